@@ -2,11 +2,14 @@
 
 from jaxpf import datasets, exact, models, random
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.shapes import ModelError
+from jaxpf.engine.shapes import ModelError, ZeroLikelihoodWarning
 from jaxpf.engine.step import Status
-from jaxpf.filters.failures import ZeroLikelihoodWarning
+from jaxpf.filters.iterated import iterated_auxiliary_filter
 from jaxpf.filters.particle_filter import log_likelihood, particle_filter
+from jaxpf.filters.proposals import Proposal
 from jaxpf.filters.results import FilterResult
+from jaxpf.filters.smoothing import DepletionWarning, Smoothed, smooth
+from jaxpf.filters.twisting import Twisting
 from jaxpf.inference.mle import ConvergenceWarning, Fit, mle
 from jaxpf.inference.surface import Surface, likelihood_surface
 from jaxpf.statespace.compartments import RandomWalk, compartment_model
@@ -24,23 +27,28 @@ __all__ = [
     "Context",
     "ConvergenceWarning",
     "Covariates",
+    "DepletionWarning",
     "FeynmanKac",
     "FilterResult",
     "Fit",
     "Flow",
     "Model",
     "ModelError",
+    "Proposal",
     "RandomWalk",
     "Series",
     "Simulation",
+    "Smoothed",
     "Status",
     "Surface",
+    "Twisting",
     "ZeroLikelihoodWarning",
     "compartment_model",
     "datasets",
     "euler_maruyama",
     "exact",
     "interval",
+    "iterated_auxiliary_filter",
     "likelihood_surface",
     "log_likelihood",
     "mle",
@@ -51,5 +59,6 @@ __all__ = [
     "runge_kutta",
     "simplex",
     "simulate",
+    "smooth",
     "unit_interval",
 ]

@@ -38,7 +38,7 @@ def make_weights(pattern, size, seed, dead_ends):
     return (weights / weights.max()).astype(np.float32)
 
 
-def check_offspring(parents, weights, count):
+def check_offspring(parents, weights, count, below=1, above=1):
     assert parents.shape == (count,)
     assert parents.min() >= 0
     assert parents.max() < len(weights)
@@ -47,7 +47,8 @@ def check_offspring(parents, weights, count):
     assert not counts[weights == 0].any()
     expected = count * weights.astype(float) / weights.sum(dtype=float)
     of_block = np.repeat(np.add.reduceat(expected, np.arange(0, len(weights), BLOCK)), BLOCK)[: len(weights)]
-    assert np.all(np.abs(counts - expected) <= 1 + 1e-6 * of_block + 2e-9 * count)
+    rounding = 1e-6 * of_block + 2e-9 * count
+    assert np.all((expected - below - rounding <= counts) & (counts <= expected + above + rounding))
 
 
 @pytest.mark.parametrize(
@@ -115,6 +116,56 @@ def test_offspring_are_unbiased(scheme):
         return jnp.bincount(resampling.SCHEMES[scheme](root_stream(key), weights, 70), length=70)
 
     assert_mean(replicate(counts, 20_000), 70 * weights / weights.sum(), rounding=2e-4)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def resample(scheme, seed, weights, count):
+    return resampling.SCHEMES[scheme](root_stream(jax.random.key(seed)), weights, count)
+
+
+def check_scheme(scheme, seed, weights, count):
+    parents = np.asarray(resample(scheme, seed, weights, count))
+    check_offspring(
+        parents,
+        weights,
+        count,
+        *{"stratified": (2, 2), "residual": (1, np.inf)}.get(scheme, (np.inf, np.inf)),
+    )
+    return parents
+
+
+@pytest.mark.parametrize("scheme", ["stratified", "residual", "multinomial"])
+@pytest.mark.parametrize(("size", "count"), [(1, 1), (70, 33), (1025, 1025)])
+@given(pattern=st.sampled_from(sorted(PATTERNS)), seed=st.integers(0, 2**31 - 1), dead_ends=st.booleans())
+def test_the_other_schemes_give_valid_ancestors(scheme, size, count, pattern, seed, dead_ends):
+    check_scheme(scheme, seed, make_weights(pattern, size, seed, dead_ends), count)
+
+
+@pytest.mark.parametrize("scheme", ["stratified", "residual", "multinomial"])
+def test_the_other_schemes_beyond_the_whole_numbers_of_float32(scheme):
+    size = 20_000_000
+    weights = make_weights("uniform", size, 0, dead_ends=True)
+    parents = check_scheme(scheme, 0, weights, size)
+    expected = size * weights.reshape(100, -1).sum(axis=1, dtype=float) / weights.sum(dtype=float)
+    assert np.all(
+        np.abs(np.bincount(parents // (size // 100), minlength=100) - expected) <= 4.5 * expected**0.5
+    )
+
+
+@pytest.mark.parametrize("scheme", ["stratified", "residual", "multinomial"])
+def test_each_scheme_has_its_own_variance(scheme):
+    lengths = np.array([0.25, 2.5, 0.5, 0.0, 1.125, 1.625])
+    overlaps = np.diff(np.clip(np.append(0, np.cumsum(lengths))[:, None] - np.arange(6), 0, 1), axis=0)
+    variance = {
+        "stratified": (overlaps * (1 - overlaps)).sum(axis=1),
+        "residual": lengths % 1 * (1 - lengths % 1 / 2),
+        "multinomial": lengths * (1 - lengths / 6),
+    }[scheme]
+    counts = replicate(
+        lambda key: jnp.bincount(resampling.SCHEMES[scheme](root_stream(key), lengths / 2.5, 6), length=6),
+        50_000,
+    )
+    assert_mean((np.asarray(counts) - lengths) ** 2, variance)
 
 
 @pytest.mark.parametrize("size", [1, 2, 32, 33, 1025, 40_000])

@@ -5,7 +5,7 @@ import math
 import sys
 import time
 
-from validation import epidemics, maximum_likelihood
+from validation import epidemics, filter_family, low_variance, maximum_likelihood
 from validation.common import MissingDataError, Outcome
 
 CHECKS = {
@@ -18,6 +18,10 @@ CHECKS = {
         epidemics.london,
         epidemics.dacca,
         epidemics.consett,
+        filter_family.unbiasedness,
+        low_variance.twisted_dimensions,
+        low_variance.twisted_sterling,
+        low_variance.single_run_error,
     )
 }
 

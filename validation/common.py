@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+STERLING_PARAMS = {"phi": 0.97779, "sigma": 0.15850, "beta": 0.64733}
+
 
 class MissingDataError(Exception):
     """A reference file is not on this machine."""
@@ -39,6 +41,10 @@ def at_least(label: str, floor: float, obtained: Any, error: Any = math.nan) -> 
     return Outcome(label, floor, float(obtained), float(error), 0, math.inf)
 
 
+def at_most(label: str, ceiling: float, obtained: Any, error: Any = math.nan) -> Outcome:
+    return Outcome(label, ceiling, float(obtained), float(error), math.inf, 0)
+
+
 def reference_table(name: str) -> pd.DataFrame:
     path = Path(os.environ.get("JAXPF_REFERENCE_DATA", "../shared/data")) / "reference" / name
     if not path.exists():
@@ -46,6 +52,11 @@ def reference_table(name: str) -> pd.DataFrame:
             f"{path} is absent; set JAXPF_REFERENCE_DATA to the folder that holds reference/"
         )
     return pd.read_csv(path)
+
+
+def sterling_returns() -> np.ndarray:
+    returns = reference_table("gbp_usd_1981_1985.csv")["return_pct"].to_numpy()
+    return returns - returns.mean()
 
 
 def replicated(log_likelihood: Callable[[jax.Array], Any], runs: int) -> tuple[float, float]:

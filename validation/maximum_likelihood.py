@@ -6,7 +6,7 @@ import jax
 
 import jaxpf as pf
 from validation import references
-from validation.common import Outcome, at_least, reference_table, replicated, within
+from validation.common import STERLING_PARAMS, Outcome, at_least, replicated, sterling_returns, within
 
 PARTICLES = 10_000
 
@@ -49,10 +49,8 @@ def nile() -> Iterator[Outcome]:
 
 
 def sterling() -> Iterator[Outcome]:
-    returns = reference_table("gbp_usd_1981_1985.csv")["return_pct"].to_numpy()
-    ys, model = returns - returns.mean(), pf.models.stochastic_volatility()
-    published = {"phi": 0.97779, "sigma": 0.15850, "beta": 0.64733}
-    estimate, error = replicated(lambda key: pf.log_likelihood(key, model, published, ys, 50_000), 16)
+    ys, model = sterling_returns(), pf.models.stochastic_volatility()
+    estimate, error = replicated(lambda key: pf.log_likelihood(key, model, STERLING_PARAMS, ys, 50_000), 16)
     yield within("log-likelihood at the published estimates", -918.7325, estimate, 3 * error, error)
     fit = pf.mle(jax.random.key(0), model, {"phi": 0.9, "sigma": 0.3, "beta": 1.0}, ys, PARTICLES)
     exact = references.volatility_log_likelihood(

@@ -19,6 +19,14 @@ from jaxpf.engine.shapes import require_same_state, require_scalar
 from jaxpf.engine.vectorise import map_particles
 
 
+class Start(NamedTuple):
+    """The initial swarm."""
+
+    particles: PyTree
+    log_weights: Array | None = None
+    """Importance weights, if it was not drawn from the initial law."""
+
+
 class Move(NamedTuple):
     """What a kernel and a potential made of a swarm."""
 
@@ -31,8 +39,11 @@ class Move(NamedTuple):
 class SwarmModel(Protocol):
     """A Feynman-Kac model as the engine sees it: acting on all particles at once."""
 
-    def start(self, stream: Stream, params: PyTree, num_particles: int) -> PyTree:
+    def start(self, stream: Stream, params: PyTree, num_particles: int) -> Start:
         """Draw the initial swarm."""
+
+    def look_ahead(self, particles: PyTree, params: PyTree, inputs: PyTree) -> Array | None:
+        """The log of a guess at each particle's coming potential, to steer resampling; or None."""
 
     def move(self, stream: Stream, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
         """Propagate the swarm and evaluate the potential."""
@@ -73,9 +84,12 @@ class FeynmanKac:
     transition: Callable[[Array, PyTree, PyTree, PyTree], PyTree]
     log_potential: Callable[[PyTree, PyTree, PyTree, PyTree], Array]
 
-    def start(self, stream: Stream, params: PyTree, num_particles: int) -> PyTree:
+    def start(self, stream: Stream, params: PyTree, num_particles: int) -> Start:
         """Draw the initial swarm."""
-        return map_particles(lambda key: self.initial(key, params), stream, num_particles)
+        return Start(map_particles(lambda key: self.initial(key, params), stream, num_particles))
+
+    def look_ahead(self, particles: PyTree, params: PyTree, inputs: PyTree) -> None:
+        """Resampling goes by the weights alone."""
 
     def move(self, stream: Stream, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
         """Propagate the swarm and evaluate the potential."""

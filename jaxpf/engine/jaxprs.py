@@ -1,6 +1,6 @@
 """Questions about traced programs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax.extend import core
@@ -23,3 +23,28 @@ def largest_array_bytes(jaxpr: Any) -> int:
     """The size of the largest array that a jaxpr computes."""
     results = (variable.aval for equation in equations(jaxpr) for variable in equation.outvars)
     return max(int(aval.size * aval.dtype.itemsize) for aval in results if hasattr(aval, "size"))
+
+
+def called_jaxpr(equation: Any) -> Any:
+    """The closed jaxpr that an equation runs once on its operands, as ``jit`` does; or None."""
+    parameter = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name)
+    return parameter and equation.params[parameter]
+
+
+def propagate(jaxpr: Any, inputs: Sequence[Any], rule: Callable[[Any, list[Any]], Any]) -> list[Any]:
+    """Label each output of a jaxpr, given labels for its inputs. Constants have the label None.
+
+    ``rule(equation, labels)`` lists the labels of an equation's results. It is asked only if
+    some operand has one, and may return None for a call, to have its body labelled instead.
+    """
+    labels = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return None if isinstance(atom, core.Literal) else labels.get(atom)
+
+    for equation in jaxpr.eqns:
+        operands = [read(atom) for atom in equation.invars]
+        if any(label is not None for label in operands):
+            results = rule(equation, operands) or propagate(called_jaxpr(equation).jaxpr, operands, rule)
+            labels.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]

@@ -41,6 +41,9 @@ class Purpose(enum.IntEnum):
     OBSERVE = 3
     SIMULATE = 4
     REPLICATE = 5
+    PREDICT = 6
+    SMOOTH = 7
+    LEARN = 8
 
 
 @jax.jit

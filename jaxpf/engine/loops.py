@@ -49,8 +49,8 @@ def tree_bytes(tree: PyTree) -> int:
 
 def repeat(body: Callable[[Array, PyTree], PyTree], carry: PyTree, count: int) -> PyTree:
     """Apply ``body(iteration, carry)`` a fixed number of times."""
-    if count == 1:
-        return body(jnp.int32(0), carry)
+    if count <= 1:
+        return body(jnp.int32(0), carry) if count else carry
     return checkpointed_scan(
         lambda carry, i: (body(i, carry), None), carry, jnp.arange(count, dtype=jnp.int32)
     )[0]

@@ -25,7 +25,9 @@ from jaxpf.engine.prefix_sums import (
     to_blocks,
 )
 
-# The number of the pattern's points below a position, given as a whole part and a fraction.
+# A whole part, and a fraction in [0, 1).
+Position: TypeAlias = tuple[Array, Array]
+# The number of the pattern's points below a position.
 PointsBelow: TypeAlias = Callable[[Array, Array], Array]
 
 _BELOW_ONE = 1 - 2.0**-24
@@ -37,10 +39,28 @@ def cumulative_offspring(weights: Array, num_offspring: int, points_below: Point
 
     ``weights`` need not be normalised, but the largest should be near 1.
     """
+    boundaries, inside, closes_block = _lay_out(weights, num_offspring)
+    counts = points_below(*boundaries)[1:, None]
+    cumulative = jnp.where(closes_block, counts, jnp.minimum(points_below(*inside), counts))
+    return materialise(cumulative).reshape(-1)[: weights.shape[0]]
+
+
+def end_positions(weights: Array, num_offspring: int) -> Position:
+    """Where each particle's part of the line ends, for patterns that need more than a count."""
+    boundaries, (whole, fraction), closes_block = _lay_out(weights, num_offspring)
+    end_whole, end_fraction = (part[1:, None] for part in boundaries)
+    at_end = closes_block | (whole > end_whole) | ((whole == end_whole) & (fraction > end_fraction))
+    whole, fraction = materialise(
+        (jnp.where(at_end, end_whole, whole), jnp.where(at_end, end_fraction, fraction))
+    )
+    return whole.reshape(-1)[: len(weights)], fraction.reshape(-1)[: len(weights)]
+
+
+def _lay_out(weights: Array, num_offspring: int) -> tuple[Position, Position, Array]:
+    """The blocks' boundaries, the particles' ends, and which particles end where their block does."""
     blocks = to_blocks(weights.astype(jnp.float32))
     masses = blocks.sum(axis=1)
     whole, fraction = materialise(_block_boundaries(masses, num_offspring))
-    counts = points_below(whole, fraction)[:, None]
     lengths = jnp.diff(whole).astype(jnp.float32) + jnp.diff(fraction)
 
     # Rounding adds at most one a particle, so a row of shares still sums exactly.
@@ -49,13 +69,11 @@ def cumulative_offspring(weights: Array, num_offspring: int, points_below: Point
     totals = shares[:, -1:]
     offset = fraction[:-1, None] + shares * (lengths[:, None] / jnp.maximum(totals, 1))
     passed = jnp.floor(offset)
-    inside = points_below(whole[:-1, None] + passed.astype(jnp.int32), offset - passed)
-    cumulative = jnp.where(shares == totals, counts[1:], jnp.minimum(inside, counts[1:]))
-    return materialise(cumulative).reshape(-1)[: weights.shape[0]]
+    return (whole, fraction), (whole[:-1, None] + passed.astype(jnp.int32), offset - passed), shares == totals
 
 
-def _block_boundaries(masses: Array, num_offspring: int) -> tuple[Array, Array]:
-    """Where each block starts, and the last ends, as an int32 and a fraction in [0, 1)."""
+def _block_boundaries(masses: Array, num_offspring: int) -> Position:
+    """Where each block starts, and the last ends."""
     # The minimum stops a fused multiply-add from splitting another number than the rounded one.
     lengths = jnp.minimum(masses * (num_offspring / masses.sum()), 2.0 * num_offspring)
     whole, fraction = _split(lengths)

@@ -58,3 +58,14 @@ def prefix_counts(counts: Array) -> Array:
     within = exact.astype(jnp.int32)
     before = prefix_sum(jnp.pad(within[:-1, -1], (1, 0)))
     return materialise(within + before[:, None]).reshape(-1)[: len(counts)]
+
+
+def counting_type(total: int) -> type:
+    """The type in which `prefix_counts` is fastest for counts of that total."""
+    return jnp.float32 if total <= EXACT_LIMIT else jnp.int32
+
+
+def count_up_to(values: Array, limit: int) -> Array:
+    """For each k below ``limit``, how many of the values are at most k. None may be negative."""
+    tally: Array = jnp.zeros(limit, counting_type(len(values)))
+    return prefix_counts(tally.at[values].add(1, mode="drop", wrap_negative_indices=False))

@@ -9,12 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.engine.fusion import materialise
-from jaxpf.engine.keys import Stream, particle_keys
-from jaxpf.engine.offspring import cumulative_offspring
-from jaxpf.engine.prefix_sums import EXACT_LIMIT, prefix_counts
+from jaxpf.engine.keys import Stream, particle_keys, substream
+from jaxpf.engine.offspring import cumulative_offspring, end_positions
+from jaxpf.engine.points import independent_points_below, uniform_indices, uniforms
+from jaxpf.engine.prefix_sums import count_up_to, counting_type, prefix_counts
+from jaxpf.engine.records import PyTree
 
 Scheme: TypeAlias = Callable[[Stream, Array, int], Array]
 Expansion: TypeAlias = Callable[[Array, int], Array]
+
+_RESIDUAL_GRID = 256
 
 
 def ancestors_by_search(cumulative: Array, num_offspring: int) -> Array:
@@ -25,10 +29,7 @@ def ancestors_by_search(cumulative: Array, num_offspring: int) -> Array:
 
 def ancestors_by_counting(cumulative: Array, num_offspring: int) -> Array:
     """The same parents in linear time: offspring k's is the number of counts up to k."""
-    size = cumulative.shape[0]
-    tally = jnp.zeros(num_offspring, jnp.float32 if size <= EXACT_LIMIT else jnp.int32)
-    tally = tally.at[cumulative].add(1, mode="drop", wrap_negative_indices=False)
-    return prefix_counts(tally)
+    return count_up_to(cumulative, num_offspring)
 
 
 def ancestors_for_device(cumulative: Array, num_offspring: int) -> Array:
@@ -55,8 +56,48 @@ def systematic(
     return expand(systematic_offspring(uniform, weights, num_offspring), num_offspring)
 
 
+def stratified(stream: Stream, weights: Array, num_offspring: int) -> Array:
+    """Stratified resampling: one independent point in each unit of the line."""
+
+    def points_below(whole: Array, fraction: Array) -> Array:
+        return whole + (fraction > uniforms(stream, whole, 0)[0]).astype(jnp.int32)
+
+    return ancestors_for_device(cumulative_offspring(weights, num_offspring, points_below), num_offspring)
+
+
+def multinomial(stream: Stream, weights: Array, num_offspring: int) -> Array:
+    """Multinomial resampling: independent draws, in sorted order."""
+    ends = end_positions(weights, num_offspring)
+    cumulative = independent_points_below(stream, ends, num_offspring, num_offspring)
+    return ancestors_for_device(cumulative, num_offspring)
+
+
+def residual(stream: Stream, weights: Array, num_offspring: int) -> Array:
+    """Residual resampling: floor(M W_i) offspring for certain, and multinomial draws for the rest."""
+    whole, fraction = end_positions(weights, num_offspring)
+    # Rounded to a grid, at random and so without bias, a length of 0.9999999 has the floor 1.
+    scaled = fraction * _RESIDUAL_GRID
+    dither = uniforms(substream(stream, 0), jnp.int32(0), 0)[0]
+    ticks = jnp.floor(scaled).astype(jnp.int32) + (scaled - jnp.floor(scaled) > dither)
+    whole, ticks = materialise((whole + ticks // _RESIDUAL_GRID, ticks % _RESIDUAL_GRID))
+    # Laid end to end, the lengths' fractional parts pass a whole number wherever the ticks wrap.
+    wraps = prefix_counts((ticks < jnp.pad(ticks[:-1], (1, 0))).astype(counting_type(len(weights))))
+    leftovers = wraps, ticks.astype(jnp.float32) / _RESIDUAL_GRID
+    drawn = independent_points_below(substream(stream, 1), leftovers, wraps[-1], num_offspring)
+    return ancestors_for_device(whole - wraps + drawn, num_offspring)
+
+
+def unsorted_draws(stream: Stream, weights: Array, count: int) -> Array:
+    """Indices in random order, each drawn by weight. They are nearly independent, and cheap."""
+    pool = systematic(substream(stream, 0), weights, max(count, len(weights)))
+    return take(pool, uniform_indices(substream(stream, 1), count, len(pool)))
+
+
 SCHEMES: dict[str, Scheme] = {
     "systematic": systematic,
+    "stratified": stratified,
+    "residual": residual,
+    "multinomial": multinomial,
     "systematic_search": partial(systematic, expand=ancestors_by_search),
     "systematic_counting": partial(systematic, expand=ancestors_by_counting),
 }
@@ -65,3 +106,8 @@ SCHEMES: dict[str, Scheme] = {
 def take(values: Array, ancestors: Array) -> Array:
     """The rows of ``values`` at indices known to be in range."""
     return values.at[ancestors].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_particles(particles: PyTree, ancestors: Array) -> PyTree:
+    """The swarm of the particles at those indices."""
+    return materialise(jax.tree.map(lambda leaf: take(leaf, ancestors), particles))

@@ -13,6 +13,10 @@ class ModelError(ValueError):
     """The model is malformed, does not fit its parameters or data, or returned NaN or +inf."""
 
 
+class ZeroLikelihoodWarning(RuntimeWarning):
+    """No particle could explain an observation, so the log-likelihood is ``-inf``."""
+
+
 def layout(tree: PyTree) -> PyTree:
     """The shapes and dtypes of a pytree's leaves."""
     types = jax.tree.map(jax.typeof, tree)

@@ -1,57 +1,56 @@
-"""The Kalman filter: the exact answer for a linear Gaussian model.
+"""The Kalman filter and smoother, exact for linear Gaussian models, and their extended forms."""
 
-The covariance is updated in Joseph's form, a sum of two positive terms, which rounding
-cannot make indefinite as it can the usual difference.
-"""
-
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxpf.engine.records import PyTree, describe, is_traced, record
 from jaxpf.engine.shapes import ModelError
-from jaxpf.engine.weights import CompensatedSum
-from jaxpf.statespace import gaussian
-from jaxpf.statespace.checks import check_model
-from jaxpf.statespace.gaussian import matmul
-from jaxpf.statespace.linear import LinearMap, flat_observation, linear_system_of
-from jaxpf.statespace.model import Context, Model, require_model
+from jaxpf.exact.recursions import run_passes
+from jaxpf.exact.square_root import Belief
+from jaxpf.exact.tangents import ByAutodiff, FromCoefficients, Linearisation
+from jaxpf.statespace.linear import linear_system_of
+from jaxpf.statespace.model import Model, require_field, require_model
 from jaxpf.statespace.parameters import as_arrays, with_defaults
 from jaxpf.statespace.series import as_series, clock_of
-from jaxpf.statespace.timeline import Timeline, make_timeline, over_interval, row
-
-Moments = tuple[Array, Array]
+from jaxpf.statespace.timeline import Timeline, make_timeline
 
 
 @record
 class KalmanResult:
-    """The exact filter. Time is the first axis, and a scalar state has scalar moments.
+    """Gaussian laws of the state. Time is the first axis.
+
+    Means and variances are shaped like the state. A covariance is a scalar for a scalar state,
+    and otherwise a matrix over its entries, in the order of ``ravel_pytree``.
 
     Attributes:
         log_likelihood: The log-likelihood of the series.
         conditional_log_likelihoods: That of each observation, given the earlier ones.
-        mean: The state's mean, given the observations so far.
-        covariance: Its covariance.
+        mean: The state's mean given the observations so far; from a smoother, given them all.
+        variance: The variance of each entry.
+        covariance: The covariance.
         predicted_mean: The state's mean, given only the earlier observations.
-        predicted_covariance: Its covariance.
+        predicted_variance: The variance of each entry.
+        predicted_covariance: The covariance.
     """
 
     log_likelihood: Array
     conditional_log_likelihoods: Array
-    mean: Array
+    mean: PyTree
+    variance: PyTree
     covariance: Array
-    predicted_mean: Array
+    predicted_mean: PyTree
+    predicted_variance: PyTree
     predicted_covariance: Array
 
-    @property
-    def variance(self) -> Array:
-        """The diagonal of ``covariance``, shaped like ``mean``."""
-        if self.covariance.ndim == self.mean.ndim:
-            return self.covariance
-        return jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
+    def __repr__(self) -> str:
+        return f"KalmanResult(log_likelihood={describe(self.log_likelihood)}, mean={describe(self.mean)})"
 
 
 def kalman_filter(model: Model, params: PyTree, data: Any) -> KalmanResult:
@@ -64,15 +63,51 @@ def kalman_filter(model: Model, params: PyTree, data: Any) -> KalmanResult:
     >>> round(float(exact.mean[0]), 4), round(float(exact.covariance[0]), 4)
     (0.5, 0.5)
     """
-    if linear_system_of(require_model(model)) is None:
+    return _solve(model, _coefficients(model), params, data, smoothing=False)
+
+
+def kalman_smoother(model: Model, params: PyTree, data: Any) -> KalmanResult:
+    """As `kalman_filter`, but the moments are given the whole series.
+
+    >>> import jaxpf as pf
+    >>> exact = pf.exact.kalman_smoother(pf.models.ar1(), {"phi": 1.0}, [0.0, 5.0])
+    >>> round(float(exact.mean[0]), 4)
+    1.0
+    """
+    return _solve(model, _coefficients(model), params, data, smoothing=True)
+
+
+def extended_kalman_filter(
+    model: Model, params: PyTree, data: Any, *, residual: Callable[[PyTree, PyTree], PyTree] | None = None
+) -> KalmanResult:
+    """Filter approximately, by linearising the model about the current mean.
+
+    It differentiates ``initial``, ``transition`` and ``sample_observation``, which must draw
+    only with ``jax.random.normal``, and does not use ``log_observation``. It is exact if they are linear.
+
+    Args:
+        residual: ``(y, predicted) -> difference``, in place of subtraction: to wrap angles, say.
+    """
+    needed_by = "The extended Kalman filter"
+    require_field(require_model(model), "sample_observation", needed_by, "pf.particle_filter does not.")
+    return _solve(model, ByAutodiff(model, residual), params, data, smoothing=False)
+
+
+def _coefficients(model: Model) -> FromCoefficients:
+    system = linear_system_of(require_model(model))
+    if system is None:
         raise ModelError(
             "The Kalman filter needs a model made by pf.models.linear_gaussian, ar1 or local_level, with "
-            "its functions unchanged. pf.particle_filter takes any model."
+            "its functions unchanged. pf.exact.extended_kalman_filter takes any model with normal draws, "
+            "and pf.particle_filter any at all."
         )
+    return FromCoefficients(system)
+
+
+def _solve(model: Model, maps: Linearisation, params: PyTree, data: Any, smoothing: bool) -> KalmanResult:
     series, params = as_series(data), as_arrays(with_defaults(model, params))
-    result: KalmanResult = _filter(
-        model, params, make_timeline(clock_of(series), model.max_dt), series.values
-    )
+    timeline = make_timeline(clock_of(series), model.max_dt)
+    result: KalmanResult = _compiled(model, maps, params, timeline, series.values, smoothing=smoothing)
     if not is_traced(result) and np.isnan(result.log_likelihood):
         step = int(np.isnan(result.conditional_log_likelihoods).argmax())
         raise ModelError(
@@ -82,59 +117,20 @@ def kalman_filter(model: Model, params: PyTree, data: Any) -> KalmanResult:
     return result
 
 
-def predict(moments: Moments, step: LinearMap) -> Moments:
-    """The moments after one transition."""
-    mean, covariance = moments
-    noise = _nan_unless_covariance(step.covariance)
-    return matmul(step.matrix, mean) + step.offset, _sandwich(step.matrix, covariance) + noise
+@functools.partial(jax.jit, static_argnames="smoothing")
+def _compiled(
+    model: Model, maps: Linearisation, params: PyTree, timeline: Timeline, values: PyTree, *, smoothing: bool
+) -> KalmanResult:
+    passes = run_passes(model, maps, params, timeline, values, smoothing)
+    unravel = ravel_pytree(passes.like)[1]
+    is_scalar = getattr(passes.like, "shape", None) == ()
 
+    @jax.vmap
+    def moments(belief: Belief) -> tuple[PyTree, PyTree, Array]:
+        covariance = belief.covariance
+        variance = unravel(jnp.diagonal(covariance))
+        return unravel(belief.mean), variance, variance if is_scalar else covariance
 
-def update(moments: Moments, view: LinearMap, y: Array) -> tuple[Moments, Array]:
-    """The moments given the present entries of ``y``, and their log density."""
-    mean, covariance = moments
-    present = ~jnp.isnan(y)
-    matrix = jnp.where(present[:, None], view.matrix, 0)
-    noise = _nan_unless_covariance(gaussian.without_missing(view.covariance, present))
-    residual = jnp.where(present, y - matmul(matrix, mean) - view.offset, 0)
-    spread = _sandwich(matrix, covariance) + noise
-    whiten = gaussian.whitener(spread)
-    gain = matmul(matmul(whiten, matmul(matrix, covariance)).T, whiten)
-    kept = jnp.eye(len(mean)) - matmul(gain, matrix)
-    updated = mean + matmul(gain, residual), _sandwich(kept, covariance) + _sandwich(gain, noise)
-    return updated, gaussian.log_density(residual, jnp.zeros_like(residual), spread, present)
-
-
-def _sandwich(matrix: Array, covariance: Array) -> Array:
-    product = matmul(matmul(matrix, covariance), matrix.T)
-    return (product + product.T) / 2
-
-
-def _nan_unless_covariance(matrix: Array) -> Array:
-    """A negative variance would otherwise hide in a sum that is still positive."""
-    return jnp.where(jnp.isnan(gaussian.covariance_root(lax.stop_gradient(matrix))).any(), jnp.nan, matrix)
-
-
-@jax.jit
-def _filter(model: Model, params: PyTree, timeline: Timeline, values: Array) -> KalmanResult:
-    check_model(model, params, timeline.start, row(values, 0))
-    system: Any = linear_system_of(model)
-    mean, covariance = system.initial_moments(params, timeline.start)
-    shape = mean.shape
-
-    def take_step(_: Array, ctx: Context, moments: Moments) -> Moments:
-        return predict(moments, system.transition_map(shape, params, ctx))
-
-    def assimilate(carry: tuple[Moments, CompensatedSum], inputs: PyTree) -> tuple[PyTree, PyTree]:
-        y, ctx = inputs
-        predicted = over_interval(timeline, ctx.index, take_step, carry[0])
-        view = system.observation_map(shape, params, ctx)
-        filtered, term = update(predicted, view, flat_observation(y, view))
-        shaped = [part for m, c in (filtered, predicted) for part in (m.reshape(shape), c.reshape(shape * 2))]
-        return (filtered, carry[1].add(term)), (term, *shaped)
-
-    start = (
-        (mean.reshape(-1), _nan_unless_covariance(covariance)),
-        CompensatedSum(jnp.zeros(()), jnp.zeros(())),
+    return KalmanResult(
+        passes.log_likelihood, passes.terms, *moments(passes.updated), *moments(passes.predicted)
     )
-    (_, total), outputs = lax.scan(assimilate, start, (values, timeline.observations))
-    return KalmanResult(total.value, *outputs)

@@ -1,10 +1,10 @@
 """The bootstrap filter: propagate with the model's transition, weight with its density."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from jax import Array
 
-from jaxpf.engine.feynman_kac import Move
+from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.keys import Stream
 from jaxpf.engine.records import PyTree, record
 from jaxpf.statespace.dynamics import advance, draw_initial
@@ -12,24 +12,33 @@ from jaxpf.statespace.model import Model
 from jaxpf.statespace.observations import any_observed, log_densities
 from jaxpf.statespace.timeline import Timeline, row
 
+# An observation and its row in the timeline.
+Inputs: TypeAlias = tuple[PyTree, Array]
+
 
 @record
 class Bootstrap:
-    """A model and its timeline as a Feynman-Kac model. A step's inputs are ``(y, index)``."""
+    """A model and its timeline as a Feynman-Kac model. The other filters change parts of it."""
 
     model: Model
     timeline: Timeline
     stand_ins: Any
 
-    def start(self, stream: Stream, params: PyTree, num_particles: int) -> PyTree:
+    def start(self, stream: Stream, params: PyTree, num_particles: int) -> Start:
         """Draw the initial swarm."""
-        return draw_initial(stream, self.model, params, self.timeline, num_particles)
+        return Start(draw_initial(stream, self.model, params, self.timeline, num_particles))
 
-    def move(self, stream: Stream, particles: PyTree, params: PyTree, inputs: tuple[PyTree, Array]) -> Move:
+    def look_ahead(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Array | None:
+        """Resampling goes by the weights alone."""
+        return None
+
+    def move(self, stream: Stream, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
         """Propagate the swarm and evaluate the observation's density."""
+        particles = advance(stream, self.model, params, self.timeline, inputs[1], particles)
+        return Move(particles, self.weigh(particles, params, inputs), any_observed(inputs[0]))
+
+    def weigh(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Array:
+        """The observation's log density for each particle."""
         y, index = inputs
-        particles = advance(stream, self.model, params, self.timeline, index, particles)
         ctx = row(self.timeline.observations, index)
-        return Move(
-            particles, log_densities(self.model, y, self.stand_ins, particles, params, ctx), any_observed(y)
-        )
+        return log_densities(self.model, y, self.stand_ins, particles, params, ctx)

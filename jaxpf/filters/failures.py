@@ -1,7 +1,7 @@
 """Telling the user why a run failed. Nothing here is on the path of a run that succeeds."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,14 @@ from jaxpf.engine.columns import assemble
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Stream
 from jaxpf.engine.records import PyTree, describe
-from jaxpf.engine.shapes import ModelError
+from jaxpf.engine.selection import states_of
+from jaxpf.engine.shapes import ModelError, ZeroLikelihoodWarning
 from jaxpf.engine.step import Status
 from jaxpf.filters.problem import Problem
 from jaxpf.statespace.count_limit import limit_advice
 from jaxpf.statespace.timeline import row
 
 _LONGEST_PRINTED = 20
-
-
-class ZeroLikelihoodWarning(RuntimeWarning):
-    """No particle could explain an observation, so the log-likelihood is ``-inf``."""
 
 
 class _Offender(NamedTuple):
@@ -33,10 +30,16 @@ class _Offender(NamedTuple):
     log_potential: Array
     invalid_before: Array
     invalid_after: Array
+    unscored: Array
+    """Whether the fault is in a look-ahead or a priority."""
+    bad_start: Array
+    """Whether it is in the initial weights."""
 
 
-def report_failure(root: Stream, problem: Problem, params: PyTree, status: int, failed_step: int) -> None:
-    """Raise if the model returned NaN or ``+inf``; warn if the likelihood is zero."""
+def report_failure(
+    root: Stream, problem: Problem, params: PyTree, status: int, failed_step: int, depth: int = 1
+) -> None:
+    """Raise if the model returned NaN or ``+inf``; warn, ``depth`` calls up, if the likelihood is zero."""
     if status == Status.INVALID:
         raise ModelError(explain_invalid(root, problem, params))
     if status == Status.ZERO_LIKELIHOOD:
@@ -44,7 +47,7 @@ def report_failure(root: Stream, problem: Problem, params: PyTree, status: int, 
             f"Every particle has likelihood zero {_where(problem, failed_step)}, so the log-likelihood "
             "is -inf. Check that observation and the parameters, or use more particles.",
             ZeroLikelihoodWarning,
-            stacklevel=3,
+            stacklevel=2 + depth,
         )
 
 
@@ -53,21 +56,31 @@ def explain_invalid(root: Stream, problem: Problem, params: PyTree) -> str:
     problem, params = lax.stop_gradient((problem, params))
     offender = _find_offender(root, problem, params)
     parameters = f"  parameters: {describe(params, _LONGEST_PRINTED)}"
+    if offender.bad_start:
+        return f"`log_initial` or the initial proposal returned NaN or an infinite weight.\n{parameters}"
     if not offender.number:
         return f"The model returned NaN or +inf, but not when the run was repeated.\n{parameters}"
     before, after = (describe(state, _LONGEST_PRINTED) for state in (offender.before, offender.after))
-    hint = ""
+    hint, method = "", problem.method
     if offender.invalid_before and offender.step == 0:
         culprit, state = "`initial` returned NaN or +inf", before
+    elif offender.unscored:
+        scorers = {"the look-ahead": method.looks_ahead, "`priority`": problem.settings.priority}
+        culprit, state = f"{_either(scorers)} returned NaN or an infinite score", before
     elif offender.invalid_after:
+        movers = {"`transition`": True, "the proposal": "proposal" in method.chosen, "`move`": method.move}
         culprit, state = (
-            "`transition` returned NaN or +inf",
+            f"{_either(movers)} returned NaN or +inf",
             f"{after}, from {before} at the previous observation",
         )
     else:
-        function = "log_potential" if problem.timeline is None else "log_observation"
+        has_densities = getattr(method.proposal, "sample", None)
+        densities = {
+            "`log_potential`" if problem.timeline is None else "`log_observation`": True,
+            "`log_transition` or the proposal's `log_density`": has_densities,
+        }
         culprit, state = (
-            f"`{function}` returned {'NaN' if jnp.isnan(offender.log_potential) else '+inf'}",
+            f"{_either(densities)} returned {'NaN' if jnp.isnan(offender.log_potential) else '+inf'}",
             after,
         )
         if any(jnp.isnan(leaf).any() for leaf in jax.tree.leaves(row(problem.values, offender.step))):
@@ -80,6 +93,10 @@ def explain_invalid(root: Stream, problem: Problem, params: PyTree) -> str:
         f"{hint}To give such particles weight zero and count them, pass on_invalid='drop'."
         + limit_advice(offender.before, offender.after)
     )
+
+
+def _either(suspects: dict[str, Any]) -> str:
+    return " or ".join(name for name, present in suspects.items() if present)
 
 
 def _where(problem: Problem, step: int) -> str:
@@ -95,28 +112,31 @@ def _where(problem: Problem, step: int) -> str:
 @jax.jit
 def _find_offender(root: Stream, problem: Problem, params: PyTree) -> _Offender:
     model, inputs = problem.feynman_kac(params)
-    length = len(jax.tree.leaves(inputs)[0])
 
     def take_step(state: engine.State) -> tuple[engine.State, _Offender]:
         moved, info = engine.step(
             root, model, params, problem.settings, state, row(inputs, state.steps_taken)
         )
+        unscored = info.selection.invalid_scores
+        unscored = jnp.zeros_like(info.invalid) if unscored is None else unscored
         particle = jnp.argmax(info.invalid)
-        parent = info.ancestors[particle]
+        parent = jnp.where(unscored.any(), jnp.argmax(unscored), info.selection.ancestors[particle])
         return moved, _Offender(
             step=state.steps_taken,
-            number=info.invalid.sum(),
-            before=assemble(row(state.particles, parent)),
-            after=assemble(row(moved.particles, particle)),
+            number=jnp.where(unscored.any(), unscored, info.invalid).sum(),
+            before=assemble(row(states_of(state.particles), parent)),
+            after=assemble(row(states_of(moved.particles), particle)),
             log_potential=info.log_potentials[particle],
             invalid_before=invalid_particles(state.particles)[parent],
             invalid_after=invalid_particles(moved.particles)[particle],
+            unscored=unscored.any(),
+            bad_start=start.status == Status.INVALID,
         )
 
     start = engine.init(root, model, params, problem.settings)
     nobody = jax.tree.map(jnp.zeros_like, jax.eval_shape(take_step, start)[1])
     return lax.while_loop(
-        lambda carry: (carry[0].steps_taken < length) & (carry[1].number == 0),
+        lambda carry: (carry[0].steps_taken < problem.length) & (carry[1].number == 0) & ~carry[1].bad_start,
         lambda carry: take_step(carry[0]),
         (start, nobody),
     )[1]

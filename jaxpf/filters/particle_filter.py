@@ -6,21 +6,24 @@ weighted mean of the densities estimates p(y_t | y_1, ..., y_t-1), and the produ
 means is an unbiased estimate of the likelihood for any N (Del Moral 2004).
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax import Array
 
-from jaxpf.engine.columns import assemble
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Stream, as_key, root_stream
 from jaxpf.engine.records import PyTree, is_traced
-from jaxpf.engine.step import make_settings
+from jaxpf.engine.settings import Priority
 from jaxpf.filters.failures import report_failure
-from jaxpf.filters.problem import Problem, make_problem
-from jaxpf.filters.results import FilterResult, Saving, as_levels
+from jaxpf.filters.method import AnyProposal, Kernel, Lookahead
+from jaxpf.filters.problem import Problem, follow, make_problem
+from jaxpf.filters.recorder import Recorder, Saving, as_levels
+from jaxpf.filters.results import FilterResult
 from jaxpf.statespace.model import Model
+from jaxpf.statespace.series import as_series, clock_of
 
 
 def particle_filter(
@@ -31,12 +34,19 @@ def particle_filter(
     num_particles: int,
     *,
     ess_threshold: float = 0.5,
+    resample_every: int | None = None,
     resampling: str = "systematic",
+    priority: str | Priority | None = None,
+    proposal: AnyProposal = None,
+    lookahead: Lookahead = None,
+    move: Kernel = None,
+    rao_blackwellised: bool = False,
     on_invalid: str = "raise",
     quantiles: Sequence[float] | None = None,
     predictions: bool = False,
     statistic: Callable[[PyTree, Array], PyTree] | None = None,
     history: bool = False,
+    diagnostics: bool = False,
 ) -> FilterResult:
     """Estimate the hidden states and the likelihood.
 
@@ -48,8 +58,15 @@ def particle_filter(
         num_particles: The size of the swarm.
         ess_threshold: Resample when the effective sample size falls below this share of the
             particles. 1 resamples always, and 0 never.
-        resampling: ``"systematic"`` takes the form that suits the device. Its two forms,
-            ``"systematic_search"`` and ``"systematic_counting"``, give the same ancestors.
+        resample_every: Resample after every so many steps instead.
+        resampling: ``"systematic"``, ``"stratified"``, ``"residual"`` or ``"multinomial"``.
+        priority: Resample by scores in place of the weights: ``"sqrt"`` for their square roots,
+            or a function ``(log_weight, x) -> log score``.
+        proposal: ``"optimal"``, ``"linearised"``, a `Proposal`, or a fitted `Twisting`.
+        lookahead: For the auxiliary filter, ``(y, x, params, ctx) ->`` a guess at the log density
+            of ``y`` given the previous state ``x``; or ``"optimal"`` for the exact one.
+        move: An MCMC kernel ``(key, x, log_target, params) -> x`` to apply between steps.
+        rao_blackwellised: Whether to integrate out the linear part of a `conditionally_linear` model.
         on_invalid: What to do when the model returns NaN or ``+inf``. ``"raise"`` raises a
             `ModelError`, or under ``jit`` gives a NaN log-likelihood and a status. ``"drop"``
             gives those particles weight zero and counts them.
@@ -57,6 +74,7 @@ def particle_filter(
         predictions: Whether to save the state's moments before each observation.
         statistic: A function ``(particles, weights)`` to save for each swarm. Weights sum to 1.
         history: Whether to save every swarm. Only this makes memory grow as particles x time.
+        diagnostics: Whether to save a standard error, and measures of depletion and of fit.
 
     >>> import jax, jaxpf as pf
     >>> result = pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000)
@@ -64,13 +82,27 @@ def particle_filter(
     0.5
     """
     key = as_key(key)
-    problem = make_problem(model, data, make_settings(num_particles, ess_threshold, resampling, on_invalid))
+    series = as_series(data)
+    problem = make_problem(
+        model,
+        series,
+        num_particles,
+        ess_threshold=ess_threshold,
+        resample_every=resample_every,
+        resampling=resampling,
+        priority=priority,
+        proposal=proposal,
+        lookahead=lookahead,
+        move=move,
+        rao_blackwellised=rao_blackwellised,
+        on_invalid=on_invalid,
+    )
     params = problem.complete(params)
-    saving = Saving(as_levels(quantiles), bool(predictions), statistic, bool(history), on_invalid == "drop")
+    saving = Saving(as_levels(quantiles), bool(predictions), statistic, bool(history), bool(diagnostics))
     result: FilterResult = _filter(key, problem, params, saving)
     if not is_traced(result) and result.status:
         report_failure(root_stream(key), problem, params, int(result.status), int(result.failed_step))
-    return result
+    return dataclasses.replace(result, _clock=clock_of(series))
 
 
 def log_likelihood(
@@ -79,15 +111,13 @@ def log_likelihood(
     params: PyTree,
     data: Any,
     num_particles: int,
-    *,
-    ess_threshold: float = 0.5,
-    resampling: str = "systematic",
-    on_invalid: str = "raise",
+    **options: Any,
 ) -> Array:
     """The log-likelihood of `particle_filter` alone, for ``jit``, ``vmap`` and ``grad``.
 
-    Its gradient is a consistent estimate of the score, provided that the parameters reach
-    the states through differentiable draws, such as ``mean + scale * normal(key)``.
+    It takes the same options, less those that save things. Its gradient is a consistent
+    estimate of the score, provided that the parameters reach the states through differentiable
+    draws, such as ``mean + scale * normal(key)``.
 
     >>> import jax, jaxpf as pf
     >>> def estimate(phi):
@@ -96,7 +126,7 @@ def log_likelihood(
     0.4
     """
     key = as_key(key)
-    problem = make_problem(model, data, make_settings(num_particles, ess_threshold, resampling, on_invalid))
+    problem = make_problem(model, data, num_particles, **options)
     params = problem.complete(params)
     value, status, failed_step = _log_likelihood(key, problem, params)
     if not is_traced(status) and status:
@@ -117,12 +147,6 @@ def _log_likelihood(key: Array, problem: Problem, params: PyTree) -> tuple[Array
 
 @jax.jit
 def _filter(key: Array, problem: Problem, params: PyTree, saving: Saving) -> FilterResult:
-    state, saved = problem.run(root_stream(key), params, saving)
-    return FilterResult(
-        log_likelihood=state.log_likelihood.value,
-        particles=assemble(state.particles),
-        log_weights=state.weights.log_normalised,
-        status=state.status,
-        failed_step=state.failed_step,
-        **saved,
-    )
+    root, (model, inputs) = root_stream(key), problem.feynman_kac(params)
+    recorder = Recorder(saving, root, problem, model, params)
+    return recorder.result(*follow(root, model, inputs, params, problem.settings, recorder))

@@ -1,20 +1,41 @@
-"""A model, its data and the engine's settings, as one pytree that compiled programs take."""
+"""A model, its data and the options, as one pytree that compiled programs take."""
 
+import dataclasses
+import inspect
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, Protocol
+
+import jax
 
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import FeynmanKac, SwarmModel
 from jaxpf.engine.keys import Stream
 from jaxpf.engine.loops import checkpointed_scan
 from jaxpf.engine.records import PyTree, record, static
-from jaxpf.filters.bootstrap import Bootstrap
+from jaxpf.engine.settings import Settings, make_settings
+from jaxpf.filters.method import Method, make_method
+from jaxpf.filters.twisting import Twisting
 from jaxpf.statespace.checks import check_model
 from jaxpf.statespace.model import Model, require_model
-from jaxpf.statespace.observations import stand_ins
+from jaxpf.statespace.names import suggestion
 from jaxpf.statespace.parameters import as_arrays, with_defaults
 from jaxpf.statespace.series import as_series, clock_of
 from jaxpf.statespace.timeline import Timeline, make_timeline, row
+
+_METHOD_OPTIONS = tuple(inspect.signature(make_method).parameters)
+_ENGINE_OPTIONS = tuple(inspect.signature(make_settings).parameters)[1:]
+
+
+class Observer(Protocol):
+    """Something that follows a run, with a memory of its own."""
+
+    def start(self, state: engine.State) -> PyTree:
+        """The first memory."""
+
+    def observe(
+        self, memory: PyTree, before: engine.State, after: engine.State, info: engine.Info
+    ) -> tuple[PyTree, PyTree]:
+        """The next memory, and what to save of this step."""
 
 
 @record
@@ -24,9 +45,23 @@ class Problem:
     model: Model | FeynmanKac
     values: PyTree
     timeline: Timeline | None
-    settings: engine.Settings
+    settings: Settings
+    method: Method
     varied: tuple[str, ...] = static(default=())
     """The parameters that the caller will vary."""
+
+    @property
+    def length(self) -> int:
+        """The number of observations."""
+        return len(jax.tree.leaves(self.values)[0])
+
+    def with_proposal(self, twisting: Twisting) -> "Problem":
+        """The same, for the twisted filter."""
+        problem = dataclasses.replace(self, method=make_method(twisting))
+        assert isinstance(self.model, Model)
+        assert self.timeline is not None
+        problem.method.require_suitable(self.model, self.timeline)
+        return problem
 
     def complete(self, params: PyTree) -> PyTree:
         """The caller's parameters as the model takes them."""
@@ -37,30 +72,67 @@ class Problem:
         if isinstance(self.model, FeynmanKac):
             return self.model, self.values
         assert self.timeline is not None
-        check_model(self.model, params, self.timeline.start, row(self.values, 0), self.varied)
-        model = Bootstrap(self.model, self.timeline, stand_ins(self.values))
+        first = row(self.values, 0)
+        check_model(self.model, params, self.timeline.start, first, self.varied, self.method.companions())
+        model = self.method.build(self.model, self.timeline, self.values)
         return model, (self.values, self.timeline.observations.index)
 
     def run(
-        self, root: Stream, params: PyTree, save: Callable[[engine.State, engine.Info], PyTree] | None = None
+        self,
+        root: Stream,
+        params: PyTree,
+        save: Callable[[engine.State, engine.State, engine.Info], PyTree] = lambda *_: None,
     ) -> tuple[engine.State, PyTree]:
-        """Filter the whole series, stacking what ``save`` takes from each step."""
-        model, inputs = self.feynman_kac(params)
+        """Filter the whole series, stacking ``save(before, after, info)`` over the steps."""
+        state, _, saved = follow(root, *self.feynman_kac(params), params, self.settings, _Forgetful(save))
+        return state, saved
 
-        def take_step(state: engine.State, step_inputs: PyTree) -> tuple[engine.State, PyTree]:
-            state, info = engine.step(root, model, params, self.settings, state, step_inputs)
-            return state, save and save(state, info)
 
-        start = engine.init(root, model, params, self.settings)
-        return checkpointed_scan(take_step, start, inputs)
+def follow(
+    root: Stream, model: SwarmModel, inputs: PyTree, params: PyTree, settings: Settings, observer: Observer
+) -> tuple[engine.State, PyTree, PyTree]:
+    """Take every step. Gives the last state, the observer's last memory, and what it saved."""
+
+    def take_step(carry: tuple[engine.State, PyTree], step_inputs: PyTree) -> tuple[PyTree, PyTree]:
+        before, memory = carry
+        after, info = engine.step(root, model, params, settings, before, step_inputs)
+        memory, saved = observer.observe(memory, before, after, info)
+        return (after, memory), saved
+
+    start = engine.init(root, model, params, settings)
+    (state, memory), saved = checkpointed_scan(take_step, (start, observer.start(start)), inputs)
+    return state, memory, saved
+
+
+@dataclasses.dataclass(frozen=True)
+class _Forgetful:
+    save: Callable[..., PyTree]
+
+    def start(self, state: engine.State) -> None:
+        return None
+
+    def observe(self, memory: None, *step: Any) -> tuple[None, PyTree]:
+        return None, self.save(*step)
 
 
 def make_problem(
-    model: Model | FeynmanKac, data: Any, settings: engine.Settings, varied: Collection[str] = ()
+    model: Model | FeynmanKac, data: Any, num_particles: int, varied: Collection[str] = (), /, **options: Any
 ) -> Problem:
-    """Check the data and lay out their times."""
+    """Check the data and the options that every filter takes, and lay out the times."""
+    known = _METHOD_OPTIONS + _ENGINE_OPTIONS
+    for name in set(options) - set(known):
+        raise TypeError(f"There is no option {name!r} here. {suggestion(name, known)}")
+    settings = make_settings(
+        num_particles, **{name: options[name] for name in options if name in _ENGINE_OPTIONS}
+    )
+    method = make_method(**{name: options[name] for name in options if name in _METHOD_OPTIONS})
     series = as_series(data)
     if isinstance(model, FeynmanKac):
-        return Problem(model, series.values, None, settings)
+        for name in method.chosen:
+            raise TypeError(
+                f"`{name}` needs a pf.Model. A FeynmanKac model holds its own kernel and potential."
+            )
+        return Problem(model, series.values, None, settings, method)
     timeline = make_timeline(clock_of(series), require_model(model).max_dt)
-    return Problem(model, series.values, timeline, settings, tuple(varied))
+    method.require_suitable(model, timeline)
+    return Problem(model, series.values, timeline, settings, method, tuple(varied))

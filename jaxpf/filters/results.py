@@ -1,16 +1,13 @@
-"""What a filter keeps from each step, and what it returns."""
+"""What a filter returns."""
 
-from collections.abc import Callable
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.engine import summaries
-from jaxpf.engine.columns import assemble
 from jaxpf.engine.records import PyTree, describe, is_traced, record, static
-from jaxpf.engine.step import Info, State, Status
+from jaxpf.engine.step import Status
+from jaxpf.filters.summary import summarise
+from jaxpf.filters.twisting import Twisting
+from jaxpf.statespace.series import Clock
 
 
 @record
@@ -49,6 +46,14 @@ class FilterResult:
         predicted_variance: On request, its variance.
         statistic: On request, the caller's function of each swarm.
         history: On request, every swarm.
+        lookahead_ess: With a look-ahead, the effective sample size of the weights times it.
+        log_likelihood_error: With ``diagnostics``, the standard error of ``log_likelihood``.
+        entropy: With ``diagnostics``, that of the weights: log N if they are equal.
+        distinct_ancestors: With ``diagnostics``, how many particles have descendants at the end.
+        steps_to_common_ancestor: With ``diagnostics``, how far back that swarm has one ancestor.
+        pit: With ``diagnostics`` and a ``sample_observation``, each value's probability integral
+            transform under its prediction. They are uniform if the model is right.
+        twisting: From `iterated_auxiliary_filter`, what it learnt.
     """
 
     log_likelihood: Array
@@ -67,9 +72,34 @@ class FilterResult:
     predicted_variance: PyTree = None
     statistic: PyTree = None
     history: History | None = None
+    lookahead_ess: Array | None = None
+    log_likelihood_error: Array | None = None
+    entropy: Array | None = None
+    distinct_ancestors: Array | None = None
+    steps_to_common_ancestor: Array | None = None
+    pit: PyTree = None
+    twisting: Twisting | None = None
+    _clock: Clock | None = static(default=None)
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The observations' times."""
+        return None if self._clock is None else self._clock.times
+
+    def summary(self) -> str:
+        """The hardest observations, and whether more particles or a better proposal are needed."""
+        if not self._is_one_run():
+            raise ValueError(
+                "summary() describes one finished run. Call it outside jit, and take a member of a batch "
+                "with jax.tree.map(lambda field: field[0], result)."
+            )
+        return summarise(self)
+
+    def _is_one_run(self) -> bool:
+        return not is_traced(self) and getattr(self.ess, "ndim", None) == 1
 
     def __repr__(self) -> str:
-        if is_traced(self) or not hasattr(self.ess, "ndim") or self.ess.ndim != 1:
+        if not self._is_one_run():
             return f"FilterResult(log_likelihood={describe(self.log_likelihood)}, ess={describe(self.ess)})"
         failure = (
             f", status={Status(int(self.status)).name} at step {self.failed_step}" if self.status else ""
@@ -78,46 +108,3 @@ class FilterResult:
             f"FilterResult(log_likelihood={describe(self.log_likelihood)}, steps={len(self.ess)}, "
             f"particles={len(self.log_weights)}, least ess={np.min(self.ess):.1f}{failure})"
         )
-
-
-@record
-class Saving:
-    """Which of the optional fields of `FilterResult` to fill."""
-
-    levels: Any
-    predictions: bool = static()
-    statistic: Callable[[PyTree, Array], PyTree] | None = static()
-    history: bool = static()
-    num_invalid: bool = static()
-
-    def __call__(self, state: State, info: Info) -> dict[str, PyTree]:
-        """One step's fields."""
-        particles, weights = state.particles, state.weights
-        saved = {
-            "conditional_log_likelihoods": info.log_increment,
-            "ess": info.ess,
-            "resampled": state.resample,
-        }
-        saved["mean"], saved["variance"] = summaries.moments(particles, weights.scaled)
-        if self.num_invalid:
-            saved["num_invalid"] = info.invalid.sum()
-        if self.levels is not None:
-            saved["quantiles"] = summaries.quantiles(particles, weights.scaled, self.levels)
-        if self.predictions:
-            earlier = jnp.where(info.invalid, 0, jnp.exp(info.predictive_log_weights))
-            saved["predicted_mean"], saved["predicted_variance"] = summaries.moments(particles, earlier)
-        if self.statistic is not None:
-            saved["statistic"] = self.statistic(assemble(particles), weights.normalised)
-        if self.history:
-            return saved | {"history": History(assemble(particles), weights.log_normalised, info.ancestors)}
-        return saved
-
-
-def as_levels(levels: Any) -> Any:
-    """Quantile levels as a vector, or None."""
-    if levels is None or is_traced(levels):
-        return levels if levels is None else jnp.atleast_1d(jnp.asarray(levels, float))
-    vector = np.atleast_1d(np.asarray(levels, float))
-    if vector.ndim != 1 or not ((vector >= 0) & (vector <= 1)).all():
-        raise ValueError(f"`quantiles` must be a list of levels from 0 to 1, not {levels!r}.")
-    return vector

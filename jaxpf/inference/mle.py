@@ -15,7 +15,6 @@ from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_stream
 from jaxpf.engine.records import PyTree, describe, is_traced, record, static
 from jaxpf.engine.shapes import ModelError, require_count
-from jaxpf.engine.step import make_settings
 from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.problem import Problem, make_problem
@@ -90,16 +89,14 @@ def mle(
     optimizer: optax.GradientTransformation | None = None,
     max_iterations: int = 300,
     tolerance: float = 0.025,
-    ess_threshold: float = 0.5,
-    resampling: str = "systematic",
-    on_invalid: str = "raise",
     progress: bool | None = None,
+    **options: Any,
 ) -> Fit:
     """Maximise the likelihood, starting from ``params``.
 
     The search follows the filter's gradient on the unconstrained scale, and averages its
     iterates. It finds a local maximum, and warns if it cannot confirm one. Options not listed
-    here are those of `particle_filter`.
+    here are those of `log_likelihood`.
 
     Args:
         free: The names to estimate. By default, all that ``params`` gives.
@@ -120,7 +117,7 @@ def mle(
         raise ValueError(f"`method` must be 'auto' or 'gradient', not {method!r}.")
     if not tolerance >= 0:
         raise ValueError(f"`tolerance` cannot be negative, but is {tolerance}.")
-    problem = make_problem(model, data, make_settings(num_particles, ess_threshold, resampling, on_invalid))
+    problem = make_problem(model, data, num_particles, **options)
     if is_traced((root, problem, params)):
         raise TypeError("pf.mle decides as it goes when to stop, so it cannot run under jit, vmap or grad.")
     complete = problem.complete(params)

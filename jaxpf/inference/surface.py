@@ -20,10 +20,9 @@ from jaxpf.engine.jaxprs import largest_array_bytes
 from jaxpf.engine.keys import Purpose, Stream, as_key, root_stream, stream_for
 from jaxpf.engine.loops import tree_bytes
 from jaxpf.engine.records import PyTree, describe, is_traced, record
-from jaxpf.engine.shapes import ModelError, require_count
-from jaxpf.engine.step import make_settings
+from jaxpf.engine.shapes import ModelError, ZeroLikelihoodWarning, require_count
 from jaxpf.engine.summaries import log_mean_exp
-from jaxpf.filters.failures import ZeroLikelihoodWarning, explain_invalid
+from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.particle_filter import evaluate
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.inference.progress import progress_bar
@@ -63,16 +62,14 @@ def likelihood_surface(
     *,
     grid: Mapping[str, Any],
     replicates: int = 1,
-    ess_threshold: float = 0.5,
-    resampling: str = "systematic",
-    on_invalid: str = "raise",
     memory_budget: float = 2**30,
     progress: bool | None = None,
+    **options: Any,
 ) -> Surface:
     """Estimate the log-likelihood at every combination of the grid's values.
 
     A point that fails is marked in ``status``, with one warning, and spoils no other.
-    Options not listed here are those of `particle_filter`.
+    Options not listed here are those of `log_likelihood`.
 
     Args:
         grid: ``{name: values}``. Other parameters keep their values in ``params``.
@@ -90,9 +87,7 @@ def likelihood_surface(
     if not memory_budget > 0:
         raise ValueError(f"`memory_budget` must be a positive number of bytes, not {memory_budget}.")
     axes = _as_axes(grid)
-    problem = make_problem(
-        model, data, make_settings(num_particles, ess_threshold, resampling, on_invalid), axes
-    )
+    problem = make_problem(model, data, num_particles, axes, **options)
     params = _with_grid_names(problem, params, axes)
     shape = tuple(len(values) for values in axes.values())
     positions = np.indices(shape).reshape(len(shape), -1)

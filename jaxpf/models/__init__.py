@@ -5,6 +5,8 @@ from jaxpf.models.epidemics import seir, sir
 from jaxpf.models.linear import ar1, local_level
 from jaxpf.models.london import LONDON_MEASLES_PARAMS, measles
 from jaxpf.models.volatility import stochastic_volatility
+from jaxpf.statespace.conditionally_linear import conditionally_linear
+from jaxpf.statespace.finite import finite_state
 from jaxpf.statespace.linear import linear_gaussian
 
 __all__ = [
@@ -12,6 +14,8 @@ __all__ = [
     "LONDON_MEASLES_PARAMS",
     "ar1",
     "cholera",
+    "conditionally_linear",
+    "finite_state",
     "linear_gaussian",
     "local_level",
     "measles",

@@ -4,7 +4,8 @@ import contextlib
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import jax
 
@@ -62,25 +63,35 @@ jax.tree_util.register_pytree_node(
 )
 
 
+# Functions that an algorithm adds to a model's, by name, each as (params, ctx, x, y).
+Companions: TypeAlias = Mapping[str, Callable[[PyTree, Context, PyTree, PyTree], PyTree]]
+
+
 def check_model(
-    model: Model, params: PyTree, ctx: Context, y: PyTree | None, varied: Collection[str] = ()
+    model: Model,
+    params: PyTree,
+    ctx: Context,
+    y: PyTree | None,
+    varied: Collection[str] = (),
+    companions: Companions | None = None,
 ) -> None:
     """Raise a `ModelError` unless the model fits these parameters and this observation.
 
     Without ``y``, the observation's sampler is tried in place of its density. ``varied`` names
     the parameters that the caller will vary, which the model must therefore read.
     """
+    companions = companions or {}
     if type(params) is not dict:
-        _try_functions(model, params, ctx, y)
+        _try_functions(model, params, ctx, y, companions)
     else:
         watched = _WatchedDict(params, "parameter")
         try:
-            x = _try_functions(model, watched, ctx, y)
+            x = _try_functions(model, watched, ctx, y, companions)
         except ModelError:
             # Code that needs a true dict fails only here. A missing name is the model's fault.
             if not watched.asked <= set(params):
                 raise
-            _try_functions(model, params, ctx, y)
+            _try_functions(model, params, ctx, y, companions)
         else:
             _check_unread(model, watched, x, ctx, varied)
     for name in (name for key in model.constraints for name in constrained_names(key)):
@@ -90,7 +101,9 @@ def check_model(
             )
 
 
-def _try_functions(model: Model, params: PyTree, ctx: Context, y: PyTree | None) -> PyTree:
+def _try_functions(
+    model: Model, params: PyTree, ctx: Context, y: PyTree | None, companions: Companions
+) -> PyTree:
     ctx = replace(ctx, covariates=_WatchedDict(ctx.covariates, "covariate"))
     key = jax.random.key(0)
     x = _try(model, "initial", lambda function: function(key, params, ctx))
@@ -111,12 +124,18 @@ def _try_functions(model: Model, params: PyTree, ctx: Context, y: PyTree | None)
             f"`log_observation` returned {describe(terms)} for an observation {describe(layout(y))} and "
             f"a state {describe(x)}. It must return a scalar, or one term a stream, shaped like y."
         )
+    for name, companion in companions.items():
+        _try_named(name, partial(companion, params, ctx), x, y)
     return x
 
 
 def _try(model: Model, name: str, call: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return _try_named(name, partial(call, getattr(model, name)), *arguments)
+
+
+def _try_named(name: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     try:
-        return jax.eval_shape(lambda *values: call(getattr(model, name), *values), *arguments)
+        return jax.eval_shape(lambda *values: function(*values), *arguments)
     except ModelError as error:
         raise ModelError(f"In `{name}`: {error}") from None
     except Exception as error:

@@ -9,11 +9,12 @@ from jax import Array
 from jaxpf.engine.feynman_kac import swarm_size
 from jaxpf.engine.keys import Stream, substream
 from jaxpf.engine.records import PyTree
+from jaxpf.engine.shapes import require_scalar
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.statespace.count_limit import guard_counts
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.names import named, updated
-from jaxpf.statespace.timeline import Timeline, over_interval
+from jaxpf.statespace.timeline import Timeline, over_interval, row
 
 
 def draw_initial(stream: Stream, model: Model, params: PyTree, timeline: Timeline, size: int) -> PyTree:
@@ -22,11 +23,15 @@ def draw_initial(stream: Stream, model: Model, params: PyTree, timeline: Timelin
 
 
 def advance(
-    stream: Stream, model: Model, params: PyTree, timeline: Timeline, index: Array, particles: PyTree
+    stream: Stream,
+    model: Model,
+    params: PyTree,
+    timeline: Timeline,
+    index: Array,
+    particles: PyTree,
+    but_last: bool = False,
 ) -> PyTree:
-    """Carry the swarm over the interval that ends at observation ``index``."""
-    entries = named(particles)
-    zeroed = {name: jax.tree.map(jnp.zeros_like, entries[name]) for name in model.accumulators}
+    """Carry the swarm over the interval that ends at observation ``index``, or up to its `LastStep`."""
 
     def take_step(step: Array, ctx: Context, particles: PyTree) -> PyTree:
         return map_particles(
@@ -36,4 +41,45 @@ def advance(
             particles,
         )
 
-    return over_interval(timeline, index, take_step, updated(particles, zeroed))
+    particles = reset_accumulators(model, particles)
+    if but_last and not has_sub_steps(model, timeline):
+        return particles
+    return over_interval(timeline, index, take_step, particles, but_last)
+
+
+def reset_accumulators(model: Model, state: PyTree) -> PyTree:
+    """A state, or a swarm, as an interval starts."""
+    entries = named(state)
+    return updated(state, {name: jax.tree.map(jnp.zeros_like, entries[name]) for name in model.accumulators})
+
+
+def has_sub_steps(model: Model, timeline: Timeline) -> bool:
+    """Whether an interval may take more than one call of ``transition``."""
+    return model.max_dt is not None and timeline.most_steps > 1
+
+
+class LastStep:
+    """The transition that ends an interval, for one particle: the one that can see the observation.
+
+    Attributes:
+        ctx: Its context.
+        taken: False if the interval is empty, when the state stays as it is.
+    """
+
+    def __init__(self, model: Model, params: PyTree, timeline: Timeline, index: Array) -> None:
+        self._model, self._params, self._regular = model, params, timeline.regular
+        first_step, num_steps = row((timeline.first_step, timeline.num_steps), index)
+        self.ctx: Context = row(timeline.steps, jnp.maximum(first_step + num_steps - 1, 0))
+        self.taken: Array = num_steps > 0
+
+    def sample(self, key: Array, x: PyTree) -> PyTree:
+        """Take the step."""
+        x_next = guard_counts(lambda key, x: self._model.transition(key, x, self._params, self.ctx), key, x)
+        return x_next if self._regular else jax.tree.map(partial(jnp.where, self.taken), x_next, x)
+
+    def log_density(self, x_next: PyTree, x: PyTree) -> Array:
+        """The density of a step that is taken."""
+        assert self._model.log_transition is not None
+        value = self._model.log_transition(x_next, x, self._params, self.ctx)
+        require_scalar(value, "log_transition")
+        return jnp.asarray(value, float)

@@ -1,10 +1,15 @@
 """Gaussian densities and draws that allow singular covariances and missing entries."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+# A library call for each particle's small matrix costs far more than its arithmetic.
+MOST_UNROLLED = 4
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -12,10 +17,34 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
-def covariance_root(covariance: Array) -> Array:
+def by_columns(eliminate: Callable[[Array, Any], tuple[Array, Array]], matrix: Array) -> tuple[Array, Array]:
+    """Build a factor a column at a time: ``eliminate(rest, index)`` gives the new rest and the column."""
+    if len(matrix) > MOST_UNROLLED:
+        rest, factor = lax.scan(eliminate, matrix, jnp.arange(len(matrix)))
+        return rest, factor.T
+    columns = []
+    for index in range(len(matrix)):
+        matrix, column = eliminate(matrix, index)
+        columns.append(column)
+    return matrix, jnp.stack(columns, axis=1)
+
+
+def solve_lower(root: Array, values: Array, transposed: bool = False) -> Array:
+    """``inv(root) @ values`` for a lower triangular root, or ``inv(root.T) @ values``."""
+    if not 0 < len(root) <= MOST_UNROLLED:
+        return jax.scipy.linalg.solve_triangular(root, values, trans=int(transposed), lower=True)
+    solved: dict[int, Array] = {}
+    for index in range(len(root))[:: -1 if transposed else 1]:
+        known = ((root[j, index] if transposed else root[index, j]) * value for j, value in solved.items())
+        solved[index] = (values[index] - sum(known)) / root[index, index]
+    return jnp.stack([solved[index] for index in range(len(root))])
+
+
+def covariance_root(covariance: Array, pivoting: bool = False) -> Array:
     """The lower Cholesky factor, with a zero column for each direction that has no variance.
 
-    It holds NaN if the matrix is not symmetric and positive semi-definite.
+    It holds NaN if the matrix is not symmetric and positive semi-definite. With ``pivoting``
+    the root is not triangular, but stays accurate for singular matrices.
     """
     size = covariance.shape[0]
     if size == 1:
@@ -23,16 +52,20 @@ def covariance_root(covariance: Array) -> Array:
     rounding = 4 * size * jnp.finfo(covariance.dtype).eps
     variances = jnp.abs(jnp.diagonal(covariance))
 
-    def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
+    def eliminate(rest: Array, index: Any) -> tuple[Array, Array]:
+        done = jnp.arange(size) < index
+        if pivoting and size > 2:
+            index = jnp.argmax(jnp.diagonal(rest) / jnp.where(variances > 0, variances, 1))
+            done = jnp.zeros(size, bool)
         pivot = rest[index, index]
         degenerate = pivot <= rounding * variances[index]
         column = rest[:, index] / jnp.sqrt(jnp.where(degenerate, 1, pivot))
-        column = jnp.where(degenerate | (jnp.arange(size) < index), 0, column)
+        column = jnp.where(degenerate | done, 0, column)
         return rest - jnp.outer(column, column), column
 
-    rest, columns = lax.scan(eliminate, covariance, jnp.arange(size))
+    rest, root = by_columns(eliminate, covariance)
     explained = jnp.abs(rest) <= jnp.sqrt(rounding) * jnp.outer(jnp.sqrt(variances), jnp.sqrt(variances))
-    return jnp.where(explained.all(), columns.T, jnp.nan)
+    return jnp.where(explained.all(), root, jnp.nan)
 
 
 def draw(key: Array, mean: Array, covariance: Array) -> Array:
@@ -51,9 +84,7 @@ def without_missing(covariance: Array, present: Array) -> Array:
 def whitener(covariance: Array) -> Array:
     """The inverse of the Cholesky factor."""
     root = covariance_root(covariance)
-    if root.size == 1:
-        return 1 / root
-    return jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+    return solve_lower(root, jnp.eye(len(root), dtype=root.dtype))
 
 
 def log_density(value: Array, mean: Array, covariance: Array, present: Array | None = None) -> Array:

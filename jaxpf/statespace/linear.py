@@ -91,8 +91,7 @@ class LinearSystem:
         return gaussian.log_density(y, view.mean(x), view.covariance, ~jnp.isnan(y))
 
     def _read(self, name: str, params: PyTree, ctx: Context) -> Array:
-        value = self.coefficients[name]
-        return jnp.asarray(value(params, ctx) if callable(value) else value, float)
+        return read_coefficient(self.coefficients[name], params, ctx)
 
     def _square(self, name: str, size: int, params: PyTree, ctx: Context) -> Array:
         value = self._read(name, params, ctx)
@@ -110,6 +109,19 @@ class LinearSystem:
             raise ModelError(f"`{role}_offset` must be a scalar or of shape {(size,)}, not {offset.shape}.")
         covariance = self._square(f"{role}_covariance", size, params, ctx)
         return LinearMap(matrix, jnp.broadcast_to(offset, (size,)), covariance, shape)
+
+
+def read_coefficient(value: Coefficient, params: PyTree, ctx: Context) -> Array:
+    """A coefficient's value at one step."""
+    return jnp.asarray(value(params, ctx) if callable(value) else value, float)
+
+
+def copied(coefficients: Mapping[str, Coefficient]) -> dict[str, Coefficient]:
+    """With arrays copied, since a compiled program would not see a later change to the caller's."""
+    return {
+        name: np.array(value) if isinstance(value, np.ndarray) else value
+        for name, value in coefficients.items()
+    }
 
 
 def flat_observation(y: Array, view: LinearMap) -> Array:
@@ -161,18 +173,20 @@ def linear_gaussian(
         "observation_covariance": observation_covariance,
         "observation_offset": observation_offset,
     }
-    # Copied, since a compiled program would not see a later change to the caller's array.
-    system = LinearSystem(
-        {name: np.array(value) if isinstance(value, np.ndarray) else value for name, value in given.items()}
-    )
+    system = LinearSystem(copied(given))
     functions: dict[str, Any] = {name: getattr(system, name) for name in FUNCTIONS}
     return Model(**functions, constraints=constraints or {}, defaults=defaults or {})
 
 
 def linear_system_of(model: Model) -> LinearSystem | None:
     """The coefficients behind a model, unless any of its three main functions is something else."""
-    system = getattr(model.transition, "__self__", None)
-    if isinstance(system, LinearSystem) and not model.accumulators:
+    return system_behind(model, LinearSystem)
+
+
+def system_behind(model: Model, kind: Any) -> Any:
+    """The object of that kind whose methods are the model's three main functions, or None."""
+    system: Any = getattr(model.transition, "__self__", None)
+    if isinstance(system, kind) and not model.accumulators:
         unchanged = (model.initial, model.log_observation) == (system.initial, system.log_observation)
         return system if unchanged else None
     return None

@@ -1,6 +1,7 @@
 """The density of an observation of which some or all may be missing."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ from jax import Array, lax
 
 from jaxpf.engine.columns import assemble
 from jaxpf.engine.feynman_kac import swarm_size
-from jaxpf.engine.records import PyTree, structure
+from jaxpf.engine.records import PyTree, describe, structure
+from jaxpf.engine.shapes import ModelError, layout
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.statespace.model import Context, Model
 
@@ -16,6 +18,11 @@ from jaxpf.statespace.model import Context, Model
 def any_observed(y: PyTree) -> Array:
     """Whether any stream of an observation has a value."""
     return functools.reduce(jnp.logical_or, (~jnp.isnan(leaf).all() for leaf in jax.tree.leaves(y)))
+
+
+def all_observed(y: PyTree) -> Array:
+    """Whether every stream has one."""
+    return functools.reduce(jnp.logical_and, (~jnp.isnan(leaf).any() for leaf in jax.tree.leaves(y)))
 
 
 def stand_ins(values: PyTree) -> PyTree:
@@ -36,6 +43,15 @@ def has_stream_terms(terms: PyTree, y: PyTree) -> bool:
     """Whether ``log_observation`` returned one term a stream."""
     shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (terms, y)]
     return structure(terms) == structure(y) and shapes[0] == shapes[1]
+
+
+def require_like_data(drawn: PyTree, y: PyTree) -> None:
+    """Refuse a simulated observation that is not shaped like the real ones."""
+    if not has_stream_terms(drawn, y):
+        raise ModelError(
+            f"`sample_observation` returns {describe(layout(drawn))}, but an observation is "
+            f"{describe(layout(y))}."
+        )
 
 
 def _fill(model: Model, y: PyTree, stand_in: PyTree, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
@@ -60,17 +76,30 @@ def _present_total(terms: PyTree, y: PyTree) -> Array:
     return functools.reduce(jnp.add, (jnp.sum(leaf, dtype=float) for leaf in jax.tree.leaves(terms)))
 
 
+def density_of(
+    model: Model, y: PyTree, stand_in: PyTree, particles: PyTree, params: PyTree, ctx: Context
+) -> Callable[[PyTree], Array]:
+    """The log density of an observation with at least one value, as a function of one state."""
+    shown = _fill(model, y, stand_in, assemble(jax.tree.map(lambda leaf: leaf[0], particles)), params, ctx)
+    return lambda x: _present_total(model.log_observation(shown, x, params, ctx), y)
+
+
+def density_or_zero(
+    model: Model, y: PyTree, stand_in: PyTree, particles: PyTree, params: PyTree, ctx: Context
+) -> Callable[[PyTree], Array]:
+    """`density_of` for any observation, where there can be no branch."""
+    observed = any_observed(y)
+    safe = jax.tree.map(functools.partial(jnp.where, observed), y, stand_in)
+    density = density_of(model, safe, stand_in, particles, params, ctx)
+    return lambda x: jnp.where(observed, density(x), 0)
+
+
 def log_densities(
     model: Model, y: PyTree, stand_in: PyTree, particles: PyTree, params: PyTree, ctx: Context
 ) -> Array:
     """The log density for each particle: zeros, without calling the model, if nothing was observed."""
-
-    def evaluate() -> Array:
-        shown = _fill(
-            model, y, stand_in, assemble(jax.tree.map(lambda leaf: leaf[0], particles)), params, ctx
-        )
-        return map_without_keys(
-            lambda x: _present_total(model.log_observation(shown, x, params, ctx), y), particles
-        )
-
-    return lax.cond(any_observed(y), evaluate, lambda: jnp.zeros(swarm_size(particles)))
+    return lax.cond(
+        any_observed(y),
+        lambda: map_without_keys(density_of(model, y, stand_in, particles, params, ctx), particles),
+        lambda: jnp.zeros(swarm_size(particles)),
+    )

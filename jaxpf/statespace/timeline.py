@@ -40,7 +40,11 @@ def row(table: PyTree, index: Array | int) -> PyTree:
 
 
 def over_interval(
-    timeline: Timeline, index: Array, take_step: Callable[[Array, Context, PyTree], PyTree], carry: PyTree
+    timeline: Timeline,
+    index: Array,
+    take_step: Callable[[Array, Context, PyTree], PyTree],
+    carry: PyTree,
+    but_last: bool = False,
 ) -> PyTree:
     """Apply ``take_step(step, ctx, carry)`` over the interval that ends at observation ``index``."""
     first_step, num_steps = row((timeline.first_step, timeline.num_steps), index)
@@ -49,8 +53,8 @@ def over_interval(
         return take_step(step, row(timeline.steps, first_step + step), carry)
 
     if timeline.regular:
-        return repeat(body, carry, timeline.most_steps)
-    return repeat_up_to(body, carry, num_steps, timeline.most_steps)
+        return repeat(body, carry, timeline.most_steps - but_last)
+    return repeat_up_to(body, carry, num_steps - int(but_last), timeline.most_steps)
 
 
 def make_timeline(clock: Clock, max_dt: float | None) -> Timeline:

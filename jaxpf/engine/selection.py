@@ -1,0 +1,118 @@
+"""Choosing the particles that go on to the next step.
+
+Parents are drawn by *scores* b, which are the weights W unless a look-ahead or a priority
+changes them. A copy of particle j then weighs W_j / (N b_j). Those weights are not
+renormalised: their sum enters the likelihood, which is what keeps it unbiased.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.engine.keys import Stream
+from jaxpf.engine.records import PyTree, record
+from jaxpf.engine.resampling import SCHEMES, take, take_particles
+from jaxpf.engine.settings import Priority, Settings
+from jaxpf.engine.shapes import require_scalar
+from jaxpf.engine.vectorise import map_without_keys
+from jaxpf.engine.weights import Weights, reweight, weights_after_resampling
+
+
+@record
+class Carried:
+    """A swarm whose particles carry more than the user's state."""
+
+    state: PyTree
+    extra: PyTree
+
+
+def states_of(particles: PyTree) -> PyTree:
+    """The user's part of a swarm."""
+    return particles.state if isinstance(particles, Carried) else particles
+
+
+class Selection(NamedTuple):
+    """The particles to propagate, and how they were chosen."""
+
+    parents: PyTree
+    log_weights: Array
+    ancestors: Array
+    resampled: Array
+    scores: Weights
+    """What the earlier swarm was, or would have been, resampled by."""
+    ess: Array
+    """The effective sample size that the schedule looked at."""
+    invalid_scores: Array | None
+    """The particles of the earlier swarm whose score was unusable; None if scores are the weights."""
+
+
+def is_due(settings: Settings, ess: Array, steps_taken: Array) -> Array:
+    """Whether the schedule resamples a swarm after so many steps."""
+    if settings.resample_every is not None:
+        return (steps_taken % settings.resample_every == 0) & (steps_taken > 0)
+    return (ess < settings.ess_threshold * settings.num_particles) | (settings.ess_threshold >= 1)
+
+
+def select(
+    stream: Stream,
+    settings: Settings,
+    particles: PyTree,
+    weights: Weights,
+    due: Array,
+    steps_taken: Array,
+    lookahead: Array | None,
+) -> Selection:
+    """Resample if it is due. A look-ahead decides that afresh, from the weights that it gives."""
+    count, scores, ess, invalid = settings.num_particles, weights, weights.ess, None
+    if lookahead is not None:
+        scores, invalid = _rescore(weights, weights.log + lookahead, zero_allowed=True)
+        ess, due = scores.ess, is_due(settings, scores.ess, steps_taken)
+    if settings.priority is not None:
+        wanted = _priorities(settings.priority, scores.log, particles)
+        scores, refused = _rescore(scores, wanted, zero_allowed=False)
+        invalid = refused if invalid is None else invalid | refused
+    if settings.schedule == "every":
+        # Unlike the stored flag, this is the same across a batch, so the branch below stays one.
+        due = is_due(settings, ess, steps_taken)
+
+    def keep() -> tuple[PyTree, Array, Array]:
+        log_weights = weights.log if invalid is None else jnp.where(invalid, -jnp.inf, weights.log)
+        return particles, log_weights, jnp.arange(count, dtype=jnp.int32)
+
+    def resample() -> tuple[PyTree, Array, Array]:
+        ancestors = SCHEMES[settings.resampling](stream, lax.stop_gradient(scores.scaled), count)
+        if invalid is None:
+            log_weights = weights_after_resampling(weights.log, ancestors)
+        else:
+            log_weights = take(weights.log - scores.log, ancestors)
+        return take_particles(particles, ancestors), log_weights, ancestors
+
+    # Systematic resampling leaves a fresh swarm as it is, so it needs no branch for the first step.
+    unconditional = lookahead is not None or (
+        invalid is None and settings.resampling.startswith("systematic")
+    )
+    if settings.schedule == "never":
+        chosen, due = keep(), jnp.array(False)
+    elif settings.schedule == "always" and unconditional:
+        chosen, due = resample(), jnp.array(True)
+    else:
+        chosen = lax.cond(due, resample, keep)
+    return Selection(*chosen, due, scores, ess, invalid)
+
+
+def _priorities(priority: Priority, log_weights: Array, particles: PyTree) -> Array:
+    def score(log_weight: Array, x: PyTree) -> Array:
+        value = priority(log_weight, x)
+        require_scalar(value, "priority")
+        return jnp.asarray(value, float)
+
+    return map_without_keys(score, log_weights, states_of(particles))
+
+
+def _rescore(weights: Weights, log_scores: Array, zero_allowed: bool) -> tuple[Weights, Array]:
+    """The scores as weights, and the live particles without a usable one. If none has, the weights stay."""
+    log_weights, log_scores = lax.stop_gradient((weights.log, log_scores))
+    usable = log_scores < jnp.inf if zero_allowed else jnp.isfinite(log_scores)
+    alive = log_weights > -jnp.inf
+    return reweight(log_weights, jnp.where(alive & usable, log_scores, -jnp.inf))[0], alive & ~usable

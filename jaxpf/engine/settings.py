@@ -1,0 +1,72 @@
+"""The options of the engine, checked."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from jax import Array
+
+from jaxpf.engine.records import PyTree, is_traced, record, static
+from jaxpf.engine.resampling import SCHEMES
+from jaxpf.engine.shapes import require_count
+
+# Resampling holds up to twice the count in an int32.
+MAX_PARTICLES = 2**30 - 1
+DEFAULT_THRESHOLD = 0.5
+
+# From a particle's log weight and state to its log score.
+Priority: TypeAlias = Callable[[Array, PyTree], Array]
+
+
+@record
+class Settings:
+    """How the engine runs. Only the threshold can change without recompiling."""
+
+    ess_threshold: Any
+    num_particles: int = static()
+    schedule: str = static()
+    """One of "never", "always", "every" and "ess"."""
+    resample_every: int | None = static()
+    resampling: str = static()
+    priority: Priority | None = static()
+    drop_invalid: bool = static()
+
+
+def make_settings(
+    num_particles: int,
+    *,
+    ess_threshold: Any = DEFAULT_THRESHOLD,
+    resample_every: int | None = None,
+    resampling: str = "systematic",
+    priority: str | Priority | None = None,
+    on_invalid: str = "raise",
+) -> Settings:
+    """Check the options that all algorithms share."""
+    num_particles = require_count(num_particles, "num_particles")
+    if num_particles > MAX_PARTICLES:
+        raise ValueError(f"`num_particles` can be at most {MAX_PARTICLES:,}, not {num_particles:,}.")
+    if resampling not in SCHEMES:
+        raise ValueError(f"`resampling` must be one of {list(SCHEMES)}, not {resampling!r}.")
+    if on_invalid not in ("raise", "drop"):
+        raise ValueError(f"`on_invalid` must be 'raise' or 'drop', not {on_invalid!r}.")
+    if not (priority is None or callable(priority) or priority == "sqrt"):
+        raise ValueError(f"`priority` must be 'sqrt' or a function (log_weight, x), not {priority!r}.")
+    schedule = "ess"
+    if not is_traced(ess_threshold):
+        ess_threshold = float(ess_threshold)
+        if not 0 <= ess_threshold <= 1:
+            raise ValueError(
+                f"`ess_threshold` is a fraction of the particles, from 0 to 1, not {ess_threshold}."
+            )
+        schedule = {0.0: "never", 1.0: "always"}.get(ess_threshold, "ess")
+    if resample_every is not None:
+        if is_traced(ess_threshold) or ess_threshold != DEFAULT_THRESHOLD:
+            raise ValueError("`resample_every` and `ess_threshold` are two schedules: give one of them.")
+        schedule, resample_every = "every", require_count(resample_every, "resample_every")
+    score = _square_root if isinstance(priority, str) else priority
+    return Settings(
+        ess_threshold, num_particles, schedule, resample_every, resampling, score, on_invalid == "drop"
+    )
+
+
+def _square_root(log_weight: Array, x: PyTree) -> Array:
+    return log_weight / 2

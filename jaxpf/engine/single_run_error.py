@@ -1,0 +1,82 @@
+"""The Monte Carlo variance of the log-likelihood, from one run.
+
+Cut the swarm into groups of neighbours. Each group and its descendants is nearly a filter of
+its own, and what weighting adds to its share of the swarm is its error. The variance is the sum
+of the groups' squared errors. Changes of share by resampling are left out, since they do not
+move the likelihood, so the estimate holds for any scheme and schedule.
+
+In time one group would take over, as it does in the estimator of Chan and Lai (2013). So there
+are two sets of groups, and the older is replaced by the younger while it is still diverse.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.engine.selection import Selection
+from jaxpf.engine.weights import Weights
+
+_MOST_GROUPS = 128
+_SMALLEST_GROUP = 4
+_FEWEST_EFFECTIVE = 12
+
+
+class Groups(NamedTuple):
+    """The older and the younger set of groups, on the first axis."""
+
+    edges: Array
+    shares: Array
+    errors: Array
+
+
+class ErrorTally(NamedTuple):
+    """The groups, and the variance so far."""
+
+    groups: Groups
+    variance: Array
+
+
+def start_tally(num_particles: int) -> ErrorTally:
+    """The tally for an initial swarm."""
+    count = max(min(_MOST_GROUPS, num_particles // _SMALLEST_GROUP), min(2, num_particles))
+    edges = np.tile(np.linspace(0, num_particles, count + 1).round().astype(np.int32), (2, 1))
+    shares = jnp.asarray(np.diff(edges) / num_particles)
+    return ErrorTally(Groups(jnp.asarray(edges), shares, jnp.zeros_like(shares)), jnp.zeros(()))
+
+
+def tally_weights(tally: ErrorTally, weights: Weights) -> ErrorTally:
+    """Account for the swarm's new weights."""
+    groups = tally.groups
+    # Less their mean, the weights have a running sum that float32 holds well.
+    mean = 1 / len(weights.scaled)
+    running = jnp.pad(jnp.cumsum(weights.normalised - mean), (1, 0))
+    shares = jnp.diff(running[groups.edges]) + jnp.diff(groups.edges) * mean
+    gains = shares - groups.shares
+    # Shares sum to 1, which hides this part of the variance, as a sample's mean does.
+    free = 1 - jnp.sum(groups.shares**2, axis=1)
+    added = jnp.sum(gains * (gains + 2 * groups.errors), axis=1) / jnp.maximum(free, 1e-3)
+    variance = tally.variance + jnp.where(free[0] > 0.5, added[0], added[1])
+    return ErrorTally(Groups(groups.edges, shares, groups.errors + gains), variance)
+
+
+def tally_selection(tally: ErrorTally, selection: Selection) -> ErrorTally:
+    """Account for the scores that the swarm was selected by, and follow the groups to its offspring."""
+    size = len(selection.ancestors)
+    tally, fresh = tally_weights(tally, selection.scores), start_tally(size).groups
+    edges = jnp.searchsorted(selection.ancestors, tally.groups.edges).astype(jnp.int32)
+    followed = Groups(edges, jnp.diff(edges).astype(float) / size, tally.groups.errors)
+    worn = jnp.sum(followed.shares[1] ** 2) > 1 / min(_FEWEST_EFFECTIVE, fresh.shares.shape[1] / 2)
+
+    def choose(kept: Array, moved: Array, new: Array) -> Array:
+        return jnp.where(selection.resampled, jnp.where(worn, jnp.stack([moved[1], new[1]]), moved), kept)
+
+    return tally._replace(groups=jax.tree.map(choose, tally.groups, followed, fresh))
+
+
+def standard_error(tally: ErrorTally, weights: Weights) -> Array:
+    """The standard error at the end of a run; NaN for a single particle."""
+    variance = tally_weights(tally, weights).variance
+    return jnp.sqrt(jnp.maximum(variance, 0)) if len(weights.log) > 1 else jnp.full((), jnp.nan)

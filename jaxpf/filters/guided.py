@@ -1,0 +1,121 @@
+"""Filters that see the observation sooner than the bootstrap filter does.
+
+A *proposal* draws the next state with the observation in view, and the weight makes up for
+it. A *look-ahead* resamples the parents by how well they are expected to explain it: the
+auxiliary filter (Pitt and Shephard 1999). With both optimal, all weights are equal.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.engine.feynman_kac import Move, Start, swarm_size
+from jaxpf.engine.keys import Stream, substream
+from jaxpf.engine.records import PyTree, record, static
+from jaxpf.engine.selection import states_of
+from jaxpf.engine.shapes import require_scalar
+from jaxpf.engine.vectorise import map_particles, map_without_keys
+from jaxpf.filters.bootstrap import Bootstrap, Inputs
+from jaxpf.filters.gaussian_proposals import Aim, predictive_densities, propose_gaussian
+from jaxpf.filters.proposals import Proposal, propose_initial, propose_next
+from jaxpf.statespace.dynamics import LastStep, advance, reset_accumulators
+from jaxpf.statespace.observations import all_observed, any_observed, density_of
+from jaxpf.statespace.timeline import row
+
+
+@record
+class Guided(Bootstrap):
+    """A filter with a proposal or a look-ahead, each either the user's or named."""
+
+    first_observation: PyTree
+    proposal: Proposal | str | None = static()
+    lookahead: Callable[..., Array] | str | None = static()
+
+    def start(self, stream: Stream, params: PyTree, num_particles: int) -> Start:
+        """Draw the initial swarm, with the first observation in view if the proposal can."""
+        plain = functools.partial(super().start, stream, params, num_particles)
+        if getattr(self.proposal, "sample_initial", None) is None:
+            return plain()
+        y = self.first_observation
+        draw = functools.partial(propose_initial, self.proposal, self.model, y, params, self.timeline.start)
+        return lax.cond(
+            self._can_guide(y),
+            lambda: Start(*map_particles(draw, stream, num_particles)),
+            lambda: Start(plain().particles, jnp.zeros(num_particles)),
+        )
+
+    def look_ahead(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Array | None:
+        """Each particle's log score for the coming observation; zeros if that is missing."""
+        if self.lookahead is None:
+            return None
+        y, index = inputs
+        states, params = lax.stop_gradient((states_of(particles), params))
+        ctx = row(self.timeline.observations, index)
+
+        def score(x: PyTree) -> Array:
+            assert callable(self.lookahead)
+            value = self.lookahead(y, x, params, ctx)
+            require_scalar(value, "lookahead")
+            return jnp.asarray(value, float)
+
+        def scores() -> Array:
+            if self.lookahead == "optimal":
+                aim = self._aim(states, params, inputs)
+                return predictive_densities(aim, reset_accumulators(self.model, states))
+            values = map_without_keys(score, states)
+            # A function that cannot read a partly missing observation has no opinion.
+            return jnp.where(~all_observed(y) & jnp.isnan(values).any(), 0, values)
+
+        return lax.cond(any_observed(y), scores, lambda: jnp.zeros(swarm_size(states)))
+
+    def move(self, stream: Stream, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
+        """Propagate the swarm and weight it."""
+        return self.move_in_stages(stream, particles, params, inputs)[1]
+
+    def move_in_stages(
+        self, stream: Stream, particles: PyTree, params: PyTree, inputs: Inputs
+    ) -> tuple[PyTree, Move]:
+        """The swarm before the interval's last step, and the result of `move`."""
+        y, index = inputs
+        before = advance(substream(stream, 0), self.model, params, self.timeline, index, particles, True)
+        after, log_ratios = self.propose(substream(stream, 1), before, params, inputs)
+        # The observation's density need not be defined at a state that the model cannot reach.
+        potentials = jnp.where(
+            log_ratios == -jnp.inf, -jnp.inf, log_ratios + self.weigh(after, params, inputs)
+        )
+        return before, Move(after, potentials, self.informative(y))
+
+    def informative(self, y: PyTree) -> Array | bool:
+        """False if the step's weights are all 1."""
+        return any_observed(y)
+
+    def propose(self, stream: Stream, before: PyTree, params: PyTree, inputs: Inputs) -> tuple[PyTree, Array]:
+        """The swarm after the last step, and the log ratios of the transition to the proposal."""
+        y, index = inputs
+        last, size = LastStep(self.model, params, self.timeline, index), swarm_size(before)
+
+        def plain() -> tuple[PyTree, Array]:
+            return map_particles(last.sample, stream, size, before), jnp.zeros(size)
+
+        def guided() -> Any:
+            if isinstance(self.proposal, str):
+                aim = self._aim(before, params, inputs)
+                return propose_gaussian(stream, aim, before, exact=self.proposal == "optimal")
+            draw = functools.partial(propose_next, self.proposal, last, y, params)
+            return map_particles(draw, stream, size, before)
+
+        if getattr(self.proposal, "sample", self.proposal) is None:
+            return plain()
+        return lax.cond(self._can_guide(y) & last.taken, guided, plain)
+
+    def _can_guide(self, y: PyTree) -> Array:
+        return any_observed(y) if getattr(self.proposal, "allow_missing", True) else all_observed(y)
+
+    def _aim(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Aim:
+        y, index = inputs
+        ctx = row(self.timeline.observations, index)
+        density = density_of(self.model, y, self.stand_ins, particles, params, ctx)
+        return Aim(LastStep(self.model, params, self.timeline, index).sample, density)

@@ -1,0 +1,161 @@
+"""What a filter keeps from each step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpf.engine import genealogy, single_run_error, summaries
+from jaxpf.engine.columns import assemble
+from jaxpf.engine.feynman_kac import SwarmModel
+from jaxpf.engine.invalid import invalid_particles
+from jaxpf.engine.keys import Purpose, Stream, particle_keys, stream_for, substream
+from jaxpf.engine.records import PyTree, is_traced, record, static, structure
+from jaxpf.engine.selection import states_of
+from jaxpf.engine.step import Info, State, Status
+from jaxpf.engine.vectorise import map_particles
+from jaxpf.filters.problem import Problem
+from jaxpf.filters.results import FilterResult, History
+from jaxpf.statespace.dynamics import advance
+from jaxpf.statespace.observations import require_like_data
+from jaxpf.statespace.timeline import row
+
+
+@record
+class Saving:
+    """Which of the optional fields of `FilterResult` to fill."""
+
+    levels: Any
+    predictions: bool = static()
+    statistic: Callable[[PyTree, Array], PyTree] | None = static()
+    history: bool = static()
+    diagnostics: bool = static()
+
+
+def as_levels(levels: Any) -> Any:
+    """Quantile levels as a vector, or None."""
+    if levels is None or is_traced(levels):
+        return levels if levels is None else jnp.atleast_1d(jnp.asarray(levels, float))
+    vector = np.atleast_1d(np.asarray(levels, float))
+    if vector.ndim != 1 or not ((vector >= 0) & (vector <= 1)).all():
+        raise ValueError(f"`quantiles` must be a list of levels from 0 to 1, not {levels!r}.")
+    return vector
+
+
+@dataclasses.dataclass(frozen=True)
+class Recorder:
+    """The observer that fills a `FilterResult`."""
+
+    saving: Saving
+    root: Stream
+    problem: Problem
+    model: SwarmModel
+    params: PyTree
+
+    def start(self, state: State) -> PyTree:
+        """The family tree and the tally of errors, if they are wanted."""
+        size = self.problem.settings.num_particles
+        return (
+            (genealogy.unrelated(size), single_run_error.start_tally(size))
+            if self.saving.diagnostics
+            else None
+        )
+
+    def observe(self, memory: PyTree, before: State, after: State, info: Info) -> tuple[PyTree, PyTree]:
+        """One step's fields."""
+        saving, states, weights = self.saving, states_of(after.particles), after.weights
+        saved: dict[str, PyTree] = {
+            "conditional_log_likelihoods": info.log_increment,
+            "ess": info.ess,
+            "resampled": after.resample,
+        }
+        exact = getattr(self.model, "moments", None)
+        moments = (
+            exact(after.particles, weights.scaled) if exact else summaries.moments(states, weights.scaled)
+        )
+        saved["mean"], saved["variance"] = moments
+        if self.problem.method.looks_ahead:
+            saved |= {"resampled": info.selection.resampled, "lookahead_ess": info.selection.ess}
+        if self.problem.settings.drop_invalid:
+            unscored = info.selection.invalid_scores
+            saved["num_invalid"] = info.invalid.sum() + (0 if unscored is None else unscored.sum())
+        if saving.levels is not None:
+            saved["quantiles"] = summaries.quantiles(states, weights.scaled, saving.levels)
+        if saving.statistic is not None:
+            saved["statistic"] = saving.statistic(assemble(states), weights.normalised)
+        if saving.history:
+            saved["history"] = History(assemble(states), weights.log_normalised, info.selection.ancestors)
+        has_pit = saving.diagnostics and getattr(self.problem.model, "sample_observation", None) is not None
+        if saving.predictions or has_pit:
+            predicted = self._predicted(before, after, info)
+            if saving.predictions:
+                saved["predicted_mean"], saved["predicted_variance"] = summaries.moments(*predicted)
+            if has_pit:
+                saved["pit"] = self._transform(*predicted, before.steps_taken)
+        if saving.diagnostics:
+            tree = genealogy.descend(memory[0], info.selection.ancestors, before.steps_taken)
+            memory = tree, single_run_error.tally_selection(memory[1], lax.stop_gradient(info.selection))
+            saved["steps_to_common_ancestor"] = genealogy.steps_to_common_ancestor(tree, before.steps_taken)
+            saved["entropy"] = jax.scipy.special.entr(weights.normalised).sum()
+        return memory, saved
+
+    def result(self, state: State, memory: PyTree, saved: dict[str, PyTree]) -> FilterResult:
+        """The result of a finished run."""
+        if self.problem.method.looks_ahead:
+            # Each swarm's fate was decided a step later, and the last has nothing to look at.
+            saved["resampled"] = jnp.append(saved["resampled"][1:], state.resample)
+            saved["lookahead_ess"] = jnp.append(saved["lookahead_ess"][1:], saved["ess"][-1])
+        if self.saving.diagnostics:
+            error = single_run_error.standard_error(memory[1], lax.stop_gradient(state.weights))
+            saved["log_likelihood_error"] = jnp.where(state.status == Status.OK, error, jnp.nan)
+            saved["distinct_ancestors"] = genealogy.distinct_ancestors(memory[0], self.problem.length)
+        return FilterResult(
+            log_likelihood=state.log_likelihood.value,
+            particles=assemble(states_of(state.particles)),
+            log_weights=state.weights.log_normalised,
+            status=state.status,
+            failed_step=state.failed_step,
+            **saved,
+        )
+
+    def _predicted(self, before: State, after: State, info: Info) -> tuple[PyTree, Array]:
+        """A weighted swarm from the state's law given only the earlier observations."""
+        problem: Any = self.problem
+        if not problem.method.chosen and info.selection.invalid_scores is None:
+            return after.particles, jnp.where(info.invalid, 0, jnp.exp(info.selection.log_weights))
+        if problem.timeline is None:
+            return after.particles, jax.nn.softmax(
+                jnp.where(info.invalid, -jnp.inf, info.selection.log_weights)
+            )
+        # These particles have seen the observation, so the earlier ones are moved again, blind.
+        stream = stream_for(self.root, Purpose.PREDICT, before.steps_taken)
+        states = states_of(before.particles)
+        moved = advance(stream, problem.model, self.params, problem.timeline, before.steps_taken, states)
+        return moved, jnp.where(invalid_particles(moved), 0, before.weights.scaled)
+
+    def _transform(self, states: PyTree, weights: Array, index: Array) -> PyTree:
+        """Each stream's predictive distribution function at its value. Ties are split at random."""
+        problem: Any = self.problem
+        y, ctx = row((problem.values, problem.timeline.observations), index)
+        stream = stream_for(self.root, Purpose.OBSERVE, index)
+        leaves = jax.tree.leaves(y)
+        keys = jax.random.split(particle_keys(substream(stream, 0), 0), len(leaves))
+        ties = structure(y).unflatten(
+            [jax.random.uniform(k, v.shape) for k, v in zip(keys, leaves, strict=True)]
+        )
+
+        def rank(key: Array, x: PyTree) -> PyTree:
+            drawn = problem.model.sample_observation(key, x, self.params, ctx)
+            require_like_data(drawn, y)
+            return jax.tree.map(_rank, drawn, y, ties)
+
+        return summaries.moments(map_particles(rank, substream(stream, 1), len(weights), states), weights)[0]
+
+
+def _rank(drawn: Array, value: Array, tie: Array) -> Array:
+    below = jnp.where(drawn == value, tie, (drawn < value).astype(tie.dtype))
+    return jnp.where(jnp.isnan(value) | jnp.isnan(drawn), jnp.nan, below)

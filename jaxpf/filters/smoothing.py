@@ -1,0 +1,202 @@
+"""Smoothing: the hidden states given the whole series."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpf.engine.columns import assemble
+from jaxpf.engine.feynman_kac import FeynmanKac
+from jaxpf.engine.keys import Purpose, as_key, root_stream, stream_for
+from jaxpf.engine.records import PyTree, describe, is_traced, record, static
+from jaxpf.engine.shapes import ModelError, require_count
+from jaxpf.engine.step import State, Status
+from jaxpf.engine.summaries import moments
+from jaxpf.filters.failures import report_failure
+from jaxpf.filters.fixed_lag import FixedLag
+from jaxpf.filters.paths import count_distinct, generation, metropolis, trace_back
+from jaxpf.filters.problem import Problem, follow, make_problem
+from jaxpf.statespace.dynamics import has_sub_steps
+from jaxpf.statespace.model import Model
+
+_METHODS = ("auto", "backward", "ancestral", "fixed_lag")
+_DEPLETED = 10
+
+
+class DepletionWarning(RuntimeWarning):
+    """Some smoothed estimates rest on very few particles."""
+
+
+@record
+class Smoothed:
+    """The hidden states given the whole series.
+
+    Attributes:
+        paths: Equally weighted draws, with axes (path, time). Fixed-lag smoothing has none.
+        mean: The state's mean at each observation.
+        variance: The variance of each of its entries.
+        distinct_ancestors: How many different particles each of those rests on.
+        log_likelihood: The filter's estimate.
+        status: A `Status`, as an integer array. Unless it is OK, the moments are NaN.
+        failed_step: The first step with that status, from 0; -1 if all went well.
+        method: The method that was used.
+    """
+
+    paths: PyTree
+    mean: PyTree
+    variance: PyTree
+    distinct_ancestors: Array
+    log_likelihood: Array
+    status: Array
+    failed_step: Array
+    method: str = static()
+
+    def __repr__(self) -> str:
+        return f"Smoothed(method={self.method!r}, mean={describe(self.mean)}, paths={describe(self.paths)})"
+
+
+def smooth(
+    key: Array,
+    model: Model | FeynmanKac,
+    params: PyTree,
+    data: Any,
+    num_particles: int,
+    *,
+    method: str = "auto",
+    num_paths: int | None = None,
+    lag: int | None = None,
+    backward_steps: int = 1,
+    **options: Any,
+) -> Smoothed:
+    """Estimate each hidden state from the observations after it as well as before.
+
+    Options not listed here are those of `log_likelihood`.
+
+    Args:
+        method: ``"backward"`` samples paths backwards, and needs ``log_transition``.
+            ``"ancestral"`` follows the particles' parents, of which few reach far back.
+            ``"fixed_lag"`` looks ``lag`` observations ahead, and alone does not store every swarm.
+            ``"auto"`` is fixed-lag if ``lag`` is given, or else the first that the model allows.
+        num_paths: How many paths to return; ``num_particles`` by default. The moments use at
+            least that default.
+        lag: For fixed-lag smoothing.
+        backward_steps: Metropolis steps for each state of a path. More help with narrow transitions.
+
+    >>> import jax, jaxpf as pf
+    >>> key, model = jax.random.key(0), pf.models.ar1()
+    >>> smoothed = pf.smooth(key, model, {"phi": 1.0}, [0.0, 5.0], 100_000, num_paths=3)
+    >>> smoothed.paths.shape, round(float(smoothed.mean[0]))
+    ((3, 2), 1)
+    """
+    key, problem = as_key(key), make_problem(model, data, num_particles, **options)
+    params, method = problem.complete(params), _choose_method(problem, method, lag)
+    count = problem.settings.num_particles
+    if method == "fixed_lag":
+        if num_paths is not None:
+            raise ValueError("Fixed-lag smoothing gives moments and no paths: leave out `num_paths`.")
+        result, bad_density = _fixed_lag(key, problem, params, lag=require_count(lag, "lag", least=0)), False
+    else:
+        num_paths = count if num_paths is None else require_count(num_paths, "num_paths")
+        steps = require_count(backward_steps, "backward_steps") if method == "backward" else 0
+        result, bad_density = _paths(key, problem, params, num_paths=num_paths, backward_steps=steps)
+    if not is_traced(result):
+        _report(key, problem, params, result, bool(bad_density))
+    return result
+
+
+def backward_obstacle(problem: Problem) -> str | None:
+    """Why the density of a transition between two observations is not to be had, if it is not."""
+    if not isinstance(problem.model, Model) or problem.model.log_transition is None:
+        return "needs the model's `log_transition`, which it lacks"
+    assert problem.timeline is not None
+    if has_sub_steps(problem.model, problem.timeline):
+        return "needs the density of a whole interval, and `log_transition` is that of one sub-step"
+    return None
+
+
+def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
+    if method not in _METHODS:
+        raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
+    for name in {"move", "rao_blackwellised"} & set(problem.method.chosen):
+        raise ValueError(
+            f"pf.smooth cannot take `{name}`: a particle's stored parent is then not the state that it came "
+            "from. The same model can be smoothed without it."
+        )
+    obstacle = backward_obstacle(problem)
+    if method == "auto":
+        method = "fixed_lag" if lag is not None else "ancestral" if obstacle else "backward"
+    if (method == "fixed_lag") != (lag is not None):
+        raise ValueError("method='fixed_lag' needs a `lag`, and the other methods take none.")
+    if method == "backward" and obstacle:
+        raise ModelError(f"Backward sampling {obstacle}. method='ancestral' and 'fixed_lag' need no density.")
+    return method
+
+
+@functools.partial(jax.jit, static_argnames="lag")
+def _fixed_lag(key: Array, problem: Problem, params: PyTree, *, lag: int) -> Smoothed:
+    observer = FixedLag(min(lag, problem.length - 1))
+    last, ring, saved = follow(
+        root_stream(key), *problem.feynman_kac(params), params, problem.settings, observer
+    )
+    return _result(last, None, *observer.finish(last, ring, saved), "fixed_lag")
+
+
+@functools.partial(jax.jit, static_argnames=("num_paths", "backward_steps"))
+def _paths(
+    key: Array, problem: Any, params: PyTree, *, num_paths: int, backward_steps: int
+) -> tuple[Smoothed, Array]:
+    root, size = root_stream(key), problem.settings.num_particles
+    last, generations = problem.run(root, params, generation)
+    reparent = metropolis(problem.model, params, problem.timeline, backward_steps) if backward_steps else None
+    count = max(num_paths, size)
+    traced = trace_back(stream_for(root, Purpose.SMOOTH), generations, last, count, reparent)
+    # The step from t0 leads to no state of a path.
+    invalid = traced.invalid.at[0].set(False) & (last.status == Status.OK)
+    last = last._replace(
+        status=jnp.where(invalid.any(), jnp.int32(Status.INVALID), last.status),
+        failed_step=jnp.where(invalid.any(), invalid.argmax().astype(jnp.int32), last.failed_step),
+    )
+    paths = assemble(jax.tree.map(lambda leaf: jnp.swapaxes(leaf[:, :num_paths], 0, 1), traced.states))
+    mean, variance = lax.map(lambda states: moments(states, jnp.ones(count)), traced.states)
+    method = "backward" if backward_steps else "ancestral"
+    return _result(last, paths, mean, variance, count_distinct(traced.positions, size), method), invalid.any()
+
+
+def _result(
+    last: State, paths: PyTree, mean: PyTree, variance: PyTree, distinct: Array, method: str
+) -> Smoothed:
+    mean, variance = jax.tree.map(
+        lambda leaf: jnp.where(last.status == Status.OK, leaf, jnp.nan), (mean, variance)
+    )
+    value = last.log_likelihood.value
+    return Smoothed(paths, mean, variance, distinct, value, last.status, last.failed_step, method)
+
+
+def _report(key: Array, problem: Problem, params: PyTree, result: Smoothed, bad_density: bool) -> None:
+    if bad_density:
+        raise ModelError(
+            f"At step {result.failed_step}, `log_transition` returned NaN or +inf, or -inf for a step that "
+            "`transition` had made. A singular Gaussian has no density; method='ancestral' and 'fixed_lag' "
+            f"need none.\n  parameters: {describe(params, 20)}"
+        )
+    if result.status:
+        report_failure(
+            root_stream(key), problem, params, int(result.status), int(result.failed_step), depth=2
+        )
+        return
+    depleted = np.asarray(result.distinct_ancestors) < min(
+        _DEPLETED, problem.settings.num_particles / _DEPLETED
+    )
+    if depleted.any():
+        remedy = {"backward": "more `backward_steps`", "ancestral": "method='backward' or 'fixed_lag'"}
+        warnings.warn(
+            f"At {depleted.sum()} of {len(depleted)} steps the smoother rests on fewer than {_DEPLETED} "
+            "particles, so its variances are too small. Use more particles, or "
+            f"{remedy.get(result.method, 'a shorter lag')}.",
+            DepletionWarning,
+            stacklevel=3,
+        )

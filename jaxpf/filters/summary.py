@@ -1,0 +1,123 @@
+"""A filter's run in plain words."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpf.engine.step import Status
+
+_NUM_WORST = 3
+_FEW_PARTICLES = 30
+_SHARP = 0.1
+_NOISY = 1.0
+_FAR_TAIL = 0.01
+_RESOLVING = 50
+
+
+def summarise(result: Any) -> str:
+    """The text of `FilterResult.summary`."""
+    result = jax.device_get(result)
+    count, steps = len(result.log_weights), len(result.ess)
+    error = (
+        "" if result.log_likelihood_error is None else f" (standard error {result.log_likelihood_error:.2g})"
+    )
+    lines = [
+        f"Log-likelihood {result.log_likelihood:.2f}{error}, from {steps:,} observations and {count:,} "
+        "particles.",
+        f"Effective sample size: median {np.median(result.ess):,.0f}, least {result.ess.min():,.0f}. "
+        f"Resampled after {result.resampled.sum():,} of the {steps:,} steps.",
+    ]
+    if result.status:
+        cause = (
+            "the model returned NaN or +inf"
+            if result.status == Status.INVALID
+            else "no particle was possible"
+        )
+        return "\n".join([*lines, f"The run failed at {_place(result, int(result.failed_step))}: {cause}."])
+    kept = _shares_kept(result, count)
+    lines.append("Hardest observations:")
+    lines += [_hard_step(result, int(step), kept) for step in np.argsort(kept, kind="stable")[:_NUM_WORST]]
+    advice = _advice(result, count, kept) or [
+        "Nothing suggests that more particles or a better proposal are needed."
+    ]
+    if result.log_likelihood_error is None:
+        advice.append("Pass diagnostics=True for a standard error, and checks of depletion and fit.")
+    return "\n".join(lines + advice)
+
+
+def _place(result: Any, step: int) -> str:
+    return f"step {step}" + ("" if result.times is None else f" (time {result.times[step]:.10g})")
+
+
+def _working_ess(result: Any) -> np.ndarray:
+    """That of the weights which the likelihood's accuracy depends on."""
+    return np.asarray(result.ess if result.lookahead_ess is None else result.lookahead_ess)
+
+
+def _shares_kept(result: Any, count: int) -> np.ndarray:
+    """The share of the effective sample that each observation left."""
+    ess = _working_ess(result)
+    return np.minimum(ess / np.append(count, np.where(result.resampled, count, ess)[:-1]), 1)
+
+
+def _tail_areas(result: Any) -> np.ndarray:
+    """For each step, the least tail area over its streams."""
+    streams = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(result.pit)])
+    return np.fmin.reduce(np.minimum(streams, 1 - streams), axis=1)
+
+
+def _hard_step(result: Any, step: int, kept: np.ndarray) -> str:
+    tail = math.nan if result.pit is None else _tail_areas(result)[step]
+    return (
+        f"  {_place(result, step)}: kept {100 * kept[step]:.2g}% of the effective sample, log-likelihood "
+        f"{result.conditional_log_likelihoods[step]:.2f}"
+        + ("" if np.isnan(tail) else f", tail area {max(tail, 0):.2g}")
+    )
+
+
+def _advice(result: Any, count: int, kept: np.ndarray) -> list[str]:
+    ess, error, advice = _working_ess(result), result.log_likelihood_error, []
+    thin = ess < _FEW_PARTICLES
+    weighed = kept[result.conditional_log_likelihoods != 0]
+    if weighed.size and np.median(weighed) < _SHARP:
+        advice.append(
+            "A typical observation wastes over 90% of the particles, so a better proposal is needed: try "
+            "proposal='optimal' or 'linearised', or pf.iterated_auxiliary_filter."
+        )
+    elif thin[-1] and count >= _FEW_PARTICLES and not result.resampled.any():
+        advice.append("The weights collapsed because the swarm was never resampled: raise `ess_threshold`.")
+    if thin.any():
+        advice.append(
+            f"At {thin.sum():,} of the steps fewer than {_FEW_PARTICLES} particles count, so the estimates "
+            "are unreliable: more particles are needed, unless those observations are outliers."
+        )
+    elif result.ess.min() < _FEW_PARTICLES:
+        advice.append(
+            "The look-ahead serves the likelihood, but some filtered means rest on fewer than "
+            f"{_FEW_PARTICLES} particles. For those, use more particles or no look-ahead."
+        )
+    if error is not None and error > _NOISY:
+        advice.append(
+            f"The log-likelihood is noisy: an error of 1 takes {count * error**2:,.0f} particles or more."
+        )
+    if (
+        result.distinct_ancestors is not None
+        and (depleted := np.sum(result.distinct_ancestors < 10))
+        and count >= 10
+    ):
+        advice.append(
+            f"The last swarm has under 10 ancestors in the first {depleted:,} steps. That does not harm "
+            "filtering, but to smooth use method='backward' or 'fixed_lag'."
+        )
+    if result.pit is not None:
+        values = max(sum(np.sum(~np.isnan(leaf)) for leaf in jax.tree.leaves(result.pit)), 1)
+        # A right model puts a value this far out in one series in fifty; a small swarm cannot tell.
+        outside = np.flatnonzero(_tail_areas(result) < _FAR_TAIL / values)
+        if outside.size and np.median(result.ess) >= _RESOLVING * values:
+            advice.append(
+                f"At {outside.size:,} of the steps the observation is far outside what was predicted, first "
+                f"at {_place(result, int(outside[0]))}. Check them, the model and its parameters."
+            )
+    return advice
