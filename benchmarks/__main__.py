@@ -9,7 +9,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 
-from benchmarks import compare, footprint, mechanistic
+from benchmarks import compare, efficiency, footprint, mechanistic
 from benchmarks.compare import Case
 
 CASES = (
@@ -21,10 +21,16 @@ CASES = (
     Case("volatility", 100_000, target=3, rounds=5),
     Case("tracking", 100_000, target=3, rounds=5),
     Case("surface", 10_000, target=3, rounds=3),
+    Case("smoothing", 10_000, target=3, rounds=15, peers=("particles", "cuthbert"), answer="smoothed mean"),
     Case("london", 5_000, target=2.2, rounds=3, peers=("pypomp",)),
     Case("dacca", 5_000, target=2, rounds=3, peers=("pypomp",)),
 )
-OTHERS = {"footprint": footprint.report, "samplers": mechanistic.samplers, "builder": mechanistic.builder}
+OTHERS = {
+    "filters": efficiency.report,
+    "footprint": footprint.report,
+    "samplers": mechanistic.samplers,
+    "builder": mechanistic.builder,
+}
 
 
 def main() -> int:

@@ -19,6 +19,7 @@ class Case(NamedTuple):
     rounds: int
     ess_threshold: float = 1.0
     peers: tuple[str, ...] = PEERS
+    answer: str = "log-likelihood"
 
 
 class Timing(NamedTuple):
@@ -51,7 +52,7 @@ def time_libraries(case: Case, particles_python: str) -> dict[str, Timing]:
 
 
 def disagreeing(timings: dict[str, Timing]) -> list[str]:
-    """The peers whose log-likelihoods differ from ours by more than chance: a t test at 1e-4."""
+    """The peers whose answers differ from ours by more than chance: a t test at 1e-4."""
     runs, points = timings["jaxpf"].values.shape
     variance = np.mean([timing.values.var(axis=0, ddof=1) for timing in timings.values()], axis=0)
     limit = stats.t.isf(5e-5 / points, len(timings) * (runs - 1)) * np.sqrt(2 * variance / runs)
@@ -71,7 +72,7 @@ def report(case: Case, particles_python: str) -> bool:
     print(
         f"\n{case.problem}, {case.num_particles:,} particles, resampling {schedule}, median of {case.rounds}"
     )
-    print(f"  {'':10}{'ms a call':>11}{'over jaxpf':>12}{'compile s':>11}{'log-likelihood':>16}")
+    print(f"  {'':10}{'ms a call':>11}{'over jaxpf':>12}{'compile s':>11}{case.answer:>16}")
     for library, timing in timings.items():
         compiling = max(timing.first_call - timing.seconds, 0)
         print(
@@ -82,5 +83,5 @@ def report(case: Case, particles_python: str) -> bool:
     outcome = "met" if ratio >= case.target else "MISSED"
     print(f"  {ratio:.1f} times the fastest peer; target {case.target:g}: {outcome}")
     if strays := disagreeing(timings):
-        print(f"  WRONG: the log-likelihoods of {', '.join(strays)} differ from ours")
+        print(f"  WRONG: the answers of {', '.join(strays)} differ from ours")
     return not strays

@@ -17,9 +17,11 @@ def test_snippets_run_and_links_resolve(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("name", ["london_measles", "dacca_cholera", "coupled_towns"])
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"main_job"})
+)
 def test_examples_run(name, tmp_path, capsys):
     matplotlib.use("agg")
     importlib.import_module(f"examples.{name}").main(num_particles=200, output=tmp_path / "figure.png")
-    assert re.match(r"log-likelihood -\d", capsys.readouterr().out)
+    assert re.match(r"log-likelihood -?\d", capsys.readouterr().out)
     assert (tmp_path / "figure.png").stat().st_size > 0

@@ -31,6 +31,27 @@ def test_lowers_for_accelerators_without_calling_the_host(name, platform):
     assert "dot_general" not in module
 
 
+def test_the_other_filters_lower_in_full_precision():
+    model = pf.models.stochastic_volatility()
+
+    def program(key, params):
+        problem = key, model, params, YS, 2000
+        return (
+            pf.iterated_auxiliary_filter(*problem, resampling="residual", diagnostics=True),
+            pf.smooth(*problem, proposal="linearised", resampling="stratified"),
+            pf.exact.kalman_smoother(pf.models.ar1(), {"phi": params["phi"]}, YS),
+        )
+
+    params = {"phi": 0.9, "sigma": 0.3, "beta": 1.0}
+    module = jax.export.export(jax.jit(lambda *a: jax.tree.leaves(program(*a))), platforms=["cuda", "tpu"])(
+        KEY, params
+    ).mlir_module()
+    assert "callback" not in module
+    products = re.findall(r"stablehlo\.dot_general.*", module)
+    assert products
+    assert all("HIGHEST" in product for product in products)
+
+
 def test_import_is_light_and_changes_no_configuration():
     script = (
         "import sys, jax; before = dict(jax.config.values); import jaxpf;"

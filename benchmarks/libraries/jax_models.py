@@ -15,6 +15,7 @@ class Functions(NamedTuple):
     initial: Callable[..., Any]
     transition: Callable[..., Any]
     log_observation: Callable[..., Any]
+    log_transition: Callable[..., Any] | None = None
 
 
 _AR1 = Functions(
@@ -22,10 +23,12 @@ _AR1 = Functions(
     lambda key, params: jnp.zeros(()),
     lambda key, x, params: params["phi"] * x + jax.random.normal(key),
     lambda y, x, params: norm.logpdf(y, x),
+    lambda x_next, x, params: norm.logpdf(x_next, params["phi"] * x),
 )
 MODELS = {
     "ar1": _AR1,
     "surface": _AR1,
+    "smoothing": _AR1,
     "volatility": Functions(
         problems.VOLATILITY,
         lambda key, params: problems.stationary_sd(params) * jax.random.normal(key),
@@ -41,10 +44,10 @@ MODELS = {
 }
 
 
-def compiled(problem: str, log_likelihood: Callable[[jax.Array, Any], jax.Array]) -> Callable[[int], Any]:
+def compiled(problem: str, estimate: Callable[[jax.Array, Any], jax.Array]) -> Callable[[int], Any]:
     """Jit a function of a key and parameters, mapped over the grid for the surface."""
     if problem == "surface":
-        run, params = jax.jit(jax.vmap(log_likelihood, (None, 0))), {"phi": problems.SURFACE_PHI}
+        run, params = jax.jit(jax.vmap(estimate, (None, 0))), {"phi": problems.SURFACE_PHI}
     else:
-        run, params = jax.jit(log_likelihood), MODELS[problem].params
+        run, params = jax.jit(estimate), MODELS[problem].params
     return lambda seed: run(jax.random.key(seed), params)

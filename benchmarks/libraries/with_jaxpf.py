@@ -16,6 +16,8 @@ def as_model(problem: str) -> pf.Model:
         initial=lambda key, params, ctx: functions.initial(key, params),
         transition=lambda key, x, params, ctx: functions.transition(key, x, params),
         log_observation=lambda y, x, params, ctx: functions.log_observation(y, x, params),
+        log_transition=functions.log_transition
+        and (lambda x_next, x, params, ctx: functions.log_transition(x_next, x, params)),
     )
 
 
@@ -36,6 +38,8 @@ def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[i
     arguments = *_model_params_data(problem), num_particles
     call: Any = pf.particle_filter
     options: dict[str, Any] = {"ess_threshold": ess_threshold}
+    if problem == "smoothing":
+        return lambda seed: pf.smooth(jax.random.key(seed), *arguments, method="backward", **options).mean
     if problem == "surface":
         call = pf.likelihood_surface
         options |= {"grid": {"phi": problems.SURFACE_PHI}, "progress": False}

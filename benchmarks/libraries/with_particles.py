@@ -45,16 +45,23 @@ def _models(problem: str) -> list[Any]:
 def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
     models, ys = _models(problem), list(problems.observations(problem))
 
-    def log_likelihood(model: Any) -> float:
+    def estimate(model: Any) -> Any:
         bootstrap = state_space_models.Bootstrap(ssm=model, data=ys)
         smc = particles.SMC(
-            fk=bootstrap, N=num_particles, resampling="systematic", ESSrmin=ess_threshold, collect="off"
+            fk=bootstrap,
+            N=num_particles,
+            resampling="systematic",
+            ESSrmin=ess_threshold,
+            collect="off",
+            store_history=problem == "smoothing",
         )
         smc.run()
+        if problem == "smoothing":
+            return [states.mean() for states in smc.hist.backward_sampling_mcmc(num_particles)]
         return smc.logLt
 
-    def run(seed: int) -> list[float]:
+    def run(seed: int) -> list[Any]:
         np.random.seed(seed)  # noqa: NPY002 (particles draws from NumPy's global generator)
-        return [log_likelihood(model) for model in models]
+        return [estimate(model) for model in models]
 
     return run
