@@ -1,6 +1,7 @@
 """Particle filtering in JAX: likelihoods, hidden states and parameters of state-space models."""
 
 from jaxpf import datasets, exact, models, random
+from jaxpf.engine.archive import CheckpointError
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.shapes import ModelError, ZeroLikelihoodWarning
 from jaxpf.engine.step import Status
@@ -10,7 +11,15 @@ from jaxpf.filters.proposals import Proposal
 from jaxpf.filters.results import FilterResult
 from jaxpf.filters.smoothing import DepletionWarning, Smoothed, smooth
 from jaxpf.filters.twisting import Twisting
-from jaxpf.inference.mle import ConvergenceWarning, Fit, mle
+from jaxpf.inference.bayes.particle_count import tune_num_particles
+from jaxpf.inference.bayes.particle_gibbs import particle_gibbs
+from jaxpf.inference.bayes.pmmh import pmmh
+from jaxpf.inference.bayes.posterior import Posterior
+from jaxpf.inference.bayes.smc2 import smc2
+from jaxpf.inference.fit import ConvergenceWarning, Fit
+from jaxpf.inference.long_run import InterruptedWarning
+from jaxpf.inference.mle import mle
+from jaxpf.inference.profile import Profile, ProfileWarning, profile
 from jaxpf.inference.surface import Surface, likelihood_surface
 from jaxpf.statespace.compartments import RandomWalk, compartment_model
 from jaxpf.statespace.constraints import interval, positive, simplex, unit_interval
@@ -24,6 +33,7 @@ from jaxpf.statespace.simulate import Simulation, simulate
 __version__ = "0.1.0"
 
 __all__ = [
+    "CheckpointError",
     "Context",
     "ConvergenceWarning",
     "Covariates",
@@ -32,8 +42,12 @@ __all__ = [
     "FilterResult",
     "Fit",
     "Flow",
+    "InterruptedWarning",
     "Model",
     "ModelError",
+    "Posterior",
+    "Profile",
+    "ProfileWarning",
     "Proposal",
     "RandomWalk",
     "Series",
@@ -54,11 +68,16 @@ __all__ = [
     "mle",
     "models",
     "particle_filter",
+    "particle_gibbs",
+    "pmmh",
     "positive",
+    "profile",
     "random",
     "runge_kutta",
     "simplex",
     "simulate",
+    "smc2",
     "smooth",
+    "tune_num_particles",
     "unit_interval",
 ]

@@ -20,6 +20,16 @@ AR1 = pf.Model(
 )
 
 
+def observed_directly(log_density, constraints=None):
+    """A model whose filter is exact, which leaves only the optimiser under test."""
+    return pf.Model(
+        lambda key, params, ctx: 0.0,
+        lambda key, x, params, ctx: x,
+        lambda y, x, params, ctx: log_density(y, params),
+        constraints=constraints,
+    )
+
+
 def keys(count):
     return jax.random.split(KEY, count)
 

@@ -9,25 +9,22 @@ from jax.scipy.stats import norm
 
 import jaxpf as pf
 from jaxpf.statespace.transform import make_transform
-from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_mle, ar1_series
+from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_mle, ar1_series, observed_directly
 
 YS = ar1_series(40)
 
 
-def observed_directly(log_density, constraints=None):
-    """A model whose filter is exact, which leaves only the optimiser under test."""
-    return pf.Model(
-        lambda key, params, ctx: 0.0,
-        lambda key, x, params, ctx: x,
-        lambda y, x, params, ctx: log_density(y, params),
-        constraints=constraints,
-    )
+local_methods = pytest.mark.parametrize("method", ["gradient", "derivative_free"])
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.1)], ids=["default", "adam"])
-def test_ar1_estimate_and_errors(optimizer):
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"optimizer": optax.adam(0.1)}, {"method": "derivative_free"}],
+    ids=["default", "adam", "values"],
+)
+def test_ar1_estimate_and_errors(options):
     phi, standard_error = ar1_mle(YS)
-    fit = pf.mle(KEY, AR1, {"phi": 0.0}, YS, 2000, optimizer=optimizer)
+    fit = pf.mle(KEY, AR1, {"phi": 0.0}, YS, 2000, **options)
     assert fit.converged
     assert abs(fit.params["phi"] - phi) < 4 * fit.monte_carlo_errors["phi"] < 0.2 * standard_error
     assert fit.standard_errors["phi"] == pytest.approx(standard_error, rel=0.15)
@@ -36,22 +33,30 @@ def test_ar1_estimate_and_errors(optimizer):
     assert fit.trace.log_likelihood.shape == fit.trace.params["phi"].shape
 
 
-def test_nile_from_a_poor_start_in_whole_numbers():
+@local_methods
+def test_nile_from_a_poor_start_in_whole_numbers(method):
     flow = pf.datasets.nile().values
     model = pf.models.local_level(flow[0])
     fit = pf.mle(
-        KEY, model, {"level_variance": 1000, "observation_variance": 1000}, flow[1:], 2000, tolerance=0.05
+        KEY,
+        model,
+        {"level_variance": 1000, "observation_variance": 1000},
+        flow[1:],
+        2000,
+        tolerance=0.05,
+        method=method,
     )
     assert fit.converged
     assert pf.exact.kalman_filter(model, fit.params, flow[1:]).log_likelihood > -632.545625 - 0.05
 
 
-def test_badly_scaled_and_correlated_parameters_need_no_tuning():
+@local_methods
+def test_badly_scaled_and_correlated_parameters_need_no_tuning(method):
     rng = np.random.default_rng(0)
     design = np.column_stack([np.ones(60), rng.normal(3e4, 3e3, 60)])
     ys = design @ [5000, 0.01] + 20 * rng.normal(size=60)
     model = observed_directly(lambda y, p: norm.logpdf(y[0], y[1:] @ p["b"], p["sd"]), {"sd": pf.positive})
-    fit = pf.mle(KEY, model, {"b": jnp.zeros(2), "sd": 1.0}, np.column_stack([ys, design]), 1)
+    fit = pf.mle(KEY, model, {"b": jnp.zeros(2), "sd": 1.0}, np.column_stack([ys, design]), 1, method=method)
     coefficients, squares = np.linalg.lstsq(design, ys)[:2]
     errors = np.sqrt(squares / 60 * np.diag(np.linalg.inv(design.T @ design)))
     assert fit.converged
@@ -65,18 +70,28 @@ class Shares(NamedTuple):
     c: float
 
 
-def test_simplex_with_a_fixed_member_in_a_named_tuple():
+@local_methods
+def test_simplex_with_a_fixed_member_in_a_named_tuple(method):
     model = observed_directly(lambda y, p: jnp.log(jnp.stack(p)[y]), {("a", "b", "c"): pf.simplex})
-    fit = pf.mle(KEY, model, Shares(0.4, 0.4, 0.2), np.repeat([0, 1, 2], [10, 30, 60]), 1, free=["a", "b"])
+    fit = pf.mle(
+        KEY,
+        model,
+        Shares(0.4, 0.4, 0.2),
+        np.repeat([0, 1, 2], [10, 30, 60]),
+        1,
+        free=["a", "b"],
+        method=method,
+    )
     np.testing.assert_allclose(fit.params, [0.2, 0.6, 0.2], atol=0.003)
     assert fit.standard_errors == pytest.approx(
         dict.fromkeys("ab", 0.8 * (0.25 * 0.75 / 40) ** 0.5), rel=0.03
     )
 
 
-def test_many_parameters_in_a_bare_array():
+@local_methods
+def test_many_parameters_in_a_bare_array(method):
     ys = np.random.default_rng(0).normal(3, size=(25, 6))
-    fit = pf.mle(KEY, observed_directly(norm.logpdf), jnp.zeros(6), ys, 1)
+    fit = pf.mle(KEY, observed_directly(norm.logpdf), jnp.zeros(6), ys, 1, method=method)
     np.testing.assert_allclose(fit.params, ys.mean(axis=0), atol=0.01)
     np.testing.assert_allclose(fit.standard_errors, 0.2, rtol=0.01)
 
@@ -107,9 +122,22 @@ def test_many_parameters_in_a_bare_array():
         (
             observed_directly(lambda y, p: norm.logpdf(y, p["m"]) + 8 * jnp.round(100 * p["m"]) / 100),
             {"m": 1.0},
-            {},
+            {"method": "gradient"},
             "gradient disagrees",
         ),
+        (
+            observed_directly(lambda y, p: norm.logpdf(y, p["a"] + p["b"])),
+            {"a": 1.0, "b": 2.0},
+            {"method": "derivative_free"},
+            "curve down",
+        ),
+        (
+            observed_directly(lambda y, p: norm.logpdf(y, 0, (9 + p["v"]) ** 0.5), {"v": pf.positive}),
+            {"v": 1.0},
+            {"method": "derivative_free"},
+            "boundary",
+        ),
+        (AR1, {"phi": -0.9}, {"max_iterations": 5, "method": "derivative_free"}, "still moving"),
     ],
 )
 def test_a_doubtful_fit_says_so(model, start, options, message):

@@ -5,7 +5,7 @@ import math
 import sys
 import time
 
-from validation import epidemics, filter_family, low_variance, maximum_likelihood
+from validation import epidemics, filter_family, inference, low_variance, maximum_likelihood
 from validation.common import MissingDataError, Outcome
 
 CHECKS = {
@@ -22,6 +22,9 @@ CHECKS = {
         low_variance.twisted_dimensions,
         low_variance.twisted_sterling,
         low_variance.single_run_error,
+        inference.consett_search,
+        inference.dacca_search,
+        inference.sterling_posterior,
     )
 }
 

@@ -22,8 +22,12 @@ def dacca() -> Iterator[Outcome]:
     return _compare(-3748.2, 1.0, model, params, pf.datasets.dacca_cholera(), 10_000)
 
 
-def consett() -> Iterator[Outcome]:
+def consett_model_and_data() -> tuple[pf.Model, pf.Series]:
     table = reference_table("consett_1948.csv")
+    return pf.models.sir(38_000, max_dt=1 / 7), pf.Series(table["cases"], table["week"], t0=0)
+
+
+def consett() -> Iterator[Outcome]:
+    model, data = consett_model_and_data()
     params = {"beta": 3.629251, "gamma": 2, "rho": 0.0556942, "susceptible": 0.6125641, "k": 10}
-    data = pf.Series(table["cases"], table["week"], t0=0)
-    return _compare(-104.45, 0.3, pf.models.sir(38_000, max_dt=1 / 7), params, data, 50_000)
+    return _compare(-104.45, 0.3, model, params, data, 50_000)

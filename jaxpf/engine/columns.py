@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpf.engine.records import PyTree, record, static
@@ -43,6 +44,18 @@ def assemble(tree: PyTree) -> PyTree:
         return jnp.stack(node.entries, axis=-1).reshape(*node.entries[0].shape, *node.shape)
 
     return jax.tree.map(stack, tree, is_leaf=is_columns)
+
+
+def disassemble(tree: PyTree, like: PyTree) -> PyTree:
+    """The inverse of `assemble`, for a tree that was once ``like``."""
+
+    def split(node: Any, array: Any) -> Any:
+        if not is_columns(node):
+            return array
+        leading = (slice(None),) * node.entries[0].ndim
+        return Columns(tuple(array[(*leading, *index)] for index in np.ndindex(node.shape)), node.shape)
+
+    return jax.tree.map(split, like, tree, is_leaf=is_columns)
 
 
 def one_particle(swarm: PyTree) -> PyTree:

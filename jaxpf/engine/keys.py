@@ -44,6 +44,7 @@ class Purpose(enum.IntEnum):
     PREDICT = 6
     SMOOTH = 7
     LEARN = 8
+    ITERATE = 9
 
 
 @jax.jit

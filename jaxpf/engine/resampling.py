@@ -87,6 +87,11 @@ def residual(stream: Stream, weights: Array, num_offspring: int) -> Array:
     return ancestors_for_device(whole - wraps + drawn, num_offspring)
 
 
+def conditional(stream: Stream, weights: Array, num_offspring: int) -> Array:
+    """Multinomial resampling, given that the first particle's first offspring survives."""
+    return jnp.pad(multinomial(stream, weights, num_offspring - 1), (1, 0))
+
+
 def unsorted_draws(stream: Stream, weights: Array, count: int) -> Array:
     """Indices in random order, each drawn by weight. They are nearly independent, and cheap."""
     pool = systematic(substream(stream, 0), weights, max(count, len(weights)))

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxpf.engine.keys import Stream
 from jaxpf.engine.records import PyTree, record
-from jaxpf.engine.resampling import SCHEMES, take, take_particles
+from jaxpf.engine.resampling import SCHEMES, conditional, take, take_particles
 from jaxpf.engine.settings import Priority, Settings
 from jaxpf.engine.shapes import require_scalar
 from jaxpf.engine.vectorise import map_without_keys
@@ -81,7 +81,8 @@ def select(
         return particles, log_weights, jnp.arange(count, dtype=jnp.int32)
 
     def resample() -> tuple[PyTree, Array, Array]:
-        ancestors = SCHEMES[settings.resampling](stream, lax.stop_gradient(scores.scaled), count)
+        scheme = conditional if settings.pinned else SCHEMES[settings.resampling]
+        ancestors = scheme(stream, lax.stop_gradient(scores.scaled), count)
         if invalid is None:
             log_weights = weights_after_resampling(weights.log, ancestors)
         else:

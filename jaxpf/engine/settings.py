@@ -29,6 +29,8 @@ class Settings:
     resampling: str = static()
     priority: Priority | None = static()
     drop_invalid: bool = static()
+    pinned: bool = static(default=False)
+    """Whether the first particle always survives, as in a conditional filter."""
 
 
 def make_settings(

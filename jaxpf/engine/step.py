@@ -14,7 +14,7 @@ from jaxpf.engine.feynman_kac import SwarmModel
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, Stream, stream_for
 from jaxpf.engine.records import PyTree
-from jaxpf.engine.selection import Selection, is_due, select
+from jaxpf.engine.selection import Selection, is_due, select, states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.weights import CompensatedSum, Weights, equal_weights, reweight
 
@@ -91,7 +91,7 @@ def step(
 
     # What the model makes of a particle that is already dead does not matter.
     alive = log_weights > -jnp.inf
-    invalid = alive & (invalid_particles(move.particles) | invalid_particles(move.log_potentials))
+    invalid = alive & (invalid_particles(states_of(move.particles)) | invalid_particles(move.log_potentials))
     proposed = jnp.where(
         alive & (move.log_potentials > -jnp.inf), log_weights + move.log_potentials, -jnp.inf
     )

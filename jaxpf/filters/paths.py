@@ -6,14 +6,16 @@ proposal is drawn by weight (Bunch and Godsill 2013). That costs one transition 
 where an exact draw would cost one for every particle.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.engine.columns import assemble
 from jaxpf.engine.fusion import materialise
-from jaxpf.engine.keys import Stream, substream
+from jaxpf.engine.keys import Stream, particle_keys, substream
 from jaxpf.engine.loops import repeat
 from jaxpf.engine.points import uniforms
 from jaxpf.engine.records import PyTree
@@ -100,6 +102,33 @@ def metropolis(model: Model, params: PyTree, timeline: Timeline, num_steps: int)
         return materialise(parents), invalid & last.taken
 
     return reparent
+
+
+def exact_backward(model: Model, params: PyTree, timeline: Timeline) -> Reparent:
+    """Backward sampling of one path, among all the particles. The state at ``t0`` stays with its child."""
+
+    def reparent(stream: Stream, index: Array, earlier: Generation, states: PyTree, parents: Array) -> PyTree:
+        last, x = (
+            LastStep(model, params, timeline, index),
+            assemble(jax.tree.map(lambda leaf: leaf[0], states)),
+        )
+        origins = reset_accumulators(model, earlier.particles)
+        densities = map_without_keys(lambda origin: last.log_density(x, origin), origins)
+        scores = jnp.where(earlier.weights > 0, jnp.log(earlier.weights) + densities, -jnp.inf)
+        drawn = jax.random.categorical(particle_keys(stream, 0), scores).astype(parents.dtype)
+        active = last.taken & (index > 0)
+        return jnp.where(active, drawn, parents), active & ~jnp.isfinite(scores.max())
+
+    return reparent
+
+
+def require_true_parents(options: Collection[str], caller: str) -> None:
+    """Refuse the filters whose stored swarms do not make paths."""
+    for name in {"move", "rao_blackwellised"} & set(options):
+        raise ValueError(
+            f"{caller} cannot take `{name}`: a particle's stored parent is then not the state that it came "
+            "from. The same model runs without it."
+        )
 
 
 def count_distinct(positions: Array, num_particles: int) -> Array:

@@ -84,7 +84,7 @@ class Problem:
         save: Callable[[engine.State, engine.State, engine.Info], PyTree] = lambda *_: None,
     ) -> tuple[engine.State, PyTree]:
         """Filter the whole series, stacking ``save(before, after, info)`` over the steps."""
-        state, _, saved = follow(root, *self.feynman_kac(params), params, self.settings, _Forgetful(save))
+        state, _, saved = follow(root, *self.feynman_kac(params), params, self.settings, Forgetful(save))
         return state, saved
 
 
@@ -105,8 +105,10 @@ def follow(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Forgetful:
-    save: Callable[..., PyTree]
+class Forgetful:
+    """An observer without a memory."""
+
+    save: Callable[..., PyTree] = lambda *_: None
 
     def start(self, state: engine.State) -> None:
         return None

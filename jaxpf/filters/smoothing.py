@@ -18,7 +18,7 @@ from jaxpf.engine.step import State, Status
 from jaxpf.engine.summaries import moments
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.fixed_lag import FixedLag
-from jaxpf.filters.paths import count_distinct, generation, metropolis, trace_back
+from jaxpf.filters.paths import count_distinct, generation, metropolis, require_true_parents, trace_back
 from jaxpf.filters.problem import Problem, follow, make_problem
 from jaxpf.statespace.dynamics import has_sub_steps
 from jaxpf.statespace.model import Model
@@ -121,11 +121,7 @@ def backward_obstacle(problem: Problem) -> str | None:
 def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
     if method not in _METHODS:
         raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
-    for name in {"move", "rao_blackwellised"} & set(problem.method.chosen):
-        raise ValueError(
-            f"pf.smooth cannot take `{name}`: a particle's stored parent is then not the state that it came "
-            "from. The same model can be smoothed without it."
-        )
+    require_true_parents(problem.method.chosen, "pf.smooth")
     obstacle = backward_obstacle(problem)
     if method == "auto":
         method = "fixed_lag" if lag is not None else "ancestral" if obstacle else "backward"

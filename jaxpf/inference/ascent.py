@@ -82,7 +82,7 @@ class Ascent:
     def climb(self) -> np.ndarray:
         """Move until every score has changed sign. Returns axes of the last steps' lengths."""
         start = self.trace[-1].point
-        scale = np.where(self._bounded | (start == 0), 1, np.abs(start))
+        scale = self._objective.target.units(start)
         stepper = self._own_stepper or _Stepper(_rprop(), np.diag(scale), start)
         lengths, turns = 0.1 * scale, np.zeros(len(start))
         while len(self.trace) < self._max_iterations // 3:

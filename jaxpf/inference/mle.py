@@ -1,80 +1,32 @@
-"""Maximum likelihood."""
+"""Maximum likelihood: choosing a search that suits the model, and chaining searches."""
 
-import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
+from jaxpf.engine.archive import FilePath
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import as_key, root_stream
-from jaxpf.engine.records import PyTree, describe, is_traced, record, static
+from jaxpf.engine.keys import Stream, as_key, root_stream
+from jaxpf.engine.records import PyTree
 from jaxpf.engine.shapes import ModelError, require_count
-from jaxpf.engine.summaries import log_mean_exp
-from jaxpf.filters.failures import explain_invalid
-from jaxpf.filters.problem import Problem, make_problem
-from jaxpf.inference.ascent import Ascent
-from jaxpf.inference.curvature import measure_information
-from jaxpf.inference.objective import Evaluation, Objective
-from jaxpf.inference.progress import progress_bar
-from jaxpf.inference.verdict import judge
+from jaxpf.inference.dependence import dependence_of
+from jaxpf.inference.derivative_free import MOST_COORDINATES, search_without_derivatives
+from jaxpf.inference.fit import ConvergenceWarning, Estimate, Fit, make_fit
+from jaxpf.inference.global_search import Plan, iterate_filters
+from jaxpf.inference.gradient_search import NoGradientError, follow_gradient
+from jaxpf.inference.iterated_filtering import Iterate
+from jaxpf.inference.local_search import Effort
+from jaxpf.inference.long_run import warn_interrupted
+from jaxpf.inference.starts import Box, as_box, with_box_names
+from jaxpf.inference.target import Target, make_target
 from jaxpf.statespace.model import Model
-from jaxpf.statespace.names import WHOLE, named
-from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
 
-_FINAL_REPLICATES = 8
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """A search ended without evidence that it had reached a maximum."""
-
-
-@record
-class Trace:
-    """A search's path, the iteration being the first axis.
-
-    Attributes:
-        params: The free parameters.
-        log_likelihood: One filter's estimate there.
-    """
-
-    params: PyTree
-    log_likelihood: Array
-
-
-@record
-class Fit:
-    """A maximum likelihood estimate.
-
-    Attributes:
-        params: All the parameters, the free ones at their estimates.
-        log_likelihood: The log of the mean likelihood of new filters at the estimate.
-        log_likelihood_error: Its Monte Carlo error.
-        standard_errors: Of the free parameters, from the observed information; NaN if the
-            log-likelihood has no clear peak.
-        monte_carlo_errors: How far each estimate may be from the exact maximum.
-        trace: The path of the search.
-        converged: Whether the estimate is a peak, located to within 0.2 standard errors.
-        message: How close it is, or what went wrong.
-    """
-
-    params: PyTree
-    log_likelihood: Array
-    log_likelihood_error: Array
-    standard_errors: PyTree
-    monte_carlo_errors: PyTree
-    trace: Trace
-    converged: bool = static()
-    message: str = static()
-
-    def __repr__(self) -> str:
-        shown = ("params", "standard_errors", "log_likelihood", "converged")
-        return f"Fit({', '.join(f'{name}={describe(getattr(self, name))}' for name in shown)})"
+_LOCAL_METHODS = ("gradient", "derivative_free")
+_METHODS = ("auto", "iterated_filtering", *_LOCAL_METHODS)
 
 
 def mle(
@@ -89,21 +41,46 @@ def mle(
     optimizer: optax.GradientTransformation | None = None,
     max_iterations: int = 300,
     tolerance: float = 0.025,
+    replicates: int = 8,
+    box: Box | None = None,
+    num_starts: int | None = None,
+    num_iterations: int | None = None,
+    perturbation: float | Mapping[str, float] | None = None,
+    cooling: float | None = None,
+    initial_only: Sequence[str] | None = None,
+    refine: str | None = "auto",
+    resume: Fit | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: float = 60,
     progress: bool | None = None,
     **options: Any,
 ) -> Fit:
     """Maximise the likelihood, starting from ``params``.
 
-    The search follows the filter's gradient on the unconstrained scale, and averages its
-    iterates. It finds a local maximum, and warns if it cannot confirm one. Options not listed
-    here are those of `log_likelihood`.
+    It warns if it cannot confirm a maximum. Ctrl-C ends it with what it has. The options from
+    ``box`` to ``checkpoint_every`` belong to iterated filtering, and those not listed here are
+    those of `log_likelihood`.
 
     Args:
-        free: The names to estimate. By default, all that ``params`` gives.
-        method: ``"gradient"``, which ``"auto"`` chooses too.
-        optimizer: An Optax optimiser to use on the unconstrained scale in place of the default.
-        max_iterations: The most steps. Standard errors take up to as many filters again.
-        tolerance: Stop when the Monte Carlo error is this share of a standard error.
+        free: The names to estimate. By default, all that ``params`` or ``box`` gives.
+        method: ``"gradient"``, ``"iterated_filtering"`` or ``"derivative_free"``. ``"auto"`` takes the
+            gradient where the model has one, unless an option of iterated filtering is given.
+        optimizer: An Optax optimiser for the gradient, on the unconstrained scale.
+        max_iterations: The most steps of a gradient or derivative-free search.
+        tolerance: Those stop when the Monte Carlo error is this share of a standard error.
+        replicates: The filters that give each final log-likelihood.
+        box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.
+        num_starts: How many searches: 10 with a box, and otherwise 1.
+        num_iterations: Passes over the data; 100 by default.
+        perturbation: The standard deviation of a parameter's step at each observation, on the
+            unconstrained scale; one number, or some by name. By default 0.2 / sqrt(observations).
+        cooling: The fraction of it that is left after 50 iterations; 0.5 by default.
+        initial_only: The names to perturb at ``t0`` alone. By default, those that only ``initial`` reads.
+        refine: The search that goes on from the best end, and gives standard errors: ``"gradient"``,
+            ``"derivative_free"`` or None. ``"auto"`` takes the first that suits.
+        resume: An earlier fit, whose searches go on for ``num_iterations`` more.
+        checkpoint: A file to save the searches in. If it exists, the same call resumes from it.
+        checkpoint_every: The seconds between saves.
         progress: Whether to show a progress bar. By default, only on a terminal.
 
     >>> import jax, jaxpf as pf
@@ -112,101 +89,121 @@ def mle(
     >>> pf.mle(key, model, {"phi": 0.0}, ys, 2000).converged
     True
     """
-    root, max_iterations = root_stream(as_key(key)), require_count(max_iterations, "max_iterations")
-    if method not in ("auto", "gradient"):
-        raise ValueError(f"`method` must be 'auto' or 'gradient', not {method!r}.")
+    key = as_key(key)
     if not tolerance >= 0:
         raise ValueError(f"`tolerance` cannot be negative, but is {tolerance}.")
-    problem = make_problem(model, data, num_particles, **options)
-    if is_traced((root, problem, params)):
-        raise TypeError("pf.mle decides as it goes when to stop, so it cannot run under jit, vmap or grad.")
-    complete = problem.complete(params)
-    names = free_names(free, params, complete)
-    params, problem = with_real_values(complete, names), dataclasses.replace(problem, varied=names)
-    _check(problem, params)
-    transform = make_transform(getattr(model, "constraints", {}), params, names)
-
-    with progress_bar(None, "maximum likelihood", "filter", progress) as bar:
-        objective = Objective(root, problem, params, transform, bar)
-        ascent = Ascent(objective, _evaluate_start(objective, problem, params), optimizer, max_iterations)
-        axes = ascent.climb()
-        _require_gradients(ascent.trace, transform)
-        average = ascent.settle(axes, tolerance)
-        most_passes = max_iterations // (2 * len(axes))
-        information = measure_information(objective, average.point, average.axes, average.scores, most_passes)
-        fresh = [objective(average.point).value for _ in range(_FINAL_REPLICATES)]
-
-    verdict = judge(average, information, np.array(fresh), transform, tolerance)
-    if not verdict.converged:
-        warnings.warn(f"The fit has not converged. {verdict.message}", ConvergenceWarning, stacklevel=2)
-    standard_errors = np.sqrt(np.diag(verdict.covariance))
-    shares = average.error(verdict.covariance) / standard_errors
-    path = np.array([iterate.point for iterate in ascent.trace])
-    log_likelihood, log_likelihood_error = jax.jit(log_mean_exp)(np.array(fresh))
-    return Fit(
-        params=transform.constrain(jnp.asarray(average.point), params),
-        log_likelihood=log_likelihood,
-        log_likelihood_error=log_likelihood_error,
-        standard_errors=_natural_errors(transform, params, average.point, verdict.covariance),
-        monte_carlo_errors=_natural_errors(
-            transform, params, average.point, verdict.covariance * np.outer(shares, shares)
-        ),
-        trace=Trace(
-            _free_along(transform, params, path), jnp.array([iterate.value for iterate in ascent.trace])
-        ),
-        converged=verdict.converged,
-        message=verdict.message,
+    effort = Effort(
+        require_count(max_iterations, "max_iterations"),
+        tolerance,
+        require_count(replicates, "replicates", 2),
+        progress,
     )
+    box = None if box is None else as_box(box)
+    plan = Plan(box, num_starts, perturbation, cooling, initial_only, num_iterations, resume, checkpoint)
+    _check_choice(method, refine, plan, optimizer)
+    if free is None and (before := getattr(resume, "_continuation", None)):
+        free = before.names
+    root, params = root_stream(key), with_box_names(params, box) if box else params
+    target = make_target("mle", root, model, params, data, num_particles, free, options)
+    local = _LocalSearches(root, target, effort, optimizer)
+    if "gradient" in (method, refine) or optimizer is not None:
+        local.require_gradient()
+
+    estimate = None
+    if method in _LOCAL_METHODS:
+        estimate = local.run(method, target.start())
+    elif method == "auto" and refine == "auto" and not plan.given:
+        estimate = local.try_gradient(target.start())
+    if estimate is None:
+        estimate = local.refine(
+            iterate_filters(key, target, plan, effort.replicates, checkpoint_every, progress), refine
+        )
+
+    if estimate.interrupted:
+        estimate = estimate._replace(
+            verdict=estimate.verdict._replace(converged=False, message="It was interrupted.")
+        )
+        warn_interrupted("The fit is where the search had got to.", depth=1)
+    elif not estimate.verdict.converged:
+        warnings.warn(
+            f"The fit has not converged. {estimate.verdict.message}", ConvergenceWarning, stacklevel=2
+        )
+    return make_fit(target, estimate)
 
 
-@jax.jit
-def _check(problem: Problem, params: PyTree) -> None:
-    problem.feynman_kac(params)
-
-
-def _evaluate_start(objective: Objective, problem: Problem, params: PyTree) -> Evaluation:
-    stream = objective.next_stream()
-    start = objective(np.asarray(objective.transform.unconstrain(params), np.float64), stream)
-    if np.isnan(start.value):
-        raise ModelError(explain_invalid(stream, problem, params))
-    if not np.isfinite(start.value):
+def _check_choice(method: str, refine: str | None, plan: Plan, optimizer: Any) -> None:
+    if method not in _METHODS:
+        raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
+    if refine not in (None, "auto", *_LOCAL_METHODS):
+        raise ValueError(f"`refine` must be None or one of {['auto', *_LOCAL_METHODS]}, not {refine!r}.")
+    for name in plan.given + ["refine"] * (refine in _LOCAL_METHODS) if method in _LOCAL_METHODS else ():
         raise ValueError(
-            f"The likelihood is zero at the start, {describe(params)}, so there is no slope to follow. "
-            "pf.particle_filter there names the observation; choose another start, or use more particles."
+            f"`{name}` belongs to iterated filtering. To run that first, pass method='iterated_filtering' "
+            f"and refine={method!r}."
         )
-    if not start.finite:
-        labels = np.array(objective.transform.labels)[~np.isfinite(start.score)]
-        raise ModelError(
-            f"The gradient for {', '.join(labels)} is not finite at the start, {describe(params)}."
+    if optimizer is not None and method != "gradient" and {method, refine} & {"derivative_free", None}:
+        raise ValueError("`optimizer` follows the gradient, which this search does not use.")
+
+
+class _LocalSearches:
+    """Runs the searches that need a start near the top, and remembers whether the gradient has failed."""
+
+    def __init__(self, root: Stream, target: Target, effort: Effort, optimizer: Any) -> None:
+        self._root, self._target, self._effort, self._optimizer = root, target, effort, optimizer
+        self._reach = dependence_of(target)
+        self._is_smooth = optimizer is not None or not (self._reach.discrete or self._reach.thresholded)
+
+    def require_gradient(self) -> None:
+        if names := ", ".join(sorted(map(str, self._reach.discrete))):
+            raise ModelError(
+                f"The log-likelihood has no gradient for {names}, or only part of one: autodiff cannot see a "
+                "parameter change the law of a count or a category. method='iterated_filtering' and "
+                "'derivative_free' need none."
+            )
+
+    def run(self, method: str, start: np.ndarray) -> Estimate:
+        if method == "gradient":
+            return follow_gradient(self._root, self._target, start, self._effort, self._optimizer)
+        return search_without_derivatives(self._root, self._target, start, self._effort)
+
+    def try_gradient(self, start: np.ndarray) -> Estimate | None:
+        """None if the model's code, or the search itself, shows that the gradient is wrong."""
+        try:
+            estimate = self.run("gradient", start) if self._is_smooth else None
+        except NoGradientError:
+            estimate = None
+        self._is_smooth = estimate is not None and not estimate.verdict.wrong_gradient
+        return estimate if self._is_smooth else None
+
+    def refine(self, rough: Estimate, method: str | None) -> Estimate:
+        """Go on from the end of iterated filtering, unless that loses likelihood."""
+        if method is None or rough.interrupted or not np.isfinite(rough.log_likelihood):
+            return rough
+        try:
+            fine = self.run(method, rough.point) if method != "auto" else self._any_that_suits(rough.point)
+        except KeyboardInterrupt:
+            return rough._replace(interrupted=True)
+        except ValueError as error:
+            # One unlucky filter at the start of a refinement must not cost the whole search.
+            return _doubted(rough, f"It could not be refined. {error}")
+        if fine is None:
+            return rough
+        noise = np.hypot(rough.log_likelihood_error, fine.log_likelihood_error)
+        if not fine.verdict.converged and not fine.log_likelihood >= rough.log_likelihood - noise:
+            return _doubted(rough, fine.verdict.message)._replace(interrupted=fine.interrupted)
+        return fine._replace(
+            method=f"{rough.method}+{fine.method}",
+            path=Iterate(*map(np.concatenate, zip(rough.path, fine.path, strict=True))),
+            searches=rough.searches,
+            continuation=rough.continuation,
         )
-    return start
+
+    def _any_that_suits(self, start: np.ndarray) -> Estimate | None:
+        estimate = self.try_gradient(start)
+        if estimate is None and len(start) <= MOST_COORDINATES:
+            return self.run("derivative_free", start)
+        return estimate
 
 
-def _require_gradients(trace: list[Evaluation], transform: Transform) -> None:
-    unmoved = ~np.any([iterate.score for iterate in trace], axis=0)
-    if unmoved.any():
-        raise ModelError(
-            f"The log-likelihood has no gradient for {', '.join(np.array(transform.labels)[unmoved])}, which "
-            "acts only through discrete draws or thresholds, or not at all. Leave it out of `free`, or map "
-            "it with pf.likelihood_surface."
-        )
-
-
-def _free_values(transform: Transform, params: PyTree, point: Array) -> PyTree:
-    values = transform.free_values(point, params)
-    return values[WHOLE] if named(params).get(WHOLE) is params else values
-
-
-@jax.jit
-def _natural_errors(transform: Transform, params: PyTree, point: Array, covariance: Array) -> PyTree:
-    """The delta method."""
-    slopes = jax.jacfwd(lambda point: _free_values(transform, params, point))(point)
-    return jax.tree.map(
-        lambda slope: jnp.sqrt(jnp.einsum("...i,ij,...j", slope, covariance, slope, precision="highest")),
-        slopes,
-    )
-
-
-@jax.jit
-def _free_along(transform: Transform, params: PyTree, path: Array) -> PyTree:
-    return jax.vmap(lambda point: _free_values(transform, params, point))(path)
+def _doubted(estimate: Estimate, message: str) -> Estimate:
+    return estimate._replace(verdict=estimate.verdict._replace(converged=False, message=message))

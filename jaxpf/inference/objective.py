@@ -10,10 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpf.engine.keys import Purpose, Stream, stream_for
-from jaxpf.engine.records import PyTree
-from jaxpf.filters.particle_filter import evaluate
-from jaxpf.filters.problem import Problem
-from jaxpf.statespace.transform import Transform
+from jaxpf.inference.target import Target
 
 # Forward mode stores nothing, and is the faster up to about this many parameters.
 _MOST_FORWARD_PARAMETERS = 4
@@ -35,13 +32,11 @@ class Evaluation(NamedTuple):
 class Objective:
     """Runs filters for an optimiser, numbering them so that each has its own randomness."""
 
-    def __init__(
-        self, root: Stream, problem: Problem, params: PyTree, transform: Transform, bar: Any
-    ) -> None:
-        self.transform = transform
-        self._root, self._problem, self._params, self._bar = root, problem, params, bar
+    def __init__(self, root: Stream, target: Target, bar: Any) -> None:
+        self.target, self.transform = target, target.transform
+        self._root, self._bar = root, bar
         self._draws = itertools.count()
-        self._forward = len(transform.labels) <= _MOST_FORWARD_PARAMETERS
+        self._forward = len(self.transform.labels) <= _MOST_FORWARD_PARAMETERS
 
     def next_stream(self) -> Stream:
         """Randomness that no earlier filter has used."""
@@ -50,7 +45,7 @@ class Objective:
     def __call__(self, point: np.ndarray, stream: Stream | None = None) -> Evaluation:
         """Evaluate at a point, with new randomness unless a stream is given."""
         stream = self.next_stream() if stream is None else stream
-        arguments = stream, self._problem, self._params, self.transform, point
+        arguments = stream, self.target, point
         try:
             value, score = _value_and_score(*arguments, forward=self._forward)
         except TypeError:
@@ -71,11 +66,9 @@ class Objective:
 
 
 @functools.partial(jax.jit, static_argnames="forward")
-def _value_and_score(
-    stream: Stream, problem: Problem, params: PyTree, transform: Transform, point: Array, *, forward: bool
-) -> tuple[Array, Array]:
+def _value_and_score(stream: Stream, target: Target, point: Array, *, forward: bool) -> tuple[Array, Array]:
     def value_twice(point: Array) -> tuple[Array, Array]:
-        value = evaluate(stream, problem, transform.constrain(point, params))[0]
+        value = target.log_likelihood(stream, point)
         return value, value
 
     score, value = (jax.jacfwd if forward else jax.grad)(value_twice, has_aux=True)(point)

@@ -25,13 +25,11 @@ from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.particle_filter import evaluate
 from jaxpf.filters.problem import Problem, make_problem
+from jaxpf.inference.batches import CPU_BATCH_PARTICLES, equal_batch_size
 from jaxpf.inference.progress import progress_bar
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.names import named, suggestion, updated
 from jaxpf.statespace.parameters import as_arrays
-
-# Beyond this many particles in all, a batch leaves a CPU's cache and slows down.
-_CPU_BATCH_PARTICLES = 2**18
 
 
 @record
@@ -141,9 +139,8 @@ def _batch_size(root: Stream, problem: Problem, params: PyTree, num_points: int,
     needed = 4 * tree_bytes(one_run.out_info) + 2 * largest_array_bytes(one_run.jaxpr)
     most = int(min(budget / needed, num_points))
     if jax.default_backend() == "cpu":
-        most = min(most, _CPU_BATCH_PARTICLES // problem.settings.num_particles)
-    # Equal batches: one compilation, and the least padding.
-    return math.ceil(num_points / math.ceil(num_points / max(most, 1)))
+        most = min(most, CPU_BATCH_PARTICLES // problem.settings.num_particles)
+    return equal_batch_size(num_points, most)
 
 
 @jax.jit

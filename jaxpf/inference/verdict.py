@@ -18,11 +18,20 @@ _ACCEPTED_SLOPE_GAP = 0.3
 
 
 class Verdict(NamedTuple):
-    """The outcome, and the covariance on the unconstrained scale: NaN if it cannot be trusted."""
+    """The outcome of a search."""
 
     converged: bool
     message: str
     covariance: np.ndarray
+    """On the unconstrained scale; NaN if it cannot be trusted."""
+    shares: np.ndarray
+    """How many standard errors each coordinate may be from the maximum."""
+    wrong_gradient: bool = False
+
+
+def refusal(message: str, size: int) -> Verdict:
+    """The verdict on a search in so many coordinates that has no standard errors."""
+    return Verdict(False, message, np.full((size, size), np.nan), np.full(size, np.nan))
 
 
 def judge(
@@ -35,7 +44,7 @@ def judge(
     labels = np.array(transform.labels)
 
     def refuse(message: str) -> Verdict:
-        return Verdict(False, message, np.full(information.matrix.shape, np.nan))
+        return refusal(message, len(labels))
 
     def mostly_along(direction: np.ndarray) -> str:
         shares = np.abs(information.axes @ direction) / np.linalg.norm(information.axes, axis=1)
@@ -65,15 +74,15 @@ def judge(
         return refuse(
             f"The gradient disagrees with the log-likelihood along {names}. "
             "A parameter that acts through a discrete draw or a threshold has only part of its gradient."
-        )
+        )._replace(wrong_gradient=True)
     if (np.diag(information.matrix) < 3 * information.error).any():
-        return refuse("The scores are too noisy to give standard errors. Use more particles.")
+        return refuse("The filters are too noisy to give standard errors. Use more particles.")
 
     shares = average.error(information.covariance) / errors
     converged = bool(shares.max() <= max(tolerance, _ACCEPTED_ERROR))
     message = f"{labels[shares.argmax()]} may be {shares.max():.2g} standard errors from the maximum."
     advice = "" if converged else " Use more particles, or raise `max_iterations`."
-    return Verdict(converged, message + advice, information.covariance)
+    return Verdict(converged, message + advice, information.covariance, shares)
 
 
 def _condition(covariance: np.ndarray) -> float:

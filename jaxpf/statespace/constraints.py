@@ -22,6 +22,10 @@ class Constraint(abc.ABC):
         """The inverse of `constrain`."""
 
     @abc.abstractmethod
+    def log_jacobian(self, unconstrained: Array) -> Array:
+        """The log of the volume that `constrain` gives to a unit of volume there."""
+
+    @abc.abstractmethod
     def contains(self, value: np.ndarray) -> bool:
         """Whether the value is strictly inside the set."""
 
@@ -55,6 +59,18 @@ class Interval(Constraint):
         below = jnp.log(self.upper - value) if math.isfinite(self.upper) else 0.0
         return jnp.asarray(above - below)
 
+    def log_jacobian(self, unconstrained: Array) -> Array:
+        """The log of the slope of `constrain`, summed over the entries."""
+        match math.isfinite(self.lower), math.isfinite(self.upper):
+            case True, True:
+                slopes = jax.nn.log_sigmoid(unconstrained) + jax.nn.log_sigmoid(-unconstrained)
+                return jnp.sum(math.log(self.upper - self.lower) + slopes)
+            case True, False:
+                return unconstrained.sum()
+            case False, True:
+                return -unconstrained.sum()
+        return jnp.zeros((), unconstrained.dtype)
+
     def contains(self, value: np.ndarray) -> bool:
         """Whether the value is strictly inside the set."""
         return bool(np.all((self.lower < value) & (value < self.upper)))
@@ -74,6 +90,10 @@ class Simplex(Constraint):
     def unconstrain(self, value: Array) -> Array:
         """The inverse of `constrain`."""
         return jnp.log(value[:-1]) - jnp.log(value[-1])
+
+    def log_jacobian(self, unconstrained: Array) -> Array:
+        """For a density over all the shares but one, such as Dirichlet's."""
+        return jax.nn.log_softmax(jnp.append(unconstrained, 0.0)).sum()
 
     def contains(self, value: np.ndarray) -> bool:
         """Whether the shares are positive and sum to 1, as nearly as published ones do."""

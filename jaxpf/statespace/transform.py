@@ -48,6 +48,11 @@ class Transform:
         """Which coordinates are on a log or logit scale."""
         return np.array([block.constraint != real for block in self.blocks for _ in range(block.size)])
 
+    @property
+    def boundaries(self) -> np.ndarray:
+        """Where each block after the first begins."""
+        return np.cumsum([block.size for block in self.blocks])[:-1]
+
     def unconstrain(self, params: PyTree) -> Array:
         """The vector that stands for the free entries of ``params``."""
         parts = []
@@ -55,10 +60,22 @@ class Transform:
             parts.append(block.constraint.unconstrain(_ravel(params, block.names)[0]))
         return jnp.concatenate(parts)
 
+    def split(self, vector: Array) -> list[Array]:
+        """The vector's part for each parameter, or for each simplex."""
+        return jnp.split(vector, self.boundaries, axis=-1) if self.blocks else []
+
+    def log_jacobian(self, vector: Array) -> Array:
+        """What turns a log density of the free parameters into that of the vector, up to a constant."""
+        parts = zip(self.blocks, self.split(vector), strict=True)
+        return jnp.asarray(sum(block.constraint.log_jacobian(part) for block, part in parts))
+
     def free_values(self, vector: Array, params: PyTree) -> dict[str, PyTree]:
         """The free parameters that a vector stands for."""
+        return self.values_of(self.split(vector), params)
+
+    def values_of(self, parts: Sequence[Array], params: PyTree) -> dict[str, PyTree]:
+        """`free_values` of a vector that has been split."""
         values: dict[str, PyTree] = {}
-        parts = jnp.split(vector, np.cumsum([block.size for block in self.blocks])[:-1])
         for block, part in zip(self.blocks, parts, strict=True):
             start, unravel = _ravel(params, block.names)
             total = start.sum() if isinstance(block.constraint, Simplex) else 1

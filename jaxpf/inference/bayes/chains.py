@@ -1,0 +1,117 @@
+"""Running a batch of Markov chains through warm-up and sampling."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.engine.archive import FilePath
+from jaxpf.engine.keys import Purpose, Stream, particle_keys, root_stream, stream_for
+from jaxpf.engine.records import PyTree, record, static
+from jaxpf.engine.shapes import require_count
+from jaxpf.inference.batches import choose
+from jaxpf.inference.bayes.posterior import Posterior, make_posterior
+from jaxpf.inference.bayes.prior import Prior
+from jaxpf.inference.bayes.random_walk import FIRST_STEP
+from jaxpf.inference.checkpoints import Checkpoints
+from jaxpf.inference.long_run import Monitor, run_long, warn_interrupted
+
+# Iterations in which some chain must find a positive likelihood.
+_PATIENCE = 20
+
+
+class Draw(NamedTuple):
+    """What every chain did in one iteration."""
+
+    point: Array
+    acceptance: Array
+    invalid: Array
+    started: Array
+    """Whether the chain has yet found a positive likelihood."""
+    log_likelihood: Array | None
+    path: PyTree
+
+
+@record
+class Chains:
+    """What the jobs of Markov chains share. Their state has a field ``started``, as `Draw` has."""
+
+    root: Stream
+    prior: Prior
+    origin: Any
+    units: Any
+    num_warmup: Any
+    num_chains: int = static()
+    keeps_paths: bool = static()
+
+    def scattered_starts(self) -> Array:
+        """A point near the caller's for each chain, where the prior allows it."""
+        origin = jnp.broadcast_to(self.origin, (self.num_chains, len(self.origin)))
+        noise = jax.random.normal(particle_keys(stream_for(self.root, Purpose.START), 0), origin.shape)
+        points = origin + FIRST_STEP * self.units[None] * noise
+        return choose(jnp.isfinite(jax.vmap(self.prior)(points)), points, origin)
+
+
+def chain_fields(key: Array, prior: Prior, num_warmup: int, num_chains: int, paths: bool) -> dict[str, Any]:
+    """The fields of `Chains`, checked."""
+    origin = prior.target.start()
+    units = prior.target.units(origin).astype(origin.dtype)
+    return {
+        "root": root_stream(key),
+        "prior": prior,
+        "origin": origin,
+        "units": units,
+        "num_warmup": np.int32(require_count(num_warmup, "num_warmup", least=0)),
+        "num_chains": require_count(num_chains, "num_chains"),
+        "keeps_paths": bool(paths),
+    }
+
+
+def run_chains(
+    method: str,
+    key: Array,
+    job: Any,
+    num_samples: int,
+    identity: Mapping[str, Any],
+    checkpoint: FilePath | None,
+    checkpoint_every: float,
+    progress: bool | None,
+) -> Posterior:
+    """Run a job that keeps a `Draw` of each iteration."""
+    target, warmup, checkpoints = job.prior.target, int(job.num_warmup), None
+    total = warmup + require_count(num_samples, "num_samples")
+    if checkpoint is not None:
+        identity = {"num_warmup": warmup, "num_chains": job.num_chains, "paths": job.keeps_paths, **identity}
+        checkpoints = Checkpoints(
+            checkpoint, checkpoint_every, method, key, target, identity, job.prior.function
+        )
+
+    def inspect(state: Any, done: int) -> None:
+        if done >= min(_PATIENCE, total) and not np.any(state.started):
+            target.refuse_start(job.root, job.origin)
+
+    run = run_long(job, total, Monitor(method, progress, checkpoints), inspect)
+    draws = jax.tree.map(lambda field: np.swapaxes(field, 0, 1), run.kept)
+    kept, doubts = jax.tree.map(lambda field: field[:, warmup:], draws), []
+    if late := int(np.sum(~kept.started.all(axis=1))):
+        doubts.append(
+            f"{late} chains had found no positive likelihood when warm-up ended: their draws are wrong."
+        )
+    if interrupted := run.done < total:
+        warn_interrupted(f"The result has {kept.point.shape[1]} of {total - warmup} draws.", depth=2)
+    rates = kept.acceptance if kept.acceptance.size else draws.acceptance
+    return make_posterior(
+        target.free_values(kept.point),
+        doubts,
+        depth=2,
+        acceptance_rate=jnp.asarray(rates.mean(axis=1)),
+        num_invalid=jnp.asarray(kept.invalid.sum(axis=1)),
+        method=method,
+        interrupted=interrupted,
+        warmup=target.free_values(draws.point[:, :warmup]),
+        log_likelihood=jax.tree.map(jnp.asarray, kept.log_likelihood),
+        paths=jax.tree.map(jnp.asarray, kept.path),
+    )

@@ -1,0 +1,87 @@
+"""Choosing the number of particles for particle MCMC."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpf.engine.feynman_kac import FeynmanKac
+from jaxpf.engine.keys import Purpose, Stream, as_key, root_stream, stream_for, substream
+from jaxpf.engine.records import PyTree
+from jaxpf.engine.shapes import ModelError, require_count
+from jaxpf.filters.failures import explain_invalid
+from jaxpf.filters.particle_filter import evaluate
+from jaxpf.filters.problem import Problem, make_problem
+from jaxpf.inference.batches import map_members, member_streams
+from jaxpf.inference.target import require_concrete
+from jaxpf.statespace.model import Model
+
+_RUNS = 100
+_MOST_ROUNDS = 12
+_MOST_GROWTH = 10
+# Within this factor of the aim, the variance is taken to fall as 1 / particles.
+_NEAR = 1.6
+_FEWEST = 2
+
+
+def tune_num_particles(
+    key: Array,
+    model: Model | FeynmanKac,
+    params: PyTree,
+    data: Any,
+    num_particles: int = 100,
+    *,
+    variance: float = 1.0,
+    max_particles: int = 100_000,
+    **options: Any,
+) -> int:
+    """The number of particles at which the log-likelihood at ``params`` has about this variance.
+
+    Near 1, particle MCMC gives the most for its time (Doucet, Pitt, Deligiannidis and Kohn 2015).
+    Pass parameters near the posterior's centre. Each try takes 100 filters, the first of
+    ``num_particles``. Options not listed here are those of `log_likelihood`.
+
+    >>> import jax, jaxpf as pf
+    >>> key, model = jax.random.key(0), pf.models.ar1()
+    >>> ys = pf.simulate(key, model, {"phi": 0.6}, 100).observations
+    >>> 50 < pf.tune_num_particles(key, model, {"phi": 0.6}, ys) < 300
+    True
+    """
+    root, most = root_stream(as_key(key)), require_count(max_particles, "max_particles")
+    if not 0 < variance < math.inf:
+        raise ValueError(f"`variance` must be a positive number, not {variance}.")
+    count = min(require_count(num_particles, "num_particles"), most)
+    for attempt in range(_MOST_ROUNDS):
+        problem, stream = (
+            make_problem(model, data, count, **options),
+            stream_for(root, Purpose.REPLICATE, attempt),
+        )
+        require_concrete("tune_num_particles", root, problem, params)
+        values = np.asarray(_replicates(stream, problem, problem.complete(params)), float)
+        if np.isnan(values).any():
+            failed = substream(stream, np.isnan(values).argmax())
+            raise ModelError(explain_invalid(failed, problem, problem.complete(params)))
+        ratio = values.var(ddof=1) / variance if np.isfinite(values).all() else math.inf
+        wanted = int(np.clip(round(count * np.clip(ratio, 1 / _MOST_GROWTH, _MOST_GROWTH)), _FEWEST, most))
+        if ratio > _NEAR and count == most:
+            found = (
+                f"is {ratio * variance:.3g}"
+                if ratio < math.inf
+                else "is infinite, as some likelihoods are zero,"
+            )
+            raise ValueError(
+                f"The log-likelihood's variance {found} at {most:,} particles. Try better parameters or a "
+                "better proposal, or raise `max_particles`."
+            )
+        if 1 / _NEAR <= ratio <= _NEAR or wanted == count:
+            break
+        count = wanted
+    return wanted
+
+
+@jax.jit
+def _replicates(stream: Stream, problem: Problem, params: PyTree) -> Array:
+    size = problem.settings.num_particles
+    return map_members(lambda own: evaluate(own, problem, params)[0], size, member_streams(stream, _RUNS))

@@ -1,0 +1,161 @@
+"""Particle Gibbs: draw a path given the parameters, then the parameters given the path."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.engine.archive import FilePath
+from jaxpf.engine.keys import Purpose, Stream, as_key, root_stream, stream_for, substream
+from jaxpf.engine.records import PyTree, record, static
+from jaxpf.engine.shapes import ModelError, require_count
+from jaxpf.engine.step import Status
+from jaxpf.filters.conditional import Path, blank_path, next_path, path_log_density
+from jaxpf.filters.smoothing import backward_obstacle
+from jaxpf.inference.batches import choose, map_members, member_streams
+from jaxpf.inference.bayes.chains import Chains, Draw, chain_fields, run_chains
+from jaxpf.inference.bayes.posterior import Posterior
+from jaxpf.inference.bayes.prior import make_prior
+from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning
+from jaxpf.inference.dependence import dependence_of
+from jaxpf.inference.target import Target, make_target
+from jaxpf.statespace.model import Model, require_field, require_model
+
+_AIMED_ACCEPTANCE = 0.3
+_INSTEAD = "pf.pmmh and pf.smc2 need only a simulator."
+
+
+def particle_gibbs(
+    key: Array,
+    model: Model,
+    params: PyTree,
+    data: Any,
+    num_particles: int,
+    *,
+    log_prior: Callable[[PyTree], Array],
+    free: Sequence[str] | None = None,
+    num_samples: int = 1000,
+    num_warmup: int = 500,
+    num_chains: int = 4,
+    num_moves: int = 10,
+    paths: bool = False,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: float = 60,
+    progress: bool | None = None,
+) -> Posterior:
+    """Sample the posterior of the parameters and the states, for a model with ``log_transition``.
+
+    Paths come from a conditional filter with backward sampling, for which 10 to 100 particles are
+    enough. It mixes slowly where a path all but fixes a parameter, as it does a small process noise.
+    The options are those of `pmmh`, less the filter's.
+
+    Args:
+        num_moves: Metropolis steps of the parameters for each path.
+
+    >>> import jax, jaxpf as pf
+    >>> key, model = jax.random.key(0), pf.models.ar1()
+    >>> arguments = key, model, {"phi": 0.0}, [1.0, 2.0], 10
+    >>> pf.particle_gibbs(*arguments, log_prior=lambda params: 0.0, paths=True).paths.shape
+    (4, 1000, 2)
+    """
+    key, model = as_key(key), require_model(model)
+    num_particles, num_moves = (
+        require_count(num_particles, "num_particles", 2),
+        require_count(num_moves, "num_moves"),
+    )
+    target = make_target("particle_gibbs", root_stream(key), model, params, data, num_particles, free, {})
+    with_initial = _check_densities(model, target)
+    fields = chain_fields(key, make_prior(target, log_prior), num_warmup, num_chains, paths)
+    job, identity = _Gibbs(**fields, num_moves=num_moves, with_initial=with_initial), {"num_moves": num_moves}
+    return run_chains(
+        "particle_gibbs", key, job, num_samples, identity, checkpoint, checkpoint_every, progress
+    )
+
+
+def _check_densities(model: Model, target: Target) -> bool:
+    """Refuse a model whose paths have no density. Returns whether that of the first state is needed."""
+    if obstacle := backward_obstacle(target.problem):
+        raise ModelError(f"Particle Gibbs {obstacle}. {_INSTEAD}")
+    reach = dependence_of(target)
+    if names := ", ".join(sorted(map(str, reach.noiseless))):
+        raise ModelError(
+            f"An entry of the state follows from {names} without a draw, so a path would fix it for good. "
+            + _INSTEAD
+        )
+    if reach.start:
+        require_field(
+            model, "log_initial", f"Since `initial` reads {min(reach.start)}, particle Gibbs", _INSTEAD
+        )
+    return bool(reach.start)
+
+
+class _State(NamedTuple):
+    points: Array
+    paths: Path
+    started: Array
+    tuning: Tuning
+
+
+@record
+class _Gibbs(Chains):
+    num_moves: int = static()
+    with_initial: bool = static()
+
+    def start(self) -> _State:
+        target, count = self.prior.target, self.num_chains
+        paths = jax.tree.map(
+            lambda leaf: jnp.stack([leaf] * count), blank_path(target.problem, target.params)
+        )
+        return _State(self.scattered_starts(), paths, jnp.zeros(count, bool), first_tuning(self.units))
+
+    def step(self, state: _State, iteration: Array) -> tuple[_State, Draw]:
+        stream, target = stream_for(self.root, Purpose.ITERATE, iteration), self.prior.target
+        paths, status = map_members(
+            lambda own, point, *old: next_path(own, target.problem, target.at(point), *old),
+            target.num_particles,
+            *(
+                member_streams(substream(stream, 0), self.num_chains),
+                state.points,
+                state.paths,
+                state.started,
+            ),
+        )
+        paths, started = (
+            choose(status == Status.OK, paths, state.paths),
+            state.started | (status == Status.OK),
+        )
+        points, acceptance, invalid = self._move_parameters(substream(stream, 1), state, paths)
+        points = choose(started, points, jnp.broadcast_to(self.origin, points.shape))
+        # Given a path the parameters are narrower than in all, and one sweep's travel measures how narrow.
+        travel = choose(started, points - state.points, jnp.zeros_like(points)) / 2**0.5
+        tuning = state.tuning.adapted(travel, acceptance.mean() - _AIMED_ACCEPTANCE, iteration)
+        tuning = choose((iteration < self.num_warmup) & started.any(), tuning, state.tuning)
+        invalid = jnp.where(started, invalid, 0) + (status == Status.INVALID)
+        draw = Draw(points, acceptance, invalid, started, None, paths.states if self.keeps_paths else None)
+        return _State(points, paths, started, tuning), draw
+
+    def _move_parameters(self, stream: Stream, state: _State, paths: Path) -> tuple[Array, Array, Array]:
+        target = self.prior.target
+
+        @jax.vmap
+        def heights(point: Array, path: Path) -> Array:
+            log_prior = self.prior(point)
+            density = path_log_density(target.problem, target.at(point), path, self.with_initial)
+            return jnp.where(
+                log_prior == -jnp.inf, -jnp.inf, log_prior + jnp.where(density < jnp.inf, density, jnp.nan)
+            )
+
+        def move(current: tuple[Array, Array], inputs: tuple[Array, Stream]) -> tuple[PyTree, PyTree]:
+            points = current[0] + inputs[0]
+            proposed = heights(points, paths)
+            accepted = accepts(inputs[1], proposed, current[1])
+            return choose(accepted, (points, proposed), current), (accepted, jnp.isnan(proposed))
+
+        steps = state.tuning.steps(substream(stream, 0), (self.num_moves, self.num_chains))
+        tests = member_streams(substream(stream, 1), self.num_moves)
+        (points, _), (accepted, invalid) = lax.scan(
+            move, (state.points, heights(state.points, paths)), (steps, tests)
+        )
+        return points, accepted.mean(axis=0, dtype=float), invalid.sum(axis=0, dtype=jnp.int32)

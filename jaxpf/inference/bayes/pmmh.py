@@ -1,0 +1,144 @@
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
+
+It is Metropolis-Hastings with a filter's estimate in place of the likelihood. Because that is
+unbiased, the chain has the exact posterior for any number of particles, provided that the
+current point keeps the estimate with which it was accepted.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpf.engine.archive import FilePath
+from jaxpf.engine.columns import assemble
+from jaxpf.engine.feynman_kac import FeynmanKac
+from jaxpf.engine.keys import Purpose, Stream, as_key, root_stream, stream_for, substream
+from jaxpf.engine.records import PyTree, record
+from jaxpf.filters.paths import generation, require_true_parents, trace_back
+from jaxpf.inference.batches import choose, map_members, member_streams
+from jaxpf.inference.bayes.chains import Chains, Draw, chain_fields, run_chains
+from jaxpf.inference.bayes.posterior import Posterior
+from jaxpf.inference.bayes.prior import make_prior
+from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting
+from jaxpf.inference.target import make_target
+from jaxpf.statespace.model import Model
+
+_AIMED_ACCEPTANCE = 0.2
+# A noisy likelihood rejects however short the step, so the scale must not chase the aim far.
+_FINAL_LOG_SCALES = (-0.5, 0.3)
+_EARLY_SLACK = 8.0
+
+
+def pmmh(
+    key: Array,
+    model: Model | FeynmanKac,
+    params: PyTree,
+    data: Any,
+    num_particles: int,
+    *,
+    log_prior: Callable[[PyTree], Array],
+    free: Sequence[str] | None = None,
+    num_samples: int = 1000,
+    num_warmup: int = 500,
+    num_chains: int = 4,
+    paths: bool = False,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: float = 60,
+    progress: bool | None = None,
+    **options: Any,
+) -> Posterior:
+    """Sample the posterior of the parameters of any model, with chains that start near ``params``.
+
+    `tune_num_particles` suggests ``num_particles``. Ctrl-C ends the run with the draws so far.
+    Options not listed here are those of `log_likelihood`.
+
+    Args:
+        log_prior: ``(params) -> scalar``, a log density on the natural scale, up to a constant.
+        free: The names to sample. By default, all that ``params`` gives.
+        num_samples: The draws to keep from each chain.
+        num_warmup: The iterations before those, during which alone the proposal adapts.
+        num_chains: How many chains, which run as one batch.
+        paths: Whether to keep a path of the hidden states with each draw.
+        checkpoint: A file to save the run in. If it exists, the same call resumes from it, and may
+            ask for more samples.
+        checkpoint_every: The seconds between saves.
+        progress: Whether to show a progress bar. By default, only on a terminal.
+
+    >>> import jax, jaxpf as pf
+    >>> key, model = jax.random.key(0), pf.models.ar1()
+    >>> pf.pmmh(key, model, {"phi": 0.0}, [1.0, 2.0], 20, log_prior=lambda params: 0.0).samples["phi"].shape
+    (4, 1000)
+    """
+    key = as_key(key)
+    target = make_target("pmmh", root_stream(key), model, params, data, num_particles, free, options)
+    if paths:
+        require_true_parents(target.problem.method.chosen, "With `paths`, pf.pmmh")
+    job = _Marginal(**chain_fields(key, make_prior(target, log_prior), num_warmup, num_chains, paths))
+    return run_chains("pmmh", key, job, num_samples, {}, checkpoint, checkpoint_every, progress)
+
+
+class _Position(NamedTuple):
+    point: Array
+    log_prior: Array
+    log_likelihood: Array
+    path: PyTree
+
+
+class _State(NamedTuple):
+    position: _Position
+    centres: Array
+    tuning: Tuning
+
+    @property
+    def started(self) -> Array:
+        return self.position.log_likelihood > -jnp.inf
+
+
+@record
+class _Marginal(Chains):
+    def start(self) -> _State:
+        # With likelihood zero, each chain takes the first proposal that has any.
+        points = jnp.broadcast_to(self.origin, (self.num_chains, len(self.origin)))
+        path = jax.eval_shape(self._filters, self.root, points)[1]
+        nothing = jnp.full(self.num_chains, -jnp.inf, float)
+        position = _Position(
+            points, jax.vmap(self.prior)(points), nothing, jax.tree.map(jnp.zeros_like, path)
+        )
+        return _State(position, points, first_tuning(self.units))
+
+    def step(self, state: _State, iteration: Array) -> tuple[_State, Draw]:
+        stream, here = stream_for(self.root, Purpose.ITERATE, iteration), state.position
+        points = here.point + state.tuning.steps(substream(stream, 0), (self.num_chains,))
+        log_priors = jax.vmap(self.prior)(points)
+        # The model is not shown a point that the prior rules out.
+        shown = choose(jnp.isfinite(log_priors), points, here.point)
+        there = _Position(points, log_priors, *self._filters(substream(stream, 1), shown))
+        height = jnp.where(log_priors == -jnp.inf, -jnp.inf, log_priors + there.log_likelihood)
+        accepted = accepts(substream(stream, 2), height, here.log_prior + here.log_likelihood)
+        position = choose(accepted, there, here)
+
+        deviations = position.point - state.centres
+        tuning = state.tuning.adapted(deviations, accepted.mean(dtype=float) - _AIMED_ACCEPTANCE, iteration)
+        slack = _EARLY_SLACK * jnp.maximum(1 - 2 * iteration / jnp.maximum(self.num_warmup, 1), 0)
+        lowest, highest = _FINAL_LOG_SCALES
+        tuning = tuning._replace(log_scale=jnp.clip(tuning.log_scale, lowest - slack, highest + slack))
+        tuning = choose(iteration < self.num_warmup, tuning, state.tuning)
+        state = _State(position, state.centres + forgetting(iteration) * deviations, tuning)
+        return state, Draw(
+            position.point, accepted, jnp.isnan(height), state.started, position.log_likelihood, position.path
+        )
+
+    def _filters(self, stream: Stream, points: Array) -> tuple[Array, PyTree]:
+        target = self.prior.target
+
+        def one(stream: Stream, point: Array) -> tuple[Array, PyTree]:
+            if not self.keeps_paths:
+                return target.log_likelihood(stream, point), None
+            last, generations = target.problem.run(stream, target.at(point), generation)
+            states = trace_back(stream_for(stream, Purpose.SMOOTH), generations, last, 1, None).states
+            return last.log_likelihood.value, assemble(jax.tree.map(lambda leaf: leaf[:, 0], states))
+
+        return map_members(one, target.num_particles, member_streams(stream, self.num_chains), points)

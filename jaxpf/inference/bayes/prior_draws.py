@@ -1,0 +1,89 @@
+"""Points drawn from the prior: by the caller's sampler, or by Metropolis steps on its density."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpf.engine.keys import Stream, particle_keys, stock_keys, substream
+from jaxpf.engine.records import PyTree, describe
+from jaxpf.engine.shapes import ModelError, layout
+from jaxpf.inference.batches import choose
+from jaxpf.inference.bayes.prior import Prior
+from jaxpf.inference.bayes.random_walk import FIRST_STEP, accepts, tuning_for
+from jaxpf.statespace.names import named, updated
+
+_STEPS_A_COORDINATE = 500
+# Interquartile ranges beyond these, on a log scale and on a plain one, are taken for no bound at all.
+_WIDEST = (25.0, 1e12)
+
+
+def draw_from_prior(
+    stream: Stream, prior: Prior, sample_prior: Callable[[Array], PyTree] | None, count: int
+) -> np.ndarray:
+    """So many points, checked."""
+    target = prior.target
+    if sample_prior is not None:
+        points, log_priors = jax.device_get(_sampled(stream, prior, sample_prior=sample_prior, count=count))
+        if not (usable := np.isfinite(points).all(axis=1) & np.isfinite(log_priors)).all():
+            raise ModelError(
+                f"{np.sum(~usable)} of {count} draws of `sample_prior` are on or outside a constraint, or "
+                "have no finite `log_prior`. The two must describe one prior, inside the constraints."
+            )
+        return points
+    start = target.start()
+    points = np.asarray(_walked(stream, prior, start, target.units(start).astype(start.dtype), count=count))
+    ranges = np.subtract(*np.quantile(points, [0.75, 0.25], axis=0))
+    if (unbounded := ~(ranges < np.where(target.transform.bounded, *_WIDEST))).any():
+        raise ModelError(
+            f"The prior of {', '.join(np.array(target.transform.labels)[unbounded])} seems improper, and "
+            "pf.smc2 starts from draws of it. Use a proper prior, or pf.pmmh; if it is proper, pass "
+            "`sample_prior`."
+        )
+    return points
+
+
+@functools.partial(jax.jit, static_argnames=("sample_prior", "count"))
+def _sampled(stream: Stream, prior: Prior, *, sample_prior: Callable[[Array], PyTree], count: int) -> PyTree:
+    target = prior.target
+    wanted = {name: named(target.params)[name] for name in target.transform.names}
+
+    def one(key: Array) -> tuple[Array, Array]:
+        drawn = sample_prior(key)
+        values = named(drawn)
+        values = {name: values.get(name) for name in wanted}
+        if jax.tree.map(jnp.shape, values) != jax.tree.map(jnp.shape, wanted):
+            raise ModelError(
+                f"`sample_prior` must return the free parameters, {describe(layout(wanted))}, but returned "
+                f"{describe(layout(drawn))}."
+            )
+        point = target.transform.unconstrain(updated(target.params, values)).astype(float)
+        return point, prior(point)
+
+    return jax.vmap(one)(stock_keys(stream, jnp.arange(count)))
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _walked(stream: Stream, prior: Prior, start: Array, units: Array, *, count: int) -> Array:
+    def move(number: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
+        own, points = substream(stream, number), current[0]
+        # Heavy tails inflate a swarm's covariance, so its middle alone sets the steps.
+        lower, upper = jnp.quantile(points, jnp.array([0.05, 0.95]), axis=0, keepdims=True)
+        steps = tuning_for(jnp.clip(points, lower, upper)).steps(substream(own, 0), (count,))
+        first, second = jax.random.split(particle_keys(substream(own, 1), 0))
+        steps = jnp.where(
+            jnp.ptp(points, axis=0, keepdims=True) > 0,
+            steps,
+            FIRST_STEP * units[None] * jax.random.normal(first, points.shape),
+        )
+        proposed = points + steps * 10 ** jax.random.uniform(second, (count, 1), float, -1.5, 1)
+        heights = jax.vmap(prior)(proposed)
+        return choose(accepts(substream(own, 2), heights, current[1]), (proposed, heights), current)
+
+    points = jnp.broadcast_to(start, (count, len(start)))
+    return lax.fori_loop(0, _STEPS_A_COORDINATE * (len(start) + 1), move, (points, jax.vmap(prior)(points)))[
+        0
+    ]

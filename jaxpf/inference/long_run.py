@@ -1,0 +1,113 @@
+"""Long runs: they show progress, survive Ctrl-C, and resume from a checkpoint as if never stopped."""
+
+import functools
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpf.engine.loops import tree_bytes
+from jaxpf.engine.records import PyTree
+from jaxpf.inference.checkpoints import Checkpoints, Run
+from jaxpf.inference.progress import progress_bar
+
+_SECONDS_A_CALL = 0.25
+_MOST_ITERATIONS_A_CALL = 256
+_BUFFER_BYTES = 2**24
+
+
+class InterruptedWarning(RuntimeWarning):
+    """A run was stopped with Ctrl-C, and returned what it had."""
+
+
+class Job(Protocol):
+    """A pytree that defines a run. An iteration's randomness depends on its number alone."""
+
+    def start(self) -> PyTree:
+        """The first state."""
+
+    def step(self, state: PyTree, iteration: Array) -> tuple[PyTree, PyTree]:
+        """The next state, and what to keep of this iteration."""
+
+
+class Monitor(NamedTuple):
+    """How a run is shown and saved."""
+
+    description: str
+    progress: bool | None
+    checkpoints: Checkpoints | None = None
+
+
+def run_long(
+    job: Job, total: int, monitor: Monitor, inspect: Callable[[PyTree, int], None] = lambda state, done: None
+) -> Run:
+    """Take ``total`` iterations, or as many as come before Ctrl-C.
+
+    ``inspect(state, done)`` is called now and then, and may raise to end a hopeless run.
+    """
+    shapes = _start.eval_shape(job)
+    kept = _step.eval_shape(job, shapes, np.int32(0))[1]
+    room = int(np.clip(_BUFFER_BYTES // tree_bytes(kept), 1, _MOST_ITERATIONS_A_CALL))
+    checkpoints = monitor.checkpoints
+    resumed = checkpoints.load(shapes, kept, total) if checkpoints else None
+    # One assignment updates all three, so that Ctrl-C cannot come between them.
+    state, done, chunks = (resumed.state, resumed.done, [resumed.kept]) if resumed else (None, 0, [])
+
+    def so_far() -> Run:
+        return Run(state, jax.tree.map(lambda *parts: np.concatenate(parts)[:done], *chunks), done)
+
+    try:
+        state, count = state if resumed else _start(job), 1
+        inspect(state, done)
+        with progress_bar(total, monitor.description, "iteration", monitor.progress) as bar:
+            bar.update(done)
+            while done < total:
+                count, began = min(count, room, total - done), time.monotonic()
+                moved, buffer = _advance(job, state, np.int32(done), np.int32(count), room=room)
+                chunks.append(jax.tree.map(lambda leaf, rows=count: np.asarray(leaf)[:rows].copy(), buffer))
+                state, done = moved, done + count
+                pace = _SECONDS_A_CALL / max(time.monotonic() - began, 1e-6)
+                inspect(state, done)
+                if checkpoints and checkpoints.is_due():
+                    checkpoints.save(so_far())
+                bar.update(count)
+                count = max(1, int(count * min(pace, 4)))
+    except KeyboardInterrupt:
+        if not done:
+            raise
+    run = so_far()
+    if checkpoints:
+        checkpoints.save(run)
+    return run
+
+
+def warn_interrupted(what_is_kept: str, depth: int) -> None:
+    """Tell the caller, so many calls up, that a result is unfinished."""
+    warnings.warn(f"Interrupted. {what_is_kept}", InterruptedWarning, stacklevel=2 + depth)
+
+
+@jax.jit
+def _start(job: Job) -> PyTree:
+    return job.start()
+
+
+@jax.jit
+def _step(job: Job, state: PyTree, iteration: Array) -> tuple[PyTree, PyTree]:
+    return job.step(state, iteration)
+
+
+# The count is traced, so that however a run is cut up, one compiled program makes all of it.
+@functools.partial(jax.jit, static_argnames="room")
+def _advance(job: Job, state: PyTree, first: Array, count: Array, *, room: int) -> tuple[PyTree, PyTree]:
+    def iterate(offset: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        state, kept = _step(job, carry[0], first + offset)
+        return state, jax.tree.map(lambda rows, value: rows.at[offset].set(value), carry[1], kept)
+
+    kept: Any = _step.eval_shape(job, state, first)[1]
+    buffer = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), kept)
+    return lax.fori_loop(jnp.int32(0), count, iterate, (state, buffer))

@@ -1,0 +1,130 @@
+"""The likelihood as a function of the free parameters, which every estimator starts from."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.engine.feynman_kac import FeynmanKac
+from jaxpf.engine.keys import Stream
+from jaxpf.engine.records import PyTree, describe, is_traced, record
+from jaxpf.engine.shapes import ModelError
+from jaxpf.filters.failures import explain_invalid
+from jaxpf.filters.particle_filter import evaluate
+from jaxpf.filters.problem import Problem, make_problem
+from jaxpf.statespace.model import Model
+from jaxpf.statespace.names import WHOLE, named, updated
+from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
+
+
+@record
+class Target:
+    """A filter and its parameters. A *point* is the free ones on the unconstrained scale."""
+
+    problem: Problem
+    params: PyTree
+    transform: Transform
+
+    @property
+    def num_particles(self) -> int:
+        """The size of one filter."""
+        return self.problem.settings.num_particles
+
+    def start(self) -> np.ndarray:
+        """The point that the caller gave."""
+        return np.asarray(_unconstrain(self.transform, self.params))
+
+    def units(self, point: Any) -> Any:
+        """A natural length for each coordinate: 1 on a log or logit scale, or else its size at the point."""
+        return np.where(self.transform.bounded | (point == 0), 1, np.abs(point))
+
+    def at(self, point: Any) -> PyTree:
+        """All the parameters at a point."""
+        return self.transform.constrain(point, self.params)
+
+    def with_params(self, changes: Mapping[str, PyTree]) -> "Target":
+        """The same, with other values of some parameters."""
+        return dataclasses.replace(self, params=updated(self.params, changes))
+
+    def log_likelihood(self, stream: Stream, point: Array) -> Array:
+        """One filter's estimate."""
+        return evaluate(stream, self.problem, self.at(point))[0]
+
+    def free_values(self, points: Any) -> dict[str, PyTree]:
+        """The free parameters by name, for points with any leading axes."""
+        return _free_values(self.transform, self.params, points)
+
+    def like_params(self, values: dict[str, PyTree]) -> PyTree:
+        """Values by name; or the one value, if the parameters have no names."""
+        return values[WHOLE] if named(self.params).get(WHOLE) is self.params else values
+
+    def refuse_nan(self, stream: Stream, point: Any) -> None:
+        """Raise, with the cause, if this filter gives NaN."""
+        if np.isnan(_log_likelihood(self, stream, point)):
+            raise ModelError(explain_invalid(stream, self.problem, self.at(jnp.asarray(point))))
+
+    def refuse_start(self, stream: Stream, point: Any) -> NoReturn:
+        """Say why a start has no finite log-likelihood."""
+        self.refuse_nan(stream, point)
+        raise ValueError(
+            f"The likelihood is zero at the start, {describe(self.at(jnp.asarray(point)))}. "
+            "pf.particle_filter there names the observation; choose another start, or use more particles."
+        )
+
+
+_log_likelihood = jax.jit(Target.log_likelihood)
+
+
+def make_target(
+    caller: str,
+    root: Stream,
+    model: Model | FeynmanKac,
+    params: PyTree,
+    data: Any,
+    num_particles: int,
+    free: Sequence[str] | None,
+    options: Mapping[str, Any],
+) -> Target:
+    """Check the model, the free parameters and their starting values."""
+    problem = make_problem(model, data, num_particles, **options)
+    require_concrete(caller, root, problem, params)
+    complete = problem.complete(params)
+    return target_of(problem, complete, free_names(free, params, complete))
+
+
+def require_concrete(caller: str, *arguments: PyTree) -> None:
+    """Refuse traced arguments."""
+    if is_traced(arguments):
+        raise TypeError(f"pf.{caller} steers its run from Python, so it cannot run under jit, vmap or grad.")
+
+
+def target_of(problem: Problem, params: PyTree, names: Sequence[str]) -> Target:
+    """The same, for complete parameters and names that are among them."""
+    params = with_real_values(params, names)
+    problem = dataclasses.replace(problem, varied=(*problem.varied, *names))
+    _check.trace(problem, params)
+    return Target(problem, params, make_transform(getattr(problem.model, "constraints", {}), params, names))
+
+
+@jax.jit
+def _check(problem: Problem, params: PyTree) -> None:
+    problem.feynman_kac(params)
+
+
+@jax.jit
+def _unconstrain(transform: Transform, params: PyTree) -> Array:
+    return transform.unconstrain(params) if transform.blocks else jnp.zeros(0)
+
+
+@jax.jit
+def _free_values(transform: Transform, params: PyTree, points: Array) -> dict[str, PyTree]:
+    def function(point: Array) -> PyTree:
+        return transform.free_values(point, params)
+
+    for _ in points.shape[:-1]:
+        function = jax.vmap(function)
+    return function(points)

@@ -1,0 +1,139 @@
+import itertools
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpf as pf
+from jaxpf.inference import long_run, progress
+from tests.support import AR1, KEY, PHI, ar1_series
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
+
+YS = np.array([0.5, -1.0, 2.0, 1.5, 3.0, 2.5, 0.0, 1.0])
+STORED = Path(__file__).parent / "checkpoints"
+PLANE = pf.Model.from_distributions(
+    lambda params, ctx: pf.random.Normal(jnp.zeros(2), 1),
+    lambda x, params, ctx: pf.random.Normal(params["phi"] * x, 1),
+    lambda x, params, ctx: pf.random.Normal(x.sum(), 1),
+    constraints={"phi": pf.interval(-1, 1)},
+)
+
+
+def flat(params):
+    return 0.0
+
+
+CHAINS = {"log_prior": flat, "num_chains": 2, "num_samples": 20}
+RUNS = {
+    "pmmh": CHAINS | {"num_warmup": 10, "paths": True},
+    "particle_gibbs": CHAINS | {"num_warmup": 10},
+    "smc2": CHAINS,
+    "mle": {"num_iterations": 12, "num_starts": 2, "refine": None},
+}
+
+
+def run(method, key=KEY, model=PLANE, params=PHI, data=YS, num_particles=8, **options):
+    return getattr(pf, method)(key, model, params, data, num_particles, **RUNS[method] | options)
+
+
+@pytest.fixture
+def press_ctrl_c(monkeypatch):
+    """Interrupts once, at so many updates of a progress bar from now."""
+
+    def after(updates):
+        count, update = itertools.count(), progress.tqdm.update
+
+        def interrupting(bar, *amount):
+            if next(count) == updates:
+                raise KeyboardInterrupt
+            update(bar, *amount)
+
+        monkeypatch.setattr(progress.tqdm, "update", interrupting)
+        monkeypatch.setattr(long_run, "_SECONDS_A_CALL", 0)
+
+    return after
+
+
+@pytest.mark.parametrize("method", RUNS)
+def test_an_interrupted_run_keeps_its_work_and_resumes_exactly(method, tmp_path, press_ctrl_c):
+    whole = run(method)
+    press_ctrl_c(4)
+    with pytest.warns(pf.InterruptedWarning):
+        part = run(method, checkpoint=tmp_path / "run")
+    assert part.interrupted
+    assert not whole.interrupted
+    if method == "mle":
+        assert not part.converged
+        assert part.trace.params["phi"].shape == (4,)
+    elif method == "smc2":
+        np.testing.assert_array_equal(part.samples["phi"], whole.history.samples["phi"][3])
+    else:
+        np.testing.assert_array_equal(part.warmup["phi"], whole.warmup["phi"][:, :4])
+        assert "0 draws" in part.summary()
+    jax.tree.map(np.testing.assert_array_equal, run(method, checkpoint=tmp_path / "run"), whole)
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+@pytest.mark.parametrize("method", RUNS)
+def test_a_version_1_file_still_resumes(method, tmp_path):
+    path = shutil.copy(STORED / f"{method}_v1.zip", tmp_path)
+    with zipfile.ZipFile(path) as bundle:
+        manifest = json.loads(bundle.read("manifest.json"))
+    name = "kept.points" if method == "smc2" else "kept.point"
+    with np.load(path) as arrays:
+        stored = np.tanh(arrays[str(manifest["arrays"].index(name))][..., 0] / 2)
+    result = run(method, checkpoint=path)
+    if method == "mle":
+        np.testing.assert_allclose(
+            np.sort(result.searches.trace.params["phi"].T[:4]), np.sort(stored), atol=1e-6
+        )
+    else:
+        draws = result.history.samples["phi"] if method == "smc2" else result.warmup["phi"].T
+        np.testing.assert_allclose(draws[:4], stored, atol=1e-6)
+    assert not result.interrupted
+
+
+def test_a_finished_chain_can_be_lengthened(tmp_path):
+    run("pmmh", num_samples=5, checkpoint=tmp_path / "run")
+    jax.tree.map(np.testing.assert_array_equal, run("pmmh", checkpoint=tmp_path / "run"), run("pmmh"))
+    with pytest.raises(pf.CheckpointError, match="holds 30 iterations"):
+        run("pmmh", num_samples=5, checkpoint=tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"key": jax.random.key(1)}, "another `key`"),
+        ({"data": YS + 1}, "another `data`"),
+        ({"params": {"phi": 0.1}}, "another `params`"),
+        ({"num_warmup": 11}, "another `num_warmup`"),
+        ({"log_prior": lambda params: params["phi"]}, "another model or prior"),
+        ({"model": PLANE.replace(log_observation=lambda y, x, params, ctx: -(x[0] ** 2))}, "another model"),
+        ({"method": "smc2"}, "of pf.pmmh, not of pf.smc2"),
+    ],
+)
+def test_another_run_is_refused_and_the_file_is_kept(change, message, tmp_path):
+    path = Path(shutil.copy(STORED / "pmmh_v1.zip", tmp_path))
+    with pytest.raises(pf.CheckpointError, match=message):
+        run(**{"method": "pmmh"} | change, checkpoint=path)
+    assert path.read_bytes() == (STORED / "pmmh_v1.zip").read_bytes()
+
+
+@pytest.mark.parametrize("method", ["gradient", "derivative_free"])
+def test_an_interrupted_local_search_keeps_its_point(method, press_ctrl_c):
+    press_ctrl_c(8)
+    with pytest.warns(pf.InterruptedWarning):
+        fit = pf.mle(KEY, AR1, {"phi": -0.5}, ar1_series(40), 2000, method=method)
+    assert (fit.interrupted, fit.converged) == (True, False)
+    assert fit.params["phi"] > -0.4
+
+
+def test_progress_goes_to_standard_error(capsys):
+    run("pmmh", progress=True)
+    assert capsys.readouterr().err.count("pmmh") > 0

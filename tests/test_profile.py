@@ -1,0 +1,105 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import optimize, stats
+
+import jaxpf as pf
+from jaxpf.inference.adjusted_interval import adjusted_interval
+from tests.support import AR1, KEY, ar1_covariance, ar1_series, observed_directly
+
+YS = ar1_series(60)
+HALF_CHI_SQUARE = stats.chi2.ppf(0.95, 1) / 2
+
+
+def exact_interval(curve, lower, upper):
+    peak = optimize.minimize_scalar(lambda value: -curve(value), bounds=(lower, upper))
+    return np.array(
+        [
+            optimize.brentq(lambda value: curve(value) + peak.fun + HALF_CHI_SQUARE, peak.x, end)
+            for end in (lower, upper)
+        ]
+    )
+
+
+def test_ar1_interval_with_the_process_noise_maximised_out():
+    def curve(phi):
+        signal = ar1_covariance(60, phi) - np.eye(60)
+        return -optimize.minimize_scalar(
+            lambda sd: -stats.multivariate_normal.logpdf(YS, cov=sd**2 * signal + np.eye(60)),
+            bounds=(0.05, 3),
+        ).fun
+
+    values, exact = np.linspace(0.5, 0.995, 16), exact_interval(curve, -0.5, 0.999)
+    result = pf.profile(
+        KEY, pf.models.ar1(), {"sigma_x": 1.0}, YS, 1000, name="phi", values=values, num_iterations=50
+    )
+    # A twentieth of the interval's width is 0.2 standard errors.
+    np.testing.assert_allclose(result.interval, exact, atol=np.ptp(exact) / 20)
+    assert np.all(
+        np.abs(result.log_likelihood - np.vectorize(curve)(values)) < 6 * result.log_likelihood_error + 0.05
+    )
+    assert result.params["sigma_x"][0] > 1.2 * result.params["sigma_x"][-1]
+
+
+def test_a_skewed_profile_without_noise_has_the_usual_cutoff():
+    model = observed_directly(lambda y, p: norm.logpdf(y, 0, p["sd"]), {"sd": pf.positive})
+    exact = exact_interval(lambda sd: stats.norm.logpdf(YS[:10], 0, sd).sum(), 0.1, 10)
+    result = pf.profile(
+        KEY, model, {}, YS[:10], 1, name="sd", values=np.geomspace(0.9 * exact[0], 1.2 * exact[1], 15)
+    )
+    np.testing.assert_allclose(result.interval, exact, rtol=0.01)
+    assert result.cutoff == pytest.approx(HALF_CHI_SQUARE, rel=0.01)
+
+
+def test_the_cutoff_widens_by_the_monte_carlo_variance_of_the_peak():
+    rng, values, runs = np.random.default_rng(0), np.linspace(-5, 5, 30), 400
+    profiles = -(values**2) / 2 + rng.normal(0, 0.5, (runs, 30))
+    # The statistical variance is 1.
+    claimed = np.mean([adjusted_interval(values, one, 0.95).cutoff / HALF_CHI_SQUARE - 1 for one in profiles])
+    tricube = np.maximum(1 - np.abs(values / 4.1) ** 3, 0) ** 3
+    bend, slope, _ = np.polyfit(values, profiles.T, 2, w=tricube**0.5)
+    assert claimed == pytest.approx(np.var(slope / (2 * bend)), rel=4.5 * (2 / runs) ** 0.5)
+
+
+def test_the_others_of_a_simplex_make_room():
+    model = observed_directly(
+        lambda y, p: jnp.log(jnp.stack([p["a"], p["b"], p["c"]])[y]), {("a", "b", "c"): pf.simplex}
+    )
+    ys, start = np.tile([0, 1, 1, 2, 2, 2], 10), {"a": 0.3, "b": 0.3, "c": 0.4}
+    result = pf.profile(KEY, model, start, ys, 200, name="a", values=np.linspace(0.06, 0.33, 12))
+    np.testing.assert_allclose(sum(result.params.values()), 1, rtol=1e-5)
+    exact = exact_interval(lambda a: stats.binom.logpmf(10, 60, a), 0.01, 0.9)
+    np.testing.assert_allclose(result.interval, exact, atol=np.ptp(exact) / 20)
+
+
+@pytest.mark.parametrize(
+    ("curve", "message"),
+    [
+        (lambda m: -((m - 2.5) ** 2), "reaches the upper edge"),
+        (lambda m: m**2, "not concave"),
+        (lambda m: -1e4 * m**2, "too narrow for the grid"),
+        (lambda m: -(m**2) + 0 * jnp.log(m + 2.9), r"zero or NaN at \[-3\]"),
+        (lambda m: jnp.log(m - 2), "Too few values remain"),
+    ],
+)
+def test_a_doubtful_interval_says_so(curve, message):
+    model = observed_directly(lambda y, p: curve(p["m"]))
+    with pytest.warns(pf.ProfileWarning, match=message):
+        assert pf.profile(KEY, model, {}, [0.0], 1, name="m", values=np.linspace(-3, 3, 13)).message
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"values": [0.1, 0.2, 0.3]}, "at least 5"),
+        ({"values": np.linspace(0, 2, 9)}, "outside the constraint"),
+        ({"name": "phy"}, "Did you mean 'phi'"),
+        ({"level": 95}, "between 0 and 1"),
+    ],
+)
+def test_bad_requests_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        pf.profile(
+            KEY, AR1, {"phi": 0.5}, YS, 10, **{"name": "phi", "values": np.linspace(0, 0.9, 9)} | options
+        )
