@@ -9,7 +9,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 
-from benchmarks import compare, efficiency, footprint, mechanistic
+from benchmarks import chains, compare, efficiency, footprint, mechanistic
 from benchmarks.compare import Case
 
 CASES = (
@@ -24,6 +24,8 @@ CASES = (
     Case("smoothing", 10_000, target=3, rounds=15, peers=("particles", "cuthbert"), answer="smoothed mean"),
     Case("london", 5_000, target=2.2, rounds=3, peers=("pypomp",)),
     Case("dacca", 5_000, target=2, rounds=3, peers=("pypomp",)),
+    Case("if2_ar1", 10_000, target=2, rounds=7, peers=("pypomp",)),
+    Case("if2_dacca", 2_000, target=2, rounds=3, peers=("pypomp",)),
 )
 OTHERS = {
     "filters": efficiency.report,
@@ -34,7 +36,7 @@ OTHERS = {
 
 
 def main() -> int:
-    names = [*dict.fromkeys(case.problem for case in CASES), *OTHERS]
+    names = [*dict.fromkeys(case.problem for case in CASES), "pmmh", *OTHERS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {names}; all by default")
     parser.add_argument("--particles-python", required=True, help="an interpreter that has particles")
@@ -49,6 +51,7 @@ def main() -> int:
         case for case in CASES if case.problem in chosen and case.num_particles <= options.most_particles
     ]
     right = [compare.report(case, options.particles_python) for case in cases]
+    right += [chains.report(options.particles_python)] if "pmmh" in chosen else []
     right += [report() for name, report in OTHERS.items() if name in chosen]
     return 0 if all(right) else 1
 

@@ -8,6 +8,13 @@ AR1 = {"phi": 0.6}
 VOLATILITY = {"phi": 0.97, "sigma": 0.17, "beta": 0.65}
 SURFACE_PHI = np.linspace(0.0, 0.95, 100)
 
+# Iterated filtering: the passes in one call, and the random walk's step for each free parameter.
+PASSES = {"ar1": 20, "dacca": 8}
+DACCA_FREE = ("gamma", "m", "sigma", "tau")
+PERTURBATION = 0.005
+# One chain on AR(1), with a uniform prior for phi.
+WARMUP, DRAWS = 200, 1000
+
 # Nearly constant velocity in the plane; the state is (x, y, dx, dy) and the position is seen.
 MOTION = np.kron([[1.0, 1.0], [0.0, 1.0]], np.eye(2))
 MOTION_COVARIANCE = 0.1 * np.kron([[1 / 3, 1 / 2], [1 / 2, 1.0]], np.eye(2))

@@ -1,3 +1,4 @@
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -34,7 +35,41 @@ def _model_params_data(problem: str) -> tuple[pf.Model, Any, Any]:
     return as_model(problem), MODELS[problem].params, problems.observations(problem)
 
 
+def _iterated_filtering(problem: str, num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
+    arguments = *_model_params_data(problem), num_particles
+    options: dict[str, Any] = {
+        "free": problems.DACCA_FREE if problem == "dacca" else ["phi"],
+        "num_iterations": problems.PASSES[problem],
+        "perturbation": problems.PERTURBATION,
+        "ess_threshold": ess_threshold,
+    }
+    # So short a search has not converged. The two filters that close it count in our time.
+    warnings.simplefilter("ignore", pf.ConvergenceWarning)
+    return lambda seed: pf.mle(
+        jax.random.key(seed), *arguments, refine=None, replicates=2, progress=False, **options
+    ).trace.log_likelihood[-1]
+
+
+def _pmmh(num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
+    model, params, data = _model_params_data("ar1")
+    arguments = model.replace(constraints={"phi": pf.interval(-1, 1)}), params, data, num_particles
+    options: dict[str, Any] = {
+        "log_prior": lambda params: 0.0,
+        "num_warmup": problems.WARMUP,
+        "num_samples": problems.DRAWS,
+        "ess_threshold": ess_threshold,
+    }
+    warnings.simplefilter("ignore", pf.ConvergenceWarning)
+    return lambda seed: pf.pmmh(
+        jax.random.key(seed), *arguments, num_chains=1, progress=False, **options
+    ).samples["phi"]
+
+
 def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
+    if problem.startswith("if2_"):
+        return _iterated_filtering(problem.removeprefix("if2_"), num_particles, ess_threshold)
+    if problem == "pmmh":
+        return _pmmh(num_particles, ess_threshold)
     arguments = *_model_params_data(problem), num_particles
     call: Any = pf.particle_filter
     options: dict[str, Any] = {"ess_threshold": ess_threshold}

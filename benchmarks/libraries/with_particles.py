@@ -3,7 +3,7 @@ from typing import Any
 
 import numpy as np
 import particles
-from particles import distributions, kalman, state_space_models
+from particles import distributions, kalman, mcmc, state_space_models
 
 from benchmarks import problems
 
@@ -42,7 +42,30 @@ def _models(problem: str) -> list[Any]:
     ]
 
 
+def _pmmh(num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
+    prior = distributions.StructDist({"phi": distributions.Uniform(-1, 1)})
+
+    def run(seed: int) -> Any:
+        np.random.seed(seed)  # noqa: NPY002
+        chain = mcmc.PMMH(
+            niter=problems.WARMUP + problems.DRAWS,
+            ssm_cls=Autoregression,
+            prior=prior,
+            data=list(problems.observations("ar1")),
+            Nx=num_particles,
+            theta0=np.array([problems.AR1["phi"]], prior.dtype),
+            rw_cov=np.array([[0.01]]),
+            smc_options={"ESSrmin": ess_threshold},
+        )
+        chain.run()
+        return chain.chain.theta["phi"][problems.WARMUP :]
+
+    return run
+
+
 def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
+    if problem == "pmmh":
+        return _pmmh(num_particles, ess_threshold)
     models, ys = _models(problem), list(problems.observations(problem))
 
     def estimate(model: Any) -> Any:

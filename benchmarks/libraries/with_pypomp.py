@@ -12,14 +12,18 @@ from benchmarks.libraries.jax_models import MODELS
 
 
 def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
+    if problem.startswith("if2_"):
+        return _iterated_filtering(problem.removeprefix("if2_"), num_particles)
+    return _filter(_pomp(problem), num_particles, ess_threshold)
+
+
+def _pomp(problem: str) -> Any:
     if problem == "dacca":
-        return runner(pypomp.models.dacca(), num_particles, ess_threshold)
+        return pypomp.models.dacca()
     if problem == "london":
         # pypomp's default and fastest variant, which fixes alpha at 1.
         estimates = pypomp.PompParameters(pypomp.models.UKMeasles.AK_mles()["London"].to_dict())
-        return runner(
-            pypomp.models.UKMeasles.pomp("London", estimates, clean=True), num_particles, ess_threshold
-        )
+        return pypomp.models.UKMeasles.pomp("London", estimates, clean=True)
     model, ys = MODELS[problem], problems.observations(problem)
     table = pd.DataFrame(ys, index=np.arange(1.0, len(ys) + 1)).add_prefix("y")
     is_vector = problem == "tracking"
@@ -47,11 +51,23 @@ def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[i
         return model.log_observation(pack(Y_, list(table.columns)), pack(X_, names), theta_)
 
     points = [{"phi": float(phi)} for phi in problems.SURFACE_PHI] if problem == "surface" else model.params
-    pomp = pypomp.Pomp(table, pypomp.PompParameters(points), names, 0.0, rinit, rproc, dmeas=dmeas, nstep=1)
-    return runner(pomp, num_particles, ess_threshold)
+    return pypomp.Pomp(table, pypomp.PompParameters(points), names, 0.0, rinit, rproc, dmeas=dmeas, nstep=1)
 
 
-def runner(pomp: Any, num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
+def _iterated_filtering(problem: str, num_particles: int) -> Callable[[int], Any]:
+    pomp = _pomp(problem)
+    start, free = pomp.theta, problems.DACCA_FREE if problem == "dacca" else ["phi"]
+    steps = {name: problems.PERTURBATION * (name in free) for name in pomp.canonical_param_names}
+    walk = pypomp.RWSigma(steps).geometric_cooling(0.5)
+
+    def run(seed: int) -> Any:
+        pomp.mif(num_particles, problems.PASSES[problem], walk, key=jax.random.key(seed), theta=start)
+        return np.asarray(pomp.theta.logLik)
+
+    return run
+
+
+def _filter(pomp: Any, num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
     def run(seed: int) -> Any:
         # pypomp resamples at every step when the threshold is 0.
         pomp.pfilter(
