@@ -44,7 +44,9 @@ def dacca_search() -> Iterator[Outcome]:
         name: published[name] * (1 + 0.2 * sign) for name, sign in zip(free, signs, strict=True)
     }
     yield at_most("log-likelihood at the start", -3800, pf.log_likelihood(KEY, model, start, data, 10_000))
-    fit = _quiet_fit(model, start, data, 2_000, free=free, method="iterated_filtering")
+    # The default steps are too large for this sharp peak. The trend multiplies years, up to 25.
+    steps = dict.fromkeys(free, 0.004) | {"b_trend": 0.00002}
+    fit = _quiet_fit(model, start, data, 5_000, free=free, perturbation=steps, cooling=0.3, refine=None)
     value, error = replicated(lambda key: pf.log_likelihood(key, model, fit.params, data, 10_000), 8)
     yield at_least("log-likelihood after iterated filtering", -3750, value, error)
 
