@@ -9,7 +9,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 
-from benchmarks import chains, compare, efficiency, footprint, mechanistic
+from benchmarks import chains, compare, efficiency, footprint, live, mechanistic
 from benchmarks.compare import Case
 
 CASES = (
@@ -30,6 +30,7 @@ CASES = (
 OTHERS = {
     "filters": efficiency.report,
     "footprint": footprint.report,
+    "online": live.report,
     "samplers": mechanistic.samplers,
     "builder": mechanistic.builder,
 }

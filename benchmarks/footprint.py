@@ -45,6 +45,11 @@ def _measure(job: str) -> float:
     else:
         score = jax.grad(pf.log_likelihood, argnums=2)(key, model, problems.AR1, np.tile(ys, 10), 100_000)
         jax.block_until_ready(score)
+    return peak_gigabytes()
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has used on its device."""
     if on_device := (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
         return on_device / 1e9
     return (

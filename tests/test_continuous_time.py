@@ -6,8 +6,12 @@ from scipy import stats
 
 import jaxpf as pf
 from jaxpf.engine.loops import repeat_up_to
-from jaxpf.statespace.timeline import count_steps
+from jaxpf.statespace.timeline import make_grid
 from tests.support import KEY, assert_mean, assert_unbiased, replicate
+
+
+def count_steps(edges, max_dt):
+    return make_grid(edges, max_dt, {}).counts
 
 
 def tally(max_dt, **readings):

@@ -5,7 +5,7 @@ import math
 import sys
 import time
 
-from validation import epidemics, filter_family, inference, low_variance, maximum_likelihood
+from validation import epidemics, filter_family, inference, low_variance, maximum_likelihood, saskatchewan
 from validation.common import MissingDataError, Outcome
 
 CHECKS = {
@@ -25,11 +25,16 @@ CHECKS = {
         inference.consett_search,
         inference.dacca_search,
         inference.sterling_posterior,
+        saskatchewan.saskatchewan,
+        saskatchewan.saskatchewan_by_age,
+        saskatchewan.saskatchewan_forecasts,
     )
 }
 
 
 def _line(outcome: Outcome) -> str:
+    if not outcome.has_target:
+        return f"       {outcome.label}: {outcome.obtained:.5g}"
     if outcome.below == outcome.above:
         allowed = f"+- {outcome.below:.3g}"
     else:
@@ -54,7 +59,7 @@ def main() -> int:
         try:
             for outcome in CHECKS[name]():
                 print(_line(outcome), flush=True)
-                passes.append(outcome.passed)
+                passes += [outcome.passed] if outcome.has_target or not outcome.passed else []
         except MissingDataError as reason:
             print(f"  skipped: {reason}")
             skipped += 1

@@ -29,6 +29,10 @@ class Outcome(NamedTuple):
     above: float
 
     @property
+    def has_target(self) -> bool:
+        return min(self.below, self.above) < math.inf
+
+    @property
     def passed(self) -> bool:
         return bool(self.expected - self.below <= self.obtained <= self.expected + self.above)
 
@@ -43,6 +47,11 @@ def at_least(label: str, floor: float, obtained: Any, error: Any = math.nan) -> 
 
 def at_most(label: str, ceiling: float, obtained: Any, error: Any = math.nan) -> Outcome:
     return Outcome(label, ceiling, float(obtained), float(error), math.inf, 0)
+
+
+def reported(label: str, obtained: Any) -> Outcome:
+    """A figure without a target, which need only be a number."""
+    return Outcome(label, 0, float(obtained), math.nan, math.inf, math.inf)
 
 
 def reference_table(name: str) -> pd.DataFrame:

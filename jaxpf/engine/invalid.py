@@ -16,6 +16,13 @@ def invalid_integer(dtype: Any) -> int:
     return int(jnp.iinfo(jnp.result_type(dtype)).min)
 
 
+def mark_invalid(where: Array, values: Array) -> Array:
+    """NaN, or the integer that stands for it, where asked. Other types have no such value."""
+    if values.dtype in (jnp.int32, jnp.int64):
+        return jnp.where(where, invalid_integer(values.dtype), values)
+    return jnp.where(where, jnp.nan, values) if jnp.issubdtype(values.dtype, jnp.floating) else values
+
+
 def invalid_particles(values: PyTree) -> Array:
     """Which particles hold a NaN, ``+inf`` or the integer that stands for NaN."""
     flags = [jnp.zeros(swarm_size(values), bool)]

@@ -45,6 +45,7 @@ class Purpose(enum.IntEnum):
     SMOOTH = 7
     LEARN = 8
     ITERATE = 9
+    FORECAST = 10
 
 
 @jax.jit

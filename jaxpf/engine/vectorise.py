@@ -33,8 +33,18 @@ class _Split(NamedTuple):
     cells: Cells
 
 
-def map_particles(function: Callable[..., PyTree], stream: Stream, size: int, *swarms: PyTree) -> PyTree:
-    """Call ``function(key, *particle)`` for every particle, each with a key of its own."""
+def map_particles(
+    function: Callable[..., PyTree], stream: Stream, size: int, *swarms: PyTree, chunk_size: int | None = None
+) -> PyTree:
+    """Call ``function(key, *particle)`` for every particle, each with a key of its own.
+
+    With ``chunk_size``, only that many are worked on at once. The draws are the same.
+    """
+
+    def over_swarm(one: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        if chunk_size is None or chunk_size >= size:
+            return jax.vmap(one)(*arguments)
+        return lax.map(lambda particle: one(*particle), arguments, batch_size=chunk_size)
 
     def trace(make_keys: Callable[[Stream, Any], Array]) -> tuple[Any, PyTree]:
         key = jax.eval_shape(make_keys, stream, np.uint32(0))
@@ -49,9 +59,9 @@ def map_particles(function: Callable[..., PyTree], stream: Stream, size: int, *s
     numbers = jnp.arange(size, dtype=jnp.uint32)
     # On accelerators JAX draws gamma variates one at a time from any key but its own.
     if traced is None or uses_primitive(traced[0], "random_gamma"):
-        return jax.vmap(functools.partial(_run, *trace(stock_keys)))(stock_keys(stream, numbers), *swarms)
-    return jax.vmap(lambda number, *particle: _run(*traced, OpenKey(stream, number), *particle))(
-        numbers, *swarms
+        return over_swarm(functools.partial(_run, *trace(stock_keys)), stock_keys(stream, numbers), *swarms)
+    return over_swarm(
+        lambda number, *particle: _run(*traced, OpenKey(stream, number), *particle), numbers, *swarms
     )
 
 

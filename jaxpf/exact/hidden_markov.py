@@ -76,7 +76,7 @@ def _solve(recursion: Callable[..., Any], model: Model, params: PyTree, data: An
             "`transition` unchanged. pf.particle_filter and pf.smooth take any model."
         )
     series, params = as_series(data), as_arrays(with_defaults(model, params))
-    result, terms = recursion(model, params, make_timeline(clock_of(series), model.max_dt), series.values)
+    result, terms = recursion(model, params, make_timeline(clock_of(series), model), series.values)
     if is_traced(terms) or np.isfinite(terms).all():
         return result
     invalid = ~(np.asarray(terms) < np.inf)

@@ -106,7 +106,7 @@ def _coefficients(model: Model) -> FromCoefficients:
 
 def _solve(model: Model, maps: Linearisation, params: PyTree, data: Any, smoothing: bool) -> KalmanResult:
     series, params = as_series(data), as_arrays(with_defaults(model, params))
-    timeline = make_timeline(clock_of(series), model.max_dt)
+    timeline = make_timeline(clock_of(series), model)
     result: KalmanResult = _compiled(model, maps, params, timeline, series.values, smoothing=smoothing)
     if not is_traced(result) and np.isnan(result.log_likelihood):
         step = int(np.isnan(result.conditional_log_likelihoods).argmax())

@@ -36,7 +36,6 @@ def run_passes(
     """Filter a series, and smooth it if asked."""
     check_model(model, params, timeline.start, row(values, 0))
     like, start = maps.initial(params, timeline.start)
-    kept = ravel_pytree(reset_accumulators(model, jax.tree.map(jnp.ones_like, like)))[0]
 
     def take_step(_: Array, ctx: Context, so_far: Tangent) -> Tangent:
         step = maps.transition(so_far.value, like, params, ctx)
@@ -45,6 +44,7 @@ def run_passes(
 
     def assimilate(carry: tuple[Belief, CompensatedSum], inputs: PyTree) -> tuple[PyTree, PyTree]:
         (belief, total), (y, ctx) = carry, inputs
+        kept = ravel_pytree(reset_accumulators(timeline, ctx.index, jax.tree.map(jnp.ones_like, like)))[0]
         # An interval's steps are composed into one, which is what the backward pass needs.
         nothing = Tangent(belief.mean * kept, jnp.diag(kept), jnp.zeros_like(belief.root))
         interval = over_interval(timeline, ctx.index, take_step, nothing)

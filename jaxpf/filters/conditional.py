@@ -90,7 +90,7 @@ def path_log_density(problem: Any, params: PyTree, path: Path, with_initial: boo
 
     def term(y: PyTree, ctx: Any, x: PyTree, before: PyTree) -> Array:
         last, swarm = LastStep(model, params, timeline, ctx.index), jax.tree.map(lambda leaf: leaf[None], x)
-        moved = jnp.where(last.taken, last.log_density(x, reset_accumulators(model, before)), 0)
+        moved = jnp.where(last.taken, last.log_density(x, reset_accumulators(timeline, ctx.index, before)), 0)
         return moved + density_or_zero(model, y, stand_ins(problem.values), swarm, params, ctx)(x)
 
     total = jax.vmap(term)(problem.values, timeline.observations, path.states, earlier).sum()

@@ -51,10 +51,10 @@ def report_failure(
         )
 
 
-def explain_invalid(root: Stream, problem: Problem, params: PyTree) -> str:
+def explain_invalid(root: Stream, problem: Problem, params: PyTree, start: engine.State | None = None) -> str:
     """Run the filter again as far as its first NaN or ``+inf``, and say where that came from."""
     problem, params = lax.stop_gradient((problem, params))
-    offender = _find_offender(root, problem, params)
+    offender = _find_offender(root, problem, params, start)
     parameters = f"  parameters: {describe(params, _LONGEST_PRINTED)}"
     if offender.bad_start:
         return f"`log_initial` or the initial proposal returned NaN or an infinite weight.\n{parameters}"
@@ -62,7 +62,7 @@ def explain_invalid(root: Stream, problem: Problem, params: PyTree) -> str:
         return f"The model returned NaN or +inf, but not when the run was repeated.\n{parameters}"
     before, after = (describe(state, _LONGEST_PRINTED) for state in (offender.before, offender.after))
     hint, method = "", problem.method
-    if offender.invalid_before and offender.step == 0:
+    if offender.invalid_before and offender.step == 0 and start is None:
         culprit, state = "`initial` returned NaN or +inf", before
     elif offender.unscored:
         scorers = {"the look-ahead": method.looks_ahead, "`priority`": problem.settings.priority}
@@ -104,25 +104,25 @@ def _where(problem: Problem, step: int) -> str:
     if problem.timeline is None:
         return f"at step {step} (inputs {y})"
     times = problem.timeline.observations
-    return (
-        f"at step {step} (time {float(times.t[step]) + float(times.t_remainder[step]):.12g}, observation {y})"
-    )
+    time = float(times.t[step]) + float(times.t_remainder[step])
+    return f"at step {times.index[step]} (time {time:.12g}, observation {y})"
 
 
 @jax.jit
-def _find_offender(root: Stream, problem: Problem, params: PyTree) -> _Offender:
+def _find_offender(root: Stream, problem: Problem, params: PyTree, resumed: engine.State | None) -> _Offender:
     model, inputs = problem.feynman_kac(params)
+    start = engine.init(root, model, params, problem.settings) if resumed is None else resumed
 
     def take_step(state: engine.State) -> tuple[engine.State, _Offender]:
         moved, info = engine.step(
-            root, model, params, problem.settings, state, row(inputs, state.steps_taken)
+            root, model, params, problem.settings, state, row(inputs, state.steps_taken - start.steps_taken)
         )
         unscored = info.selection.invalid_scores
         unscored = jnp.zeros_like(info.invalid) if unscored is None else unscored
         particle = jnp.argmax(info.invalid)
         parent = jnp.where(unscored.any(), jnp.argmax(unscored), info.selection.ancestors[particle])
         return moved, _Offender(
-            step=state.steps_taken,
+            step=state.steps_taken - start.steps_taken,
             number=jnp.where(unscored.any(), unscored, info.invalid).sum(),
             before=assemble(row(states_of(state.particles), parent)),
             after=assemble(row(states_of(moved.particles), particle)),
@@ -133,10 +133,10 @@ def _find_offender(root: Stream, problem: Problem, params: PyTree) -> _Offender:
             bad_start=start.status == Status.INVALID,
         )
 
-    start = engine.init(root, model, params, problem.settings)
+    end = start.steps_taken + problem.length
     nobody = jax.tree.map(jnp.zeros_like, jax.eval_shape(take_step, start)[1])
     return lax.while_loop(
-        lambda carry: (carry[0].steps_taken < problem.length) & (carry[1].number == 0) & ~carry[1].bad_start,
+        lambda carry: (carry[0].steps_taken < end) & (carry[1].number == 0) & ~carry[1].bad_start,
         lambda carry: take_step(carry[0]),
         (start, nobody),
     )[1]

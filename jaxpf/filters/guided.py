@@ -64,7 +64,7 @@ class Guided(Bootstrap):
         def scores() -> Array:
             if self.lookahead == "optimal":
                 aim = self._aim(states, params, inputs)
-                return predictive_densities(aim, reset_accumulators(self.model, states))
+                return predictive_densities(aim, reset_accumulators(self.timeline, index, states))
             values = map_without_keys(score, states)
             # A function that cannot read a partly missing observation has no opinion.
             return jnp.where(~all_observed(y) & jnp.isnan(values).any(), 0, values)

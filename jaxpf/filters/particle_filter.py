@@ -148,5 +148,5 @@ def _log_likelihood(key: Array, problem: Problem, params: PyTree) -> tuple[Array
 @jax.jit
 def _filter(key: Array, problem: Problem, params: PyTree, saving: Saving) -> FilterResult:
     root, (model, inputs) = root_stream(key), problem.feynman_kac(params)
-    recorder = Recorder(saving, root, problem, model, params)
+    recorder = Recorder(saving, root, problem, params)
     return recorder.result(*follow(root, model, inputs, params, problem.settings, recorder))

@@ -85,7 +85,7 @@ def metropolis(model: Model, params: PyTree, timeline: Timeline, num_steps: int)
         paths = jnp.arange(len(parents), dtype=jnp.int32)
 
         def log_densities(candidates: Array) -> Array:
-            origins = reset_accumulators(model, take_particles(earlier.particles, candidates))
+            origins = reset_accumulators(timeline, index, take_particles(earlier.particles, candidates))
             return materialise(map_without_keys(last.log_density, states, origins))
 
         def try_another(number: Array, chain: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -112,7 +112,7 @@ def exact_backward(model: Model, params: PyTree, timeline: Timeline) -> Reparent
             LastStep(model, params, timeline, index),
             assemble(jax.tree.map(lambda leaf: leaf[0], states)),
         )
-        origins = reset_accumulators(model, earlier.particles)
+        origins = reset_accumulators(timeline, index, earlier.particles)
         densities = map_without_keys(lambda origin: last.log_density(x, origin), origins)
         scores = jnp.where(earlier.weights > 0, jnp.log(earlier.weights) + densities, -jnp.inf)
         drawn = jax.random.categorical(particle_keys(stream, 0), scores).astype(parents.dtype)

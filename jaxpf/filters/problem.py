@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import FeynmanKac, SwarmModel
@@ -75,7 +76,7 @@ class Problem:
         first = row(self.values, 0)
         check_model(self.model, params, self.timeline.start, first, self.varied, self.method.companions())
         model = self.method.build(self.model, self.timeline, self.values)
-        return model, (self.values, self.timeline.observations.index)
+        return model, (self.values, jnp.arange(self.length, dtype=jnp.int32))
 
     def run(
         self,
@@ -117,17 +118,22 @@ class Forgetful:
         return None, self.save(*step)
 
 
-def make_problem(
-    model: Model | FeynmanKac, data: Any, num_particles: int, varied: Collection[str] = (), /, **options: Any
-) -> Problem:
-    """Check the data and the options that every filter takes, and lay out the times."""
+def split_options(num_particles: int, options: dict[str, Any]) -> tuple[Settings, Method]:
+    """Check the options that every filter takes."""
     known = _METHOD_OPTIONS + _ENGINE_OPTIONS
     for name in set(options) - set(known):
         raise TypeError(f"There is no option {name!r} here. {suggestion(name, known)}")
     settings = make_settings(
         num_particles, **{name: options[name] for name in options if name in _ENGINE_OPTIONS}
     )
-    method = make_method(**{name: options[name] for name in options if name in _METHOD_OPTIONS})
+    return settings, make_method(**{name: options[name] for name in options if name in _METHOD_OPTIONS})
+
+
+def make_problem(
+    model: Model | FeynmanKac, data: Any, num_particles: int, varied: Collection[str] = (), /, **options: Any
+) -> Problem:
+    """Check the data and the options that every filter takes, and lay out the times."""
+    settings, method = split_options(num_particles, options)
     series = as_series(data)
     if isinstance(model, FeynmanKac):
         for name in method.chosen:
@@ -135,6 +141,6 @@ def make_problem(
                 f"`{name}` needs a pf.Model. A FeynmanKac model holds its own kernel and potential."
             )
         return Problem(model, series.values, None, settings, method)
-    timeline = make_timeline(clock_of(series), require_model(model).max_dt)
+    timeline = make_timeline(clock_of(series), require_model(model))
     method.require_suitable(model, timeline)
     return Problem(model, series.values, timeline, settings, method, tuple(varied))

@@ -11,7 +11,7 @@ from jaxpf.engine import summaries
 from jaxpf.engine.feynman_kac import Move, Start, swarm_size
 from jaxpf.engine.keys import Stream, substream
 from jaxpf.engine.records import PyTree, record, static
-from jaxpf.engine.selection import Carried
+from jaxpf.engine.selection import Carried, states_of
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.exact.square_root import Belief, predict, update
 from jaxpf.exact.tangents import FromCoefficients
@@ -65,23 +65,26 @@ class RaoBlackwellised(Guided):
         moved, log_densities = map_particles(update_one, substream(stream, 1), size, *predicted)
         return Move(moved, log_densities, any_observed(y))
 
-    def moments(self, particles: Carried, weights: Array) -> tuple[PyTree, PyTree]:
-        """The state's mean and variance, with the linear part's taken from the beliefs."""
-
-        def of_one(x: PyTree, belief: Belief) -> tuple[PyTree, Array]:
-            shape = x[LINEAR].shape
-            return x | {LINEAR: belief.mean.reshape(shape)}, jnp.sum(belief.root**2, axis=1).reshape(shape)
-
-        centres, spreads = map_without_keys(of_one, particles.state, particles.extra)
-        mean, variance = summaries.moments(centres, weights)
-        return mean, variance | {LINEAR: variance[LINEAR] + summaries.moments(spreads, weights)[0]}
-
     def _maps(self, u: PyTree) -> FromCoefficients:
         return FromCoefficients(self.system.given(u))
 
     def _linear_shape(self, params: PyTree) -> PyTree:
         start = self.timeline.start
         return jax.eval_shape(lambda: self.system.initial(jax.random.key(0), params, start))[LINEAR]
+
+
+def state_moments(particles: PyTree, weights: Array, rao_blackwellised: bool) -> tuple[PyTree, PyTree]:
+    """The state's mean and variance. A linear part that was integrated out has its beliefs'."""
+    if not rao_blackwellised:
+        return summaries.moments(states_of(particles), weights)
+
+    def of_one(x: PyTree, belief: Belief) -> tuple[PyTree, Array]:
+        shape = x[LINEAR].shape
+        return x | {LINEAR: belief.mean.reshape(shape)}, jnp.sum(belief.root**2, axis=1).reshape(shape)
+
+    centres, spreads = map_without_keys(of_one, particles.state, particles.extra)
+    mean, variance = summaries.moments(centres, weights)
+    return mean, variance | {LINEAR: variance[LINEAR] + summaries.moments(spreads, weights)[0]}
 
 
 def _particle(key: Array, u: PyTree, like: PyTree, belief: Belief) -> Carried:

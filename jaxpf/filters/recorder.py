@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from jaxpf.engine import genealogy, single_run_error, summaries
 from jaxpf.engine.columns import assemble
-from jaxpf.engine.feynman_kac import SwarmModel
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, Stream, particle_keys, stream_for, substream
 from jaxpf.engine.records import PyTree, is_traced, record, static, structure
@@ -19,6 +18,7 @@ from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import Info, State, Status
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.filters.problem import Problem
+from jaxpf.filters.rao_blackwell import state_moments
 from jaxpf.filters.results import FilterResult, History
 from jaxpf.statespace.dynamics import advance
 from jaxpf.statespace.observations import require_like_data
@@ -53,7 +53,6 @@ class Recorder:
     saving: Saving
     root: Stream
     problem: Problem
-    model: SwarmModel
     params: PyTree
 
     def start(self, state: State) -> PyTree:
@@ -73,10 +72,7 @@ class Recorder:
             "ess": info.ess,
             "resampled": after.resample,
         }
-        exact = getattr(self.model, "moments", None)
-        moments = (
-            exact(after.particles, weights.scaled) if exact else summaries.moments(states, weights.scaled)
-        )
+        moments = state_moments(after.particles, weights.scaled, self.problem.method.rao_blackwellised)
         saved["mean"], saved["variance"] = moments
         if self.problem.method.looks_ahead:
             saved |= {"resampled": info.selection.resampled, "lookahead_ess": info.selection.ess}

@@ -38,10 +38,11 @@ def fit_twisting(
         index, particles, log_weights = inputs
         y, ctx = row((values, twisted.timeline.observations), jnp.maximum(index, 0))
         density = density_or_zero(model, y, twisted.stand_ins, particles, params, ctx)
-        aim = twisted.aim(later, params, jnp.minimum(index + 1, length - 1))
+        coming = jnp.minimum(index + 1, length - 1)
+        aim = twisted.aim(later, params, coming)
 
         def log_future(x: PyTree) -> Array:
-            return aim.log_mass(reset_accumulators(model, x))
+            return aim.log_mass(reset_accumulators(twisted.timeline, coming, x))
 
         def describe(x: PyTree) -> tuple[Array, Array, Array]:
             future, slope = _value_and_slope(log_future, x)

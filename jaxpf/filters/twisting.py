@@ -89,7 +89,7 @@ class Twisted(Guided):
         states, params = lax.stop_gradient((states_of(particles), params))
         psi = self._row(inputs[1])
         aim = self.aim(psi, params, inputs[1])
-        log_masses = map_without_keys(aim.log_mass, reset_accumulators(self.model, states))
+        log_masses = map_without_keys(aim.log_mass, reset_accumulators(self.timeline, inputs[1], states))
         return jnp.logaddexp(log_masses, psi.log_floor)
 
     def propose(self, stream: Stream, before: PyTree, params: PyTree, inputs: Inputs) -> tuple[PyTree, Array]:

@@ -69,8 +69,9 @@ class Perturbed:
             move = _lifted(problem.model).move(substream(stream, 1), swarm, params, y)
         else:
             assert problem.timeline is not None
-            swarm = Carried(reset_accumulators(problem.model, swarm.state), swarm.extra)
-            inner = Bootstrap(_lifted(problem.model), problem.timeline, stand_ins(problem.values))
+            swarm = Carried(reset_accumulators(problem.timeline, index, swarm.state), swarm.extra)
+            timeline = dataclasses.replace(problem.timeline, resets={})
+            inner = Bootstrap(_lifted(problem.model), timeline, stand_ins(problem.values))
             move = inner.move(substream(stream, 1), swarm, params, (y, index))
         return move._replace(particles=Carried(move.particles.state, points))
 
@@ -106,4 +107,4 @@ def _lifted(model: Any) -> Any:
 
     if isinstance(model, FeynmanKac):
         return dataclasses.replace(model, transition=transition, log_potential=log_potential)
-    return model.replace(transition=transition, log_observation=log_observation, accumulators=())
+    return model.replace(transition=transition, log_observation=log_observation)

@@ -4,6 +4,7 @@ from jaxpf.models.dacca import DACCA_CHOLERA_PARAMS, cholera
 from jaxpf.models.epidemics import seir, sir
 from jaxpf.models.linear import ar1, local_level
 from jaxpf.models.london import LONDON_MEASLES_PARAMS, measles
+from jaxpf.models.outbreaks import outbreak, outbreak_by_age
 from jaxpf.models.volatility import stochastic_volatility
 from jaxpf.statespace.conditionally_linear import conditionally_linear
 from jaxpf.statespace.finite import finite_state
@@ -19,6 +20,8 @@ __all__ = [
     "linear_gaussian",
     "local_level",
     "measles",
+    "outbreak",
+    "outbreak_by_age",
     "seir",
     "sir",
     "stochastic_volatility",

@@ -24,6 +24,7 @@ class _WatchedDict(dict[str, Any]):
         self.kind = kind
         self.names = tuple(values)
         self.asked: set[str] = set()
+        self.replaced: set[str] = set()
 
     def __getitem__(self, name: str) -> Any:
         if name not in self:
@@ -34,7 +35,8 @@ class _WatchedDict(dict[str, Any]):
         return super().__getitem__(name)
 
     def __contains__(self, name: Any) -> bool:
-        self.asked.add(name)
+        if name not in self.replaced:
+            self.asked.add(name)
         return super().__contains__(name)
 
     def get(self, name: str, default: Any = None) -> Any:
@@ -42,7 +44,7 @@ class _WatchedDict(dict[str, Any]):
 
     def __or__(self, changes: Any) -> Any:
         copy = _WatchedDict(dict(super().items()) | changes, self.kind)
-        copy.asked = self.asked
+        copy.asked, copy.replaced = self.asked, self.replaced | set(changes)
         return copy
 
     def __iter__(self) -> Iterator[str]:
@@ -101,6 +103,22 @@ def check_model(
             )
 
 
+def check_future(model: Model, params: PyTree, ctx: Context, x: PyTree, changed: Collection[str]) -> None:
+    """Raise unless the model can go on from a state like ``x``, and reads the ``changed`` parameters."""
+    check_model(model, params, ctx, None)
+    key, watched = jax.random.key(0), _WatchedDict(params, "parameter") if type(params) is dict else params
+    require_same_state(x, _try(model, "initial", lambda function: function(key, params, ctx)), "initial")
+    if not (changed and isinstance(watched, _WatchedDict)):
+        return
+    for name in ("transition", "sample_observation") if model.sample_observation else ("transition",):
+        _try(model, name, lambda function, x: function(key, x, watched, ctx), x)
+    for name in set(changed) - watched.asked:
+        advice = " It is part of the state: change it with `state`." if name in named(x) else ""
+        raise ModelError(
+            f"A scenario changes the parameter {name!r}, which the future does not read.{advice}"
+        )
+
+
 def _try_functions(
     model: Model, params: PyTree, ctx: Context, y: PyTree | None, companions: Companions
 ) -> PyTree:
@@ -116,7 +134,8 @@ def _try_functions(
         x, _try(model, "transition", lambda function, x: function(key, x, params, ctx), x), "transition"
     )
     if y is None:
-        _try(model, "sample_observation", lambda function, x: function(key, x, params, ctx), x)
+        if model.sample_observation is not None:
+            _try(model, "sample_observation", lambda function, x: function(key, x, params, ctx), x)
         return x
     terms = _try(model, "log_observation", lambda function, x, y: function(y, x, params, ctx), x, y)
     if not (has_stream_terms(terms, y) or getattr(terms, "shape", None) == ()):

@@ -59,6 +59,7 @@ def compartment_model(
     max_dt: float,
     kind: str = "binomial",
     drifts: Mapping[str, RandomWalk] | None = None,
+    resets: Mapping[str, Any] | None = None,
     constraints: Mapping[Any, Constraint] | None = None,
     defaults: Mapping[str, float] | None = None,
 ) -> Model:
@@ -73,6 +74,7 @@ def compartment_model(
         kind: ``"binomial"`` for whole numbers, kept as integers; ``"diffusion"`` for normal
             flows of the same mean and variance; ``"skeleton"`` for the differential equation.
         drifts: ``{parameter: RandomWalk}``. The value given for it is where it starts.
+        resets: ``{count: schedule}``, for counts that do not start again at each observation.
         constraints: As in `Model`.
         defaults: As in `Model`.
 
@@ -91,6 +93,10 @@ def compartment_model(
         raise ValueError(f"`kind` must be one of {list(_KINDS)}, not {kind!r}.")
     system = _System(dict(compartments), tuple(flows), observation, dict(drifts or {}), kind)
     system.check_names()
+    for name in set(resets or {}) - set(system.accumulators):
+        raise ValueError(
+            f"`resets` names {name!r}, which no flow counts. {suggestion(name, system.accumulators)}"
+        )
     return Model(
         initial=system.initial,
         transition=system.transition,
@@ -98,7 +104,7 @@ def compartment_model(
         sample_observation=Sampler(system.observe),
         constraints=constraints or {},
         max_dt=max_dt,
-        accumulators=system.accumulators,
+        accumulators=dict.fromkeys(system.accumulators) | dict(resets or {}),
         defaults=defaults or {},
     )
 
@@ -113,7 +119,7 @@ class _System:
 
     @property
     def accumulators(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(flow.count for flow in self.flows if flow.count is not None))
+        return tuple(dict.fromkeys(count for flow in self.flows for count in flow.counts))
 
     def check_names(self) -> None:
         for flow in self.flows:
@@ -138,10 +144,10 @@ class _System:
             for name, size in self.compartments.items()
         }
         for flow in self.flows:
-            if flow.count is not None:
-                x.setdefault(flow.count, jnp.zeros_like(x[flow.source or flow.target or ""]))
+            for count in flow.counts:
+                x.setdefault(count, jnp.zeros_like(x[flow.source or flow.target or ""]))
             shapes = {
-                name: x[name].shape for name in (flow.source, flow.target, flow.count) if name is not None
+                name: x[name].shape for name in (flow.source, flow.target, *flow.counts) if name is not None
             }
             if len(set(shapes.values())) > 1:
                 raise ModelError(f"What {flow} joins must have one shape, but has {shapes}.")
@@ -216,7 +222,7 @@ class _System:
             own = [
                 move
                 for flow, move in zip(self.flows, moves, strict=True)
-                if name in (flow.source, flow.target, flow.count)
+                if name in (flow.source, flow.target, *flow.counts)
             ]
             # An overflow shows as a negative count.
             broken = functools.reduce(

@@ -52,7 +52,25 @@ class Covariates:
     def __repr__(self) -> str:
         return f"Covariates({list(self._values)}, from {self._times[0]:.10g} to {self._times[-1]:.10g})"
 
-    def require_coverage(self, start: float, end: float) -> None:
+    def extended(self, later: "Covariates", since: float) -> "Covariates":
+        """This table as far as it matters from ``since``, with ``later`` taking over at its first time."""
+        shapes = [
+            {name: column.shape[1:] for name, column in table.values.items()} for table in (self, later)
+        ]
+        if shapes[0] != shapes[1] or later.interpolation != self._interpolation:
+            raise ValueError(
+                f"New covariates must be like the earlier ones, {shapes[0]} with {self._interpolation} "
+                f"interpolation, but are {shapes[1]} with {later.interpolation}."
+            )
+        times = np.concatenate([self._times[self._times < later.times[0]], later.times])
+        first, count = max(np.searchsorted(times, since, "right") - 2, 0), len(times) - len(later.times)
+        columns = {
+            name: np.concatenate([self._values[name][:count], column])[first:]
+            for name, column in later.values.items()
+        }
+        return Covariates(times[first:], columns, self._interpolation)
+
+    def require_coverage(self, start: float, end: float, user: str, remedy: str) -> None:
         """Refuse a span that the table does not cover."""
         first, last = self._times[0], self._times[-1]
         if self._interpolation == "constant" and self._times.size > 1:
@@ -60,15 +78,15 @@ class Covariates:
         slack = rounding_error(self._times)
         if start < first - slack or end > last + slack:
             raise ValueError(
-                f"The covariates cover the times from {first:.15g} to {last:.15g}, but the series needs "
-                f"them from {start:.15g} (its t0) to {end:.15g}. Extend the table, or change t0."
+                f"The covariates cover the times from {first:.15g} to {last:.15g}, but {user} needs "
+                f"them from {start:.15g} to {end:.15g}. {remedy}"
             )
 
     def at(self, times: Any) -> dict[str, np.ndarray]:
         """Every covariate at a vector of times."""
         times = np.asarray(times, np.float64)
         if times.size:
-            self.require_coverage(times.min(), times.max())
+            self.require_coverage(times.min(), times.max(), "this step", "Give their later values.")
         # A step that starts on a change of value must see the new one, rounding or not.
         nudged = times + rounding_error(self._times)
         left = np.maximum(np.searchsorted(self._times, nudged, side="right") - 1, 0)

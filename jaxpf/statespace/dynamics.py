@@ -39,18 +39,25 @@ def advance(
             stream if model.max_dt is None else substream(stream, step),
             swarm_size(particles),
             particles,
+            chunk_size=model.chunk_size,
         )
 
-    particles = reset_accumulators(model, particles)
+    particles = reset_accumulators(timeline, index, particles)
     if but_last and not has_sub_steps(model, timeline):
         return particles
     return over_interval(timeline, index, take_step, particles, but_last)
 
 
-def reset_accumulators(model: Model, state: PyTree) -> PyTree:
-    """A state, or a swarm, as an interval starts."""
-    entries = named(state)
-    return updated(state, {name: jax.tree.map(jnp.zeros_like, entries[name]) for name in model.accumulators})
+def reset_accumulators(timeline: Timeline, index: Array, state: PyTree) -> PyTree:
+    """A state, or a swarm, at the start of the interval that ends at observation ``index``."""
+
+    def reset(due: Array | None, leaf: Array) -> Array:
+        return jnp.zeros_like(leaf) if due is None else jnp.where(due, jnp.zeros_like(leaf), leaf)
+
+    entries, resets = named(state), row(timeline.resets, index)
+    return updated(
+        state, {name: jax.tree.map(partial(reset, resets[name]), entries[name]) for name in resets}
+    )
 
 
 def has_sub_steps(model: Model, timeline: Timeline) -> bool:

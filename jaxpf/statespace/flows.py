@@ -27,18 +27,23 @@ class Flow:
         target: The compartment entered; None for deaths.
         rate: For each member of the source, or in total if there is none. A number, a
             parameter's name, or a function ``(x, params, ctx)``.
-        count: The name of an accumulator that counts this flow between observations.
+        count: The name of an accumulator that counts this flow between observations, or several names.
         noise: The intensity of gamma white noise on the rate, given like a rate.
     """
 
     source: str | None
     target: str | None
     rate: Quantity
-    count: str | None = dataclasses.field(default=None, kw_only=True)
+    count: str | tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True)
     noise: Quantity = dataclasses.field(default=None, kw_only=True)
 
     def __str__(self) -> str:
         return f"the flow from {self.source!r} to {self.target!r}"
+
+    @property
+    def counts(self) -> tuple[str, ...]:
+        """The accumulators that count it."""
+        return (self.count,) if isinstance(self.count, str) else tuple(self.count or ())
 
     def shape(self, x: Amounts) -> tuple[int, ...]:
         """The shape of the compartments that it joins."""
@@ -105,7 +110,7 @@ def net_changes(flows: Sequence[Flow], moves: Sequence[Array], like: Mapping[str
     """What these moves add to each compartment and accumulator."""
     changes = {name: jnp.zeros_like(value) for name, value in like.items()}
     for flow, move in zip(flows, moves, strict=True):
-        for name, sign in ((flow.source, -1), (flow.target, 1), (flow.count, 1)):
+        for name, sign in ((flow.source, -1), (flow.target, 1), *((count, 1) for count in flow.counts)):
             if name is not None:
                 changes[name] += sign * move
     return changes

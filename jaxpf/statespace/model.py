@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxpf.engine.records import PyTree, record
-from jaxpf.engine.shapes import ModelError
+from jaxpf.engine.shapes import ModelError, require_count
 from jaxpf.statespace.constraints import Constraint
 from jaxpf.statespace.distributions import Density, Sampler
 from jaxpf.statespace.names import FrozenMapping
+from jaxpf.statespace.resets import Accumulators, as_accumulators
 
 FUNCTIONS = (
     "initial",
@@ -66,8 +67,10 @@ class Model:
         log_initial: ``(x, params, ctx) -> scalar``.
         constraints: ``{name: constraint}``, for fitting. A tuple of names shares a `simplex`.
         max_dt: The longest sub-step. ``transition`` is then one step of length ``ctx.dt``.
-        accumulators: State entries set to zero at the start of each observation interval.
+        accumulators: State entries set to zero at the start of each observation interval. A dict
+            gives each a schedule instead: `every`, a list of times, or None for each interval.
         defaults: Values for parameters that the caller leaves out.
+        chunk_size: How many particles take a transition at once, to bound its temporary memory.
 
     >>> import jax, jax.numpy as jnp, jaxpf as pf
     >>> model = pf.Model(
@@ -88,8 +91,9 @@ class Model:
     log_initial: Callable[[PyTree, PyTree, Context], Array] | None = None
     constraints: Mapping[Any, Constraint] = dataclasses.field(default_factory=dict)
     max_dt: float | None = None
-    accumulators: Sequence[str] = ()
+    accumulators: Accumulators = ()
     defaults: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    chunk_size: int | None = None
 
     def __post_init__(self) -> None:
         for name in FUNCTIONS:
@@ -98,11 +102,11 @@ class Model:
                 raise TypeError(f"`{name}` must be a function, not {function!r}.")
         if self.max_dt is not None and not 0 < self.max_dt < math.inf:
             raise ValueError(f"`max_dt` must be a positive number, not {self.max_dt}.")
-        accumulators = (self.accumulators,) if isinstance(self.accumulators, str) else self.accumulators
         normalised = {
             "constraints": _checked_constraints(self.constraints or {}),
             "max_dt": None if self.max_dt is None else float(self.max_dt),
-            "accumulators": tuple(accumulators),
+            "accumulators": as_accumulators(self.accumulators),
+            "chunk_size": None if self.chunk_size is None else require_count(self.chunk_size, "chunk_size"),
             "defaults": FrozenMapping({name: float(value) for name, value in self.defaults.items()}),
         }
         for name, value in normalised.items():

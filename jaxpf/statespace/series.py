@@ -11,7 +11,7 @@ import numpy as np
 from jaxpf.engine.records import PyTree, describe, is_traced
 from jaxpf.engine.shapes import layout
 from jaxpf.statespace.covariates import Covariates
-from jaxpf.statespace.times import as_times
+from jaxpf.statespace.times import as_times, typical_gap
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,15 +62,16 @@ class Series:
         if len(times) != length:
             raise ValueError(f"The series has {length} observations but {len(times)} times.")
         if t0 is None:
-            gaps = np.diff(np.unique(times))
-            t0 = times[0] - (np.median(gaps) if gaps.size else 1.0)
+            t0 = times[0] - typical_gap(times)
         t0 = float(as_times([t0], "`t0`")[0])
         if t0 > times[0]:
             raise ValueError(f"`t0` ({t0:.15g}) is after the first observation ({times[0]:.15g}).")
         if covariates is not None:
             if not isinstance(covariates, Covariates):
                 raise TypeError("`covariates` must be a pf.Covariates(times, {name: values}).")
-            covariates.require_coverage(t0, times[-1])
+            covariates.require_coverage(
+                t0, times[-1], "the series, with its t0,", "Extend them, or change t0."
+            )
         self._clock = Clock(times, t0, covariates)
 
     @property

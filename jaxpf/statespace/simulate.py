@@ -54,7 +54,7 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: Any) ->
     else:
         series = Series(np.zeros(require_count(length_or_series, "length_or_series")))
     params = as_arrays(with_defaults(model, params))
-    result: Simulation = _simulate(key, model, params, make_timeline(clock_of(series), model.max_dt))
+    result: Simulation = _simulate(key, model, params, make_timeline(clock_of(series), model))
     if not is_traced(result):
         _require_valid(result, params, series)
     return result

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,17 @@ from jax import Array
 
 from jaxpf.engine.loops import repeat, repeat_up_to
 from jaxpf.engine.records import PyTree, record, static
-from jaxpf.statespace.model import Context
+from jaxpf.statespace.model import Context, Model
+from jaxpf.statespace.resets import resets_at
 from jaxpf.statespace.series import Clock
 from jaxpf.statespace.times import written_precision
 
 _MOST_STEPS = 10**8
 _STEP_TOLERANCE = 1e-6
 _MOST_STRETCH = 0.05
+
+# Covariates at some times: those of observations if the flag is set, and else the starts of steps.
+CovariatesAt: TypeAlias = Callable[[np.ndarray, bool], dict[str, np.ndarray]]
 
 
 @record
@@ -29,6 +33,8 @@ class Timeline:
     first_step: Any
     num_steps: Any
     start: Context
+    resets: dict[str, Any]
+    """For each accumulator, which intervals zero it; None if all do."""
     most_steps: int = static()
     regular: bool = static()
     """Whether every interval has ``most_steps`` steps."""
@@ -57,19 +63,50 @@ def over_interval(
     return repeat_up_to(body, carry, num_steps - int(but_last), timeline.most_steps)
 
 
-def make_timeline(clock: Clock, max_dt: float | None) -> Timeline:
-    """The timeline of a series, for a model with the given longest step."""
-    return _make_timeline(clock, max_dt, jnp.result_type(float))
+def make_timeline(clock: Clock, model: Model) -> Timeline:
+    """The timeline of a series, for a model's longest step and its accumulators."""
+    return _make_timeline(clock, model.max_dt, model.accumulators, jnp.result_type(float))
 
 
-def count_steps(edges: np.ndarray, max_dt: float | None) -> np.ndarray:
-    """How many equal steps each interval between ``edges`` gets."""
-    gaps = np.diff(edges)
-    if max_dt is None:
-        return (gaps > 0).astype(np.int32)
+class Grid(NamedTuple):
+    """Intervals cut into steps, in float64."""
+
+    edges: np.ndarray
+    counts: np.ndarray
+    starts: np.ndarray
+    """Those of the steps."""
+    intervals: np.ndarray
+    """The interval of each step."""
+    resets: dict[str, np.ndarray | None]
+
+    @property
+    def step_lengths(self) -> np.ndarray:
+        """For each interval."""
+        return np.diff(self.edges) / np.maximum(self.counts, 1)
+
+
+def make_grid(edges: np.ndarray, max_dt: float | None, accumulators: Any) -> Grid:
+    """Cut each interval between ``edges`` into equal steps."""
+    gaps = edges[1:] - edges[:-1]
+    scheduled = {name: schedule for name, schedule in accumulators.items() if schedule is not None}
+    resets = dict.fromkeys(accumulators)
+    if max_dt is None and not scheduled:
+        intervals = np.flatnonzero(gaps)
+        return Grid(edges, (gaps > 0).astype(np.int32), edges[intervals], intervals, resets)
     # A week in years is not quite 7 days once written down, and must not get an eighth step.
-    slack = np.minimum(_STEP_TOLERANCE * gaps + written_precision(edges[1:]), _MOST_STRETCH * max_dt)
-    counts = np.maximum(np.ceil((gaps - slack) / max_dt), gaps > 0)
+    slack = _STEP_TOLERANCE * gaps + max(written_precision(edges[1:]), written_precision(edges))
+    for name, schedule in scheduled.items():
+        resets[name] = resets_at(name, schedule, edges, np.minimum(slack, _MOST_STRETCH * gaps))
+    counts = (gaps > 0).astype(np.int32) if max_dt is None else _count_steps(edges, max_dt, slack)
+    intervals = np.repeat(np.arange(len(gaps)), counts)
+    position = np.arange(len(intervals)) - (np.cumsum(counts) - counts)[intervals]
+    starts = edges[intervals] + position * (gaps / np.maximum(counts, 1))[intervals]
+    return Grid(edges, counts, starts, intervals, resets)
+
+
+def _count_steps(edges: np.ndarray, max_dt: float, slack: np.ndarray) -> np.ndarray:
+    gaps = np.diff(edges)
+    counts = np.maximum(np.ceil((gaps - np.minimum(slack, _MOST_STRETCH * max_dt)) / max_dt), gaps > 0)
     if counts.sum() > _MOST_STEPS:
         raise ValueError(
             f"`max_dt` = {max_dt:g} cuts the times from {edges[0]:.15g} to {edges[-1]:.15g} into "
@@ -79,46 +116,48 @@ def count_steps(edges: np.ndarray, max_dt: float | None) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=8)
-def _make_timeline(clock: Clock, max_dt: float | None, dtype: np.dtype) -> Timeline:
-    edges = np.concatenate([[clock.t0], clock.times])
-    gaps, counts = np.diff(edges), count_steps(edges, max_dt)
-    first_step = np.cumsum(counts) - counts
-    step_lengths = gaps / np.maximum(counts, 1)
-    interval = np.repeat(np.arange(len(gaps)), counts)
-    starts = edges[interval] + (np.arange(len(interval)) - first_step[interval]) * step_lengths[interval]
+def _make_timeline(clock: Clock, max_dt: float | None, accumulators: Any, dtype: np.dtype) -> Timeline:
+    grid = make_grid(np.concatenate([[clock.t0], clock.times]), max_dt, accumulators)
+    return lay_out(grid, lambda times, _: {} if clock.covariates is None else clock.covariates.at(times))
 
-    def contexts(times: np.ndarray, lengths: np.ndarray, indices: np.ndarray) -> Any:
-        covariates = {} if clock.covariates is None else clock.covariates.at(times)
+
+def lay_out(grid: Grid, covariates_at: CovariatesAt, first_index: int = 0) -> Timeline:
+    """The tables of a grid whose first observation has the given number."""
+    dtype, (edges, counts, starts, intervals, resets) = jnp.result_type(float), grid
+
+    def contexts(times: np.ndarray, lengths: np.ndarray, indices: np.ndarray, ending: bool = False) -> Any:
         rounded = times.astype(dtype)
         fields: tuple[Any, ...] = (
             rounded,
             lengths.astype(dtype),
-            indices.astype(np.int32),
-            {name: column.astype(dtype) for name, column in covariates.items()},
+            (first_index + indices).astype(np.int32),
+            {name: column.astype(dtype) for name, column in covariates_at(times, ending).items()},
             (times - rounded).astype(dtype),
         )
         return Context(*fields)
 
-    steps = contexts(starts, step_lengths[interval], interval)
+    steps = contexts(starts, grid.step_lengths[intervals], intervals)
     regular = bool(counts.min() == counts.max() > 0)
     most_steps = int(counts.max())
     if not regular:
         # Rounded up, so that series with slightly different times share a compiled program.
-        most_steps = _power_of_two(most_steps)
-        padding = _power_of_two(len(interval)) - len(interval)
+        most_steps = power_of_two(most_steps)
+        padding = power_of_two(len(intervals)) - len(intervals)
         steps = jax.tree.map(
             lambda column: np.pad(column, [(0, padding)] + [(0, 0)] * (column.ndim - 1)), steps
         )
     return Timeline(
-        observations=contexts(clock.times, gaps, np.arange(len(gaps))),
+        observations=contexts(edges[1:], np.diff(edges), np.arange(len(counts)), ending=True),
         steps=steps,
-        first_step=first_step.astype(np.int32),
+        first_step=(np.cumsum(counts) - counts).astype(np.int32),
         num_steps=counts,
-        start=jax.tree.map(lambda column: column[0], contexts(edges[:1], step_lengths[:1], np.zeros(1))),
+        start=jax.tree.map(lambda column: column[0], contexts(edges[:1], grid.step_lengths[:1], np.zeros(1))),
+        resets=resets,
         most_steps=most_steps,
         regular=regular,
     )
 
 
-def _power_of_two(count: int) -> int:
+def power_of_two(count: int) -> int:
+    """The least that is at least ``count``, and at least 2."""
     return 1 << max(count - 1, 1).bit_length()

@@ -30,9 +30,15 @@ def as_times(times: Any, name: str) -> np.ndarray:
     return values
 
 
+def typical_gap(times: np.ndarray) -> float:
+    """The median time between distinct times; 1 if there is only one."""
+    gaps = np.diff(times)
+    return float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+
+
 def rounding_error(times: np.ndarray) -> float:
-    """How far times of this size may be off after being written with 15 digits."""
-    return 1e-14 * float(np.abs(times).max())
+    """How far sorted times of this size may be off after being written with 15 digits."""
+    return 1e-14 * float(max(abs(times[0]), abs(times[-1])))
 
 
 def written_precision(times: np.ndarray) -> float:

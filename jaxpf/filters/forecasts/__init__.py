@@ -1,0 +1,1 @@
+"""Projecting a filtered state forward, and scoring such projections."""

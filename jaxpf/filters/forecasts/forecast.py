@@ -1,0 +1,177 @@
+"""Forecasts: states drawn from a filter, and simulated onwards."""
+
+import dataclasses
+import functools
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpf.engine import summaries
+from jaxpf.engine.columns import assemble, one_particle
+from jaxpf.engine.feynman_kac import swarm_size
+from jaxpf.engine.invalid import invalid_particles, mark_invalid
+from jaxpf.engine.keys import Purpose, Stream, as_key, root_stream, stream_for, substream
+from jaxpf.engine.records import PyTree, describe, is_traced
+from jaxpf.engine.selection import Carried
+from jaxpf.engine.shapes import ModelError, require_count
+from jaxpf.engine.vectorise import map_particles, map_without_keys
+from jaxpf.filters.forecasts.origins import Origin, as_draws, as_origin, draw_states, filtered_states
+from jaxpf.filters.forecasts.results import Forecast, Prediction
+from jaxpf.filters.forecasts.scenarios import Branch, Scenario, make_branch
+from jaxpf.filters.problem import make_problem
+from jaxpf.filters.recorder import as_levels
+from jaxpf.statespace.checks import check_future
+from jaxpf.statespace.covariates import Covariates
+from jaxpf.statespace.dynamics import advance, reset_accumulators
+from jaxpf.statespace.model import Context, Model, require_model
+from jaxpf.statespace.names import updated
+from jaxpf.statespace.parameters import as_arrays, with_defaults
+from jaxpf.statespace.series import Clock
+from jaxpf.statespace.timeline import make_grid, row
+from jaxpf.statespace.times import as_times
+
+
+def forecast(
+    key: Array,
+    model: Model,
+    params: PyTree,
+    origin: Any,
+    times: Any,
+    *,
+    num_paths: int = 10_000,
+    quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    covariates: Covariates | None = None,
+    scenarios: Mapping[str, Scenario] | None = None,
+    posterior: Any = None,
+    num_particles: int = 1_000,
+) -> Forecast:
+    """Predict the states and the observations at future times.
+
+    Args:
+        origin: A `FilterResult`, an `OnlineFilter`, or data, which are filtered first.
+        times: Future times; or a whole number, for so many of the usual gaps between observations.
+        num_paths: How many futures to simulate. All are kept.
+        quantiles: The levels to summarise them at.
+        covariates: A table that takes over from the origin's at its first time.
+        scenarios: ``{name: Scenario}``. Each shares its random numbers with the baseline.
+        posterior: A `Posterior`, or ``{name: draws}``; each path takes one draw. With data as the
+            origin, each draw gets its own filter. Otherwise states and draws are paired at random.
+        num_particles: The size of the filters, if the origin is data.
+
+    >>> import jax, jaxpf as pf
+    >>> key, model, params = jax.random.key(0), pf.models.ar1(), {"phi": 0.6}
+    >>> ahead = pf.forecast(key, model, params, pf.particle_filter(key, model, params, [2.0], 10_000), 3)
+    >>> ahead.times, round(float(ahead.states.mean[0]), 1)
+    (array([2., 3., 4.]), 0.6)
+    """
+    model, count = require_model(model), require_count(num_paths, "num_paths", 2)
+    now = as_origin(origin)
+    root = stream_for(root_stream(as_key(key)), Purpose.FORECAST, now.num_observations)
+    draws = {} if posterior is None else as_draws(posterior, params, count)
+    params = as_arrays(with_defaults(model, updated(params, jax.tree.map(lambda leaf: leaf[0], draws))))
+    clock, levels = _future(now, times, covariates), jnp.asarray(as_levels(quantiles), float)
+    grid = make_grid(np.concatenate([[now.time], clock.times]), model.max_dt, model.accumulators)
+    plans = [Scenario(), *(scenarios or {}).values()]
+    branches = [make_branch(plan, grid, clock.covariates, now.num_observations, params) for plan in plans]
+    if now.swarm is None:
+        problem = make_problem(model, origin, num_particles)
+        states = filtered_states(substream(root, 0), problem, params, draws, count)
+    else:
+        states = _draw_states(substream(root, 0), *now.swarm, count=count)
+    own = jax.tree.map(lambda leaf: leaf[np.arange(count) % len(leaf)], draws)
+
+    def project(name: str | None, branch: Branch, plan: Scenario) -> Forecast:
+        _check.trace(model, params, states, branch, tuple(plan.params))
+        predictions, invalid = _project(
+            substream(root, 1), model, params, Carried(states, own), branch, levels
+        )
+        if not is_traced(invalid) and np.any(invalid):
+            step = int(np.argmax(np.asarray(invalid) > 0))
+            raise ModelError(
+                f"The model returned NaN or +inf for {invalid[step]} of {count} paths at time "
+                f"{clock.times[step]:.15g}{f', in the scenario {name!r}' if name else ''}.\n"
+                f"  parameters: {describe(params, 20)}"
+            )
+        return Forecast(
+            predictions[0], predictions[1] if model.sample_observation else None, levels, {}, clock
+        )
+
+    baseline, *others = map(project, [None, *(scenarios or {})], branches, plans)
+    return dataclasses.replace(baseline, scenarios=OrderedDict(zip(scenarios or {}, others, strict=True)))
+
+
+def _future(now: Origin, times: Any, later: Covariates | None) -> Clock:
+    if np.ndim(times) == 0:
+        if isinstance(times, float):
+            raise TypeError(
+                f"`times` is a number of steps or a list of times: write {times:.0f} or [{times}]."
+            )
+        times = now.time + now.gap * np.arange(1, require_count(times, "times") + 1)
+    times = as_times(times, "The forecast's times")
+    if times[0] <= now.time:
+        raise ValueError(f"A forecast's times must be after {now.time:.15g}, but start at {times[0]:.15g}.")
+    if not isinstance(later, Covariates | None):
+        raise TypeError("`covariates` must be a pf.Covariates(times, {name: values}).")
+    table = now.covariates.extended(later, now.time) if now.covariates and later else later or now.covariates
+    if table is not None:
+        table.require_coverage(now.time, times[-1], "the forecast", "Pass later ones as `covariates`.")
+    return Clock(times, now.time, table)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _draw_states(stream: Stream, particles: PyTree, log_weights: Array, *, count: int) -> PyTree:
+    failed = jnp.isnan(log_weights[0])
+    states = draw_states(
+        stream, particles, jnp.nan_to_num(jnp.exp(log_weights - log_weights.max()), nan=1), count
+    )
+    # Under jit, a failed filter must not pass for a forecast.
+    return jax.tree.map(lambda leaf: mark_invalid(failed, leaf), states)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _check(model: Model, params: PyTree, states: PyTree, branch: Branch, changed: Any) -> None:
+    ctx = branch.params_at(params, branch.timeline.start)[1]
+    check_future(model, params, ctx, one_particle(states), changed)
+
+
+@jax.jit
+def _project(
+    stream: Stream, model: Model, params: PyTree, start: Carried, branch: Branch, levels: Array
+) -> tuple[list[Any], Array]:
+    """The states' and observations' predictions, and how many paths are invalid at each time."""
+
+    def transition(key: Array, x: Carried, params: PyTree, ctx: Context) -> Carried:
+        return Carried(branch.transition(model, key, x.state, updated(params, x.extra), ctx), x.extra)
+
+    lifted, timeline = model.replace(transition=transition), dataclasses.replace(branch.timeline, resets={})
+    size, sample = swarm_size(start), model.sample_observation
+
+    def move_on(swarm: Carried, index: Array) -> tuple[Carried, PyTree]:
+        swarm = Carried(reset_accumulators(branch.timeline, index, swarm.state), swarm.extra)
+        swarm = advance(stream_for(stream, Purpose.MOVE, index), lifted, params, timeline, index, swarm)
+        ctx = row(timeline.observations, index)
+
+        def observe(key: Array, x: Carried) -> PyTree:
+            return sample and sample(key, x.state, *branch.params_at(updated(params, x.extra), ctx))
+
+        drawn = swarm.state, map_particles(observe, stream_for(stream, Purpose.OBSERVE, index), size, swarm)
+        weights = jnp.ones(size)
+
+        def summarise(part: PyTree) -> Prediction:
+            mean, variance = summaries.moments(part, weights)
+            return Prediction(mean, variance, summaries.quantiles(part, weights, levels), assemble(part))
+
+        return swarm, (
+            [summarise(part) for part in drawn if part is not None],
+            invalid_particles(drawn).sum(),
+        )
+
+    indices = jnp.arange(len(timeline.num_steps), dtype=jnp.int32)
+    by_time, invalid = lax.scan(move_on, map_without_keys(lambda x: x, start), indices)[1]
+    by_path = functools.partial(jax.tree.map, lambda leaf: jnp.swapaxes(leaf, 0, 1))
+    return [dataclasses.replace(each, paths=by_path(each.paths)) for each in by_time], invalid

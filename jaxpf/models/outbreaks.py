@@ -1,0 +1,157 @@
+"""Recurring outbreaks, with a contact rate and a reporting fraction that drift.
+
+The structure follows Li, Doroshenko and Osgood (2018), PLOS ONE. Rates are for one unit of the
+series' time, and ``year`` is the length of a year in that unit.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpf import random
+from jaxpf.engine.records import PyTree
+from jaxpf.statespace.compartments import RandomWalk, compartment_model
+from jaxpf.statespace.constraints import interval, positive, unit_interval
+from jaxpf.statespace.flows import Flow
+from jaxpf.statespace.model import Context, Model
+from jaxpf.statespace.resets import every
+
+_DRIFTS = {"beta": RandomWalk("beta_sd"), "rho": RandomWalk("rho_sd", "logit")}
+_POSITIVE = ("beta", "sigma", "gamma", "k", "birth_rate", "imports", "infected", "beta_sd", "rho_sd")
+_CONSTRAINTS = (
+    dict.fromkeys(_POSITIVE, positive)
+    | dict.fromkeys(["rho", "susceptible"], unit_interval)
+    | {"noise": positive, "amplitude": interval(-1, 1)}
+)
+_DEFAULTS = {"imports": 1.0, "infected": 10.0, "noise": 0.0, "amplitude": 0.0, "peak": 0.0}
+# A report can come when the model has no case, as from a visitor or a late form.
+_STRAY_REPORTS = 0.1
+
+
+@functools.lru_cache(maxsize=32)
+def outbreak(population: int, max_dt: float, year: float = 1.0, kind: str = "binomial") -> Model:
+    """SEIR with births and deaths, whose ``beta`` and ``rho`` take random walks.
+
+    The force of infection is ``beta`` s (I + ``imports``) / population, times gamma white noise of
+    intensity ``noise``. The season s is 1 + ``amplitude`` cos(2 pi (t / year - ``peak``)). People leave E
+    at the rate ``sigma`` and I at ``gamma``. They are born at ``birth_rate`` a head, and die from S and R
+    at that rate. Reports are negative binomial of size ``k``, with mean ``rho`` times the new
+    infectious ``cases``, plus 0.1.
+
+    ``beta`` walks on the log scale with ``beta_sd``, and ``rho`` on the logit scale with ``rho_sd``. At
+    ``t0``, a share ``susceptible`` is in S, and ``infected`` people in each of E and I. ``kind`` is as in
+    `compartment_model`.
+    """
+
+    def force(x: PyTree, params: PyTree, ctx: Context) -> Array:
+        return _contact_rate(params, ctx, year) * (x["I"] + params["imports"]) / population
+
+    return compartment_model(
+        _compartments("", population, "susceptible", "infected"),
+        [_births("S", population), *_infection("", force, "cases"), *_deaths("")],
+        lambda x, params, ctx: _reports(x["cases"], params, "k"),
+        max_dt=max_dt,
+        kind=kind,
+        drifts=_DRIFTS,
+        constraints=_CONSTRAINTS,
+        defaults=_DEFAULTS,
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def outbreak_by_age(
+    population: int, max_dt: float, year: float = 1.0, child_share: float = 0.3, childhood: float = 15.0
+) -> Model:
+    """`outbreak` for children and adults, observed as ``{"total": count, "by_age": [children, adults]}``.
+
+    ``total`` counts since the last observation. ``by_age`` counts since the last whole multiple of
+    ``year``, with negative binomial size ``k_age``: make it NaN except at the ends of years.
+
+    Children meet each other at the rate ``beta``, and every pair with an adult at ``adult_contact`` times
+    that. Only children are ``infected`` at ``t0``, when the shares ``susceptible`` of them and
+    ``susceptible_adults`` of adults are in S. Those in S and R grow up after ``childhood`` years on
+    average, and only adults die.
+    """
+    if not (0 < child_share < 1 and childhood > 0):
+        raise ValueError(
+            f"`child_share` must be in (0, 1) and `childhood` positive: {child_share}, {childhood}."
+        )
+
+    def force_on(adults: bool) -> Callable[..., Array]:
+        def force(x: PyTree, params: PyTree, ctx: Context) -> Array:
+            children = (x["I_children"] + params["imports"]) * (params["adult_contact"] if adults else 1)
+            infectious = children + params["adult_contact"] * x["I_adults"]
+            return _contact_rate(params, ctx, year) * infectious / (child_share * population)
+
+        return force
+
+    def observation(x: PyTree, params: PyTree, ctx: Context) -> Any:
+        by_age = jnp.stack([x["year_children"], x["year_adults"]])
+        return {"total": _reports(x["cases"], params, "k"), "by_age": _reports(by_age, params, "k_age")}
+
+    return compartment_model(
+        _compartments("_children", child_share * population, "susceptible", "infected")
+        | _compartments("_adults", (1 - child_share) * population, "susceptible_adults", None),
+        [
+            _births("S_children", population),
+            *_infection("_children", force_on(False), ("cases", "year_children")),
+            *_infection("_adults", force_on(True), ("cases", "year_adults")),
+            *(Flow(f"{name}_children", f"{name}_adults", 1 / (childhood * year)) for name in "SR"),
+            *_deaths("_adults", 1 / (1 - child_share)),
+        ],
+        observation,
+        max_dt=max_dt,
+        drifts=_DRIFTS,
+        resets=dict.fromkeys(["year_children", "year_adults"], every(year)),
+        constraints=_CONSTRAINTS
+        | {"k_age": positive, "adult_contact": positive, "susceptible_adults": unit_interval},
+        defaults=_DEFAULTS,
+    )
+
+
+def _compartments(group: str, size: float, susceptible: str, infected: str | None) -> dict[str, Any]:
+    if not size > 0:
+        raise ValueError(f"`population` must be positive, not {size}.")
+
+    def ill(params: PyTree, ctx: Context) -> Any:
+        return 0 if infected is None else params[infected]
+
+    return {
+        f"S{group}": lambda params, ctx: params[susceptible] * size,
+        f"E{group}": ill,
+        f"I{group}": ill,
+        f"R{group}": lambda params, ctx: jnp.maximum(
+            (1 - params[susceptible]) * size - 2 * ill(params, ctx), 0
+        ),
+    }
+
+
+def _infection(group: str, force: Callable[..., Array], count: str | tuple[str, ...]) -> list[Flow]:
+    return [
+        Flow(f"S{group}", f"E{group}", force, noise="noise"),
+        Flow(f"E{group}", f"I{group}", "sigma", count=count),
+        Flow(f"I{group}", f"R{group}", "gamma"),
+    ]
+
+
+def _births(target: str, population: int) -> Flow:
+    return Flow(None, target, lambda x, params, ctx: params["birth_rate"] * population)
+
+
+def _deaths(group: str, factor: float = 1.0) -> list[Flow]:
+    return [
+        Flow(f"{name}{group}", None, lambda x, params, ctx: factor * params["birth_rate"]) for name in "SR"
+    ]
+
+
+def _contact_rate(params: PyTree, ctx: Context, year: float) -> Array:
+    return params["beta"] * (
+        1 + params["amplitude"] * jnp.cos(2 * jnp.pi * (ctx.phase(year) / year - params["peak"]))
+    )
+
+
+def _reports(cases: Array, params: PyTree, size: str) -> random.NegativeBinomial:
+    return random.NegativeBinomial(params["rho"] * cases + _STRAY_REPORTS, params[size])

@@ -1,0 +1,144 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxpf as pf
+from jaxpf.filters.forecasts import scores
+from tests.support import KEY, PHI, ar1_series, assert_mean, replicate
+
+MODEL, YS = pf.models.ar1(), ar1_series(10)
+# The state is the sum of its inputs so far.
+SUM = pf.Model(
+    initial=lambda key, params, ctx: {"total": 0.0, "people": jnp.int32(100), "index": jnp.int32(0)},
+    transition=lambda key, x, params, ctx: (
+        x | {"total": x["total"] + params["rate"] * ctx.covariates["u"] * ctx.dt, "index": ctx.index}
+    ),
+    log_observation=lambda y, x, params, ctx: 0.0,
+    sample_observation=lambda key, x, params, ctx: params["rate"] + jax.random.normal(key),
+    max_dt=0.5,
+)
+PAST = pf.Series([0.0, 0.0], covariates=pf.Covariates([0, 2], {"u": [1, 1]}))
+LATER = pf.Covariates([2, 6], {"u": [1, 1]})
+
+
+def kalman_ahead(params, steps):
+    exact = pf.exact.kalman_filter(MODEL, params, np.r_[YS, [np.nan] * steps])
+    return np.asarray(exact.mean[-steps:]), np.asarray(exact.variance[-steps:])
+
+
+def test_matches_kalman():
+    mean, variance = kalman_ahead(PHI, 3)
+
+    def figures(key):
+        ahead = pf.forecast(key, MODEL, PHI, pf.particle_filter(key, MODEL, PHI, YS, 5000), 3, num_paths=5000)
+        seen = ahead.observations
+        event = ahead.probability(lambda states, observations: observations > 1)
+        return ahead.states.mean, ahead.states.variance, seen.variance, seen.quantiles[:, -1], event
+
+    law = stats.norm(mean, np.sqrt(variance + 1))
+    for draws, expected in zip(
+        replicate(figures, 20), (mean, variance, variance + 1, law.ppf(0.95), law.sf(1)), strict=True
+    ):
+        assert_mean(draws, expected)
+
+
+def test_an_online_filter_forecasts_as_the_batch_one_does():
+    live = pf.OnlineFilter(KEY, MODEL, PHI, 100)
+    live.update(YS)
+    batch = pf.forecast(KEY, MODEL, PHI, pf.particle_filter(KEY, MODEL, PHI, YS, 100), 2, num_paths=50)
+    ahead = live.forecast([11, 12], num_paths=50)
+    np.testing.assert_allclose(ahead.observations.paths, batch.observations.paths, atol=1e-5)
+    assert ahead.times.tolist() == batch.times.tolist() == [11, 12]
+
+
+def test_scenarios_change_what_they_name_from_when_they_start():
+    scenarios = {
+        "same": pf.Scenario(),
+        "half": pf.Scenario(start=3.5, params={"rate": lambda rate: rate / 2}),
+        "dry": pf.Scenario(start=3.2, covariates={"u": 0}),
+        "wet": pf.Scenario(start=4, covariates=pf.Covariates([4, 5], {"u": [3, 3]})),
+        "jab": pf.Scenario(start=3, state=lambda x, params, ctx: x | {"people": 0.666 * x["people"]}),
+    }
+    ahead = pf.forecast(KEY, SUM, {"rate": 2.0}, PAST, 3, covariates=LATER, scenarios=scenarios, num_paths=20)
+    totals = {name: each.states.mean["total"].tolist() for name, each in ahead.scenarios.items()}
+    usual = [6, 8, 10]
+    assert totals == {"same": usual, "half": [6, 7.5, 8.5], "dry": [6, 7, 7], "wet": [6, 8, 14], "jab": usual}
+    assert ahead.states.paths["index"][0].tolist() == [2, 3, 4]
+    assert ahead.scenarios["jab"].states.paths["people"][0].tolist() == [100, 67, 67]
+    # The noise of the reports is shared, and cancels.
+    effect = ahead.difference("half")
+    np.testing.assert_allclose(effect.mean, [0, -1, -1], atol=1e-5)
+    assert (effect.standard_error < 1e-5).all()
+
+
+def test_each_draw_of_a_posterior_gets_its_own_filter():
+    draws = {"phi": np.repeat([-0.9, 0.9], 200)}
+    ahead = pf.forecast(KEY, MODEL, {}, YS, 1, posterior=draws, num_paths=400, num_particles=2000)
+    for half, phi in zip(np.split(np.asarray(ahead.states.paths), 2), (-0.9, 0.9), strict=True):
+        assert_mean(half, kalman_ahead({"phi": phi}, 1)[0])
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "cause"),
+    [
+        (9, {}, "Pass later ones as `covariates`"),
+        ([2, 3], {}, "must be after 2"),
+        (2, {"scenarios": {"a": pf.Scenario(params={"rat": 1})}}, "Did you mean 'rate'"),
+        (2, {"scenarios": {"a": pf.Scenario(start=4)}}, "starts at 4"),
+        (2, {"scenarios": {"a": pf.Scenario(state=lambda x, *_: x["total"])}}, "whole state"),
+        (2, {"scenarios": {"a": pf.Scenario(params={"rate": np.nan})}}, "time 3, in the scenario 'a'"),
+    ],
+)
+def test_bad_requests(times, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        pf.forecast(KEY, SUM, {"rate": 2.0}, PAST, times, covariates=LATER, num_paths=20, **options)
+
+
+def test_a_scenario_cannot_quietly_miss_a_parameter_that_drifts():
+    model = pf.compartment_model(
+        {"A": 100},
+        [pf.Flow("A", None, "mu")],
+        lambda x, params, ctx: pf.random.Poisson(x["A"]),
+        max_dt=1,
+        kind="diffusion",
+        drifts={"mu": pf.RandomWalk(0.1)},
+    )
+    cut = {"cut": pf.Scenario(params={"mu": 0.0})}
+    with pytest.raises(pf.ModelError, match="change it with `state`"):
+        pf.forecast(KEY, model, {"mu": 0.1}, [90.0], 2, scenarios=cut, num_paths=10)
+
+
+def test_backtest_scores_are_those_of_the_true_predictive_law():
+    ys = np.array(pf.simulate(KEY, MODEL, PHI, 1500).observations)
+    ys[[20, 700]] = np.nan
+    result = pf.backtest(KEY, MODEL, PHI, ys, 1000, horizon=2, start=11, event=1.0, num_paths=500)
+    exact = pf.exact.kalman_filter(MODEL, PHI, ys)
+    for ahead in (1, 2):
+        mean = 0.6**ahead * np.asarray(exact.mean)[10:-ahead]
+        sd = np.sqrt(0.36**ahead * np.asarray(exact.variance)[10:-ahead] + (1, 1.36)[ahead - 1] + 1)
+        actual = ys[10 + ahead :]
+        z = (actual - mean) / sd
+        crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
+        assert_mean(np.asarray(result.mean)[: len(mean), ahead - 1] - mean, 0)
+        assert_mean(np.asarray(result.probability)[: len(mean), ahead - 1] - stats.norm.sf(1, mean, sd), 0)
+        count = int(result.num_forecasts[ahead - 1])
+        assert count == len(actual) - 2
+        # A forecast's mean is off by about sd / sqrt(500), and the scores average that over the origins.
+        margin = 4.5 * sd.mean() / np.sqrt(500 * count) + sd.mean() / 500
+        assert abs(result.crps[ahead - 1] - np.nanmean(crps)) < margin
+        assert abs(result.rmse[ahead - 1] - np.sqrt(np.nanmean((actual - mean) ** 2))) < margin
+        assert abs(result.coverage[ahead - 1] - 0.9) < 4.5 * np.sqrt(0.09 * ahead / count)
+    latest = np.where(np.isnan(ys), np.roll(ys, 1), ys)[10:-1]
+    np.testing.assert_allclose(result.persistence.rmse[0], np.sqrt(np.nanmean((ys[11:] - latest) ** 2)), 1e-5)
+    pairs = stats.mannwhitneyu(latest[ys[11:] > 1], latest[ys[11:] <= 1]).statistic
+    np.testing.assert_allclose(
+        result.persistence.auc[0], pairs / (ys[11:] > 1).sum() / (ys[11:] <= 1).sum(), 1e-5
+    )
+    assert np.isnan(result.mean[-1, 1])
+
+
+def test_auc_counts_ties_as_half():
+    happened = np.array([[True], [True], [False], [False]])
+    assert scores.auc(np.array([[2], [1], [1], [0]]), happened, np.ones((4, 1), bool)) == [3.5 / 4]

@@ -1,0 +1,114 @@
+"""Measles in Saskatchewan, 1921 to 1956: filtered errors, and true forecasts. Time is in months."""
+
+import functools
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import optimize
+
+import jaxpf as pf
+from validation.common import Outcome, at_least, at_most, reference_table, reported
+
+KEY = jax.random.key(2024)
+POPULATION, STEP, YEAR = 863_545, 0.125, 12
+END_OF_1938 = 18 * YEAR
+# Eight days latent and five infectious; 25 births a year for each thousand.
+KNOWN = {"sigma": 30.44 / 8, "gamma": 30.44 / 5, "birth_rate": 0.025 / YEAR}
+START = {"beta": 80.0, "rho": 0.2, "susceptible": 0.06, "infected": 200.0, "imports": 5.0, "k": 10.0} | {
+    "amplitude": 0.15,
+    "peak": 0.1,
+    "noise": 0.1,
+    "beta_sd": 0.03,
+    "rho_sd": 0.05,
+}
+START_BY_AGE = START | {"beta": 30.0, "susceptible": 0.15, "susceptible_adults": 0.03}
+START_BY_AGE |= {"adult_contact": 0.5, "k_age": 20.0}
+
+
+def monthly_cases() -> np.ndarray:
+    return reference_table("saskatchewan_monthly.csv")["cases_normalised"].to_numpy().round()
+
+
+def _fitted(model: pf.Model, start: dict[str, float], data: Any) -> Any:
+    """By likelihood alone."""
+    with warnings.catch_warnings():
+        # One search cannot confirm its maximum, and says so.
+        warnings.simplefilter("ignore", pf.ConvergenceWarning)
+        steps = {"peak": 0.003}
+        return pf.mle(
+            KEY,
+            model,
+            KNOWN | start,
+            data,
+            2_000,
+            free=list(start),
+            perturbation=steps,
+            num_iterations=50,
+            cooling=0.25,
+            refine=None,
+            replicates=2,
+        ).params
+
+
+def _rmse(estimates: Any, cases: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean((np.asarray(estimates) - cases) ** 2)))
+
+
+def _filtered_reports(model: pf.Model, params: Any, data: Any, names: tuple[str, ...]) -> Any:
+    def reports(x: Any, weights: jax.Array) -> Any:
+        return [weights @ (x["rho"] * x[name]) for name in names]
+
+    return pf.particle_filter(KEY, model, params, data, 20_000, statistic=reports).statistic
+
+
+def _deterministic_rmse(cases: np.ndarray) -> float:
+    """The model's skeleton, calibrated by least squares: the best that it can score."""
+    model = pf.models.outbreak(POPULATION, STEP, YEAR, "skeleton")
+    bounds = {"beta": (20, 200), "rho": (0.05, 0.6), "susceptible": (0.01, 0.3), "infected": (1, 3000)}
+    bounds |= {"imports": (0.1, 50), "amplitude": (0, 0.6), "peak": (0, 1)}
+
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=1)
+    def error(values: jax.Array) -> jax.Array:
+        params = KNOWN | START | dict(zip(bounds, values, strict=True))
+        states = pf.simulate(KEY, model, params, len(cases)).states
+        return ((params["rho"] * states["cases"] - cases) ** 2).mean() ** 0.5
+
+    search = optimize.differential_evolution(
+        error, list(bounds.values()), maxiter=300, rng=0, polish=False, vectorized=True, updating="deferred"
+    )
+    return search.fun
+
+
+def saskatchewan() -> Iterator[Outcome]:
+    cases, model = monthly_cases(), pf.models.outbreak(POPULATION, STEP, YEAR)
+    yield reported("RMSE of the calibrated deterministic model", _deterministic_rmse(cases))
+    (filtered,) = _filtered_reports(model, _fitted(model, START, cases), cases, ("cases",))
+    yield at_most("filtered RMSE", 104.6, _rmse(filtered, cases))
+
+
+def saskatchewan_by_age() -> Iterator[Outcome]:
+    cases, table = monthly_cases(), reference_table("saskatchewan_yearly_by_age.csv")
+    by_age = np.full((len(cases), 2), np.nan)
+    by_age[(table["year"] - 1920) * YEAR - 1] = table[["age_0_14", "age_15_plus"]].round()
+    data, model = {"total": cases, "by_age": by_age}, pf.models.outbreak_by_age(POPULATION, STEP, YEAR, 0.35)
+    names = "cases", "year_children", "year_adults"
+    monthly, *yearly = _filtered_reports(model, _fitted(model, START_BY_AGE, data), data, names)
+    yield at_most("filtered RMSE", 96.1, _rmse(monthly, cases))
+    yield reported("filtered RMSE of the yearly counts, a month", _rmse(np.transpose(yearly), by_age) / YEAR)
+
+
+def saskatchewan_forecasts() -> Iterator[Outcome]:
+    cases, model = monthly_cases(), pf.models.outbreak(POPULATION, STEP, YEAR)
+    params = _fitted(model, START, cases[:END_OF_1938])
+    scores = pf.backtest(KEY, model, params, cases, 20_000, start=END_OF_1938, event=200, num_paths=10_000)
+    yield at_most(
+        "RMSE a month ahead, against persistence", float(scores.persistence.rmse[0]), scores.rmse[0]
+    )
+    yield at_least("AUC above 200, against persistence", float(scores.persistence.auc[0]), scores.auc[0])
+    yield reported("CRPS", scores.crps[0])
+    yield reported("CRPS of persistence", scores.persistence.crps[0])
+    yield reported("coverage of 90% intervals", scores.coverage[0])
