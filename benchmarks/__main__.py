@@ -26,6 +26,8 @@ CASES = (
     Case("dacca", 5_000, target=2, rounds=3, peers=("pypomp",)),
     Case("if2_ar1", 10_000, target=2, rounds=7, peers=("pypomp",)),
     Case("if2_dacca", 2_000, target=2, rounds=3, peers=("pypomp",)),
+    Case("sonar", 200_000, target=3, rounds=2, peers=("particles",), answer="log evidence"),
+    Case("sonar", 200_000, target=1, rounds=2, peers=("blackjax",), answer="log evidence"),
 )
 OTHERS = {
     "filters": efficiency.report,

@@ -40,7 +40,5 @@ def report() -> bool:
     for label, part, (arrays, peak) in zip(
         ("first", "last"), (ratios[:100], ratios[-100:]), held, strict=True
     ):
-        print(
-            f"  {label} 10,000 of {UPDATES:,}: {np.median(part):.2f} times, {arrays} arrays, peak {peak:.0f} MB"
-        )
+        print(f"  {label} 10,000 updates: {np.median(part):.2f} times, {arrays} arrays, peak {peak:.0f} MB")
     return True

@@ -1,5 +1,7 @@
 """The benchmark problems, in NumPy alone so that every library's environment can load them."""
 
+from pathlib import Path
+
 import numpy as np
 
 NUM_STEPS = 100
@@ -14,6 +16,9 @@ DACCA_FREE = ("gamma", "m", "sigma", "tau")
 PERTURBATION = 0.005
 # One chain on AR(1), with a uniform prior for phi.
 WARMUP, DRAWS = 200, 1000
+# Logistic regression as in Dau and Chopin (2022).
+SONAR_CHAINS = 50
+SONAR_PRIOR_SD = np.r_[20.0, np.full(60, 5.0)]
 
 # Nearly constant velocity in the plane; the state is (x, y, dx, dy) and the position is seen.
 MOTION = np.kron([[1.0, 1.0], [0.0, 1.0]], np.eye(2))
@@ -25,6 +30,14 @@ TRACKING = {"noise": 2.0}
 def stationary_sd(params: dict[str, float]) -> float:
     """The spread of log volatility in the long run."""
     return params["sigma"] / (1 - params["phi"] ** 2) ** 0.5
+
+
+def sonar_design() -> np.ndarray:
+    """An intercept and the predictors at SD 0.5, each row signed by its label."""
+    table = np.loadtxt(Path(__file__).parents[1] / "jaxpf/datasets/data/sonar.csv", delimiter=",", skiprows=1)
+    echoes, labels = table[:, :-1], table[:, -1:]
+    scaled = 0.5 * (echoes - echoes.mean(axis=0)) / echoes.std(axis=0)
+    return np.where(labels == 1, 1, -1) * np.c_[np.ones(len(table)), scaled]
 
 
 def observations(problem: str) -> np.ndarray:

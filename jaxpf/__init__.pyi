@@ -1,8 +1,8 @@
 # The public names. Each is imported when it is first used.
-from . import datasets, exact, models, random
+from . import datasets, exact, models, random, samplers
 from .engine.archive import CheckpointError
 from .engine.feynman_kac import FeynmanKac
-from .engine.shapes import ModelError, ZeroLikelihoodWarning
+from .engine.shapes import ConvergenceWarning, ModelError, ZeroLikelihoodWarning
 from .engine.step import Status
 from .filters import online
 from .filters.forecasts.backtest import Backtest, backtest
@@ -21,7 +21,7 @@ from .inference.bayes.particle_gibbs import particle_gibbs
 from .inference.bayes.pmmh import pmmh
 from .inference.bayes.posterior import Posterior
 from .inference.bayes.smc2 import smc2
-from .inference.fit import ConvergenceWarning, Fit
+from .inference.fit import Fit
 from .inference.long_run import InterruptedWarning
 from .inference.mle import mle
 from .inference.profile import Profile, ProfileWarning, profile
@@ -89,6 +89,7 @@ __all__ = [
     "profile",
     "random",
     "runge_kutta",
+    "samplers",
     "simplex",
     "simulate",
     "smc2",

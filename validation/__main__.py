@@ -5,7 +5,15 @@ import math
 import sys
 import time
 
-from validation import epidemics, filter_family, inference, low_variance, maximum_likelihood, saskatchewan
+from validation import (
+    epidemics,
+    filter_family,
+    inference,
+    low_variance,
+    maximum_likelihood,
+    saskatchewan,
+    static,
+)
 from validation.common import MissingDataError, Outcome
 
 CHECKS = {
@@ -28,6 +36,7 @@ CHECKS = {
         saskatchewan.saskatchewan,
         saskatchewan.saskatchewan_by_age,
         saskatchewan.saskatchewan_forecasts,
+        static.sonar,
     )
 }
 

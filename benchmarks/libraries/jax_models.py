@@ -44,6 +44,16 @@ MODELS = {
 }
 
 
+def sonar() -> tuple[Callable[..., Any], ...]:
+    """The prior's sampler and density, and the log-likelihood."""
+    design, sd = jnp.asarray(problems.sonar_design()), jnp.asarray(problems.SONAR_PRIOR_SD)
+    return (
+        lambda key: sd * jax.random.normal(key, sd.shape),
+        lambda slopes: norm.logpdf(slopes, 0, sd).sum(),
+        lambda slopes: jax.nn.log_sigmoid(design @ slopes).sum(),
+    )
+
+
 def compiled(problem: str, estimate: Callable[[jax.Array, Any], jax.Array]) -> Callable[[int], Any]:
     """Jit a function of a key and parameters, mapped over the grid for the surface."""
     if problem == "surface":

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxpf as pf
 from benchmarks import problems
-from benchmarks.libraries.jax_models import MODELS
+from benchmarks.libraries.jax_models import MODELS, sonar
 
 
 def as_model(problem: str) -> pf.Model:
@@ -68,6 +68,11 @@ def _pmmh(num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
 def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
     if problem.startswith("if2_"):
         return _iterated_filtering(problem.removeprefix("if2_"), num_particles, ess_threshold)
+    if problem == "sonar":
+        functions, chains = sonar(), {"waste_free": True, "num_chains": problems.SONAR_CHAINS}
+        return lambda seed: (
+            pf.samplers.tempering(jax.random.key(seed), *functions, num_particles, **chains).log_evidence
+        )
     if problem == "pmmh":
         return _pmmh(num_particles, ess_threshold)
     arguments = *_model_params_data(problem), num_particles

@@ -3,7 +3,7 @@ from typing import Any
 
 import numpy as np
 import particles
-from particles import distributions, kalman, mcmc, state_space_models
+from particles import distributions, kalman, mcmc, smc_samplers, state_space_models
 
 from benchmarks import problems
 
@@ -63,7 +63,29 @@ def _pmmh(num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
     return run
 
 
+class Sonar(smc_samplers.StaticModel):
+    # All the rows at once, which is faster than the loop over them that particles would make.
+    def loglik(self, theta: Any, t: Any = None) -> Any:
+        return -np.logaddexp(0, -theta["slopes"] @ self.data.T).sum(axis=1)
+
+
+def _sonar(num_particles: int) -> Callable[[int], Any]:
+    law = distributions.MvNormal(scale=problems.SONAR_PRIOR_SD, cov=np.eye(61))
+    model = Sonar(problems.sonar_design(), distributions.StructDist({"slopes": law}))
+
+    def run(seed: int) -> Any:
+        np.random.seed(seed)  # noqa: NPY002
+        tempering = smc_samplers.AdaptiveTempering(model, len_chain=num_particles // problems.SONAR_CHAINS)
+        smc = particles.SMC(fk=tempering, N=problems.SONAR_CHAINS, collect="off")
+        smc.run()
+        return smc.logLt
+
+    return run
+
+
 def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
+    if problem == "sonar":
+        return _sonar(num_particles)
     if problem == "pmmh":
         return _pmmh(num_particles, ess_threshold)
     models, ys = _models(problem), list(problems.observations(problem))

@@ -1,4 +1,4 @@
-"""Real series that ship with the package. ``data/CREDITS.md`` gives their sources."""
+"""Real data that ship with the package. ``data/CREDITS.md`` gives their sources."""
 
 from importlib import resources
 
@@ -7,7 +7,7 @@ import numpy as np
 from jaxpf.statespace.covariates import Covariates
 from jaxpf.statespace.series import Series
 
-__all__ = ["dacca_cholera", "london_measles", "nile"]
+__all__ = ["dacca_cholera", "london_measles", "nile", "sonar"]
 
 
 def nile() -> Series:
@@ -47,6 +47,15 @@ def dacca_cholera() -> Series:
     for k in range(6):
         columns[f"seas_{k + 1}"] = np.nan_to_num(bump((6 * times - k + 2.5) % 6 - 3))
     return Series(deaths["deaths"], deaths["time"], t0=1891, covariates=Covariates(times, columns))
+
+
+def sonar() -> tuple[np.ndarray, np.ndarray]:
+    """208 sonar echoes in 60 bands, and a label of 0 or 1 for each: rock or metal cylinder.
+
+    From Gorman and Sejnowski, in the UCI repository. The labels are theirs.
+    """
+    table = _read("sonar.csv")
+    return np.column_stack([table[f"x{band}"] for band in range(1, 61)]), table["y"]
 
 
 def _read(name: str) -> np.ndarray:

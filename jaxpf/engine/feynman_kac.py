@@ -34,6 +34,8 @@ class Move(NamedTuple):
     log_potentials: Array
     informative: Array | bool = True
     """False if the potential is 1 by construction, as at a missing observation."""
+    notes: PyTree = None
+    """What an adaptive model decided for the whole swarm, such as its next temperature."""
 
 
 class SwarmModel(Protocol):

@@ -17,6 +17,10 @@ class ZeroLikelihoodWarning(RuntimeWarning):
     """No particle could explain an observation, so the log-likelihood is ``-inf``."""
 
 
+class ConvergenceWarning(RuntimeWarning):
+    """A search, a chain or a sampler ended without evidence that it had converged."""
+
+
 def layout(tree: PyTree) -> PyTree:
     """The shapes and dtypes of a pytree's leaves."""
     types = jax.tree.map(jax.typeof, tree)
@@ -44,6 +48,15 @@ def require_scalar(value: Any, function: str) -> None:
     """Refuse a log density that is not one number."""
     if not jax.tree_util.all_leaves([value]) or jnp.shape(value) != ():
         raise ModelError(f"`{function}` must return a scalar, but returned {describe(layout(value))}.")
+
+
+def require_share(value: Any, name: str) -> Any:
+    """``value`` as a float strictly between 0 and 1, unless it is traced."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if not 0 < value < 1:
+        raise ValueError(f"`{name}` must be between 0 and 1, not {value}.")
+    return float(value)
 
 
 def require_count(value: Any, name: str, least: int = 1) -> int:

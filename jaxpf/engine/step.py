@@ -50,6 +50,7 @@ class Info(NamedTuple):
     selection: Selection
     log_potentials: Array
     invalid: Array
+    notes: PyTree
 
 
 def init(root: Stream, model: SwarmModel, params: PyTree, settings: Settings) -> State:
@@ -121,7 +122,7 @@ def step(
     )
     # The initial weights' mean belongs to the first observation.
     log_increment += jnp.where(state.steps_taken == 0, state.log_likelihood.rounded, 0)
-    return moved, Info(log_increment, ess, selection, move.log_potentials, invalid)
+    return moved, Info(log_increment, ess, selection, move.log_potentials, invalid, move.notes)
 
 
 def _status_of(log_increment: Array) -> Array:

@@ -13,10 +13,6 @@ from jaxpf.inference.target import Target
 from jaxpf.inference.verdict import Verdict
 
 
-class ConvergenceWarning(RuntimeWarning):
-    """A search or a chain ended without evidence that it had converged."""
-
-
 @record
 class Trace:
     """A search's path, the iteration being the last of the leading axes.

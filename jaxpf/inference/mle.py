@@ -12,10 +12,10 @@ from jaxpf.engine.archive import FilePath
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Stream, as_key, root_stream
 from jaxpf.engine.records import PyTree
-from jaxpf.engine.shapes import ModelError, require_count
+from jaxpf.engine.shapes import ConvergenceWarning, ModelError, require_count
 from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.derivative_free import MOST_COORDINATES, search_without_derivatives
-from jaxpf.inference.fit import ConvergenceWarning, Estimate, Fit, make_fit
+from jaxpf.inference.fit import Estimate, Fit, make_fit
 from jaxpf.inference.global_search import Plan, iterate_filters
 from jaxpf.inference.gradient_search import NoGradientError, follow_gradient
 from jaxpf.inference.iterated_filtering import Iterate

@@ -103,7 +103,7 @@ class Model:
         if self.max_dt is not None and not 0 < self.max_dt < math.inf:
             raise ValueError(f"`max_dt` must be a positive number, not {self.max_dt}.")
         normalised = {
-            "constraints": _checked_constraints(self.constraints or {}),
+            "constraints": checked_constraints(self.constraints or {}),
             "max_dt": None if self.max_dt is None else float(self.max_dt),
             "accumulators": as_accumulators(self.accumulators),
             "chunk_size": None if self.chunk_size is None else require_count(self.chunk_size, "chunk_size"),
@@ -174,7 +174,8 @@ def require_field(model: Model, field: str, needed_by: str, alternative: str) ->
     return function
 
 
-def _checked_constraints(constraints: Mapping[Any, Constraint]) -> FrozenMapping[Any, Constraint]:
+def checked_constraints(constraints: Mapping[Any, Constraint]) -> FrozenMapping[Any, Constraint]:
+    """Refuse what is not a constraint, and a name with two."""
     seen: set[str] = set()
     for key, constraint in constraints.items():
         if not isinstance(constraint, Constraint):

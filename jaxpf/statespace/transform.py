@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.engine.records import PyTree, describe
+from jaxpf.engine.records import PyTree, describe, is_traced
 from jaxpf.engine.shapes import ModelError
 from jaxpf.statespace.constraints import Constraint, Simplex, real
 from jaxpf.statespace.model import constrained_names
@@ -123,7 +123,7 @@ def make_transform(constraints: Mapping[Any, Constraint], params: PyTree, free: 
             continue
         is_simplex = isinstance(constraint, Simplex)
         checked = names if is_simplex else members
-        if not constraint.contains(np.asarray(_ravel(params, checked)[0])):
+        if not is_traced(params) and not constraint.contains(np.asarray(_ravel(params, checked)[0])):
             values = describe({name: named(params)[name] for name in checked})
             raise ValueError(
                 f"The starting value {values} must be strictly inside its constraint, {constraint}."

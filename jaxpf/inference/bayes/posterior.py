@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxpf.engine.export import as_arviz, flat_variables
 from jaxpf.engine.records import PyTree, describe, record, static
+from jaxpf.engine.shapes import ConvergenceWarning
 from jaxpf.inference.bayes.mixing import effective_size, r_hat
-from jaxpf.inference.fit import ConvergenceWarning
 
 _WORST_R_HAT = 1.05
 _LEAST_EFFECTIVE_SIZE = 100

@@ -1,0 +1,277 @@
+"""Approximate Bayesian computation by adaptive SMC (Del Moral, Doucet and Jasra 2012).
+
+A particle is parameters and the distances of their simulations from the data. Its likelihood is the
+share of those within the tolerance. Each distance has a uniform number to break ties, so that the
+tolerance can fall gradually even when distances are discrete.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxpf.engine import step as engine
+from jaxpf.engine.columns import assemble
+from jaxpf.engine.feynman_kac import Move, Start, swarm_size
+from jaxpf.engine.keys import Stream, substream
+from jaxpf.engine.records import PyTree, describe, is_traced, record, static
+from jaxpf.engine.selection import Carried
+from jaxpf.engine.settings import make_settings
+from jaxpf.engine.shapes import ModelError, layout, require_count, require_share
+from jaxpf.engine.vectorise import map_particles
+from jaxpf.samplers.driver import Stage, sample
+from jaxpf.samplers.kernels import Density, RandomWalk
+from jaxpf.samplers.moves import Moved, move_until, unmoved
+from jaxpf.samplers.results import Outcome, SamplerResult
+from jaxpf.samplers.space import Prior, Space, make_prior, scalar, square_root
+from jaxpf.statespace.model import Model, require_field
+from jaxpf.statespace.observations import has_stream_terms
+from jaxpf.statespace.parameters import as_arrays
+from jaxpf.statespace.series import as_series
+from jaxpf.statespace.simulate import simulate
+
+_MOST_MOVES = 500
+_MOST_SWEEPS = 2**30
+
+
+def abc(
+    key: Array,
+    sample_prior: Callable[[Array], PyTree],
+    log_prior: Callable[[PyTree], Array],
+    simulator: Callable[[Array, PyTree], PyTree] | Model,
+    data: Any,
+    num_particles: int,
+    *,
+    constraints: Any = None,
+    summary: Callable[[PyTree], PyTree] | None = None,
+    distance: Callable[[PyTree, PyTree], Array] | None = None,
+    tolerance: float | None = None,
+    min_acceptance: float | None = None,
+    max_simulations: float = math.inf,
+    replicates: int = 1,
+    ess_threshold: float = 0.5,
+    max_steps: int = 1_000,
+) -> SamplerResult:
+    """Sample the parameters whose simulations come within a tolerance of the data.
+
+    Without a ``tolerance``, it goes as far as ``min_acceptance`` and ``max_simulations`` allow. With
+    one, stopping on those is not finishing. Other arguments are as in `tempering`.
+
+    Args:
+        simulator: ``(key, params) -> data``; or a `Model`, which is simulated at the data's times,
+            and made missing where they are.
+        summary: ``(data) -> statistics``; by default, the data themselves.
+        distance: ``(simulated statistics, observed ones) -> scalar``; by default Euclidean.
+        tolerance: The distance to reach.
+        min_acceptance: The rate of moves below which it stops: 0.001 with a tolerance, or else 0.015.
+        max_simulations: A budget that it never exceeds.
+        replicates: Simulations for each particle.
+
+    >>> import jax, jaxpf as pf
+    >>> functions = jax.random.normal, jax.scipy.stats.norm.logpdf, lambda k, m: m + jax.random.normal(k)
+    >>> round(float(pf.samplers.abc(jax.random.key(0), *functions, 2.0, 10_000, tolerance=0.1).mean), 1)
+    1.0
+    """
+    given = {
+        name: value for name, value in (("summary", summary), ("distance", distance)) if value is not None
+    }
+    if isinstance(simulator, Model):
+        require_field(
+            simulator, "sample_observation", "pf.samplers.abc", "Give it a function that simulates."
+        )
+        data = as_series(data)
+    else:
+        given["simulator"], data = simulator, as_arrays(jnp.asarray(data) if isinstance(data, list) else data)
+    prior, settings = make_prior(sample_prior, log_prior, constraints, **given), make_settings(num_particles)
+    replicates, max_steps = require_count(replicates, "replicates"), require_count(max_steps, "max_steps")
+    if not (tolerance is None or is_traced(tolerance) or tolerance >= 0):
+        raise ValueError(f"`tolerance` cannot be negative, but is {tolerance}.")
+    if not max_simulations >= (each := settings.num_particles * replicates):
+        raise ValueError(f"`max_simulations` must allow the first {each:,}, but is {max_simulations}.")
+    rate = (0.015 if tolerance is None else 0.001) if min_acceptance is None else min_acceptance
+    sampler = _Approximate(
+        prior,
+        _Comparison(data, simulator, summary, distance),
+        tolerance,
+        require_share(rate, "min_acceptance"),
+        int(min(max_simulations / each, _MOST_SWEEPS)),
+        require_share(ess_threshold, "ess_threshold"),
+        replicates,
+    )
+    return sample(key, sampler, settings, max_steps, max_steps)
+
+
+@record
+class _Comparison:
+    data: Any
+    simulator: Any = static()
+    summary: Any = static()
+    distance: Any = static()
+
+    def __call__(self, key: Array, params: PyTree) -> Array:
+        if isinstance(self.simulator, Model):
+            observed, drawn = self.data.values, simulate(key, self.simulator, params, self.data).observations
+            self._require_alike(drawn, observed)
+            drawn = jax.tree.map(
+                lambda new, old: jnp.where(jnp.isnan(old), jnp.nan, new) if old.dtype.kind == "f" else new,
+                drawn,
+                observed,
+            )
+        else:
+            observed, drawn = self.data, self.simulator(key, params)
+        if self.summary is not None:
+            observed, drawn = self.summary(observed), self.summary(drawn)
+        if self.distance is not None:
+            return scalar(self.distance(drawn, observed), "distance")
+        self._require_alike(drawn, observed)
+        drawn, observed = (ravel_pytree(part)[0].astype(float) for part in (drawn, observed))
+        # Missing data are left out, but a summary that they have made NaN is a fault.
+        return jnp.sqrt(
+            jnp.where(jnp.isnan(observed) & (self.summary is None), 0, (drawn - observed) ** 2).sum()
+        )
+
+    @staticmethod
+    def _require_alike(drawn: PyTree, observed: PyTree) -> None:
+        if not has_stream_terms(drawn, observed):
+            raise ModelError(
+                f"A simulation is {describe(layout(drawn))}, but the data are {describe(layout(observed))}."
+            )
+
+
+class _Terms(NamedTuple):
+    log_prior: Array
+    distances: Array
+    ties: Array
+
+
+class _Bound(NamedTuple):
+    tolerance: Array
+    tie: Array
+
+    def hits(self, terms: _Terms) -> Array:
+        """How many of each particle's simulations are within it; NaN if one is."""
+        level = (terms.distances == self.tolerance) & (terms.ties <= self.tie)
+        inside = ((terms.distances < self.tolerance) | level).astype(float)
+        return jnp.where(jnp.isnan(terms.distances), jnp.nan, inside).sum(axis=-1)
+
+
+class _Place(NamedTuple):
+    bound: _Bound
+    sweeps: Array
+    moved: Moved
+
+
+@record
+class _Approximate:
+    prior: Prior
+    comparison: _Comparison
+    tolerance: Any
+    min_acceptance: Any
+    most_sweeps: Any
+    ess_threshold: Any
+    replicates: int = static()
+
+    @property
+    def suspects(self) -> str:
+        return "A simulation, its summary or its distance was NaN, or `log_prior` ruled out a prior draw,"
+
+    def start(self, stream: Stream, params: None, num_particles: int) -> Start:
+        swarm, wrong = self.prior.draw(substream(stream, 0), num_particles)
+
+        def evaluate(key: Array, x: PyTree, wrong: Array) -> _Terms:
+            terms = self._evaluate(key, x)
+            return terms._replace(distances=jnp.where(wrong, jnp.nan, terms.distances))
+
+        return Start(
+            Carried(swarm, map_particles(evaluate, substream(stream, 1), num_particles, swarm, wrong))
+        )
+
+    def look_ahead(self, particles: Carried, params: None, inputs: PyTree) -> None:
+        return None
+
+    def first_stage(self, state: engine.State) -> Stage:
+        return Stage(_Place(_Bound(jnp.full((), jnp.inf, float), jnp.ones(())), jnp.int32(1), unmoved()))
+
+    def move(
+        self, stream: Stream, particles: Carried, params: None, inputs: tuple[Stage, engine.State]
+    ) -> Move:
+        stage, (old, sweeps, _) = inputs[0], inputs[0].own
+        most = jnp.minimum(_MOST_MOVES, self.most_sweeps - sweeps)
+        particles, moved = lax.cond(
+            stage.resample, lambda: self._moved(stream, particles, old, most), lambda: (particles, unmoved())
+        )
+        sweeps, target = sweeps + moved.num_moves, 0.0 if self.tolerance is None else self.tolerance
+        reached, spent = old.tolerance <= target, stage.resample & (sweeps >= self.most_sweeps)
+        over = reached | spent | (moved.acceptance_rate < self.min_acceptance)
+        terms = assemble(particles.extra)
+        new = self._next_bound(terms, old, target)
+        new = _Bound(*(jnp.where(over, *pair) for pair in zip(old, new, strict=True)))
+        short = jnp.where(spent, Outcome.BUDGET_SPENT, Outcome.STALLED)
+        outcome = jnp.where(reached | (self.tolerance is None), Outcome.OK, short)
+        following = Stage(
+            _Place(new, sweeps, moved),
+            stage.row + 1,
+            True,
+            over,
+            outcome,
+            stage.num_invalid + moved.num_invalid,
+        )
+        return Move(particles, jnp.log(new.hits(terms) / old.hits(terms)), notes=following)
+
+    def review(self, stage: Stage, state: engine.State, info: engine.Info) -> tuple[Stage, dict[str, PyTree]]:
+        bound, _, moved = stage.own
+        return stage, {
+            "tolerance": bound.tolerance,
+            "acceptance_rate": moved.acceptance_rate,
+            "num_moves": moved.num_moves,
+        }
+
+    def fields(self, stage: Stage, state: engine.State) -> dict[str, PyTree]:
+        bound, sweeps, _ = stage.own
+        count = sweeps.astype(float) * float(swarm_size(state.particles) * self.replicates)
+        return {
+            "log_evidence": state.log_likelihood.value,
+            "tolerance": bound.tolerance,
+            "num_simulations": count,
+        }
+
+    def _evaluate(self, key: Array, x: PyTree) -> _Terms:
+        own_key, tie_key = jax.random.split(key)
+        if self.replicates == 1:
+            distances = self.comparison(own_key, x)[None]
+        else:
+            distances = jax.vmap(lambda key: self.comparison(key, x))(
+                jax.random.split(own_key, self.replicates)
+            )
+        log_prior = self.prior(x)
+        # A simulator need not work where the prior is zero.
+        distances = jnp.where(log_prior == -jnp.inf, jnp.inf, distances)
+        return _Terms(log_prior, distances, jax.random.uniform(tie_key, distances.shape))
+
+    def _moved(self, stream: Stream, particles: Carried, bound: _Bound, most: Array) -> tuple[Carried, Moved]:
+        """Until the average particle has moved once."""
+        density = Density(self._evaluate, lambda terms: terms.log_prior + jnp.log(bound.hits(terms)))
+        space = Space(self.prior, particles.state)
+        root = square_root(space.covariance(particles.state))
+        kernel = RandomWalk(density, space, root * (2 / len(root)) ** 0.5, 1 / 3, 0.5)
+        return move_until(stream, kernel, particles, most, lambda _, accepted: accepted >= 1)
+
+    def _next_bound(self, terms: _Terms, old: _Bound, target: Any) -> _Bound:
+        """The tightest that keeps the effective sample size at its share, but no tighter than the target."""
+        distances, ties = lax.sort((terms.distances.ravel(), terms.ties.ravel()), num_keys=2)
+        counts = old.hits(terms)
+
+        def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = ends[0] + (ends[1] - ends[0]) // 2
+            weights = _Bound(distances[middle], ties[middle]).hits(terms) / counts
+            enough = weights.sum() ** 2 >= self.ess_threshold * len(weights) * (weights**2).sum()
+            return jnp.where(enough, ends[0], middle), jnp.where(enough, middle, ends[1])
+
+        ends = jnp.int32(0), counts.astype(jnp.int32).sum(dtype=jnp.int32) - 1
+        chosen = lax.fori_loop(0, len(distances).bit_length(), halve, ends)[1]
+        is_last = distances[chosen] <= target
+        return _Bound(jnp.where(is_last, target, distances[chosen]), jnp.where(is_last, 1, ties[chosen]))

@@ -1,0 +1,155 @@
+"""MCMC kernels, each written for one particle.
+
+A kernel holds a particle as a `Walker`, in whatever form makes its steps cheap.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.engine.records import PyTree
+from jaxpf.engine.selection import Carried
+from jaxpf.engine.shapes import require_same_state
+from jaxpf.samplers.space import Space
+
+
+class Density(NamedTuple):
+    """A target, in two parts, so that a particle can keep the costly one."""
+
+    evaluate: Callable[[Array, PyTree], PyTree]
+    """From a key and parameters to their terms, such as a log prior and a log-likelihood."""
+    height: Callable[[PyTree], Array]
+    """From those terms to a log density."""
+
+
+class Walker(NamedTuple):
+    """A particle during its moves."""
+
+    position: PyTree
+    terms: PyTree
+    slope: Array | None = None
+
+
+class Tally(NamedTuple):
+    """What came of a step."""
+
+    moved: Array
+    invalid: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomWalk:
+    """Gaussian steps of covariance ``root root'``, times ``scale`` squared for all but a share of them."""
+
+    density: Density
+    space: Space
+    root: Array
+    scale: Any
+    unscaled_share: float
+
+    def enter(self, particle: Carried) -> Walker:
+        """A particle in this kernel's form."""
+        return Walker(self.space.point_of(particle.state), particle.extra)
+
+    def leave(self, walker: Walker) -> Carried:
+        """The inverse of `enter`."""
+        return Carried(self.space.params_of(walker.position), walker.terms)
+
+    def step(self, key: Array, walker: Walker) -> tuple[Walker, Tally]:
+        """One Metropolis step."""
+        noise_key, scale_key, own_key, test_key = jax.random.split(key, 4)
+        scale = jnp.where(jax.random.uniform(scale_key) < self.unscaled_share, 1, self.scale)
+        point = walker.position + scale * _times(
+            self.root, jax.random.normal(noise_key, walker.position.shape)
+        )
+        x = self.space.params_of(point)
+        proposed = Walker(point, self.density.evaluate(own_key, x))
+        # A step that overflows or rounds onto a bound is no fault of the model's.
+        height = jnp.where(self.space.is_inside(x), self._height(proposed), -jnp.inf)
+        walker, moved = _decide(test_key, height - self._height(walker), proposed, walker)
+        return walker, Tally(moved, jnp.isnan(height))
+
+    def _height(self, walker: Walker) -> Array:
+        return self.density.height(walker.terms) + self.space.log_jacobian(walker.position)
+
+
+@dataclasses.dataclass(frozen=True)
+class Hamiltonian(RandomWalk):
+    """Leapfrog trajectories with the inverse mass ``root root'``. With one leap, this is MALA."""
+
+    num_leaps: int
+
+    def enter(self, particle: Carried) -> Walker:
+        """A particle in this kernel's form."""
+        return self._at(self.space.point_of(particle.state))
+
+    def step(self, key: Array, walker: Walker) -> tuple[Walker, Tally]:
+        """One trajectory. One that diverges is rejected, which is no fault of the model's."""
+        noise_key, scale_key, test_key = jax.random.split(key, 3)
+        # A fixed length could bring every trajectory back to its start.
+        size = self.scale * jax.random.uniform(scale_key, minval=0.5, maxval=1.5)
+        first = jax.random.normal(noise_key, walker.position.shape)
+
+        def leap(_: Any, carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
+            momentum = carry[1] + size / 2 * carry[0].slope
+            there = self._at(carry[0].position + size * _times(self.root, momentum))
+            return there, momentum + size / 2 * there.slope
+
+        there, last = (
+            leap(0, (walker, first))
+            if self.num_leaps == 1
+            else lax.fori_loop(0, self.num_leaps, leap, (walker, first))
+        )
+        gain = self._height(there) - self._height(walker) + (first**2 - last**2).sum() / 2
+        walker, moved = _decide(test_key, gain, there, walker)
+        return walker, Tally(moved, jnp.array(False))
+
+    def _at(self, point: Array) -> Walker:
+        def height(point: Array) -> tuple[Array, PyTree]:
+            terms = self.density.evaluate(jax.random.key(0), self.space.params_of(point))
+            return self._height(Walker(point, terms)), terms
+
+        slope, terms = jax.grad(height, has_aux=True)(point)
+        return Walker(point, terms, _times(self.root.T, slope))
+
+
+@dataclasses.dataclass(frozen=True)
+class Custom:
+    """A caller's kernel, on the natural scale."""
+
+    density: Density
+    function: Callable[..., PyTree]
+    swarm_variance: PyTree
+
+    def enter(self, particle: Carried) -> Walker:
+        """A particle in this kernel's form."""
+        return Walker(particle.state, particle.extra)
+
+    def leave(self, walker: Walker) -> Carried:
+        """The inverse of `enter`."""
+        return Carried(walker.position, walker.terms)
+
+    def step(self, key: Array, walker: Walker) -> tuple[Walker, Tally]:
+        """One call."""
+        evaluate, height = self.density
+        x = self.function(key, walker.position, lambda x: height(evaluate(key, x)), self.swarm_variance)
+        require_same_state(walker.position, x, "move")
+        return Walker(x, evaluate(key, x)), Tally(_differ(x, walker.position), jnp.array(False))
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.matmul(matrix, vector, precision="highest")
+
+
+def _decide(key: Array, log_ratio: Array, proposed: Walker, current: Walker) -> tuple[Walker, Array]:
+    accepted = jax.random.uniform(key) < jnp.exp(log_ratio)
+    chosen = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current)
+    return chosen, accepted & _differ(proposed.position, current.position)
+
+
+def _differ(first: PyTree, second: PyTree) -> Array:
+    return jax.tree.reduce(jnp.logical_or, jax.tree.map(lambda a, b: (a != b).any(), first, second))
