@@ -9,7 +9,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 
-from benchmarks import chains, compare, efficiency, footprint, live, mechanistic
+from benchmarks import chains, compare, efficiency, footprint, live, mechanistic, reading
 from benchmarks.compare import Case
 
 CASES = (
@@ -33,6 +33,7 @@ OTHERS = {
     "filters": efficiency.report,
     "footprint": footprint.report,
     "online": live.report,
+    "reading": reading.report,
     "samplers": mechanistic.samplers,
     "builder": mechanistic.builder,
 }

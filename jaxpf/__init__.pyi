@@ -1,5 +1,5 @@
 # The public names. Each is imported when it is first used.
-from . import datasets, exact, models, random, samplers
+from . import datasets, exact, models, plot, random, samplers
 from .engine.archive import CheckpointError
 from .engine.feynman_kac import FeynmanKac
 from .engine.shapes import ConvergenceWarning, ModelError, ZeroLikelihoodWarning
@@ -26,6 +26,8 @@ from .inference.long_run import InterruptedWarning
 from .inference.mle import mle
 from .inference.profile import Profile, ProfileWarning, profile
 from .inference.surface import Surface, likelihood_surface
+from .io.errors import DataError
+from .io.reader import read_series
 from .statespace.compartments import RandomWalk, compartment_model
 from .statespace.constraints import interval, positive, simplex, unit_interval
 from .statespace.covariates import Covariates
@@ -35,6 +37,7 @@ from .statespace.model import Context, Model
 from .statespace.resets import every
 from .statespace.series import Series
 from .statespace.simulate import Simulation, simulate
+from .statespace.skips import DataWarning
 
 __version__: str
 
@@ -44,6 +47,8 @@ __all__ = [
     "Context",
     "ConvergenceWarning",
     "Covariates",
+    "DataError",
+    "DataWarning",
     "DepletionWarning",
     "FeynmanKac",
     "FilterResult",
@@ -84,10 +89,12 @@ __all__ = [
     "online",
     "particle_filter",
     "particle_gibbs",
+    "plot",
     "pmmh",
     "positive",
     "profile",
     "random",
+    "read_series",
     "runge_kutta",
     "samplers",
     "simplex",

@@ -119,7 +119,7 @@ def test_a_search_goes_on_as_if_it_had_not_stopped(tmp_path):
     [
         ({"num_iterations": 5}, "too short"),
         ({}, "two to confirm"),
-        ({"perturbation": 5, "cooling": 1}, "still cost"),
+        ({"perturbation": 5, "cooling": 1}, "still change"),
         ({"perturbation": 0.001, "cooling": 1}, "still rising"),
     ],
 )

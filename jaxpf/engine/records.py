@@ -59,5 +59,5 @@ def describe(value: PyTree, longest: int = _LONGEST_PRINTED_ARRAY) -> str:
 
 def _record_repr(self: Any) -> str:
     values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
-    shown = (f"{name}={describe(value)}" for name, value in values if value is not None)
+    shown = (f"{name}={describe(value)}" for name, value in values if value is not None and name[0] != "_")
     return f"{type(self).__name__}({', '.join(shown)})"

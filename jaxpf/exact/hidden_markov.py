@@ -3,6 +3,7 @@
 They run on logarithms, so a state that is very unlikely for a long time can still come back.
 """
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -13,16 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.engine.records import PyTree, describe, is_traced, record
+from jaxpf.engine.records import PyTree, describe, is_traced, record, static
 from jaxpf.engine.shapes import ModelError, ZeroLikelihoodWarning
 from jaxpf.engine.weights import CompensatedSum
-from jaxpf.statespace.checks import check_model
+from jaxpf.statespace import frames
+from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.finite import Chain, chain_of, log_probability
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import log_densities, stand_ins
 from jaxpf.statespace.parameters import as_arrays, with_defaults
-from jaxpf.statespace.series import as_series, clock_of
+from jaxpf.statespace.series import Clock, as_series, clock_of
 from jaxpf.statespace.timeline import Timeline, make_timeline, over_interval, row
 
 
@@ -39,6 +41,11 @@ class StateProbabilities:
     log_likelihood: Array
     conditional_log_likelihoods: Array
     probabilities: Array
+    _clock: Clock | None = static(default=None)
+
+    def to_dataframe(self) -> Any:
+        """A pandas table of each state's probability by time."""
+        return frames.by_time(self._clock, frames.entries(self.probabilities, "probability"))
 
 
 @record
@@ -52,6 +59,11 @@ class ViterbiPath:
 
     path: Array
     log_probability: Array
+    _clock: Clock | None = static(default=None)
+
+    def to_dataframe(self) -> Any:
+        """A pandas table of the path."""
+        return frames.by_time(self._clock, {"state": self.path})
 
 
 def forward(model: Model, params: PyTree, data: Any) -> StateProbabilities:
@@ -77,6 +89,7 @@ def _solve(recursion: Callable[..., Any], model: Model, params: PyTree, data: An
         )
     series, params = as_series(data), as_arrays(with_defaults(model, params))
     result, terms = recursion(model, params, make_timeline(clock_of(series), model), series.values)
+    result = dataclasses.replace(result, _clock=clock_of(series))
     if is_traced(terms) or np.isfinite(terms).all():
         return result
     invalid = ~(np.asarray(terms) < np.inf)
@@ -96,7 +109,7 @@ class _Steps:
     """The logs of a run's probabilities, made one observation at a time."""
 
     def __init__(self, model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> None:
-        check_model(model, params, timeline.start, row(values, 0))
+        check_run(model, params, timeline, row(values, 0))
         chain = chain_of(model)
         assert chain is not None
         self._chain: Chain = chain

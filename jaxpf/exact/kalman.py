@@ -1,5 +1,6 @@
 """The Kalman filter and smoother, exact for linear Gaussian models, and their extended forms."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,15 +11,16 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.engine.records import PyTree, describe, is_traced, record
+from jaxpf.engine.records import PyTree, describe, is_traced, record, static
 from jaxpf.engine.shapes import ModelError
 from jaxpf.exact.recursions import run_passes
 from jaxpf.exact.square_root import Belief
 from jaxpf.exact.tangents import ByAutodiff, FromCoefficients, Linearisation
+from jaxpf.statespace import frames
 from jaxpf.statespace.linear import linear_system_of
 from jaxpf.statespace.model import Model, require_field, require_model
 from jaxpf.statespace.parameters import as_arrays, with_defaults
-from jaxpf.statespace.series import as_series, clock_of
+from jaxpf.statespace.series import Clock, as_series, clock_of
 from jaxpf.statespace.timeline import Timeline, make_timeline
 
 
@@ -48,6 +50,14 @@ class KalmanResult:
     predicted_mean: PyTree
     predicted_variance: PyTree
     predicted_covariance: Array
+    _clock: Clock | None = static(default=None)
+
+    def to_dataframe(self) -> Any:
+        """A pandas table of the state's moments, and the conditional log-likelihood, by time."""
+        states = frames.summary_columns(self.mean, self.variance, None, None, "state")
+        return frames.by_time(
+            self._clock, states | {"conditional_log_likelihood": self.conditional_log_likelihoods}
+        )
 
     def __repr__(self) -> str:
         return f"KalmanResult(log_likelihood={describe(self.log_likelihood)}, mean={describe(self.mean)})"
@@ -114,7 +124,7 @@ def _solve(model: Model, maps: Linearisation, params: PyTree, data: Any, smoothi
             f"The Kalman filter met NaN at step {step} (time {series.times[step]:.15g}): a coefficient is "
             f"not finite, or a covariance is not positive definite.\n  parameters: {describe(params, 20)}"
         )
-    return result
+    return dataclasses.replace(result, _clock=clock_of(series))
 
 
 @functools.partial(jax.jit, static_argnames="smoothing")

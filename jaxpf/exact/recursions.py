@@ -12,7 +12,7 @@ from jaxpf.engine.records import PyTree
 from jaxpf.engine.weights import CompensatedSum
 from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update
 from jaxpf.exact.tangents import Linearisation
-from jaxpf.statespace.checks import check_model
+from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model
@@ -34,7 +34,7 @@ def run_passes(
     model: Model, maps: Linearisation, params: PyTree, timeline: Timeline, values: PyTree, smoothing: bool
 ) -> Passes:
     """Filter a series, and smooth it if asked."""
-    check_model(model, params, timeline.start, row(values, 0))
+    check_run(model, params, timeline, row(values, 0))
     like, start = maps.initial(params, timeline.start)
 
     def take_step(_: Array, ctx: Context, so_far: Tangent) -> Tangent:

@@ -16,7 +16,7 @@ from jaxpf.engine.records import PyTree, record, static
 from jaxpf.engine.settings import Settings, make_settings
 from jaxpf.filters.method import Method, make_method
 from jaxpf.filters.twisting import Twisting
-from jaxpf.statespace.checks import check_model
+from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.model import Model, require_model
 from jaxpf.statespace.names import suggestion
 from jaxpf.statespace.parameters import as_arrays, with_defaults
@@ -74,7 +74,7 @@ class Problem:
             return self.model, self.values
         assert self.timeline is not None
         first = row(self.values, 0)
-        check_model(self.model, params, self.timeline.start, first, self.varied, self.method.companions())
+        check_run(self.model, params, self.timeline, first, self.varied, self.method.companions())
         model = self.method.build(self.model, self.timeline, self.values)
         return model, (self.values, jnp.arange(self.length, dtype=jnp.int32))
 

@@ -115,6 +115,7 @@ class Recorder:
             log_weights=state.weights.log_normalised,
             status=state.status,
             failed_step=state.failed_step,
+            levels=self.saving.levels,
             **saved,
         )
 

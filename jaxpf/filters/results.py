@@ -1,5 +1,7 @@
 """What a filter returns."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -7,6 +9,7 @@ from jaxpf.engine.records import PyTree, describe, is_traced, record, static
 from jaxpf.engine.step import Status
 from jaxpf.filters.summary import summarise
 from jaxpf.filters.twisting import Twisting
+from jaxpf.statespace import frames
 from jaxpf.statespace.series import Clock
 
 
@@ -53,6 +56,7 @@ class FilterResult:
         steps_to_common_ancestor: With ``diagnostics``, how far back that swarm has one ancestor.
         pit: With ``diagnostics`` and a ``sample_observation``, each value's probability integral
             transform under its prediction. They are uniform if the model is right.
+        levels: Those of ``quantiles``.
         twisting: From `iterated_auxiliary_filter`, what it learnt.
     """
 
@@ -79,12 +83,19 @@ class FilterResult:
     steps_to_common_ancestor: Array | None = None
     pit: PyTree = None
     twisting: Twisting | None = None
+    levels: Array | None = None
     _clock: Clock | None = static(default=None)
 
     @property
     def times(self) -> np.ndarray | None:
         """The observations' times."""
         return None if self._clock is None else self._clock.times
+
+    def to_dataframe(self) -> Any:
+        """A pandas table by time: the state's moments and quantiles, and each step's diagnostics."""
+        states = frames.summary_columns(self.mean, self.variance, self.quantiles, self.levels, "state")
+        steps = {"conditional_log_likelihood": self.conditional_log_likelihoods, "ess": self.ess}
+        return frames.by_time(self._clock, states | steps | {"resampled": self.resampled})
 
     def summary(self) -> str:
         """The hardest observations, and whether more particles or a better proposal are needed."""

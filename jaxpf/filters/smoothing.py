@@ -1,5 +1,6 @@
 """Smoothing: the hidden states given the whole series."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any
@@ -20,8 +21,10 @@ from jaxpf.filters.failures import report_failure
 from jaxpf.filters.fixed_lag import FixedLag
 from jaxpf.filters.paths import count_distinct, generation, metropolis, require_true_parents, trace_back
 from jaxpf.filters.problem import Problem, follow, make_problem
+from jaxpf.statespace import frames
 from jaxpf.statespace.dynamics import has_sub_steps
 from jaxpf.statespace.model import Model
+from jaxpf.statespace.series import Clock, as_series, clock_of
 
 _METHODS = ("auto", "backward", "ancestral", "fixed_lag")
 _DEPLETED = 10
@@ -54,6 +57,12 @@ class Smoothed:
     status: Array
     failed_step: Array
     method: str = static()
+    _clock: Clock | None = static(default=None)
+
+    def to_dataframe(self) -> Any:
+        """A pandas table of the state's moments by time."""
+        states = frames.summary_columns(self.mean, self.variance, None, None, "state")
+        return frames.by_time(self._clock, states | {"distinct_ancestors": self.distinct_ancestors})
 
     def __repr__(self) -> str:
         return f"Smoothed(method={self.method!r}, mean={describe(self.mean)}, paths={describe(self.paths)})"
@@ -105,7 +114,7 @@ def smooth(
         result, bad_density = _paths(key, problem, params, num_paths=num_paths, backward_steps=steps)
     if not is_traced(result):
         _report(key, problem, params, result, bool(bad_density))
-    return result
+    return dataclasses.replace(result, _clock=clock_of(as_series(data)))
 
 
 def backward_obstacle(problem: Problem) -> str | None:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxpf.engine.step import Status
+from jaxpf.statespace.calendar import spell
 
 _NUM_WORST = 3
 _FEW_PARTICLES = 30
@@ -48,7 +49,7 @@ def summarise(result: Any) -> str:
 
 
 def _place(result: Any, step: int) -> str:
-    return f"step {step}" + ("" if result.times is None else f" (time {result.times[step]:.10g})")
+    return f"step {step}" + ("" if result.times is None else f" (time {spell(result._clock.index[step])})")
 
 
 def _working_ess(result: Any) -> np.ndarray:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
@@ -142,17 +141,26 @@ def _rule(equation: Any, labels: list[Any]) -> list[Any]:
 
 
 def _is_truncation(equation: Any) -> bool:
+    """Whether it makes integers of reals, as a cast or a search does."""
+    kinds = [
+        {getattr(atom.aval.dtype, "kind", "") for atom in atoms}
+        for atoms in (equation.invars, equation.outvars)
+    ]
     return (
-        equation.primitive.name == "convert_element_type"
-        and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating)
-        and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer)
+        "f" in kinds[0]
+        and bool(kinds[1])
+        and kinds[1] <= {"i", "u"}
+        and equation.primitive.name != "bitcast_convert_type"
     )
 
 
 def _loop(equation: Any, labels: list[Any]) -> list[Any]:
     settings = equation.params
     if equation.primitive.name == "scan":
-        first, size = settings["num_consts"], settings["num_carry"]
+        if "ft_in" in settings:  # JAX 0.12
+            first, size, _ = map(len, settings["ft_in"].unpack())
+        else:
+            first, size = settings["num_consts"], settings["num_carry"]
 
         def turn(carry: list[Any]) -> list[Any]:
             return _follow(settings["jaxpr"], [*labels[:first], *carry, *labels[first + size :]])

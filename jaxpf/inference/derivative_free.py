@@ -151,6 +151,9 @@ class _Search:
         return (
             len(fits.slopes) >= LEAST_AVERAGED
             and errors.max() * self._unit**0.5 <= self._effort.tolerance
+            and fits.curvature_errors.max()
+            <= _AIMED_CURVATURE_ERROR
+            * np.diagonal(fits.curvatures.mean(axis=0)).min().clip(1 / _SETTLED_RATIO)
             and self._is_near(fits)
         )
 

@@ -11,6 +11,7 @@ from jaxpf.engine.records import PyTree, describe, record, static
 from jaxpf.inference.iterated_filtering import Iterate, Walk
 from jaxpf.inference.target import Target
 from jaxpf.inference.verdict import Verdict
+from jaxpf.statespace import frames
 
 
 @record
@@ -89,6 +90,18 @@ class Fit:
     message: str = static()
     method: str = static()
     interrupted: bool = static()
+
+    def to_dataframe(self) -> Any:
+        """A pandas table of the free parameters' estimates and errors."""
+        estimates, errors, noise = (
+            frames.entries(tree, "params", 0)
+            for tree in (self.params, self.standard_errors, self.monte_carlo_errors)
+        )
+        columns = {"estimate": estimates, "standard_error": errors, "monte_carlo_error": noise}
+        return frames.table(
+            {name: [values[entry] for entry in errors] for name, values in columns.items()},
+            {"parameter": list(errors)},
+        )
 
     def __repr__(self) -> str:
         shown = ("params", "standard_errors", "log_likelihood", "converged")

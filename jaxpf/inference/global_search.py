@@ -151,9 +151,10 @@ def _judge(values: np.ndarray, errors: np.ndarray, path: Iterate) -> Verdict:
         return refusal(f"The log-likelihood was still rising, by {climb:.1f}. Go on with `resume`.", size)
     if not errors[0] <= 2 * _NEGLIGIBLE:
         return refusal("The log-likelihood is too noisy to compare searches. Use more particles.", size)
-    if (cost := values[0] - late.mean() - late.var() / 2) > _COSTLY + 3 * np.hypot(noise, errors[0]):
+    # Large steps can also raise it, by following the data as a state would.
+    if (cost := abs(values[0] - late.mean() - late.var() / 2)) > _COSTLY + 3 * np.hypot(noise, errors[0]):
         return refusal(
-            f"The perturbations still cost {cost:.1f} in log-likelihood. Go on with `resume`, or lower "
+            f"The perturbations still change the log-likelihood by {cost:.1f}. Go on with `resume`, or lower "
             "`cooling`.",
             size,
         )

@@ -21,6 +21,7 @@ from jaxpf.inference.iterated_filtering import IteratedFiltering, final_points, 
 from jaxpf.inference.long_run import Monitor, run_long, warn_interrupted
 from jaxpf.inference.profile_grid import ProfileGrid, make_profile_grid
 from jaxpf.inference.starts import Box, as_box, draw_starts, ranking, replicate_at, with_box_names
+from jaxpf.statespace import frames
 from jaxpf.statespace.model import Model
 
 
@@ -61,6 +62,16 @@ class Profile:
     level: float = static()
     message: str = static()
     interrupted: bool = static()
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each value."""
+        others = {
+            name: column
+            for name, column in frames.entries(self.params, "params").items()
+            if name != self.name
+        }
+        curve = {"log_likelihood": self.log_likelihood, "log_likelihood_error": self.log_likelihood_error}
+        return frames.table(curve | others, {self.name: self.values})
 
     def __repr__(self) -> str:
         doubt = f", message={self.message!r}" if self.message else ""

@@ -27,6 +27,7 @@ from jaxpf.filters.particle_filter import evaluate
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.inference.batches import CPU_BATCH_PARTICLES, equal_batch_size
 from jaxpf.inference.progress import progress_bar
+from jaxpf.statespace import frames
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.names import named, suggestion, updated
 from jaxpf.statespace.parameters import as_arrays
@@ -49,6 +50,13 @@ class Surface:
     best: PyTree
     status: Array
     grid: dict[str, Array]
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each point."""
+        rows = frames.product_index({name: np.arange(len(values)) for name, values in self.grid.items()})
+        index = frames.entries(OrderedDict((name, self.grid[name][at]) for name, at in rows.items()), "")
+        fields = ("log_likelihood", "standard_error", "status")
+        return frames.table({name: np.ravel(getattr(self, name)) for name in fields}, index)
 
 
 def likelihood_surface(

@@ -193,7 +193,7 @@ class Bridge:
         current = map_without_keys(lambda x: self._term(x, place.observation + 1), particles.state)
         terms = _Terms(particles.extra.settled + particles.extra.current, current)
         return Carried(particles.state, terms), place._replace(
-            index=place.observation + 1, temperature=jnp.zeros(())
+            observation=place.observation + 1, temperature=jnp.zeros(())
         )
 
 

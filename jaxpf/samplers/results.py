@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpf.engine.export import as_arviz
 from jaxpf.engine.records import PyTree, describe, is_traced, record
+from jaxpf.statespace import frames
 from jaxpf.statespace.names import named
 
 
@@ -107,6 +108,13 @@ class SamplerResult:
     def message(self) -> str:
         """Why one run did not finish; empty if it did."""
         return _MESSAGES[Outcome(int(self.status))]
+
+    def to_dataframe(self) -> Any:
+        """A pandas table of the particles and their weights."""
+        columns = frames.joined(
+            frames.entries(self.particles, "params"), {"weight": np.exp(self.log_weights)}, "particle_"
+        )
+        return frames.table(columns, {"particle": np.arange(len(self.log_weights))})
 
     def to_arviz(self) -> Any:
         """The particles, resampled to equal weights, as one chain in ArviZ's container."""

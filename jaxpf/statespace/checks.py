@@ -14,6 +14,8 @@ from jaxpf.engine.shapes import ModelError, layout, require_same_state
 from jaxpf.statespace.model import Context, Model, constrained_names
 from jaxpf.statespace.names import named, suggestion
 from jaxpf.statespace.observations import has_stream_terms
+from jaxpf.statespace.skips import check_skip
+from jaxpf.statespace.timeline import Timeline
 
 
 class _WatchedDict(dict[str, Any]):
@@ -101,6 +103,12 @@ def check_model(
             raise ModelError(
                 f"The model constrains {name!r}, which is not a parameter. {suggestion(name, named(params))}"
             )
+
+
+def check_run(model: Model, params: PyTree, timeline: Timeline, y: PyTree | None, *others: Any) -> None:
+    """`check_model`, and that the model suits the series' times."""
+    check_model(model, params, timeline.start, y, *others)
+    check_skip(timeline.skip, model, params, timeline.start)
 
 
 def check_future(model: Model, params: PyTree, ctx: Context, x: PyTree, changed: Collection[str]) -> None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,8 +9,13 @@ import numpy as np
 
 from jaxpf.engine.records import PyTree, describe, is_traced
 from jaxpf.engine.shapes import layout
+from jaxpf.statespace import frames
+from jaxpf.statespace.calendar import are_dates, as_dates, make_calendar, spell
 from jaxpf.statespace.covariates import Covariates
+from jaxpf.statespace.labels import Labels
+from jaxpf.statespace.skips import fill_skips
 from jaxpf.statespace.times import as_times, typical_gap
+from jaxpf.statespace.values import as_observations
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,14 +25,30 @@ class Clock:
     times: np.ndarray
     t0: float
     covariates: Covariates | None
+    labels: Labels | None = None
+
+    @property
+    def index(self) -> np.ndarray:
+        """The owner's dates or times."""
+        return self.times if self.labels is None else self.labels.at(self.times)
+
+    @property
+    def time_name(self) -> str:
+        """The owner's name for those."""
+        return (self.labels or Labels()).time_name
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The owner's names for the observations' entries."""
+        return (self.labels or Labels()).columns
 
     @functools.cached_property
     def _content(self) -> tuple[Any, ...]:
         table = self.covariates
         if table is None:
-            return self.times.tobytes(), self.t0
+            return self.times.tobytes(), self.t0, self.labels
         columns = tuple((name, column.shape, column.tobytes()) for name, column in table.values.items())
-        return self.times.tobytes(), self.t0, table.times.tobytes(), table.interpolation, columns
+        return self.times.tobytes(), self.t0, self.labels, table.times.tobytes(), table.interpolation, columns
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Clock) and self._content == other._content
@@ -43,9 +63,13 @@ class Series:
 
     Args:
         values: An array with time as its first axis, a pandas object, or a dict or tuple of arrays.
-        times: Numbers in increasing order; 1, 2, ... by default.
+        times: Numbers or dates in increasing order; 1, 2, ... by default.
         t0: The time of the initial state; by default, one median gap before the first time.
         covariates: `Covariates` that cover ``t0`` to the last time.
+        unit: For dates, the unit of time: ``"second"``, ``"minute"``, ``"hour"``, ``"day"``, ``"week"``,
+            ``"month"``, ``"quarter"`` or ``"year"``. It also makes a pandas index of dates the times.
+        origin: The date of time 0; by default the first. Years are decimal years instead.
+        gaps: For skipped times, ``"fill"`` adds missing values, and ``"steps"`` counts each row as one step.
 
     A series is a pytree of its values, so it can be an argument of a jitted function.
 
@@ -54,15 +78,31 @@ class Series:
     """
 
     def __init__(
-        self, values: Any, times: Any = None, t0: float | None = None, covariates: Covariates | None = None
+        self,
+        values: Any,
+        times: Any = None,
+        t0: Any = None,
+        covariates: Covariates | None = None,
+        *,
+        unit: str | None = None,
+        origin: Any = None,
+        gaps: str | None = None,
     ) -> None:
+        if gaps not in (None, "fill", "steps"):
+            raise ValueError(f"`gaps` must be 'fill' or 'steps', not {gaps!r}.")
         self._values = as_observations(values)
         length = len(jax.tree.leaves(self._values)[0])
-        times = as_times(np.arange(1, length + 1) if times is None else times, "The series' times")
+        times, labels = _times_and_labels(values, times, length, unit, origin, gaps)
         if len(times) != length:
             raise ValueError(f"The series has {length} observations but {len(times)} times.")
-        if t0 is None:
-            t0 = times[0] - typical_gap(times)
+        if gaps == "fill":
+            self._values, times, labels = fill_skips(self._values, times, labels or Labels())
+        elif gaps == "steps":
+            labels = (labels or Labels()).with_rows(times if labels is None else labels.at(times))
+            labels = labels.noting("Each row counts as one step, whatever its time.", are_gaps_settled=True)
+            times = np.arange(1.0, length + 1)
+        times.flags.writeable = False
+        t0 = times[0] - typical_gap(times) if t0 is None else (labels or Labels()).times_of(t0)
         t0 = float(as_times([t0], "`t0`")[0])
         if t0 > times[0]:
             raise ValueError(f"`t0` ({t0:.15g}) is after the first observation ({times[0]:.15g}).")
@@ -72,7 +112,7 @@ class Series:
             covariates.require_coverage(
                 t0, times[-1], "the series, with its t0,", "Extend them, or change t0."
             )
-        self._clock = Clock(times, t0, covariates)
+        self._clock = Clock(times, t0, covariates, labels)
 
     @property
     def values(self) -> PyTree:
@@ -93,6 +133,27 @@ class Series:
     def covariates(self) -> Covariates | None:
         """The covariates, if any."""
         return self._clock.covariates
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """The observations' dates, if they have any."""
+        index = self._clock.index
+        return index if index.dtype.kind == "M" else None
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time, if the times stand for dates."""
+        calendar = (self._clock.labels or Labels()).calendar
+        return None if calendar is None else calendar.unit
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was done to the data on the way in, and what was assumed."""
+        return (self._clock.labels or Labels()).notes
+
+    def to_dataframe(self) -> Any:
+        """The observations as a pandas table."""
+        return frames.by_time(self._clock, frames.entries(self._values, "y", names=self._clock.columns))
 
     def __len__(self) -> int:
         return len(self.times)
@@ -127,63 +188,51 @@ def clock_of(series: Series) -> Clock:
     return series.tree_flatten()[1]
 
 
-def as_observations(values: Any) -> PyTree:
-    """Numeric arrays that share a first axis."""
-    if isinstance(values, Mapping):
-        tree: PyTree = {name: as_observations(stream) for name, stream in values.items()}
-    elif _holds_streams(values):
-        tree = jax.tree.map(as_observations, values, is_leaf=lambda node: node is not values)
-    else:
-        tree = _as_array(values)
-    lengths = {len(leaf) for leaf in jax.tree.leaves(tree)}
-    if len(lengths) > 1:
-        raise ValueError(f"The streams of the data must have one length, but have {sorted(lengths)}.")
-    if not any(lengths):
-        raise ValueError("The data are empty: at least one observation is needed.")
-    return tree
+def without_first(series: Series, count: int) -> Series:
+    """The rest of a series, whose ``t0`` is the last time left out."""
+    if count >= len(series):
+        raise ValueError(f"The series needs more than {count} observations.")
+    clock = dataclasses.replace(
+        clock_of(series), times=series.times[count:], t0=float(series.times[count - 1])
+    )
+    return Series.tree_unflatten(clock, (jax.tree.map(lambda leaf: leaf[count:], series.values),))
 
 
-def _holds_streams(values: Any) -> bool:
-    """Whether this is a pytree of streams. A list, or a tuple of numbers, holds rows instead."""
-    if type(values) is tuple:
-        return bool(values) and all(isinstance(part, Mapping) or getattr(part, "ndim", 0) for part in values)
-    return not isinstance(values, list | None) and not jax.tree_util.all_leaves([values])
+def _times_and_labels(
+    values: Any, times: Any, length: int, unit: str | None, origin: Any, gaps: str | None
+) -> tuple[np.ndarray, Labels | None]:
+    index = getattr(values, "index", None) if hasattr(values, "to_numpy") else None
+    labels = None
+    if index is not None:
+        names = getattr(values, "columns", [] if getattr(values, "name", None) is None else [values.name])
+        labels = Labels(time_name=str(index.name or "time"), columns=tuple(map(str, names)) or None)
+    is_dated = index is not None and index.inferred_type in ("datetime64", "datetime", "date", "period")
+    if times is None and is_dated and (unit or gaps or origin is not None):
+        times = index
+    if times is None or is_traced(times) or not are_dates(times):
+        if unit is not None or origin is not None:
+            raise ValueError("`unit` and `origin` turn dates into numbers, and these times are not dates.")
+        if times is None and labels is not None and is_dated:
+            labels = labels.with_rows(_sorted_dates(index))
+        return as_times(np.arange(1, length + 1) if times is None else times, "The series' times"), labels
+    dates = _sorted_dates(times)
+    calendar = make_calendar(dates, unit, origin)
+    since = "" if calendar.unit == "year" else f" since {spell(np.datetime64(calendar.origin))}"
+    notes = [] if gaps == "steps" else [f"Time is in {calendar.unit}s{since}."]
+    labels = (labels or Labels(time_name="date")).noting(
+        *notes, calendar=calendar, is_unit_guessed=unit is None
+    )
+    return calendar.times_of(dates), labels
 
 
-def _as_array(values: Any) -> Any:
-    array = values if isinstance(values, jax.core.Tracer) else _as_numbers(values)
-    if array.ndim == 0:
-        raise ValueError("The data need a time axis: for a single observation y, pass [y].")
-    return array
-
-
-def _as_numbers(values: Any) -> Any:
-    if is_traced(values):
-        return jax.numpy.asarray(values)
-    array = np.array(values)
-    try:
-        if np.ma.is_masked(values):
-            array = np.ma.filled(values.astype(float), np.nan)
-        elif array.dtype.kind == "O":
-            is_pandas = hasattr(values, "to_numpy")
-            array = (
-                np.array(values.astype("Float64").to_numpy(float, na_value=np.nan))
-                if is_pandas
-                else array.astype(float)
-            )
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"The data must be numbers, with NaN for missing values: {error}") from None
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"The data must be numbers, with NaN for missing values, not {array.dtype}.")
-    working = jax.dtypes.canonicalize_dtype(array.dtype)
-    if array.dtype.kind != "b":
-        limits = np.finfo(working) if array.dtype.kind == "f" else np.iinfo(working)
-        outside = (array < limits.min) | (array > limits.max)
-        if outside.any() and array.ndim:
-            position = tuple(np.argwhere(outside)[0])
-            raise ValueError(
-                f"Observation {position[0]} holds {array[position]}, which is outside the range of "
-                f"{working}. Use NaN for a missing value, and floats for large counts."
-            )
-    array.flags.writeable = False
-    return array
+def _sorted_dates(given: Any) -> np.ndarray:
+    dates = as_dates(given)
+    if dates.ndim != 1:
+        raise ValueError(f"The series' dates must be a vector, not of shape {dates.shape}.")
+    if (backwards := dates[1:] < dates[:-1]).any():
+        row = backwards.argmax()
+        raise ValueError(
+            f"The series' dates must be sorted in increasing order, but {spell(dates[row + 1])} comes after "
+            f"{spell(dates[row])}."
+        )
+    return dates

@@ -1,5 +1,6 @@
 """Simulating states and observations from a model."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,15 +12,16 @@ from jaxpf.engine.columns import assemble
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, as_key, root_stream, stream_for
 from jaxpf.engine.loops import checkpointed_scan
-from jaxpf.engine.records import PyTree, describe, is_traced, record
+from jaxpf.engine.records import PyTree, describe, is_traced, record, static
 from jaxpf.engine.shapes import ModelError, require_count
 from jaxpf.engine.vectorise import map_particles
-from jaxpf.statespace.checks import check_model
+from jaxpf.statespace import frames
+from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.count_limit import limit_advice
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Model, require_field, require_model
 from jaxpf.statespace.parameters import as_arrays, with_defaults
-from jaxpf.statespace.series import Series, as_series, clock_of
+from jaxpf.statespace.series import Clock, Series, as_series, clock_of
 from jaxpf.statespace.timeline import Timeline, make_timeline, row
 
 
@@ -36,6 +38,14 @@ class Simulation:
     states: PyTree
     observations: PyTree
     initial_state: PyTree
+    _clock: Clock | None = static(default=None)
+
+    def to_dataframe(self) -> Any:
+        """A pandas table of the observations and the states by time."""
+        seen = frames.entries(self.observations, "y", names=self._clock.columns if self._clock else None)
+        return frames.by_time(
+            self._clock, frames.joined(seen, frames.entries(self.states, "state"), "state_")
+        )
 
 
 def simulate(key: Array, model: Model, params: PyTree, length_or_series: Any) -> Simulation:
@@ -57,12 +67,12 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: Any) ->
     result: Simulation = _simulate(key, model, params, make_timeline(clock_of(series), model))
     if not is_traced(result):
         _require_valid(result, params, series)
-    return result
+    return dataclasses.replace(result, _clock=clock_of(series))
 
 
 @jax.jit
 def _simulate(key: Array, model: Model, params: PyTree, timeline: Timeline) -> Simulation:
-    check_model(model, params, timeline.start, None)
+    check_run(model, params, timeline, None)
     sample: Any = model.sample_observation
     root = stream_for(root_stream(key), Purpose.SIMULATE)
 

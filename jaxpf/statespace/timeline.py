@@ -1,6 +1,8 @@
 """Every ``ctx`` of a run, worked out on the host in float64 before it starts."""
 
+import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,6 +16,7 @@ from jaxpf.engine.records import PyTree, record, static
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.resets import resets_at
 from jaxpf.statespace.series import Clock
+from jaxpf.statespace.skips import DataWarning, Skip, find_skip
 from jaxpf.statespace.times import written_precision
 
 _MOST_STEPS = 10**8
@@ -38,6 +41,7 @@ class Timeline:
     most_steps: int = static()
     regular: bool = static()
     """Whether every interval has ``most_steps`` steps."""
+    skip: Skip | None = static(default=None)
 
 
 def row(table: PyTree, index: Array | int) -> PyTree:
@@ -65,6 +69,13 @@ def over_interval(
 
 def make_timeline(clock: Clock, model: Model) -> Timeline:
     """The timeline of a series, for a model's longest step and its accumulators."""
+    if model.max_dt is not None and (labels := clock.labels) and labels.calendar and labels.is_unit_guessed:
+        warnings.warn(
+            f"The model's rates and `max_dt` are taken to be in {labels.calendar.unit}s, the spacing of the "
+            "dates. Give the series its `unit` to confirm or change that.",
+            DataWarning,
+            stacklevel=2,
+        )
     return _make_timeline(clock, model.max_dt, model.accumulators, jnp.result_type(float))
 
 
@@ -118,7 +129,8 @@ def _count_steps(edges: np.ndarray, max_dt: float, slack: np.ndarray) -> np.ndar
 @functools.lru_cache(maxsize=8)
 def _make_timeline(clock: Clock, max_dt: float | None, accumulators: Any, dtype: np.dtype) -> Timeline:
     grid = make_grid(np.concatenate([[clock.t0], clock.times]), max_dt, accumulators)
-    return lay_out(grid, lambda times, _: {} if clock.covariates is None else clock.covariates.at(times))
+    timeline = lay_out(grid, lambda times, _: {} if clock.covariates is None else clock.covariates.at(times))
+    return timeline if max_dt else dataclasses.replace(timeline, skip=find_skip(clock.times, clock.labels))
 
 
 def lay_out(grid: Grid, covariates_at: CovariatesAt, first_index: int = 0) -> Timeline:

@@ -22,7 +22,9 @@ from jaxpf.engine.vectorise import map_particles
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.forecasts import scores
 from jaxpf.filters.problem import make_problem
+from jaxpf.statespace import frames
 from jaxpf.statespace.dynamics import advance
+from jaxpf.statespace.labels import Labels
 from jaxpf.statespace.model import Model, require_field, require_model
 from jaxpf.statespace.observations import has_stream_terms, require_like_data
 from jaxpf.statespace.series import Clock, as_series, clock_of
@@ -75,6 +77,21 @@ class Backtest:
         """The origins' times."""
         return self._clock.times
 
+    def to_dataframe(self) -> Any:
+        """A pandas table of the scores, by stream and horizon."""
+        own = {name: getattr(self, name) for name in ("rmse", "crps", "coverage", "auc", "num_forecasts")}
+        own |= {f"persistence_{name}": value for name, value in vars(self.persistence).items()}
+        found = {
+            name: frames.entries(tree, "y", 1, self._clock.columns)
+            for name, tree in own.items()
+            if tree is not None
+        }
+        axes = {"stream": list(found["rmse"]), "horizon": 1 + np.arange(len(jax.tree.leaves(self.rmse)[0]))}
+        return frames.table(
+            {name: np.concatenate(list(parts.values())) for name, parts in found.items()},
+            frames.product_index(axes),
+        )
+
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={describe(getattr(self, name))}" for name in ("rmse", "crps", "coverage"))
         return f"Backtest({shown}, persistence rmse={describe(self.persistence.rmse)})"
@@ -98,7 +115,7 @@ def backtest(
     num_particles: int,
     *,
     horizon: int = 1,
-    start: float | None = None,
+    start: Any = None,
     level: float = 0.9,
     event: float | Callable[[PyTree], PyTree] | None = None,
     num_paths: int = 1_000,
@@ -110,7 +127,7 @@ def backtest(
     alone. Options not listed here are those of `log_likelihood`.
 
     Args:
-        start: The time of the first origin; by default, the first observation's.
+        start: The time or date of the first origin; by default, the first observation's.
         level: That of the central intervals.
         event: A number, for values above it; persistence then ranks by the latest value. Or a
             function of an observation that gives true or false for each stream.
@@ -132,6 +149,7 @@ def backtest(
         raise ValueError(f"`level` must be between 0 and 1, not {level}.")
     if problem.method.twisting:
         raise ValueError("A twisted filter has seen the future, so it cannot be backtested.")
+    start = (clock_of(series).labels or Labels()).times_of(start)
     first = 0 if start is None else int(np.searchsorted(series.times, start - rounding_error(series.times)))
     if first + horizon >= len(series):
         raise ValueError(

@@ -25,13 +25,16 @@ from jaxpf.filters.forecasts.results import Forecast, Prediction
 from jaxpf.filters.forecasts.scenarios import Branch, Scenario, make_branch
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.recorder import as_levels
+from jaxpf.statespace.calendar import are_dates
 from jaxpf.statespace.checks import check_future
 from jaxpf.statespace.covariates import Covariates
 from jaxpf.statespace.dynamics import advance, reset_accumulators
+from jaxpf.statespace.labels import Labels
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.names import updated
 from jaxpf.statespace.parameters import as_arrays, with_defaults
 from jaxpf.statespace.series import Clock
+from jaxpf.statespace.skips import UNEVEN, Skip, check_skip
 from jaxpf.statespace.timeline import make_grid, row
 from jaxpf.statespace.times import as_times
 
@@ -54,7 +57,7 @@ def forecast(
 
     Args:
         origin: A `FilterResult`, an `OnlineFilter`, or data, which are filtered first.
-        times: Future times; or a whole number, for so many of the usual gaps between observations.
+        times: Future times or dates; or a whole number, for so many of the usual gaps between observations.
         num_paths: How many futures to simulate. All are kept.
         quantiles: The levels to summarise them at.
         covariates: A table that takes over from the origin's at its first time.
@@ -77,7 +80,11 @@ def forecast(
     clock, levels = _future(now, times, covariates), jnp.asarray(as_levels(quantiles), float)
     grid = make_grid(np.concatenate([[now.time], clock.times]), model.max_dt, model.accumulators)
     plans = [Scenario(), *(scenarios or {}).values()]
-    branches = [make_branch(plan, grid, clock.covariates, now.num_observations, params) for plan in plans]
+    branches = [make_branch(plan, grid, clock, now.num_observations, params) for plan in plans]
+    if (np.diff(grid.edges) > UNEVEN * now.gap).any():
+        skip = Skip(f"of the forecast are further apart than the usual {now.gap:.6g}", True)
+        ctx = branches[0].params_at(params, branches[0].timeline.start)[1]
+        check_skip(skip, model, params, ctx, "Ask for every step on the way.")
     if now.swarm is None:
         problem = make_problem(model, origin, num_particles)
         states = filtered_states(substream(root, 0), problem, params, draws, count)
@@ -106,6 +113,8 @@ def forecast(
 
 
 def _future(now: Origin, times: Any, later: Covariates | None) -> Clock:
+    if are_dates(times):
+        times = np.atleast_1d((now.labels or Labels()).times_of(times))
     if np.ndim(times) == 0:
         if isinstance(times, float):
             raise TypeError(
@@ -120,7 +129,7 @@ def _future(now: Origin, times: Any, later: Covariates | None) -> Clock:
     table = now.covariates.extended(later, now.time) if now.covariates and later else later or now.covariates
     if table is not None:
         table.require_coverage(now.time, times[-1], "the forecast", "Pass later ones as `covariates`.")
-    return Clock(times, now.time, table)
+    return Clock(times, now.time, table, now.labels)
 
 
 @functools.partial(jax.jit, static_argnames="count")

@@ -19,6 +19,7 @@ from jaxpf.filters.failures import report_failure
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.results import FilterResult
 from jaxpf.statespace.covariates import Covariates
+from jaxpf.statespace.labels import Labels
 from jaxpf.statespace.names import named, suggestion, updated
 from jaxpf.statespace.parameters import as_arrays
 from jaxpf.statespace.series import Clock, as_series, clock_of
@@ -35,6 +36,7 @@ class Origin(NamedTuple):
     """The usual time between observations."""
     num_observations: int
     covariates: Covariates | None
+    labels: Labels | None
     swarm: tuple[PyTree, Array] | None
     """Particles and their log weights; None if the data have yet to be filtered."""
 
@@ -57,7 +59,7 @@ def as_origin(given: Any) -> Origin:
 
 def _end_of(clock: Clock, swarm: Any) -> Origin:
     gap = typical_gap(np.concatenate([[clock.t0], clock.times]) if len(clock.times) == 1 else clock.times)
-    return Origin(float(clock.times[-1]), gap, len(clock.times), clock.covariates, swarm)
+    return Origin(float(clock.times[-1]), gap, len(clock.times), clock.covariates, clock.labels, swarm)
 
 
 def as_draws(posterior: Any, params: PyTree, most: int) -> dict[str, PyTree]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpf.engine.records import PyTree, describe, record, static
+from jaxpf.statespace import frames
 from jaxpf.statespace.names import suggestion
 from jaxpf.statespace.series import Clock
 
@@ -69,6 +70,19 @@ class Forecast:
     def times(self) -> np.ndarray:
         """The future times."""
         return self._clock.times
+
+    def to_dataframe(self) -> Any:
+        """A pandas table by time, of the observations and then the states. Each scenario has its own."""
+
+        def columns(part: Prediction | None, *names: Any) -> dict[str, Any]:
+            return (
+                frames.summary_columns(part.mean, part.variance, part.quantiles, self.levels, *names)
+                if part
+                else {}
+            )
+
+        seen = columns(self.observations, "y", self._clock.columns)
+        return frames.by_time(self._clock, frames.joined(seen, columns(self.states, "state"), "state_"))
 
     def probability(self, event: PathFunction) -> PyTree:
         """The chance that ``event(states, observations)`` is true of a path. It may be an array of events."""

@@ -13,9 +13,11 @@ from jaxpf.engine.invalid import mark_invalid
 from jaxpf.engine.records import PyTree, describe, record, static, structure
 from jaxpf.engine.shapes import ModelError, layout
 from jaxpf.statespace.covariates import Covariates
+from jaxpf.statespace.labels import Labels
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.names import FrozenMapping, named, suggestion, updated
 from jaxpf.statespace.parameters import as_arrays
+from jaxpf.statespace.series import Clock
 from jaxpf.statespace.timeline import Grid, Timeline, lay_out
 
 # Flags that travel with the covariates, and that the model never sees.
@@ -28,13 +30,13 @@ class Scenario:
     """A change that holds from the first step that starts at or after ``start``.
 
     Attributes:
-        start: A time; by default, that of the forecast's origin.
+        start: A time or a date; by default, that of the forecast's origin.
         params: ``{name: value}``. A value may be a function of the old one, as for a 30% cut.
         covariates: ``{name: value}`` likewise, or a `Covariates` table of those that change.
         state: ``(x, params, ctx) -> x``, applied once. A parameter that drifts is part of the state.
     """
 
-    start: float | None = None
+    start: Any = None
     params: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     covariates: Mapping[str, Any] | Covariates = dataclasses.field(default_factory=dict)
     state: Callable[[PyTree, PyTree, Context], PyTree] | None = None
@@ -80,13 +82,11 @@ class Branch:
         return model.transition(key, x, params, ctx)
 
 
-def make_branch(
-    scenario: Scenario, grid: Grid, covariates: Covariates | None, first_index: int, params: PyTree
-) -> Branch:
+def make_branch(scenario: Scenario, grid: Grid, clock: Clock, first_index: int, params: PyTree) -> Branch:
     """Check a scenario's names and its start, and lay out its times."""
     if not isinstance(scenario, Scenario):
         raise TypeError(f"`scenarios` must be a dict of pf.Scenario, but holds {scenario!r}.")
-    table = scenario.covariates
+    table, covariates = scenario.covariates, clock.covariates
     changed = table.values if isinstance(table, Covariates) else table
     for given, known, kind in (
         (scenario.params, named(params), "parameter"),
@@ -94,7 +94,7 @@ def make_branch(
     ):
         for name in set(given) - set(known):
             raise ModelError(f"A scenario changes {name!r}, which is not a {kind}. {suggestion(name, known)}")
-    first = _first_step_time(scenario.start, grid)
+    first = _first_step_time((clock.labels or Labels()).times_of(scenario.start), grid)
 
     def covariates_at(times: np.ndarray, ending: bool) -> dict[str, np.ndarray]:
         active = times > first if ending else times >= first

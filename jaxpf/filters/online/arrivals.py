@@ -8,11 +8,14 @@ import numpy as np
 
 from jaxpf.engine.records import PyTree, describe, structure
 from jaxpf.engine.shapes import ModelError, layout
+from jaxpf.filters.online.storage import Progress
 from jaxpf.statespace.checks import check_model
 from jaxpf.statespace.covariates import Covariates
+from jaxpf.statespace.labels import Labels
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.names import suggestion
-from jaxpf.statespace.series import as_observations
+from jaxpf.statespace.series import Clock
+from jaxpf.statespace.values import as_observations
 
 
 def as_rows(y: Any, like: PyTree, is_batch: bool | None) -> list[PyTree]:
@@ -111,6 +114,38 @@ def _passes(check: Callable[[PyTree], None], candidate: PyTree) -> bool:
     except ModelError:
         return False
     return True
+
+
+def joined(now: Progress, clock: Clock) -> tuple[Progress, np.ndarray | None]:
+    """A filter with what a series tells it, and the series' times on the filter's own scale."""
+    given, known = clock.labels or Labels(), (now.labels or Labels()).calendar
+    if now.time is None:
+        now, known = now._replace(time=clock.t0), given.calendar
+    if not now.taken:
+        now = now._replace(labels=Labels(known, None, given.time_name, given.columns))
+    times, table = clock.times, clock.covariates
+    if known and clock.index.dtype.kind == "M" and known != given.calendar:
+        # Each file counts time from its own first date.
+        times = known.times_of(clock.index)
+        table = table and Covariates(known.times_of(given.at(table.times)), table.values, table.interpolation)
+    elif given.rows:
+        times, shift = now.time + times, now.time
+        table = table and Covariates(shift + table.times, table.values, table.interpolation)
+    if (
+        table
+        and now.covariates
+        and table.times[0] < times[0] <= table.times[-1]
+        and table.times[0] <= now.time
+        and given.notes
+    ):
+        # A file's first row is held back to its t0, where the filter knows better.
+        later = table.times >= times[0]
+        table = Covariates(
+            table.times[later],
+            {name: column[later] for name, column in table.values.items()},
+            table.interpolation,
+        )
+    return now._replace(covariates=grown(now.covariates, table, None, now.time)), times
 
 
 def grown(table: Covariates | None, given: Any, times: Any, since: float) -> Covariates | None:

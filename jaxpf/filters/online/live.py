@@ -30,9 +30,12 @@ from jaxpf.filters.online.steps import (
 )
 from jaxpf.filters.online.storage import Progress
 from jaxpf.filters.recorder import as_levels
+from jaxpf.statespace.calendar import are_dates, as_dates, make_calendar
 from jaxpf.statespace.covariates import Covariates
+from jaxpf.statespace.labels import Labels
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.series import Series, clock_of
+from jaxpf.statespace.skips import UNEVEN, Skip, check_skip, notices_gaps
 from jaxpf.statespace.times import as_times
 
 # A first time beyond this looks like a year or a date's number, for which t0 = 0 would be a mistake.
@@ -57,7 +60,11 @@ class OnlineFilter:
 
     Args:
         t0: The time of the initial state: by default 0, or that of a `Series` given first.
+        unit: With a date as ``t0``, the unit of time. Updates may then give dates.
         covariates: Those known so far, or a dict of their values at ``t0``.
+
+    Attributes:
+        notes: A dict for the caller's own use, which checkpoints keep as JSON.
 
     >>> import jax, jaxpf as pf
     >>> live = pf.OnlineFilter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, 100_000)
@@ -73,7 +80,8 @@ class OnlineFilter:
         params: PyTree,
         num_particles: int,
         *,
-        t0: float | None = None,
+        t0: Any = None,
+        unit: str | None = None,
         covariates: Covariates | Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
@@ -82,8 +90,14 @@ class OnlineFilter:
         self._key, self._model, self._options = as_key(key), require_model(model), options
         self._setup = jax.device_put(make_setup(key, num_particles, options))
         self._params = jax.device_put(complete(model, params))
+        self.notes: dict[str, Any] = {}
+        self._knows_of_gaps = False
+        if are_dates(t0) != (unit is not None):
+            raise ValueError("A date as `t0` and a `unit` go together: give both or neither.")
+        labels = None if unit is None else Labels(make_calendar(as_dates([t0]), unit), time_name="date")
+        t0 = t0 if labels is None else labels.times_of(t0)
         t0 = None if t0 is None else float(as_times([t0], "`t0`")[0])
-        self._now = Progress(t0, covariates=arrivals.grown(None, covariates, t0 or 0.0, 0.0))
+        self._now = Progress(t0, covariates=arrivals.grown(None, covariates, t0 or 0.0, 0.0), labels=labels)
 
     def update(self, y: Any, time: Any = None, *, covariates: Any = None) -> Update:
         """Take in one observation, or a batch, for which the result has time as its first axis.
@@ -118,7 +132,7 @@ class OnlineFilter:
     def save(self, path: FilePath) -> None:
         """Write a checkpoint. A crash on the way leaves the earlier file as it was."""
         count = self._setup.settings.num_particles
-        storage.save(path, storage.Call(self._key, self._params, count, self._options), self._now)
+        storage.save(path, storage.Call(self._key, self._params, count, self._options), self._now, self.notes)
 
     @classmethod
     def load(cls, path: FilePath, model: Model, *, params: PyTree = None, **functions: Any) -> "OnlineFilter":
@@ -131,6 +145,7 @@ class OnlineFilter:
         call = saved.call(params, functions)
         self = cls(call.key, model, call.params, call.num_particles, **call.options)
         self._now = saved.progress(lambda now: self._start(now, start_swarm.eval_shape))
+        self.notes = saved.notes
         return self
 
     @property
@@ -195,20 +210,24 @@ class OnlineFilter:
         size = self._setup.settings.num_particles
         return f"OnlineFilter({size} particles, {self._now.taken} observations, time={self.time:.10g})"
 
+    def _notices_gaps(self) -> bool:
+        return notices_gaps(self._model, self._params, self._context(self._now))
+
     def _origin(self) -> Origin:
         now, state = self._now, self.state
-        return Origin(self.time, now.gap, now.taken, now.covariates, (state.particles, state.log_weights))
+        return Origin(
+            self.time, now.gap, now.taken, now.covariates, now.labels, (state.particles, state.log_weights)
+        )
 
     def _arrival(self, y: Any, time: Any, covariates: Any) -> _Arrival:
         now = self._now
         if isinstance(y, Series):
             if time is not None:
                 raise ValueError("A pf.Series has its own times: leave out `time`.")
-            now = now._replace(time=y.t0) if now.time is None else now
-            now = now._replace(
-                covariates=arrivals.grown(now.covariates, clock_of(y).covariates, None, now.time)
-            )
-            y, time = y.values, y.times
+            now, time = arrivals.joined(now, clock_of(y))
+            y = y.values
+        elif are_dates(time):
+            time = (now.labels or Labels()).times_of(time)[()]
         is_batch = None if time is None else not isinstance(time, float) and np.ndim(time) > 0
         if is_batch is not None and not isinstance(time, float):
             time = as_times(np.atleast_1d(time), "`time`").reshape(np.shape(time))
@@ -231,6 +250,15 @@ class OnlineFilter:
 
     def _take(self, now: Progress, y: PyTree, time: float) -> tuple[Progress, Update]:
         gap = interval(self._model, now.time, time, now.covariates)
+        if (
+            self._model.max_dt is None
+            and now.taken
+            and not self._knows_of_gaps
+            and time - now.time > UNEVEN * now.gap
+        ):
+            self._knows_of_gaps = True
+            remedy = "If steps were skipped, give None for each."
+            check_skip(Skip("are uneven", False), self._model, self._params, self._context(now), remedy)
         arguments = self._setup, self._model, self._params, y, gap
         before = now.swarm if now.taken else start_swarm(*arguments)
         swarm, update = move_swarm(*arguments, before)

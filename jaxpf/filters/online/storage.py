@@ -1,5 +1,7 @@
 """An online filter's checkpoint."""
 
+import dataclasses
+import json
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +22,9 @@ from jaxpf.engine.archive import (
 )
 from jaxpf.engine.records import PyTree
 from jaxpf.engine.shapes import ModelError, layout
+from jaxpf.statespace.calendar import Calendar
 from jaxpf.statespace.covariates import Covariates
+from jaxpf.statespace.labels import Labels
 
 _KIND = "OnlineFilter"
 _FUNCTION = {"function": True}
@@ -47,13 +51,14 @@ class Progress(NamedTuple):
     like: PyTree = None
     """The shapes of an observation."""
     swarm: Any = None
+    labels: Labels | None = None
 
 
-def save(path: FilePath, call: Call, now: Progress) -> None:
+def save(path: FilePath, call: Call, now: Progress, notes: dict[str, Any]) -> None:
     """Write the file."""
     arrays = {"key": np.asarray(jax.random.key_data(call.key)), **to_arrays("swarm", now.swarm)}
     example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), now.like)
-    table = now.covariates
+    table, labels = now.covariates, now.labels or Labels()
     metadata = {
         "key": str(jax.random.key_impl(call.key)),
         "params": _outline(call.params, "params", arrays),
@@ -65,6 +70,10 @@ def save(path: FilePath, call: Call, now: Progress) -> None:
         "observation": _outline(example, "observation", arrays) if _is_plain(example) else None,
         "covariates": table and _outline((table.times, table.values), "covariates", arrays),
         "interpolation": table and table.interpolation,
+        "calendar": labels.calendar and dataclasses.asdict(labels.calendar),
+        "time_name": labels.time_name,
+        "columns": labels.columns,
+        "notes": json.loads(json.dumps(notes)),
     }
     write_archive(path, Archive(_KIND, metadata, arrays))
 
@@ -75,6 +84,7 @@ class Saved:
     def __init__(self, path: FilePath) -> None:
         self._path = path
         _, self._metadata, self._arrays = read_archive(path, _KIND)
+        self.notes: dict[str, Any] = self._metadata["notes"]
 
     def call(self, params: PyTree, given: dict[str, Any]) -> Call:
         """How to make the filter again, given what the file cannot hold."""
@@ -90,7 +100,9 @@ class Saved:
         saved, table = self._metadata, self._tree("covariates")
         covariates = table and Covariates(table[0], table[1], saved["interpolation"])
         like = layout(self._tree("observation"))
-        now = Progress(saved["time"], saved["num_observations"], saved["gap"], covariates, like)
+        calendar, columns = saved["calendar"] and Calendar(**saved["calendar"]), saved["columns"]
+        labels = Labels(calendar, None, saved["time_name"], columns and tuple(columns))
+        now = Progress(saved["time"], saved["num_observations"], saved["gap"], covariates, like, None, labels)
         if not now.taken:
             return now
         try:

@@ -1,17 +1,18 @@
 """What the Bayesian methods return."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxpf.engine.export import as_arviz, flat_variables
+from jaxpf.engine.export import as_arviz
 from jaxpf.engine.records import PyTree, describe, record, static
 from jaxpf.engine.shapes import ConvergenceWarning
 from jaxpf.inference.bayes.mixing import effective_size, r_hat
+from jaxpf.statespace import frames
 
 _WORST_R_HAT = 1.05
 _LEAST_EFFECTIVE_SIZE = 100
@@ -87,6 +88,13 @@ class Posterior:
             lines.append(f"Log evidence {self.log_evidence:.3f}, with error {self.log_evidence_error:.2g}.")
         return "\n".join(filter(None, [*lines, self.message]))
 
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each draw."""
+        axes = dict(zip(("chain", "draw"), map(np.arange, self._size()), strict=True))
+        return frames.table(
+            {name: draws.ravel() for name, draws in _entries(self.samples, 2)}, frames.product_index(axes)
+        )
+
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them, with any paths under the name "paths"."""
         variables = self.samples | ({} if self.paths is None else {"paths": self.paths})
@@ -129,8 +137,5 @@ def _some(labels: list[str]) -> str:
     return ", ".join(labels[:5]) + (", ..." if len(labels) > 5 else "")
 
 
-def _entries(tree: dict[str, PyTree], leading: int) -> Iterator[tuple[str, np.ndarray]]:
-    """Each scalar of the parameters, with a label."""
-    for name, array in flat_variables(tree).items():
-        for index in np.ndindex(array.shape[leading:]):
-            yield name + (str(list(index)) if index else ""), array[(..., *index)]
+def _entries(tree: dict[str, PyTree], leading: int) -> Iterable[tuple[str, np.ndarray]]:
+    return frames.entries(tree, "params", leading).items()

@@ -1,0 +1,132 @@
+"""The models that a command can name: ready-made ones, and those in a user's file."""
+
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+
+from jaxpf import models
+from jaxpf.cli.options import Request
+from jaxpf.cli.output import print_json
+from jaxpf.statespace.model import Model, constrained_names
+from jaxpf.statespace.names import suggestion
+
+
+class Entry(NamedTuple):
+    """A ready-made model."""
+
+    build: Callable[..., Model]
+    start: Callable[[np.ndarray], dict[str, float]] = lambda ys: {}
+    """Where a fit may start, from the values that are present."""
+    published: Mapping[str, float] = {}
+    """Values that serve unless others are given."""
+
+
+def _variances(ys: np.ndarray) -> dict[str, float]:
+    # A change has the level's variance plus twice the observation's.
+    return dict.fromkeys(["level_variance", "observation_variance"], float(np.var(np.diff(ys)) / 3))
+
+
+CATALOGUE = {
+    "ar1": Entry(models.ar1, lambda ys: {"phi": 0.5}),
+    "local-level": Entry(models.local_level, _variances),
+    "stochastic-volatility": Entry(
+        models.stochastic_volatility, lambda ys: {"phi": 0.9, "sigma": 0.3, "beta": float(ys.std())}
+    ),
+    "sir": Entry(models.sir),
+    "seir": Entry(models.seir),
+    "outbreak": Entry(models.outbreak),
+    "measles": Entry(models.measles, published=models.LONDON_MEASLES_PARAMS),
+    "cholera": Entry(models.cholera, published=models.DACCA_CHOLERA_PARAMS),
+}
+
+
+def find_entry(name: str) -> Entry:
+    """A ready-made model, or ``file.py:name``: a model, or a function that returns one."""
+    if (known := name.lower().replace("_", "-")) in CATALOGUE:
+        return CATALOGUE[known]
+    path, colon, attribute = name.rpartition(":")
+    if not colon:
+        raise ValueError(
+            f"There is no model {name!r}. {suggestion(name, CATALOGUE)} For your own, write file.py:name."
+        )
+    namespace = _run_file(Path(path))
+    if attribute not in namespace:
+        own = [key for key, value in namespace.items() if isinstance(value, Model)]
+        raise ValueError(f"{path} defines no {attribute!r}. {suggestion(attribute, own)}")
+    found = namespace[attribute]
+    return Entry(found if callable(found) else lambda: found)
+
+
+def build(entry: Entry, name: str, options: dict[str, Any]) -> Model:
+    """The model, given the values of --option."""
+    signature = inspect.signature(entry.build)
+    try:
+        signature.bind(**options)
+    except TypeError as error:
+        raise ValueError(f"{name} takes {_usage(entry) or 'no --option'}: {error}.") from None
+    try:
+        model = entry.build(**options)
+    except Exception as error:
+        raise ValueError(f"Building {name} failed with {type(error).__name__}: {error}") from error
+    if not isinstance(model, Model):
+        raise ValueError(f"{name} is a {type(model).__name__}, not a pf.Model.")
+    return model
+
+
+def list_models(request: Request) -> None:
+    """The ``models`` command."""
+    listing = {}
+    for name, entry in CATALOGUE.items():
+        needed = [
+            key
+            for key, value in inspect.signature(entry.build).parameters.items()
+            if value.default is value.empty
+        ]
+        model = entry.build(**dict.fromkeys(needed, 1))
+        constrained = [each for key in model.constraints for each in constrained_names(key)]
+        listing[name] = {
+            "description": (inspect.getdoc(entry.build) or "").partition("\n")[0],
+            "parameters": list(dict.fromkeys([*entry.published, *constrained, *model.defaults])),
+            "defaults": {**model.defaults, **entry.published},
+            "options": list(inspect.signature(entry.build).parameters),
+        }
+    if request.json:
+        print_json(listing)
+        return
+    for name, facts in listing.items():
+        values: Any = facts["defaults"]
+        shown = (f"{each}={values[each]:g}" if each in values else each for each in facts["parameters"])
+        lines = [facts["description"], f"--param {', '.join(shown)}", _usage(CATALOGUE[name])]
+        click.echo(
+            "\n".join([name, *(click.wrap_text(str(line), 100, "  ", "      ") for line in lines if line)])
+        )
+
+
+def _usage(entry: Entry) -> str:
+    names = inspect.signature(entry.build).parameters.items()
+    shown = ", ".join(
+        name if value.default is value.empty else f"{name}={value.default}" for name, value in names
+    )
+    return shown and f"--option {shown}"
+
+
+def _run_file(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise ValueError(f"There is no file {path}.")
+    # As for a script, so that it can import its neighbours.
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        return runpy.run_path(str(path), run_name=path.stem)
+    except Exception as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
+        ]
+        place = f" on line {lines[-1]}" if lines else ""
+        raise ValueError(f"{path} failed{place} with {type(error).__name__}: {error}") from error

@@ -1,0 +1,133 @@
+"""From a command's words to a model, its parameters and its data."""
+
+import json
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpf import datasets, models
+from jaxpf.cli import catalogue
+from jaxpf.cli.messages import tell
+from jaxpf.cli.options import Request
+from jaxpf.io.reader import read_series
+from jaxpf.statespace.model import Model
+from jaxpf.statespace.series import Series, without_first
+
+_BUNDLED = {
+    "nile": datasets.nile,
+    "london-measles": datasets.london_measles,
+    "dacca-cholera": datasets.dacca_cholera,
+}
+_SPELLING = ("missing", "decimal", "day_first", "date_format", "weeks", "separator", "header", "encoding")
+
+
+class Job(NamedTuple):
+    """The leading arguments of the library's calls."""
+
+    key: jax.Array
+    model: Model
+    params: dict[str, Any]
+    data: Any
+
+
+def load(request: Request, guess: bool = False) -> Job:
+    """With ``guess``, a ready-made model's parameters that were not given get rough values."""
+    entry, options = catalogue.find_entry(request.model), model_options(request)
+    params, data = given_params(request, entry), None if request.data is None else _read(request)
+    if data is not None and (values := np.asarray(jax.tree.leaves(data.values)[0], float)).ndim == 1:
+        if entry.build is models.local_level and "initial_mean" not in options:
+            first = int(np.isnan(values).argmin())
+            options["initial_mean"], data = values[first], without_first(data, first + 1)
+            tell(
+                f"The level starts at the first value, {values[first]:g}, and the likelihood is that of the "
+                "rest."
+            )
+        params = (entry.start(values[~np.isnan(values)]) if guess else {}) | params
+    return Job(jax.random.key(request.seed), catalogue.build(entry, request.model, options), params, data)
+
+
+def model_options(request: Request) -> dict[str, Any]:
+    """The values of --option: numbers where they look like numbers."""
+    return {name: _literal(text) for name, text in pairs(request.option, "--option").items()}
+
+
+def given_params(request: Request, entry: catalogue.Entry) -> dict[str, Any]:
+    """--param, over --params, over any published values."""
+    params: dict[str, Any] = dict(entry.published)
+    if request.params:
+        try:
+            stored = json.loads(Path(request.params).read_bytes())
+            params |= {name: np.asarray(value, float) for name, value in stored.get("params", stored).items()}
+        except (ValueError, TypeError, AttributeError) as error:
+            raise ValueError(f"{request.params} is not a JSON object of numbers: {error}") from None
+    for name, text in pairs(request.param, "--param").items():
+        values = numbers(text, ",", f"--param {name}")
+        if len(values) == 2 and text.replace(",", "").lstrip("-").isdigit():
+            tell(f"--param {name} is read as the two numbers {values}. Decimals take a point.")
+        params[name] = values[0] if len(values) == 1 else np.array(values)
+    return params
+
+
+def filter_options(request: Request) -> dict[str, Any]:
+    """Those that every filter takes."""
+    return request.chosen("ess_threshold", "resampling", "proposal", "on_invalid")
+
+
+def row_options(request: Request) -> dict[str, Any]:
+    """Those of the reader that say what a row means."""
+    options = request.chosen(*_SPELLING, "time", columns="column", covariates="covariate")
+    return options | ({"time": False} if request.time == ("none",) else {})
+
+
+def start_time(request: Request) -> Any:
+    """--t0, as a number or a date."""
+    return None if request.t0 is None else _literal(request.t0)
+
+
+def pairs(items: Iterable[str], flag: str) -> dict[str, str]:
+    """NAME=VALUE items as a dict."""
+    found: dict[str, str] = {}
+    for item in items:
+        name, equals, text = (part.strip() for part in item.partition("="))
+        if not (name and equals and text) or name in found:
+            raise ValueError(f"{flag} takes NAME=VALUE, once for each name, and cannot use {item!r}.")
+        found[name] = text
+    return found
+
+
+def numbers(text: str, separator: str, flag: str, count: int | None = None) -> list[float]:
+    """Finite numbers, each of which may be a fraction such as 1/7."""
+    values = [_literal(part) for part in text.split(separator)]
+    if count not in (None, len(values)) or not all(
+        not isinstance(value, str) and math.isfinite(value) for value in values
+    ):
+        wanted = "numbers" if count is None else f"{count} numbers joined by {separator!r}"
+        raise ValueError(f"{flag} needs {wanted}, not {text!r}.")
+    return [float(value) for value in values]
+
+
+def _literal(text: str) -> Any:
+    top, slash, bottom = text.partition("/")
+    try:
+        value = float(top) / float(bottom) if slash else float(text)
+    except (ValueError, ZeroDivisionError):
+        return text
+    return int(value) if value.is_integer() else value
+
+
+def _read(request: Request) -> Series:
+    options = row_options(request) | request.chosen(
+        "unit", "origin", "gaps", "repeats", "empty_rows", "sheet", "max_bytes"
+    )
+    if request.data in _BUNDLED and not Path(request.data).exists():
+        if options or request.t0:
+            raise ValueError(f"The bundled series {request.data} takes none of the options for files.")
+        return _BUNDLED[request.data]()
+    series = read_series(request.data, t0=start_time(request), **options)
+    for note in series.notes:
+        tell(note)
+    return series

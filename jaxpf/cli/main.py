@@ -1,0 +1,149 @@
+"""The ``jaxpf`` command. Nothing here loads JAX, so that help comes at once."""
+
+import importlib
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+import jaxpf
+from jaxpf.cli import options as shared
+from jaxpf.cli.messages import in_flags, tell
+
+
+def _run(module: str, function: str, given: dict[str, Any]) -> None:
+    """Load a command's work, and turn bad input into a short message."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {in_flags(str(message))}")
+        try:
+            importlib.import_module("jaxpf.cli.startup").prepare()
+            getattr(importlib.import_module(f"jaxpf.cli.{module}"), function)(shared.Request(given))
+        except BrokenPipeError:
+            # The reader has gone, as `head` does. Python would complain again when it flushes.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+            if os.environ.get("JAXPF_TRACEBACK"):
+                raise
+            text = (
+                f"{error.filename}: {error.strerror}."
+                if isinstance(error, OSError) and error.filename
+                else in_flags(str(error))
+            )
+            raise click.ClickException(text) from None
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110}
+)
+@click.version_option(jaxpf.__version__, prog_name="jaxpf")
+def main() -> None:
+    """Particle filtering of a series in a file.
+
+    MODEL is a name from `jaxpf models`, or my_model.py:name. DATA is a CSV, TSV, text or xlsx file, - for
+    standard input, or a bundled series: nile, london-measles or dacca-cholera.
+    """
+
+
+@main.command()
+@shared.as_json
+def models(**given: Any) -> None:
+    """List the ready-made models."""
+    _run("catalogue", "list_models", given)
+
+
+@main.command()
+@shared.model
+@click.option("--length", type=click.IntRange(1), default=100, help="How many observations.")
+@click.option("--like", "data", metavar="DATA", help="Take the times and covariates of a series instead.")
+@shared.file
+@shared.results
+def simulate(**given: Any) -> None:
+    """Simulate states and observations."""
+    _run("states", "simulate", given)
+
+
+@main.command("filter")
+@shared.problem
+@click.option("--smooth", is_flag=True, help="Give the states given all the data.")
+def filter_(**given: Any) -> None:
+    """Estimate the likelihood and the hidden states."""
+    _run("states", "filter_", given)
+
+
+@main.command()
+@shared.problem
+@click.option("--grid", multiple=True, required=True, metavar="NAME=LOW:HIGH:COUNT", help="Or NAME=A,B,C.")
+@click.option("--replicates", type=click.IntRange(1), default=1, help="Filters at each point.")
+def surface(**given: Any) -> None:
+    """Map the likelihood over a grid of parameters."""
+    _run("parameters", "surface", given)
+
+
+@main.command()
+@shared.problem
+@shared.free
+@click.option(
+    "--method",
+    type=click.Choice(["auto", "gradient", "iterated-filtering", "derivative-free"]),
+    default="auto",
+)
+@click.option("--box", multiple=True, metavar="NAME=LOW:HIGH", help="Draw starts from a range.")
+@click.option("--starts", type=click.IntRange(1), help="Searches by iterated filtering.")
+@click.option("--iterations", type=click.IntRange(1), help="Passes of iterated filtering.")
+@shared.checkpoint
+def fit(**given: Any) -> None:
+    """Maximise the likelihood. --param gives starting values."""
+    _run("parameters", "fit", given)
+
+
+@main.command()
+@shared.problem_with(None)
+@shared.free
+@click.option(
+    "--prior",
+    multiple=True,
+    metavar="NAME=LAW(A,B)",
+    help="normal, lognormal, uniform, beta or gamma (shape, rate).",
+)
+@click.option("--method", type=click.Choice(["pmmh", "particle-gibbs", "smc2"]), default="pmmh")
+@click.option("--samples", type=click.IntRange(1), default=1000, help="Draws to keep from each chain.")
+@click.option("--warmup", type=click.IntRange(0), default=500)
+@click.option("--chains", type=click.IntRange(1), default=4)
+@shared.checkpoint
+def sample(**given: Any) -> None:
+    """Sample the posterior of the parameters. A bounded one's prior is uniform by default."""
+    _run("parameters", "sample", given)
+
+
+@main.command()
+@shared.problem
+@click.option("--horizon", type=click.IntRange(1), default=10, help="How many observations ahead.")
+@click.option("--paths", type=click.IntRange(2), default=10_000, help="How many futures to simulate.")
+@click.option(
+    "--scenario",
+    multiple=True,
+    metavar="LABEL:NAME=VALUE",
+    help="Or LABEL:NAME*=FACTOR. Commas join changes.",
+)
+def forecast(**given: Any) -> None:
+    """Filter the series, and predict what follows."""
+    _run("states", "forecast", given)
+
+
+@main.command()
+@shared.model
+@click.argument("data", default="-")
+@shared.filtering(10_000)
+@shared.rows
+@click.option(
+    "--step", type=click.FloatRange(0, min_open=True), default=1.0, help="The usual time between rows."
+)
+@click.option("--skip-impossible", is_flag=True, help="Take a row that no particle explains for missing.")
+@shared.checkpoint
+@shared.as_json
+@shared.out
+def stream(**given: Any) -> None:
+    """Answer each row as it arrives. With --checkpoint, resume and pass over the rows already seen."""
+    _run("stream", "stream", given)

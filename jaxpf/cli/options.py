@@ -1,0 +1,127 @@
+"""The options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+
+class Request:
+    """A command's options as attributes. One that the command lacks is None."""
+
+    def __init__(self, given: dict[str, Any]) -> None:
+        self._given = given
+
+    def __getattr__(self, name: str) -> Any:
+        return self._given.get(name)
+
+    def chosen(self, *names: str, **renamed: str) -> dict[str, Any]:
+        """Those that have a value, by the library's names."""
+        found = {new: self._given.get(old) for new, old in ({name: name for name in names} | renamed).items()}
+        return {name: value for name, value in found.items() if value is not None and value != ()}
+
+
+def _all(*decorators: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def _count(text: Any) -> int:
+    if not (number := float(text)).is_integer() or number < 1:
+        raise ValueError(f"{text} is not a positive whole number.")
+    return int(number)
+
+
+def _in_a_folder(context: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
+    """Found out now, and not after a long run."""
+    if path is not None and not path.resolve().parent.is_dir():
+        raise click.BadParameter(f"there is no folder {path.parent}.")
+    return path
+
+
+def _destination(name: str, text: str) -> Decorator:
+    kind = click.Path(dir_okay=False, writable=True, path_type=Path)
+    return click.option(name, type=kind, callback=_in_a_folder, help=text)
+
+
+as_json = click.option("--json", is_flag=True, help="Print JSON in place of a summary.")
+out = _destination("--out", "Write a CSV table.")
+checkpoint = _destination("--checkpoint", "Save the run here, and resume from it.")
+results = _all(
+    as_json,
+    out,
+    _destination("--plot", "Save a figure: PNG, PDF or SVG."),
+    click.option("--show", metavar="NAME", help="The entry to draw in it, if there are several."),
+)
+free = click.option(
+    "--free", multiple=True, metavar="NAME", help="A parameter to estimate; by default, all with a start."
+)
+model = _all(
+    click.argument("model"),
+    click.option("--param", multiple=True, metavar="NAME=VALUE", help="A parameter. Commas make a vector."),
+    click.option("--params", metavar="FILE", help="Parameters from JSON, such as `fit --json` prints."),
+    click.option("--option", multiple=True, metavar="NAME=VALUE", help="An argument that builds the model."),
+    click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0),
+)
+rows = _all(
+    click.option("--column", multiple=True, metavar="NAME", help="The observations; several make a vector."),
+    click.option("--time", multiple=True, metavar="NAME", help="The time, or its parts; none for no time."),
+    click.option("--covariate", multiple=True, metavar="NAME"),
+    click.option(
+        "--unit", help="The unit of time for dates: second, minute, hour, day, week, month, quarter or year."
+    ),
+    click.option("--t0", metavar="TIME", help="The time or date of the initial state."),
+    click.option(
+        "--gaps", type=click.Choice(["fill", "steps"]), help="Skipped times are missing, or rows are steps."
+    ),
+    click.option("--missing", multiple=True, metavar="MARK", help="A further mark of a missing value."),
+    click.option("--decimal", type=click.Choice([".", ","])),
+    click.option("--day-first/--month-first", default=None, help="How to read 1/2/2020."),
+    click.option("--date-format", metavar="FORMAT", help="As for strptime."),
+    click.option("--weeks", type=click.Choice(["iso", "mmwr"])),
+    click.option("--separator", metavar="CHARACTER", help="Or tab, or space."),
+    click.option("--header", type=click.IntRange(1), metavar="LINE", help="The line of the columns' names."),
+    click.option("--encoding"),
+)
+file = _all(
+    rows,
+    click.option("--origin", metavar="DATE", help="The date of time 0."),
+    click.option(
+        "--repeats", type=click.Choice(["keep", "sum", "mean", "first", "last"]), help="For rows of one time."
+    ),
+    click.option("--empty-rows", type=click.Choice(["skip", "missing"]), help="In a file without times."),
+    click.option("--sheet", metavar="NAME"),
+    click.option("--max-bytes", type=_count, metavar="COUNT", help="The largest input; 256 MiB by default."),
+)
+
+
+def filtering(particles: int | None) -> Decorator:
+    """The options of a filter. Without a default count, the command finds one."""
+    return _all(
+        click.option("--particles", type=_count, metavar="COUNT", default=particles),
+        click.option(
+            "--ess-threshold", type=click.FloatRange(0, 1), help="Resample below this share; 0.5 by default."
+        ),
+        click.option(
+            "--resampling", type=click.Choice(["systematic", "stratified", "residual", "multinomial"])
+        ),
+        click.option("--proposal", type=click.Choice(["optimal", "linearised"])),
+        click.option(
+            "--on-invalid", type=click.Choice(["raise", "drop"]), help="For particles that give NaN."
+        ),
+    )
+
+
+def problem_with(particles: int | None) -> Decorator:
+    """A model, its data, a filter and the results."""
+    return _all(model, click.argument("data"), filtering(particles), results, file)
+
+
+problem = problem_with(10_000)

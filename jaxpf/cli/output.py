@@ -1,0 +1,111 @@
+"""What a command prints and writes."""
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+from jaxpf.cli.messages import tell
+from jaxpf.cli.options import Request
+from jaxpf.statespace.calendar import spell
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_PRINTED_ROWS = 30
+
+
+def report(
+    request: Request,
+    facts: Mapping[str, Any],
+    summary: str,
+    table: pd.DataFrame,
+    *panels: Callable[[Any], Any],
+) -> None:
+    """Print the result before any file, so that a failure to write one loses nothing."""
+    if request.json:
+        print_json(facts)
+    else:
+        click.echo(summary)
+    if request.out:
+        request.out.write_text(as_csv(table), encoding="utf-8")
+        tell(f"Wrote {request.out}.")
+    if request.plot:
+        figure = _pyplot().figure(figsize=(9, 1 + 2.8 * len(panels)), layout="constrained")
+        for number, draw in enumerate(panels, 1):
+            draw(figure.add_subplot(len(panels), 1, number))
+        figure.savefig(request.plot, dpi=130)
+        tell(f"Wrote {request.plot}.")
+
+
+def check_destinations(request: Request) -> None:
+    """Refuse, before a long run, a file that could not or must not be written."""
+    inputs = [request.data, request.params, request.model.rpartition(":")[0]]
+    written = [path for path in (request.out, request.plot, request.checkpoint) if path]
+    for number, path in enumerate(written):
+        if any(
+            other and path.resolve() == type(path)(other).resolve() for other in (*inputs, *written[:number])
+        ):
+            raise ValueError(f"{path} is named twice, and would be overwritten. Choose another file.")
+    if request.plot and request.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg, not {request.plot}.")
+    if request.plot:
+        _pyplot()
+
+
+def print_json(facts: Mapping[str, Any]) -> None:
+    """On one line. JSON has no such numbers, so infinities are strings and NaN is null."""
+    click.echo(json.dumps(_plain(facts), allow_nan=False))
+
+
+def columns_of(table: pd.DataFrame) -> dict[str, Any]:
+    """A table, index included, for JSON."""
+    return {str(name): column.to_numpy() for name, column in _flat(table).items()}
+
+
+def as_csv(table: pd.DataFrame, header: bool = True) -> str:
+    """With an apostrophe before any text that a spreadsheet would run as a formula."""
+    flat = _flat(table).rename(columns=_defused)
+    for name in flat.select_dtypes(exclude=["number", "bool", "datetime"]):
+        flat[name] = flat[name].map(_defused)
+    return flat.to_csv(index=False, header=header, lineterminator="\n")
+
+
+def as_text(table: pd.DataFrame) -> str:
+    """A table for people."""
+    return _flat(table).to_string(
+        index=False, max_rows=_PRINTED_ROWS, float_format=lambda value: f"{value:.6g}"
+    )
+
+
+def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    return table.rename(columns={name: f"{name}_value" for name in table.index.names}).reset_index()
+
+
+def _defused(text: Any) -> Any:
+    is_formula = isinstance(text, str) and text.lstrip().startswith(_FORMULA_STARTS)
+    return f"'{text}" if is_formula else text
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item) for name, item in value.items()}
+    if isinstance(value, np.datetime64):
+        return spell(value)
+    if isinstance(value, list | tuple) or np.ndim(value) > 0:
+        return [_plain(item) for item in (value if isinstance(value, list | tuple) else np.asarray(value))]
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value
+
+
+def _pyplot() -> Any:
+    # Imported here because it is optional. jaxpf.plot says how to install it.
+    import jaxpf.plot  # noqa: F401, I001
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    return plt

@@ -1,0 +1,105 @@
+"""The commands about parameters: surface, fit and sample."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxpf as pf
+from jaxpf.cli import inputs, priors
+from jaxpf.cli.messages import tell
+from jaxpf.cli.options import Request
+from jaxpf.cli.output import as_text, check_destinations, columns_of, report
+from jaxpf.cli.states import LEVELS, state_panels
+from jaxpf.engine.records import describe
+
+
+def surface(request: Request) -> None:
+    """The ``surface`` command."""
+    check_destinations(request)
+    grid = {name: _axis(name, text) for name, text in inputs.pairs(request.grid, "--grid").items()}
+    options = inputs.filter_options(request) | request.chosen("replicates")
+    result = pf.likelihood_surface(*inputs.load(request), request.particles, grid=grid, **options)
+    table = result.to_dataframe()
+    highest = table["log_likelihood"].max()
+    summary = f"{as_text(table)}\nHighest log-likelihood {highest:.3f}, at {describe(result.best)}."
+    facts = {"log_likelihood": highest, "params": result.best, "table": columns_of(table)}
+    report(request, facts, summary, table, lambda ax: pf.plot.surface(result, ax=ax))
+
+
+def fit(request: Request) -> None:
+    """The ``fit`` command."""
+    check_destinations(request)
+    job, filtering = inputs.load(request, guess=True), inputs.filter_options(request)
+    box = {
+        name: inputs.numbers(text, ":", f"--box {name}", 2)
+        for name, text in inputs.pairs(request.box, "--box").items()
+    }
+    options = request.chosen("free", "checkpoint", num_starts="starts", num_iterations="iterations")
+    options |= {"method": request.method.replace("-", "_"), "box": box or None}
+    result = pf.mle(job.key, job.model, job.params, job.data, request.particles, **options, **filtering)
+    table = result.to_dataframe()
+    fields = (
+        "log_likelihood log_likelihood_error aic params standard_errors converged message method interrupted"
+    )
+    facts = {name: getattr(result, name) for name in fields.split()} | {"notes": job.data.notes}
+    summary = (
+        f"{as_text(table)}\nLog-likelihood {result.log_likelihood:.3f} (error "
+        f"{result.log_likelihood_error:.2g}), "
+        f"AIC {result.aic:.2f}, by {result.method.replace('_', ' ')}.\n"
+        f"{'Converged.' if result.converged else 'Not converged.'} {result.message}"
+    )
+    panels = []
+    if request.plot:
+        job = job._replace(params=result.params)
+        panels = state_panels(
+            request, pf.particle_filter(*job, request.particles, quantiles=LEVELS, **filtering), job
+        )
+    report(request, facts, summary, table, *panels, lambda ax: pf.plot.trace(result, ax=ax))
+
+
+def sample(request: Request) -> None:
+    """The ``sample`` command."""
+    check_destinations(request)
+    job, filtering = inputs.load(request, guess=True), inputs.filter_options(request)
+    free = list(request.free or job.params)
+    options = request.chosen("checkpoint", num_samples="samples", num_chains="chains") | filtering
+    options |= {"free": free, "log_prior": priors.log_prior(request.prior, job.model, free)}
+    options |= {} if request.method == "smc2" else {"num_warmup": request.warmup}
+    if request.method == "particle-gibbs" and filtering:
+        raise ValueError(f"Particle Gibbs has a filter of its own, and takes no {list(filtering)}.")
+    count = request.particles or (
+        50 if request.method == "particle-gibbs" else pf.tune_num_particles(*job, **filtering)
+    )
+    tell(f"Sampling with {count:,} particles.")
+    result = getattr(pf, request.method.replace("-", "_"))(*job, count, **options)
+    table = result.to_dataframe()
+    fields = "r_hat ess acceptance_rate log_evidence log_evidence_error message method interrupted"
+    facts = {name: getattr(result, name) for name in fields.split()} | {
+        "num_particles": count,
+        "notes": job.data.notes,
+    }
+    facts["mean"], facts["sd"] = (
+        jax.tree.map(
+            lambda draws, statistic=statistic: statistic(np.asarray(draws, float), axis=(0, 1)),
+            result.samples,
+        )
+        for statistic in (np.mean, np.std)
+    )
+    names = [request.show] if request.show else list(table)[:6]
+    report(
+        request,
+        facts,
+        result.summary(),
+        table,
+        *(lambda ax, name=name: pf.plot.trace(result, name=name, ax=ax) for name in names),
+    )
+
+
+def _axis(name: str, text: str) -> Any:
+    if ":" not in text:
+        return np.array(inputs.numbers(text, ",", f"--grid {name}"))
+    low, high, count = inputs.numbers(text, ":", f"--grid {name}", 3)
+    if not count.is_integer() or not 1 <= count <= 10**6:
+        raise ValueError(f"--grid {name} ends in the number of points, from 1 to a million, not {count:g}.")
+    return np.linspace(low, high, int(count))

@@ -1,0 +1,67 @@
+"""Text in a known format as dates, NaT where it does not fit."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpf.io.errors import DataError
+
+_DATE = "datetime64[us]"
+
+
+def assembled(years: np.ndarray, months: np.ndarray, days: Any) -> np.ndarray:
+    """From whole numbers."""
+    first = ((years - 1970) * 12 + months - 1).astype("datetime64[M]")
+    dates = first + (np.asarray(days) - 1).astype("timedelta64[D]")
+    exists = (months >= 1) & (months <= 12) & (dates.astype("datetime64[M]") == first)
+    return np.where(exists, dates, np.datetime64("NaT", "D")).astype(_DATE)
+
+
+def convert_alike(cells: np.ndarray, shape: str, form: str) -> np.ndarray:
+    """Cells of one shape have their digits in the same places. Reading those is far faster than strptime."""
+    codes, spans = re.findall("%(.)", form), [found.span() for found in re.finditer("0+", shape)]
+    if not (shape.isascii() and set(codes) <= set("YmdHMS") and len(codes) == len(spans)):
+        return convert(cells, form)
+    digits = np.frombuffer("".join(cells).encode(), np.uint8).reshape(len(cells), -1) - ord("0")
+    field = {
+        code: digits[:, start:end] @ 10 ** np.arange(end - start)[::-1]
+        for code, (start, end) in zip(codes, spans, strict=True)
+    }
+    hour, minute, second = (field.get(code, np.zeros(1, int)) for code in "HMS")
+    seconds = 3600 * hour + 60 * minute + second
+    dates = assembled(field["Y"], field["m"], field.get("d", 1)) + seconds.astype("timedelta64[s]")
+    return np.where((seconds <= 86_400) & (minute < 60) & (second < 60), dates, np.datetime64("NaT", "us"))
+
+
+def convert(cells: np.ndarray, form: str) -> np.ndarray:
+    """Cells in any one format."""
+    if "%z" in form:
+        return _convert_zoned(cells, form)
+    if "t%" in form:
+        cells, form = np.array("\n".join(cells).upper().split("\n"), object), form.replace("t%", "T%")
+    try:
+        dates = pd.to_datetime(cells, format=form, errors="coerce", cache=False)
+    except (ValueError, re.error) as error:
+        raise DataError(f"{form!r} is not a `date_format`: {error}") from None
+    if "%y" in form:
+        latest = datetime.date.today().year + 1
+        dates = dates.where(~(dates.year > latest), dates - pd.DateOffset(years=100))
+    return dates.to_numpy().astype(_DATE)
+
+
+def _convert_zoned(cells: np.ndarray, form: str) -> np.ndarray:
+    """In UTC, so that an hour is an hour when the clocks change."""
+    upper = np.array("\n".join(cells).upper().split("\n"), object)
+    dates = pd.to_datetime(upper, format=form.replace("t%", "T%"), errors="coerce", utc=True)
+    local = pd.to_datetime(
+        pd.Series(upper).str.replace(r" ?(Z|[-+]\d\d:?(\d\d)?)$", "", regex=True),
+        format=form.replace("t%", "T%").removesuffix("%z").rstrip(),
+        errors="coerce",
+    )
+    # But local midnights stand for days.
+    if (local == local.dt.normalize()).all():
+        return local.to_numpy().astype(_DATE)
+    return dates.tz_convert(None).to_numpy().astype(_DATE)

@@ -1,0 +1,156 @@
+"""A column of text as dates."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpf.io import spellings
+from jaxpf.io.cells import joined
+from jaxpf.io.conversion import assembled, convert, convert_alike
+from jaxpf.io.errors import DataError
+from jaxpf.io.table import Table
+from jaxpf.statespace.calendar import spell
+
+_DATE = "datetime64[us]"
+# 1970-01-01 was a Thursday. ISO weeks start on Monday, and the CDC's MMWR weeks on Sunday.
+_DAYS_SINCE_WEEK_START = {"iso": 3, "mmwr": 4}
+
+
+def parse_dates(
+    table: Table, column: int, day_first: bool | None, date_format: str | None, weeks: str | None
+) -> np.ndarray:
+    """The dates of a column, in whichever one order of day and month fits all of it."""
+    cells = table.cells(column)
+    if date_format is not None:
+        return _required(table, column, convert(np.array(cells, object), date_format), f"fit {date_format!r}")
+    text = spellings.normalise(joined(cells))
+    cells = text.split("\n")
+    if spellings.WEEK.fullmatch(cells[0]):
+        year, week, day = _fields(table, column, cells, spellings.WEEK).T
+        return week_dates(table, column, year, week, weeks or "iso") + np.maximum(day - 1, 0).astype(
+            "timedelta64[D]"
+        )
+    if spellings.QUARTER.fullmatch(cells[0]):
+        fields = _fields(table, column, cells, spellings.QUARTER)
+        return month_dates(table, column, fields[:, 0] + fields[:, 3], 3 * (fields[:, 1] + fields[:, 2]) - 2)
+    kinds, shapes = pd.factorize(np.array(spellings.shapes(text).split("\n"), object))
+    options, column_text = [spellings.readings(shape) for shape in shapes], np.array(cells, object)
+    orders = [order for order in ("day", "month", "year") if any(order in option for option in options)]
+    if orders and day_first is not None:
+        orders = ["day" if day_first else "month"]
+
+    def read(order: str) -> np.ndarray:
+        dates = np.full(len(cells), np.datetime64("NaT", "us"))
+        for kind, option in enumerate(options):
+            if form := option.get(order, option.get("")):
+                dates[kinds == kind] = convert_alike(column_text[kinds == kind], shapes[kind], form)
+        return dates
+
+    if any("%y" in form for option in options for form in option.values()):
+        table.note("Years of two digits were put in the last hundred years.")
+    if any(option.get("", "").endswith("%y") and "%d" not in option[""] for option in options):
+        _require_months(table, column, cells)
+    found = {}
+    for order in orders or [""]:
+        found[order] = dates = read(order)
+        # A day above 12 rules the opposite order out, without reading the column again.
+        if (
+            len(orders) == 2
+            and not np.isnat(dates).any()
+            and (dates - dates.astype("datetime64[M]") >= np.timedelta64(12, "D")).any()
+        ):
+            return dates
+    return _only_reading(table, column, found, "." in shapes[0].partition(":")[0])
+
+
+def month_dates(
+    table: Table, column: int, years: np.ndarray, months: np.ndarray, days: Any = 1
+) -> np.ndarray:
+    """From whole numbers. ``column`` is blamed for a date that does not exist."""
+    return _required(table, column, assembled(years, months, days), "make a date")
+
+
+def week_dates(
+    table: Table, column: int, years: np.ndarray, weeks: np.ndarray, system: str | None
+) -> np.ndarray:
+    """The first day of each week. Without a system, it takes the one that fits, or has fewer gaps."""
+    found = {
+        name: _week_starts(years, weeks, name) for name in ([system] if system else _DAYS_SINCE_WEEK_START)
+    }
+    fitting = {name: dates for name, dates in found.items() if not np.isnat(dates).any()}
+    if not fitting:
+        _required(table, column, next(iter(found.values())), "name a week of its year under this `weeks`")
+    gaps = {name: np.diff(np.sort(dates)) for name, dates in fitting.items()}
+    if len(gaps) == 2 and (differ := gaps["iso"] != gaps["mmwr"]).any():
+        fitting = {
+            name: fitting[name] for name in gaps if (gaps[name][differ] == np.timedelta64(7, "D")).all()
+        }
+        if len(fitting) != 1:
+            row = np.argsort(found["iso"])[differ.argmax() + 1]
+            raise DataError(
+                f"{table.where(row, column)} differs between ISO and MMWR weeks. Give `weeks`: 'iso' or "
+                "'mmwr'."
+            )
+    name = next(iter(fitting))
+    table.note(f"Weeks were read as {name.upper()} weeks, and dated by their first days.")
+    return fitting[name]
+
+
+def _week_starts(years: np.ndarray, weeks: np.ndarray, system: str) -> np.ndarray:
+    def first_week(years: np.ndarray) -> np.ndarray:
+        """In both systems it is the one that holds 4 January."""
+        fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64) + 3
+        return fourth - (fourth + _DAYS_SINCE_WEEK_START[system]) % 7
+
+    days = first_week(years) + 7 * (weeks - 1)
+    exists = (weeks >= 1) & (days < first_week(years + 1))
+    return np.where(exists, days.astype("datetime64[D]"), np.datetime64("NaT", "D")).astype(_DATE)
+
+
+def _fields(table: Table, column: int, cells: list[str], pattern: re.Pattern[str]) -> np.ndarray:
+    matches = list(map(pattern.fullmatch, cells))
+    if None in matches:
+        raise DataError(f"{table.where(matches.index(None), column)} is not written like the first time.")
+    return np.array([[int(field or 0) for field in found.groups()] for found in matches if found])
+
+
+def _require_months(table: Table, column: int, cells: list[str]) -> None:
+    if len(cells) > 1 and cells[0][:3] == cells[1][:3]:
+        raise DataError(
+            f"{table.where(0, column)} could be a day or a year of that month. Give `date_format`."
+        )
+
+
+def _required(table: Table, column: int, dates: np.ndarray, what: str) -> np.ndarray:
+    if np.isnat(dates).any():
+        raise DataError(f"{table.where(np.isnat(dates).argmax(), column)} does not {what}.")
+    return dates
+
+
+def _only_reading(table: Table, column: int, found: dict[str, np.ndarray], is_dotted: bool) -> np.ndarray:
+    whole = {order: dates for order, dates in found.items() if not np.isnat(dates).any()}
+    if not whole:
+        furthest = max(found.values(), key=lambda dates: np.isnat(dates).argmax())
+        _required(
+            table, column, furthest, "read as a date like the others. Correct it, or give `date_format`"
+        )
+    # Days change faster than years, so the right reading of 13/01/20 spans the shorter time.
+    if (
+        len(whole) > 1
+        and "year" in whole
+        and np.ptp(whole["year"]) >= min(np.ptp(whole[o]) for o in whole if o != "year")
+    ):
+        del whole["year"]
+    first, *others = whole.values()
+    for other in (other for other in others if (other != first).any()):
+        if is_dotted and list(whole) == ["day", "month"]:
+            table.note("Dates with points were read as day.month.year.")
+            break
+        row = (other != first).argmax()
+        option = "`date_format`" if "year" in whole else "`day_first`: true or false"
+        raise DataError(
+            f"{table.where(row, column)} could be {spell(first[row])} or {spell(other[row])}. Give {option}."
+        )
+    return first

@@ -1,0 +1,180 @@
+"""From a file to a `Series`."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpf.io import sources
+from jaxpf.io.cells import MISSING
+from jaxpf.io.columns import find_columns, flat, gather, only_column
+from jaxpf.io.errors import DataError
+from jaxpf.io.numbers import parse_numbers
+from jaxpf.io.table import Table, read_table
+from jaxpf.io.time_columns import Spelling, choose_time, parse_time
+from jaxpf.statespace.calendar import as_unit, spell
+from jaxpf.statespace.covariates import Covariates
+from jaxpf.statespace.labels import Labels
+from jaxpf.statespace.series import Series, clock_of
+
+_CHOICES = {
+    "decimal": (".", ","),
+    "day_first": (True, False),
+    "weeks": ("iso", "mmwr"),
+    "repeats": ("keep", "sum", "mean", "first", "last"),
+    "empty_rows": ("skip", "missing"),
+}
+
+
+def read_series(
+    path: Any,
+    time: Any = None,
+    columns: Any = None,
+    *,
+    covariates: Sequence[str] = (),
+    unit: str | None = None,
+    origin: Any = None,
+    t0: Any = None,
+    gaps: str | None = None,
+    repeats: str | None = None,
+    empty_rows: str | None = None,
+    missing: Iterable[Any] = (),
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    date_format: str | None = None,
+    weeks: str | None = None,
+    separator: str | None = None,
+    header: int | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    max_bytes: float = sources.MAX_BYTES,
+) -> Series:
+    """Read a series from CSV, TSV, space-separated text or xlsx. Its ``notes`` say what was done.
+
+    What a file leaves open raises a `DataError` that names the line, and the option that settles it.
+    ``unit``, ``origin``, ``t0`` and ``gaps`` are as in `Series`.
+
+    Args:
+        path: A path, ``"-"`` for standard input, or an open file.
+        time: The time's column; several, as year and month; or False for rows at 1, 2, ...
+        columns: A name; several, for a vector; or ``{stream: names}``. Integers are positions from 0.
+        covariates: Columns to interpolate linearly. Their first values hold back to ``t0``.
+        repeats: For rows of one time: ``"keep"``, ``"sum"``, ``"mean"``, ``"first"`` or ``"last"``.
+        empty_rows: In a file without times: ``"skip"`` or ``"missing"``.
+        missing: Further marks of a missing value, such as -999 or ``"<5"``.
+        decimal: ``"."`` or ``","``.
+        day_first: Whether 1/2/2020 is in February.
+        date_format: As for ``strptime``.
+        weeks: ``"iso"`` or ``"mmwr"``.
+        separator: One character, ``"tab"`` or ``"space"``.
+        header: The line of the columns' names, from 1.
+        encoding: That of a file in neither Unicode nor Windows-1252.
+        sheet: That of a workbook with several.
+        max_bytes: The largest input, 256 MiB by default. A workbook counts as unpacked.
+
+    >>> import io, jaxpf as pf
+    >>> pf.read_series(io.StringIO("Datum;Fälle\\n14.01.2020;2,5\\n21.01.2020;NA")).notes
+    ('Time is in weeks since 2020-01-14.', '1 of 2 values are missing.')
+    """
+    spelling = Spelling(decimal, day_first, date_format, weeks)
+    check_choices(**spelling._asdict(), repeats=repeats, empty_rows=empty_rows)
+    table = read_table(sources.load(path, encoding, sheet, max_bytes), separator, header)
+    inputs = [table.find(name) for name in ([covariates] if isinstance(covariates, str) else covariates)]
+    time_columns, positions = choose_columns(table, time, columns, inputs)
+    frame = pd.DataFrame(
+        {column: read_numbers(table, column, decimal, missing) for column in flat(positions) + inputs}
+    )
+    if time_columns:
+        frame = _in_order(table, frame.set_axis(parse_time(table, time_columns, spelling)), repeats)
+    else:
+        frame = _as_steps(table, frame, empty_rows)
+    times = frame.index.to_numpy()
+    is_dated = times.dtype.kind == "M"
+    if unit is not None and not is_dated:
+        table.note(f"The times are numbers, taken to be {as_unit(unit)}s as they stand.")
+    values = gather(positions, {column: frame[column].to_numpy() for column in frame})
+    series = Series(values, times, t0, unit=unit if is_dated else None, origin=origin, gaps=gaps)
+
+    seen, clock = frame[flat(positions)].to_numpy(), clock_of(series)
+    labels = clock.labels or Labels()
+    labels = dataclasses.replace(
+        labels,
+        time_name=table.names[time_columns[0]] or "time" if len(time_columns) == 1 else labels.time_name,
+        columns=tuple(table.names[column] or "y" for column in flat(positions)),
+        notes=(*table.notes, *labels.notes, f"{np.isnan(seen).sum():,} of {seen.size:,} values are missing."),
+    )
+    own_times = clock.times if gaps == "steps" else labels.times_of(times)
+    known = _covariates(
+        {table.names[column]: frame[column].to_numpy() for column in inputs}, own_times, clock.t0
+    )
+    return Series.tree_unflatten(
+        dataclasses.replace(clock, covariates=known, labels=labels), (series.values,)
+    )
+
+
+def check_choices(**options: Any) -> None:
+    """Refuse an option that is none of its choices."""
+    for name, value in options.items():
+        if value is not None and value not in _CHOICES.get(name, [value]):
+            raise ValueError(f"`{name}` must be one of {list(_CHOICES[name])}, not {value!r}.")
+
+
+def choose_columns(table: Table, time: Any, columns: Any, inputs: list[int]) -> tuple[list[int], Any]:
+    """The columns of the time, and the positions of the observations."""
+    positions = None if columns is None else find_columns(table, columns)
+    time_columns = choose_time(table, time, flat(positions) + inputs)
+    return time_columns, only_column(table, time_columns + inputs) if positions is None else positions
+
+
+def read_numbers(table: Table, column: int, decimal: str | None, missing: Iterable[Any]) -> np.ndarray:
+    """A column, with a caller's own marks missing too, however a numeric one is written."""
+    marks = [str(mark).strip() for mark in ([missing] if isinstance(missing, str | int | float) else missing)]
+    values = parse_numbers(table, column, decimal, MISSING | set(marks))
+    return np.where(np.isin(values, pd.to_numeric(marks, errors="coerce")), np.nan, values)
+
+
+def _in_order(table: Table, frame: pd.DataFrame, repeats: str | None) -> pd.DataFrame:
+    lines = table.lines
+    if not frame.index.is_monotonic_increasing:
+        newest_first = frame.index.is_monotonic_decreasing
+        table.note(
+            "The rows were newest first." if newest_first else "The rows were out of order, and were sorted."
+        )
+        order = np.argsort(frame.index.to_numpy(), kind="stable")
+        frame, lines = frame.iloc[order], lines[order]
+    times = frame.index.to_numpy()
+    if not (again := times[1:] == times[:-1]).any() or repeats == "keep":
+        return frame
+    if repeats is None:
+        row = again.argmax()
+        raise DataError(
+            f"Lines {lines[row]} and {lines[row + 1]} have the same time, {spell(times[row])}. If they are "
+            "of one "
+            f"series, give `repeats`: one of {list(_CHOICES['repeats'])}."
+        )
+    table.note(f"Merged {again.sum():,} rows into others of the same time, by the {repeats}.")
+    groups = frame.groupby(level=0)
+    # A total with a part missing is not known.
+    return groups.sum().mask(frame.isna().groupby(level=0).any()) if repeats == "sum" else groups.agg(repeats)
+
+
+def _as_steps(table: Table, frame: pd.DataFrame, empty_rows: str | None) -> pd.DataFrame:
+    if len(table.empty_lines) and empty_rows is None:
+        raise DataError(
+            f"Line {table.empty_lines[0]} is empty, and without times it could be a missing value or "
+            "nothing. "
+            "Give `empty_rows`: 'missing' or 'skip'."
+        )
+    if empty_rows == "missing":
+        frame = frame.set_axis(table.lines).reindex(np.union1d(table.lines, table.empty_lines))
+    table.note("No column gives the time, so the rows are at 1, 2, ...")
+    return frame.set_axis(np.arange(1.0, len(frame) + 1))
+
+
+def _covariates(columns: dict[str, np.ndarray], times: np.ndarray, t0: float) -> Covariates | None:
+    if not columns:
+        return None
+    times, rows = np.unique(np.concatenate([[t0], times]), return_index=True)
+    return Covariates(times, {name: column[np.maximum(rows - 1, 0)] for name, column in columns.items()})

@@ -1,0 +1,21 @@
+"""Figures of results. Each function draws on ``ax``, or on new axes, and returns them."""
+
+import importlib.util
+
+if importlib.util.find_spec("matplotlib") is None:
+    raise ImportError("Figures need matplotlib: pip install matplotlib.")
+
+from jaxpf.plot.diagnostics import ancestry, conditional_log_likelihoods, ess
+from jaxpf.plot.parameters import profile, surface, trace
+from jaxpf.plot.series import forecast, states
+
+__all__ = [
+    "ancestry",
+    "conditional_log_likelihoods",
+    "ess",
+    "forecast",
+    "profile",
+    "states",
+    "surface",
+    "trace",
+]

@@ -1,0 +1,50 @@
+"""What all the figures share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib.dates
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxpf.statespace.names import suggestion
+
+# Okabe and Ito's, which stay apart under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+DASHES = ("-", "--", "-.", ":")
+GREY = "#555555"
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The caller's, or new ones."""
+    return plt.subplots(figsize=(8, 4), layout="constrained")[1] if ax is None else ax
+
+
+def line_style(number: int) -> dict[str, Any]:
+    """A colour, and dashes that tell lines apart without it."""
+    return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
+
+
+def literal(name: Any) -> str:
+    """A name that matplotlib will not take for a formula."""
+    return str(name).replace("$", r"\$")
+
+
+def time_axis(ax: Axes, clock: Any) -> np.ndarray:
+    """Label the x axis from a result's `Clock`, and give the dates or times to draw at."""
+    index = clock.index
+    ax.set_xlabel(literal(clock.time_name))
+    if index.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator())
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+    return index
+
+
+def choose(entries: Mapping[str, Any], name: str | None) -> str:
+    """The entry to draw: the one that is named, or the only one."""
+    if name is None and len(entries) > 1:
+        raise ValueError(f"Choose what to draw with `name`: one of {list(entries)}.")
+    if name is not None and name not in entries:
+        raise ValueError(f"There is no {name!r} to draw. {suggestion(name, entries)}")
+    return next(iter(entries)) if name is None else name

@@ -1,0 +1,151 @@
+"""Each command runs as installed, away from the checkout."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from jax.scipy.stats import norm
+
+import jaxpf as pf
+from jaxpf.cli import startup
+from jaxpf.cli.main import main
+from tests.support import PHI, ar1_series
+
+COMMAND = str(Path(sys.executable).with_name("jaxpf"))
+KEY, MODEL, YS = jax.random.key(1), pf.models.ar1(), ar1_series(20).round(3)
+DATES = pd.date_range("2024-01-01", periods=20, freq="7D")
+ROWS = [f"{date:%Y-%m-%d},{y}\n" for date, y in zip(DATES, YS, strict=True)]
+AR1 = "ar1 data.csv --param phi=0.6 --particles 500 --seed 1"
+OWN = """
+import jax, jax.numpy as jnp, jaxpf as pf
+bounded = pf.models.ar1().replace(log_observation=lambda y, x, params, ctx: jnp.log(1.0 * (y < -5)))
+"""
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    Path("data.csv").write_text("week,=cmd()\n" + "".join(ROWS))
+    Path("own.py").write_text(OWN)
+
+
+def run(words, text=None):
+    done = subprocess.run([COMMAND, *words.split()], input=text, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return [json.loads(line, parse_constant=pytest.fail) for line in done.stdout.splitlines()]
+
+
+def test_help_does_not_load_jax():
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    for words, answer in (("--help", "forecast"), ("fit --help", "--free"), ("--version", pf.__version__)):
+        done = subprocess.run([COMMAND, *words.split()], capture_output=True, text=True, env=environment)
+        assert answer in done.stdout
+        assert not {"jax", "numpy", "pandas"} & set(done.stderr.split())
+
+
+def test_models_and_simulate():
+    assert run("models --json")[0]["ar1"]["parameters"] == ["phi", "sigma_x", "sigma_y"]
+    (table,) = run("simulate ar1 --param phi=0.6 --length 5 --seed 1 --json --plot s.png")
+    assert table["y"] == pf.simulate(KEY, MODEL, PHI, 5).observations.tolist()
+
+
+def test_filter_and_its_cache():
+    (answer,) = run(f"filter {AR1} --json --out states.csv")
+    expected = pf.particle_filter(KEY, MODEL, PHI, YS, 500)
+    assert answer["log_likelihood"] == pytest.approx(float(expected.log_likelihood), 1e-6)
+    table = pd.read_csv("states.csv", index_col="week", parse_dates=True)
+    assert (table.index == DATES).all()
+    np.testing.assert_allclose(table["state_mean"], expected.mean, atol=1e-5)
+    cached = set(Path("cache/jaxpf").glob("jit__filter*cache"))
+    assert len(cached) == 1
+    assert run(
+        f"filter {AR1.replace('data.csv', '-')} --json --out again.csv", Path("data.csv").read_text()
+    ) == [answer]
+    assert set(Path("cache/jaxpf").glob("jit__filter*cache")) == cached
+
+
+def test_an_infinite_value_is_valid_json():
+    assert run("filter own.py:bounded data.csv --param phi=0.6 --json")[0]["log_likelihood"] == "-Infinity"
+
+
+def test_surface():
+    (answer,) = run(f"surface {AR1} --grid phi=0:0.9:4 --json --plot surface.svg")
+    expected = pf.likelihood_surface(KEY, MODEL, PHI, YS, 500, grid={"phi": np.linspace(0, 0.9, 4)})
+    np.testing.assert_allclose(answer["table"]["log_likelihood"], expected.log_likelihood, 1e-6)
+
+
+def test_fit():
+    (answer,) = run(f"fit {AR1} --json --plot fit.png")
+    assert answer["params"]["phi"] == pytest.approx(
+        float(pf.mle(KEY, MODEL, PHI, YS, 500).params["phi"]), 1e-5
+    )
+    assert Path("fit.png").stat().st_size
+
+
+@pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
+def test_sample():
+    run(
+        f"sample {AR1} --prior phi=normal(0,0.5) --samples 30 --warmup 20 --json --out draws.csv --plot "
+        "trace.png"
+    )
+    prior = {"log_prior": lambda params: norm.logpdf(params["phi"], 0, 0.5)}
+    expected = pf.pmmh(KEY, MODEL, PHI, YS, 500, num_samples=30, num_warmup=20, **prior)
+    np.testing.assert_allclose(pd.read_csv("draws.csv")["phi"], expected.samples["phi"].ravel(), atol=1e-5)
+
+
+def test_forecast_and_no_formula_in_its_table():
+    (answer,) = run(
+        f"forecast {AR1} --horizon 2 --scenario =calm:phi*=0 --json --out ahead.csv --plot fan.png"
+    )
+    expected = pf.forecast(KEY, MODEL, PHI, pf.particle_filter(KEY, MODEL, PHI, YS, 500), 2)
+    np.testing.assert_allclose(answer["table"]["=cmd()_mean"], expected.observations.mean, atol=1e-6)
+    assert answer["table"]["week"] == ["2024-05-20", "2024-05-27"]
+    table = pd.read_csv("ahead.csv")
+    assert (table.columns[2], table["scenario"][2]) == ("'=cmd()_mean", "'=calm")
+
+
+def test_stream_answers_at_once_and_resumes():
+    words = f"stream {AR1.replace('data.csv', '-')} --unit week --gaps fill --checkpoint live.zip --json"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([COMMAND, *words.split()], **pipes) as process:
+        process.stdin.write("week,y\n")
+        for row in ROWS[:3]:
+            print(row, end="", file=process.stdin, flush=True)
+            assert json.loads(process.stdout.readline())["time"] == row[:10]
+        process.kill()
+    answers = run(words, "week,y\n" + "".join(ROWS[1:8] + ROWS[9:]))
+    assert len(answers) == 16
+    expected = pf.log_likelihood(KEY, MODEL, PHI, np.where(np.arange(20) == 8, np.nan, YS), 500)
+    assert answers[-1]["log_likelihood"] == pytest.approx(float(expected), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("filter ar2 data.csv", "Did you mean 'ar1'"),
+        ("filter ar1 absent.csv", "absent.csv: No such file"),
+        ("filter ar1 data.csv", "parameter 'phi'"),
+        ("filter ar1 data.csv --param phi=high", "needs numbers"),
+        ("filter ar1 data.csv --column cases", "no column 'cases'"),
+        ("filter ar1 data.csv --out data.csv", "overwritten"),
+        ("filter own.py:other data.csv", "defines no 'other'"),
+        ("filter sir data.csv", "--option population"),
+        ("sample local-level data.csv", "needs a prior"),
+        ("stream ar1 data.csv --param phi=0.6", "give --unit"),
+        ("stream ar1 data.csv --param phi=0.6 --unit day", "Line 3: The gap"),
+    ],
+)
+def test_bad_input_gets_a_short_message(words, cause, monkeypatch):
+    monkeypatch.setattr(startup, "prepare", lambda: None)
+    result = CliRunner().invoke(main, words.split())
+    assert (result.exit_code, type(result.exception)) == (1, SystemExit)
+    assert cause in result.stderr
