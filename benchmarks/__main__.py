@@ -9,7 +9,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 
-from benchmarks import chains, compare, efficiency, footprint, live, mechanistic, reading
+from benchmarks import chains, compare, efficiency, footprint, live, mechanistic, reading, scaling
 from benchmarks.compare import Case
 
 CASES = (
@@ -34,6 +34,7 @@ OTHERS = {
     "footprint": footprint.report,
     "online": live.report,
     "reading": reading.report,
+    "scaling": scaling.report,
     "samplers": mechanistic.samplers,
     "builder": mechanistic.builder,
 }

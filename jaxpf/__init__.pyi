@@ -3,6 +3,7 @@ from . import datasets, exact, models, plot, random, samplers
 from .engine.archive import CheckpointError
 from .engine.feynman_kac import FeynmanKac
 from .engine.shapes import ConvergenceWarning, ModelError, ZeroLikelihoodWarning
+from .engine.shards import device_mesh
 from .engine.step import Status
 from .filters import online
 from .filters.forecasts.backtest import Backtest, backtest
@@ -11,7 +12,7 @@ from .filters.forecasts.results import Forecast
 from .filters.forecasts.scenarios import Scenario
 from .filters.iterated import iterated_auxiliary_filter
 from .filters.online.live import ImpossibleObservationError, OnlineFilter
-from .filters.particle_filter import log_likelihood, particle_filter
+from .filters.particle_filter import estimate_memory, log_likelihood, particle_filter
 from .filters.proposals import Proposal
 from .filters.results import FilterResult
 from .filters.smoothing import DepletionWarning, Smoothed, smooth
@@ -76,6 +77,8 @@ __all__ = [
     "backtest",
     "compartment_model",
     "datasets",
+    "device_mesh",
+    "estimate_memory",
     "euler_maruyama",
     "every",
     "exact",

@@ -4,6 +4,8 @@ import pytest
 
 # Silent broadcasting across ranks is a likely bug in weights; the library must not need it.
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Simulated devices, for the tests of `mesh`. All else runs on the first.
+jax.config.update("jax_num_cpu_devices", 4)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 

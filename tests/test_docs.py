@@ -18,7 +18,8 @@ def test_snippets_run_and_links_resolve(page):
 
 
 @pytest.mark.parametrize(
-    "name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"main_job"})
+    "name",
+    sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"main_job", "several_processes"}),
 )
 def test_examples_run(name, tmp_path, capsys):
     matplotlib.use("agg")

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import secrets
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -38,7 +39,7 @@ def write_archive(path: FilePath, archive: Archive) -> None:
     """Replace the file in one step, so that a crash leaves the old one or the new one."""
     # Resolved, so that a link to the checkpoint stays a link.
     path = Path(path).resolve()
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     manifest = {
         "format": "jaxpf",
         "version": FORMAT_VERSION,

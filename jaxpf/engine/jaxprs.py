@@ -19,12 +19,6 @@ def uses_primitive(jaxpr: Any, name: str) -> bool:
     return any(equation.primitive.name == name for equation in equations(jaxpr))
 
 
-def largest_array_bytes(jaxpr: Any) -> int:
-    """The size of the largest array that a jaxpr computes."""
-    results = (variable.aval for equation in equations(jaxpr) for variable in equation.outvars)
-    return max(int(aval.size * aval.dtype.itemsize) for aval in results if hasattr(aval, "size"))
-
-
 def called_jaxpr(equation: Any) -> Any:
     """The closed jaxpr that an equation runs once on its operands, as ``jit`` does; or None."""
     parameter = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name)

@@ -34,7 +34,7 @@ _BELOW_ONE = 1 - 2.0**-24
 _SMALLEST_BLOCK = 1e-30
 
 
-def cumulative_offspring(weights: Array, num_offspring: int, points_below: PointsBelow) -> Array:
+def cumulative_offspring(weights: Array, num_offspring: int | Array, points_below: PointsBelow) -> Array:
     """For each particle, the number of offspring of it and of all before it.
 
     ``weights`` need not be normalised, but the largest should be near 1.
@@ -56,7 +56,7 @@ def end_positions(weights: Array, num_offspring: int) -> Position:
     return whole.reshape(-1)[: len(weights)], fraction.reshape(-1)[: len(weights)]
 
 
-def _lay_out(weights: Array, num_offspring: int) -> tuple[Position, Position, Array]:
+def _lay_out(weights: Array, num_offspring: int | Array) -> tuple[Position, Position, Array]:
     """The blocks' boundaries, the particles' ends, and which particles end where their block does."""
     blocks = to_blocks(weights.astype(jnp.float32))
     masses = blocks.sum(axis=1)
@@ -72,7 +72,7 @@ def _lay_out(weights: Array, num_offspring: int) -> tuple[Position, Position, Ar
     return (whole, fraction), (whole[:-1, None] + passed.astype(jnp.int32), offset - passed), shares == totals
 
 
-def _block_boundaries(masses: Array, num_offspring: int) -> Position:
+def _block_boundaries(masses: Array, num_offspring: int | Array) -> Position:
     """Where each block starts, and the last ends."""
     # The minimum stops a fused multiply-add from splitting another number than the rounded one.
     lengths = jnp.minimum(masses * (num_offspring / masses.sum()), 2.0 * num_offspring)
@@ -99,7 +99,7 @@ def _split(values: Array) -> tuple[Array, Array]:
     return whole.astype(jnp.int32), jnp.minimum(values - whole, _BELOW_ONE)
 
 
-def _excess(whole: Array, fraction: Array, num_offspring: int) -> Array:
+def _excess(whole: Array, fraction: Array, num_offspring: int | Array) -> Array:
     """``sum(whole + fraction) - num_offspring``. It is small, so the integer sum may wrap."""
     coarse, fine = _split(fraction * 2.0**16)
     wrapped = jnp.sum((whole << 16) + coarse, dtype=jnp.int32) - (jnp.int32(num_offspring) << 16)

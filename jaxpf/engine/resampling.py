@@ -41,7 +41,12 @@ def ancestors_for_device(cumulative: Array, num_offspring: int) -> Array:
     )
 
 
-def systematic_offspring(uniform: Array, weights: Array, num_offspring: int) -> Array:
+def one_uniform(stream: Stream) -> Array:
+    """The offset of a systematic pattern."""
+    return materialise(jax.random.uniform(particle_keys(stream, 0), dtype=jnp.float32))
+
+
+def systematic_offspring(uniform: Array, weights: Array, num_offspring: int | Array) -> Array:
     """Cumulative counts for the points ``uniform + (0, 1, 2, ...)``, with ``uniform`` in [0, 1)."""
     return cumulative_offspring(
         weights, num_offspring, lambda whole, fraction: whole + (fraction > uniform).astype(jnp.int32)
@@ -52,8 +57,7 @@ def systematic(
     stream: Stream, weights: Array, num_offspring: int, expand: Expansion = ancestors_for_device
 ) -> Array:
     """Systematic resampling: particle i gets M W_i offspring, rounded up or down."""
-    uniform = materialise(jax.random.uniform(particle_keys(stream, 0), dtype=jnp.float32))
-    return expand(systematic_offspring(uniform, weights, num_offspring), num_offspring)
+    return expand(systematic_offspring(one_uniform(stream), weights, num_offspring), num_offspring)
 
 
 def stratified(stream: Stream, weights: Array, num_offspring: int) -> Array:

@@ -10,11 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.engine.exchange import resample_across
 from jaxpf.engine.keys import Stream
 from jaxpf.engine.records import PyTree, record
 from jaxpf.engine.resampling import SCHEMES, conditional, take, take_particles
 from jaxpf.engine.settings import Priority, Settings
 from jaxpf.engine.shapes import require_scalar
+from jaxpf.engine.shards import Shards
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.engine.weights import Weights, reweight, weights_after_resampling
 
@@ -38,6 +40,7 @@ class Selection(NamedTuple):
     parents: PyTree
     log_weights: Array
     ancestors: Array
+    """Meaningless in a sharded swarm."""
     resampled: Array
     scores: Weights
     """What the earlier swarm was, or would have been, resampled by."""
@@ -64,13 +67,13 @@ def select(
     lookahead: Array | None,
 ) -> Selection:
     """Resample if it is due. A look-ahead decides that afresh, from the weights that it gives."""
-    count, scores, ess, invalid = settings.num_particles, weights, weights.ess, None
+    count, scores, ess, invalid = settings.local_size, weights, weights.ess, None
     if lookahead is not None:
-        scores, invalid = _rescore(weights, weights.log + lookahead, zero_allowed=True)
+        scores, invalid = _rescore(weights, weights.log + lookahead, settings.shards, zero_allowed=True)
         ess, due = scores.ess, is_due(settings, scores.ess, steps_taken)
     if settings.priority is not None:
         wanted = _priorities(settings.priority, scores.log, particles)
-        scores, refused = _rescore(scores, wanted, zero_allowed=False)
+        scores, refused = _rescore(scores, wanted, settings.shards, zero_allowed=False)
         invalid = refused if invalid is None else invalid | refused
     if settings.schedule == "every":
         # Unlike the stored flag, this is the same across a batch, so the branch below stays one.
@@ -81,13 +84,23 @@ def select(
         return particles, log_weights, jnp.arange(count, dtype=jnp.int32)
 
     def resample() -> tuple[PyTree, Array, Array]:
-        scheme = conditional if settings.pinned else SCHEMES[settings.resampling]
-        ancestors = scheme(stream, lax.stop_gradient(scores.scaled), count)
-        if invalid is None:
-            log_weights = weights_after_resampling(weights.log, ancestors)
+        chances, inherited = (
+            lax.stop_gradient(scores.scaled),
+            weights.log - (0 if invalid is None else scores.log),
+        )
+        if settings.shards.count > 1:
+            parents, inherited = resample_across(stream, settings.shards, chances, (particles, inherited))
+            ancestors = jnp.arange(count, dtype=jnp.int32)
         else:
-            log_weights = take(weights.log - scores.log, ancestors)
-        return take_particles(particles, ancestors), log_weights, ancestors
+            ancestors = (conditional if settings.pinned else SCHEMES[settings.resampling])(
+                stream, chances, count
+            )
+            parents = take_particles(particles, ancestors)
+        return (
+            parents,
+            (weights_after_resampling if invalid is None else take)(inherited, ancestors),
+            ancestors,
+        )
 
     # Systematic resampling leaves a fresh swarm as it is, so it needs no branch for the first step.
     unconditional = lookahead is not None or (
@@ -111,9 +124,11 @@ def _priorities(priority: Priority, log_weights: Array, particles: PyTree) -> Ar
     return map_without_keys(score, log_weights, states_of(particles))
 
 
-def _rescore(weights: Weights, log_scores: Array, zero_allowed: bool) -> tuple[Weights, Array]:
+def _rescore(
+    weights: Weights, log_scores: Array, shards: Shards, zero_allowed: bool
+) -> tuple[Weights, Array]:
     """The scores as weights, and the live particles without a usable one. If none has, the weights stay."""
     log_weights, log_scores = lax.stop_gradient((weights.log, log_scores))
     usable = log_scores < jnp.inf if zero_allowed else jnp.isfinite(log_scores)
     alive = log_weights > -jnp.inf
-    return reweight(log_weights, jnp.where(alive & usable, log_scores, -jnp.inf))[0], alive & ~usable
+    return reweight(log_weights, jnp.where(alive & usable, log_scores, -jnp.inf), shards)[0], alive & ~usable

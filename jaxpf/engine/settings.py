@@ -1,5 +1,6 @@
 """The options of the engine, checked."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -8,6 +9,7 @@ from jax import Array
 from jaxpf.engine.records import PyTree, is_traced, record, static
 from jaxpf.engine.resampling import SCHEMES
 from jaxpf.engine.shapes import require_count
+from jaxpf.engine.shards import ONE_DEVICE, Shards, as_shards
 
 # Resampling holds up to twice the count in an int32.
 MAX_PARTICLES = 2**30 - 1
@@ -31,6 +33,27 @@ class Settings:
     drop_invalid: bool = static()
     pinned: bool = static(default=False)
     """Whether the first particle always survives, as in a conditional filter."""
+    shards: Shards = static(default=ONE_DEVICE)
+
+    @property
+    def local_size(self) -> int:
+        """The particles on each device."""
+        return self.num_particles // self.shards.count
+
+    def sharded(self, mesh: Any) -> "Settings":
+        """The same, with the swarm shared between a mesh's devices."""
+        shards = as_shards(mesh)
+        if spare := self.num_particles % shards.count:
+            raise ValueError(
+                f"`num_particles` must be a multiple of the mesh's {shards.count} devices, such as "
+                f"{self.num_particles + shards.count - spare:,}, not {self.num_particles:,}."
+            )
+        if shards.count > 1 and self.resampling != "systematic":
+            raise ValueError(
+                f"A sharded swarm takes systematic resampling, not {self.resampling!r}: the others would "
+                "need draws over all the devices' weights."
+            )
+        return dataclasses.replace(self, shards=shards)
 
 
 def make_settings(
@@ -45,7 +68,11 @@ def make_settings(
     """Check the options that all algorithms share."""
     num_particles = require_count(num_particles, "num_particles")
     if num_particles > MAX_PARTICLES:
-        raise ValueError(f"`num_particles` can be at most {MAX_PARTICLES:,}, not {num_particles:,}.")
+        raise ValueError(
+            f"`num_particles` can be at most {MAX_PARTICLES:,}, the range of an index, not "
+            f"{num_particles:,}. "
+            "Average the likelihoods of several smaller filters."
+        )
     if resampling not in SCHEMES:
         raise ValueError(f"`resampling` must be one of {list(SCHEMES)}, not {resampling!r}.")
     if on_invalid not in ("raise", "drop"):

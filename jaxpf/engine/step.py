@@ -1,11 +1,11 @@
 """The one resample, propagate, weight step.
 
 Resampling comes at the start of a step. So the swarm between steps is always the weighted
-one, from which summaries are taken.
+one, from which summaries are taken. Under a mesh, each device runs this same step on its part.
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,6 +16,7 @@ from jaxpf.engine.keys import Purpose, Stream, stream_for
 from jaxpf.engine.records import PyTree
 from jaxpf.engine.selection import Selection, is_due, select, states_of
 from jaxpf.engine.settings import Settings
+from jaxpf.engine.shards import WHOLE, Shards
 from jaxpf.engine.weights import CompensatedSum, Weights, equal_weights, reweight
 
 
@@ -55,12 +56,13 @@ class Info(NamedTuple):
 
 def init(root: Stream, model: SwarmModel, params: PyTree, settings: Settings) -> State:
     """The swarm before the first step."""
-    start = model.start(stream_for(root, Purpose.START), params, settings.num_particles)
-    weights, log_mean, due = equal_weights(settings.num_particles), jnp.zeros(()), jnp.array(False)
+    shards = settings.shards
+    start = model.start(shards.own(stream_for(root, Purpose.START)), params, settings.local_size)
+    weights, log_mean, due = equal_weights(settings.num_particles, shards), jnp.zeros(()), jnp.array(False)
     if start.log_weights is not None:
         refused = -jnp.inf if settings.drop_invalid else jnp.nan
         proposed = jnp.where(invalid_particles(start.log_weights), refused, start.log_weights)
-        weights, log_mean = reweight(weights.log, proposed)
+        weights, log_mean = reweight(weights.log, proposed, shards)
         due = is_due(settings, weights.ess, jnp.int32(0))
     status = _status_of(log_mean)
     return State(
@@ -87,8 +89,10 @@ def step(
         state.steps_taken,
         model.look_ahead(state.particles, params, inputs),
     )
-    log_weights = selection.log_weights
-    move = model.move(stream_for(root, Purpose.MOVE, state.steps_taken), selection.parents, params, inputs)
+    log_weights, shards = selection.log_weights, settings.shards
+    move = model.move(
+        shards.own(stream_for(root, Purpose.MOVE, state.steps_taken)), selection.parents, params, inputs
+    )
 
     # What the model makes of a particle that is already dead does not matter.
     alive = log_weights > -jnp.inf
@@ -103,8 +107,8 @@ def step(
     if selection.invalid_scores is not None:
         proposed = jnp.where(selection.invalid_scores.any() & ~excused, jnp.nan, proposed)
         unchanged &= ~selection.resampled
-        fallback = log_weights - jnp.nan_to_num(lax.stop_gradient(log_weights).max())
-    weights, log_increment = reweight(fallback, proposed)
+        fallback = log_weights - jnp.nan_to_num(shards.max(lax.stop_gradient(log_weights).max()))
+    weights, log_increment = reweight(fallback, proposed, shards)
 
     status = _status_of(log_increment)
     if not settings.drop_invalid:
@@ -123,6 +127,12 @@ def step(
     # The initial weights' mean belongs to the first observation.
     log_increment += jnp.where(state.steps_taken == 0, state.log_likelihood.rounded, 0)
     return moved, Info(log_increment, ess, selection, move.log_potentials, invalid, move.notes)
+
+
+def state_layout(shards: Shards) -> Any:
+    """Which parts of a `State` are shared out between devices, and which each holds whole."""
+    split, whole = cast(Any, shards.split), cast(Any, WHOLE)
+    return State(split, Weights(split, split, whole), whole, whole, whole, whole, whole)
 
 
 def _status_of(log_increment: Array) -> Array:

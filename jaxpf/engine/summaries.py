@@ -6,16 +6,17 @@ from jax import Array
 
 from jaxpf.engine.columns import assemble
 from jaxpf.engine.records import PyTree
+from jaxpf.engine.shards import ONE_DEVICE, Shards
 
 
-def moments(particles: PyTree, weights: Array) -> tuple[PyTree, PyTree]:
+def moments(particles: PyTree, weights: Array, shards: Shards = ONE_DEVICE) -> tuple[PyTree, PyTree]:
     """The mean and variance of every entry of the state. The weights need not sum to 1."""
-    total = weights.sum()
+    total = shards.sum(weights.sum())
 
     def average(values: Array) -> Array:
         column = weights.reshape(-1, *(1,) * (values.ndim - 1))
         # A dead particle may hold anything, NaN included.
-        return jnp.sum(column * jnp.where(column > 0, values, 0), axis=0) / total
+        return shards.sum(jnp.sum(column * jnp.where(column > 0, values, 0), axis=0)) / total
 
     values = jax.tree.map(_as_real, particles)
     mean = jax.tree.map(average, values)

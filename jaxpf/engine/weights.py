@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxpf.engine.fusion import materialise
 from jaxpf.engine.resampling import take
+from jaxpf.engine.shards import ONE_DEVICE, Shards
 
 
 class Weights(NamedTuple):
@@ -30,27 +31,27 @@ class Weights(NamedTuple):
         return self.log - jnp.log(float(self.log.shape[0]))
 
 
-def equal_weights(num_particles: int) -> Weights:
+def equal_weights(num_particles: int, shards: Shards) -> Weights:
     """The weights of a fresh swarm."""
-    ess = jnp.full((), num_particles, float)
-    return Weights(jnp.zeros(num_particles), jnp.ones(num_particles), ess)
+    size = num_particles // shards.count
+    return Weights(jnp.zeros(size), jnp.ones(size), jnp.full((), num_particles, float))
 
 
-def reweight(log_weights: Array, proposed: Array) -> tuple[Weights, Array]:
+def reweight(log_weights: Array, proposed: Array, shards: Shards = ONE_DEVICE) -> tuple[Weights, Array]:
     """Normalise ``proposed`` log weights, and give the log of their mean.
 
     That is ``-inf`` if all are zero, and NaN if one is NaN. The earlier ``log_weights``
     are then kept, so that later steps have a swarm to work on.
     """
     proposed = materialise(proposed)
-    peak = lax.stop_gradient(proposed).max()
+    peak = shards.max(lax.stop_gradient(proposed).max())
     usable = jnp.isfinite(peak)
     # Weights that average 1 have a peak between 1 and N, so they need no shift.
     shifted = jnp.where(usable, proposed - peak, log_weights)
     scaled = jnp.exp(shifted)
-    total = scaled.sum()
-    log_mean = jnp.log(total / proposed.shape[0])
-    weights = Weights(shifted - log_mean, scaled, total**2 / jnp.sum(scaled**2))
+    total, squares = shards.sum((scaled.sum(), jnp.sum(scaled**2)))
+    log_mean = jnp.log(total / (proposed.shape[0] * shards.count))
+    weights = Weights(shifted - log_mean, scaled, total**2 / squares)
     return weights, jnp.where(usable, peak + log_mean, peak)
 
 

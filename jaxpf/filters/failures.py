@@ -14,6 +14,7 @@ from jaxpf.engine.keys import Stream
 from jaxpf.engine.records import PyTree, describe
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.shapes import ModelError, ZeroLikelihoodWarning
+from jaxpf.engine.shards import WHOLE
 from jaxpf.engine.step import Status
 from jaxpf.filters.problem import Problem
 from jaxpf.statespace.count_limit import limit_advice
@@ -110,6 +111,16 @@ def _where(problem: Problem, step: int) -> str:
 
 @jax.jit
 def _find_offender(root: Stream, problem: Problem, params: PyTree, resumed: engine.State | None) -> _Offender:
+    shards = problem.settings.shards
+
+    def search(resumed: engine.State | None) -> _Offender:
+        found = shards.gather(_search(root, problem, params, resumed))
+        return row(found, jnp.argmax(found.number))._replace(number=found.number.sum())
+
+    return shards.run(search, WHOLE, (None if resumed is None else engine.state_layout(shards),), resumed)
+
+
+def _search(root: Stream, problem: Problem, params: PyTree, resumed: engine.State | None) -> _Offender:
     model, inputs = problem.feynman_kac(params)
     start = engine.init(root, model, params, problem.settings) if resumed is None else resumed
 
@@ -120,14 +131,20 @@ def _find_offender(root: Stream, problem: Problem, params: PyTree, resumed: engi
         unscored = info.selection.invalid_scores
         unscored = jnp.zeros_like(info.invalid) if unscored is None else unscored
         particle = jnp.argmax(info.invalid)
-        parent = jnp.where(unscored.any(), jnp.argmax(unscored), info.selection.ancestors[particle])
+        parent = jax.tree.map(
+            lambda scored, selected: jnp.where(
+                unscored.any(), scored[jnp.argmax(unscored)], selected[particle]
+            )[None],
+            state.particles,
+            info.selection.parents,
+        )
         return moved, _Offender(
             step=state.steps_taken - start.steps_taken,
             number=jnp.where(unscored.any(), unscored, info.invalid).sum(),
-            before=assemble(row(states_of(state.particles), parent)),
+            before=assemble(row(states_of(parent), 0)),
             after=assemble(row(states_of(moved.particles), particle)),
             log_potential=info.log_potentials[particle],
-            invalid_before=invalid_particles(state.particles)[parent],
+            invalid_before=invalid_particles(parent)[0],
             invalid_after=invalid_particles(moved.particles)[particle],
             unscored=unscored.any(),
             bad_start=start.status == Status.INVALID,
@@ -136,7 +153,11 @@ def _find_offender(root: Stream, problem: Problem, params: PyTree, resumed: engi
     end = start.steps_taken + problem.length
     nobody = jax.tree.map(jnp.zeros_like, jax.eval_shape(take_step, start)[1])
     return lax.while_loop(
-        lambda carry: (carry[0].steps_taken < end) & (carry[1].number == 0) & ~carry[1].bad_start,
+        lambda carry: (
+            (carry[0].steps_taken < end)
+            & (problem.settings.shards.sum(carry[1].number) == 0)
+            & ~carry[1].bad_start
+        ),
         lambda carry: take_step(carry[0]),
         (start, nobody),
     )[1]

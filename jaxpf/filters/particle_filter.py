@@ -12,12 +12,14 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Stream, as_key, root_stream
 from jaxpf.engine.records import PyTree, is_traced
 from jaxpf.engine.settings import Priority
 from jaxpf.filters.failures import report_failure
+from jaxpf.filters.memory import bytes_needed, require_memory
 from jaxpf.filters.method import AnyProposal, Kernel, Lookahead
 from jaxpf.filters.problem import Problem, follow, make_problem
 from jaxpf.filters.recorder import Recorder, Saving, as_levels
@@ -47,6 +49,7 @@ def particle_filter(
     statistic: Callable[[PyTree, Array], PyTree] | None = None,
     history: bool = False,
     diagnostics: bool = False,
+    mesh: Mesh | None = None,
 ) -> FilterResult:
     """Estimate the hidden states and the likelihood.
 
@@ -75,6 +78,7 @@ def particle_filter(
         statistic: A function ``(particles, weights)`` to save for each swarm. Weights sum to 1.
         history: Whether to save every swarm. Only this makes memory grow as particles x time.
         diagnostics: Whether to save a standard error, and measures of depletion and of fit.
+        mesh: Devices to share the swarm between. The draws then depend on their number.
 
     >>> import jax, jaxpf as pf
     >>> result = pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000)
@@ -96,9 +100,10 @@ def particle_filter(
         move=move,
         rao_blackwellised=rao_blackwellised,
         on_invalid=on_invalid,
-    )
+    ).sharded(mesh)
     params = problem.complete(params)
     saving = Saving(as_levels(quantiles), bool(predictions), statistic, bool(history), bool(diagnostics))
+    saving.require_possible(problem.settings.shards)
     result: FilterResult = _filter(key, problem, params, saving)
     if not is_traced(result) and result.status:
         report_failure(root_stream(key), problem, params, int(result.status), int(result.failed_step))
@@ -111,6 +116,8 @@ def log_likelihood(
     params: PyTree,
     data: Any,
     num_particles: int,
+    *,
+    mesh: Mesh | None = None,
     **options: Any,
 ) -> Array:
     """The log-likelihood of `particle_filter` alone, for ``jit``, ``vmap`` and ``grad``.
@@ -126,12 +133,31 @@ def log_likelihood(
     0.4
     """
     key = as_key(key)
-    problem = make_problem(model, data, num_particles, **options)
+    problem = make_problem(model, data, num_particles, **options).sharded(mesh)
     params = problem.complete(params)
     value, status, failed_step = _log_likelihood(key, problem, params)
     if not is_traced(status) and status:
         report_failure(root_stream(key), problem, params, int(status), int(failed_step))
     return value
+
+
+def estimate_memory(
+    model: Model | FeynmanKac,
+    params: PyTree,
+    data: Any,
+    num_particles: int,
+    *,
+    history: bool = False,
+    mesh: Mesh | None = None,
+) -> int:
+    """About how many bytes a bootstrap filter takes on each device. Nothing is compiled or run.
+
+    >>> import jaxpf as pf
+    >>> pf.estimate_memory(pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000_000) / 1e9
+    4.0
+    """
+    problem = make_problem(model, data, num_particles).sharded(mesh)
+    return bytes_needed(problem, problem.complete(params), problem.length * history)
 
 
 def evaluate(root: Stream, problem: Problem, params: PyTree) -> tuple[Array, Array, Array]:
@@ -148,5 +174,7 @@ def _log_likelihood(key: Array, problem: Problem, params: PyTree) -> tuple[Array
 @jax.jit
 def _filter(key: Array, problem: Problem, params: PyTree, saving: Saving) -> FilterResult:
     root, (model, inputs) = root_stream(key), problem.feynman_kac(params)
+    if saving.history:
+        require_memory(problem, params, problem.length, "leave out `history`")
     recorder = Recorder(saving, root, problem, params)
     return recorder.result(*follow(root, model, inputs, params, problem.settings, recorder))

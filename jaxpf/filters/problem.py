@@ -14,6 +14,8 @@ from jaxpf.engine.keys import Stream
 from jaxpf.engine.loops import checkpointed_scan
 from jaxpf.engine.records import PyTree, record, static
 from jaxpf.engine.settings import Settings, make_settings
+from jaxpf.engine.shards import ONE_DEVICE, WHOLE, Shards
+from jaxpf.filters.memory import require_memory
 from jaxpf.filters.method import Method, make_method
 from jaxpf.filters.twisting import Twisting
 from jaxpf.statespace.checks import check_run
@@ -50,6 +52,8 @@ class Problem:
     method: Method
     varied: tuple[str, ...] = static(default=())
     """The parameters that the caller will vary."""
+    members: Shards = static(default=ONE_DEVICE)
+    """The devices that share a batch of these filters."""
 
     @property
     def length(self) -> int:
@@ -64,6 +68,10 @@ class Problem:
         problem.method.require_suitable(self.model, self.timeline)
         return problem
 
+    def sharded(self, mesh: Any) -> "Problem":
+        """The same, with the swarm shared between a mesh's devices."""
+        return self if mesh is None else dataclasses.replace(self, settings=self.settings.sharded(mesh))
+
     def complete(self, params: PyTree) -> PyTree:
         """The caller's parameters as the model takes them."""
         return as_arrays(with_defaults(self.model, params) if isinstance(self.model, Model) else params)
@@ -71,10 +79,12 @@ class Problem:
     def feynman_kac(self, params: PyTree) -> tuple[SwarmModel, PyTree]:
         """The checked model in the engine's form, and the inputs of its steps."""
         if isinstance(self.model, FeynmanKac):
+            require_memory(self, params)
             return self.model, self.values
         assert self.timeline is not None
         first = row(self.values, 0)
         check_run(self.model, params, self.timeline, first, self.varied, self.method.companions())
+        require_memory(self, params)
         model = self.method.build(self.model, self.timeline, self.values)
         return model, (self.values, jnp.arange(self.length, dtype=jnp.int32))
 
@@ -100,9 +110,12 @@ def follow(
         memory, saved = observer.observe(memory, before, after, info)
         return (after, memory), saved
 
-    start = engine.init(root, model, params, settings)
-    (state, memory), saved = checkpointed_scan(take_step, (start, observer.start(start)), inputs)
-    return state, memory, saved
+    def take_all() -> tuple[engine.State, PyTree, PyTree]:
+        start = engine.init(root, model, params, settings)
+        (state, memory), saved = checkpointed_scan(take_step, (start, observer.start(start)), inputs)
+        return state, memory, saved
+
+    return settings.shards.run(take_all, (engine.state_layout(settings.shards), WHOLE, WHOLE))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,9 +131,21 @@ class Forgetful:
         return None, self.save(*step)
 
 
+def check_problem(problem: Problem, params: PyTree) -> None:
+    """Raise what a run would raise before it starts. JAX remembers a check that has passed."""
+    _check.trace(problem, params)
+
+
+@jax.jit
+def _check(problem: Problem, params: PyTree) -> None:
+    problem.feynman_kac(params)
+
+
 def split_options(num_particles: int, options: dict[str, Any]) -> tuple[Settings, Method]:
     """Check the options that every filter takes."""
     known = _METHOD_OPTIONS + _ENGINE_OPTIONS
+    if "mesh" in options:
+        raise TypeError("There is no option 'mesh' here: this call follows single particles, on one device.")
     for name in set(options) - set(known):
         raise TypeError(f"There is no option {name!r} here. {suggestion(name, known)}")
     settings = make_settings(

@@ -12,6 +12,7 @@ from jaxpf.engine.feynman_kac import Move, Start, swarm_size
 from jaxpf.engine.keys import Stream, substream
 from jaxpf.engine.records import PyTree, record, static
 from jaxpf.engine.selection import Carried, states_of
+from jaxpf.engine.shards import ONE_DEVICE, Shards
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.exact.square_root import Belief, predict, update
 from jaxpf.exact.tangents import FromCoefficients
@@ -73,18 +74,20 @@ class RaoBlackwellised(Guided):
         return jax.eval_shape(lambda: self.system.initial(jax.random.key(0), params, start))[LINEAR]
 
 
-def state_moments(particles: PyTree, weights: Array, rao_blackwellised: bool) -> tuple[PyTree, PyTree]:
+def state_moments(
+    particles: PyTree, weights: Array, rao_blackwellised: bool, shards: Shards = ONE_DEVICE
+) -> tuple[PyTree, PyTree]:
     """The state's mean and variance. A linear part that was integrated out has its beliefs'."""
     if not rao_blackwellised:
-        return summaries.moments(states_of(particles), weights)
+        return summaries.moments(states_of(particles), weights, shards)
 
     def of_one(x: PyTree, belief: Belief) -> tuple[PyTree, Array]:
         shape = x[LINEAR].shape
         return x | {LINEAR: belief.mean.reshape(shape)}, jnp.sum(belief.root**2, axis=1).reshape(shape)
 
     centres, spreads = map_without_keys(of_one, particles.state, particles.extra)
-    mean, variance = summaries.moments(centres, weights)
-    return mean, variance | {LINEAR: variance[LINEAR] + summaries.moments(spreads, weights)[0]}
+    mean, variance = summaries.moments(centres, weights, shards)
+    return mean, variance | {LINEAR: variance[LINEAR] + summaries.moments(spreads, weights, shards)[0]}
 
 
 def _particle(key: Array, u: PyTree, like: PyTree, belief: Belief) -> Carried:

@@ -15,6 +15,7 @@ from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, Stream, particle_keys, stream_for, substream
 from jaxpf.engine.records import PyTree, is_traced, record, static, structure
 from jaxpf.engine.selection import states_of
+from jaxpf.engine.shards import Shards
 from jaxpf.engine.step import Info, State, Status
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.filters.problem import Problem
@@ -34,6 +35,13 @@ class Saving:
     statistic: Callable[[PyTree, Array], PyTree] | None = static()
     history: bool = static()
     diagnostics: bool = static()
+
+    def require_possible(self, shards: Shards) -> None:
+        """Refuse what would bring a sharded swarm together."""
+        asked = {"quantiles": self.levels is not None, "statistic": self.statistic}
+        asked |= {"history": self.history, "diagnostics": self.diagnostics}
+        for name in (name for name, value in asked.items() if value and shards.count > 1):
+            raise ValueError(f"`{name}` needs the whole swarm on one device, so it does not go with `mesh`.")
 
 
 def as_levels(levels: Any) -> Any:
@@ -67,18 +75,23 @@ class Recorder:
     def observe(self, memory: PyTree, before: State, after: State, info: Info) -> tuple[PyTree, PyTree]:
         """One step's fields."""
         saving, states, weights = self.saving, states_of(after.particles), after.weights
+        shards = self.problem.settings.shards
         saved: dict[str, PyTree] = {
             "conditional_log_likelihoods": info.log_increment,
             "ess": info.ess,
             "resampled": after.resample,
         }
-        moments = state_moments(after.particles, weights.scaled, self.problem.method.rao_blackwellised)
+        moments = state_moments(
+            after.particles, weights.scaled, self.problem.method.rao_blackwellised, shards
+        )
         saved["mean"], saved["variance"] = moments
         if self.problem.method.looks_ahead:
             saved |= {"resampled": info.selection.resampled, "lookahead_ess": info.selection.ess}
         if self.problem.settings.drop_invalid:
             unscored = info.selection.invalid_scores
-            saved["num_invalid"] = info.invalid.sum() + (0 if unscored is None else unscored.sum())
+            saved["num_invalid"] = shards.sum(
+                info.invalid.sum() + (0 if unscored is None else unscored.sum())
+            )
         if saving.levels is not None:
             saved["quantiles"] = summaries.quantiles(states, weights.scaled, saving.levels)
         if saving.statistic is not None:
@@ -89,7 +102,7 @@ class Recorder:
         if saving.predictions or has_pit:
             predicted = self._predicted(before, after, info)
             if saving.predictions:
-                saved["predicted_mean"], saved["predicted_variance"] = summaries.moments(*predicted)
+                saved["predicted_mean"], saved["predicted_variance"] = summaries.moments(*predicted, shards)
             if has_pit:
                 saved["pit"] = self._transform(*predicted, before.steps_taken)
         if saving.diagnostics:
@@ -125,11 +138,12 @@ class Recorder:
         if not problem.method.chosen and info.selection.invalid_scores is None:
             return after.particles, jnp.where(info.invalid, 0, jnp.exp(info.selection.log_weights))
         if problem.timeline is None:
-            return after.particles, jax.nn.softmax(
-                jnp.where(info.invalid, -jnp.inf, info.selection.log_weights)
+            log_weights = jnp.where(info.invalid, -jnp.inf, info.selection.log_weights)
+            return after.particles, jnp.exp(
+                log_weights - problem.settings.shards.max(lax.stop_gradient(log_weights).max())
             )
         # These particles have seen the observation, so the earlier ones are moved again, blind.
-        stream = stream_for(self.root, Purpose.PREDICT, before.steps_taken)
+        stream = problem.settings.shards.own(stream_for(self.root, Purpose.PREDICT, before.steps_taken))
         states = states_of(before.particles)
         moved = advance(stream, problem.model, self.params, problem.timeline, before.steps_taken, states)
         return moved, jnp.where(invalid_particles(moved), 0, before.weights.scaled)

@@ -19,8 +19,9 @@ from jaxpf.engine.step import State, Status
 from jaxpf.engine.summaries import moments
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.fixed_lag import FixedLag
+from jaxpf.filters.memory import require_memory
 from jaxpf.filters.paths import count_distinct, generation, metropolis, require_true_parents, trace_back
-from jaxpf.filters.problem import Problem, follow, make_problem
+from jaxpf.filters.problem import Problem, check_problem, follow, make_problem
 from jaxpf.statespace import frames
 from jaxpf.statespace.dynamics import has_sub_steps
 from jaxpf.statespace.model import Model
@@ -155,6 +156,8 @@ def _paths(
     key: Array, problem: Any, params: PyTree, *, num_paths: int, backward_steps: int
 ) -> tuple[Smoothed, Array]:
     root, size = root_stream(key), problem.settings.num_particles
+    check_problem(problem, params)
+    require_memory(problem, params, 2 * problem.length, "use method='fixed_lag'")
     last, generations = problem.run(root, params, generation)
     reparent = metropolis(problem.model, params, problem.timeline, backward_steps) if backward_steps else None
     count = max(num_paths, size)

@@ -1,19 +1,27 @@
 """Running many filters as one program."""
 
+import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpf.engine.capacity import device_bytes
 from jaxpf.engine.keys import Stream, substream
 from jaxpf.engine.records import PyTree
+from jaxpf.engine.shards import as_shards
+from jaxpf.filters.memory import bytes_needed
+from jaxpf.filters.problem import Problem, make_problem
 
 # Beyond this many particles in all, a batch leaves a CPU's cache and slows down.
-CPU_BATCH_PARTICLES = 2**18
+_CPU_BATCH_PARTICLES = 2**18
 _ACCELERATOR_BATCH_PARTICLES = 2**24
+_USED_SHARE = 0.5
 
 
 def equal_batch_size(count: int, most: int) -> int:
@@ -21,11 +29,34 @@ def equal_batch_size(count: int, most: int) -> int:
     return math.ceil(count / math.ceil(count / max(most, 1)))
 
 
-def map_members(function: Callable[..., PyTree], num_particles: int, *members: PyTree) -> PyTree:
-    """``jax.vmap`` of a function that runs a filter of this size, a batch at a time."""
+def make_batch_problem(
+    model: Any, data: Any, num_particles: int, varied: Collection[str], options: Mapping[str, Any]
+) -> Problem:
+    """`make_problem`, where ``mesh`` shares out a batch of filters and not each one's swarm."""
+    others = {name: value for name, value in options.items() if name != "mesh"}
+    problem = make_problem(model, data, num_particles, varied, **others)
+    return dataclasses.replace(problem, members=as_shards(options.get("mesh")))
+
+
+def most_at_once(problem: Problem, params: PyTree, budget: float = math.inf) -> int:
+    """How many filters a device should run together."""
+    room = _CPU_BATCH_PARTICLES if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_PARTICLES
+    budget = min(budget, _USED_SHARE * device_bytes(problem.members.count))
+    return min(room // problem.settings.num_particles, int(budget / bytes_needed(problem, params)))
+
+
+def map_members(
+    function: Callable[..., PyTree], problem: Problem, params: PyTree, *members: PyTree
+) -> PyTree:
+    """``jax.vmap`` of a function that runs such a filter, over the devices and a batch at a time."""
+    return problem.members.spread(
+        functools.partial(_in_batches, function, most_at_once(problem, params)), *members
+    )
+
+
+def _in_batches(function: Callable[..., PyTree], most: int, *members: PyTree) -> PyTree:
     count = len(jax.tree.leaves(members)[0])
-    room = CPU_BATCH_PARTICLES if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_PARTICLES
-    size = equal_batch_size(count, room // num_particles)
+    size = equal_batch_size(count, most)
     if size == 1:
         return lax.map(lambda member: function(*member), members)
     if size == count:

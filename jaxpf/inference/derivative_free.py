@@ -208,4 +208,6 @@ def _coefficients(fitted: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, 
 
 @jax.jit
 def _evaluate(stream: Stream, target: Target, points: Array) -> Array:
-    return map_members(lambda point: target.log_likelihood(stream, point), target.num_particles, points)
+    return map_members(
+        lambda point: target.log_likelihood(stream, point), target.problem, target.params, points
+    )

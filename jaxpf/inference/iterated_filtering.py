@@ -84,7 +84,8 @@ class IteratedFiltering:
         streams = member_streams(stream_for(self.root, Purpose.ITERATE, iteration), len(swarms))
         return map_members(
             lambda *member: self._one_pass(shrinkage, *member),
-            self.target.num_particles,
+            self.target.problem,
+            self.target.params,
             *(streams, swarms, self.walk.scales, self.held),
         )
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpf.engine.capacity import device_bytes, host_bytes, require_room
 from jaxpf.engine.loops import tree_bytes
 from jaxpf.engine.records import PyTree
 from jaxpf.inference.checkpoints import Checkpoints, Run
@@ -53,6 +54,9 @@ def run_long(
     shapes = _start.eval_shape(job)
     kept = _step.eval_shape(job, shapes, np.int32(0))[1]
     room = int(np.clip(_BUFFER_BYTES // tree_bytes(kept), 1, _MOST_ITERATIONS_A_CALL))
+    what, remedy = f"This run of {monitor.description}", "Ask for fewer iterations, chains or particles."
+    require_room(2 * tree_bytes(shapes), device_bytes(), what, remedy)
+    require_room(2 * total * tree_bytes(kept), host_bytes(), f"{what}, with what it keeps,", remedy)
     checkpoints = monitor.checkpoints
     resumed = checkpoints.load(shapes, kept, total) if checkpoints else None
     # One assignment updates all three, so that Ctrl-C cannot come between them.

@@ -1,6 +1,5 @@
 """The values of a profile, and the search that is left once the parameter is held."""
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +9,8 @@ from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Stream
 from jaxpf.engine.records import PyTree
 from jaxpf.engine.shapes import ModelError
-from jaxpf.filters.problem import make_problem
 from jaxpf.inference.adjusted_interval import LEAST_POINTS
+from jaxpf.inference.batches import make_batch_problem
 from jaxpf.inference.target import Target, require_concrete, target_of
 from jaxpf.statespace.constraints import Interval, Simplex, real, unit_interval
 from jaxpf.statespace.model import Model, constrained_names
@@ -47,7 +46,7 @@ def make_profile_grid(
     options: Mapping[str, Any],
 ) -> ProfileGrid:
     """Check the request."""
-    problem = dataclasses.replace(make_problem(model, data, num_particles, **options), varied=(name,))
+    problem = make_batch_problem(model, data, num_particles, [name], options)
     require_concrete("profile", root, problem, params, values)
     values = np.asarray(values, float)
     if values.ndim != 1 or not np.isfinite(values).all() or len(values := np.unique(values)) < LEAST_POINTS:

@@ -88,7 +88,9 @@ def _replicate_at(stream: Stream, target: Target, points: Array, held: PyTree, *
         return target.with_params(held).log_likelihood(stream, point)
 
     def once(stream: Stream) -> Array:
-        return map_members(one, target.num_particles, member_streams(stream, len(points)), points, held)
+        return map_members(
+            one, target.problem, target.params, member_streams(stream, len(points)), points, held
+        )
 
     return log_mean_exp(lax.map(once, member_streams(stream, replicates)).T)
 

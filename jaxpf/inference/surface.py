@@ -15,17 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpf.engine.capacity import host_bytes, require_room
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.jaxprs import largest_array_bytes
 from jaxpf.engine.keys import Purpose, Stream, as_key, root_stream, stream_for
-from jaxpf.engine.loops import tree_bytes
 from jaxpf.engine.records import PyTree, describe, is_traced, record
 from jaxpf.engine.shapes import ModelError, ZeroLikelihoodWarning, require_count
 from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.particle_filter import evaluate
-from jaxpf.filters.problem import Problem, make_problem
-from jaxpf.inference.batches import CPU_BATCH_PARTICLES, equal_batch_size
+from jaxpf.filters.problem import Problem, check_problem
+from jaxpf.inference.batches import equal_batch_size, make_batch_problem, most_at_once
 from jaxpf.inference.progress import progress_bar
 from jaxpf.statespace import frames
 from jaxpf.statespace.model import Model
@@ -75,12 +74,12 @@ def likelihood_surface(
     """Estimate the log-likelihood at every combination of the grid's values.
 
     A point that fails is marked in ``status``, with one warning, and spoils no other.
-    Options not listed here are those of `log_likelihood`.
+    Options not listed here are those of `log_likelihood`, but ``mesh`` shares out the points.
 
     Args:
         grid: ``{name: values}``. Other parameters keep their values in ``params``.
         replicates: Independent filters at each point. Two or more give standard errors.
-        memory_budget: About how many bytes a batch of points may take. A batch has at least one.
+        memory_budget: About how many bytes a device's batch of points may take. A batch has at least one.
         progress: Whether to show a progress bar. By default, only on a terminal.
 
     >>> import jax, jaxpf as pf
@@ -93,15 +92,17 @@ def likelihood_surface(
     if not memory_budget > 0:
         raise ValueError(f"`memory_budget` must be a positive number of bytes, not {memory_budget}.")
     axes = _as_axes(grid)
-    problem = make_problem(model, data, num_particles, axes, **options)
+    problem = make_batch_problem(model, data, num_particles, axes, options)
     params = _with_grid_names(problem, params, axes)
     shape = tuple(len(values) for values in axes.values())
+    needed = 8 * math.prod(shape) * (3 * len(shape) + 4 * replicates)
+    require_room(needed, host_bytes(), f"A grid of {math.prod(shape):,} points", "Give `grid` fewer values.")
     positions = np.indices(shape).reshape(len(shape), -1)
     points = {
         name: values[position] for (name, values), position in zip(axes.items(), positions, strict=True)
     }
 
-    size = _batch_size(root, problem, params, math.prod(shape), memory_budget)
+    size = _batch_size(problem, params, math.prod(shape), memory_budget)
     values, status = _run_batches(root, problem, params, points, replicates, size, progress)
     estimate, error, status, best = _combine(values, status, params, points)
     if not is_traced(status):
@@ -142,24 +143,19 @@ def _with_grid_names(problem: Problem, params: PyTree, axes: dict[str, Any]) -> 
     return problem.complete(updated(params, {name: values[0] for name, values in axes.items()}))
 
 
-def _batch_size(root: Stream, problem: Problem, params: PyTree, num_points: int, budget: float) -> int:
-    one_run = _final_swarm.trace(root, problem, params)
-    needed = 4 * tree_bytes(one_run.out_info) + 2 * largest_array_bytes(one_run.jaxpr)
-    most = int(min(budget / needed, num_points))
-    if jax.default_backend() == "cpu":
-        most = min(most, CPU_BATCH_PARTICLES // problem.settings.num_particles)
-    return equal_batch_size(num_points, most)
-
-
-@jax.jit
-def _final_swarm(root: Stream, problem: Problem, params: PyTree) -> PyTree:
-    return problem.run(root, params)[0]
+def _batch_size(problem: Problem, params: PyTree, num_points: int, budget: float) -> int:
+    """For all the devices together."""
+    check_problem(problem, params)
+    devices = problem.members.count
+    return devices * equal_batch_size(-(-num_points // devices), most_at_once(problem, params, budget))
 
 
 @jax.jit
 def _run_batch(root: Stream, replicate: Any, problem: Problem, params: PyTree, points: PyTree) -> PyTree:
     stream = replicate_stream(root, replicate)
-    return jax.vmap(lambda point: evaluate(stream, problem, updated(params, point))[:2])(points)
+    return problem.members.spread(
+        jax.vmap(lambda point: evaluate(stream, problem, updated(params, point))[:2]), points
+    )
 
 
 def _run_batches(

@@ -15,7 +15,8 @@ from jaxpf.engine.records import PyTree, describe, is_traced, record
 from jaxpf.engine.shapes import ModelError
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.particle_filter import evaluate
-from jaxpf.filters.problem import Problem, make_problem
+from jaxpf.filters.problem import Problem, check_problem
+from jaxpf.inference.batches import make_batch_problem
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.names import WHOLE, named, updated
 from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
@@ -90,7 +91,7 @@ def make_target(
     options: Mapping[str, Any],
 ) -> Target:
     """Check the model, the free parameters and their starting values."""
-    problem = make_problem(model, data, num_particles, **options)
+    problem = make_batch_problem(model, data, num_particles, (), options)
     require_concrete(caller, root, problem, params)
     complete = problem.complete(params)
     return target_of(problem, complete, free_names(free, params, complete))
@@ -106,13 +107,8 @@ def target_of(problem: Problem, params: PyTree, names: Sequence[str]) -> Target:
     """The same, for complete parameters and names that are among them."""
     params = with_real_values(params, names)
     problem = dataclasses.replace(problem, varied=(*problem.varied, *names))
-    _check.trace(problem, params)
+    check_problem(problem, params)
     return Target(problem, params, make_transform(getattr(problem.model, "constraints", {}), params, names))
-
-
-@jax.jit
-def _check(problem: Problem, params: PyTree) -> None:
-    problem.feynman_kac(params)
 
 
 @jax.jit

@@ -75,6 +75,7 @@ def forecast(result: Forecast, data: Any = None, *, name: str | None = None, ax:
             text = "" if number else f"{100 * (1 - 2 * tail):g}% band"
             if len(times) > 1:
                 ax.fill_between(times, lower, upper, label=text, **shade)
+                ax.plot(times, np.c_[lower, upper], linewidth=0.5 * bool(number), **style)
             else:
                 ax.vlines(times, lower, upper, style["color"], label=text, alpha=shade["alpha"], linewidth=12)
         ax.plot(

@@ -11,13 +11,17 @@ from jax import Array, lax
 
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
+from jaxpf.engine.capacity import device_bytes, require_room
 from jaxpf.engine.columns import assemble
 from jaxpf.engine.feynman_kac import SwarmModel
 from jaxpf.engine.keys import Stream, as_key, root_stream
+from jaxpf.engine.loops import tree_bytes
 from jaxpf.engine.records import PyTree, describe, is_traced
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shapes import ConvergenceWarning, ModelError, ZeroLikelihoodWarning
 from jaxpf.samplers.results import Outcome, SamplerResult, Steps
+
+_SWARM_COPIES = 3
 
 
 class Stage(NamedTuple):
@@ -95,6 +99,8 @@ def _sample(root: Stream, sampler: Sampler, settings: Settings, max_steps: int, 
         return ~carry[1].over & (carry[0].status == engine.Status.OK) & (carry[0].steps_taken < max_steps)
 
     state = engine.init(root, sampler, None, settings)
+    swarm = f"A sampler of {settings.num_particles:,} particles"
+    require_room(_SWARM_COPIES * tree_bytes(state), device_bytes(), swarm, "Lower `num_particles`.")
     stage = _typed(sampler.first_stage(state))
     blank = jax.tree.map(
         lambda leaf: jnp.full((num_rows, *leaf.shape), jnp.nan, float),

@@ -113,7 +113,6 @@ def check_run(model: Model, params: PyTree, timeline: Timeline, y: PyTree | None
 
 def check_future(model: Model, params: PyTree, ctx: Context, x: PyTree, changed: Collection[str]) -> None:
     """Raise unless the model can go on from a state like ``x``, and reads the ``changed`` parameters."""
-    check_model(model, params, ctx, None)
     key, watched = jax.random.key(0), _WatchedDict(params, "parameter") if type(params) is dict else params
     require_same_state(x, _try(model, "initial", lambda function: function(key, params, ctx)), "initial")
     if not (changed and isinstance(watched, _WatchedDict)):

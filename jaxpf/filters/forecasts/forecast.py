@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.engine import summaries
+from jaxpf.engine.capacity import device_bytes, require_room
 from jaxpf.engine.columns import assemble, one_particle
 from jaxpf.engine.feynman_kac import swarm_size
 from jaxpf.engine.invalid import invalid_particles, mark_invalid
 from jaxpf.engine.keys import Purpose, Stream, as_key, root_stream, stream_for, substream
+from jaxpf.engine.loops import tree_bytes
 from jaxpf.engine.records import PyTree, describe, is_traced
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.shapes import ModelError, require_count
@@ -26,7 +28,7 @@ from jaxpf.filters.forecasts.scenarios import Branch, Scenario, make_branch
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.recorder import as_levels
 from jaxpf.statespace.calendar import are_dates
-from jaxpf.statespace.checks import check_future
+from jaxpf.statespace.checks import check_future, check_model
 from jaxpf.statespace.covariates import Covariates
 from jaxpf.statespace.dynamics import advance, reset_accumulators
 from jaxpf.statespace.labels import Labels
@@ -85,6 +87,9 @@ def forecast(
         skip = Skip(f"of the forecast are further apart than the usual {now.gap:.6g}", True)
         ctx = branches[0].params_at(params, branches[0].timeline.start)[1]
         check_skip(skip, model, params, ctx, "Ask for every step on the way.")
+    one = _initial.eval_shape(model, params, branches[0])
+    needed = tree_bytes(one) * count * (len(clock.times) * (1 + len(branches)) + 3)
+    require_room(needed, device_bytes(), f"A forecast of {count:,} paths", "Lower `num_paths`.")
     if now.swarm is None:
         problem = make_problem(model, origin, num_particles)
         states = filtered_states(substream(root, 0), problem, params, draws, count)
@@ -140,6 +145,13 @@ def _draw_states(stream: Stream, particles: PyTree, log_weights: Array, *, count
     )
     # Under jit, a failed filter must not pass for a forecast.
     return jax.tree.map(lambda leaf: mark_invalid(failed, leaf), states)
+
+
+@jax.jit
+def _initial(model: Model, params: PyTree, branch: Branch) -> PyTree:
+    ctx = branch.params_at(params, branch.timeline.start)[1]
+    check_model(model, params, ctx, None)
+    return model.initial(jax.random.key(0), params, ctx)
 
 
 @functools.partial(jax.jit, static_argnums=4)

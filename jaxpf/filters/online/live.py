@@ -138,6 +138,8 @@ class OnlineFilter:
     def load(cls, path: FilePath, model: Model, *, params: PyTree = None, **functions: Any) -> "OnlineFilter":
         """Go on from a checkpoint. It holds no code, so pass the model and any options that were functions.
 
+        A ``mesh`` is not stored either, and may differ from the one that it was saved under.
+
         Args:
             params: New parameters. They are needed if the saved ones were of a class of your own.
         """

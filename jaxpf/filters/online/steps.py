@@ -12,6 +12,7 @@ from jaxpf.engine.keys import Stream, as_key, root_stream
 from jaxpf.engine.records import PyTree, record
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.settings import Settings
+from jaxpf.engine.shards import WHOLE
 from jaxpf.filters.method import Method
 from jaxpf.filters.online.intervals import Interval, timeline_of
 from jaxpf.filters.problem import Problem, split_options
@@ -127,13 +128,15 @@ def complete(model: Model, params: PyTree) -> PyTree:
 
 def make_setup(key: Array, num_particles: int, options: dict[str, Any]) -> Setup:
     """Check the options."""
-    settings, method = split_options(num_particles, options)
+    settings, method = split_options(
+        num_particles, {name: options[name] for name in options if name != "mesh"}
+    )
     if method.twisting or method.move:
         raise ValueError(
             "An online filter holds one observation at a time, but a twisting needs the later ones and "
             "`move` the one before. Use pf.particle_filter for those."
         )
-    return Setup(root_stream(as_key(key)), settings, method)
+    return Setup(root_stream(as_key(key)), settings.sharded(options.get("mesh")), method)
 
 
 def problem_of(setup: Setup, model: Model, y: PyTree, interval: Interval, index: Array) -> Problem:
@@ -147,7 +150,10 @@ def problem_of(setup: Setup, model: Model, y: PyTree, interval: Interval, index:
 def start_swarm(setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval) -> engine.State:
     """`init`, for checked arguments."""
     built, _ = problem_of(setup, model, y, interval, jnp.int32(0)).feynman_kac(params)
-    return engine.init(setup.root, built, params, setup.settings)
+    shards = setup.settings.shards
+    return shards.run(
+        lambda: engine.init(setup.root, built, params, setup.settings), engine.state_layout(shards)
+    )
 
 
 @jax.jit
@@ -156,8 +162,13 @@ def move_swarm(
 ) -> tuple[engine.State, Update]:
     """`step`, for checked arguments."""
     built, inputs = problem_of(setup, model, y, interval, swarm.steps_taken).feynman_kac(params)
-    swarm, info = engine.step(setup.root, built, params, setup.settings, swarm, row(inputs, 0))
-    return swarm, Update(info.log_increment, info.ess)
+
+    def take_step(swarm: engine.State) -> tuple[engine.State, Update]:
+        swarm, info = engine.step(setup.root, built, params, setup.settings, swarm, row(inputs, 0))
+        return swarm, Update(info.log_increment, info.ess)
+
+    layout = engine.state_layout(setup.settings.shards)
+    return setup.settings.shards.run(take_step, (layout, WHOLE), (layout,), swarm)
 
 
 @jax.jit

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import multihost_utils
 
 from jaxpf.engine import step as engine
 from jaxpf.engine.archive import (
@@ -56,14 +57,17 @@ class Progress(NamedTuple):
 
 def save(path: FilePath, call: Call, now: Progress, notes: dict[str, Any]) -> None:
     """Write the file."""
-    arrays = {"key": np.asarray(jax.random.key_data(call.key)), **to_arrays("swarm", now.swarm)}
+    arrays = {
+        "key": np.asarray(jax.random.key_data(call.key)),
+        **to_arrays("swarm", jax.tree.map(_on_host, now.swarm)),
+    }
     example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), now.like)
     table, labels = now.covariates, now.labels or Labels()
     metadata = {
         "key": str(jax.random.key_impl(call.key)),
         "params": _outline(call.params, "params", arrays),
         "num_particles": call.num_particles,
-        "options": {name: _plain_option(value) for name, value in call.options.items()},
+        "options": {name: _plain_option(value) for name, value in call.options.items() if name != "mesh"},
         "time": now.time,
         "num_observations": now.taken,
         "gap": now.gap,
@@ -109,7 +113,8 @@ class Saved:
             shapes = swarm_shapes(now)
         except ModelError as error:
             raise CheckpointError(f"{self._path} was saved for another model. {error}") from error
-        return now._replace(swarm=jax.device_put(from_arrays("swarm", shapes, self._arrays, self._path)))
+        swarm = from_arrays("swarm", shapes, self._arrays, self._path)
+        return now._replace(swarm=swarm if jax.process_count() > 1 else jax.device_put(swarm))
 
     def _tree(self, name: str) -> PyTree:
         def build(node: Any) -> PyTree:
@@ -129,6 +134,10 @@ class Saved:
             return None
 
         return build(self._metadata[name])
+
+
+def _on_host(leaf: Array) -> Any:
+    return leaf if leaf.is_fully_addressable else multihost_utils.process_allgather(leaf, tiled=True)
 
 
 def _is_plain(tree: PyTree) -> bool:

@@ -68,7 +68,7 @@ class Nested:
         streams, filters = member_streams(substream(stream, 1), count), swarm.extra.filter
         filters, increments = lax.cond(
             index < target.problem.length,
-            lambda: map_members(observe, target.num_particles, streams, swarm.state, filters),
+            lambda: map_members(observe, target.problem, target.params, streams, swarm.state, filters),
             lambda: (filters, jnp.zeros(count)),
         )
         return Move(Carried(swarm.state, Load(filters, swarm.extra.tally)), increments)
@@ -87,7 +87,7 @@ class Nested:
             first = engine.init(own, model, params, settings)
             return first if length is None else lax.fori_loop(jnp.int32(0), length, take_step, first)
 
-        return map_members(one, target.num_particles, member_streams(stream, len(points)), points)
+        return map_members(one, target.problem, target.params, member_streams(stream, len(points)), points)
 
     def _rejuvenate(self, stream: Stream, swarm: Carried, length: Array) -> Carried:
         """Steps of particle marginal Metropolis-Hastings on the observations so far."""

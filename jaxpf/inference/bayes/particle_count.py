@@ -13,8 +13,8 @@ from jaxpf.engine.records import PyTree
 from jaxpf.engine.shapes import ModelError, require_count
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.particle_filter import evaluate
-from jaxpf.filters.problem import Problem, make_problem
-from jaxpf.inference.batches import map_members, member_streams
+from jaxpf.filters.problem import Problem
+from jaxpf.inference.batches import make_batch_problem, map_members, member_streams
 from jaxpf.inference.target import require_concrete
 from jaxpf.statespace.model import Model
 
@@ -55,7 +55,7 @@ def tune_num_particles(
     count = min(require_count(num_particles, "num_particles"), most)
     for attempt in range(_MOST_ROUNDS):
         problem, stream = (
-            make_problem(model, data, count, **options),
+            make_batch_problem(model, data, count, (), options),
             stream_for(root, Purpose.REPLICATE, attempt),
         )
         require_concrete("tune_num_particles", root, problem, params)
@@ -83,5 +83,6 @@ def tune_num_particles(
 
 @jax.jit
 def _replicates(stream: Stream, problem: Problem, params: PyTree) -> Array:
-    size = problem.settings.num_particles
-    return map_members(lambda own: evaluate(own, problem, params)[0], size, member_streams(stream, _RUNS))
+    return map_members(
+        lambda own: evaluate(own, problem, params)[0], problem, params, member_streams(stream, _RUNS)
+    )

@@ -44,6 +44,7 @@ def particle_gibbs(
     checkpoint: FilePath | None = None,
     checkpoint_every: float = 60,
     progress: bool | None = None,
+    mesh: Any = None,
 ) -> Posterior:
     """Sample the posterior of the parameters and the states, for a model with ``log_transition``.
 
@@ -65,7 +66,9 @@ def particle_gibbs(
         require_count(num_particles, "num_particles", 2),
         require_count(num_moves, "num_moves"),
     )
-    target = make_target("particle_gibbs", root_stream(key), model, params, data, num_particles, free, {})
+    target = make_target(
+        "particle_gibbs", root_stream(key), model, params, data, num_particles, free, {"mesh": mesh}
+    )
     with_initial = _check_densities(model, target)
     fields = chain_fields(key, make_prior(target, log_prior), num_warmup, num_chains, paths)
     job, identity = _Gibbs(**fields, num_moves=num_moves, with_initial=with_initial), {"num_moves": num_moves}
@@ -114,7 +117,8 @@ class _Gibbs(Chains):
         stream, target = stream_for(self.root, Purpose.ITERATE, iteration), self.prior.target
         paths, status = map_members(
             lambda own, point, *old: next_path(own, target.problem, target.at(point), *old),
-            target.num_particles,
+            target.problem,
+            target.params,
             *(
                 member_streams(substream(stream, 0), self.num_chains),
                 state.points,

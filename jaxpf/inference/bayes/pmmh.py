@@ -141,4 +141,6 @@ class _Marginal(Chains):
             states = trace_back(stream_for(stream, Purpose.SMOOTH), generations, last, 1, None).states
             return last.log_likelihood.value, assemble(jax.tree.map(lambda leaf: leaf[:, 0], states))
 
-        return map_members(one, target.num_particles, member_streams(stream, self.num_chains), points)
+        return map_members(
+            one, target.problem, target.params, member_streams(stream, self.num_chains), points
+        )

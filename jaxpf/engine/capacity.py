@@ -1,0 +1,43 @@
+"""How much memory there is, and refusing what cannot fit in it."""
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+
+import jax
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@functools.cache
+def host_bytes() -> float:
+    """The machine's memory, or its container's; infinite if the system does not say."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def device_bytes(num_devices: int = 1) -> float:
+    """What one device may use when so many work at once. The environment's JAXPF_MEMORY overrides it."""
+    if stated := os.environ.get("JAXPF_MEMORY"):
+        return float(stated)
+    devices = jax.local_devices()
+    if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    # A CPU's devices share its memory.
+    return host_bytes() / min(num_devices, len(devices))
+
+
+def require_room(needed: float, available: float, what: str, remedy: str) -> None:
+    """Raise a `MemoryError` before anything is compiled or allocated."""
+    if needed > available:
+        raise MemoryError(
+            f"{what} would take about {needed / 1e9:,.3g} GB, and there are {available / 1e9:,.3g} GB. "
+            f"{remedy}"
+        )
