@@ -21,7 +21,7 @@ def report() -> bool:
     """False if the largest filter misses the exact likelihood."""
     print(
         "\nscaling on AR(1)\n"
-        + "".join(f"{title:>18}" for title in ("particles", "steps", "ns a particle-step", "peak GB"))
+        + "".join(f"{title:>20}" for title in ("particles", "steps", "ns a particle-step", "peak GB"))
     )
     right = True
     for size, steps in (
@@ -34,7 +34,7 @@ def report() -> bool:
     ):
         seconds, peak, error = _in_new_process("filter", size, steps)
         right &= abs(error) < 5 * (steps / size) ** 0.5 + 1e-5 * steps
-        print(f"{size:18,}{steps:18,}{1e9 * seconds / size / steps:18.1f}{peak:18.2f}   off by {error:.1e}")
+        print(f"{size:20,}{steps:20,}{1e9 * seconds / size / steps:20.1f}{peak:20.2f}   off by {error:.1e}")
     cores = os.cpu_count() or 1
     print(
         f"  time with a mesh of {cores} CPU devices, or of all accelerators, over time without; median of 5"

@@ -76,6 +76,7 @@ def filter_(**given: Any) -> None:
 @shared.problem
 @click.option("--grid", multiple=True, required=True, metavar="NAME=LOW:HIGH:COUNT", help="Or NAME=A,B,C.")
 @click.option("--replicates", type=click.IntRange(1), default=1, help="Filters at each point.")
+@shared.devices
 def surface(**given: Any) -> None:
     """Map the likelihood over a grid of parameters."""
     _run("parameters", "surface", given)
@@ -93,6 +94,7 @@ def surface(**given: Any) -> None:
 @click.option("--starts", type=click.IntRange(1), help="Searches by iterated filtering.")
 @click.option("--iterations", type=click.IntRange(1), help="Passes of iterated filtering.")
 @shared.checkpoint
+@shared.devices
 def fit(**given: Any) -> None:
     """Maximise the likelihood. --param gives starting values."""
     _run("parameters", "fit", given)
@@ -112,6 +114,7 @@ def fit(**given: Any) -> None:
 @click.option("--warmup", type=click.IntRange(0), default=500)
 @click.option("--chains", type=click.IntRange(1), default=4)
 @shared.checkpoint
+@shared.devices
 def sample(**given: Any) -> None:
     """Sample the posterior of the parameters. A bounded one's prior is uniform by default."""
     _run("parameters", "sample", given)

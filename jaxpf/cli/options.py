@@ -53,6 +53,11 @@ def _destination(name: str, text: str) -> Decorator:
 
 as_json = click.option("--json", is_flag=True, help="Print JSON in place of a summary.")
 out = _destination("--out", "Write a CSV table.")
+devices = click.option(
+    "--devices",
+    type=click.IntRange(1),
+    help="How many share the batch; by default all, a CPU counting as one a core.",
+)
 checkpoint = _destination("--checkpoint", "Save the run here, and resume from it.")
 results = _all(
     as_json,

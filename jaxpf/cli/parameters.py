@@ -1,5 +1,6 @@
 """The commands about parameters: surface, fit and sample."""
 
+import math
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxpf.cli import inputs, priors
 from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import as_text, check_destinations, columns_of, report
+from jaxpf.cli.startup import mesh_for
 from jaxpf.cli.states import LEVELS, state_panels
 from jaxpf.engine.records import describe
 
@@ -19,6 +21,7 @@ def surface(request: Request) -> None:
     check_destinations(request)
     grid = {name: _axis(name, text) for name, text in inputs.pairs(request.grid, "--grid").items()}
     options = inputs.filter_options(request) | request.chosen("replicates")
+    options["mesh"] = mesh_for(math.prod(map(len, grid.values())), request.devices)
     result = pf.likelihood_surface(*inputs.load(request), request.particles, grid=grid, **options)
     table = result.to_dataframe()
     highest = table["log_likelihood"].max()
@@ -29,6 +32,7 @@ def surface(request: Request) -> None:
 
 def fit(request: Request) -> None:
     """The ``fit`` command."""
+    mesh = mesh_for(request.starts or (10 if request.box else 1), request.devices)
     check_destinations(request)
     job, filtering = inputs.load(request, guess=True), inputs.filter_options(request)
     box = {
@@ -36,7 +40,7 @@ def fit(request: Request) -> None:
         for name, text in inputs.pairs(request.box, "--box").items()
     }
     options = request.chosen("free", "checkpoint", num_starts="starts", num_iterations="iterations")
-    options |= {"method": request.method.replace("-", "_"), "box": box or None}
+    options |= {"method": request.method.replace("-", "_"), "box": box or None, "mesh": mesh}
     result = pf.mle(job.key, job.model, job.params, job.data, request.particles, **options, **filtering)
     table = result.to_dataframe()
     fields = (
@@ -60,11 +64,12 @@ def fit(request: Request) -> None:
 
 def sample(request: Request) -> None:
     """The ``sample`` command."""
+    mesh = mesh_for(request.chains, request.devices)
     check_destinations(request)
     job, filtering = inputs.load(request, guess=True), inputs.filter_options(request)
     free = list(request.free or job.params)
     options = request.chosen("checkpoint", num_samples="samples", num_chains="chains") | filtering
-    options |= {"free": free, "log_prior": priors.log_prior(request.prior, job.model, free)}
+    options |= {"free": free, "mesh": mesh, "log_prior": priors.log_prior(request.prior, job.model, free)}
     options |= {} if request.method == "smc2" else {"num_warmup": request.warmup}
     if request.method == "particle-gibbs" and filtering:
         raise ValueError(f"Particle Gibbs has a filter of its own, and takes no {list(filtering)}.")

@@ -1,9 +1,22 @@
 """Setting JAX up for a command. The library itself changes none of this."""
 
+import contextlib
 import os
 from pathlib import Path
 
 import jax
+from jax.sharding import Mesh
+
+from jaxpf.engine.shards import device_mesh
+
+
+def mesh_for(members: int, wanted: int | None) -> Mesh:
+    """Devices for a batch. By default a CPU counts as one a core, which is faster than one for all."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # JAX may be running already, if the command was called from Python.
+    with contextlib.suppress(RuntimeError):
+        device_mesh(cpu_devices=wanted or min(cores, members))
+    return Mesh(jax.devices()[: wanted or members], ("devices",))
 
 
 def prepare() -> None:
