@@ -48,7 +48,7 @@ def reweight(log_weights: Array, proposed: Array, shards: Shards = ONE_DEVICE) -
     usable = jnp.isfinite(peak)
     # Weights that average 1 have a peak between 1 and N, so they need no shift.
     shifted = jnp.where(usable, proposed - peak, log_weights)
-    scaled = jnp.exp(shifted)
+    scaled = materialise(jnp.exp(shifted))
     total, squares = shards.sum((scaled.sum(), jnp.sum(scaled**2)))
     log_mean = jnp.log(total / (proposed.shape[0] * shards.count))
     weights = Weights(shifted - log_mean, scaled, total**2 / squares)
