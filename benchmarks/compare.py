@@ -20,6 +20,8 @@ class Case(NamedTuple):
     ess_threshold: float = 1.0
     peers: tuple[str, ...] = PEERS
     answer: str = "log-likelihood"
+    also: tuple[str, ...] = ()
+    """Other ways of running jaxpf."""
 
 
 class Timing(NamedTuple):
@@ -33,7 +35,7 @@ def time_libraries(case: Case, particles_python: str) -> dict[str, Timing]:
     arguments = case.problem, case.num_particles, case.ess_threshold
     with contextlib.ExitStack() as stack:
         workers, first_calls = {}, {}
-        for library in ("jaxpf", *case.peers):
+        for library in ("jaxpf", *case.also, *case.peers):
             python = particles_python if library == "particles" else sys.executable
             workers[library] = stack.enter_context(contextlib.closing(Worker(python, library, *arguments)))
             first_calls[library] = workers[library].run(0)
@@ -82,6 +84,8 @@ def report(case: Case, particles_python: str) -> bool:
     ratio = min(timings[peer].seconds for peer in case.peers) / ours
     outcome = "met" if ratio >= case.target else "MISSED"
     print(f"  {ratio:.1f} times the fastest peer; target {case.target:g}: {outcome}")
+    for other in case.also:
+        print(f"  {ratio * ours / timings[other].seconds:.1f} times for the {other} alone")
     if strays := disagreeing(timings):
         print(f"  WRONG: the answers of {', '.join(strays)} differ from ours")
     return not strays

@@ -22,7 +22,7 @@ def as_model(problem: str) -> pf.Model:
     )
 
 
-def _model_params_data(problem: str) -> tuple[pf.Model, Any, Any]:
+def model_params_data(problem: str) -> tuple[pf.Model, Any, Any]:
     # The two epidemics are written the plain way, with nothing that a user's model lacks.
     if problem == "dacca":
         return pf.models.cholera(), pf.models.DACCA_CHOLERA_PARAMS, pf.datasets.dacca_cholera()
@@ -36,7 +36,7 @@ def _model_params_data(problem: str) -> tuple[pf.Model, Any, Any]:
 
 
 def _iterated_filtering(problem: str, num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
-    arguments = *_model_params_data(problem), num_particles
+    arguments = *model_params_data(problem), num_particles
     options: dict[str, Any] = {
         "free": problems.DACCA_FREE if problem == "dacca" else ["phi"],
         "num_iterations": problems.PASSES[problem],
@@ -51,7 +51,7 @@ def _iterated_filtering(problem: str, num_particles: int, ess_threshold: float) 
 
 
 def _pmmh(num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
-    model, params, data = _model_params_data("ar1")
+    model, params, data = model_params_data("ar1")
     arguments = model.replace(constraints={"phi": pf.interval(-1, 1)}), params, data, num_particles
     options: dict[str, Any] = {
         "log_prior": lambda params: 0.0,
@@ -75,7 +75,7 @@ def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[i
         )
     if problem == "pmmh":
         return _pmmh(num_particles, ess_threshold)
-    arguments = *_model_params_data(problem), num_particles
+    arguments = *model_params_data(problem), num_particles
     call: Any = pf.particle_filter
     options: dict[str, Any] = {"ess_threshold": ess_threshold}
     if problem == "smoothing":
