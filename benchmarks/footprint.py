@@ -1,10 +1,12 @@
 """Peak memory and first-call time, each in a new process."""
 
 import json
+import re
 import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -52,6 +54,9 @@ def peak_gigabytes() -> float:
     """The most memory that this process has used on its device."""
     if on_device := (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
         return on_device / 1e9
+    # On Linux, getrusage would count the peak of the process that started this one.
+    if (status := Path("/proc/self/status")).exists():
+        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024 / 1e9
     return (
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     )

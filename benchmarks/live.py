@@ -1,6 +1,8 @@
 """An online filter's update beside a step of the batch filter, and over a long life."""
 
 import gc
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +25,11 @@ def _seconds(call: Callable[[], Any]) -> float:
 
 
 def report() -> bool:
+    """In a new process, whose peak memory is then its own."""
+    return subprocess.run([sys.executable, "-m", "benchmarks.live"], check=False).returncode == 0
+
+
+def _measure() -> None:
     """Each round of 100 updates is timed against a batch filter of the same observations."""
     key, model, ys = jax.random.key(0), as_model("ar1"), problems.observations("ar1")
     live, rounds, held = pf.OnlineFilter(key, model, problems.AR1, PARTICLES), [], []
@@ -41,4 +48,7 @@ def report() -> bool:
         ("first", "last"), (ratios[:100], ratios[-100:]), held, strict=True
     ):
         print(f"  {label} 10,000 updates: {np.median(part):.2f} times, {arrays} arrays, peak {peak:.0f} MB")
-    return True
+
+
+if __name__ == "__main__":
+    _measure()

@@ -34,6 +34,17 @@ def test_tied_distances_reach_the_exact_posterior():
     assert_evidence(result.log_evidence, stats.betabinom.logpmf(9, 10, 2, 3))
 
 
+def test_stopping_among_ties_reports_a_tolerance_that_holds():
+    def steps(key, theta):
+        return jnp.floor(jnp.abs(theta)) + 1
+
+    early = runs(pf.samplers.abc, *UNIFORM, steps, 0.0, 2000, max_simulations=8000)
+    assert early.finished.all()
+    assert_evidence(early.log_evidence - np.log(early.tolerance / 10), 0)
+    with pytest.warns(pf.ConvergenceWarning, match="stalled"):
+        pf.samplers.abc(KEY, *UNIFORM, steps, 0.0, 200)
+
+
 def test_a_model_with_a_summary_and_a_missing_value():
     prior = lambda key: {"phi": jax.random.uniform(key)}, lambda params: 0.0
     options = {"summary": jnp.nansum, "tolerance": 0.5, "constraints": {"phi": pf.unit_interval}}

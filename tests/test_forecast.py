@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxpf as pf
 from jaxpf.filters.forecasts import scores
-from tests.support import KEY, PHI, ar1_series, assert_mean, replicate
+from tests.support import AR1, KEY, PHI, ar1_series, assert_mean, replicate
 
 MODEL, YS = pf.models.ar1(), ar1_series(10)
 # The state is the sum of its inputs so far.
@@ -53,6 +53,17 @@ def test_an_online_filter_forecasts_as_the_batch_one_does():
     assert ahead.times.tolist() == batch.times.tolist() == [11, 12]
 
 
+def test_one_long_gap_does_not_set_the_forecasts_steps():
+    live = pf.OnlineFilter(KEY, AR1.replace(max_dt=1), PHI, 10)
+    live.update(YS[:5], [1, 2, 3, 4, 11])
+    assert live.forecast(2, num_paths=10).times.tolist() == [12, 13]
+
+
+def test_later_covariates_leave_earlier_times_alone():
+    table = pf.Covariates([0, 100], {"u": [0, 1]}).extended(pf.Covariates([60, 70], {"u": [10, 20]}), 50)
+    np.testing.assert_allclose(table.at([50, 59, 60, 65])["u"], [0.5, 0.59, 10, 15])
+
+
 def test_scenarios_change_what_they_name_from_when_they_start():
     scenarios = {
         "same": pf.Scenario(),
@@ -74,10 +85,12 @@ def test_scenarios_change_what_they_name_from_when_they_start():
 
 
 def test_each_draw_of_a_posterior_gets_its_own_filter():
-    draws = {"phi": np.repeat([-0.9, 0.9], 200)}
-    ahead = pf.forecast(KEY, MODEL, {}, YS, 1, posterior=draws, num_paths=400, num_particles=2000)
-    for half, phi in zip(np.split(np.asarray(ahead.states.paths), 2), (-0.9, 0.9), strict=True):
-        assert_mean(half, kalman_ahead({"phi": phi}, 1)[0])
+    draws = {"phi": np.repeat([-0.9, 0.9], 150)}
+    tagged = AR1.replace(sample_observation=lambda key, x, params, ctx: params["phi"])
+    ahead = pf.forecast(KEY, tagged, {}, YS, 1, posterior=draws, num_paths=450, num_particles=2000)
+    assert_mean(ahead.observations.paths, 0)
+    for phi in (-0.9, 0.9):
+        assert_mean(ahead.states.paths[ahead.observations.paths * phi > 0], kalman_ahead({"phi": phi}, 1)[0])
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import jaxpf as pf
+from jaxpf.io.rows import read_rows
 
 PUBLISHED = Path(os.environ.get("JAXPF_REFERENCE_DATA", "../shared/data")) / "as-published"
 SPELLINGS = ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%Y", "%Y%m%d", "%G-W%V-%u"]
@@ -83,6 +84,14 @@ def test_every_dialect_reads_back(
         (",y\n0,1\n1,2\n2,3", [1, 2, 3], None),
         ("x\n1,0\n2,0\n3,0", [1, 2, 3], None),
         ("1\n2\n3\n", [1, 2, 3], None),
+        ("group,t,y\nAll,1,1\nAll,2,2\nAll,3,3", [1, 2, 3], None),
+        ("t\ty\n1\t10\t1\n2\t20\t2\n3\t30\t3", [10, 20, 30], None),
+        (",0\n2020-01-01,1\n2020-01-02,2\n2020-01-03,3", [0, 1, 2], "2020-01-01"),
+        (
+            "t,y\n2020-03-29T00:00+01:00,1\n2020-03-30T00:00+02:00,2\n2020-03-31T00:00+02:00,3",
+            [0, 1, 2],
+            "2020-03-29",
+        ),
         ("t,y,remark\n1,1\n2,2,late\n3,3", [1, 2, 3], None),
         ("t,y,\nyears,cases,\n1,1,\n2,2,\n3,3,\nTotal,6,", [1, 2, 3], None),
     ],
@@ -104,6 +113,15 @@ def test_ways_of_telling_the_time(text, times, first):
         ),
         ('t,y\n1,5\n2,"1,234"', "line 3.*1234 or 1.234.*`decimal`", {"decimal": "."}, [5, 1234]),
         ("t;y\n1;987\n2;1.234", "line 3.*`decimal`", {"decimal": ","}, [987, 1234]),
+        (
+            "date time a b\n2020-01-01 10:00 5 80\n2020-01-01 11:00 6 82",
+            "`columns`",
+            {"columns": "a"},
+            [5, 6],
+        ),
+        ("date,a,b\nISO,m3/s,kg\n2020-01-01,1 234,5", "`columns`", {"columns": "a"}, [1234]),
+        ("t;a;b\n1;1 234,567;1", "`columns`", {"columns": "a"}, [1234.567]),
+        ("t,y\n19-11-01,1\n19-12-01,2\n20-01-01,3", "`date_format`", {"date_format": "%y-%m-%d"}, [1, 2, 3]),
         ("t,a,b\n1,2,3", r"\['a', 'b'\].*`columns`", {"columns": " B"}, [3]),
         ("day,week,y\n1,1,3\n8,2,4", r"\['day', 'week'\].*`time`", {"time": "week"}, [3, 4]),
         ("t,y\n1,2\n\n1,3", "Lines 2 and 4.*`repeats`", {"repeats": "sum"}, [5]),
@@ -137,6 +155,20 @@ def test_an_open_question_names_the_option_that_settles_it(text, cause, option, 
 def test_broken_files(text, cause):
     with pytest.raises(pf.DataError, match=cause):
         read(text)
+
+
+def test_a_stream_answers_its_first_row_without_waiting_or_guessing():
+    class OneRow(io.BytesIO):
+        def readline(self, size):
+            return super().readline(size) or pytest.fail("it waited for another row")
+
+    for text in (b"t,y\n1,2.5,\n", b"2020-01-01,North,2.5\n", b"Cases, 2020\n\nplace,t,y\nAll,1,2.5\n"):
+        assert next(read_rows(OneRow(text))).y == 2.5
+    with pytest.raises(pf.DataError, match="`columns`"):
+        next(read_rows(OneRow(b"t,a,b\n1,,0\n")))
+    with pytest.raises(pf.DataError, match="`empty_rows`"):
+        list(read_rows(io.BytesIO(b"y\n1\n\n3\n")))
+    assert [row.y for row in read_rows(io.BytesIO(b"y\n1\n\n3\n\n"), empty_rows="missing")] == [1, None, 3]
 
 
 def test_workbooks_streams_and_covariates(tmp_path):

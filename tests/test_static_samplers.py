@@ -160,6 +160,8 @@ def test_an_unfinished_run_says_so():
     assert np.isnan(short.log_evidence)
     with pytest.warns(pf.ConvergenceWarning, match="stalled"):
         assert not pf.samplers.tempering(KEY, *GAUSSIAN, 100, move=lambda key, x, *_: x).finished
+    with pytest.warns(pf.ConvergenceWarning, match="took all the weight"):
+        pf.samplers.tempering(KEY, *UNIFORM, lambda x: -1e5 * x**2, 100, temperatures=[1])
     with pytest.warns(pf.ZeroLikelihoodWarning):
         assert pf.samplers.tempering(KEY, *UNIFORM, lambda x: -jnp.inf, 100).log_evidence == -np.inf
 

@@ -9,6 +9,7 @@ from validation import (
     epidemics,
     filter_family,
     inference,
+    installation,
     low_variance,
     maximum_likelihood,
     saskatchewan,
@@ -37,6 +38,7 @@ CHECKS = {
         saskatchewan.saskatchewan_by_age,
         saskatchewan.saskatchewan_forecasts,
         static.sonar,
+        installation.installation,
     )
 }
 

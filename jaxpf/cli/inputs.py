@@ -79,7 +79,7 @@ def filter_options(request: Request) -> dict[str, Any]:
 
 def row_options(request: Request) -> dict[str, Any]:
     """Those of the reader that say what a row means."""
-    options = request.chosen(*_SPELLING, "time", columns="column", covariates="covariate")
+    options = request.chosen(*_SPELLING, "empty_rows", "time", columns="column", covariates="covariate")
     return options | ({"time": False} if request.time == ("none",) else {})
 
 
@@ -120,9 +120,7 @@ def _literal(text: str) -> Any:
 
 
 def _read(request: Request) -> Series:
-    options = row_options(request) | request.chosen(
-        "unit", "origin", "gaps", "repeats", "empty_rows", "sheet", "max_bytes"
-    )
+    options = row_options(request) | request.chosen("unit", "origin", "gaps", "repeats", "sheet", "max_bytes")
     if request.data in _BUNDLED and not Path(request.data).exists():
         if options or request.t0:
             raise ValueError(f"The bundled series {request.data} takes none of the options for files.")

@@ -94,6 +94,7 @@ rows = _all(
     click.option("--separator", metavar="CHARACTER", help="Or tab, or space."),
     click.option("--header", type=click.IntRange(1), metavar="LINE", help="The line of the columns' names."),
     click.option("--encoding"),
+    click.option("--empty-rows", type=click.Choice(["skip", "missing"]), help="In a file without times."),
 )
 file = _all(
     rows,
@@ -101,7 +102,6 @@ file = _all(
     click.option(
         "--repeats", type=click.Choice(["keep", "sum", "mean", "first", "last"]), help="For rows of one time."
     ),
-    click.option("--empty-rows", type=click.Choice(["skip", "missing"]), help="In a file without times."),
     click.option("--sheet", metavar="NAME"),
     click.option("--max-bytes", type=_count, metavar="COUNT", help="The largest input; 256 MiB by default."),
 )

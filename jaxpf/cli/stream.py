@@ -33,7 +33,10 @@ def stream(request: Request) -> None:
         if live is not None:
             rows = _unseen(rows, live)
         for row in rows:
-            live = live or _started(request, model, params, row)
+            if live is None:
+                live = _started(request, model, params, row)
+                if request.out:
+                    request.out.write_text("")
             try:
                 answer = _take(request, live, model, row)
             except ValueError as error:
@@ -82,7 +85,12 @@ def _unseen(rows: Any, live: pf.OnlineFilter) -> Any:
             if row.time is None
             else _position(live.notes, row) <= live.notes["latest"]
         ):
-            seen += 1
+            if (seen := seen + 1) > live.notes["rows"]:
+                raise ValueError(
+                    f"The checkpoint has taken {live.notes['rows']:,} rows, but line {row.line} makes more "
+                    "than that "
+                    "up to its last time. A filter cannot go back: start a new checkpoint."
+                )
             continue
         tell(f"Passed over {seen:,} rows that the checkpoint has seen.")
         yield from itertools.chain([row], rows)

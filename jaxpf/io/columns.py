@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxpf.engine.records import PyTree
+from jaxpf.io.cells import MISSING
 from jaxpf.io.errors import DataError
 from jaxpf.io.table import Table
 from jaxpf.io.time_columns import is_time_name
@@ -37,7 +38,11 @@ def only_column(table: Table, taken: list[int]) -> np.ndarray:
     # Row numbers, as pandas and R write them.
     if len(free) > 1 and free[0] == 0 and not table.names[0] and _counts_rows(table):
         free = free[1:]
-    found = free if len(free) == 1 else [column for column in free if table.is_numeric(column)]
+    found = (
+        free
+        if len(free) == 1
+        else [column for column in free if table.is_numeric(column) or _may_fill_later(table, column)]
+    )
     found = [column for column in found if not is_time_name(table.names[column])] or found
     if not found:
         raise DataError(
@@ -58,6 +63,11 @@ def gather(positions: PyTree, values: Mapping[int, np.ndarray]) -> PyTree:
         lambda leaf: np.stack([values[column] for column in leaf], 1) if leaf.ndim else values[int(leaf)],
         positions,
     )
+
+
+def _may_fill_later(table: Table, column: int) -> bool:
+    """A stream's first row cannot rule out a column that it leaves empty."""
+    return len(table.grid) == 1 and table.cells(column)[0] in MISSING
 
 
 def _counts_rows(table: Table) -> bool:

@@ -37,31 +37,14 @@ def convert_alike(cells: np.ndarray, shape: str, form: str) -> np.ndarray:
 
 
 def convert(cells: np.ndarray, form: str) -> np.ndarray:
-    """Cells in any one format."""
-    if "%z" in form:
-        return _convert_zoned(cells, form)
-    if "t%" in form:
+    """Cells in any one format. Those with an offset go to UTC, so that an hour is always an hour."""
+    if "t%" in form or "%z" in form:
         cells, form = np.array("\n".join(cells).upper().split("\n"), object), form.replace("t%", "T%")
     try:
-        dates = pd.to_datetime(cells, format=form, errors="coerce", cache=False)
+        dates = pd.to_datetime(cells, format=form, errors="coerce", cache=False, utc=True).tz_convert(None)
     except (ValueError, re.error) as error:
         raise DataError(f"{form!r} is not a `date_format`: {error}") from None
     if "%y" in form:
         latest = datetime.date.today().year + 1
         dates = dates.where(~(dates.year > latest), dates - pd.DateOffset(years=100))
     return dates.to_numpy().astype(_DATE)
-
-
-def _convert_zoned(cells: np.ndarray, form: str) -> np.ndarray:
-    """In UTC, so that an hour is an hour when the clocks change."""
-    upper = np.array("\n".join(cells).upper().split("\n"), object)
-    dates = pd.to_datetime(upper, format=form.replace("t%", "T%"), errors="coerce", utc=True)
-    local = pd.to_datetime(
-        pd.Series(upper).str.replace(r" ?(Z|[-+]\d\d:?(\d\d)?)$", "", regex=True),
-        format=form.replace("t%", "T%").removesuffix("%z").rstrip(),
-        errors="coerce",
-    )
-    # But local midnights stand for days.
-    if (local == local.dt.normalize()).all():
-        return local.to_numpy().astype(_DATE)
-    return dates.tz_convert(None).to_numpy().astype(_DATE)

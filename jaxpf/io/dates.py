@@ -14,6 +14,7 @@ from jaxpf.io.table import Table
 from jaxpf.statespace.calendar import spell
 
 _DATE = "datetime64[us]"
+_ZONED_MIDNIGHT = re.compile(r"[t ]00:00(:00)?(\.0+)? ?(z|[-+]\d\d(:?\d\d)?)$", re.MULTILINE)
 # 1970-01-01 was a Thursday. ISO weeks start on Monday, and the CDC's MMWR weeks on Sunday.
 _DAYS_SINCE_WEEK_START = {"iso": 3, "mmwr": 4}
 
@@ -26,6 +27,10 @@ def parse_dates(
     if date_format is not None:
         return _required(table, column, convert(np.array(cells, object), date_format), f"fit {date_format!r}")
     text = spellings.normalise(joined(cells))
+    if len(cells) > 1 and _ZONED_MIDNIGHT.search(cells[0].lower()):
+        # Local midnights stand for days, which stay a day apart when the clocks change.
+        local, count = _ZONED_MIDNIGHT.subn("", text)
+        text = local if count == len(cells) else text
     cells = text.split("\n")
     if spellings.WEEK.fullmatch(cells[0]):
         year, week, day = _fields(table, column, cells, spellings.WEEK).T
@@ -129,6 +134,15 @@ def _required(table: Table, column: int, dates: np.ndarray, what: str) -> np.nda
     return dates
 
 
+def _outdoes(dates: np.ndarray, year_first: np.ndarray) -> bool:
+    """Days taken for years, as in 13/01/20 and 14/01/20, run out of order or over far too long a time."""
+
+    def is_ordered(values: np.ndarray) -> bool:
+        return bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
+
+    return is_ordered(dates) and (not is_ordered(year_first) or bool(np.ptp(year_first) > 20 * np.ptp(dates)))
+
+
 def _only_reading(table: Table, column: int, found: dict[str, np.ndarray], is_dotted: bool) -> np.ndarray:
     whole = {order: dates for order, dates in found.items() if not np.isnat(dates).any()}
     if not whole:
@@ -136,11 +150,8 @@ def _only_reading(table: Table, column: int, found: dict[str, np.ndarray], is_do
         _required(
             table, column, furthest, "read as a date like the others. Correct it, or give `date_format`"
         )
-    # Days change faster than years, so the right reading of 13/01/20 spans the shorter time.
-    if (
-        len(whole) > 1
-        and "year" in whole
-        and np.ptp(whole["year"]) >= min(np.ptp(whole[o]) for o in whole if o != "year")
+    if "year" in whole and any(
+        _outdoes(dates, whole["year"]) for order, dates in whole.items() if order != "year"
     ):
         del whole["year"]
     first, *others = whole.values()

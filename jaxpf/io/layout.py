@@ -17,6 +17,7 @@ COMMENT = re.compile(r'^[ \t]*"?(?:#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)|//).*'
 CLOCK_AFTER_DATE = re.compile(r"(?<=\d) (?=\d\d?:\d\d)")
 SAMPLE_LINES = 300
 _USUAL_REMARKS = 5
+_TIME_WORD = re.compile("date|datum|time|year|month|week|day|t", re.IGNORECASE)
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average|all)\b")
 
 
@@ -32,6 +33,8 @@ class Layout(NamedTuple):
     typed: list[int]
     """The columns that hold numbers or dates."""
     score: float
+    has_total_labels: bool
+    """Whether ordinary rows start with a word such as All."""
 
 
 def as_separator(given: str | None) -> str | None:
@@ -65,6 +68,13 @@ def find_layout(lines: list[str], separator: str | None, header: int | None) -> 
     return max(layouts, key=lambda layout: layout.score, default=None)
 
 
+def is_row(cells: list[str], layout: Layout) -> bool:
+    """Whether a line is plainly one of the table's: it starts with a value, or is as wide as the header."""
+    return bool(cells) and (
+        _is_value(cells[0]) or len(cells) - (not cells[-1]) <= len(layout.names or ()) <= len(cells)
+    )
+
+
 def is_footer(line: str, layout: Layout) -> bool:
     """Whether a line at the end of a file is a remark or a total, and not a row."""
     cells = split(line, layout.separator)
@@ -72,7 +82,7 @@ def is_footer(line: str, layout: Layout) -> bool:
     if not words:
         return False
     typed = [cells[column] for column in layout.typed if column < len(cells) and cells[column]]
-    if _TOTAL.match(plain_name(next(filter(None, cells)))) or not typed:
+    if (_is_total(cells) and not layout.has_total_labels) or not typed:
         return True
     if not _is_words(typed[0]):
         return False
@@ -106,7 +116,15 @@ def _try(lines: list[str], separator: str, header: int | None) -> Layout | None:
         # Under a header such as t,y the row 1,2 is two cells, and not one number.
         is_cut_wrongly = any(re.search(r"[;|\t]" if width > 1 else r"[,;|\t]", name) for name in names)
         score += 0.1 if is_cut_wrongly else 1 if len(names) >= filled else 0.5
-    return Layout(separator, names, start, max(width, len(names or ())), typed, score)
+    return Layout(
+        separator,
+        names,
+        start,
+        max(width, len(names or ())),
+        typed,
+        score,
+        any(map(_is_total, data[:-1] or data)),
+    )
 
 
 def _find_top(
@@ -120,23 +138,47 @@ def _find_top(
     """The columns' names, and the body's first line."""
     first_data = next((number for number, cells in rows.items() if _is_data(cells, typed)), len(lines))
     above = {number: cells for number, cells in rows.items() if number < first_data}
-    candidates = [number for number, cells in above.items() if _is_header(cells, typed, separator)]
+    first_row = rows.get(first_data, [""])
+    if not header and (
+        numbered := [n for n, cells in rows.items() if cells == ["", *map(str, range(width - 1))]]
+    ):
+        # As pandas names columns that have no names.
+        return rows[numbered[0]], numbered[0] + 1
+    # R leaves out the name of its row numbers.
+    may_shift = separator == SPACES or (
+        first_row[0] == "1" and len(first_row) == width and bool(first_row[-1])
+    )
+    candidates = [number for number, cells in above.items() if _is_header(cells, typed, may_shift)]
     if not (header or candidates):
         doubtful = (
             n for n, cells in above.items() if len(cells) == width and _starts_with_value(cells, typed)
         )
         return _commented_header(lines[:first_data], separator, typed), next(doubtful, first_data)
-    line = header - 1 if header else max(candidates, key=lambda n: (sum(map(bool, rows[n][:width])), n))
+    line = (
+        header - 1
+        if header
+        else max(
+            candidates,
+            key=lambda n: (sum(map(bool, rows[n][:width])), any(map(_TIME_WORD.fullmatch, rows[n])), n),
+        )
+    )
     names, start = split(lines[line], separator), line + 1
     while start < first_data and width > 1 and _is_subheading(rows.get(start, [])):
         start += 1
-    # R leaves out the name of its row numbers.
-    return [""] * (separator == SPACES and len(names) == width - 1) + names, start
+    joined = [column for column, cell in enumerate(first_row) if re.search(r"\dT\d\d?:", cell)]
+    if separator == SPACES and joined and len(names) == width + 1:
+        # The date and the time of day have become one cell.
+        del names[joined[0] + 1]
+    return [""] * (may_shift and len(names) == width - 1) + names, start
 
 
 def _is_subheading(cells: list[str]) -> bool:
     """Such as units, or a rule of dashes."""
     return any(map(_is_words, cells)) and all(_is_words(cell) or cell in MISSING for cell in cells)
+
+
+def _is_total(cells: list[str]) -> bool:
+    return bool(_TOTAL.match(plain_name(next(filter(None, cells)))))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -172,8 +214,8 @@ def _starts_with_value(cells: list[str], typed: list[int]) -> bool:
     return not any(map(_is_words, cells)) or (typed[0] < len(cells) and _is_value(cells[typed[0]]))
 
 
-def _is_header(cells: list[str], typed: list[int], separator: str) -> bool:
-    cells = [""] * (separator == SPACES and len(cells) == typed[-1]) + cells
+def _is_header(cells: list[str], typed: list[int], may_shift: bool) -> bool:
+    cells = [""] * (may_shift and len(cells) == typed[-1]) + cells
     own = [cells[column] if column < len(cells) else "" for column in typed]
     # The name x is also a mark of a missing value.
     return (
@@ -185,4 +227,4 @@ def _commented_header(lines: list[str], separator: str, typed: list[int]) -> lis
     """As numpy.savetxt writes it."""
     last = next((line for line in reversed(lines) if line.strip()), "")
     cells = split(last.lstrip("#/ \t"), separator) if COMMENT.match(last) else []
-    return cells if len(cells) == typed[-1] + 1 > 1 and _is_header(cells, typed, separator) else None
+    return cells if len(cells) == typed[-1] + 1 > 1 and _is_header(cells, typed, False) else None

@@ -16,7 +16,7 @@ _TWO_WAYS = {mark: re.compile(rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$", re.MULTI
 
 
 def _misfit(decimal: str) -> re.Pattern[str]:
-    groups = rf"[1-9]\d{{0,2}}(?:[{_OTHER[decimal]}{GROUP_MARKS}]\d{{3}})+"
+    groups = rf"[1-9]\d{{0,2}}([{_OTHER[decimal]}{GROUP_MARKS}])\d{{3}}(?:\1\d{{3}})*"
     number = rf"[-+]?(?:(?:\d+|{groups})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
     return re.compile(rf"^(?!{number}$).+", re.MULTILINE | re.ASCII)
 

@@ -160,13 +160,18 @@ def _in_order(table: Table, frame: pd.DataFrame, repeats: str | None) -> pd.Data
     return groups.sum().mask(frame.isna().groupby(level=0).any()) if repeats == "sum" else groups.agg(repeats)
 
 
-def _as_steps(table: Table, frame: pd.DataFrame, empty_rows: str | None) -> pd.DataFrame:
-    if len(table.empty_lines) and empty_rows is None:
+def require_empty_rows_settled(lines: Any, empty_rows: str | None) -> None:
+    """Refuse empty rows in a table without times, unless the caller has said what they are."""
+    if len(lines) and empty_rows is None:
         raise DataError(
-            f"Line {table.empty_lines[0]} is empty, and without times it could be a missing value or "
+            f"Line {lines[0]} is empty, and without times it could be a missing value or "
             "nothing. "
             "Give `empty_rows`: 'missing' or 'skip'."
         )
+
+
+def _as_steps(table: Table, frame: pd.DataFrame, empty_rows: str | None) -> pd.DataFrame:
+    require_empty_rows_settled(table.empty_lines, empty_rows)
     if empty_rows == "missing":
         frame = frame.set_axis(table.lines).reindex(np.union1d(table.lines, table.empty_lines))
     table.note("No column gives the time, so the rows are at 1, 2, ...")

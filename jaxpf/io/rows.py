@@ -12,8 +12,8 @@ from jaxpf.io import sources
 from jaxpf.io.cells import MISSING
 from jaxpf.io.columns import flat, gather
 from jaxpf.io.errors import DataError
-from jaxpf.io.layout import COMMENT, SAMPLE_LINES, Layout, as_separator, find_layout, is_footer, split
-from jaxpf.io.reader import check_choices, choose_columns, read_numbers
+from jaxpf.io.layout import COMMENT, SAMPLE_LINES, Layout, as_separator, find_layout, is_footer, is_row, split
+from jaxpf.io.reader import check_choices, choose_columns, read_numbers, require_empty_rows_settled
 from jaxpf.io.table import table_of
 from jaxpf.io.time_columns import Spelling, parse_time
 
@@ -40,16 +40,21 @@ def read_rows(
     separator: str | None = None,
     header: int | None = None,
     encoding: str | None = None,
+    empty_rows: str | None = None,
     **spelling: Any,
 ) -> Iterator[Row]:
     """Each row, without waiting for the next. One row proves less than a file, so more needs an option."""
-    check_choices(**spelling)
+    check_choices(**spelling, empty_rows=empty_rows)
     lines = _lines(file, encoding)
     layout, read = _await_layout(lines, as_separator(separator), header)
     chosen, remark = None, None
+    empty: list[int] = []
     for number, line in enumerate(itertools.chain(read, lines), 1) if layout else ():
         assert layout is not None
-        if number <= layout.first_line or COMMENT.match(line) or not line.strip(" \t,;|"):
+        if number <= layout.first_line or COMMENT.match(line):
+            continue
+        if not line.strip(" \t,;|"):
+            empty += [number] if chosen and not chosen[0] and (layout.width == 1 or line.strip()) else []
             continue
         if (cells := split(line, layout.separator)) == layout.names and not set(cells) <= MISSING:
             continue
@@ -65,6 +70,9 @@ def read_rows(
             column: read_numbers(table, column, spelling.get("decimal"), missing)
             for column in flat(positions) + inputs
         }
+        require_empty_rows_settled(empty, empty_rows)
+        yield from (Row(skipped, None, None, {}) for skipped in empty if empty_rows == "missing")
+        empty.clear()
         yield Row(
             number,
             parse_time(table, time_columns, Spelling(**spelling))[0] if time_columns else None,
@@ -76,18 +84,14 @@ def read_rows(
 def _await_layout(
     lines: Iterator[str], separator: str | None, header: int | None
 ) -> tuple[Layout | None, list[str]]:
-    """Read until a line is as wide as the header, or is all numbers and dates."""
+    """Read until a line is plainly a row."""
     read: list[str] = []
     layout = None
     for line in itertools.islice(lines, SAMPLE_LINES + (header or 0)):
         read.append(line)
         layout = find_layout(read, separator, header)
         cells = split(line, layout.separator) if layout else []
-        if (
-            layout
-            and layout.first_line < len(read)
-            and len(cells) in (len(layout.typed), len(layout.names or ()))
-        ):
+        if layout and layout.first_line < len(read) and is_row(cells, layout):
             return layout, read
     if layout is None and len(read) >= SAMPLE_LINES:
         raise DataError(f"The input is without numbers or dates in its first {len(read)} lines.")
@@ -95,6 +99,7 @@ def _await_layout(
 
 
 def _lines(file: BinaryIO, encoding: str | None) -> Iterator[str]:
+    sources.require_encoding(encoding)
     first = file.readline(_LONGEST_LINE)
     known = encoding or sources.detect_encoding(first)
     chunks = itertools.chain([first], iter(lambda: file.readline(_LONGEST_LINE), b""))

@@ -67,16 +67,23 @@ def detect_encoding(data: bytes) -> str | None:
     return None
 
 
+def require_encoding(name: str | None) -> None:
+    """Refuse one that Python does not know."""
+    try:
+        "x".encode(name or "utf-8")
+    except LookupError:
+        raise DataError(f"There is no `encoding` called {name!r}.") from None
+
+
 def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
     """Text, and a note if the encoding was a guess."""
     for start, kind in _UNREADABLE.items():
         if data.startswith(start):
             raise DataError(f"The file is {kind}. Save it as CSV or xlsx.")
+    require_encoding(encoding)
     known, notes = encoding or detect_encoding(data), []
     try:
         text = data.decode(known or "utf-8")
-    except LookupError:
-        raise DataError(f"There is no `encoding` called {encoding!r}.") from None
     except UnicodeDecodeError as error:
         if known:
             raise DataError(f"Byte {error.start} of the file is not {known}. Give its `encoding`.") from None

@@ -209,9 +209,15 @@ class _Approximate:
         over = reached | spent | (moved.acceptance_rate < self.min_acceptance)
         terms = assemble(particles.extra)
         new = self._next_bound(terms, old, target)
-        new = _Bound(*(jnp.where(over, *pair) for pair in zip(old, new, strict=True)))
+        # A run must not end among ties, where only some of the distances at its tolerance count.
+        lower = jnp.where(terms.distances < old.tolerance, terms.distances, -jnp.inf).max()
+        is_stuck = (old.tie < 1) & (lower == -jnp.inf)
+        last = _Bound(
+            jnp.where((old.tie < 1) & ~is_stuck, lower, old.tolerance), jnp.where(is_stuck, old.tie, 1)
+        )
+        new = _Bound(*(jnp.where(over, *pair) for pair in zip(last, new, strict=True)))
         short = jnp.where(spent, Outcome.BUDGET_SPENT, Outcome.STALLED)
-        outcome = jnp.where(reached | (self.tolerance is None), Outcome.OK, short)
+        outcome = jnp.where(~over | reached | (~is_stuck & (self.tolerance is None)), stage.outcome, short)
         following = Stage(
             _Place(new, sweeps, moved),
             stage.row + 1,

@@ -22,6 +22,7 @@ from jaxpf.engine.shapes import ConvergenceWarning, ModelError, ZeroLikelihoodWa
 from jaxpf.samplers.results import Outcome, SamplerResult, Steps
 
 _SWARM_COPIES = 3
+_LEAST_ESS, _LEAST_ESS_SHARE = 20, 0.01
 
 
 class Stage(NamedTuple):
@@ -54,6 +55,13 @@ class Sampler(SwarmModel, Protocol):
         """Its own fields of the result."""
 
 
+def _noting_collapse(stage: Stage, state: engine.State) -> Stage:
+    """The stage, stalled for good if a few particles have taken all the weight."""
+    weights = state.weights
+    collapsed = weights.ess < min(_LEAST_ESS, _LEAST_ESS_SHARE * len(weights.log) + 1)
+    return stage._replace(outcome=jnp.where(collapsed, Outcome.STALLED, stage.outcome))
+
+
 def sample(key: Array, sampler: Sampler, settings: Settings, max_steps: int, num_rows: int) -> SamplerResult:
     """Run a sampler. Outside ``jit``, say what went wrong, and trim the history."""
     result, rows, offender = _sample(root_stream(as_key(key)), sampler, settings, max_steps, num_rows)
@@ -82,7 +90,7 @@ def _sample(root: Stream, sampler: Sampler, settings: Settings, max_steps: int, 
     def take_step(state: engine.State, stage: Stage) -> PyTree:
         state = state._replace(resample=stage.resample)
         state, info = engine.step(root, sampler, None, settings, state, (stage, state))
-        stage, fields = sampler.review(info.notes, state, info)
+        stage, fields = sampler.review(_noting_collapse(info.notes, state), state, info)
         entry = Steps(**({"log_evidence": state.log_likelihood.value, "ess": info.ess} | fields))
         return state, _typed(stage), entry, jnp.argmax(info.invalid).astype(jnp.int32)
 

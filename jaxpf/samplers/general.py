@@ -30,7 +30,6 @@ from jaxpf.samplers.space import Prior, Space, make_prior, scalar, square_root
 _DEGREES_OF_FREEDOM = 4
 # Of the last proposal's covariance, so that a swarm which has collapsed still explores.
 _KEPT_SHARE = 0.1
-_LEAST_ESS, _LEAST_ESS_SHARE = 20, 0.01
 
 
 def smc(
@@ -147,15 +146,14 @@ class _General:
             (heights == -jnp.inf) & ~jnp.isnan(particles.extra), -jnp.inf, heights + log_ratios
         )
         return Move(
-            Carried(swarm, heights), potentials, notes=Stage(own, step, over=step == self.num_steps - 1)
+            Carried(swarm, heights),
+            potentials,
+            notes=Stage(own, step, over=step == self.num_steps - 1, outcome=stage.outcome),
         )
 
     def review(self, stage: Stage, state: engine.State, info: engine.Info) -> tuple[Stage, dict[str, PyTree]]:
-        collapsed = info.ess < min(_LEAST_ESS, _LEAST_ESS_SHARE * self.schedule.num_particles + 1)
         resample = is_due(self.schedule, info.ess, state.steps_taken)
-        return stage._replace(
-            resample=resample, outcome=jnp.where(collapsed, Outcome.STALLED, Outcome.OK)
-        ), {}
+        return stage._replace(resample=resample), {}
 
     def fields(self, stage: Stage, state: engine.State) -> dict[str, PyTree]:
         return {"log_evidence": state.log_likelihood.value}
@@ -183,7 +181,12 @@ class _Population(_General):
         return Stage((Space(self.initial, swarm).covariance(swarm), jnp.zeros(())))
 
     def review(self, stage: Stage, state: engine.State, info: engine.Info) -> tuple[Stage, dict[str, PyTree]]:
-        stage = super().review(stage, state, info)[0]
+        # An early collapse does no harm, since each step stands alone.
+        stage = (
+            super()
+            .review(stage, state, info)[0]
+            ._replace(outcome=jnp.where(stage.over, stage.outcome, Outcome.OK))
+        )
         return stage._replace(own=(stage.own[0], info.log_increment)), {"log_evidence": info.log_increment}
 
     def fields(self, stage: Stage, state: engine.State) -> dict[str, PyTree]:

@@ -117,7 +117,9 @@ def make_mover(
     if not waste_free:
         if num_chains is not None:
             raise ValueError("`num_chains` belongs to waste-free SMC: pass waste_free=True.")
-        return Mover(step_size, move, num_moves and require_count(num_moves, "num_moves"), None)
+        return Mover(
+            step_size, move, None if num_moves is None else require_count(num_moves, "num_moves"), None
+        )
     if num_moves is not None:
         raise ValueError("Waste-free SMC takes num_particles / num_chains moves: leave out `num_moves`.")
     if num_chains is None:

@@ -62,13 +62,16 @@ class Covariates:
                 f"New covariates must be like the earlier ones, {shapes[0]} with {self._interpolation} "
                 f"interpolation, but are {shapes[1]} with {later.interpolation}."
             )
-        times = np.concatenate([self._times[self._times < later.times[0]], later.times])
-        first, count = max(np.searchsorted(times, since, "right") - 2, 0), len(times) - len(later.times)
+        kept = self._times[self._times < later.times[0]]
+        # A row just before the change, so that lines up to there do not bend towards the new values.
+        brink = later.times[0] - 100 * max(rounding_error(self._times), rounding_error(later.times))
+        if self._interpolation == "linear" and kept.size and kept[-1] < brink < self._times[-1]:
+            kept = np.append(kept, brink)
+        kept = kept[max(np.searchsorted(kept, since, "right") - 2, 0) :]
         columns = {
-            name: np.concatenate([self._values[name][:count], column])[first:]
-            for name, column in later.values.items()
+            name: np.concatenate([column, later.values[name]]) for name, column in self.at(kept).items()
         }
-        return Covariates(times[first:], columns, self._interpolation)
+        return Covariates(np.concatenate([kept, later.times]), columns, self._interpolation)
 
     def require_coverage(self, start: float, end: float, user: str, remedy: str) -> None:
         """Refuse a span that the table does not cover."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.engine.keys import Stream, stock_keys, substream
+from jaxpf.engine.keys import Purpose, Stream, stock_keys, stream_for, substream
 from jaxpf.engine.records import PyTree, describe, is_traced
 from jaxpf.engine.resampling import systematic, take_particles
 from jaxpf.engine.selection import states_of
@@ -77,7 +77,8 @@ def as_draws(posterior: Any, params: PyTree, most: int) -> dict[str, PyTree]:
     sizes = {leaf.shape[:leading] for leaf in jax.tree.leaves(arrays)}
     if len(sizes) > 1 or not (count := int(np.prod(min(sizes)))) or len(min(sizes)) < leading:
         raise ValueError(f"Every parameter needs the same number of draws, unlike {describe(arrays, 0)}.")
-    rows = np.arange(min(count, most)) * count // min(count, most)
+    # Shuffled, since the first draws get one more path each than the last.
+    rows = np.random.default_rng(0).permutation(np.arange(min(count, most)) * count // min(count, most))
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[leading:])[rows], arrays)
 
 
@@ -112,7 +113,10 @@ def _filtered_states(
         own = substream(stream, member[0])
         last, _ = problem.run(own, updated(params, member[1]))
         states = draw_states(
-            substream(own, 0), states_of(last.particles), last.weights.scaled, -(-count // size)
+            stream_for(own, Purpose.FORECAST),
+            states_of(last.particles),
+            last.weights.scaled,
+            -(-count // size),
         )
         return states, last.status, last.failed_step
 

@@ -1,5 +1,6 @@
 """A filter that is kept running, and corrected as reports arrive."""
 
+import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -40,6 +41,7 @@ from jaxpf.statespace.times import as_times
 
 # A first time beyond this looks like a year or a date's number, for which t0 = 0 would be a mistake.
 _LATEST_PLAIN_START = 100
+_KEPT_GAPS = 15
 
 
 class ImpossibleObservationError(ValueError):
@@ -218,7 +220,12 @@ class OnlineFilter:
     def _origin(self) -> Origin:
         now, state = self._now, self.state
         return Origin(
-            self.time, now.gap, now.taken, now.covariates, now.labels, (state.particles, state.log_weights)
+            self.time,
+            statistics.median_low(now.gaps or [1.0]),
+            now.taken,
+            now.covariates,
+            now.labels,
+            (state.particles, state.log_weights),
         )
 
     def _arrival(self, y: Any, time: Any, covariates: Any) -> _Arrival:
@@ -254,9 +261,9 @@ class OnlineFilter:
         gap = interval(self._model, now.time, time, now.covariates)
         if (
             self._model.max_dt is None
-            and now.taken
+            and now.gaps
             and not self._knows_of_gaps
-            and time - now.time > UNEVEN * now.gap
+            and time - now.time > UNEVEN * now.gaps[-1]
         ):
             self._knows_of_gaps = True
             remedy = "If steps were skipped, give None for each."
@@ -264,11 +271,10 @@ class OnlineFilter:
         arguments = self._setup, self._model, self._params, y, gap
         before = now.swarm if now.taken else start_swarm(*arguments)
         swarm, update = move_swarm(*arguments, before)
+        gaps = (*now.gaps, time - now.time)[-_KEPT_GAPS:] if time > now.time else now.gaps
         if status := int(np.asarray(swarm.status)):
             self._reject(status, before if now.taken else None, y, time, gap, now.taken)
-        return now._replace(
-            time=time, taken=now.taken + 1, gap=time - now.time or now.gap, swarm=swarm
-        ), update
+        return now._replace(time=time, taken=now.taken + 1, gaps=gaps, swarm=swarm), update
 
     def _reject(self, status: int, before: Any, y: PyTree, time: float, gap: Interval, index: Any) -> None:
         if status == engine.Status.INVALID:

@@ -46,8 +46,8 @@ class Progress(NamedTuple):
     time: Any
     """None while ``t0`` is open."""
     taken: int = 0
-    gap: float = 1.0
-    """The latest positive time between observations."""
+    gaps: tuple[float, ...] = ()
+    """The latest positive times between observations."""
     covariates: Covariates | None = None
     like: PyTree = None
     """The shapes of an observation."""
@@ -70,7 +70,7 @@ def save(path: FilePath, call: Call, now: Progress, notes: dict[str, Any]) -> No
         "options": {name: _plain_option(value) for name, value in call.options.items() if name != "mesh"},
         "time": now.time,
         "num_observations": now.taken,
-        "gap": now.gap,
+        "gaps": now.gaps,
         "observation": _outline(example, "observation", arrays) if _is_plain(example) else None,
         "covariates": table and _outline((table.times, table.values), "covariates", arrays),
         "interpolation": table and table.interpolation,
@@ -106,7 +106,9 @@ class Saved:
         like = layout(self._tree("observation"))
         calendar, columns = saved["calendar"] and Calendar(**saved["calendar"]), saved["columns"]
         labels = Labels(calendar, None, saved["time_name"], columns and tuple(columns))
-        now = Progress(saved["time"], saved["num_observations"], saved["gap"], covariates, like, None, labels)
+        now = Progress(
+            saved["time"], saved["num_observations"], tuple(saved["gaps"]), covariates, like, None, labels
+        )
         if not now.taken:
             return now
         try:
