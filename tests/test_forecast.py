@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxpf as pf
 from jaxpf.filters.forecasts import scores
+from jaxpf.statespace.covariates import extended
 from tests.support import AR1, KEY, PHI, ar1_series, assert_mean, replicate
 
 MODEL, YS = pf.models.ar1(), ar1_series(10)
@@ -60,7 +61,7 @@ def test_one_long_gap_does_not_set_the_forecasts_steps():
 
 
 def test_later_covariates_leave_earlier_times_alone():
-    table = pf.Covariates([0, 100], {"u": [0, 1]}).extended(pf.Covariates([60, 70], {"u": [10, 20]}), 50)
+    table = extended(pf.Covariates([0, 100], {"u": [0, 1]}), pf.Covariates([60, 70], {"u": [10, 20]}), 50)
     np.testing.assert_allclose(table.at([50, 59, 60, 65])["u"], [0.5, 0.59, 10, 15])
 
 

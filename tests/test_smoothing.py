@@ -23,7 +23,7 @@ PLANE_DATA = pf.Series(
 @pytest.mark.parametrize(
     "options",
     [
-        {"method": "backward", "backward_steps": 2},
+        {"method": "backward", "num_moves": 2},
         {"method": "backward", "proposal": "optimal", "lookahead": "optimal", "priority": "sqrt"},
         {"method": "ancestral"},
     ],

@@ -120,7 +120,7 @@ def _literal(text: str) -> Any:
 
 
 def _read(request: Request) -> Series:
-    options = row_options(request) | request.chosen("unit", "origin", "gaps", "repeats", "sheet", "max_bytes")
+    options = row_options(request) | request.chosen("unit", "epoch", "gaps", "repeats", "sheet", "max_bytes")
     if request.data in _BUNDLED and not Path(request.data).exists():
         if options or request.t0:
             raise ValueError(f"The bundled series {request.data} takes none of the options for files.")

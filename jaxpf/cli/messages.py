@@ -11,7 +11,7 @@ _RENAMED = {
     "num_starts": "starts",
 }
 _SAME = (
-    "time unit origin t0 gaps repeats empty_rows missing decimal date_format weeks separator header encoding"
+    "time unit epoch t0 gaps repeats empty_rows missing decimal date_format weeks separator header encoding"
 )
 _FLAGS = {name: name.replace("_", "-") for name in f"{_SAME} sheet max_bytes free box".split()} | _RENAMED
 

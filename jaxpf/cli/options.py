@@ -98,7 +98,7 @@ rows = _all(
 )
 file = _all(
     rows,
-    click.option("--origin", metavar="DATE", help="The date of time 0."),
+    click.option("--epoch", metavar="DATE", help="The date of time 0."),
     click.option(
         "--repeats", type=click.Choice(["keep", "sum", "mean", "first", "last"]), help="For rows of one time."
     ),

@@ -86,9 +86,16 @@ class FeynmanKac:
     transition: Callable[[Array, PyTree, PyTree, PyTree], PyTree]
     log_potential: Callable[[PyTree, PyTree, PyTree, PyTree], Array]
 
+
+@dataclasses.dataclass(frozen=True)
+class OneByOne:
+    """A `FeynmanKac` model as a `SwarmModel`."""
+
+    model: FeynmanKac
+
     def start(self, stream: Stream, params: PyTree, num_particles: int) -> Start:
         """Draw the initial swarm."""
-        return Start(map_particles(lambda key: self.initial(key, params), stream, num_particles))
+        return Start(map_particles(lambda key: self.model.initial(key, params), stream, num_particles))
 
     def look_ahead(self, particles: PyTree, params: PyTree, inputs: PyTree) -> None:
         """Resampling goes by the weights alone."""
@@ -97,9 +104,9 @@ class FeynmanKac:
         """Propagate the swarm and evaluate the potential."""
 
         def move_one(key: Array, x: PyTree) -> tuple[PyTree, Array]:
-            x_next = self.transition(key, x, params, inputs)
+            x_next = self.model.transition(key, x, params, inputs)
             require_same_state(x, x_next, "transition")
-            log_potential = self.log_potential(x_next, x, params, inputs)
+            log_potential = self.model.log_potential(x_next, x, params, inputs)
             require_scalar(log_potential, "log_potential")
             return x_next, jnp.asarray(log_potential, float)
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpf.engine import step as engine
-from jaxpf.engine.feynman_kac import FeynmanKac, SwarmModel
+from jaxpf.engine.feynman_kac import FeynmanKac, OneByOne, SwarmModel
 from jaxpf.engine.keys import Stream
 from jaxpf.engine.loops import checkpointed_scan
 from jaxpf.engine.records import PyTree, record, static
@@ -80,7 +80,7 @@ class Problem:
         """The checked model in the engine's form, and the inputs of its steps."""
         if isinstance(self.model, FeynmanKac):
             require_memory(self, params)
-            return self.model, self.values
+            return OneByOne(self.model), self.values
         assert self.timeline is not None
         first = row(self.values, 0)
         check_run(self.model, params, self.timeline, first, self.varied, self.method.companions())

@@ -79,7 +79,7 @@ def smooth(
     method: str = "auto",
     num_paths: int | None = None,
     lag: int | None = None,
-    backward_steps: int = 1,
+    num_moves: int = 1,
     **options: Any,
 ) -> Smoothed:
     """Estimate each hidden state from the observations after it as well as before.
@@ -94,7 +94,7 @@ def smooth(
         num_paths: How many paths to return; ``num_particles`` by default. The moments use at
             least that default.
         lag: For fixed-lag smoothing.
-        backward_steps: Metropolis steps for each state of a path. More help with narrow transitions.
+        num_moves: Metropolis steps for each state of a path. More help with narrow transitions.
 
     >>> import jax, jaxpf as pf
     >>> key, model = jax.random.key(0), pf.models.ar1()
@@ -111,8 +111,8 @@ def smooth(
         result, bad_density = _fixed_lag(key, problem, params, lag=require_count(lag, "lag", least=0)), False
     else:
         num_paths = count if num_paths is None else require_count(num_paths, "num_paths")
-        steps = require_count(backward_steps, "backward_steps") if method == "backward" else 0
-        result, bad_density = _paths(key, problem, params, num_paths=num_paths, backward_steps=steps)
+        steps = require_count(num_moves, "num_moves") if method == "backward" else 0
+        result, bad_density = _paths(key, problem, params, num_paths=num_paths, num_moves=steps)
     if not is_traced(result):
         _report(key, problem, params, result, bool(bad_density))
     return dataclasses.replace(result, _clock=clock_of(as_series(data)))
@@ -151,15 +151,15 @@ def _fixed_lag(key: Array, problem: Problem, params: PyTree, *, lag: int) -> Smo
     return _result(last, None, *observer.finish(last, ring, saved), "fixed_lag")
 
 
-@functools.partial(jax.jit, static_argnames=("num_paths", "backward_steps"))
+@functools.partial(jax.jit, static_argnames=("num_paths", "num_moves"))
 def _paths(
-    key: Array, problem: Any, params: PyTree, *, num_paths: int, backward_steps: int
+    key: Array, problem: Any, params: PyTree, *, num_paths: int, num_moves: int
 ) -> tuple[Smoothed, Array]:
     root, size = root_stream(key), problem.settings.num_particles
     check_problem(problem, params)
     require_memory(problem, params, 2 * problem.length, "use method='fixed_lag'")
     last, generations = problem.run(root, params, generation)
-    reparent = metropolis(problem.model, params, problem.timeline, backward_steps) if backward_steps else None
+    reparent = metropolis(problem.model, params, problem.timeline, num_moves) if num_moves else None
     count = max(num_paths, size)
     traced = trace_back(stream_for(root, Purpose.SMOOTH), generations, last, count, reparent)
     # The step from t0 leads to no state of a path.
@@ -170,7 +170,7 @@ def _paths(
     )
     paths = assemble(jax.tree.map(lambda leaf: jnp.swapaxes(leaf[:, :num_paths], 0, 1), traced.states))
     mean, variance = lax.map(lambda states: moments(states, jnp.ones(count)), traced.states)
-    method = "backward" if backward_steps else "ancestral"
+    method = "backward" if num_moves else "ancestral"
     return _result(last, paths, mean, variance, count_distinct(traced.positions, size), method), invalid.any()
 
 
@@ -200,7 +200,7 @@ def _report(key: Array, problem: Problem, params: PyTree, result: Smoothed, bad_
         _DEPLETED, problem.settings.num_particles / _DEPLETED
     )
     if depleted.any():
-        remedy = {"backward": "more `backward_steps`", "ancestral": "method='backward' or 'fixed_lag'"}
+        remedy = {"backward": "more `num_moves`", "ancestral": "method='backward' or 'fixed_lag'"}
         warnings.warn(
             f"At {depleted.sum()} of {len(depleted)} steps the smoother rests on fewer than {_DEPLETED} "
             "particles, so its variances are too small. Use more particles, or "

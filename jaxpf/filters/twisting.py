@@ -40,11 +40,6 @@ class Twisting:
     curvature_root: Array
     log_floor: Array
 
-    def log_bell(self, x: PyTree) -> Array:
-        """The log of one row's Gaussian term."""
-        offset = real_entries(x) - self.centre
-        return jnp.sum(self.slope * offset) - 0.5 * jnp.sum(matmul(self.curvature_root, offset) ** 2)
-
 
 def no_twisting(length: int, size: int) -> Twisting:
     """The twisting that leaves the bootstrap filter as it is."""
@@ -131,3 +126,9 @@ class Twisted(Guided):
                 f"This twisting has shape {self.twisting.centre.shape}, but the series and the state need "
                 f"{wanted}. Fit one to them with pf.iterated_auxiliary_filter."
             )
+
+
+def log_bell(psi: Twisting, x: PyTree) -> Array:
+    """The log of one row's Gaussian term."""
+    offset = real_entries(x) - psi.centre
+    return jnp.sum(psi.slope * offset) - 0.5 * jnp.sum(matmul(psi.curvature_root, offset) ** 2)

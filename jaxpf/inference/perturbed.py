@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.engine.feynman_kac import FeynmanKac, Move, Start, swarm_size
+from jaxpf.engine.feynman_kac import FeynmanKac, Move, OneByOne, Start, swarm_size
 from jaxpf.engine.fusion import materialise
 from jaxpf.engine.keys import Stream, substream
 from jaxpf.engine.records import PyTree, record
@@ -66,7 +66,7 @@ class Perturbed:
         # The constraints are applied once here, and not at every sub-step.
         swarm = Carried(particles.state, self._values(points, params))
         if isinstance(problem.model, FeynmanKac):
-            move = _lifted(problem.model).move(substream(stream, 1), swarm, params, y)
+            move = OneByOne(_lifted(problem.model)).move(substream(stream, 1), swarm, params, y)
         else:
             assert problem.timeline is not None
             swarm = Carried(reset_accumulators(problem.timeline, index, swarm.state), swarm.extra)

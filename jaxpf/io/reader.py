@@ -35,7 +35,7 @@ def read_series(
     *,
     covariates: Sequence[str] = (),
     unit: str | None = None,
-    origin: Any = None,
+    epoch: Any = None,
     t0: Any = None,
     gaps: str | None = None,
     repeats: str | None = None,
@@ -54,7 +54,7 @@ def read_series(
     """Read a series from CSV, TSV, space-separated text or xlsx. Its ``notes`` say what was done.
 
     What a file leaves open raises a `DataError` that names the line, and the option that settles it.
-    ``unit``, ``origin``, ``t0`` and ``gaps`` are as in `Series`.
+    ``unit``, ``epoch``, ``t0`` and ``gaps`` are as in `Series`.
 
     Args:
         path: A path, ``"-"`` for standard input, or an open file.
@@ -95,7 +95,7 @@ def read_series(
     if unit is not None and not is_dated:
         table.note(f"The times are numbers, taken to be {as_unit(unit)}s as they stand.")
     values = gather(positions, {column: frame[column].to_numpy() for column in frame})
-    series = Series(values, times, t0, unit=unit if is_dated else None, origin=origin, gaps=gaps)
+    series = Series(values, times, t0, unit=unit if is_dated else None, epoch=epoch, gaps=gaps)
 
     seen, clock = frame[flat(positions)].to_numpy(), clock_of(series)
     labels = clock.labels or Labels()

@@ -61,16 +61,16 @@ def _from_objects(values: Any) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Calendar:
-    """Time counts units from ``origin``; in years, it is the decimal year.
+    """Time counts units from ``epoch``; in years, it is the decimal year.
 
     Attributes:
-        origin: In ISO 8601.
+        epoch: In ISO 8601.
         anchor: ``"day"`` or ``"end"`` if months are whole units from one day of the month, or from its
             end; None if they have the average length.
     """
 
     unit: str
-    origin: str
+    epoch: str
     anchor: str | None
 
     def times_of(self, dates: Any) -> np.ndarray:
@@ -81,7 +81,7 @@ class Calendar:
         """The dates of times, to the millisecond."""
         position = np.asarray(times, float) + self._offset
         if self.anchor is None:
-            return np.datetime64(self.origin, "us") + _span(position * SECONDS[self.unit])
+            return np.datetime64(self.epoch, "us") + _span(position * SECONDS[self.unit])
         months = position * _MONTHS[self.unit]
         whole = np.floor(months + 1e-6)
         first = whole.astype(np.int64).astype("datetime64[M]")
@@ -90,26 +90,26 @@ class Calendar:
 
     @property
     def _offset(self) -> float:
-        origin = np.datetime64(self.origin, "us")
+        epoch = np.datetime64(self.epoch, "us")
         if self.unit != "year":
-            return float(self._position(origin))
+            return float(self._position(epoch))
         if self.anchor is not None:
             return -1970.0
-        year = origin.astype("datetime64[Y]")
-        return -(1970.0 + year.astype(int) + (origin - year) / _ONE_SECOND / SECONDS["year"])
+        year = epoch.astype("datetime64[Y]")
+        return -(1970.0 + year.astype(int) + (epoch - year) / _ONE_SECOND / SECONDS["year"])
 
     def _position(self, dates: Any) -> Any:
         if self.anchor is None:
-            return (dates - np.datetime64(self.origin, "us")) / _ONE_SECOND / SECONDS[self.unit]
+            return (dates - np.datetime64(self.epoch, "us")) / _ONE_SECOND / SECONDS[self.unit]
         months, within = _split_months(dates + (self.anchor == "end") * _ONE_DAY)
         return (months + within / _ONE_DAY / 31) / _MONTHS[self.unit]
 
 
-def make_calendar(dates: np.ndarray, unit: str | None, origin: Any = None) -> Calendar:
+def make_calendar(dates: np.ndarray, unit: str | None, epoch: Any = None) -> Calendar:
     """The calendar for sorted dates. Without a unit, it takes the one that their spacing suggests."""
     anchor = _anchor(dates)
     unit = _spacing(dates, anchor) if unit is None else as_unit(unit)
-    start = dates[0] if origin is None else as_dates(origin)[()]
+    start = dates[0] if epoch is None else as_dates(epoch)[()]
     return Calendar(unit, str(start), anchor if unit in _MONTHS else None)
 
 

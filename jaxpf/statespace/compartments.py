@@ -20,6 +20,7 @@ from jaxpf.statespace.flows import (
     Flow,
     Quantity,
     binomial_moves,
+    counts_of,
     diffusion_moves,
     evaluate,
     net_changes,
@@ -119,7 +120,7 @@ class _System:
 
     @property
     def accumulators(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(count for flow in self.flows for count in flow.counts))
+        return tuple(dict.fromkeys(count for flow in self.flows for count in counts_of(flow)))
 
     def check_names(self) -> None:
         for flow in self.flows:
@@ -144,10 +145,12 @@ class _System:
             for name, size in self.compartments.items()
         }
         for flow in self.flows:
-            for count in flow.counts:
+            for count in counts_of(flow):
                 x.setdefault(count, jnp.zeros_like(x[flow.source or flow.target or ""]))
             shapes = {
-                name: x[name].shape for name in (flow.source, flow.target, *flow.counts) if name is not None
+                name: x[name].shape
+                for name in (flow.source, flow.target, *counts_of(flow))
+                if name is not None
             }
             if len(set(shapes.values())) > 1:
                 raise ModelError(f"What {flow} joins must have one shape, but has {shapes}.")
@@ -222,7 +225,7 @@ class _System:
             own = [
                 move
                 for flow, move in zip(self.flows, moves, strict=True)
-                if name in (flow.source, flow.target, *flow.counts)
+                if name in (flow.source, flow.target, *counts_of(flow))
             ]
             # An overflow shows as a negative count.
             broken = functools.reduce(

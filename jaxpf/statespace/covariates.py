@@ -52,44 +52,11 @@ class Covariates:
     def __repr__(self) -> str:
         return f"Covariates({list(self._values)}, from {self._times[0]:.10g} to {self._times[-1]:.10g})"
 
-    def extended(self, later: "Covariates", since: float) -> "Covariates":
-        """This table as far as it matters from ``since``, with ``later`` taking over at its first time."""
-        shapes = [
-            {name: column.shape[1:] for name, column in table.values.items()} for table in (self, later)
-        ]
-        if shapes[0] != shapes[1] or later.interpolation != self._interpolation:
-            raise ValueError(
-                f"New covariates must be like the earlier ones, {shapes[0]} with {self._interpolation} "
-                f"interpolation, but are {shapes[1]} with {later.interpolation}."
-            )
-        kept = self._times[self._times < later.times[0]]
-        # A row just before the change, so that lines up to there do not bend towards the new values.
-        brink = later.times[0] - 100 * max(rounding_error(self._times), rounding_error(later.times))
-        if self._interpolation == "linear" and kept.size and kept[-1] < brink < self._times[-1]:
-            kept = np.append(kept, brink)
-        kept = kept[max(np.searchsorted(kept, since, "right") - 2, 0) :]
-        columns = {
-            name: np.concatenate([column, later.values[name]]) for name, column in self.at(kept).items()
-        }
-        return Covariates(np.concatenate([kept, later.times]), columns, self._interpolation)
-
-    def require_coverage(self, start: float, end: float, user: str, remedy: str) -> None:
-        """Refuse a span that the table does not cover."""
-        first, last = self._times[0], self._times[-1]
-        if self._interpolation == "constant" and self._times.size > 1:
-            last += last - self._times[-2]
-        slack = rounding_error(self._times)
-        if start < first - slack or end > last + slack:
-            raise ValueError(
-                f"The covariates cover the times from {first:.15g} to {last:.15g}, but {user} needs "
-                f"them from {start:.15g} to {end:.15g}. {remedy}"
-            )
-
     def at(self, times: Any) -> dict[str, np.ndarray]:
         """Every covariate at a vector of times."""
         times = np.asarray(times, np.float64)
         if times.size:
-            self.require_coverage(times.min(), times.max(), "this step", "Give their later values.")
+            require_coverage(self, times.min(), times.max(), "this step", "Give their later values.")
         # A step that starts on a change of value must see the new one, rounding or not.
         nudged = times + rounding_error(self._times)
         left = np.maximum(np.searchsorted(self._times, nudged, side="right") - 1, 0)
@@ -119,3 +86,34 @@ class Covariates:
             raise ValueError(f"The covariate {name!r} is missing or infinite at time {time:.15g}.")
         column.flags.writeable = False
         return column
+
+
+def extended(table: Covariates, later: Covariates, since: float) -> Covariates:
+    """A table as far as it matters from ``since``, with ``later`` taking over at its first time."""
+    shapes = [{name: column.shape[1:] for name, column in each.values.items()} for each in (table, later)]
+    if shapes[0] != shapes[1] or later.interpolation != table.interpolation:
+        raise ValueError(
+            f"New covariates must be like the earlier ones, {shapes[0]} with {table.interpolation} "
+            f"interpolation, but are {shapes[1]} with {later.interpolation}."
+        )
+    kept = table.times[table.times < later.times[0]]
+    # A row just before the change, so that lines up to there do not bend towards the new values.
+    brink = later.times[0] - 100 * max(rounding_error(table.times), rounding_error(later.times))
+    if table.interpolation == "linear" and kept.size and kept[-1] < brink < table.times[-1]:
+        kept = np.append(kept, brink)
+    kept = kept[max(np.searchsorted(kept, since, "right") - 2, 0) :]
+    columns = {name: np.concatenate([column, later.values[name]]) for name, column in table.at(kept).items()}
+    return Covariates(np.concatenate([kept, later.times]), columns, table.interpolation)
+
+
+def require_coverage(table: Covariates, start: float, end: float, user: str, remedy: str) -> None:
+    """Refuse a span that the table does not cover."""
+    first, last = table.times[0], table.times[-1]
+    if table.interpolation == "constant" and table.times.size > 1:
+        last += last - table.times[-2]
+    slack = rounding_error(table.times)
+    if start < first - slack or end > last + slack:
+        raise ValueError(
+            f"The covariates cover the times from {first:.15g} to {last:.15g}, but {user} needs "
+            f"them from {start:.15g} to {end:.15g}. {remedy}"
+        )

@@ -40,15 +40,6 @@ class Flow:
     def __str__(self) -> str:
         return f"the flow from {self.source!r} to {self.target!r}"
 
-    @property
-    def counts(self) -> tuple[str, ...]:
-        """The accumulators that count it."""
-        return (self.count,) if isinstance(self.count, str) else tuple(self.count or ())
-
-    def shape(self, x: Amounts) -> tuple[int, ...]:
-        """The shape of the compartments that it joins."""
-        return x[self.source or self.target or ""].shape
-
 
 def evaluate(quantity: Quantity, params: PyTree, *arguments: Any) -> Any:
     """A quantity's value. A function is called with ``arguments``."""
@@ -61,7 +52,7 @@ def rates(flows: Sequence[Flow], x: Amounts, params: PyTree, ctx: Context, key: 
     """Each flow's rate, shaped like its compartments: with its noise if given a key, NaN if negative."""
     values = []
     for number, flow in enumerate(flows):
-        rate, shape = jnp.asarray(evaluate(flow.rate, params, x, params, ctx), float), flow.shape(x)
+        rate, shape = jnp.asarray(evaluate(flow.rate, params, x, params, ctx), float), shape_of(flow, x)
         if rate.shape not in ((), shape) and not _broadcasts(rate.shape, shape):
             raise ModelError(f"The rate of {flow} has shape {rate.shape}, but its compartments have {shape}.")
         rate = jnp.broadcast_to(jnp.where(rate >= 0, rate, jnp.nan), shape)
@@ -110,7 +101,7 @@ def net_changes(flows: Sequence[Flow], moves: Sequence[Array], like: Mapping[str
     """What these moves add to each compartment and accumulator."""
     changes = {name: jnp.zeros_like(value) for name, value in like.items()}
     for flow, move in zip(flows, moves, strict=True):
-        for name, sign in ((flow.source, -1), (flow.target, 1), *((count, 1) for count in flow.counts)):
+        for name, sign in ((flow.source, -1), (flow.target, 1), *((count, 1) for count in counts_of(flow))):
             if name is not None:
                 changes[name] += sign * move
     return changes
@@ -127,3 +118,13 @@ def _exits(flows: Sequence[Flow]) -> dict[str, list[int]]:
 def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     trailing = zip(shape[::-1], target[::-1], strict=False)
     return len(shape) <= len(target) and all(length in (1, wanted) for length, wanted in trailing)
+
+
+def counts_of(flow: Flow) -> tuple[str, ...]:
+    """The accumulators that count a flow."""
+    return (flow.count,) if isinstance(flow.count, str) else tuple(flow.count or ())
+
+
+def shape_of(flow: Flow, x: Amounts) -> tuple[int, ...]:
+    """The shape of the compartments that a flow joins."""
+    return x[flow.source or flow.target or ""].shape

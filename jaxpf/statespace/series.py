@@ -11,7 +11,7 @@ from jaxpf.engine.records import PyTree, describe, is_traced
 from jaxpf.engine.shapes import layout
 from jaxpf.statespace import frames
 from jaxpf.statespace.calendar import are_dates, as_dates, make_calendar, spell
-from jaxpf.statespace.covariates import Covariates
+from jaxpf.statespace.covariates import Covariates, require_coverage
 from jaxpf.statespace.labels import Labels
 from jaxpf.statespace.skips import fill_skips
 from jaxpf.statespace.times import as_times, typical_gap
@@ -68,7 +68,7 @@ class Series:
         covariates: `Covariates` that cover ``t0`` to the last time.
         unit: For dates, the unit of time: ``"second"``, ``"minute"``, ``"hour"``, ``"day"``, ``"week"``,
             ``"month"``, ``"quarter"`` or ``"year"``. It also makes a pandas index of dates the times.
-        origin: The date of time 0; by default the first. Years are decimal years instead.
+        epoch: The date of time 0; by default the first. Years are decimal years instead.
         gaps: For skipped times, ``"fill"`` adds missing values, and ``"steps"`` counts each row as one step.
 
     A series is a pytree of its values, so it can be an argument of a jitted function.
@@ -85,14 +85,14 @@ class Series:
         covariates: Covariates | None = None,
         *,
         unit: str | None = None,
-        origin: Any = None,
+        epoch: Any = None,
         gaps: str | None = None,
     ) -> None:
         if gaps not in (None, "fill", "steps"):
             raise ValueError(f"`gaps` must be 'fill' or 'steps', not {gaps!r}.")
         self._values = as_observations(values)
         length = len(jax.tree.leaves(self._values)[0])
-        times, labels = _times_and_labels(values, times, length, unit, origin, gaps)
+        times, labels = _times_and_labels(values, times, length, unit, epoch, gaps)
         if len(times) != length:
             raise ValueError(f"The series has {length} observations but {len(times)} times.")
         if gaps == "fill":
@@ -109,8 +109,8 @@ class Series:
         if covariates is not None:
             if not isinstance(covariates, Covariates):
                 raise TypeError("`covariates` must be a pf.Covariates(times, {name: values}).")
-            covariates.require_coverage(
-                t0, times[-1], "the series, with its t0,", "Extend them, or change t0."
+            require_coverage(
+                covariates, t0, times[-1], "the series, with its t0,", "Extend them, or change t0."
             )
         self._clock = Clock(times, t0, covariates, labels)
 
@@ -199,7 +199,7 @@ def without_first(series: Series, count: int) -> Series:
 
 
 def _times_and_labels(
-    values: Any, times: Any, length: int, unit: str | None, origin: Any, gaps: str | None
+    values: Any, times: Any, length: int, unit: str | None, epoch: Any, gaps: str | None
 ) -> tuple[np.ndarray, Labels | None]:
     index = getattr(values, "index", None) if hasattr(values, "to_numpy") else None
     labels = None
@@ -207,17 +207,17 @@ def _times_and_labels(
         names = getattr(values, "columns", [] if getattr(values, "name", None) is None else [values.name])
         labels = Labels(time_name=str(index.name or "time"), columns=tuple(map(str, names)) or None)
     is_dated = index is not None and index.inferred_type in ("datetime64", "datetime", "date", "period")
-    if times is None and is_dated and (unit or gaps or origin is not None):
+    if times is None and is_dated and (unit or gaps or epoch is not None):
         times = index
     if times is None or is_traced(times) or not are_dates(times):
-        if unit is not None or origin is not None:
-            raise ValueError("`unit` and `origin` turn dates into numbers, and these times are not dates.")
+        if unit is not None or epoch is not None:
+            raise ValueError("`unit` and `epoch` turn dates into numbers, and these times are not dates.")
         if times is None and labels is not None and is_dated:
             labels = labels.with_rows(_sorted_dates(index))
         return as_times(np.arange(1, length + 1) if times is None else times, "The series' times"), labels
     dates = _sorted_dates(times)
-    calendar = make_calendar(dates, unit, origin)
-    since = "" if calendar.unit == "year" else f" since {spell(np.datetime64(calendar.origin))}"
+    calendar = make_calendar(dates, unit, epoch)
+    since = "" if calendar.unit == "year" else f" since {spell(np.datetime64(calendar.epoch))}"
     notes = [] if gaps == "steps" else [f"Time is in {calendar.unit}s{since}."]
     labels = (labels or Labels(time_name="date")).noting(
         *notes, calendar=calendar, is_unit_guessed=unit is None

@@ -29,7 +29,7 @@ from jaxpf.filters.problem import make_problem
 from jaxpf.filters.recorder import as_levels
 from jaxpf.statespace.calendar import are_dates
 from jaxpf.statespace.checks import check_future, check_model
-from jaxpf.statespace.covariates import Covariates
+from jaxpf.statespace.covariates import Covariates, extended, require_coverage
 from jaxpf.statespace.dynamics import advance, reset_accumulators
 from jaxpf.statespace.labels import Labels
 from jaxpf.statespace.model import Context, Model, require_model
@@ -131,9 +131,9 @@ def _future(now: Origin, times: Any, later: Covariates | None) -> Clock:
         raise ValueError(f"A forecast's times must be after {now.time:.15g}, but start at {times[0]:.15g}.")
     if not isinstance(later, Covariates | None):
         raise TypeError("`covariates` must be a pf.Covariates(times, {name: values}).")
-    table = now.covariates.extended(later, now.time) if now.covariates and later else later or now.covariates
+    table = extended(now.covariates, later, now.time) if now.covariates and later else later or now.covariates
     if table is not None:
-        table.require_coverage(now.time, times[-1], "the forecast", "Pass later ones as `covariates`.")
+        require_coverage(table, now.time, times[-1], "the forecast", "Pass later ones as `covariates`.")
     return Clock(times, now.time, table, now.labels)
 
 

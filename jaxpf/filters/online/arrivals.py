@@ -10,7 +10,7 @@ from jaxpf.engine.records import PyTree, describe, structure
 from jaxpf.engine.shapes import ModelError, layout
 from jaxpf.filters.online.storage import Progress
 from jaxpf.statespace.checks import check_model
-from jaxpf.statespace.covariates import Covariates
+from jaxpf.statespace.covariates import Covariates, extended
 from jaxpf.statespace.labels import Labels
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.names import suggestion
@@ -155,7 +155,7 @@ def grown(table: Covariates | None, given: Any, times: Any, since: float) -> Cov
         given = Covariates(np.atleast_1d(times), columns, "linear" if table is None else table.interpolation)
     if not isinstance(given, Covariates | None):
         raise TypeError(f"`covariates` must be a pf.Covariates or a dict of values, not {given!r}.")
-    return given if table is None else table if given is None else table.extended(given, since)
+    return given if table is None else table if given is None else extended(table, given, since)
 
 
 def _is_like(given: PyTree, like: PyTree, leading: int) -> bool:
