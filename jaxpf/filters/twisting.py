@@ -5,6 +5,7 @@ the transition times psi_t, and looks ahead by the integral of that product. The
 unbiased for any positive psi, and has no variance if psi is exact.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -101,12 +102,16 @@ class Twisted(Guided):
 
     def aim(self, psi: Twisting, params: PyTree, index: Array) -> Aim:
         """The step to an observation, aimed at one row of a twisting."""
-        return Aim(LastStep(self.model, params, self.timeline, index).sample, psi.log_bell)
+        return Aim(
+            LastStep(self.model, params, self.timeline, index).sample, functools.partial(log_bell, psi)
+        )
 
     def initial_aim(self, psi: Twisting, params: PyTree) -> Aim:
         """The same for the initial draw."""
         return Aim(
-            lambda key, _: self.model.initial(key, params, self.timeline.start), psi.log_bell, "initial"
+            lambda key, _: self.model.initial(key, params, self.timeline.start),
+            functools.partial(log_bell, psi),
+            "initial",
         )
 
     def _row(self, index: Array) -> Twisting:
