@@ -55,7 +55,7 @@ def blackjax_move(key, x, log_target, variance):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"move": "mala"}, {"move": "hmc", "waste_free": True}, {"move": blackjax_move}], ids=str
+    "options", [{}, {"move": "mala"}, {"move": "hmc", "waste_free": True}, {"move": blackjax_move}]
 )
 def test_conjugate_gaussian(options):
     result, (evidence, mean, variance) = (
