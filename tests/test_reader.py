@@ -82,7 +82,7 @@ def test_every_dialect_reads_back(
         ("time;y\n1950,25;1\n1950,5;2\n1950,75;3", [1950.25, 1950.5, 1950.75], None),
         ("# t y\n1.0e+00 1\n2.0e+00 2\n3.0e+00 3", [1, 2, 3], None),
         (",y\n0,1\n1,2\n2,3", [1, 2, 3], None),
-        ("x\n1,0\n2,0\n3,0", [1, 2, 3], None),
+        ('"x"\n"1",1\n"2",2\n"3",3', [1, 2, 3], None),
         ("1\n2\n3\n", [1, 2, 3], None),
         ("group,t,y\nAll,1,1\nAll,2,2\nAll,3,3", [1, 2, 3], None),
         ("t\ty\n1\t10\t1\n2\t20\t2\n3\t30\t3", [10, 20, 30], None),
@@ -128,6 +128,8 @@ def test_ways_of_telling_the_time(text, times, first):
         ("t,y\n1,<5\n2,7\n3,8", "line 2, '<5'.*`missing`", {"missing": "<5"}, [np.nan, 7, 8]),
         ("y\n<5\n7\n8", "line 2, '<5'", {"missing": ["<5", 8.0]}, [np.nan, 7, np.nan]),
         ("y\n7\n8\npending", "line 4", {"missing": "pending"}, [7, 8, np.nan]),
+        ("x\n1,5\n2,0", "Line 2.*`separator`", {"separator": ","}, [5, 0]),
+        ("x\n1,5\n2,0", "Line 2.*`separator`", {"separator": ";"}, [1.5, 2]),
         ("y\n1\n\n2", "Line 3.*`empty_rows`", {"empty_rows": "missing"}, [1, np.nan, 2]),
         ("year,week,y\n2014,50,1\n2015,2,2", "line 3.*`weeks`", {"weeks": "mmwr"}, [1, 2]),
     ],
@@ -155,6 +157,10 @@ def test_an_open_question_names_the_option_that_settles_it(text, cause, option, 
 def test_broken_files(text, cause):
     with pytest.raises(pf.DataError, match=cause):
         read(text)
+
+
+def test_decimal_commas_are_not_taken_for_row_numbers():
+    assert read("x\n1,5\n7\n2,25").values.tolist() == [1.5, 7, 2.25]
 
 
 def test_a_stream_answers_its_first_row_without_waiting_or_guessing():

@@ -65,7 +65,24 @@ def find_layout(lines: list[str], separator: str | None, header: int | None) -> 
     layouts = [
         layout for mark in ([separator] if separator else present) if (layout := _try(lines, mark, header))
     ]
-    return max(layouts, key=lambda layout: layout.score, default=None)
+    best = max(layouts, key=lambda layout: layout.score, default=None)
+    if separator or best is None or not (body := _under_a_lone_name(lines, best)):
+        return best
+    if all(line.startswith(f"{number},") for number, line in enumerate(body, 1)):
+        raise DataError(
+            f"Line {best.first_line + 1}, {body[0]!r}, could be a row number and a value, or one number. "
+            "Give `separator`: ',' for the first reading, or ';' for the second."
+        )
+    return _try(lines, NONE, header)
+
+
+def _under_a_lone_name(lines: list[str], layout: Layout) -> list[str]:
+    """The rows, if they were cut at commas that the header lacks and that could be decimal marks."""
+    if layout.separator != "," or not layout.names or "," in lines[layout.first_line - 1]:
+        return []
+    rest = (line.strip() for line in lines[layout.first_line :] if not COMMENT.match(line))
+    body = [line for line in rest if line and not is_footer(line, layout)]
+    return body if all(is_number(line) or line in MISSING for line in body) else []
 
 
 def is_row(cells: list[str], layout: Layout) -> bool:
@@ -116,15 +133,10 @@ def _try(lines: list[str], separator: str, header: int | None) -> Layout | None:
         # Under a header such as t,y the row 1,2 is two cells, and not one number.
         is_cut_wrongly = any(re.search(r"[;|\t]" if width > 1 else r"[,;|\t]", name) for name in names)
         score += 0.1 if is_cut_wrongly else 1 if len(names) >= filled else 0.5
-    return Layout(
-        separator,
-        names,
-        start,
-        max(width, len(names or ())),
-        typed,
-        score,
-        any(map(_is_total, data[:-1] or data)),
-    )
+    titles = [cells for number, cells in rows.items() if number < start]
+    body = [cells for cells in data if cells not in titles]
+    has_total_labels = any(map(_is_total, body[:-1] or body))
+    return Layout(separator, names, start, max(width, len(names or ())), typed, score, has_total_labels)
 
 
 def _find_top(
