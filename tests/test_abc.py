@@ -8,6 +8,8 @@ import jaxpf as pf
 from tests.support import AR1, KEY, ar1_covariance, assert_mean
 from tests.test_static_samplers import BETA, UNIFORM, Outcome, assert_evidence, runs
 
+pytestmark = pytest.mark.slow
+
 
 def mixture(key, theta):
     first, second = jax.random.split(key)

@@ -18,6 +18,8 @@ from jaxpf.cli import startup
 from jaxpf.cli.main import main
 from tests.support import PHI, ar1_series
 
+pytestmark = pytest.mark.slow
+
 COMMAND = str(Path(sys.executable).with_name("jaxpf"))
 KEY, MODEL, YS = jax.random.key(1), pf.models.ar1(), ar1_series(20).round(3)
 DATES = pd.date_range("2024-01-01", periods=20, freq="7D")

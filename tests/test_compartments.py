@@ -7,6 +7,8 @@ from scipy import integrate, special, stats
 import jaxpf as pf
 from tests.support import KEY, assert_mean, assert_unbiased, replicate
 
+pytestmark = pytest.mark.slow
+
 
 def build(compartments, flows, **options):
     return pf.compartment_model(

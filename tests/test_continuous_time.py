@@ -9,6 +9,8 @@ from jaxpf.engine.loops import repeat_up_to
 from jaxpf.statespace.timeline import make_grid
 from tests.support import KEY, assert_mean, assert_unbiased, replicate
 
+pytestmark = pytest.mark.slow
+
 
 def count_steps(edges, max_dt):
     return make_grid(edges, max_dt, {}).counts

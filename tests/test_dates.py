@@ -7,6 +7,8 @@ import pytest
 import jaxpf as pf
 from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_series
 
+pytestmark = pytest.mark.slow
+
 MODEL, YS = pf.models.ar1(), ar1_series(10)
 TRADING = pd.Series(YS, pd.bdate_range("2024-01-01", periods=10, name="day"), name="price")
 MONTHLY = pd.Series(YS, pd.date_range("2023-05-31", periods=10, freq="ME", name="month"), name="sales")

@@ -6,6 +6,8 @@ from scipy import stats
 import jaxpf as pf
 from tests.support import AR1, KEY, PHI, ar1_series, assert_mean, replicate
 
+pytestmark = pytest.mark.slow
+
 MODEL = pf.models.ar1()
 
 

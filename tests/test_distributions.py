@@ -8,6 +8,8 @@ import jaxpf as pf
 from jaxpf.random import Binomial, DiscretisedNormal, LogNormal, NegativeBinomial, Normal, Poisson
 from tests.support import KEY, PHI, ar1_log_likelihood, ar1_series, assert_mean, assert_unbiased, replicate
 
+pytestmark = pytest.mark.slow
+
 SCALES = [1e-3, 0.7, 5, 33, 1e3, 1e5, 9.9e6]
 
 

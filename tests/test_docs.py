@@ -10,6 +10,8 @@ from click.testing import CliRunner
 from jaxpf.cli import startup
 from jaxpf.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -191,7 +191,7 @@ def test_bad_arguments_are_named(changes, error, message):
         ({"t0": 1.5}, "after the first observation"),
         (
             {"covariates": pf.Covariates([1, 3], {"pop": [1, 2]})},
-            "from 1 to 3, but the series needs them from 0",
+            "from 1 to 3, but the series, with its t0, needs them from 0",
         ),
     ],
 )

@@ -21,6 +21,8 @@ from validation.filter_family import (
     random_walk,
 )
 
+pytestmark = pytest.mark.slow
+
 # Each filter, and each scheme with each schedule that resamples. `make validate` runs the whole product.
 PAIRS = [(scheme, schedule) for schedule in list(SCHEDULES)[1:] for scheme in SCHEMES]
 CASES = [(name, *pair) for name, pair in zip(FILTERS, PAIRS, strict=True)] + [("guided", "residual", "never")]

@@ -9,6 +9,8 @@ from jaxpf.filters.forecasts import scores
 from jaxpf.statespace.covariates import extended
 from tests.support import AR1, KEY, PHI, ar1_series, assert_mean, replicate
 
+pytestmark = pytest.mark.slow
+
 MODEL, YS = pf.models.ar1(), ar1_series(10)
 # The state is the sum of its inputs so far.
 SUM = pf.Model(

@@ -10,6 +10,8 @@ from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.target import make_target
 from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_mle, ar1_series, observed_directly
 
+pytestmark = pytest.mark.slow
+
 YS = ar1_series(100)
 IF2 = {"method": "iterated_filtering", "refine": None}
 unconfirmed = pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")

@@ -8,6 +8,8 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 import jaxpf as pf
 from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_score, ar1_series, assert_mean, replicate
 
+pytestmark = pytest.mark.slow
+
 SYSTEM = {
     "initial_mean": np.array([1.0, -1.0, 0.5]),
     "initial_covariance": np.diag([2.0, 0.0, 1.0]),

@@ -11,6 +11,8 @@ from jaxpf.engine.columns import assemble
 from jaxpf.engine.vectorise import map_particles
 from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_series, assert_mean
 
+pytestmark = pytest.mark.slow
+
 
 def test_cipher_is_jaxs_threefry():
     key, counters = jnp.array([7, 2**32 - 5], jnp.uint32), jnp.arange(20, dtype=jnp.uint32) * 99_991

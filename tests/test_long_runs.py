@@ -13,7 +13,7 @@ import jaxpf as pf
 from jaxpf.inference import long_run, progress
 from tests.support import AR1, KEY, PHI, ar1_series
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")]
 
 YS = np.array([0.5, -1.0, 2.0, 1.5, 3.0, 2.5, 0.0, 1.0])
 STORED = Path(__file__).parent / "checkpoints"

@@ -11,6 +11,8 @@ import jaxpf as pf
 from jaxpf.statespace.transform import make_transform
 from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_mle, ar1_series, observed_directly
 
+pytestmark = pytest.mark.slow
+
 YS = ar1_series(40)
 
 

@@ -7,6 +7,8 @@ import jaxpf as pf
 from tests.support import KEY, assert_mean, assert_unbiased, replicate
 from validation.references import volatility_log_likelihood
 
+pytestmark = pytest.mark.slow
+
 VOLATILITY = {"phi": 0.9, "sigma": 0.4, "beta": 0.7}
 
 

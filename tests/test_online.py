@@ -15,6 +15,8 @@ from jax.scipy.stats import norm
 import jaxpf as pf
 from tests.support import AR1, KEY, PHI, ar1_series
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parent.parent
 YS = ar1_series(12)
 # Sub-steps, a covariate, a vector, an accumulator on a schedule and two streams.

@@ -8,6 +8,8 @@ from scipy import stats
 import jaxpf as pf
 from tests.support import KEY, assert_unbiased, replicate
 
+pytestmark = pytest.mark.slow
+
 PARAMS = {"beta": 30.0, "sigma": 4.0, "gamma": 6.0, "birth_rate": 0.002, "susceptible": 0.3, "rho": 0.5}
 PARAMS |= {"k": 20.0, "beta_sd": 0.05, "rho_sd": 0.05}
 

@@ -21,6 +21,8 @@ from tests.support import (
     observed_directly,
 )
 
+pytestmark = pytest.mark.slow
+
 YS = np.where(np.arange(12) == 4, np.nan, ar1_series(12))
 GRID = np.linspace(-1, 1, 401)[1::2]
 WITH_DENSITY = AR1.replace(

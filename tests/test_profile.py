@@ -8,6 +8,8 @@ import jaxpf as pf
 from jaxpf.inference.adjusted_interval import adjusted_interval
 from tests.support import AR1, KEY, ar1_covariance, ar1_series, observed_directly
 
+pytestmark = pytest.mark.slow
+
 YS = ar1_series(60)
 HALF_CHI_SQUARE = stats.chi2.ppf(0.95, 1) / 2
 

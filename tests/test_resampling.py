@@ -12,6 +12,8 @@ from jaxpf.engine.keys import root_stream
 from jaxpf.engine.prefix_sums import BLOCK, prefix_counts, prefix_sum
 from tests.support import assert_mean, replicate
 
+pytestmark = pytest.mark.slow
+
 LAST_UNIFORM = 1 - 2.0**-24
 PATTERNS = {
     "equal": lambda rng, size: np.ones(size),

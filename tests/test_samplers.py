@@ -13,6 +13,8 @@ import jaxpf as pf
 from jaxpf.engine.jaxprs import uses_primitive
 from tests.support import AR1, KEY, assert_mean
 
+pytestmark = pytest.mark.slow
+
 # A key that is its own random word; its two children are its two words.
 CHOSEN = jax.extend.random.define_prng_impl(
     key_shape=(2,),

@@ -23,6 +23,8 @@ from tests.support import (
     keys,
 )
 
+pytestmark = pytest.mark.slow
+
 YS = ar1_series(6)
 EXACT = pf.exact.kalman_filter(pf.models.ar1(), PHI, YS)
 # Each particle has a tag of its own, and the data say which are to have weight.

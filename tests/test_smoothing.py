@@ -6,6 +6,8 @@ import pytest
 import jaxpf as pf
 from tests.support import AR1, KEY, PHI, ar1_covariance, ar1_series, assert_mean, replicate
 
+pytestmark = pytest.mark.slow
+
 MODEL = pf.models.ar1()
 PLANE = pf.models.linear_gaussian(
     initial_mean=[0.0, 1.0],

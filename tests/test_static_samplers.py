@@ -9,6 +9,8 @@ from scipy import special, stats
 import jaxpf as pf
 from tests.support import KEY, assert_mean, assert_unbiased, keys
 
+pytestmark = pytest.mark.slow
+
 Outcome = pf.samplers.Outcome
 DESIGN = np.array([[1.0, 0.8], [1.0, 1.1], [1.0, -0.5], [1.0, 2.0], [1.0, 0.1]])
 YS = np.array([1.2, 1.9, -0.4, 2.8, 0.9])
