@@ -39,10 +39,10 @@ def installation() -> Iterator[Outcome]:
         held = {Path(entry).name for entry in zipfile.ZipFile(wheel).namelist()}
         yield at_least("its type marks, data and credits", len(wanted), len(wanted & held))
         for python in (sys.executable, *os.environ.get("JAXPF_PYTHONS", "").split()):
-            for kind, source in (("wheel", wheel.as_uri()), ("git", url)):
+            for kind, sources in (("wheel", [f"{wheel}[plot]"]), ("git", [url, "matplotlib"])):
                 _run(folder, python, "-m", "venv", "--clear", "venv")
                 programs = folder / "venv/bin"
-                _run(folder, programs / "pip", "install", "--quiet", f"jaxpf[plot] @ {source}")
+                _run(folder, programs / "pip", "install", "--quiet", *sources)
                 _run(folder, programs / "python", "-I", ROOT / "examples/main_job.py")
                 fit = json.loads(_run(folder, programs / "jaxpf", *NILE.split()))
                 label = (
