@@ -125,6 +125,11 @@ def test_another_run_is_refused_and_the_file_is_kept(change, message, tmp_path):
     assert path.read_bytes() == (STORED / "pmmh_v1.zip").read_bytes()
 
 
+def test_another_precision_is_named_as_the_cause(x64, tmp_path):
+    with pytest.raises(pf.CheckpointError, match=r"in float32.*jax_enable_x64"):
+        run("pmmh", checkpoint=shutil.copy(STORED / "pmmh_v1.zip", tmp_path))
+
+
 @pytest.mark.parametrize("method", ["gradient", "derivative_free"])
 def test_an_interrupted_local_search_keeps_its_point(method, press_ctrl_c):
     press_ctrl_c(8)

@@ -18,17 +18,13 @@ WIDE = AR1.replace(
 @pytest.mark.parametrize(
     ("model", "options"), [(AR1, {}), (WIDE, {}), (AR1, {"history": True}), (AR1, {"mesh": pf.device_mesh()})]
 )
-def test_the_estimate_is_near_the_compilers(model, options):
+@pytest.mark.parametrize("double", [False, True])
+def test_the_estimate_is_near_the_compilers(model, options, double):
     problem = model, PHI, YS, 2**20
-    analysis = (
-        jax.jit(lambda key: pf.particle_filter(key, *problem, **options))
-        .lower(KEY)
-        .compile()
-        .memory_analysis()
-    )
-    ratio = pf.estimate_memory(*problem, **options) / (
-        analysis.temp_size_in_bytes + analysis.output_size_in_bytes
-    )
+    with jax.enable_x64(double):
+        program = jax.jit(lambda key: pf.particle_filter(key, *problem, **options)).lower(KEY)
+        analysis, estimate = program.compile().memory_analysis(), pf.estimate_memory(*problem, **options)
+    ratio = estimate / (analysis.temp_size_in_bytes + analysis.output_size_in_bytes)
     assert 1 / 1.5 < ratio < 1.5
 
 

@@ -20,7 +20,8 @@ _HISTORY_WORDS = 2
 def bytes_needed(problem: Any, params: PyTree, kept_swarms: int = 0) -> int:
     """On each device, for one filter that stores so many of its swarms."""
     model, settings, key = problem.model, problem.settings, jax.random.key(0)
-    size, word = settings.local_size, jax.numpy.result_type(float).itemsize
+    # About half of the words are indices, which x64 leaves at four bytes.
+    size, word = settings.local_size, (jax.numpy.result_type(float).itemsize + 4) // 2
     if isinstance(model, FeynmanKac):
         x, inputs = jax.eval_shape(lambda: model.initial(key, params)), row(problem.values, 0)
     else:

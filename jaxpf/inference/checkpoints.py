@@ -80,8 +80,13 @@ class Checkpoints:
         if not Path(self._path).exists():
             return None
         _, metadata, arrays = read_archive(self._path, self._kind)
-        changed = [f"`{name}`" for name, value in metadata["call"].items() if self._identity[name] != value]
         probe = arrays["probe"]
+        if probe.dtype != self._probe.dtype:
+            raise CheckpointError(
+                f"{self._path} is of a run in {probe.dtype}, and this one is in {self._probe.dtype}. Set "
+                "jax_enable_x64 as before to resume it, or choose another file."
+            )
+        changed = [f"`{name}`" for name, value in metadata["call"].items() if self._identity[name] != value]
         same = probe.shape == self._probe.shape and np.allclose(probe, self._probe, 1e-4, 1e-6, True)
         if changed or not same:
             raise CheckpointError(
