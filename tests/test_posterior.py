@@ -128,7 +128,9 @@ def test_the_current_estimate_is_kept_and_the_proposal_stops_adapting():
         flat = pf.pmmh(
             KEY, observed_directly(lambda y, p: 0 * p), 1.0, [0.0], 1, log_prior=lambda p: 0, num_warmup=0
         )
-    assert_mean(np.diff(flat.samples["params"]).ravel() ** 2, 0.238**2)
+    # A share, since steps that grew without bound would swamp their own standard error.
+    short = np.abs(np.diff(flat.samples["params"])).ravel() < 0.238
+    assert_mean(short.astype(float), 2 * stats.norm.cdf(1) - 1)
 
 
 def test_every_constraint_has_its_jacobian():
