@@ -12,13 +12,13 @@ import jaxpf as pf
 from jaxpf.cli.main import main
 from jaxpf.exact.hidden_markov import StateProbabilities, ViterbiPath
 from jaxpf.exact.kalman import KalmanResult
-from jaxpf.filters.forecasts.backtest import Persistence
-from jaxpf.filters.forecasts.results import Difference, Prediction
-from jaxpf.filters.method import make_method
+from jaxpf.filters.options import make_method
 from jaxpf.filters.problem import make_settings
 from jaxpf.filters.results import History
+from jaxpf.forecasting.backtest import Persistence
+from jaxpf.forecasting.results import Difference, Prediction
 from jaxpf.inference.bayes.posterior import Sequential
-from jaxpf.inference.fit import Searches, Trace
+from jaxpf.inference.maximum.fit import Searches, Trace
 from jaxpf.samplers.results import Steps
 
 PINNED, REFERENCE = Path(__file__).with_name("interface.txt"), Path(__file__).parent.parent / "docs/api.md"

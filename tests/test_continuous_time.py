@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxpf as pf
-from jaxpf.engine.loops import repeat_up_to
 from jaxpf.statespace.timeline import make_grid
+from jaxpf.tracing.loops import repeat_up_to
 from tests.support import KEY, assert_mean, assert_unbiased, replicate
 
 pytestmark = pytest.mark.slow

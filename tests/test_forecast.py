@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxpf as pf
-from jaxpf.filters.forecasts import scores
-from jaxpf.statespace.covariates import extended
+from jaxpf.forecasting import scores
+from jaxpf.series.covariates import extended
 from tests.support import AR1, KEY, PHI, ar1_series, assert_mean, replicate
 
 pytestmark = pytest.mark.slow

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpf as pf
-from jaxpf.engine import loops
+from jaxpf.tracing import loops
 from tests.support import (
     AR1,
     KEY,

@@ -6,8 +6,8 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxpf as pf
+from jaxpf.base.columns import assemble
 from jaxpf.engine import keys as streams
-from jaxpf.engine.columns import assemble
 from jaxpf.engine.vectorise import map_particles
 from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_series, assert_mean
 
@@ -22,9 +22,9 @@ def test_cipher_is_jaxs_threefry():
 
 def test_streams_of_seeds_purposes_steps_and_children_never_coincide():
     def descendants(seed):
-        root = streams.root_stream(jax.random.key(seed))
-        steps = [streams.stream_for(root, purpose, jnp.arange(200)) for purpose in streams.Purpose]
-        children = [streams.substream(step, child) for step in steps for child in range(4)]
+        root = streams.root_seed(jax.random.key(seed))
+        steps = [streams.seed_for(root, purpose, jnp.arange(200)) for purpose in streams.Purpose]
+        children = [streams.child_seed(step, child) for step in steps for child in range(4)]
         return jnp.concatenate([jnp.stack(stream, axis=-1) for stream in steps + children])
 
     words = np.ascontiguousarray(jax.vmap(descendants)(jnp.arange(100)))
@@ -37,7 +37,7 @@ def test_draws_are_independent_across_particles_siblings_steps_and_seeds():
         return jnp.append(jax.random.uniform(first, (2,)), jax.random.uniform(second))
 
     def swarm(seed, step):
-        stream = streams.stream_for(streams.root_stream(jax.random.key(seed)), streams.Purpose.MOVE, step)
+        stream = streams.seed_for(streams.root_seed(jax.random.key(seed)), streams.Purpose.MOVE, step)
         return assemble(map_particles(draw, stream, 100))
 
     draws = np.asarray(

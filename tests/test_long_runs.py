@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import jaxpf as pf
-from jaxpf.inference import long_run, progress
+from jaxpf.base import progress
+from jaxpf.inference import long_run
 from tests.support import AR1, KEY, PHI, ar1_series
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")]

@@ -5,7 +5,7 @@ from jax.scipy.stats import norm
 from scipy import optimize, stats
 
 import jaxpf as pf
-from jaxpf.inference.adjusted_interval import adjusted_interval
+from jaxpf.inference.maximum.profiles.mcap import adjusted_interval
 from tests.support import AR1, KEY, ar1_covariance, ar1_series, observed_directly
 
 pytestmark = pytest.mark.slow

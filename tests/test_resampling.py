@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxpf.engine import offspring, resampling
-from jaxpf.engine.keys import root_stream
-from jaxpf.engine.prefix_sums import BLOCK, prefix_counts, prefix_sum
+from jaxpf.engine.keys import root_seed
+from jaxpf.engine.resampling import offspring
+from jaxpf.engine.resampling import schemes as resampling
+from jaxpf.engine.resampling.prefix_sums import BLOCK, prefix_counts, prefix_sum
 from tests.support import assert_mean, replicate
 
 pytestmark = pytest.mark.slow
@@ -115,14 +116,14 @@ def test_offspring_are_unbiased(scheme):
     weights = make_weights("uniform", 70, 2, dead_ends=True) + np.float32(0.05)
 
     def counts(key):
-        return jnp.bincount(resampling.SCHEMES[scheme](root_stream(key), weights, 70), length=70)
+        return jnp.bincount(resampling.SCHEMES[scheme](root_seed(key), weights, 70), length=70)
 
     assert_mean(replicate(counts, 20_000), 70 * weights / weights.sum(), rounding=2e-4)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def resample(scheme, seed, weights, count):
-    return resampling.SCHEMES[scheme](root_stream(jax.random.key(seed)), weights, count)
+    return resampling.SCHEMES[scheme](root_seed(jax.random.key(seed)), weights, count)
 
 
 def check_scheme(scheme, seed, weights, count):
@@ -164,7 +165,7 @@ def test_each_scheme_has_its_own_variance(scheme):
         "multinomial": lengths * (1 - lengths / 6),
     }[scheme]
     counts = replicate(
-        lambda key: jnp.bincount(resampling.SCHEMES[scheme](root_stream(key), lengths / 2.5, 6), length=6),
+        lambda key: jnp.bincount(resampling.SCHEMES[scheme](root_seed(key), lengths / 2.5, 6), length=6),
         50_000,
     )
     assert_mean((np.asarray(counts) - lengths) ** 2, variance)

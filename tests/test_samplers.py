@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import jaxpf as pf
-from jaxpf.engine.jaxprs import uses_primitive
+from jaxpf.tracing.jaxprs import uses_primitive
 from tests.support import AR1, KEY, assert_mean
 
 pytestmark = pytest.mark.slow

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpf.engine.columns import assemble
-from jaxpf.engine.fusion import materialise
-from jaxpf.engine.jaxprs import equations
-from jaxpf.engine.keys import particle_keys, root_stream
+from jaxpf.base.columns import assemble
+from jaxpf.engine.keys import particle_keys, root_seed
 from jaxpf.engine.vectorise import map_particles
+from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.jaxprs import equations
 from tests.support import KEY
 
 SIZE = 11
@@ -42,11 +42,11 @@ WHOLE = {
 
 
 def ours(function, swarm):
-    return assemble(map_particles(function, root_stream(KEY), SIZE, swarm))
+    return assemble(map_particles(function, root_seed(KEY), SIZE, swarm))
 
 
 def plain(function, swarm):
-    return jax.vmap(function)(particle_keys(root_stream(KEY), jnp.arange(SIZE)), swarm)
+    return jax.vmap(function)(particle_keys(root_seed(KEY), jnp.arange(SIZE)), swarm)
 
 
 @pytest.mark.parametrize("name", FLAT | WHOLE)
@@ -64,8 +64,8 @@ def test_values_and_gradients_match_vmap(name):
 
 @pytest.mark.parametrize("name", FLAT)
 def test_no_particle_array_is_left_with_a_short_axis(name):
-    columns = map_particles(lambda key, x: x, root_stream(KEY), SIZE, SWARM)
-    jaxpr = jax.make_jaxpr(lambda swarm: map_particles(FLAT[name], root_stream(KEY), SIZE, swarm))(columns)
+    columns = map_particles(lambda key, x: x, root_seed(KEY), SIZE, SWARM)
+    jaxpr = jax.make_jaxpr(lambda swarm: map_particles(FLAT[name], root_seed(KEY), SIZE, swarm))(columns)
     results = [variable.aval for equation in equations(jaxpr) for variable in equation.outvars]
     assert {aval.shape for aval in results if aval.dtype == np.float32 and SIZE in aval.shape} <= {(SIZE,)}
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf.engine.columns import assemble
-from jaxpf.engine.keys import Purpose, root_stream, stream_for
+from jaxpf.base.columns import assemble
+from jaxpf.engine.keys import Purpose, root_seed, seed_for
 from jaxpf.engine.vectorise import map_particles
 
 _STEPS = 2**15
@@ -26,10 +26,8 @@ def _siblings(key: jax.Array) -> jax.Array:
 @jax.jit
 def _words(seed: int) -> jax.Array:
     """Few particles and many steps, so that neighbours of every kind are close in the output."""
-    root = root_stream(jax.random.key(seed))
-    steps = jax.vmap(
-        lambda step: map_particles(_siblings, stream_for(root, Purpose.MOVE, step), 4), out_axes=1
-    )
+    root = root_seed(jax.random.key(seed))
+    steps = jax.vmap(lambda step: map_particles(_siblings, seed_for(root, Purpose.MOVE, step), 4), out_axes=1)
     return assemble(steps(jnp.arange(_STEPS))).swapaxes(0, 1)
 
 

@@ -12,10 +12,10 @@ import click
 import numpy as np
 
 from jaxpf import models
+from jaxpf.base.names import suggestion
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import print_json
 from jaxpf.statespace.model import Model, constrained_names
-from jaxpf.statespace.names import suggestion
 
 
 class Entry(NamedTuple):

@@ -14,8 +14,8 @@ from jaxpf.cli import catalogue
 from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
 from jaxpf.io.reader import read_series
+from jaxpf.series.series import Series, without_first
 from jaxpf.statespace.model import Model
-from jaxpf.statespace.series import Series, without_first
 
 _BUNDLED = {
     "nile": datasets.nile,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
-from jaxpf.statespace.calendar import spell
+from jaxpf.series.calendar import spell
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _PRINTED_ROWS = 30

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 import jaxpf as pf
+from jaxpf.base.records import describe
 from jaxpf.cli import inputs, priors
 from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import as_text, check_destinations, columns_of, report
 from jaxpf.cli.startup import mesh_for
 from jaxpf.cli.states import LEVELS, state_panels
-from jaxpf.engine.records import describe
 
 
 def surface(request: Request) -> None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy import stats
 
 from jaxpf.cli.inputs import numbers, pairs
-from jaxpf.statespace.constraints import Interval
+from jaxpf.statespace.constraints import Bounds
 from jaxpf.statespace.model import Model
 
 # Each law's log density, and what its two numbers must satisfy.
@@ -36,7 +36,7 @@ def log_prior(items: Iterable[str], model: Model, free: Sequence[str]) -> Callab
     for name in free:
         bounds = model.constraints.get(name)
         if name not in laws and not (
-            isinstance(bounds, Interval) and math.isfinite(bounds.upper - bounds.lower)
+            isinstance(bounds, Bounds) and math.isfinite(bounds.upper - bounds.lower)
         ):
             raise ValueError(
                 f"{name!r} is unbounded, so it needs a prior, as in --prior '{name}=lognormal(0,1)'."

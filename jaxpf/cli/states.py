@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 
 import jaxpf as pf
+from jaxpf.base.names import named, updated
 from jaxpf.cli import inputs
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import as_text, check_destinations, columns_of, report
-from jaxpf.statespace.frames import entries
-from jaxpf.statespace.names import named, updated
+from jaxpf.series.frames import entries
 
 LEVELS = (0.05, 0.5, 0.95)
 _MOST_PANELS = 6

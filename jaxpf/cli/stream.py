@@ -14,9 +14,9 @@ from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import as_csv, check_destinations, print_json
 from jaxpf.io.rows import Row, read_rows
-from jaxpf.statespace import frames
-from jaxpf.statespace.calendar import Calendar, make_calendar, spell
-from jaxpf.statespace.skips import REMEDY, UNEVEN
+from jaxpf.series import frames
+from jaxpf.series.calendar import Calendar, make_calendar, spell
+from jaxpf.series.skips import REMEDY, UNEVEN
 
 _MOST_FILLED = 100_000
 

@@ -4,8 +4,8 @@ from importlib import resources
 
 import numpy as np
 
-from jaxpf.statespace.covariates import Covariates
-from jaxpf.statespace.series import Series
+from jaxpf.series.covariates import Covariates
+from jaxpf.series.series import Series
 
 __all__ = ["dacca_cholera", "london_measles", "nile", "sonar"]
 

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.engine.keys import Stream
-from jaxpf.engine.records import PyTree
-from jaxpf.engine.shapes import require_same_state, require_scalar
+from jaxpf.base.checks import require_same_state, require_scalar
+from jaxpf.base.records import PyTree
+from jaxpf.engine.keys import Seed
 from jaxpf.engine.vectorise import map_particles
 
 
@@ -41,13 +41,13 @@ class Move(NamedTuple):
 class SwarmModel(Protocol):
     """A Feynman-Kac model as the engine sees it: acting on all particles at once."""
 
-    def start(self, stream: Stream, params: PyTree, num_particles: int) -> Start:
+    def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
         """Draw the initial swarm."""
 
     def look_ahead(self, particles: PyTree, params: PyTree, inputs: PyTree) -> Array | None:
         """The log of a guess at each particle's coming potential, to steer resampling; or None."""
 
-    def move(self, stream: Stream, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
+    def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
         """Propagate the swarm and evaluate the potential."""
 
 
@@ -93,14 +93,14 @@ class OneByOne:
 
     model: FeynmanKac
 
-    def start(self, stream: Stream, params: PyTree, num_particles: int) -> Start:
+    def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
         """Draw the initial swarm."""
-        return Start(map_particles(lambda key: self.model.initial(key, params), stream, num_particles))
+        return Start(map_particles(lambda key: self.model.initial(key, params), seed, num_particles))
 
     def look_ahead(self, particles: PyTree, params: PyTree, inputs: PyTree) -> None:
         """Resampling goes by the weights alone."""
 
-    def move(self, stream: Stream, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
+    def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
         """Propagate the swarm and evaluate the potential."""
 
         def move_one(key: Array, x: PyTree) -> tuple[PyTree, Array]:
@@ -110,4 +110,4 @@ class OneByOne:
             require_scalar(log_potential, "log_potential")
             return x_next, jnp.asarray(log_potential, float)
 
-        return Move(*map_particles(move_one, stream, swarm_size(particles), particles))
+        return Move(*map_particles(move_one, seed, swarm_size(particles), particles))

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import swarm_size
-from jaxpf.engine.records import PyTree
 
 
 def invalid_integer(dtype: Any) -> int:

@@ -1,11 +1,11 @@
 """Random keys that cost almost nothing to hand out and to split.
 
-A particle's key is three words: a 64-bit *stream*, shared by the whole swarm, and the
+A particle's key is three words: a 64-bit *seed*, shared by the whole swarm, and the
 particle's number. Its bits are the Threefry-2x32-20 cipher (Salmon et al. 2011, JAX's own
-default) keyed by the stream, applied to the counter (particle, position in the draw). So
+default) keyed by the seed, applied to the counter (particle, position in the draw). So
 a draw made particle by particle is one ordinary counter-mode draw for the swarm.
 
-``split`` and ``fold_in`` change only the stream, which is then computed once
+``split`` and ``fold_in`` change only the seed, which is then computed once
 instead of once a particle. The rounds are unrolled, which JAX does not do on CPU, so that
 they fuse with the model's arithmetic.
 """
@@ -22,9 +22,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpf.engine.fusion import materialise
+from jaxpf.tracing.fusion import materialise
 
-Stream: TypeAlias = tuple[Array, Array]
+Seed: TypeAlias = tuple[Array, Array]
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -49,9 +49,9 @@ class Purpose(enum.IntEnum):
 
 
 @jax.jit
-def threefry(stream: Stream, first: Array, second: Array) -> tuple[Array, Array]:
-    """Encrypt the counter ``(first, second)`` under ``stream``."""
-    schedule = (stream[0], stream[1], stream[0] ^ stream[1] ^ _KEY_PARITY)
+def threefry(seed: Seed, first: Array, second: Array) -> tuple[Array, Array]:
+    """Encrypt the counter ``(first, second)`` under ``seed``."""
+    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ _KEY_PARITY)
     first, second = first + schedule[0], second + schedule[1]
     for completed in range(1, 21):
         turn = np.uint32(_ROTATIONS[(completed - 1) % 8])
@@ -64,21 +64,21 @@ def threefry(stream: Stream, first: Array, second: Array) -> tuple[Array, Array]
     return first, second
 
 
-def substream(stream: Stream, number: ArrayLike) -> Stream:
-    """The child of a stream with the given number."""
-    return _child(stream, jnp.asarray(number, jnp.uint32))
+def child_seed(seed: Seed, number: ArrayLike) -> Seed:
+    """The child of a seed with the given number."""
+    return _child(seed, jnp.asarray(number, jnp.uint32))
 
 
-def stream_for(root: Stream, purpose: Purpose, index: ArrayLike = 0) -> Stream:
-    """The stream of one purpose, at one step or replicate."""
+def seed_for(root: Seed, purpose: Purpose, index: ArrayLike = 0) -> Seed:
+    """The seed of one purpose, at one step or replicate."""
     return _child((root[0] + np.uint32(purpose), root[1]), jnp.asarray(index, jnp.uint32))
 
 
 @jax.jit
-def _child(stream: Stream, number: Array) -> Stream:
-    # A Feistel network is one-to-one, so siblings never coincide, and other streams do with
+def _child(seed: Seed, number: Array) -> Seed:
+    # A Feistel network is one-to-one, so siblings never coincide, and other seeds do with
     # probability 2^-64. Nothing more is asked of it: the cipher makes the bits independent.
-    left, right = stream[0], stream[1] + (number + 1) * _GOLDEN_RATIO
+    left, right = seed[0], seed[1] + (number + 1) * _GOLDEN_RATIO
     for multiplier in _MULTIPLIERS:
         mixed = (right ^ (right >> 16)) * multiplier
         left, right = right, left + (mixed ^ (mixed >> 15))
@@ -100,20 +100,20 @@ def as_key(key: Any) -> Array:
 
 
 @jax.jit
-def root_stream(key: Array) -> Stream:
-    """The stream from which all of a run's randomness descends."""
+def root_seed(key: Array) -> Seed:
+    """The seed from which all of a run's randomness descends."""
     words = jnp.pad(jax.random.key_data(key), (0, 3))
-    stream = words[0], words[1]
+    seed = words[0], words[1]
     for position in range(2, max(len(words) - 3, 3), 2):
-        stream = threefry(stream, words[position], words[position + 1])
-    return materialise(stream)
+        seed = threefry(seed, words[position], words[position + 1])
+    return materialise(seed)
 
 
 @dataclasses.dataclass(frozen=True)
 class OpenKey:
-    """A particle's key with its words held apart, so that under ``vmap`` the stream stays a scalar."""
+    """A particle's key with its words held apart, so that under ``vmap`` the seed stays a scalar."""
 
-    stream: Stream
+    seed: Seed
     particle: Array
 
     @staticmethod
@@ -123,7 +123,7 @@ class OpenKey:
 
     def words(self) -> Array:
         """The key's data."""
-        return jnp.stack(jnp.broadcast_arrays(*self.stream, self.particle), axis=-1)
+        return jnp.stack(jnp.broadcast_arrays(*self.seed, self.particle), axis=-1)
 
     def closed(self) -> Array:
         """The key as JAX takes it."""
@@ -131,25 +131,25 @@ class OpenKey:
 
     def child(self, number: ArrayLike) -> "OpenKey":
         """What ``fold_in`` gives, and ``split`` at that position."""
-        return OpenKey(substream(self.stream, number), self.particle)
+        return OpenKey(child_seed(self.seed, number), self.particle)
 
     def bits(self, bit_width: int, position: ArrayLike) -> Array:
         """What ``jax.random.bits`` gives at that position."""
-        first, second = threefry(self.stream, self.particle, jnp.asarray(position, jnp.uint32))
+        first, second = threefry(self.seed, self.particle, jnp.asarray(position, jnp.uint32))
         if bit_width == 64:
             return (first.astype(jnp.uint64) << 32) | second.astype(jnp.uint64)
         return first.astype(f"uint{bit_width}")
 
 
-def particle_keys(stream: Stream, numbers: ArrayLike) -> Array:
+def particle_keys(seed: Seed, numbers: ArrayLike) -> Array:
     """The keys of the particles with the given numbers."""
-    return OpenKey(stream, jnp.asarray(numbers, jnp.uint32)).closed()
+    return OpenKey(seed, jnp.asarray(numbers, jnp.uint32)).closed()
 
 
-def stock_keys(stream: Stream, numbers: ArrayLike) -> Array:
+def stock_keys(seed: Seed, numbers: ArrayLike) -> Array:
     """Ordinary JAX keys for the particles: slower, but accepted by everything."""
     numbers = jnp.asarray(numbers, jnp.uint32)
-    words = jnp.stack(threefry(stream, numbers, jnp.zeros_like(numbers)), axis=-1)
+    words = jnp.stack(threefry(seed, numbers, jnp.zeros_like(numbers)), axis=-1)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
@@ -170,7 +170,7 @@ def _open(words: Array) -> OpenKey:
 
 _PARTICLE_KEY: Any = jax.extend.random.define_prng_impl(
     key_shape=(3,),
-    seed=lambda seed: OpenKey(root_stream(jax.random.key(seed)), jnp.uint32(0)).words(),
+    seed=lambda seed: OpenKey(root_seed(jax.random.key(seed)), jnp.uint32(0)).words(),
     split=lambda words, shape: _open(words).child(_counters(shape)).words(),
     random_bits=lambda words, bit_width, shape: _open(words).bits(bit_width, _counters(shape)),
     fold_in=lambda words, number: _open(words).child(number).words(),

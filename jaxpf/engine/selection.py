@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.engine.exchange import resample_across
-from jaxpf.engine.keys import Stream
-from jaxpf.engine.records import PyTree, record
-from jaxpf.engine.resampling import SCHEMES, conditional, take, take_particles
+from jaxpf.base.checks import require_scalar
+from jaxpf.base.records import PyTree, record
+from jaxpf.engine.keys import Seed
+from jaxpf.engine.resampling.exchange import resample_across
+from jaxpf.engine.resampling.schemes import SCHEMES, conditional, take, take_particles
 from jaxpf.engine.settings import Priority, Settings
-from jaxpf.engine.shapes import require_scalar
 from jaxpf.engine.shards import Shards
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.engine.weights import Weights, reweight, weights_after_resampling
@@ -58,7 +58,7 @@ def is_due(settings: Settings, ess: Array, steps_taken: Array) -> Array:
 
 
 def select(
-    stream: Stream,
+    seed: Seed,
     settings: Settings,
     particles: PyTree,
     weights: Weights,
@@ -89,11 +89,11 @@ def select(
             weights.log - (0 if invalid is None else scores.log),
         )
         if settings.shards.count > 1:
-            parents, inherited = resample_across(stream, settings.shards, chances, (particles, inherited))
+            parents, inherited = resample_across(seed, settings.shards, chances, (particles, inherited))
             ancestors = jnp.arange(count, dtype=jnp.int32)
         else:
             ancestors = (conditional if settings.pinned else SCHEMES[settings.resampling])(
-                stream, chances, count
+                seed, chances, count
             )
             parents = take_particles(particles, ancestors)
         return (

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 
 from jax import Array
 
-from jaxpf.engine.records import PyTree, is_traced, record, static
-from jaxpf.engine.resampling import SCHEMES
-from jaxpf.engine.shapes import require_count
+from jaxpf.base.checks import require_count
+from jaxpf.base.records import PyTree, is_traced, record, static
+from jaxpf.engine.resampling.schemes import SCHEMES
 from jaxpf.engine.shards import ONE_DEVICE, Shards, as_shards
 
 # Resampling holds up to twice the count in an int32.

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpf.engine.keys import Stream, substream
-from jaxpf.engine.records import PyTree
+from jaxpf.base.records import PyTree
+from jaxpf.engine.keys import Seed, child_seed
 
 WHOLE = PartitionSpec()
 
@@ -48,9 +48,9 @@ class Shards:
             *arguments
         )
 
-    def own(self, stream: Stream) -> Stream:
-        """A stream for this device alone."""
-        return stream if self.mesh is None else substream(stream, lax.axis_index(self.axis))
+    def own(self, seed: Seed) -> Seed:
+        """A seed for this device alone."""
+        return seed if self.mesh is None else child_seed(seed, lax.axis_index(self.axis))
 
     def sum(self, value: PyTree) -> PyTree:
         """Over the devices."""

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import SwarmModel
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import Purpose, Stream, stream_for
-from jaxpf.engine.records import PyTree
+from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.engine.selection import Selection, is_due, select, states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE, Shards
@@ -30,7 +30,7 @@ class Status(enum.IntEnum):
     """The model returned NaN or ``+inf``. The log-likelihood is NaN."""
 
 
-class State(NamedTuple):
+class SwarmState(NamedTuple):
     """A weighted swarm, and what its run has accumulated."""
 
     particles: PyTree
@@ -54,10 +54,10 @@ class Info(NamedTuple):
     notes: PyTree
 
 
-def init(root: Stream, model: SwarmModel, params: PyTree, settings: Settings) -> State:
+def init(root: Seed, model: SwarmModel, params: PyTree, settings: Settings) -> SwarmState:
     """The swarm before the first step."""
     shards = settings.shards
-    start = model.start(shards.own(stream_for(root, Purpose.START)), params, settings.local_size)
+    start = model.start(shards.own(seed_for(root, Purpose.START)), params, settings.local_size)
     weights, log_mean, due = equal_weights(settings.num_particles, shards), jnp.zeros(()), jnp.array(False)
     if start.log_weights is not None:
         refused = -jnp.inf if settings.drop_invalid else jnp.nan
@@ -65,7 +65,7 @@ def init(root: Stream, model: SwarmModel, params: PyTree, settings: Settings) ->
         weights, log_mean = reweight(weights.log, proposed, shards)
         due = is_due(settings, weights.ess, jnp.int32(0))
     status = _status_of(log_mean)
-    return State(
+    return SwarmState(
         particles=start.particles,
         weights=weights,
         resample=due,
@@ -77,11 +77,11 @@ def init(root: Stream, model: SwarmModel, params: PyTree, settings: Settings) ->
 
 
 def step(
-    root: Stream, model: SwarmModel, params: PyTree, settings: Settings, state: State, inputs: PyTree
-) -> tuple[State, Info]:
+    root: Seed, model: SwarmModel, params: PyTree, settings: Settings, state: SwarmState, inputs: PyTree
+) -> tuple[SwarmState, Info]:
     """Resample if it is due, propagate, and weight."""
     selection = select(
-        stream_for(root, Purpose.RESAMPLE, state.steps_taken),
+        seed_for(root, Purpose.RESAMPLE, state.steps_taken),
         settings,
         state.particles,
         state.weights,
@@ -91,7 +91,7 @@ def step(
     )
     log_weights, shards = selection.log_weights, settings.shards
     move = model.move(
-        shards.own(stream_for(root, Purpose.MOVE, state.steps_taken)), selection.parents, params, inputs
+        shards.own(seed_for(root, Purpose.MOVE, state.steps_taken)), selection.parents, params, inputs
     )
 
     # What the model makes of a particle that is already dead does not matter.
@@ -115,7 +115,7 @@ def step(
         # With no information the increment is zero, not the rounding error of a mean.
         log_increment -= jnp.where(unchanged & (status == Status.OK), lax.stop_gradient(log_increment), 0)
     ess = jnp.where(status == Status.OK, weights.ess, 0)
-    moved = State(
+    moved = SwarmState(
         particles=move.particles,
         weights=weights,
         resample=is_due(settings, ess, state.steps_taken + 1),
@@ -130,9 +130,9 @@ def step(
 
 
 def state_layout(shards: Shards) -> Any:
-    """Which parts of a `State` are shared out between devices, and which each holds whole."""
+    """Which parts of a `SwarmState` are shared out between devices, and which each holds whole."""
     split, whole = cast(Any, shards.split), cast(Any, WHOLE)
-    return State(split, Weights(split, split, whole), whole, whole, whole, whole, whole)
+    return SwarmState(split, Weights(split, split, whole), whole, whole, whole, whole, whole)
 
 
 def _status_of(log_increment: Array) -> Array:

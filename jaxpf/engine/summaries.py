@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.engine.columns import assemble
-from jaxpf.engine.records import PyTree
+from jaxpf.base.columns import assemble
+from jaxpf.base.records import PyTree
 from jaxpf.engine.shards import ONE_DEVICE, Shards
 
 

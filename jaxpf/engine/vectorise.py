@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxpf.engine.columns import MOST_COLUMNS, Columns, fits_columns, is_columns, one_particle
-from jaxpf.engine.fusion import materialise
-from jaxpf.engine.jaxprs import equations, uses_primitive
-from jaxpf.engine.keys import OpenKey, Stream, is_particle_key, particle_keys, stock_keys
-from jaxpf.engine.records import PyTree, structure
-from jaxpf.engine.scalar_rules import KEY_RULES, RULES, Cells, as_array, bind, build_cells
+from jaxpf.base.columns import MOST_COLUMNS, Columns, fits_columns, is_columns, one_particle
+from jaxpf.base.records import PyTree, structure
+from jaxpf.engine.keys import OpenKey, Seed, is_particle_key, particle_keys, stock_keys
+from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.jaxprs import equations, uses_primitive
+from jaxpf.tracing.scalar_rules import KEY_RULES, RULES, Cells, as_array, bind, build_cells
 
 # The compiler takes these draws for cheap, and would repeat them for every value they feed.
 _STORED = ("random_bits", "erf_inv")
@@ -34,7 +34,7 @@ class _Split(NamedTuple):
 
 
 def map_particles(
-    function: Callable[..., PyTree], stream: Stream, size: int, *swarms: PyTree, chunk_size: int | None = None
+    function: Callable[..., PyTree], seed: Seed, size: int, *swarms: PyTree, chunk_size: int | None = None
 ) -> PyTree:
     """Call ``function(key, *particle)`` for every particle, each with a key of its own.
 
@@ -46,8 +46,8 @@ def map_particles(
             return jax.vmap(one)(*arguments)
         return lax.map(lambda particle: one(*particle), arguments, batch_size=chunk_size)
 
-    def trace(make_keys: Callable[[Stream, Any], Array]) -> tuple[Any, PyTree]:
-        key = jax.eval_shape(make_keys, stream, np.uint32(0))
+    def trace(make_keys: Callable[[Seed, Any], Array]) -> tuple[Any, PyTree]:
+        key = jax.eval_shape(make_keys, seed, np.uint32(0))
         # A new lambda each time: JAX would cache a trace that closes over stale tracers.
         return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(key, *one_particle(swarms))
 
@@ -59,9 +59,9 @@ def map_particles(
     numbers = jnp.arange(size, dtype=jnp.uint32)
     # On accelerators JAX draws gamma variates one at a time from any key but its own.
     if traced is None or uses_primitive(traced[0], "random_gamma"):
-        return over_swarm(functools.partial(_run, *trace(stock_keys)), stock_keys(stream, numbers), *swarms)
+        return over_swarm(functools.partial(_run, *trace(stock_keys)), stock_keys(seed, numbers), *swarms)
     return over_swarm(
-        lambda number, *particle: _run(*traced, OpenKey(stream, number), *particle), numbers, *swarms
+        lambda number, *particle: _run(*traced, OpenKey(seed, number), *particle), numbers, *swarms
     )
 
 

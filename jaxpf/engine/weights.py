@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.engine.fusion import materialise
-from jaxpf.engine.resampling import take
+from jaxpf.engine.resampling.schemes import take
 from jaxpf.engine.shards import ONE_DEVICE, Shards
+from jaxpf.tracing.fusion import materialise
 
 
 class Weights(NamedTuple):

@@ -14,18 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.engine.records import PyTree, describe, is_traced, record, static
-from jaxpf.engine.shapes import ModelError, ZeroLikelihoodWarning
+from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
+from jaxpf.base.records import PyTree, describe, is_traced, record, row, static
 from jaxpf.engine.weights import CompensatedSum
-from jaxpf.statespace import frames
+from jaxpf.series import frames
+from jaxpf.series.series import Clock, as_series, clock_of
 from jaxpf.statespace.checks import check_run
-from jaxpf.statespace.finite import Chain, chain_of, log_probability
+from jaxpf.statespace.families.finite import Chain, chain_of, log_probability
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import log_densities, stand_ins
 from jaxpf.statespace.parameters import as_arrays, with_defaults
-from jaxpf.statespace.series import Clock, as_series, clock_of
-from jaxpf.statespace.timeline import Timeline, make_timeline, over_interval, row
+from jaxpf.statespace.timeline import Timeline, make_timeline, over_interval
 
 
 @record

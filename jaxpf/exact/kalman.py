@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.engine.records import PyTree, describe, is_traced, record, static
-from jaxpf.engine.shapes import ModelError
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, describe, is_traced, record, static
 from jaxpf.exact.recursions import run_passes
 from jaxpf.exact.square_root import Belief
 from jaxpf.exact.tangents import ByAutodiff, FromCoefficients, Linearisation
-from jaxpf.statespace import frames
-from jaxpf.statespace.linear import linear_system_of
+from jaxpf.series import frames
+from jaxpf.series.series import Clock, as_series, clock_of
+from jaxpf.statespace.families.linear import linear_system_of
 from jaxpf.statespace.model import Model, require_field, require_model
 from jaxpf.statespace.parameters import as_arrays, with_defaults
-from jaxpf.statespace.series import Clock, as_series, clock_of
 from jaxpf.statespace.timeline import Timeline, make_timeline
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.engine.records import PyTree
+from jaxpf.base.records import PyTree, row
 from jaxpf.engine.weights import CompensatedSum
 from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update
 from jaxpf.exact.tangents import Linearisation
@@ -16,7 +16,7 @@ from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model
-from jaxpf.statespace.timeline import Timeline, over_interval, row
+from jaxpf.statespace.timeline import Timeline, over_interval
 
 
 class Passes(NamedTuple):

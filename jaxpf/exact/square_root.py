@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.statespace.families.linear import LinearMap
 from jaxpf.statespace.gaussian import by_columns, covariance_root, matmul, solve_lower
-from jaxpf.statespace.linear import LinearMap
 
 _ROUNDINGS = 16
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.engine.records import PyTree
-from jaxpf.engine.shapes import ModelError
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree
 from jaxpf.exact.square_root import Belief, Tangent, triangular_root
+from jaxpf.statespace.families.linear import LinearSystem, flat_observation
 from jaxpf.statespace.gaussian import covariance_root, without_missing
-from jaxpf.statespace.linear import LinearSystem, flat_observation
 from jaxpf.statespace.model import Context, Model
-from jaxpf.statespace.noise import Driven
 from jaxpf.statespace.observations import require_like_data
+from jaxpf.tracing.noise import Driven
 
 
 class Linearisation(Protocol):

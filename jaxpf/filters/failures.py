@@ -7,18 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.base.columns import assemble
+from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
+from jaxpf.base.records import PyTree, describe, row
 from jaxpf.engine import step as engine
-from jaxpf.engine.columns import assemble
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import Stream
-from jaxpf.engine.records import PyTree, describe
+from jaxpf.engine.keys import Seed
 from jaxpf.engine.selection import states_of
-from jaxpf.engine.shapes import ModelError, ZeroLikelihoodWarning
 from jaxpf.engine.shards import WHOLE
 from jaxpf.engine.step import Status
 from jaxpf.filters.problem import Problem
 from jaxpf.statespace.count_limit import limit_advice
-from jaxpf.statespace.timeline import row
 
 _LONGEST_PRINTED = 20
 
@@ -38,7 +37,7 @@ class _Offender(NamedTuple):
 
 
 def report_failure(
-    root: Stream, problem: Problem, params: PyTree, status: int, failed_step: int, depth: int = 1
+    root: Seed, problem: Problem, params: PyTree, status: int, failed_step: int, depth: int = 1
 ) -> None:
     """Raise if the model returned NaN or ``+inf``; warn, ``depth`` calls up, if the likelihood is zero."""
     if status == Status.INVALID:
@@ -52,7 +51,9 @@ def report_failure(
         )
 
 
-def explain_invalid(root: Stream, problem: Problem, params: PyTree, start: engine.State | None = None) -> str:
+def explain_invalid(
+    root: Seed, problem: Problem, params: PyTree, start: engine.SwarmState | None = None
+) -> str:
     """Run the filter again as far as its first NaN or ``+inf``, and say where that came from."""
     problem, params = lax.stop_gradient((problem, params))
     offender = _find_offender(root, problem, params, start)
@@ -85,9 +86,7 @@ def explain_invalid(root: Stream, problem: Problem, params: PyTree, start: engin
             after,
         )
         if any(jnp.isnan(leaf).any() for leaf in jax.tree.leaves(row(problem.values, offender.step))):
-            hint = (
-                "The observation is partly missing: return one term a stream, each reading its own alone.\n"
-            )
+            hint = "The observation is partly missing: return one term a component, which reads that alone.\n"
     return (
         f"{culprit} for {offender.number} of {problem.settings.num_particles} particles "
         f"{_where(problem, int(offender.step))}.\n  state: {state}\n{parameters}\n"
@@ -110,21 +109,23 @@ def _where(problem: Problem, step: int) -> str:
 
 
 @jax.jit
-def _find_offender(root: Stream, problem: Problem, params: PyTree, resumed: engine.State | None) -> _Offender:
+def _find_offender(
+    root: Seed, problem: Problem, params: PyTree, resumed: engine.SwarmState | None
+) -> _Offender:
     shards = problem.settings.shards
 
-    def search(resumed: engine.State | None) -> _Offender:
+    def search(resumed: engine.SwarmState | None) -> _Offender:
         found = shards.gather(_search(root, problem, params, resumed))
         return row(found, jnp.argmax(found.number))._replace(number=found.number.sum())
 
     return shards.run(search, WHOLE, (None if resumed is None else engine.state_layout(shards),), resumed)
 
 
-def _search(root: Stream, problem: Problem, params: PyTree, resumed: engine.State | None) -> _Offender:
+def _search(root: Seed, problem: Problem, params: PyTree, resumed: engine.SwarmState | None) -> _Offender:
     model, inputs = problem.feynman_kac(params)
     start = engine.init(root, model, params, problem.settings) if resumed is None else resumed
 
-    def take_step(state: engine.State) -> tuple[engine.State, _Offender]:
+    def take_step(state: engine.SwarmState) -> tuple[engine.SwarmState, _Offender]:
         moved, info = engine.step(
             root, model, params, problem.settings, state, row(inputs, state.steps_taken - start.steps_taken)
         )

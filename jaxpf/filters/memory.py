@@ -5,11 +5,9 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jaxpf.engine.capacity import device_bytes, require_room
+from jaxpf.base.capacity import device_bytes, require_room
+from jaxpf.base.records import PyTree, row, tree_bytes
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.loops import tree_bytes
-from jaxpf.engine.records import PyTree
-from jaxpf.statespace.timeline import row
 
 # Fitted to the compiler's own analysis, as tests/test_memory.py checks.
 _STATE_COPIES, _SHARDED_STATE_COPIES = 3, 5

@@ -14,18 +14,19 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Stream, as_key, root_stream
-from jaxpf.engine.records import PyTree, is_traced
+from jaxpf.engine.keys import Seed, as_key, root_seed
+from jaxpf.engine.run import follow
 from jaxpf.engine.settings import Priority
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.memory import bytes_needed, require_memory
-from jaxpf.filters.method import AnyProposal, Kernel, Lookahead
-from jaxpf.filters.problem import Problem, follow, make_problem
+from jaxpf.filters.options import AnyProposal, Kernel, Lookahead
+from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.filters.recorder import Recorder, Saving, as_levels
 from jaxpf.filters.results import FilterResult
+from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.model import Model
-from jaxpf.statespace.series import as_series, clock_of
 
 
 def particle_filter(
@@ -106,7 +107,7 @@ def particle_filter(
     saving.require_possible(problem.settings.shards)
     result: FilterResult = _filter(key, problem, params, saving)
     if not is_traced(result) and result.status:
-        report_failure(root_stream(key), problem, params, int(result.status), int(result.failed_step))
+        report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step))
     return dataclasses.replace(result, _clock=clock_of(series))
 
 
@@ -137,7 +138,7 @@ def log_likelihood(
     params = problem.complete(params)
     value, status, failed_step = _log_likelihood(key, problem, params)
     if not is_traced(status) and status:
-        report_failure(root_stream(key), problem, params, int(status), int(failed_step))
+        report_failure(root_seed(key), problem, params, int(status), int(failed_step))
     return value
 
 
@@ -160,7 +161,7 @@ def estimate_memory(
     return bytes_needed(problem, problem.complete(params), problem.length * history)
 
 
-def evaluate(root: Stream, problem: Problem, params: PyTree) -> tuple[Array, Array, Array]:
+def evaluate(root: Seed, problem: Problem, params: PyTree) -> tuple[Array, Array, Array]:
     """The log-likelihood, the status and the failed step of one run."""
     state, _ = problem.run(root, params)
     return state.log_likelihood.value, state.status, state.failed_step
@@ -168,12 +169,12 @@ def evaluate(root: Stream, problem: Problem, params: PyTree) -> tuple[Array, Arr
 
 @jax.jit
 def _log_likelihood(key: Array, problem: Problem, params: PyTree) -> tuple[Array, Array, Array]:
-    return evaluate(root_stream(key), problem, params)
+    return evaluate(root_seed(key), problem, params)
 
 
 @jax.jit
 def _filter(key: Array, problem: Problem, params: PyTree, saving: Saving) -> FilterResult:
-    root, (model, inputs) = root_stream(key), problem.feynman_kac(params)
+    root, (model, inputs) = root_seed(key), problem.feynman_kac(params)
     if saving.history:
         require_memory(problem, params, problem.length, "leave out `history`")
     recorder = Recorder(saving, root, problem, params)

@@ -3,42 +3,30 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Collection
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxpf.base.names import suggestion
+from jaxpf.base.records import PyTree, record, row, static
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import FeynmanKac, OneByOne, SwarmModel
-from jaxpf.engine.keys import Stream
-from jaxpf.engine.loops import checkpointed_scan
-from jaxpf.engine.records import PyTree, record, static
+from jaxpf.engine.keys import Seed
+from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.settings import Settings, make_settings
-from jaxpf.engine.shards import ONE_DEVICE, WHOLE, Shards
+from jaxpf.engine.shards import ONE_DEVICE, Shards
 from jaxpf.filters.memory import require_memory
-from jaxpf.filters.method import Method, make_method
-from jaxpf.filters.twisting import Twisting
+from jaxpf.filters.methods.twisted import Twisting
+from jaxpf.filters.options import Method, make_method
+from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.model import Model, require_model
-from jaxpf.statespace.names import suggestion
 from jaxpf.statespace.parameters import as_arrays, with_defaults
-from jaxpf.statespace.series import as_series, clock_of
-from jaxpf.statespace.timeline import Timeline, make_timeline, row
+from jaxpf.statespace.timeline import Timeline, make_timeline
 
 _METHOD_OPTIONS = tuple(inspect.signature(make_method).parameters)
 _ENGINE_OPTIONS = tuple(inspect.signature(make_settings).parameters)[1:]
-
-
-class Observer(Protocol):
-    """Something that follows a run, with a memory of its own."""
-
-    def start(self, state: engine.State) -> PyTree:
-        """The first memory."""
-
-    def observe(
-        self, memory: PyTree, before: engine.State, after: engine.State, info: engine.Info
-    ) -> tuple[PyTree, PyTree]:
-        """The next memory, and what to save of this step."""
 
 
 @record
@@ -90,45 +78,13 @@ class Problem:
 
     def run(
         self,
-        root: Stream,
+        root: Seed,
         params: PyTree,
-        save: Callable[[engine.State, engine.State, engine.Info], PyTree] = lambda *_: None,
-    ) -> tuple[engine.State, PyTree]:
+        save: Callable[[engine.SwarmState, engine.SwarmState, engine.Info], PyTree] = lambda *_: None,
+    ) -> tuple[engine.SwarmState, PyTree]:
         """Filter the whole series, stacking ``save(before, after, info)`` over the steps."""
         state, _, saved = follow(root, *self.feynman_kac(params), params, self.settings, Forgetful(save))
         return state, saved
-
-
-def follow(
-    root: Stream, model: SwarmModel, inputs: PyTree, params: PyTree, settings: Settings, observer: Observer
-) -> tuple[engine.State, PyTree, PyTree]:
-    """Take every step. Gives the last state, the observer's last memory, and what it saved."""
-
-    def take_step(carry: tuple[engine.State, PyTree], step_inputs: PyTree) -> tuple[PyTree, PyTree]:
-        before, memory = carry
-        after, info = engine.step(root, model, params, settings, before, step_inputs)
-        memory, saved = observer.observe(memory, before, after, info)
-        return (after, memory), saved
-
-    def take_all() -> tuple[engine.State, PyTree, PyTree]:
-        start = engine.init(root, model, params, settings)
-        (state, memory), saved = checkpointed_scan(take_step, (start, observer.start(start)), inputs)
-        return state, memory, saved
-
-    return settings.shards.run(take_all, (engine.state_layout(settings.shards), WHOLE, WHOLE))
-
-
-@dataclasses.dataclass(frozen=True)
-class Forgetful:
-    """An observer without a memory."""
-
-    save: Callable[..., PyTree] = lambda *_: None
-
-    def start(self, state: engine.State) -> None:
-        return None
-
-    def observe(self, memory: None, *step: Any) -> tuple[None, PyTree]:
-        return None, self.save(*step)
 
 
 def check_problem(problem: Problem, params: PyTree) -> None:

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.engine import genealogy, single_run_error, summaries
-from jaxpf.engine.columns import assemble
+from jaxpf.base.columns import assemble
+from jaxpf.base.records import PyTree, is_traced, record, row, static, structure
+from jaxpf.engine import summaries
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import Purpose, Stream, particle_keys, stream_for, substream
-from jaxpf.engine.records import PyTree, is_traced, record, static, structure
+from jaxpf.engine.keys import Purpose, Seed, child_seed, particle_keys, seed_for
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.shards import Shards
-from jaxpf.engine.step import Info, State, Status
+from jaxpf.engine.step import Info, Status, SwarmState
 from jaxpf.engine.vectorise import map_particles
+from jaxpf.filters import genealogy, single_run_error
+from jaxpf.filters.methods.rao_blackwellised import state_moments
 from jaxpf.filters.problem import Problem
-from jaxpf.filters.rao_blackwell import state_moments
 from jaxpf.filters.results import FilterResult, History
 from jaxpf.statespace.dynamics import advance
 from jaxpf.statespace.observations import require_like_data
-from jaxpf.statespace.timeline import row
 
 
 @record
@@ -59,11 +59,11 @@ class Recorder:
     """The observer that fills a `FilterResult`."""
 
     saving: Saving
-    root: Stream
+    root: Seed
     problem: Problem
     params: PyTree
 
-    def start(self, state: State) -> PyTree:
+    def start(self, state: SwarmState) -> PyTree:
         """The family tree and the tally of errors, if they are wanted."""
         size = self.problem.settings.num_particles
         return (
@@ -72,7 +72,9 @@ class Recorder:
             else None
         )
 
-    def observe(self, memory: PyTree, before: State, after: State, info: Info) -> tuple[PyTree, PyTree]:
+    def observe(
+        self, memory: PyTree, before: SwarmState, after: SwarmState, info: Info
+    ) -> tuple[PyTree, PyTree]:
         """One step's fields."""
         saving, states, weights = self.saving, states_of(after.particles), after.weights
         shards = self.problem.settings.shards
@@ -112,7 +114,7 @@ class Recorder:
             saved["entropy"] = jax.scipy.special.entr(weights.normalised).sum()
         return memory, saved
 
-    def result(self, state: State, memory: PyTree, saved: dict[str, PyTree]) -> FilterResult:
+    def result(self, state: SwarmState, memory: PyTree, saved: dict[str, PyTree]) -> FilterResult:
         """The result of a finished run."""
         if self.problem.method.looks_ahead:
             # Each swarm's fate was decided a step later, and the last has nothing to look at.
@@ -132,7 +134,7 @@ class Recorder:
             **saved,
         )
 
-    def _predicted(self, before: State, after: State, info: Info) -> tuple[PyTree, Array]:
+    def _predicted(self, before: SwarmState, after: SwarmState, info: Info) -> tuple[PyTree, Array]:
         """A weighted swarm from the state's law given only the earlier observations."""
         problem: Any = self.problem
         if not problem.method.chosen and info.selection.invalid_scores is None:
@@ -143,18 +145,18 @@ class Recorder:
                 log_weights - problem.settings.shards.max(lax.stop_gradient(log_weights).max())
             )
         # These particles have seen the observation, so the earlier ones are moved again, blind.
-        stream = problem.settings.shards.own(stream_for(self.root, Purpose.PREDICT, before.steps_taken))
+        seed = problem.settings.shards.own(seed_for(self.root, Purpose.PREDICT, before.steps_taken))
         states = states_of(before.particles)
-        moved = advance(stream, problem.model, self.params, problem.timeline, before.steps_taken, states)
+        moved = advance(seed, problem.model, self.params, problem.timeline, before.steps_taken, states)
         return moved, jnp.where(invalid_particles(moved), 0, before.weights.scaled)
 
     def _transform(self, states: PyTree, weights: Array, index: Array) -> PyTree:
-        """Each stream's predictive distribution function at its value. Ties are split at random."""
+        """Each component's predictive distribution function at its value. Ties are split at random."""
         problem: Any = self.problem
         y, ctx = row((problem.values, problem.timeline.observations), index)
-        stream = stream_for(self.root, Purpose.OBSERVE, index)
+        seed = seed_for(self.root, Purpose.OBSERVE, index)
         leaves = jax.tree.leaves(y)
-        keys = jax.random.split(particle_keys(substream(stream, 0), 0), len(leaves))
+        keys = jax.random.split(particle_keys(child_seed(seed, 0), 0), len(leaves))
         ties = structure(y).unflatten(
             [jax.random.uniform(k, v.shape) for k, v in zip(keys, leaves, strict=True)]
         )
@@ -164,7 +166,7 @@ class Recorder:
             require_like_data(drawn, y)
             return jax.tree.map(_rank, drawn, y, ties)
 
-        return summaries.moments(map_particles(rank, substream(stream, 1), len(weights), states), weights)[0]
+        return summaries.moments(map_particles(rank, child_seed(seed, 1), len(weights), states), weights)[0]
 
 
 def _rank(drawn: Array, value: Array, tie: Array) -> Array:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxpf.engine.records import PyTree, describe, is_traced, record, static
+from jaxpf.base.records import PyTree, describe, is_traced, record, static
 from jaxpf.engine.step import Status
+from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.summary import summarise
-from jaxpf.filters.twisting import Twisting
-from jaxpf.statespace import frames
-from jaxpf.statespace.series import Clock
+from jaxpf.series import frames
+from jaxpf.series.series import Clock
 
 
 @record

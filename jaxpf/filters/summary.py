@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpf.engine.step import Status
-from jaxpf.statespace.calendar import spell
+from jaxpf.series.calendar import spell
 
 _NUM_WORST = 3
 _FEW_PARTICLES = 30
@@ -64,9 +64,9 @@ def _shares_kept(result: Any, count: int) -> np.ndarray:
 
 
 def _tail_areas(result: Any) -> np.ndarray:
-    """For each step, the least tail area over its streams."""
-    streams = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(result.pit)])
-    return np.fmin.reduce(np.minimum(streams, 1 - streams), axis=1)
+    """For each step, the least tail area over its components."""
+    components = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(result.pit)])
+    return np.fmin.reduce(np.minimum(components, 1 - components), axis=1)
 
 
 def _hard_step(result: Any, step: int, kept: np.ndarray) -> str:

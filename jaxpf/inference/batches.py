@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.engine.capacity import device_bytes
-from jaxpf.engine.keys import Stream, substream
-from jaxpf.engine.records import PyTree
+from jaxpf.base.capacity import device_bytes
+from jaxpf.base.records import PyTree
+from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.shards import as_shards
 from jaxpf.filters.memory import bytes_needed
 from jaxpf.filters.problem import Problem, make_problem
@@ -67,9 +67,9 @@ def _in_batches(function: Callable[..., PyTree], most: int, *members: PyTree) ->
     return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:count], results)
 
 
-def member_streams(stream: Stream, count: int) -> Stream:
-    """A stream for each member."""
-    return substream(stream, jnp.arange(count))
+def member_seeds(seed: Seed, count: int) -> Seed:
+    """A seed for each member."""
+    return child_seed(seed, jnp.arange(count))
 
 
 def choose(chosen: Array, new: PyTree, old: PyTree) -> PyTree:

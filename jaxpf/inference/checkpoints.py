@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.engine.archive import (
+from jaxpf.base.archive import (
     Archive,
-    CheckpointError,
     FilePath,
     digest,
     from_arrays,
@@ -21,8 +20,9 @@ from jaxpf.engine.archive import (
     to_arrays,
     write_archive,
 )
+from jaxpf.base.errors import CheckpointError
+from jaxpf.base.records import PyTree
 from jaxpf.engine.keys import as_key
-from jaxpf.engine.records import PyTree
 from jaxpf.inference.dependence import one_particle_of
 from jaxpf.inference.target import Target
 

@@ -8,14 +8,13 @@ import jax
 from jax import Array
 from jax.extend import core
 
+from jaxpf.base.names import named, updated
+from jaxpf.base.records import PyTree, row
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.jaxprs import propagate
-from jaxpf.engine.records import PyTree
 from jaxpf.inference.target import Target
 from jaxpf.statespace.count_limit import ALL_COUNT_SAMPLERS
-from jaxpf.statespace.names import named, updated
 from jaxpf.statespace.observations import stand_ins
-from jaxpf.statespace.timeline import row
+from jaxpf.tracing.jaxprs import propagate
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "le_to", "lt_to")
 _ROUNDINGS = ("round", "floor", "ceil")

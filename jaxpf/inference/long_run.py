@@ -11,19 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.engine.capacity import device_bytes, host_bytes, require_room
-from jaxpf.engine.loops import tree_bytes
-from jaxpf.engine.records import PyTree
+from jaxpf.base.capacity import device_bytes, host_bytes, require_room
+from jaxpf.base.errors import InterruptedWarning
+from jaxpf.base.progress import progress_bar
+from jaxpf.base.records import PyTree, tree_bytes
 from jaxpf.inference.checkpoints import Checkpoints, Run
-from jaxpf.inference.progress import progress_bar
 
 _SECONDS_A_CALL = 0.25
 _MOST_ITERATIONS_A_CALL = 256
 _BUFFER_BYTES = 2**24
-
-
-class InterruptedWarning(RuntimeWarning):
-    """A run was stopped with Ctrl-C, and returned what it had."""
 
 
 class Job(Protocol):

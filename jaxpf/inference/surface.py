@@ -15,20 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.engine.capacity import host_bytes, require_room
+from jaxpf.base.capacity import host_bytes, require_room
+from jaxpf.base.checks import require_count
+from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
+from jaxpf.base.names import named, suggestion, updated
+from jaxpf.base.progress import progress_bar
+from jaxpf.base.records import PyTree, describe, is_traced, record
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Purpose, Stream, as_key, root_stream, stream_for
-from jaxpf.engine.records import PyTree, describe, is_traced, record
-from jaxpf.engine.shapes import ModelError, ZeroLikelihoodWarning, require_count
+from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.particle_filter import evaluate
 from jaxpf.filters.problem import Problem, check_problem
 from jaxpf.inference.batches import equal_batch_size, make_batch_problem, most_at_once
-from jaxpf.inference.progress import progress_bar
-from jaxpf.statespace import frames
+from jaxpf.series import frames
 from jaxpf.statespace.model import Model
-from jaxpf.statespace.names import named, suggestion, updated
 from jaxpf.statespace.parameters import as_arrays
 
 
@@ -88,7 +89,7 @@ def likelihood_surface(
     >>> surface.log_likelihood.shape
     (3, 2)
     """
-    root, replicates = root_stream(as_key(key)), require_count(replicates, "replicates")
+    root, replicates = root_seed(as_key(key)), require_count(replicates, "replicates")
     if not memory_budget > 0:
         raise ValueError(f"`memory_budget` must be a positive number of bytes, not {memory_budget}.")
     axes = _as_axes(grid)
@@ -112,9 +113,9 @@ def likelihood_surface(
     )
 
 
-def replicate_stream(root: Stream, replicate: Any) -> Stream:
+def replicate_seed(root: Seed, replicate: Any) -> Seed:
     """The root of one replicate. The first is the caller's own, as in `log_likelihood`."""
-    other = stream_for(root, Purpose.REPLICATE, replicate)
+    other = seed_for(root, Purpose.REPLICATE, replicate)
     return jnp.where(replicate == 0, root[0], other[0]), jnp.where(replicate == 0, root[1], other[1])
 
 
@@ -151,15 +152,15 @@ def _batch_size(problem: Problem, params: PyTree, num_points: int, budget: float
 
 
 @jax.jit
-def _run_batch(root: Stream, replicate: Any, problem: Problem, params: PyTree, points: PyTree) -> PyTree:
-    stream = replicate_stream(root, replicate)
+def _run_batch(root: Seed, replicate: Any, problem: Problem, params: PyTree, points: PyTree) -> PyTree:
+    seed = replicate_seed(root, replicate)
     return problem.members.spread(
-        jax.vmap(lambda point: evaluate(stream, problem, updated(params, point))[:2]), points
+        jax.vmap(lambda point: evaluate(seed, problem, updated(params, point))[:2]), points
     )
 
 
 def _run_batches(
-    root: Stream,
+    root: Seed,
     problem: Problem,
     params: PyTree,
     points: PyTree,
@@ -206,7 +207,7 @@ def _combine(
 
 
 def _report_failures(
-    root: Stream, problem: Problem, params: PyTree, points: PyTree, values: np.ndarray
+    root: Seed, problem: Problem, params: PyTree, points: PyTree, values: np.ndarray
 ) -> None:
     invalid, impossible = np.isnan(values).any(axis=0), np.isneginf(values).all(axis=0)
     if not (invalid.any() or impossible.any()):
@@ -214,9 +215,9 @@ def _report_failures(
     point = int(invalid.argmax() if invalid.any() else impossible.argmax())
     first = {name: axis[point] for name, axis in points.items()}
     if invalid.all():
-        stream = replicate_stream(root, int(np.isnan(values[:, point]).argmax()))
+        seed = replicate_seed(root, int(np.isnan(values[:, point]).argmax()))
         raise ModelError(
-            "Every point of the grid failed. " + explain_invalid(stream, problem, updated(params, first))
+            "Every point of the grid failed. " + explain_invalid(seed, problem, updated(params, first))
         )
     counts = {"returned NaN or +inf": invalid.sum(), "gave likelihood zero": impossible.sum()}
     causes = " and ".join(f"{cause} at {count}" for cause, count in counts.items() if count)

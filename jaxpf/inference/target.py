@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.errors import ModelError
+from jaxpf.base.names import WHOLE, named, updated
+from jaxpf.base.records import PyTree, describe, is_traced, record
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Stream
-from jaxpf.engine.records import PyTree, describe, is_traced, record
-from jaxpf.engine.shapes import ModelError
+from jaxpf.engine.keys import Seed
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.particle_filter import evaluate
 from jaxpf.filters.problem import Problem, check_problem
 from jaxpf.inference.batches import make_batch_problem
 from jaxpf.statespace.model import Model
-from jaxpf.statespace.names import WHOLE, named, updated
 from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
 
 
@@ -51,9 +51,9 @@ class Target:
         """The same, with other values of some parameters."""
         return dataclasses.replace(self, params=updated(self.params, changes))
 
-    def log_likelihood(self, stream: Stream, point: Array) -> Array:
+    def log_likelihood(self, seed: Seed, point: Array) -> Array:
         """One filter's estimate."""
-        return evaluate(stream, self.problem, self.at(point))[0]
+        return evaluate(seed, self.problem, self.at(point))[0]
 
     def free_values(self, points: Any) -> dict[str, PyTree]:
         """The free parameters by name, for points with any leading axes."""
@@ -63,14 +63,14 @@ class Target:
         """Values by name; or the one value, if the parameters have no names."""
         return values[WHOLE] if named(self.params).get(WHOLE) is self.params else values
 
-    def refuse_nan(self, stream: Stream, point: Any) -> None:
+    def refuse_nan(self, seed: Seed, point: Any) -> None:
         """Raise, with the cause, if this filter gives NaN."""
-        if np.isnan(_log_likelihood(self, stream, point)):
-            raise ModelError(explain_invalid(stream, self.problem, self.at(jnp.asarray(point))))
+        if np.isnan(_log_likelihood(self, seed, point)):
+            raise ModelError(explain_invalid(seed, self.problem, self.at(jnp.asarray(point))))
 
-    def refuse_start(self, stream: Stream, point: Any) -> NoReturn:
+    def refuse_start(self, seed: Seed, point: Any) -> NoReturn:
         """Say why a start has no finite log-likelihood."""
-        self.refuse_nan(stream, point)
+        self.refuse_nan(seed, point)
         raise ValueError(
             f"The likelihood is zero at the start, {describe(self.at(jnp.asarray(point)))}. "
             "pf.particle_filter there names the observation; choose another start, or use more particles."
@@ -82,7 +82,7 @@ _log_likelihood = jax.jit(Target.log_likelihood)
 
 def make_target(
     caller: str,
-    root: Stream,
+    root: Seed,
     model: Model | FeynmanKac,
     params: PyTree,
     data: Any,

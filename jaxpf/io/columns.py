@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpf.engine.records import PyTree
+from jaxpf.base.errors import DataError
+from jaxpf.base.records import PyTree
 from jaxpf.io.cells import MISSING
-from jaxpf.io.errors import DataError
 from jaxpf.io.table import Table
 from jaxpf.io.time_columns import is_time_name
 

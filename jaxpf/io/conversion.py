@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpf.io.errors import DataError
+from jaxpf.base.errors import DataError
 
 _DATE = "datetime64[us]"
 

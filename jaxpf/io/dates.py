@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpf.base.errors import DataError
 from jaxpf.io import spellings
 from jaxpf.io.cells import joined
 from jaxpf.io.conversion import assembled, convert, convert_alike
-from jaxpf.io.errors import DataError
 from jaxpf.io.table import Table
-from jaxpf.statespace.calendar import spell
+from jaxpf.series.calendar import spell
 
 _DATE = "datetime64[us]"
 _ZONED_MIDNIGHT = re.compile(r"[t ]00:00(:00)?(\.0+)? ?(z|[-+]\d\d(:?\d\d)?)$", re.MULTILINE)

@@ -6,8 +6,8 @@ import functools
 import re
 from typing import NamedTuple
 
+from jaxpf.base.errors import DataError
 from jaxpf.io.cells import MISSING, is_number, plain_name
-from jaxpf.io.errors import DataError
 from jaxpf.io.spellings import is_date
 
 SPACES, NONE = " ", "\x1f"

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxpf.base.errors import DataError
 from jaxpf.io.cells import GROUP_MARKS, MISSING, joined
-from jaxpf.io.errors import DataError
 from jaxpf.io.table import Table
 
 _OTHER = {".": ",", ",": "."}

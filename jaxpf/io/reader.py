@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpf.base.errors import DataError
 from jaxpf.io import sources
 from jaxpf.io.cells import MISSING
 from jaxpf.io.columns import find_columns, flat, gather, only_column
-from jaxpf.io.errors import DataError
 from jaxpf.io.numbers import parse_numbers
 from jaxpf.io.table import Table, read_table
 from jaxpf.io.time_columns import Spelling, choose_time, parse_time
-from jaxpf.statespace.calendar import as_unit, spell
-from jaxpf.statespace.covariates import Covariates
-from jaxpf.statespace.labels import Labels
-from jaxpf.statespace.series import Series, clock_of
+from jaxpf.series.calendar import as_unit, spell
+from jaxpf.series.covariates import Covariates
+from jaxpf.series.labels import Labels
+from jaxpf.series.series import Series, clock_of
 
 _CHOICES = {
     "decimal": (".", ","),

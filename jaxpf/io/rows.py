@@ -7,11 +7,11 @@ from typing import Any, BinaryIO, NamedTuple
 
 import jax
 
-from jaxpf.engine.records import PyTree
+from jaxpf.base.errors import DataError
+from jaxpf.base.records import PyTree
 from jaxpf.io import sources
 from jaxpf.io.cells import MISSING
 from jaxpf.io.columns import flat, gather
-from jaxpf.io.errors import DataError
 from jaxpf.io.layout import COMMENT, SAMPLE_LINES, Layout, as_separator, find_layout, is_footer, is_row, split
 from jaxpf.io.reader import check_choices, choose_columns, read_numbers, require_empty_rows_settled
 from jaxpf.io.table import table_of

@@ -12,7 +12,7 @@ import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxpf.io.errors import DataError
+from jaxpf.base.errors import DataError
 
 MAX_BYTES = 256 * 2**20
 # UTF-32 first, since its mark begins with that of UTF-16.

@@ -7,8 +7,9 @@ import re
 import numpy as np
 import pandas as pd
 
+from jaxpf.base.errors import DataError
+from jaxpf.base.names import suggestion
 from jaxpf.io.cells import MISSING, is_number, plain_name
-from jaxpf.io.errors import DataError
 from jaxpf.io.layout import (
     CLOCK_AFTER_DATE,
     COMMENT,
@@ -22,7 +23,6 @@ from jaxpf.io.layout import (
 )
 from jaxpf.io.sources import Text
 from jaxpf.io.spellings import is_date
-from jaxpf.statespace.names import suggestion
 
 _SAMPLE_ROWS = 200
 _MOST_FOOTER_LINES = 100

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpf.base.errors import DataError
 from jaxpf.io import dates
 from jaxpf.io.cells import plain_name
-from jaxpf.io.errors import DataError
 from jaxpf.io.numbers import parse_numbers
 from jaxpf.io.spellings import month_number
 from jaxpf.io.table import Table

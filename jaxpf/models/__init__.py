@@ -6,9 +6,9 @@ from jaxpf.models.linear import ar1, local_level
 from jaxpf.models.london import LONDON_MEASLES_PARAMS, measles
 from jaxpf.models.outbreaks import outbreak, outbreak_by_age
 from jaxpf.models.volatility import stochastic_volatility
-from jaxpf.statespace.conditionally_linear import conditionally_linear
-from jaxpf.statespace.finite import finite_state
-from jaxpf.statespace.linear import linear_gaussian
+from jaxpf.statespace.families.conditionally_linear import conditionally_linear
+from jaxpf.statespace.families.finite import finite_state
+from jaxpf.statespace.families.linear import linear_gaussian
 
 __all__ = [
     "DACCA_CHOLERA_PARAMS",

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf import random
-from jaxpf.engine.records import PyTree
-from jaxpf.statespace.compartments import compartment_model
+from jaxpf.base.records import PyTree
 from jaxpf.statespace.constraints import positive, unit_interval
-from jaxpf.statespace.flows import Flow
+from jaxpf.statespace.families.compartments import compartment_model
+from jaxpf.statespace.families.flows import Flow
 from jaxpf.statespace.model import Context, Model
 
 

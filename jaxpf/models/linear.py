@@ -3,7 +3,7 @@
 import functools
 
 from jaxpf.statespace.constraints import interval, positive
-from jaxpf.statespace.linear import linear_gaussian
+from jaxpf.statespace.families.linear import linear_gaussian
 from jaxpf.statespace.model import Model
 
 

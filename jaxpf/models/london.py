@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf import random
-from jaxpf.engine.records import PyTree
+from jaxpf.base.records import PyTree
 from jaxpf.statespace.constraints import positive, simplex, unit_interval
 from jaxpf.statespace.model import Context, Model
 

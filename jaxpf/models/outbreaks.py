@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf import random
-from jaxpf.engine.records import PyTree
-from jaxpf.statespace.compartments import RandomWalk, compartment_model
+from jaxpf.base.records import PyTree
+from jaxpf.series.resets import every
 from jaxpf.statespace.constraints import interval, positive, unit_interval
-from jaxpf.statespace.flows import Flow
+from jaxpf.statespace.families.compartments import RandomWalk, compartment_model
+from jaxpf.statespace.families.flows import Flow
 from jaxpf.statespace.model import Context, Model
-from jaxpf.statespace.resets import every
 
 _DRIFTS = {"beta": RandomWalk("beta_sd"), "rho": RandomWalk("rho_sd", "logit")}
 _POSITIVE = ("beta", "sigma", "gamma", "k", "birth_rate", "imports", "infected", "beta_sd", "rho_sd")

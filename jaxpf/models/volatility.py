@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import norm
 
-from jaxpf.engine.records import PyTree
+from jaxpf.base.records import PyTree
 from jaxpf.statespace.constraints import interval, positive
 from jaxpf.statespace.model import Context, Model
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from jaxpf.filters.results import FilterResult
 from jaxpf.plot.style import COLOURS, axes, choose, literal, time_axis
-from jaxpf.statespace.frames import entries
+from jaxpf.series.frames import entries
 
 _MOST_LINEAGES = 200
 

@@ -5,11 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxpf.inference.bayes.posterior import Posterior
-from jaxpf.inference.fit import Fit
-from jaxpf.inference.profile import Profile
+from jaxpf.inference.maximum.fit import Fit
+from jaxpf.inference.maximum.profiles.profile import Profile
 from jaxpf.inference.surface import Surface
 from jaxpf.plot.style import COLOURS, GREY, axes, choose, literal
-from jaxpf.statespace.frames import entries
+from jaxpf.series.frames import entries
 
 # Colours are spent on the part of a surface that the data do not rule out.
 _DEPTH = 15

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
-from jaxpf.engine.shapes import require_share
-from jaxpf.filters.forecasts.results import Forecast
+from jaxpf.base.checks import require_share
+from jaxpf.forecasting.results import Forecast
 from jaxpf.plot.style import GREY, axes, choose, line_style, literal, time_axis
-from jaxpf.statespace.frames import entries, joined
-from jaxpf.statespace.series import as_series, clock_of
+from jaxpf.series.frames import entries, joined
+from jaxpf.series.series import as_series, clock_of
 
 
 def states(
@@ -90,18 +90,18 @@ def forecast(result: Forecast, data: Any = None, *, name: str | None = None, ax:
 
 
 def _draw_data(ax: Axes, data: Any, only: int | None) -> list[str]:
-    """Draw every stream, or one, and give the names of those drawn."""
+    """Draw every component, or one, and give the names of those drawn."""
     if data is None:
         return []
     series = as_series(data)
     clock = clock_of(series)
-    streams = list(entries(series.values, "y", 1, clock.columns).items())
-    streams = streams if only is None or len(streams) == 1 else streams[only : only + 1]
-    for number, (name, values) in enumerate(streams):
-        label = "data" if len(streams) == 1 else literal(name)
+    seeds = list(entries(series.values, "y", 1, clock.columns).items())
+    seeds = seeds if only is None or len(seeds) == 1 else seeds[only : only + 1]
+    for number, (name, values) in enumerate(seeds):
+        label = "data" if len(seeds) == 1 else literal(name)
         size = 3 if len(values) < 500 else 1.5
         ax.plot(clock.index, values, "ox+^sv"[number % 6], color=GREY, markersize=size, label=label)
-    return [name for name, _ in streams]
+    return [name for name, _ in seeds]
 
 
 def _finish(ax: Axes, name: str) -> Axes:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.engine.fusion import materialise
 from jaxpf.random.bits import as_real, draw_bits, normal_from, spread, uniform_from
 from jaxpf.random.quantiles import log_gamma_quantile
+from jaxpf.tracing.fusion import materialise
 
 
 def gamma(key: Array, shape: ArrayLike, *, sample_shape: tuple[int, ...] = (), exact: bool = False) -> Array:

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpf.engine.fusion import materialise
 from jaxpf.random import masses
 from jaxpf.random.bits import as_real, draw_bits, spread
 from jaxpf.random.continuous import gamma
 from jaxpf.random.quantiles import count_quantile
 from jaxpf.random.rejection import log_concave_count
+from jaxpf.tracing.fusion import materialise
 
 _MOST_UNROLLED_CATEGORIES = 8
 _SUM_TOLERANCE = 1e-4

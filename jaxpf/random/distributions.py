@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
-from jaxpf.engine.records import record
+from jaxpf.base.records import record
 from jaxpf.random import counts, masses
 from jaxpf.random.bits import as_real, spread
 

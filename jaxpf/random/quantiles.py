@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxpf.engine.elementwise import over_whole_swarm
-from jaxpf.engine.fusion import materialise
 from jaxpf.random.bits import normal_from, uniform_from
+from jaxpf.tracing.elementwise import over_whole_swarm
+from jaxpf.tracing.fusion import materialise
 
 # Above this mean the expansion has tails of 1e-5 right to 8%. Below it, the terms summed
 # leave out less than 2e-7.

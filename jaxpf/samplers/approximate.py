@@ -14,24 +14,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxpf.base.checks import layout, require_count, require_share
+from jaxpf.base.columns import assemble
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, describe, is_traced, record, static
 from jaxpf.engine import step as engine
-from jaxpf.engine.columns import assemble
 from jaxpf.engine.feynman_kac import Move, Start, swarm_size
-from jaxpf.engine.keys import Stream, substream
-from jaxpf.engine.records import PyTree, describe, is_traced, record, static
+from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.settings import make_settings
-from jaxpf.engine.shapes import ModelError, layout, require_count, require_share
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.samplers.driver import Stage, sample
 from jaxpf.samplers.kernels import Density, RandomWalk
 from jaxpf.samplers.moves import Moved, move_until, unmoved
 from jaxpf.samplers.results import Outcome, SamplerResult
 from jaxpf.samplers.space import Prior, Space, make_prior, scalar, square_root
+from jaxpf.series.series import as_series
 from jaxpf.statespace.model import Model, require_field
-from jaxpf.statespace.observations import has_stream_terms
+from jaxpf.statespace.observations import has_component_terms
 from jaxpf.statespace.parameters import as_arrays
-from jaxpf.statespace.series import as_series
 from jaxpf.statespace.simulate import simulate
 
 _MOST_MOVES = 500
@@ -136,7 +137,7 @@ class _Comparison:
 
     @staticmethod
     def _require_alike(drawn: PyTree, observed: PyTree) -> None:
-        if not has_stream_terms(drawn, observed):
+        if not has_component_terms(drawn, observed):
             raise ModelError(
                 f"A simulation is {describe(layout(drawn))}, but the data are {describe(layout(observed))}."
             )
@@ -179,30 +180,30 @@ class _Approximate:
     def suspects(self) -> str:
         return "A simulation, its summary or its distance was NaN, or `log_prior` ruled out a prior draw,"
 
-    def start(self, stream: Stream, params: None, num_particles: int) -> Start:
-        swarm, wrong = self.prior.draw(substream(stream, 0), num_particles)
+    def start(self, seed: Seed, params: None, num_particles: int) -> Start:
+        swarm, wrong = self.prior.draw(child_seed(seed, 0), num_particles)
 
         def evaluate(key: Array, x: PyTree, wrong: Array) -> _Terms:
             terms = self._evaluate(key, x)
             return terms._replace(distances=jnp.where(wrong, jnp.nan, terms.distances))
 
         return Start(
-            Carried(swarm, map_particles(evaluate, substream(stream, 1), num_particles, swarm, wrong))
+            Carried(swarm, map_particles(evaluate, child_seed(seed, 1), num_particles, swarm, wrong))
         )
 
     def look_ahead(self, particles: Carried, params: None, inputs: PyTree) -> None:
         return None
 
-    def first_stage(self, state: engine.State) -> Stage:
+    def first_stage(self, state: engine.SwarmState) -> Stage:
         return Stage(_Place(_Bound(jnp.full((), jnp.inf, float), jnp.ones(())), jnp.int32(1), unmoved()))
 
     def move(
-        self, stream: Stream, particles: Carried, params: None, inputs: tuple[Stage, engine.State]
+        self, seed: Seed, particles: Carried, params: None, inputs: tuple[Stage, engine.SwarmState]
     ) -> Move:
         stage, (old, sweeps, _) = inputs[0], inputs[0].own
         most = jnp.minimum(_MOST_MOVES, self.most_sweeps - sweeps)
         particles, moved = lax.cond(
-            stage.resample, lambda: self._moved(stream, particles, old, most), lambda: (particles, unmoved())
+            stage.resample, lambda: self._moved(seed, particles, old, most), lambda: (particles, unmoved())
         )
         sweeps, target = sweeps + moved.num_moves, 0.0 if self.tolerance is None else self.tolerance
         reached, spent = old.tolerance <= target, stage.resample & (sweeps >= self.most_sweeps)
@@ -228,7 +229,9 @@ class _Approximate:
         )
         return Move(particles, jnp.log(new.hits(terms) / old.hits(terms)), notes=following)
 
-    def review(self, stage: Stage, state: engine.State, info: engine.Info) -> tuple[Stage, dict[str, PyTree]]:
+    def review(
+        self, stage: Stage, state: engine.SwarmState, info: engine.Info
+    ) -> tuple[Stage, dict[str, PyTree]]:
         bound, _, moved = stage.own
         return stage, {
             "tolerance": bound.tolerance,
@@ -236,7 +239,7 @@ class _Approximate:
             "num_moves": moved.num_moves,
         }
 
-    def fields(self, stage: Stage, state: engine.State) -> dict[str, PyTree]:
+    def fields(self, stage: Stage, state: engine.SwarmState) -> dict[str, PyTree]:
         bound, sweeps, _ = stage.own
         count = sweeps.astype(float) * float(swarm_size(state.particles) * self.replicates)
         return {
@@ -258,13 +261,13 @@ class _Approximate:
         distances = jnp.where(log_prior == -jnp.inf, jnp.inf, distances)
         return _Terms(log_prior, distances, jax.random.uniform(tie_key, distances.shape))
 
-    def _moved(self, stream: Stream, particles: Carried, bound: _Bound, most: Array) -> tuple[Carried, Moved]:
+    def _moved(self, seed: Seed, particles: Carried, bound: _Bound, most: Array) -> tuple[Carried, Moved]:
         """Until the average particle has moved once."""
         density = Density(self._evaluate, lambda terms: terms.log_prior + jnp.log(bound.hits(terms)))
         space = Space(self.prior, particles.state)
         root = square_root(space.covariance(particles.state))
         kernel = RandomWalk(density, space, root * (2 / len(root)) ** 0.5, 1 / 3, 0.5)
-        return move_until(stream, kernel, particles, most, lambda _, accepted: accepted >= 1)
+        return move_until(seed, kernel, particles, most, lambda _, accepted: accepted >= 1)
 
     def _next_bound(self, terms: _Terms, old: _Bound, target: Any) -> _Bound:
         """The tightest that keeps the effective sample size at its share, but no tighter than the target."""

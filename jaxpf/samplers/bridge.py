@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.base.columns import assemble
+from jaxpf.base.records import PyTree, record, row, static
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
-from jaxpf.engine.columns import assemble
 from jaxpf.engine.feynman_kac import Move, Start
-from jaxpf.engine.keys import Stream
-from jaxpf.engine.loops import repeat_up_to
-from jaxpf.engine.records import PyTree, record, static
+from jaxpf.engine.keys import Seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.samplers.driver import Stage
@@ -26,7 +25,7 @@ from jaxpf.samplers.moves import Moved, Mover, chain_variance, unmoved
 from jaxpf.samplers.results import Outcome
 from jaxpf.samplers.space import Prior, scalar
 from jaxpf.statespace.observations import any_observed, stand_ins
-from jaxpf.statespace.timeline import row
+from jaxpf.tracing.loops import repeat_up_to
 
 _CHUNK = 16
 _LEAST_RISE = 1e-30
@@ -67,30 +66,30 @@ class Bridge:
         """What to blame for a NaN."""
         return "`log_likelihood` returned NaN or +inf, or `log_prior` or a constraint ruled out a prior draw,"
 
-    def start(self, stream: Stream, params: None, num_particles: int) -> Start:
+    def start(self, seed: Seed, params: None, num_particles: int) -> Start:
         """Draw from the prior."""
-        swarm, wrong = self.prior.draw(stream, num_particles)
+        swarm, wrong = self.prior.draw(seed, num_particles)
         terms = map_without_keys(lambda x: _Terms(self.prior(x), self._term(x, 0)), swarm)
         return Start(Carried(swarm, terms._replace(current=jnp.where(wrong, jnp.nan, terms.current))))
 
     def look_ahead(self, particles: Carried, params: None, inputs: PyTree) -> None:
         """Resampling goes by the weights alone."""
 
-    def first_stage(self, state: engine.State) -> Stage:
+    def first_stage(self, state: engine.SwarmState) -> Stage:
         """At the prior."""
         zero, nothing = jnp.zeros(()), jnp.full((), -jnp.inf, float)
         best = nothing, assemble(row(state.particles.state, 0))
         return Stage(_Place(jnp.int32(0), zero, zero + 1, unmoved(), zero + jnp.nan, zero, best))
 
     def move(
-        self, stream: Stream, particles: Carried, params: None, inputs: tuple[Stage, engine.State]
+        self, seed: Seed, particles: Carried, params: None, inputs: tuple[Stage, engine.SwarmState]
     ) -> Move:
         """Move a resampled swarm, and weight it by a further power of the likelihood."""
         stage, before = inputs
         place: _Place = stage.own
         particles, moved, scale = lax.cond(
             stage.resample,
-            lambda: self.mover(stream, self.prior, self._density(place), particles, place.scale),
+            lambda: self.mover(seed, self.prior, self._density(place), particles, place.scale),
             lambda: (particles, unmoved(), place.scale),
         )
         if self.data is not None:
@@ -123,7 +122,9 @@ class Bridge:
         )
         return Move(particles, _power(current, temperature - place.temperature), notes=following)
 
-    def review(self, stage: Stage, state: engine.State, info: engine.Info) -> tuple[Stage, dict[str, PyTree]]:
+    def review(
+        self, stage: Stage, state: engine.SwarmState, info: engine.Info
+    ) -> tuple[Stage, dict[str, PyTree]]:
         """Note the evidence, its variance and the best particle."""
         place: _Place = stage.own
         weights, chains = state.weights.scaled, self.mover.num_chains
@@ -144,7 +145,7 @@ class Bridge:
         fields = {"acceptance_rate": place.moved.acceptance_rate, "num_moves": place.moved.num_moves}
         return stage._replace(own=place._replace(best=best)), fields | {"temperature": place.temperature}
 
-    def fields(self, stage: Stage, state: engine.State) -> dict[str, PyTree]:
+    def fields(self, stage: Stage, state: engine.SwarmState) -> dict[str, PyTree]:
         """Its own fields of the result."""
         place: _Place = stage.own
         fields = {"log_evidence": place.log_evidence}

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.engine.records import PyTree, is_traced
+from jaxpf.base.checks import require_count, require_share
+from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.settings import make_settings
-from jaxpf.engine.shapes import require_count, require_share
 from jaxpf.samplers.bridge import Bridge
 from jaxpf.samplers.driver import sample
 from jaxpf.samplers.moves import make_mover
 from jaxpf.samplers.results import SamplerResult
 from jaxpf.samplers.space import make_prior
-from jaxpf.statespace.series import as_series
+from jaxpf.series.series import as_series
 
 
 def tempering(

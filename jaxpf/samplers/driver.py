@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpf.base.capacity import device_bytes, require_room
+from jaxpf.base.columns import assemble
+from jaxpf.base.errors import ConvergenceWarning, ModelError, ZeroLikelihoodWarning
+from jaxpf.base.records import PyTree, describe, is_traced, tree_bytes
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
-from jaxpf.engine.capacity import device_bytes, require_room
-from jaxpf.engine.columns import assemble
 from jaxpf.engine.feynman_kac import SwarmModel
-from jaxpf.engine.keys import Stream, as_key, root_stream
-from jaxpf.engine.loops import tree_bytes
-from jaxpf.engine.records import PyTree, describe, is_traced
+from jaxpf.engine.keys import Seed, as_key, root_seed
 from jaxpf.engine.settings import Settings
-from jaxpf.engine.shapes import ConvergenceWarning, ModelError, ZeroLikelihoodWarning
 from jaxpf.samplers.results import Outcome, SamplerResult, Steps
 
 _SWARM_COPIES = 3
@@ -45,17 +44,19 @@ class Sampler(SwarmModel, Protocol):
     def suspects(self) -> str:
         """What to blame for a NaN."""
 
-    def first_stage(self, state: engine.State) -> Stage:
+    def first_stage(self, state: engine.SwarmState) -> Stage:
         """The stage before any step."""
 
-    def review(self, stage: Stage, state: engine.State, info: engine.Info) -> tuple[Stage, dict[str, PyTree]]:
+    def review(
+        self, stage: Stage, state: engine.SwarmState, info: engine.Info
+    ) -> tuple[Stage, dict[str, PyTree]]:
         """After a step's weighting: the stage, and its fields of `Steps`."""
 
-    def fields(self, stage: Stage, state: engine.State) -> dict[str, PyTree]:
+    def fields(self, stage: Stage, state: engine.SwarmState) -> dict[str, PyTree]:
         """Its own fields of the result."""
 
 
-def _noting_collapse(stage: Stage, state: engine.State) -> Stage:
+def _noting_collapse(stage: Stage, state: engine.SwarmState) -> Stage:
     """The stage, stalled for good if a few particles have taken all the weight."""
     weights = state.weights
     collapsed = weights.ess < min(_LEAST_ESS, _LEAST_ESS_SHARE * len(weights.log) + 1)
@@ -64,7 +65,7 @@ def _noting_collapse(stage: Stage, state: engine.State) -> Stage:
 
 def sample(key: Array, sampler: Sampler, settings: Settings, max_steps: int, num_rows: int) -> SamplerResult:
     """Run a sampler. Outside ``jit``, say what went wrong, and trim the history."""
-    result, rows, offender = _sample(root_stream(as_key(key)), sampler, settings, max_steps, num_rows)
+    result, rows, offender = _sample(root_seed(as_key(key)), sampler, settings, max_steps, num_rows)
     if is_traced(result):
         return result
     if result.status == Outcome.INVALID:
@@ -86,8 +87,8 @@ def sample(key: Array, sampler: Sampler, settings: Settings, max_steps: int, num
 
 
 @jax.jit(static_argnums=(3, 4))
-def _sample(root: Stream, sampler: Sampler, settings: Settings, max_steps: int, num_rows: int) -> PyTree:
-    def take_step(state: engine.State, stage: Stage) -> PyTree:
+def _sample(root: Seed, sampler: Sampler, settings: Settings, max_steps: int, num_rows: int) -> PyTree:
+    def take_step(state: engine.SwarmState, stage: Stage) -> PyTree:
         state = state._replace(resample=stage.resample)
         state, info = engine.step(root, sampler, None, settings, state, (stage, state))
         stage, fields = sampler.review(_noting_collapse(info.notes, state), state, info)

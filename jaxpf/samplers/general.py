@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf import random
+from jaxpf.base.checks import require_count, require_same_state
+from jaxpf.base.records import PyTree, record, static
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import Move, Start, swarm_size
-from jaxpf.engine.keys import Stream
-from jaxpf.engine.records import PyTree, record, static
+from jaxpf.engine.keys import Seed
 from jaxpf.engine.selection import Carried, is_due
 from jaxpf.engine.settings import Settings, make_settings
-from jaxpf.engine.shapes import require_count, require_same_state
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.samplers.driver import Stage, sample
 from jaxpf.samplers.results import Outcome, SamplerResult
@@ -121,24 +121,24 @@ class _General:
     def suspects(self) -> str:
         return "A target, a kernel or the initial law returned NaN or an infinite weight"
 
-    def start(self, stream: Stream, params: None, num_particles: int) -> Start:
-        swarm, wrong = self.initial.draw(stream, num_particles)
+    def start(self, seed: Seed, params: None, num_particles: int) -> Start:
+        swarm, wrong = self.initial.draw(seed, num_particles)
         return Start(Carried(swarm, jnp.where(wrong, jnp.nan, map_without_keys(self.initial, swarm))))
 
     def look_ahead(self, particles: Carried, params: None, inputs: PyTree) -> None:
         return None
 
-    def first_stage(self, state: engine.State) -> Stage:
+    def first_stage(self, state: engine.SwarmState) -> Stage:
         return Stage(None)
 
     def move(
-        self, stream: Stream, particles: Carried, params: None, inputs: tuple[Stage, engine.State]
+        self, seed: Seed, particles: Carried, params: None, inputs: tuple[Stage, engine.SwarmState]
     ) -> Move:
         stage, step = inputs[0], inputs[1].steps_taken
         propose, own = self._proposal(particles, stage.own, step)
         swarm, log_ratios = lax.cond(
             step > 0,
-            lambda: map_particles(propose, stream, swarm_size(particles), particles),
+            lambda: map_particles(propose, seed, swarm_size(particles), particles),
             lambda: (particles.state, -particles.extra),
         )
         heights = map_without_keys(lambda x: scalar(self.log_target(x, step), "log_target"), swarm)
@@ -151,11 +151,13 @@ class _General:
             notes=Stage(own, step, over=step == self.num_steps - 1, outcome=stage.outcome),
         )
 
-    def review(self, stage: Stage, state: engine.State, info: engine.Info) -> tuple[Stage, dict[str, PyTree]]:
+    def review(
+        self, stage: Stage, state: engine.SwarmState, info: engine.Info
+    ) -> tuple[Stage, dict[str, PyTree]]:
         resample = is_due(self.schedule, info.ess, state.steps_taken)
         return stage._replace(resample=resample), {}
 
-    def fields(self, stage: Stage, state: engine.State) -> dict[str, PyTree]:
+    def fields(self, stage: Stage, state: engine.SwarmState) -> dict[str, PyTree]:
         return {"log_evidence": state.log_likelihood.value}
 
     def _proposal(self, particles: Carried, own: Any, step: Array) -> tuple[Callable[..., PyTree], Any]:
@@ -176,11 +178,13 @@ class _General:
 class _Population(_General):
     """Its own notes are the steps' covariance, and the last mean weight: each estimates the evidence."""
 
-    def first_stage(self, state: engine.State) -> Stage:
+    def first_stage(self, state: engine.SwarmState) -> Stage:
         swarm = state.particles.state
         return Stage((Space(self.initial, swarm).covariance(swarm), jnp.zeros(())))
 
-    def review(self, stage: Stage, state: engine.State, info: engine.Info) -> tuple[Stage, dict[str, PyTree]]:
+    def review(
+        self, stage: Stage, state: engine.SwarmState, info: engine.Info
+    ) -> tuple[Stage, dict[str, PyTree]]:
         # An early collapse does no harm, since each step stands alone.
         stage = (
             super()
@@ -189,7 +193,7 @@ class _Population(_General):
         )
         return stage._replace(own=(stage.own[0], info.log_increment)), {"log_evidence": info.log_increment}
 
-    def fields(self, stage: Stage, state: engine.State) -> dict[str, PyTree]:
+    def fields(self, stage: Stage, state: engine.SwarmState) -> dict[str, PyTree]:
         variance = jnp.maximum(1 / state.weights.ess - 1 / self.schedule.num_particles, 0)
         return {"log_evidence": stage.own[1], "log_evidence_error": jnp.sqrt(variance)}
 

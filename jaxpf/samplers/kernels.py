@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.engine.records import PyTree
+from jaxpf.base.checks import require_same_state
+from jaxpf.base.records import PyTree
 from jaxpf.engine.selection import Carried
-from jaxpf.engine.shapes import require_same_state
 from jaxpf.samplers.space import Space
 
 

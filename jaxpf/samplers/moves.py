@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.base.checks import require_count
+from jaxpf.base.columns import assemble
+from jaxpf.base.records import PyTree, is_traced, record, static
 from jaxpf.engine import summaries
-from jaxpf.engine.columns import assemble
 from jaxpf.engine.feynman_kac import swarm_size
-from jaxpf.engine.keys import Stream, substream
-from jaxpf.engine.points import uniform_indices
-from jaxpf.engine.records import PyTree, is_traced, record, static
-from jaxpf.engine.resampling import take_particles
+from jaxpf.engine.keys import Seed, child_seed
+from jaxpf.engine.resampling.points import uniform_indices
+from jaxpf.engine.resampling.schemes import take_particles
 from jaxpf.engine.selection import Carried
-from jaxpf.engine.shapes import require_count
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.samplers.kernels import Custom, Density, Hamiltonian, RandomWalk, Tally
 from jaxpf.samplers.space import Prior, Space, square_root
@@ -54,17 +54,17 @@ class Mover:
     """Set for waste-free SMC."""
 
     def __call__(
-        self, stream: Stream, prior: Prior, density: Density, swarm: Carried, scale: Array
+        self, seed: Seed, prior: Prior, density: Density, swarm: Carried, scale: Array
     ) -> tuple[Carried, Moved, Array]:
         """Move an equally weighted swarm. ``scale`` is the tuned size of a step, which is handed on."""
         kernel = self._kernel(prior, density, swarm, scale)
         if isinstance(self.move, str) and self.step_size is None:
-            kernel = self._tuned(substream(stream, 0), kernel, swarm)
+            kernel = self._tuned(child_seed(seed, 0), kernel, swarm)
             scale = kernel.scale
         if self.num_chains:
-            return *_keep_every_state(substream(stream, 1), kernel, swarm, self.num_chains), scale
+            return *_keep_every_state(child_seed(seed, 1), kernel, swarm, self.num_chains), scale
         if self.num_moves:
-            return *move_until(substream(stream, 1), kernel, swarm, self.num_moves, lambda *_: False), scale
+            return *move_until(child_seed(seed, 1), kernel, swarm, self.num_moves, lambda *_: False), scale
         start = _coordinates(swarm.state)
 
         def has_forgotten(walkers: PyTree, accepted: Array) -> Array:
@@ -72,7 +72,7 @@ class Mover:
             return jnp.nanmean(jumps / (2 * start.var(axis=0))) >= 1 - _LEFT_CORRELATION
 
         most = max(100, 10 * start.shape[1])
-        return *move_until(substream(stream, 1), kernel, swarm, most, has_forgotten), scale
+        return *move_until(child_seed(seed, 1), kernel, swarm, most, has_forgotten), scale
 
     def _kernel(self, prior: Prior, density: Density, swarm: Carried, scale: Array) -> Any:
         if callable(self.move):
@@ -87,16 +87,16 @@ class Mover:
             return RandomWalk(density, space, root, scale, _UNSCALED_SHARE)
         return Hamiltonian(density, space, root, scale, 0, _LEAPS[self.move])
 
-    def _tuned(self, stream: Stream, kernel: RandomWalk, swarm: Carried) -> RandomWalk:
+    def _tuned(self, seed: Seed, kernel: RandomWalk, swarm: Carried) -> RandomWalk:
         """Scale the steps by the acceptance rate of a few particles, whose moves are thrown away."""
         sample = take_particles(
-            swarm, uniform_indices(substream(stream, 0), _PILOT_PARTICLES, swarm_size(swarm))
+            swarm, uniform_indices(child_seed(seed, 0), _PILOT_PARTICLES, swarm_size(swarm))
         )
         walkers, aim = map_without_keys(kernel.enter, sample), _AIMED_ACCEPTANCE[str(self.move)]
 
         def adjust(number: Array, scale: Array) -> Array:
             trial = dataclasses.replace(kernel, scale=scale, unscaled_share=0)
-            rate = _sweep(substream(stream, 1 + number), trial, walkers)[1].moved.mean(dtype=float)
+            rate = _sweep(child_seed(seed, 1 + number), trial, walkers)[1].moved.mean(dtype=float)
             factor = jnp.where(rate < aim / 10, 1 / 3, jnp.exp(rate - aim))
             return jnp.clip(scale * factor, 1e-12, 1 if self.move == "random_walk" else 2)
 
@@ -135,13 +135,13 @@ def make_mover(
 
 
 def move_until(
-    stream: Stream, kernel: Any, swarm: Carried, most: Any, is_enough: Callable[[PyTree, Array], Any]
+    seed: Seed, kernel: Any, swarm: Carried, most: Any, is_enough: Callable[[PyTree, Array], Any]
 ) -> tuple[Carried, Moved]:
     """Sweep the swarm until ``is_enough(walkers, moves accepted by the average particle)``."""
 
     def sweep(carry: PyTree) -> PyTree:
         walkers, accepted, count, invalid, _ = carry
-        walkers, tally = _sweep(substream(stream, count), kernel, walkers)
+        walkers, tally = _sweep(child_seed(seed, count), kernel, walkers)
         accepted += tally.moved.mean(dtype=float)
         invalid += tally.invalid.sum(dtype=jnp.int32)
         return walkers, accepted, count + 1, invalid, jnp.asarray(is_enough(walkers, accepted))
@@ -153,13 +153,13 @@ def move_until(
     return map_without_keys(kernel.leave, walkers), Moved(accepted / count, count, invalid)
 
 
-def _keep_every_state(stream: Stream, kernel: Any, swarm: Carried, num_chains: int) -> tuple[Carried, Moved]:
+def _keep_every_state(seed: Seed, kernel: Any, swarm: Carried, num_chains: int) -> tuple[Carried, Moved]:
     """Waste-free SMC (Dau and Chopin 2022): the new swarm is a few long chains, with axes (move, chain)."""
     size = swarm_size(swarm)
-    length, first = size // num_chains, uniform_indices(substream(stream, 0), num_chains, size)
+    length, first = size // num_chains, uniform_indices(child_seed(seed, 0), num_chains, size)
 
     def sweep(walkers: PyTree, number: Array) -> tuple[PyTree, PyTree]:
-        moved, tally = _sweep(substream(stream, 1 + number), kernel, walkers)
+        moved, tally = _sweep(child_seed(seed, 1 + number), kernel, walkers)
         return moved, (walkers._replace(slope=None), tally)
 
     walkers = map_without_keys(kernel.enter, take_particles(swarm, first))
@@ -169,8 +169,8 @@ def _keep_every_state(stream: Stream, kernel: Any, swarm: Carried, num_chains: i
     return map_without_keys(kernel.leave, walkers), record
 
 
-def _sweep(stream: Stream, kernel: Any, walkers: PyTree) -> tuple[PyTree, Tally]:
-    return map_particles(kernel.step, stream, swarm_size(walkers), walkers)
+def _sweep(seed: Seed, kernel: Any, walkers: PyTree) -> tuple[PyTree, Tally]:
+    return map_particles(kernel.step, seed, swarm_size(walkers), walkers)
 
 
 def _coordinates(swarm: PyTree) -> Array:

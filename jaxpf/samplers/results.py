@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.engine.export import as_arviz
-from jaxpf.engine.records import PyTree, describe, is_traced, record
-from jaxpf.statespace import frames
-from jaxpf.statespace.names import named
+from jaxpf.base.export import as_arviz
+from jaxpf.base.names import named
+from jaxpf.base.records import PyTree, describe, is_traced, record
+from jaxpf.series import frames
 
 
 class Outcome(enum.IntEnum):

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.engine.columns import assemble
-from jaxpf.engine.keys import Stream
-from jaxpf.engine.records import PyTree, describe
-from jaxpf.engine.shapes import ModelError, layout, require_scalar
+from jaxpf.base.checks import layout, require_scalar
+from jaxpf.base.columns import assemble
+from jaxpf.base.errors import ModelError
+from jaxpf.base.names import WHOLE, named, suggestion
+from jaxpf.base.records import PyTree, describe
+from jaxpf.engine.keys import Seed
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.statespace.constraints import Constraint
 from jaxpf.statespace.model import checked_constraints, constrained_names
-from jaxpf.statespace.names import WHOLE, named, suggestion
 from jaxpf.statespace.transform import make_transform
 
 # Where a draw that rounded onto a bound is put: the last values that float32 can bring back.
@@ -36,9 +37,9 @@ class Prior:
     def __call__(self, x: PyTree) -> Array:
         return scalar(self.log_density(x), "log_prior")
 
-    def draw(self, stream: Stream, count: int) -> tuple[PyTree, Array]:
+    def draw(self, seed: Seed, count: int) -> tuple[PyTree, Array]:
         """A swarm, and which of its particles show that the prior's parts disagree."""
-        swarm = map_particles(lambda key: self.sample(key), stream, count)
+        swarm = map_particles(lambda key: self.sample(key), seed, count)
         if not jax.tree.leaves(swarm):
             raise ModelError("`sample_prior` returned nothing. Does it lack a `return`?")
         densities = map_without_keys(self, swarm)

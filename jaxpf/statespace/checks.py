@@ -9,12 +9,13 @@ from typing import Any, TypeAlias
 
 import jax
 
-from jaxpf.engine.records import PyTree, describe
-from jaxpf.engine.shapes import ModelError, layout, require_same_state
+from jaxpf.base.checks import layout, require_same_state
+from jaxpf.base.errors import DataWarning, ModelError
+from jaxpf.base.names import named, suggestion
+from jaxpf.base.records import PyTree, describe
+from jaxpf.series.skips import REMEDY, Skip
 from jaxpf.statespace.model import Context, Model, constrained_names
-from jaxpf.statespace.names import named, suggestion
-from jaxpf.statespace.observations import has_stream_terms
-from jaxpf.statespace.skips import check_skip
+from jaxpf.statespace.observations import has_component_terms
 from jaxpf.statespace.timeline import Timeline
 
 
@@ -145,10 +146,10 @@ def _try_functions(
             _try(model, "sample_observation", lambda function, x: function(key, x, params, ctx), x)
         return x
     terms = _try(model, "log_observation", lambda function, x, y: function(y, x, params, ctx), x, y)
-    if not (has_stream_terms(terms, y) or getattr(terms, "shape", None) == ()):
+    if not (has_component_terms(terms, y) or getattr(terms, "shape", None) == ()):
         raise ModelError(
             f"`log_observation` returned {describe(terms)} for an observation {describe(layout(y))} and "
-            f"a state {describe(x)}. It must return a scalar, or one term a stream, shaped like y."
+            f"a state {describe(x)}. It must return a scalar, or one term a component, shaped like y."
         )
     for name, companion in companions.items():
         _try_named(name, partial(companion, params, ctx), x, y)
@@ -205,3 +206,27 @@ def _read_by_other_functions(model: Model, params: _WatchedDict, x: PyTree, ctx:
         # These may be absent or unusable here; only what they read matters.
         with contextlib.suppress(ModelError):
             _try(model, name, call, x)
+
+
+def check_skip(skip: Skip | None, model: Model, params: PyTree, ctx: Context, remedy: str = REMEDY) -> None:
+    """Refuse, or warn of, a skip that the model would not notice."""
+    if skip is None or notices_gaps(model, params, ctx):
+        return
+    message = f"The times {skip.where}, but the model takes one step for a gap of any length. {remedy}"
+    if skip.is_error:
+        raise ValueError(message)
+    warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def notices_gaps(model: Model, params: PyTree, ctx: Context) -> bool:
+    """Whether the model has sub-steps, or its transition reads ``ctx.dt``."""
+    if model.max_dt is not None:
+        return True
+    key = jax.random.key(0)
+
+    def step(dt: jax.Array) -> PyTree:
+        return model.transition(key, model.initial(key, params, ctx), params, replace(ctx, dt=dt))
+
+    jaxpr = jax.make_jaxpr(step)(ctx.dt).jaxpr
+    used = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    return any(atom is jaxpr.invars[0] for atom in used)

@@ -31,7 +31,7 @@ class Constraint(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Interval(Constraint):
+class Bounds(Constraint):
     """The numbers between two bounds: a logit scale, or a log scale if one is infinite."""
 
     lower: float
@@ -100,11 +100,11 @@ class Simplex(Constraint):
         return bool(np.all(value > 0) and abs(value.sum() - 1) < 2e-3)
 
 
-def interval(lower: float, upper: float) -> Interval:
+def interval(lower: float, upper: float) -> Bounds:
     """The constraint ``lower < value < upper``. Either bound may be infinite."""
     if not lower < upper:
         raise ValueError(f"An interval needs lower < upper, but got ({lower}, {upper}).")
-    return Interval(float(lower), float(upper))
+    return Bounds(float(lower), float(upper))
 
 
 real = interval(-math.inf, math.inf)

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+from jaxpf.base.records import PyTree, structure
 from jaxpf.engine.invalid import invalid_integer
-from jaxpf.engine.records import PyTree, structure
 from jaxpf.random.counts import COUNT_SAMPLERS
 
 _LIMIT = 2**24

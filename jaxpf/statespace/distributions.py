@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.engine.records import PyTree, structure
+from jaxpf.base.records import PyTree, structure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,15 +29,15 @@ class Density:
     """``(value, *arguments) -> log density`` under ``law(*arguments)``."""
 
     law: Callable[..., PyTree]
-    by_stream: bool = False
-    """Whether to keep one term for each stream, so that missing ones can be dropped."""
+    by_component: bool = False
+    """Whether to keep one term for each component, so that missing ones can be dropped."""
 
     def __call__(self, value: PyTree, *arguments: Any) -> PyTree:
         laws = _checked(self.law(*arguments))
         terms = jax.tree.map(lambda law, part: law.log_prob(part), laws, value, is_leaf=_is_distribution)
-        if self.by_stream and structure(terms) == structure(value):
+        if self.by_component and structure(terms) == structure(value):
             pairs = list(zip(jax.tree.leaves(terms), jax.tree.leaves(value), strict=True))
-            # Terms that outnumber their streams come from a wrong shape, which the caller reports.
+            # Terms that outnumber their components come from a wrong shape, which the caller reports.
             if all(jnp.ndim(term) >= jnp.ndim(part) for term, part in pairs):
                 return terms
         return sum(jnp.sum(term) for term in jax.tree.leaves(terms))

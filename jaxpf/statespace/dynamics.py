@@ -6,24 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpf.base.checks import require_scalar
+from jaxpf.base.names import named, updated
+from jaxpf.base.records import PyTree, row
 from jaxpf.engine.feynman_kac import swarm_size
-from jaxpf.engine.keys import Stream, substream
-from jaxpf.engine.records import PyTree
-from jaxpf.engine.shapes import require_scalar
+from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.statespace.count_limit import guard_counts
 from jaxpf.statespace.model import Context, Model
-from jaxpf.statespace.names import named, updated
-from jaxpf.statespace.timeline import Timeline, over_interval, row
+from jaxpf.statespace.timeline import Timeline, over_interval
 
 
-def draw_initial(stream: Stream, model: Model, params: PyTree, timeline: Timeline, size: int) -> PyTree:
+def draw_initial(seed: Seed, model: Model, params: PyTree, timeline: Timeline, size: int) -> PyTree:
     """The swarm at ``t0``."""
-    return map_particles(lambda key: model.initial(key, params, timeline.start), stream, size)
+    return map_particles(lambda key: model.initial(key, params, timeline.start), seed, size)
 
 
 def advance(
-    stream: Stream,
+    seed: Seed,
     model: Model,
     params: PyTree,
     timeline: Timeline,
@@ -36,7 +36,7 @@ def advance(
     def take_step(step: Array, ctx: Context, particles: PyTree) -> PyTree:
         return map_particles(
             partial(guard_counts, lambda key, x: model.transition(key, x, params, ctx)),
-            stream if model.max_dt is None else substream(stream, step),
+            seed if model.max_dt is None else child_seed(seed, step),
             swarm_size(particles),
             particles,
             chunk_size=model.chunk_size,

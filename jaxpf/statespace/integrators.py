@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.engine.records import PyTree, structure
+from jaxpf.base.records import PyTree, structure
 from jaxpf.statespace.model import Context
 
 Field = Callable[[PyTree, PyTree, Context], PyTree]

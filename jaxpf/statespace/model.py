@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.engine.records import PyTree, record
-from jaxpf.engine.shapes import ModelError, require_count
+from jaxpf.base.checks import require_count
+from jaxpf.base.errors import ModelError
+from jaxpf.base.names import FrozenMapping
+from jaxpf.base.records import PyTree, record
+from jaxpf.series.resets import Accumulators, as_accumulators
 from jaxpf.statespace.constraints import Constraint
 from jaxpf.statespace.distributions import Density, Sampler
-from jaxpf.statespace.names import FrozenMapping
-from jaxpf.statespace.resets import Accumulators, as_accumulators
 
 FUNCTIONS = (
     "initial",
@@ -61,7 +62,7 @@ class Model:
     Attributes:
         initial: ``(key, params, ctx) -> x``, the state at ``t0``. It is not observed.
         transition: ``(key, x, params, ctx) -> x``.
-        log_observation: ``(y, x, params, ctx) -> scalar``, or one term a stream, shaped like ``y``.
+        log_observation: ``(y, x, params, ctx) -> scalar``, or one term a component, shaped like ``y``.
         sample_observation: ``(key, x, params, ctx) -> y``, for simulation.
         log_transition: ``(x_next, x, params, ctx) -> scalar``.
         log_initial: ``(x, params, ctx) -> scalar``.
@@ -141,7 +142,7 @@ class Model:
         return cls(
             initial=Sampler(initial),
             transition=Sampler(transition),
-            log_observation=Density(observation, by_stream=True),
+            log_observation=Density(observation, by_component=True),
             sample_observation=Sampler(observation),
             log_transition=Density(transition),
             log_initial=Density(initial),

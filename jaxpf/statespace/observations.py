@@ -7,47 +7,48 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.engine.columns import assemble
+from jaxpf.base.checks import layout
+from jaxpf.base.columns import assemble
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, describe, structure
 from jaxpf.engine.feynman_kac import swarm_size
-from jaxpf.engine.records import PyTree, describe, structure
-from jaxpf.engine.shapes import ModelError, layout
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.statespace.model import Context, Model
 
 
 def any_observed(y: PyTree) -> Array:
-    """Whether any stream of an observation has a value."""
+    """Whether any component of an observation has a value."""
     return functools.reduce(jnp.logical_or, (~jnp.isnan(leaf).all() for leaf in jax.tree.leaves(y)))
 
 
 def all_observed(y: PyTree) -> Array:
-    """Whether every stream has one."""
+    """Whether every component has one."""
     return functools.reduce(jnp.logical_and, (~jnp.isnan(leaf).any() for leaf in jax.tree.leaves(y)))
 
 
 def stand_ins(values: PyTree) -> PyTree:
-    """A value for each stream that the model sees in place of NaN, and whose term is dropped.
+    """A value for each component that the model sees in place of NaN, and whose term is dropped.
 
-    The least one observed is in the stream's support, so its derivative is finite.
+    The least one observed is in the component's support, so its derivative is finite.
     """
 
-    def least(stream: Array) -> Array:
-        if not jnp.issubdtype(stream.dtype, jnp.floating):
-            return stream[0]
-        return jnp.nan_to_num(jnp.nanmin(lax.stop_gradient(stream), axis=0), nan=1.0)
+    def least(component: Array) -> Array:
+        if not jnp.issubdtype(component.dtype, jnp.floating):
+            return component[0]
+        return jnp.nan_to_num(jnp.nanmin(lax.stop_gradient(component), axis=0), nan=1.0)
 
     return jax.tree.map(least, values)
 
 
-def has_stream_terms(terms: PyTree, y: PyTree) -> bool:
-    """Whether ``log_observation`` returned one term a stream."""
+def has_component_terms(terms: PyTree, y: PyTree) -> bool:
+    """Whether ``log_observation`` returned one term a component."""
     shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (terms, y)]
     return structure(terms) == structure(y) and shapes[0] == shapes[1]
 
 
 def require_like_data(drawn: PyTree, y: PyTree) -> None:
     """Refuse a simulated observation that is not shaped like the real ones."""
-    if not has_stream_terms(drawn, y):
+    if not has_component_terms(drawn, y):
         raise ModelError(
             f"`sample_observation` returns {describe(layout(drawn))}, but an observation is "
             f"{describe(layout(y))}."
@@ -55,23 +56,23 @@ def require_like_data(drawn: PyTree, y: PyTree) -> None:
 
 
 def _fill(model: Model, y: PyTree, stand_in: PyTree, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
-    """``y`` with stand-ins for its NaNs, unless that changes the present streams' density at ``x``.
+    """``y`` with stand-ins for its NaNs, unless that changes the present components' density at ``x``.
 
-    It does when one term reads another's stream, or the model deals with NaN itself.
+    It does when one term reads another's component, or the model deals with NaN itself.
     """
     if sum(leaf.size for leaf in jax.tree.leaves(y)) == 1:
         return y
     filled = jax.tree.map(lambda value, other: jnp.where(jnp.isnan(value), other, value), y, stand_in)
     x, params, candidates = lax.stop_gradient((x, params, (y, filled)))
     terms = [model.log_observation(candidate, x, params, ctx) for candidate in candidates]
-    if not has_stream_terms(terms[0], y):
+    if not has_component_terms(terms[0], y):
         return y
     harmless = jnp.isclose(_present_total(terms[0], y), _present_total(terms[1], y), equal_nan=True)
     return jax.tree.map(functools.partial(jnp.where, harmless), filled, y)
 
 
 def _present_total(terms: PyTree, y: PyTree) -> Array:
-    if has_stream_terms(terms, y):
+    if has_component_terms(terms, y):
         terms = jax.tree.map(lambda term, value: jnp.where(jnp.isnan(value), 0, term), terms, y)
     return functools.reduce(jnp.add, (jnp.sum(leaf, dtype=float) for leaf in jax.tree.leaves(terms)))
 

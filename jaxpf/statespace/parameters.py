@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf.engine.records import PyTree
+from jaxpf.base.records import PyTree
 from jaxpf.statespace.model import Model
 
 

@@ -8,21 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.engine.columns import assemble
+from jaxpf.base.checks import require_count
+from jaxpf.base.columns import assemble
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, describe, is_traced, record, row, static
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import Purpose, as_key, root_stream, stream_for
-from jaxpf.engine.loops import checkpointed_scan
-from jaxpf.engine.records import PyTree, describe, is_traced, record, static
-from jaxpf.engine.shapes import ModelError, require_count
+from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
 from jaxpf.engine.vectorise import map_particles
-from jaxpf.statespace import frames
+from jaxpf.series import frames
+from jaxpf.series.series import Clock, Series, as_series, clock_of
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.count_limit import limit_advice
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Model, require_field, require_model
 from jaxpf.statespace.parameters import as_arrays, with_defaults
-from jaxpf.statespace.series import Clock, Series, as_series, clock_of
-from jaxpf.statespace.timeline import Timeline, make_timeline, row
+from jaxpf.statespace.timeline import Timeline, make_timeline
+from jaxpf.tracing.loops import checkpointed_scan
 
 
 @record
@@ -74,16 +75,16 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: Any) ->
 def _simulate(key: Array, model: Model, params: PyTree, timeline: Timeline) -> Simulation:
     check_run(model, params, timeline, None)
     sample: Any = model.sample_observation
-    root = stream_for(root_stream(key), Purpose.SIMULATE)
+    root = seed_for(root_seed(key), Purpose.SIMULATE)
 
     def observe_next(x: PyTree, index: Array) -> tuple[PyTree, PyTree]:
-        x = advance(stream_for(root, Purpose.MOVE, index), model, params, timeline, index, x)
+        x = advance(seed_for(root, Purpose.MOVE, index), model, params, timeline, index, x)
         ctx = row(timeline.observations, index)
-        stream = stream_for(root, Purpose.OBSERVE, index)
-        y = map_particles(lambda key, x: sample(key, x, params, ctx), stream, 1, x)
+        seed = seed_for(root, Purpose.OBSERVE, index)
+        y = map_particles(lambda key, x: sample(key, x, params, ctx), seed, 1, x)
         return x, row(assemble((x, y)), 0)
 
-    initial = draw_initial(stream_for(root, Purpose.START), model, params, timeline, 1)
+    initial = draw_initial(seed_for(root, Purpose.START), model, params, timeline, 1)
     _, (states, observations) = checkpointed_scan(
         observe_next, initial, jnp.asarray(timeline.observations.index)
     )

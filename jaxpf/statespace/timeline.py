@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.engine.loops import repeat, repeat_up_to
-from jaxpf.engine.records import PyTree, record, static
+from jaxpf.base.errors import DataWarning
+from jaxpf.base.records import PyTree, record, row, static
+from jaxpf.series.resets import resets_at
+from jaxpf.series.series import Clock
+from jaxpf.series.skips import Skip, find_skip
+from jaxpf.series.times import written_precision
 from jaxpf.statespace.model import Context, Model
-from jaxpf.statespace.resets import resets_at
-from jaxpf.statespace.series import Clock
-from jaxpf.statespace.skips import DataWarning, Skip, find_skip
-from jaxpf.statespace.times import written_precision
+from jaxpf.tracing.loops import repeat, repeat_up_to
 
 _MOST_STEPS = 10**8
 _STEP_TOLERANCE = 1e-6
@@ -42,11 +43,6 @@ class Timeline:
     regular: bool = static()
     """Whether every interval has ``most_steps`` steps."""
     skip: Skip | None = static(default=None)
-
-
-def row(table: PyTree, index: Array | int) -> PyTree:
-    """One row of every array in a pytree."""
-    return jax.tree.map(lambda column: jax.lax.dynamic_index_in_dim(column, index, keepdims=False), table)
 
 
 def over_interval(

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.engine.records import PyTree, describe, is_traced
-from jaxpf.engine.shapes import ModelError
+from jaxpf.base.errors import ModelError
+from jaxpf.base.names import named, suggestion, updated
+from jaxpf.base.records import PyTree, describe, is_traced
 from jaxpf.statespace.constraints import Constraint, Simplex, real
 from jaxpf.statespace.model import constrained_names
-from jaxpf.statespace.names import named, suggestion, updated
 
 
 class _Block(NamedTuple):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.engine.archive import FilePath
-from jaxpf.engine.keys import Purpose, Stream, particle_keys, root_stream, stream_for
-from jaxpf.engine.records import PyTree, record, static
-from jaxpf.engine.shapes import require_count
+from jaxpf.base.archive import FilePath
+from jaxpf.base.checks import require_count
+from jaxpf.base.records import PyTree, record, static
+from jaxpf.engine.keys import Purpose, Seed, particle_keys, root_seed, seed_for
 from jaxpf.inference.batches import choose
 from jaxpf.inference.bayes.posterior import Posterior, make_posterior
 from jaxpf.inference.bayes.prior import Prior
@@ -39,7 +39,7 @@ class Draw(NamedTuple):
 class Chains:
     """What the jobs of Markov chains share. Their state has a field ``started``, as `Draw` has."""
 
-    root: Stream
+    root: Seed
     prior: Prior
     origin: Any
     units: Any
@@ -50,7 +50,7 @@ class Chains:
     def scattered_starts(self) -> Array:
         """A point near the caller's for each chain, where the prior allows it."""
         origin = jnp.broadcast_to(self.origin, (self.num_chains, len(self.origin)))
-        noise = jax.random.normal(particle_keys(stream_for(self.root, Purpose.START), 0), origin.shape)
+        noise = jax.random.normal(particle_keys(seed_for(self.root, Purpose.START), 0), origin.shape)
         points = origin + FIRST_STEP * self.units[None] * noise
         return choose(jnp.isfinite(jax.vmap(self.prior)(points)), points, origin)
 
@@ -60,7 +60,7 @@ def chain_fields(key: Array, prior: Prior, num_warmup: int, num_chains: int, pat
     origin = prior.target.start()
     units = prior.target.units(origin).astype(origin.dtype)
     return {
-        "root": root_stream(key),
+        "root": root_seed(key),
         "prior": prior,
         "origin": origin,
         "units": units,

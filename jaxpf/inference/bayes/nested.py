@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.base.records import PyTree, record, row
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import Move, Start
-from jaxpf.engine.keys import Stream, substream
-from jaxpf.engine.records import PyTree, record
+from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
-from jaxpf.inference.batches import choose, map_members, member_streams
+from jaxpf.inference.batches import choose, map_members, member_seeds
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import accepts, tuning_for
-from jaxpf.statespace.timeline import row
 
 # Rejuvenation ends when the average point has moved this often.
 _AIMED_MOVES = 2.0
@@ -32,7 +31,7 @@ class Tally(NamedTuple):
 class Load(NamedTuple):
     """What a point carries."""
 
-    filter: engine.State
+    filter: engine.SwarmState
     tally: Tally
 
 
@@ -43,53 +42,53 @@ class Nested:
     prior: Prior
     first_points: Array
 
-    def start(self, stream: Stream, params: None, num_particles: int) -> Start:
+    def start(self, seed: Seed, params: None, num_particles: int) -> Start:
         """Start a filter at each point."""
-        filters = self._filters(stream, self.first_points, None)
+        filters = self._filters(seed, self.first_points, None)
         return Start(Carried(self.first_points, Load(filters, _no_tally(num_particles))))
 
     def look_ahead(self, particles: Carried, params: None, inputs: PyTree) -> None:
         """Resampling goes by the weights alone."""
 
-    def move(self, stream: Stream, particles: Carried, params: None, inputs: tuple[Array, Array]) -> Move:
+    def move(self, seed: Seed, particles: Carried, params: None, inputs: tuple[Array, Array]) -> Move:
         """Spread out the copies that resampling made, and give each filter the observation, if any."""
         (index, resampled), target, count = inputs, self.prior.target, len(particles.state)
         swarm = Carried(particles.state, Load(particles.extra.filter, _no_tally(count)))
         swarm = lax.cond(
-            resampled, lambda: self._rejuvenate(substream(stream, 0), swarm, index), lambda: swarm
+            resampled, lambda: self._rejuvenate(child_seed(seed, 0), swarm, index), lambda: swarm
         )
 
-        def observe(own: Stream, point: Array, state: engine.State) -> tuple[engine.State, Array]:
+        def observe(own: Seed, point: Array, state: engine.SwarmState) -> tuple[engine.SwarmState, Array]:
             params = target.at(point)
             model, inputs = target.problem.feynman_kac(params)
             state, info = engine.step(own, model, params, target.problem.settings, state, row(inputs, index))
             return state, info.log_increment
 
-        streams, filters = member_streams(substream(stream, 1), count), swarm.extra.filter
+        seeds, filters = member_seeds(child_seed(seed, 1), count), swarm.extra.filter
         filters, increments = lax.cond(
             index < target.problem.length,
-            lambda: map_members(observe, target.problem, target.params, streams, swarm.state, filters),
+            lambda: map_members(observe, target.problem, target.params, seeds, swarm.state, filters),
             lambda: (filters, jnp.zeros(count)),
         )
         return Move(Carried(swarm.state, Load(filters, swarm.extra.tally)), increments)
 
-    def _filters(self, stream: Stream, points: Array, length: Array | None) -> engine.State:
+    def _filters(self, seed: Seed, points: Array, length: Array | None) -> engine.SwarmState:
         """New filters over the first ``length`` observations."""
         target, settings = self.prior.target, self.prior.target.problem.settings
 
-        def one(own: Stream, point: Array) -> engine.State:
+        def one(own: Seed, point: Array) -> engine.SwarmState:
             params = target.at(point)
             model, inputs = target.problem.feynman_kac(params)
 
-            def take_step(index: Array, state: engine.State) -> engine.State:
+            def take_step(index: Array, state: engine.SwarmState) -> engine.SwarmState:
                 return engine.step(own, model, params, settings, state, row(inputs, index))[0]
 
             first = engine.init(own, model, params, settings)
             return first if length is None else lax.fori_loop(jnp.int32(0), length, take_step, first)
 
-        return map_members(one, target.problem, target.params, member_streams(stream, len(points)), points)
+        return map_members(one, target.problem, target.params, member_seeds(seed, len(points)), points)
 
-    def _rejuvenate(self, stream: Stream, swarm: Carried, length: Array) -> Carried:
+    def _rejuvenate(self, seed: Seed, swarm: Carried, length: Array) -> Carried:
         """Steps of particle marginal Metropolis-Hastings on the observations so far."""
         tuning, log_priors = tuning_for(swarm.state), jax.vmap(self.prior)
 
@@ -99,12 +98,14 @@ class Nested:
 
         def propose(swarm: Carried) -> Carried:
             points, (filters, tally) = swarm.state, swarm.extra
-            own = substream(stream, tally.proposed[0])
-            candidates = points + tuning.steps(substream(own, 0), (len(points),))
+            own = child_seed(seed, tally.proposed[0])
+            candidates = points + tuning.steps(child_seed(own, 0), (len(points),))
             priors = log_priors(candidates)
-            fresh = self._filters(substream(own, 1), choose(jnp.isfinite(priors), candidates, points), length)
+            fresh = self._filters(
+                child_seed(own, 1), choose(jnp.isfinite(priors), candidates, points), length
+            )
             heights = jnp.where(priors == -jnp.inf, -jnp.inf, priors + fresh.log_likelihood.value)
-            accepted = accepts(substream(own, 2), heights, log_priors(points) + filters.log_likelihood.value)
+            accepted = accepts(child_seed(own, 2), heights, log_priors(points) + filters.log_likelihood.value)
             points, filters = choose(accepted, (candidates, fresh), (points, filters))
             tally = Tally(tally.proposed + 1, tally.accepted + accepted, tally.invalid + jnp.isnan(heights))
             return Carried(points, Load(filters, tally))

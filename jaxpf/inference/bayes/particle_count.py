@@ -7,14 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpf.base.checks import require_count
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Purpose, Stream, as_key, root_stream, stream_for, substream
-from jaxpf.engine.records import PyTree
-from jaxpf.engine.shapes import ModelError, require_count
+from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.particle_filter import evaluate
 from jaxpf.filters.problem import Problem
-from jaxpf.inference.batches import make_batch_problem, map_members, member_streams
+from jaxpf.inference.batches import make_batch_problem, map_members, member_seeds
 from jaxpf.inference.target import require_concrete
 from jaxpf.statespace.model import Model
 
@@ -49,19 +50,19 @@ def tune_num_particles(
     >>> 50 < pf.tune_num_particles(key, model, {"phi": 0.6}, ys) < 300
     True
     """
-    root, most = root_stream(as_key(key)), require_count(max_particles, "max_particles")
+    root, most = root_seed(as_key(key)), require_count(max_particles, "max_particles")
     if not 0 < variance < math.inf:
         raise ValueError(f"`variance` must be a positive number, not {variance}.")
     count = min(require_count(num_particles, "num_particles"), most)
     for attempt in range(_MOST_ROUNDS):
-        problem, stream = (
+        problem, seed = (
             make_batch_problem(model, data, count, (), options),
-            stream_for(root, Purpose.REPLICATE, attempt),
+            seed_for(root, Purpose.REPLICATE, attempt),
         )
         require_concrete("tune_num_particles", root, problem, params)
-        values = np.asarray(_replicates(stream, problem, problem.complete(params)), float)
+        values = np.asarray(_replicates(seed, problem, problem.complete(params)), float)
         if np.isnan(values).any():
-            failed = substream(stream, np.isnan(values).argmax())
+            failed = child_seed(seed, np.isnan(values).argmax())
             raise ModelError(explain_invalid(failed, problem, problem.complete(params)))
         ratio = values.var(ddof=1) / variance if np.isfinite(values).all() else math.inf
         wanted = int(np.clip(round(count * np.clip(ratio, 1 / _MOST_GROWTH, _MOST_GROWTH)), _FEWEST, most))
@@ -82,7 +83,7 @@ def tune_num_particles(
 
 
 @jax.jit
-def _replicates(stream: Stream, problem: Problem, params: PyTree) -> Array:
+def _replicates(seed: Seed, problem: Problem, params: PyTree) -> Array:
     return map_members(
-        lambda own: evaluate(own, problem, params)[0], problem, params, member_streams(stream, _RUNS)
+        lambda own: evaluate(own, problem, params)[0], problem, params, member_seeds(seed, _RUNS)
     )

@@ -7,20 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.engine.archive import FilePath
-from jaxpf.engine.keys import Purpose, Stream, as_key, root_stream, stream_for, substream
-from jaxpf.engine.records import PyTree, record, static
-from jaxpf.engine.shapes import ModelError, require_count
+from jaxpf.base.archive import FilePath
+from jaxpf.base.checks import require_count
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, record, static
+from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.engine.step import Status
-from jaxpf.filters.conditional import Path, blank_path, next_path, path_log_density
-from jaxpf.filters.smoothing import backward_obstacle
-from jaxpf.inference.batches import choose, map_members, member_streams
+from jaxpf.inference.batches import choose, map_members, member_seeds
 from jaxpf.inference.bayes.chains import Chains, Draw, chain_fields, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
 from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning
 from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.target import Target, make_target
+from jaxpf.smoothing.conditional_smc import Path, blank_path, next_path, path_log_density
+from jaxpf.smoothing.smooth import backward_obstacle
 from jaxpf.statespace.model import Model, require_field, require_model
 
 _AIMED_ACCEPTANCE = 0.3
@@ -67,7 +68,7 @@ def particle_gibbs(
         require_count(num_moves, "num_moves"),
     )
     target = make_target(
-        "particle_gibbs", root_stream(key), model, params, data, num_particles, free, {"mesh": mesh}
+        "particle_gibbs", root_seed(key), model, params, data, num_particles, free, {"mesh": mesh}
     )
     with_initial = _check_densities(model, target)
     fields = chain_fields(key, make_prior(target, log_prior), num_warmup, num_chains, paths)
@@ -114,13 +115,13 @@ class _Gibbs(Chains):
         return _State(self.scattered_starts(), paths, jnp.zeros(count, bool), first_tuning(self.units))
 
     def step(self, state: _State, iteration: Array) -> tuple[_State, Draw]:
-        stream, target = stream_for(self.root, Purpose.ITERATE, iteration), self.prior.target
+        seed, target = seed_for(self.root, Purpose.ITERATE, iteration), self.prior.target
         paths, status = map_members(
             lambda own, point, *old: next_path(own, target.problem, target.at(point), *old),
             target.problem,
             target.params,
             *(
-                member_streams(substream(stream, 0), self.num_chains),
+                member_seeds(child_seed(seed, 0), self.num_chains),
                 state.points,
                 state.paths,
                 state.started,
@@ -130,7 +131,7 @@ class _Gibbs(Chains):
             choose(status == Status.OK, paths, state.paths),
             state.started | (status == Status.OK),
         )
-        points, acceptance, invalid = self._move_parameters(substream(stream, 1), state, paths)
+        points, acceptance, invalid = self._move_parameters(child_seed(seed, 1), state, paths)
         points = choose(started, points, jnp.broadcast_to(self.origin, points.shape))
         # Given a path the parameters are narrower than in all, and one sweep's travel measures how narrow.
         travel = choose(started, points - state.points, jnp.zeros_like(points)) / 2**0.5
@@ -140,7 +141,7 @@ class _Gibbs(Chains):
         draw = Draw(points, acceptance, invalid, started, None, paths.states if self.keeps_paths else None)
         return _State(points, paths, started, tuning), draw
 
-    def _move_parameters(self, stream: Stream, state: _State, paths: Path) -> tuple[Array, Array, Array]:
+    def _move_parameters(self, seed: Seed, state: _State, paths: Path) -> tuple[Array, Array, Array]:
         target = self.prior.target
 
         @jax.vmap
@@ -151,14 +152,14 @@ class _Gibbs(Chains):
                 log_prior == -jnp.inf, -jnp.inf, log_prior + jnp.where(density < jnp.inf, density, jnp.nan)
             )
 
-        def move(current: tuple[Array, Array], inputs: tuple[Array, Stream]) -> tuple[PyTree, PyTree]:
+        def move(current: tuple[Array, Array], inputs: tuple[Array, Seed]) -> tuple[PyTree, PyTree]:
             points = current[0] + inputs[0]
             proposed = heights(points, paths)
             accepted = accepts(inputs[1], proposed, current[1])
             return choose(accepted, (points, proposed), current), (accepted, jnp.isnan(proposed))
 
-        steps = state.tuning.steps(substream(stream, 0), (self.num_moves, self.num_chains))
-        tests = member_streams(substream(stream, 1), self.num_moves)
+        steps = state.tuning.steps(child_seed(seed, 0), (self.num_moves, self.num_chains))
+        tests = member_seeds(child_seed(seed, 1), self.num_moves)
         (points, _), (accepted, invalid) = lax.scan(
             move, (state.points, heights(state.points, paths)), (steps, tests)
         )

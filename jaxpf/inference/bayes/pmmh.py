@@ -12,18 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.engine.archive import FilePath
-from jaxpf.engine.columns import assemble
+from jaxpf.base.archive import FilePath
+from jaxpf.base.columns import assemble
+from jaxpf.base.records import PyTree, record
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Purpose, Stream, as_key, root_stream, stream_for, substream
-from jaxpf.engine.records import PyTree, record
-from jaxpf.filters.paths import generation, require_true_parents, trace_back
-from jaxpf.inference.batches import choose, map_members, member_streams
+from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
+from jaxpf.inference.batches import choose, map_members, member_seeds
 from jaxpf.inference.bayes.chains import Chains, Draw, chain_fields, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
 from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting
 from jaxpf.inference.target import make_target
+from jaxpf.smoothing.ffbs import generation, require_true_parents, trace_back
 from jaxpf.statespace.model import Model
 
 _AIMED_ACCEPTANCE = 0.2
@@ -73,10 +73,10 @@ def pmmh(
     (4, 1000)
     """
     key = as_key(key)
-    target = make_target("pmmh", root_stream(key), model, params, data, num_particles, free, options)
+    target = make_target("pmmh", root_seed(key), model, params, data, num_particles, free, options)
     if paths:
         require_true_parents(target.problem.method.chosen, "With `paths`, pf.pmmh")
-    job = _Marginal(**chain_fields(key, make_prior(target, log_prior), num_warmup, num_chains, paths))
+    job = _PseudoMarginal(**chain_fields(key, make_prior(target, log_prior), num_warmup, num_chains, paths))
     return run_chains("pmmh", key, job, num_samples, {}, checkpoint, checkpoint_every, progress)
 
 
@@ -98,7 +98,7 @@ class _State(NamedTuple):
 
 
 @record
-class _Marginal(Chains):
+class _PseudoMarginal(Chains):
     def start(self) -> _State:
         # With likelihood zero, each chain takes the first proposal that has any.
         points = jnp.broadcast_to(self.origin, (self.num_chains, len(self.origin)))
@@ -110,14 +110,14 @@ class _Marginal(Chains):
         return _State(position, points, first_tuning(self.units))
 
     def step(self, state: _State, iteration: Array) -> tuple[_State, Draw]:
-        stream, here = stream_for(self.root, Purpose.ITERATE, iteration), state.position
-        points = here.point + state.tuning.steps(substream(stream, 0), (self.num_chains,))
+        seed, here = seed_for(self.root, Purpose.ITERATE, iteration), state.position
+        points = here.point + state.tuning.steps(child_seed(seed, 0), (self.num_chains,))
         log_priors = jax.vmap(self.prior)(points)
         # The model is not shown a point that the prior rules out.
         shown = choose(jnp.isfinite(log_priors), points, here.point)
-        there = _Position(points, log_priors, *self._filters(substream(stream, 1), shown))
+        there = _Position(points, log_priors, *self._filters(child_seed(seed, 1), shown))
         height = jnp.where(log_priors == -jnp.inf, -jnp.inf, log_priors + there.log_likelihood)
-        accepted = accepts(substream(stream, 2), height, here.log_prior + here.log_likelihood)
+        accepted = accepts(child_seed(seed, 2), height, here.log_prior + here.log_likelihood)
         position = choose(accepted, there, here)
 
         deviations = position.point - state.centres
@@ -131,16 +131,14 @@ class _Marginal(Chains):
             position.point, accepted, jnp.isnan(height), state.started, position.log_likelihood, position.path
         )
 
-    def _filters(self, stream: Stream, points: Array) -> tuple[Array, PyTree]:
+    def _filters(self, seed: Seed, points: Array) -> tuple[Array, PyTree]:
         target = self.prior.target
 
-        def one(stream: Stream, point: Array) -> tuple[Array, PyTree]:
+        def one(seed: Seed, point: Array) -> tuple[Array, PyTree]:
             if not self.keeps_paths:
-                return target.log_likelihood(stream, point), None
-            last, generations = target.problem.run(stream, target.at(point), generation)
-            states = trace_back(stream_for(stream, Purpose.SMOOTH), generations, last, 1, None).states
+                return target.log_likelihood(seed, point), None
+            last, generations = target.problem.run(seed, target.at(point), generation)
+            states = trace_back(seed_for(seed, Purpose.SMOOTH), generations, last, 1, None).states
             return last.log_likelihood.value, assemble(jax.tree.map(lambda leaf: leaf[:, 0], states))
 
-        return map_members(
-            one, target.problem, target.params, member_streams(stream, self.num_chains), points
-        )
+        return map_members(one, target.problem, target.params, member_seeds(seed, self.num_chains), points)

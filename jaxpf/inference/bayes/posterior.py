@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpf.engine.export import as_arviz
-from jaxpf.engine.records import PyTree, describe, record, static
-from jaxpf.engine.shapes import ConvergenceWarning
+from jaxpf.base.errors import ConvergenceWarning
+from jaxpf.base.export import as_arviz
+from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.inference.bayes.mixing import effective_size, r_hat
-from jaxpf.statespace import frames
+from jaxpf.series import frames
 
 _WORST_R_HAT = 1.05
 _LEAST_EFFECTIVE_SIZE = 100

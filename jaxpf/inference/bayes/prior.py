@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.engine.records import PyTree, describe, record, static
-from jaxpf.engine.shapes import ModelError, require_scalar
+from jaxpf.base.checks import require_scalar
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.inference.target import Target
 
 

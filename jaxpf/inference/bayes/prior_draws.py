@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.engine.keys import Stream, particle_keys, stock_keys, substream
-from jaxpf.engine.records import PyTree, describe
-from jaxpf.engine.shapes import ModelError, layout
+from jaxpf.base.checks import layout
+from jaxpf.base.errors import ModelError
+from jaxpf.base.names import named, updated
+from jaxpf.base.records import PyTree, describe
+from jaxpf.engine.keys import Seed, child_seed, particle_keys, stock_keys
 from jaxpf.inference.batches import choose
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import FIRST_STEP, accepts, tuning_for
-from jaxpf.statespace.names import named, updated
 
 _STEPS_A_COORDINATE = 500
 # Interquartile ranges beyond these, on a log scale and on a plain one, are taken for no bound at all.
@@ -22,12 +23,12 @@ _WIDEST = (25.0, 1e12)
 
 
 def draw_from_prior(
-    stream: Stream, prior: Prior, sample_prior: Callable[[Array], PyTree] | None, count: int
+    seed: Seed, prior: Prior, sample_prior: Callable[[Array], PyTree] | None, count: int
 ) -> np.ndarray:
     """So many points, checked."""
     target = prior.target
     if sample_prior is not None:
-        points, log_priors = jax.device_get(_sampled(stream, prior, sample_prior=sample_prior, count=count))
+        points, log_priors = jax.device_get(_sampled(seed, prior, sample_prior=sample_prior, count=count))
         if not (usable := np.isfinite(points).all(axis=1) & np.isfinite(log_priors)).all():
             raise ModelError(
                 f"{np.sum(~usable)} of {count} draws of `sample_prior` are on or outside a constraint, or "
@@ -35,7 +36,7 @@ def draw_from_prior(
             )
         return points
     start = target.start()
-    points = np.asarray(_walked(stream, prior, start, target.units(start).astype(start.dtype), count=count))
+    points = np.asarray(_walked(seed, prior, start, target.units(start).astype(start.dtype), count=count))
     ranges = np.subtract(*np.quantile(points, [0.75, 0.25], axis=0))
     if (unbounded := ~(ranges < np.where(target.transform.bounded, *_WIDEST))).any():
         raise ModelError(
@@ -47,7 +48,7 @@ def draw_from_prior(
 
 
 @functools.partial(jax.jit, static_argnames=("sample_prior", "count"))
-def _sampled(stream: Stream, prior: Prior, *, sample_prior: Callable[[Array], PyTree], count: int) -> PyTree:
+def _sampled(seed: Seed, prior: Prior, *, sample_prior: Callable[[Array], PyTree], count: int) -> PyTree:
     target = prior.target
     wanted = {name: named(target.params)[name] for name in target.transform.names}
 
@@ -63,17 +64,17 @@ def _sampled(stream: Stream, prior: Prior, *, sample_prior: Callable[[Array], Py
         point = target.transform.unconstrain(updated(target.params, values)).astype(float)
         return point, prior(point)
 
-    return jax.vmap(one)(stock_keys(stream, jnp.arange(count)))
+    return jax.vmap(one)(stock_keys(seed, jnp.arange(count)))
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def _walked(stream: Stream, prior: Prior, start: Array, units: Array, *, count: int) -> Array:
+def _walked(seed: Seed, prior: Prior, start: Array, units: Array, *, count: int) -> Array:
     def move(number: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
-        own, points = substream(stream, number), current[0]
+        own, points = child_seed(seed, number), current[0]
         # Heavy tails inflate a swarm's covariance, so its middle alone sets the steps.
         lower, upper = jnp.quantile(points, jnp.array([0.05, 0.95]), axis=0, keepdims=True)
-        steps = tuning_for(jnp.clip(points, lower, upper)).steps(substream(own, 0), (count,))
-        first, second = jax.random.split(particle_keys(substream(own, 1), 0))
+        steps = tuning_for(jnp.clip(points, lower, upper)).steps(child_seed(own, 0), (count,))
+        first, second = jax.random.split(particle_keys(child_seed(own, 1), 0))
         steps = jnp.where(
             jnp.ptp(points, axis=0, keepdims=True) > 0,
             steps,
@@ -81,7 +82,7 @@ def _walked(stream: Stream, prior: Prior, start: Array, units: Array, *, count: 
         )
         proposed = points + steps * 10 ** jax.random.uniform(second, (count, 1), float, -1.5, 1)
         heights = jax.vmap(prior)(proposed)
-        return choose(accepts(substream(own, 2), heights, current[1]), (proposed, heights), current)
+        return choose(accepts(child_seed(own, 2), heights, current[1]), (proposed, heights), current)
 
     points = jnp.broadcast_to(start, (count, len(start)))
     return lax.fori_loop(0, _STEPS_A_COORDINATE * (len(start) + 1), move, (points, jax.vmap(prior)(points)))[

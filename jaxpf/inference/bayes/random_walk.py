@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.engine.keys import Stream, particle_keys
+from jaxpf.engine.keys import Seed, particle_keys
 
 # The best multiple of the target's spread, times the square root of its dimension.
 _OPTIMAL_SCALE = 2.38
@@ -19,7 +19,7 @@ class Tuning(NamedTuple):
     covariance: Array
     log_scale: Array
 
-    def steps(self, stream: Stream, shape: tuple[int, ...]) -> Array:
+    def steps(self, seed: Seed, shape: tuple[int, ...]) -> Array:
         """Steps with these leading axes."""
         size = len(self.covariance)
         spreads = jnp.sqrt(jnp.diag(self.covariance))
@@ -27,7 +27,7 @@ class Tuning(NamedTuple):
         # Factored as a correlation matrix, with a ridge, so that float32 copes with any units.
         root = jnp.linalg.cholesky(self.covariance / jnp.outer(units, units) + 1e-6 * size * jnp.eye(size))
         factor = (jnp.exp(self.log_scale) * _OPTIMAL_SCALE / size**0.5 * spreads)[:, None] * root
-        noise = jax.random.normal(particle_keys(stream, 0), (*shape, size))
+        noise = jax.random.normal(particle_keys(seed, 0), (*shape, size))
         return jnp.einsum("ij,...j->...i", factor, noise, precision="highest")
 
     def adapted(self, deviations: Array, excess_acceptance: Array, iteration: Array) -> "Tuning":
@@ -59,7 +59,7 @@ def tuning_for(points: Array) -> Tuning:
     return Tuning(scatter(points - points.mean(axis=0, keepdims=True)), jnp.zeros(()))
 
 
-def accepts(stream: Stream, proposed: Array, current: Array) -> Array:
+def accepts(seed: Seed, proposed: Array, current: Array) -> Array:
     """The Metropolis test on log densities. NaN and ``-inf`` are never accepted."""
-    uniform = jax.random.uniform(particle_keys(stream, 0), proposed.shape)
+    uniform = jax.random.uniform(particle_keys(seed, 0), proposed.shape)
     return jnp.isfinite(proposed) & (uniform < jnp.exp(proposed - current))

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpf.base.archive import FilePath
+from jaxpf.base.checks import require_count
+from jaxpf.base.records import PyTree, record
 from jaxpf.engine import step as engine
-from jaxpf.engine.archive import FilePath
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Purpose, Stream, as_key, root_stream, stream_for
-from jaxpf.engine.records import PyTree, record
-from jaxpf.engine.resampling import systematic
+from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
+from jaxpf.engine.resampling.schemes import systematic
 from jaxpf.engine.settings import Settings, make_settings
-from jaxpf.engine.shapes import require_count
 from jaxpf.engine.summaries import log_mean_exp
-from jaxpf.inference.batches import member_streams
+from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.bayes.nested import Nested, Tally
 from jaxpf.inference.bayes.posterior import Posterior, Sequential, make_posterior
 from jaxpf.inference.bayes.prior import Prior, make_prior
@@ -71,16 +71,16 @@ def smc2(
     """
     key, checkpoints = as_key(key), None
     size, count = require_count(num_samples, "num_samples", 2), require_count(num_chains, "num_chains")
-    root = root_stream(key)
+    root = root_seed(key)
     target = make_target("smc2", root, model, params, data, num_particles, free, options)
     prior, length = make_prior(target, log_prior, check_start=sample_prior is None), target.problem.length
-    points = draw_from_prior(stream_for(root, Purpose.START), prior, sample_prior, count * size)
+    points = draw_from_prior(seed_for(root, Purpose.START), prior, sample_prior, count * size)
     if checkpoint is not None:
         identity = {"num_samples": size, "num_chains": count, "sample_prior": sample_prior is not None}
         checkpoints = Checkpoints(checkpoint, checkpoint_every, "smc2", key, target, identity, log_prior)
     job = _Swarms(root, prior, points.reshape(count, size, -1), make_settings(size, on_invalid="drop"))
 
-    def inspect(state: engine.State, done: int) -> None:
+    def inspect(state: engine.SwarmState, done: int) -> None:
         if np.any(state.status):
             _explain_death(job, state)
 
@@ -124,20 +124,20 @@ class _Kept(NamedTuple):
 
 @record
 class _Swarms:
-    root: Stream
+    root: Seed
     prior: Prior
     first_points: Any
     settings: Settings
 
-    def start(self) -> engine.State:
+    def start(self) -> engine.SwarmState:
         return self._each(lambda root, model: engine.init(root, model, None, self.settings))
 
-    def step(self, states: engine.State, index: Array) -> tuple[engine.State, _Kept]:
-        def one(root: Stream, model: Nested, state: engine.State) -> tuple[engine.State, _Kept]:
+    def step(self, states: engine.SwarmState, index: Array) -> tuple[engine.SwarmState, _Kept]:
+        def one(root: Seed, model: Nested, state: engine.SwarmState) -> tuple[engine.SwarmState, _Kept]:
             state = state._replace(resample=state.resample | (index == self.prior.target.problem.length))
             state, info = engine.step(root, model, None, self.settings, state, (index, state.resample))
             drawn = systematic(
-                stream_for(root, Purpose.OBSERVE, index), state.weights.scaled, len(info.invalid)
+                seed_for(root, Purpose.OBSERVE, index), state.weights.scaled, len(info.invalid)
             )
             tally = state.particles.extra.tally
             totals = jax.tree.map(jnp.sum, tally._replace(invalid=tally.invalid + info.invalid))
@@ -147,14 +147,14 @@ class _Swarms:
 
     def _each(self, function: Callable[..., PyTree], *states: PyTree) -> PyTree:
         # Not vmap, under which every step would pay for a rejuvenation.
-        roots = member_streams(stream_for(self.root, Purpose.ITERATE), len(self.first_points))
+        roots = member_seeds(seed_for(self.root, Purpose.ITERATE), len(self.first_points))
         return lax.map(
             lambda own: function(own[0], Nested(self.prior, own[1]), *own[2:]),
             (roots, self.first_points, *states),
         )
 
 
-def _explain_death(job: _Swarms, state: engine.State) -> None:
+def _explain_death(job: _Swarms, state: engine.SwarmState) -> None:
     chain = int(np.argmax(np.asarray(state.status)))
     point = state.particles.state[chain, 0]
     if np.isnan(state.particles.extra.filter.log_likelihood.rounded[chain]).all():

@@ -1,0 +1,1 @@
+"""What every part shares: errors and warnings, records, checks of arguments, the checkpoint file."""

@@ -1,0 +1,159 @@
+"""The checkpoint file: a zip of plain arrays and one JSON manifest, with a version and a checksum."""
+
+import hashlib
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxpf.base.columns import assemble, disassemble
+from jaxpf.base.errors import CheckpointError
+from jaxpf.base.records import PyTree, describe, structure
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+FORMAT_VERSION = 1
+_MANIFEST = "manifest.json"
+_UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RuntimeError)
+
+
+class Archive(NamedTuple):
+    """What a checkpoint holds. ``kind`` names the algorithm that wrote it."""
+
+    kind: str
+    metadata: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+def write_archive(path: FilePath, archive: Archive) -> None:
+    """Replace the file in one step, so that a crash leaves the old one or the new one."""
+    # Resolved, so that a link to the checkpoint stays a link.
+    path = Path(path).resolve()
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    manifest = {
+        "format": "jaxpf",
+        "version": FORMAT_VERSION,
+        "kind": archive.kind,
+        "metadata": archive.metadata,
+        "arrays": list(archive.arrays),
+        "sha256": _checksum(archive),
+    }
+    require_folder(path)
+    try:
+        with partial.open("wb") as file:
+            with zipfile.ZipFile(file, "w") as bundle:
+                bundle.writestr(_MANIFEST, json.dumps(manifest, indent=1, allow_nan=False))
+                for number, array in enumerate(archive.arrays.values()):
+                    with bundle.open(f"{number}.npy", "w", force_zip64=True) as entry:
+                        np.lib.format.write_array(entry, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def require_folder(path: FilePath) -> None:
+    """Refuse a place where no checkpoint can be written."""
+    folder = Path(path).resolve().parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"Cannot write the checkpoint {path}: there is no folder {folder}.")
+
+
+def read_archive(path: FilePath, kind: str) -> Archive:
+    """Read a checkpoint that this algorithm wrote."""
+    with Path(path).open("rb") as file:
+        try:
+            archive, checksum = _read(path, zipfile.ZipFile(file))
+        except CheckpointError:
+            raise
+        except (*_UNREADABLE, OSError) as error:
+            raise CheckpointError(
+                f"{path} is damaged, cut short, or not a jaxpf checkpoint ({error})."
+            ) from error
+    if checksum != _checksum(archive):
+        raise CheckpointError(f"{path} has been altered since it was saved: its checksum does not match.")
+    if archive.kind != kind:
+        raise CheckpointError(f"{path} is a checkpoint of pf.{archive.kind}, not of pf.{kind}.")
+    return archive
+
+
+def _read(path: FilePath, bundle: zipfile.ZipFile) -> tuple[Archive, str]:
+    manifest = json.loads(bundle.read(_MANIFEST))
+    if manifest["format"] != "jaxpf":
+        raise ValueError("its format is another")
+    if manifest["version"] > FORMAT_VERSION:
+        raise CheckpointError(
+            f"{path} has format version {manifest['version']}, and this jaxpf reads up to "
+            f"{FORMAT_VERSION}. Upgrade jaxpf."
+        )
+    arrays = {}
+    for number, name in enumerate(manifest["arrays"]):
+        with bundle.open(f"{number}.npy") as entry:
+            arrays[name] = np.lib.format.read_array(entry, allow_pickle=False)
+    return Archive(manifest["kind"], manifest["metadata"], arrays), manifest["sha256"]
+
+
+def _checksum(archive: Archive) -> str:
+    return digest(archive.arrays, [archive.kind, archive.metadata])
+
+
+def digest(arrays: Mapping[str, np.ndarray], notes: Any = None) -> str:
+    """The SHA-256 of named arrays and anything that JSON can hold."""
+    headers = [(name, array.dtype.str, array.shape) for name, array in arrays.items()]
+    result = hashlib.sha256(json.dumps([notes, headers], sort_keys=True).encode())
+    for array in arrays.values():
+        result.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return result.hexdigest()
+
+
+def to_arrays(prefix: str, tree: PyTree) -> dict[str, np.ndarray]:
+    """A pytree's leaves by their paths, swarms being in the user's form."""
+    return {name: np.asarray(leaf) for name, leaf in _by_path(prefix, _plain(tree)).items()}
+
+
+def from_arrays(prefix: str, like: PyTree, arrays: Mapping[str, np.ndarray], path: FilePath) -> PyTree:
+    """The inverse of `to_arrays`, given the shapes that the pytree must have."""
+    plain = jax.eval_shape(_plain, like)
+    wanted = _by_path(prefix, plain)
+    stored = {name: array for name, array in arrays.items() if _has_prefix(name, prefix)}
+    for name in {**wanted, **stored}:
+        held, needed = (_layout(table.get(name)) for table in (stored, wanted))
+        if held != needed:
+            raise CheckpointError(
+                f"{path} was saved for another state structure, or with another setting of jax_enable_x64: "
+                f"for {name} it holds {held}, where this model has {needed}."
+            )
+    tree = disassemble(structure(plain).unflatten(stored[name] for name in wanted), like)
+    return jax.tree.map(
+        lambda leaf, shape: jax.random.wrap_key_data(leaf, dtype=shape.dtype) if _is_key(shape) else leaf,
+        tree,
+        like,
+    )
+
+
+def _has_prefix(name: str, prefix: str) -> bool:
+    return name == prefix or name.startswith((f"{prefix}.", f"{prefix}["))
+
+
+def _layout(array: Any) -> str:
+    return "nothing" if array is None else f"{array.dtype}{describe(list(array.shape))}"
+
+
+def _by_path(prefix: str, tree: PyTree) -> dict[str, Any]:
+    return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _plain(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, assemble(tree))
+
+
+def _is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

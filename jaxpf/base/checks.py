@@ -1,0 +1,63 @@
+"""Checks of what a user's functions return, worded for that user."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, describe, structure
+
+
+def layout(tree: PyTree) -> PyTree:
+    """The shapes and dtypes of a pytree's leaves."""
+    types = jax.tree.map(jax.typeof, tree)
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), types)
+
+
+def require_same_state(before: PyTree, after: PyTree, function: str) -> None:
+    """Refuse a function that changes the state's structure, shapes or dtypes."""
+    given, returned = layout(before), layout(after)
+    if structure(given) != structure(returned):
+        raise ModelError(
+            f"`{function}` changed the structure of the state: it was given {describe(given)} "
+            f"({type(before).__name__}) and returned {describe(returned)} ({type(after).__name__})."
+        )
+    for (path, old), new in zip(jax.tree.leaves_with_path(given), jax.tree.leaves(returned), strict=True):
+        if old != new:
+            raise ModelError(
+                f"`{function}` changed the {'shape' if old.shape != new.shape else 'dtype'} of "
+                f"state{jax.tree_util.keystr(path)} from {describe(old)} to {describe(new)}. "
+                f"Make `initial` and `{function}` return the same."
+            )
+
+
+def require_scalar(value: Any, function: str) -> None:
+    """Refuse a log density that is not one number."""
+    if not jax.tree_util.all_leaves([value]) or jnp.shape(value) != ():
+        raise ModelError(f"`{function}` must return a scalar, but returned {describe(layout(value))}.")
+
+
+def require_share(value: Any, name: str) -> Any:
+    """``value`` as a float strictly between 0 and 1, unless it is traced."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if not 0 < value < 1:
+        raise ValueError(f"`{name}` must be between 0 and 1, not {value}.")
+    return float(value)
+
+
+def require_count(value: Any, name: str, least: int = 1) -> int:
+    """``value`` as an int. Whole floats such as ``1e6`` are accepted."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"`{name}` sets array shapes, so under jit it must be a static argument.")
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be a whole number, not {value!r}.") from None
+    if count < least:
+        raise ValueError(f"`{name}` must be at least {least}, not {count}.")
+    return count

@@ -1,0 +1,41 @@
+"""The errors that jaxpf raises, and the warnings that it gives."""
+
+
+class ModelError(ValueError):
+    """The model is malformed, does not fit its parameters or data, or returned NaN or +inf."""
+
+
+class DataError(ValueError):
+    """A file cannot be read, or could be read in two ways. The message names the option that settles it."""
+
+
+class CheckpointError(ValueError):
+    """A checkpoint is damaged, too new, or was saved for something else."""
+
+
+class ImpossibleObservationError(ValueError):
+    """An online filter rejected an observation that has likelihood zero under every particle."""
+
+
+class ZeroLikelihoodWarning(RuntimeWarning):
+    """No particle could explain an observation, so the log-likelihood is ``-inf``."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A search, a chain or a sampler ended without evidence that it had converged."""
+
+
+class DataWarning(RuntimeWarning):
+    """The data may not mean what the model takes them to."""
+
+
+class DepletionWarning(RuntimeWarning):
+    """Some smoothed estimates rest on very few particles."""
+
+
+class ProfileWarning(RuntimeWarning):
+    """A profile's interval should not be taken at face value."""
+
+
+class InterruptedWarning(RuntimeWarning):
+    """A run was stopped with Ctrl-C, and returned what it had."""

@@ -1,0 +1,30 @@
+"""Handing draws to ArviZ."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpf.base.records import PyTree
+
+
+def flat_variables(tree: PyTree) -> dict[str, np.ndarray]:
+    """A pytree's arrays, named by their paths joined with dots."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): np.asarray(leaf)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def as_arviz(variables: PyTree, statistics: PyTree) -> Any:
+    """ArviZ's container for arrays with leading axes (chain, draw)."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz() needs ArviZ: pip install arviz.") from error
+    groups: dict[str, Any] = {
+        "posterior": flat_variables(variables),
+        "sample_stats": flat_variables(statistics),
+    }
+    groups = {name: group for name, group in groups.items() if group}
+    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

@@ -1,0 +1,74 @@
+"""Immutable pytrees with named fields and a short ``repr``."""
+
+import dataclasses
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+from jax import Array
+
+PyTree: TypeAlias = Any
+
+_Record = TypeVar("_Record")
+_LONGEST_PRINTED_ARRAY = 4
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that is part of the record's structure and is never traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: type[_Record]) -> type[_Record]:
+    """Make a class a frozen dataclass and a pytree."""
+    if "__repr__" not in vars(cls):
+        cls.__repr__ = _record_repr  # type: ignore[method-assign]
+    frozen = dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+def structure(tree: PyTree) -> Any:
+    """``jax.tree.structure``, whose own return type mypy cannot resolve."""
+    return jax.tree.structure(tree)
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf's value is hidden by ``jit``, ``vmap`` or ``grad``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def describe(value: PyTree, longest: int = _LONGEST_PRINTED_ARRAY) -> str:
+    """Write a pytree on one line: small arrays by value, large ones by type and shape."""
+    if dataclasses.is_dataclass(value):
+        return repr(value)
+    if isinstance(value, dict):
+        items = (f"{name!r}: {describe(item, longest)}" for name, item in value.items())
+        return "{" + ", ".join(items) + "}"
+    if isinstance(value, tuple | list):
+        return "(" + ", ".join(describe(item, longest) for item in value) + ")"
+    if isinstance(value, float):
+        return f"{value:.7g}"
+    if not (hasattr(value, "shape") and hasattr(value, "dtype")):
+        return repr(value)
+    readable = isinstance(value, jax.Array | np.ndarray | np.generic) and not is_traced(value)
+    if not readable or value.size > longest or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return f"{value.dtype}[{','.join(map(str, value.shape))}]"
+    if value.ndim == 0:
+        return describe(value.item())
+    return "[" + ", ".join(describe(row, longest) for row in np.asarray(value)) + "]"
+
+
+def _record_repr(self: Any) -> str:
+    values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+    shown = (f"{name}={describe(value)}" for name, value in values if value is not None and name[0] != "_")
+    return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def row(table: PyTree, index: Array | int) -> PyTree:
+    """One row of every array in a pytree."""
+    return jax.tree.map(lambda column: jax.lax.dynamic_index_in_dim(column, index, keepdims=False), table)
+
+
+def tree_bytes(tree: PyTree) -> int:
+    """The memory that a pytree's arrays take."""
+    return sum(int(leaf.size * leaf.dtype.itemsize) for leaf in jax.tree.leaves(tree))

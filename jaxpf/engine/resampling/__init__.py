@@ -1,0 +1,1 @@
+"""Resampling: from a weighted swarm to the parents of the next."""

@@ -1,0 +1,106 @@
+"""Cumulative offspring counts that stay right in float32.
+
+Resampling lays the particles end to end on a line of length M, particle i taking M W_i of
+it, and gives each one offspring for every point of a random pattern that falls in its part.
+Near 30 million, float32 numbers are 2 apart, so a float32 position is of no use. Here blocks
+of 32 particles are placed in 64-bit fixed point, and each particle relative to its block.
+
+Whatever the weights, the counts never decrease, end at exactly M, and do not move at a
+particle of weight zero. A particle's length is within ``1e-6 M B + 2e-9 M`` of M W_i, where
+B is the total weight of its block.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpf.engine.resampling.prefix_sums import (
+    BLOCK,
+    EXACT_LIMIT,
+    prefix_sum,
+    prefix_within_blocks,
+    to_blocks,
+)
+from jaxpf.tracing.fusion import materialise
+
+# A whole part, and a fraction in [0, 1).
+Position: TypeAlias = tuple[Array, Array]
+# The number of the pattern's points below a position.
+PointsBelow: TypeAlias = Callable[[Array, Array], Array]
+
+_BELOW_ONE = 1 - 2.0**-24
+_SMALLEST_BLOCK = 1e-30
+
+
+def cumulative_offspring(weights: Array, num_offspring: int | Array, points_below: PointsBelow) -> Array:
+    """For each particle, the number of offspring of it and of all before it.
+
+    ``weights`` need not be normalised, but the largest should be near 1.
+    """
+    boundaries, inside, closes_block = _lay_out(weights, num_offspring)
+    counts = points_below(*boundaries)[1:, None]
+    cumulative = jnp.where(closes_block, counts, jnp.minimum(points_below(*inside), counts))
+    return materialise(cumulative).reshape(-1)[: weights.shape[0]]
+
+
+def end_positions(weights: Array, num_offspring: int) -> Position:
+    """Where each particle's part of the line ends, for patterns that need more than a count."""
+    boundaries, (whole, fraction), closes_block = _lay_out(weights, num_offspring)
+    end_whole, end_fraction = (part[1:, None] for part in boundaries)
+    at_end = closes_block | (whole > end_whole) | ((whole == end_whole) & (fraction > end_fraction))
+    whole, fraction = materialise(
+        (jnp.where(at_end, end_whole, whole), jnp.where(at_end, end_fraction, fraction))
+    )
+    return whole.reshape(-1)[: len(weights)], fraction.reshape(-1)[: len(weights)]
+
+
+def _lay_out(weights: Array, num_offspring: int | Array) -> tuple[Position, Position, Array]:
+    """The blocks' boundaries, the particles' ends, and which particles end where their block does."""
+    blocks = to_blocks(weights.astype(jnp.float32))
+    masses = blocks.sum(axis=1)
+    whole, fraction = materialise(_block_boundaries(masses, num_offspring))
+    lengths = jnp.diff(whole).astype(jnp.float32) + jnp.diff(fraction)
+
+    # Rounding adds at most one a particle, so a row of shares still sums exactly.
+    scale = (EXACT_LIMIT - 2 * BLOCK) / jnp.maximum(masses, _SMALLEST_BLOCK)
+    shares = prefix_within_blocks(jnp.rint(blocks * scale[:, None]))
+    totals = shares[:, -1:]
+    offset = fraction[:-1, None] + shares * (lengths[:, None] / jnp.maximum(totals, 1))
+    passed = jnp.floor(offset)
+    return (whole, fraction), (whole[:-1, None] + passed.astype(jnp.int32), offset - passed), shares == totals
+
+
+def _block_boundaries(masses: Array, num_offspring: int | Array) -> Position:
+    """Where each block starts, and the last ends."""
+    # The minimum stops a fused multiply-add from splitting another number than the rounded one.
+    lengths = jnp.minimum(masses * (num_offspring / masses.sum()), 2.0 * num_offspring)
+    whole, fraction = _split(lengths)
+    # A float32 normaliser misses by a few offspring in 30 million: share that out.
+    excess = _excess(whole, fraction, num_offspring)
+    borrowed, fraction = _split(fraction - lengths * (excess / num_offspring))
+
+    whole, ticks = materialise((whole + borrowed, (fraction * 2.0**32).astype(jnp.uint32)))
+    end_ticks = prefix_sum(ticks)
+    end_whole = prefix_sum(whole + (end_ticks < ticks).astype(jnp.int32))
+
+    is_last = (end_whole == end_whole[-1]) & (end_ticks == end_ticks[-1])
+    at_end = is_last | (end_whole >= num_offspring)
+    end_fraction = (end_ticks >> 8).astype(jnp.float32) * 2.0**-24
+    return (
+        jnp.pad(jnp.where(at_end, num_offspring, end_whole), (1, 0)),
+        jnp.pad(jnp.where(at_end, 0, end_fraction), (1, 0)),
+    )
+
+
+def _split(values: Array) -> tuple[Array, Array]:
+    whole = jnp.floor(values)
+    return whole.astype(jnp.int32), jnp.minimum(values - whole, _BELOW_ONE)
+
+
+def _excess(whole: Array, fraction: Array, num_offspring: int | Array) -> Array:
+    """``sum(whole + fraction) - num_offspring``. It is small, so the integer sum may wrap."""
+    coarse, fine = _split(fraction * 2.0**16)
+    wrapped = jnp.sum((whole << 16) + coarse, dtype=jnp.int32) - (jnp.int32(num_offspring) << 16)
+    return (wrapped.astype(jnp.float32) + fine.sum()) * 2.0**-16

@@ -1,0 +1,122 @@
+"""Resampling schemes: from weights to sorted ancestor indices."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.base.records import PyTree
+from jaxpf.engine.keys import Seed, child_seed, particle_keys
+from jaxpf.engine.resampling.offspring import cumulative_offspring, end_positions
+from jaxpf.engine.resampling.points import independent_points_below, uniform_indices, uniforms
+from jaxpf.engine.resampling.prefix_sums import count_up_to, counting_type, prefix_counts
+from jaxpf.tracing.fusion import materialise
+
+Scheme: TypeAlias = Callable[[Seed, Array, int], Array]
+Expansion: TypeAlias = Callable[[Array, int], Array]
+
+_RESIDUAL_GRID = 256
+
+
+def ancestors_by_search(cumulative: Array, num_offspring: int) -> Array:
+    """Each offspring's parent, by a binary search of the cumulative counts."""
+    offspring = jnp.arange(num_offspring, dtype=jnp.int32)
+    return jnp.searchsorted(cumulative, offspring, side="right").astype(jnp.int32)
+
+
+def ancestors_by_counting(cumulative: Array, num_offspring: int) -> Array:
+    """The same parents in linear time: offspring k's is the number of counts up to k."""
+    return count_up_to(cumulative, num_offspring)
+
+
+def ancestors_for_device(cumulative: Array, num_offspring: int) -> Array:
+    """Counting on CPU, where searches are slow; searching where scatters are."""
+    return lax.platform_dependent(
+        cumulative,
+        cpu=partial(ancestors_by_counting, num_offspring=num_offspring),
+        default=partial(ancestors_by_search, num_offspring=num_offspring),
+    )
+
+
+def one_uniform(seed: Seed) -> Array:
+    """The offset of a systematic pattern."""
+    return materialise(jax.random.uniform(particle_keys(seed, 0), dtype=jnp.float32))
+
+
+def systematic_offspring(uniform: Array, weights: Array, num_offspring: int | Array) -> Array:
+    """Cumulative counts for the points ``uniform + (0, 1, 2, ...)``, with ``uniform`` in [0, 1)."""
+    return cumulative_offspring(
+        weights, num_offspring, lambda whole, fraction: whole + (fraction > uniform).astype(jnp.int32)
+    )
+
+
+def systematic(
+    seed: Seed, weights: Array, num_offspring: int, expand: Expansion = ancestors_for_device
+) -> Array:
+    """Systematic resampling: particle i gets M W_i offspring, rounded up or down."""
+    return expand(systematic_offspring(one_uniform(seed), weights, num_offspring), num_offspring)
+
+
+def stratified(seed: Seed, weights: Array, num_offspring: int) -> Array:
+    """Stratified resampling: one independent point in each unit of the line."""
+
+    def points_below(whole: Array, fraction: Array) -> Array:
+        return whole + (fraction > uniforms(seed, whole, 0)[0]).astype(jnp.int32)
+
+    return ancestors_for_device(cumulative_offspring(weights, num_offspring, points_below), num_offspring)
+
+
+def multinomial(seed: Seed, weights: Array, num_offspring: int) -> Array:
+    """Multinomial resampling: independent draws, in sorted order."""
+    ends = end_positions(weights, num_offspring)
+    cumulative = independent_points_below(seed, ends, num_offspring, num_offspring)
+    return ancestors_for_device(cumulative, num_offspring)
+
+
+def residual(seed: Seed, weights: Array, num_offspring: int) -> Array:
+    """Residual resampling: floor(M W_i) offspring for certain, and multinomial draws for the rest."""
+    whole, fraction = end_positions(weights, num_offspring)
+    # Rounded to a grid, at random and so without bias, a length of 0.9999999 has the floor 1.
+    scaled = fraction * _RESIDUAL_GRID
+    dither = uniforms(child_seed(seed, 0), jnp.int32(0), 0)[0]
+    ticks = jnp.floor(scaled).astype(jnp.int32) + (scaled - jnp.floor(scaled) > dither)
+    whole, ticks = materialise((whole + ticks // _RESIDUAL_GRID, ticks % _RESIDUAL_GRID))
+    # Laid end to end, the lengths' fractional parts pass a whole number wherever the ticks wrap.
+    wraps = prefix_counts((ticks < jnp.pad(ticks[:-1], (1, 0))).astype(counting_type(len(weights))))
+    leftovers = wraps, ticks.astype(jnp.float32) / _RESIDUAL_GRID
+    drawn = independent_points_below(child_seed(seed, 1), leftovers, wraps[-1], num_offspring)
+    return ancestors_for_device(whole - wraps + drawn, num_offspring)
+
+
+def conditional(seed: Seed, weights: Array, num_offspring: int) -> Array:
+    """Multinomial resampling, given that the first particle's first offspring survives."""
+    return jnp.pad(multinomial(seed, weights, num_offspring - 1), (1, 0))
+
+
+def unsorted_draws(seed: Seed, weights: Array, count: int) -> Array:
+    """Indices in random order, each drawn by weight. They are nearly independent, and cheap."""
+    pool = systematic(child_seed(seed, 0), weights, max(count, len(weights)))
+    return take(pool, uniform_indices(child_seed(seed, 1), count, len(pool)))
+
+
+SCHEMES: dict[str, Scheme] = {
+    "systematic": systematic,
+    "stratified": stratified,
+    "residual": residual,
+    "multinomial": multinomial,
+    "systematic_search": partial(systematic, expand=ancestors_by_search),
+    "systematic_counting": partial(systematic, expand=ancestors_by_counting),
+}
+
+
+def take(values: Array, ancestors: Array) -> Array:
+    """The rows of ``values`` at indices known to be in range."""
+    return values.at[ancestors].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_particles(particles: PyTree, ancestors: Array) -> PyTree:
+    """The swarm of the particles at those indices."""
+    return materialise(jax.tree.map(lambda leaf: take(leaf, ancestors), particles))

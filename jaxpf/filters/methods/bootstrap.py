@@ -1,0 +1,44 @@
+"""The bootstrap filter: propagate with the model's transition, weight with its density."""
+
+from typing import Any, TypeAlias
+
+from jax import Array
+
+from jaxpf.base.records import PyTree, record, row
+from jaxpf.engine.feynman_kac import Move, Start
+from jaxpf.engine.keys import Seed
+from jaxpf.statespace.dynamics import advance, draw_initial
+from jaxpf.statespace.model import Model
+from jaxpf.statespace.observations import any_observed, log_densities
+from jaxpf.statespace.timeline import Timeline
+
+# An observation and its row in the timeline.
+Inputs: TypeAlias = tuple[PyTree, Array]
+
+
+@record
+class Bootstrap:
+    """A model and its timeline as a Feynman-Kac model. The other filters change parts of it."""
+
+    model: Model
+    timeline: Timeline
+    stand_ins: Any
+
+    def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
+        """Draw the initial swarm."""
+        return Start(draw_initial(seed, self.model, params, self.timeline, num_particles))
+
+    def look_ahead(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Array | None:
+        """Resampling goes by the weights alone."""
+        return None
+
+    def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
+        """Propagate the swarm and evaluate the observation's density."""
+        particles = advance(seed, self.model, params, self.timeline, inputs[1], particles)
+        return Move(particles, self.weigh(particles, params, inputs), any_observed(inputs[0]))
+
+    def weigh(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Array:
+        """The observation's log density for each particle."""
+        y, index = inputs
+        ctx = row(self.timeline.observations, index)
+        return log_densities(self.model, y, self.stand_ins, particles, params, ctx)

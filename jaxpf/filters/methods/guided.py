@@ -1,0 +1,120 @@
+"""Filters that see the observation sooner than the bootstrap filter does.
+
+A *proposal* draws the next state with the observation in view, and the weight makes up for
+it. A *look-ahead* resamples the parents by how well they are expected to explain it: the
+auxiliary filter (Pitt and Shephard 1999). With both optimal, all weights are equal.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.base.checks import require_scalar
+from jaxpf.base.records import PyTree, record, row, static
+from jaxpf.engine.feynman_kac import Move, Start, swarm_size
+from jaxpf.engine.keys import Seed, child_seed
+from jaxpf.engine.selection import states_of
+from jaxpf.engine.vectorise import map_particles, map_without_keys
+from jaxpf.filters.methods.bootstrap import Bootstrap, Inputs
+from jaxpf.filters.methods.laplace import TiltedKernel, predictive_densities, propose_gaussian
+from jaxpf.filters.methods.proposals import Proposal, propose_initial, propose_next
+from jaxpf.statespace.dynamics import LastStep, advance, reset_accumulators
+from jaxpf.statespace.observations import all_observed, any_observed, density_of
+
+
+@record
+class Guided(Bootstrap):
+    """A filter with a proposal or a look-ahead, each either the user's or named."""
+
+    first_observation: PyTree
+    proposal: Proposal | str | None = static()
+    lookahead: Callable[..., Array] | str | None = static()
+
+    def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
+        """Draw the initial swarm, with the first observation in view if the proposal can."""
+        plain = functools.partial(super().start, seed, params, num_particles)
+        if getattr(self.proposal, "sample_initial", None) is None:
+            return plain()
+        y = self.first_observation
+        draw = functools.partial(propose_initial, self.proposal, self.model, y, params, self.timeline.start)
+        return lax.cond(
+            self._can_guide(y),
+            lambda: Start(*map_particles(draw, seed, num_particles)),
+            lambda: Start(plain().particles, jnp.zeros(num_particles)),
+        )
+
+    def look_ahead(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Array | None:
+        """Each particle's log score for the coming observation; zeros if that is missing."""
+        if self.lookahead is None:
+            return None
+        y, index = inputs
+        states, params = lax.stop_gradient((states_of(particles), params))
+        ctx = row(self.timeline.observations, index)
+
+        def score(x: PyTree) -> Array:
+            assert callable(self.lookahead)
+            value = self.lookahead(y, x, params, ctx)
+            require_scalar(value, "lookahead")
+            return jnp.asarray(value, float)
+
+        def scores() -> Array:
+            if self.lookahead == "optimal":
+                kernel = self._kernel(states, params, inputs)
+                return predictive_densities(kernel, reset_accumulators(self.timeline, index, states))
+            values = map_without_keys(score, states)
+            # A function that cannot read a partly missing observation has no opinion.
+            return jnp.where(~all_observed(y) & jnp.isnan(values).any(), 0, values)
+
+        return lax.cond(any_observed(y), scores, lambda: jnp.zeros(swarm_size(states)))
+
+    def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
+        """Propagate the swarm and weight it."""
+        return self.move_in_stages(seed, particles, params, inputs)[1]
+
+    def move_in_stages(
+        self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs
+    ) -> tuple[PyTree, Move]:
+        """The swarm before the interval's last step, and the result of `move`."""
+        y, index = inputs
+        before = advance(child_seed(seed, 0), self.model, params, self.timeline, index, particles, True)
+        after, log_ratios = self.propose(child_seed(seed, 1), before, params, inputs)
+        # The observation's density need not be defined at a state that the model cannot reach.
+        potentials = jnp.where(
+            log_ratios == -jnp.inf, -jnp.inf, log_ratios + self.weigh(after, params, inputs)
+        )
+        return before, Move(after, potentials, self.informative(y))
+
+    def informative(self, y: PyTree) -> Array | bool:
+        """False if the step's weights are all 1."""
+        return any_observed(y)
+
+    def propose(self, seed: Seed, before: PyTree, params: PyTree, inputs: Inputs) -> tuple[PyTree, Array]:
+        """The swarm after the last step, and the log ratios of the transition to the proposal."""
+        y, index = inputs
+        last, size = LastStep(self.model, params, self.timeline, index), swarm_size(before)
+
+        def plain() -> tuple[PyTree, Array]:
+            return map_particles(last.sample, seed, size, before), jnp.zeros(size)
+
+        def guided() -> Any:
+            if isinstance(self.proposal, str):
+                kernel = self._kernel(before, params, inputs)
+                return propose_gaussian(seed, kernel, before, exact=self.proposal == "optimal")
+            draw = functools.partial(propose_next, self.proposal, last, y, params)
+            return map_particles(draw, seed, size, before)
+
+        if getattr(self.proposal, "sample", self.proposal) is None:
+            return plain()
+        return lax.cond(self._can_guide(y) & last.taken, guided, plain)
+
+    def _can_guide(self, y: PyTree) -> Array:
+        return any_observed(y) if getattr(self.proposal, "allow_missing", True) else all_observed(y)
+
+    def _kernel(self, particles: PyTree, params: PyTree, inputs: Inputs) -> TiltedKernel:
+        y, index = inputs
+        ctx = row(self.timeline.observations, index)
+        density = density_of(self.model, y, self.stand_ins, particles, params, ctx)
+        return TiltedKernel(LastStep(self.model, params, self.timeline, index).sample, density)

@@ -1,0 +1,106 @@
+"""A user's own proposal."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpf.base.checks import require_same_state, require_scalar
+from jaxpf.base.records import PyTree
+from jaxpf.statespace.dynamics import LastStep
+from jaxpf.statespace.model import Context, Model
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Proposal:
+    """A way to draw the next state that sees the observation, written for one particle.
+
+    It must be able to reach every state that the model can, and needs the model's
+    ``log_transition``. With ``max_dt``, it makes the last sub-step of each interval.
+
+    Attributes:
+        sample: ``(key, x, y, params, ctx) -> x_next``.
+        log_density: ``(x_next, x, y, params, ctx) -> scalar``, constants included.
+        sample_initial: ``(key, y, params, ctx) -> x`` at ``t0``, given the first observation.
+        log_initial: ``(x, y, params, ctx) -> scalar``, its density. The model needs one too.
+        allow_missing: Whether these functions cope with NaN in ``y``. If not, the model's own
+            transition is used for a partly missing observation, as for a wholly missing one.
+
+    >>> import jax, jaxpf as pf
+    >>> def law(x, y, params):
+    ...     return pf.random.Normal((params["phi"] * x + y) / 2, 0.5**0.5)
+    >>> proposal = pf.Proposal(
+    ...     sample=lambda key, x, y, params, ctx: law(x, y, params).sample(key),
+    ...     log_density=lambda x_next, x, y, params, ctx: law(x, y, params).log_prob(x_next),
+    ... )
+    >>> key, model = jax.random.key(0), pf.models.ar1()
+    >>> round(float(pf.log_likelihood(key, model, {"phi": 0.6}, [1.0], 1, proposal=proposal)), 4)
+    -1.5155
+    """
+
+    sample: Callable[[Array, PyTree, PyTree, PyTree, Context], PyTree] | None = None
+    log_density: Callable[[PyTree, PyTree, PyTree, PyTree, Context], Array] | None = None
+    sample_initial: Callable[[Array, PyTree, PyTree, Context], PyTree] | None = None
+    log_initial: Callable[[PyTree, PyTree, PyTree, Context], Array] | None = None
+    allow_missing: bool = False
+
+    def __post_init__(self) -> None:
+        for pair in (("sample", "log_density"), ("sample_initial", "log_initial")):
+            functions = [getattr(self, name) for name in pair]
+            if not all(map(callable, functions)) and any(function is not None for function in functions):
+                raise TypeError(
+                    f"A proposal's `{pair[0]}` and `{pair[1]}` must both be functions, or both None."
+                )
+        if self.sample is None and self.sample_initial is None:
+            raise TypeError("A proposal needs `sample` and `log_density`, or the two for the initial state.")
+
+    @classmethod
+    def independent(
+        cls,
+        sample: Callable[[Array, PyTree, PyTree, Context], PyTree],
+        log_density: Callable[[PyTree, PyTree, PyTree, Context], Array],
+        **others: Any,
+    ) -> "Proposal":
+        """A proposal from the observation alone: the same two functions, without the argument ``x``."""
+        return cls(_WithoutState(sample), _WithoutState(log_density), **others)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithoutState:
+    function: Callable[..., PyTree]
+
+    def __call__(self, first: PyTree, x: PyTree, *others: Any) -> PyTree:
+        return self.function(first, *others)
+
+
+def propose_next(
+    proposal: Any, last: LastStep, y: PyTree, params: PyTree, key: Array, x: PyTree
+) -> tuple[PyTree, Array]:
+    """One particle's next state, and the log ratio of the transition to the proposal."""
+    x_next = proposal.sample(key, x, y, params, last.ctx)
+    require_same_state(x, x_next, "proposal.sample")
+    log_density = proposal.log_density(x_next, x, y, params, last.ctx)
+    require_scalar(log_density, "proposal.log_density")
+    return x_next, _log_ratio(last.log_density(x_next, x), log_density)
+
+
+def propose_initial(
+    proposal: Any, model: Model, y: PyTree, params: PyTree, ctx: Context, key: Array
+) -> tuple[PyTree, Array]:
+    """One particle's initial state, and the log ratio of the initial law to the proposal."""
+    assert model.log_initial is not None
+    x = proposal.sample_initial(key, y, params, ctx)
+    require_same_state(model.initial(key, params, ctx), x, "proposal.sample_initial")
+    wanted, proposed = model.log_initial(x, params, ctx), proposal.log_initial(x, y, params, ctx)
+    require_scalar(wanted, "log_initial")
+    require_scalar(proposed, "proposal.log_initial")
+    return x, _log_ratio(wanted, proposed)
+
+
+def _log_ratio(wanted: Array, proposed: Array) -> Array:
+    # An infinite density would pass for a weight of zero.
+    return jnp.where(proposed == jnp.inf, jnp.nan, jnp.asarray(wanted - proposed, float))

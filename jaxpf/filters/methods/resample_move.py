@@ -1,0 +1,64 @@
+"""Resample-move (Gilks and Berzuini 2001): an MCMC step spreads out the copies that resampling makes."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.base.checks import require_same_state
+from jaxpf.base.records import PyTree, record, row, static
+from jaxpf.engine.feynman_kac import Move, Start, swarm_size
+from jaxpf.engine.keys import Seed, child_seed
+from jaxpf.engine.selection import Carried
+from jaxpf.engine.vectorise import map_particles
+from jaxpf.filters.methods.bootstrap import Inputs
+from jaxpf.filters.methods.guided import Guided
+from jaxpf.statespace.dynamics import LastStep
+from jaxpf.statespace.model import require_field
+from jaxpf.statespace.observations import density_or_zero
+
+
+@record
+class ResampleMove:
+    """A filter whose particles carry their previous state, which the kernel's target depends on."""
+
+    inner: Guided
+    values: PyTree
+    kernel: Callable[[Array, PyTree, Callable[[PyTree], Array], PyTree], PyTree] = static()
+
+    def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
+        """Draw the initial swarm."""
+        start = self.inner.start(seed, params, num_particles)
+        return start._replace(particles=Carried(start.particles, start.particles))
+
+    def look_ahead(self, particles: Carried, params: PyTree, inputs: Inputs) -> Array | None:
+        """That of the inner filter."""
+        return self.inner.look_ahead(particles, params, inputs)
+
+    def move(self, seed: Seed, particles: Carried, params: PyTree, inputs: Inputs) -> Move:
+        """Apply the kernel at the previous observation, then propagate and weight."""
+        inner, index = self.inner, inputs[1]
+        earlier = jnp.maximum(index - 1, 0)
+        last = LastStep(inner.model, params, inner.timeline, earlier)
+
+        def apply_kernel() -> PyTree:
+            y, ctx = row((self.values, inner.timeline.observations), earlier)
+            density = density_or_zero(inner.model, y, inner.stand_ins, particles.state, params, ctx)
+
+            def move_one(key: Array, x: PyTree, before: PyTree) -> PyTree:
+                def log_target(candidate: PyTree) -> Array:
+                    require_field(
+                        inner.model, "log_transition", "`log_target`", "A Gibbs step need not call it."
+                    )
+                    return last.log_density(candidate, before) + density(candidate)
+
+                moved = self.kernel(key, x, log_target, params)
+                require_same_state(x, moved, "move")
+                return moved
+
+            size = swarm_size(particles)
+            return map_particles(move_one, child_seed(seed, 0), size, particles.state, particles.extra)
+
+        states = lax.cond((index > 0) & last.taken, apply_kernel, lambda: particles.state)
+        before, move = inner.move_in_stages(child_seed(seed, 1), states, params, inputs)
+        return move._replace(particles=Carried(move.particles, before))

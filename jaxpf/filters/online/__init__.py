@@ -1,6 +1,0 @@
-"""Filtering as data arrive: the pure functions under `pf.OnlineFilter`."""
-
-from jaxpf.filters.online.intervals import Interval, interval
-from jaxpf.filters.online.steps import State, Update, init, step
-
-__all__ = ["Interval", "State", "Update", "init", "interval", "step"]

@@ -1,0 +1,124 @@
+"""Where a forecast starts: a time, and a state and parameters for each path."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpf.base.errors import ModelError
+from jaxpf.base.names import named, suggestion, updated
+from jaxpf.base.records import PyTree, describe, is_traced
+from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for, stock_keys
+from jaxpf.engine.resampling.schemes import systematic, take_particles
+from jaxpf.engine.selection import states_of
+from jaxpf.engine.step import Status
+from jaxpf.filters.failures import report_failure
+from jaxpf.filters.problem import Problem
+from jaxpf.filters.results import FilterResult
+from jaxpf.series.covariates import Covariates
+from jaxpf.series.labels import Labels
+from jaxpf.series.series import Clock, as_series, clock_of
+from jaxpf.series.times import typical_gap
+from jaxpf.statespace.parameters import as_arrays
+
+_BATCH_PARTICLES = 2**18
+
+
+class Origin(NamedTuple):
+    """The present, as a forecast needs it."""
+
+    time: float
+    gap: float
+    """The usual time between observations."""
+    num_observations: int
+    covariates: Covariates | None
+    labels: Labels | None
+    swarm: tuple[PyTree, Array] | None
+    """Particles and their log weights; None if the data have yet to be filtered."""
+
+
+def as_origin(given: Any) -> Origin:
+    """The end of a filter's result, an online filter or a series."""
+    if hasattr(given, "_origin"):
+        return given._origin()
+    if not isinstance(given, FilterResult):
+        return _end_of(clock_of(as_series(given)), None)
+    if given._clock is None or given.log_weights.ndim != 1:
+        raise ValueError("A forecast starts from one run of a filter. For a batch, use jax.vmap.")
+    if not is_traced(given.status) and given.status:
+        raise ValueError(
+            f"The filter failed at step {given.failed_step} ({Status(int(given.status)).name}), so its "
+            "particles do not follow the data."
+        )
+    return _end_of(given._clock, (given.particles, jnp.where(given.status, jnp.nan, given.log_weights)))
+
+
+def _end_of(clock: Clock, swarm: Any) -> Origin:
+    gap = typical_gap(np.concatenate([[clock.t0], clock.times]) if len(clock.times) == 1 else clock.times)
+    return Origin(float(clock.times[-1]), gap, len(clock.times), clock.covariates, clock.labels, swarm)
+
+
+def as_draws(posterior: Any, params: PyTree, most: int) -> dict[str, PyTree]:
+    """At most so many draws of parameters, evenly spaced, along one axis."""
+    samples, leading = (
+        (posterior, 1) if isinstance(posterior, Mapping) else (getattr(posterior, "samples", None), 2)
+    )
+    if not samples:
+        raise TypeError(f"`posterior` must be a pf.Posterior or a dict of draws, not {posterior!r}.")
+    for name in set(samples) - set(named(params)) if not isinstance(params, Mapping) else ():
+        raise ModelError(
+            f"`posterior` has {name!r}, which is not a parameter. {suggestion(name, named(params))}"
+        )
+    arrays = as_arrays({name: np.asarray(v) if isinstance(v, list) else v for name, v in samples.items()})
+    sizes = {leaf.shape[:leading] for leaf in jax.tree.leaves(arrays)}
+    if len(sizes) > 1 or not (count := int(np.prod(min(sizes)))) or len(min(sizes)) < leading:
+        raise ValueError(f"Every parameter needs the same number of draws, unlike {describe(arrays, 0)}.")
+    # Shuffled, since the first draws get one more path each than the last.
+    rows = np.random.default_rng(0).permutation(np.arange(min(count, most)) * count // min(count, most))
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[leading:])[rows], arrays)
+
+
+def draw_states(seed: Seed, particles: PyTree, weights: Array, count: int) -> PyTree:
+    """Equally weighted states in random order, so that any few of them are a fair sample."""
+    ancestors = systematic(child_seed(seed, 0), weights, count)
+    return take_particles(particles, jax.random.permutation(stock_keys(child_seed(seed, 1), 0), ancestors))
+
+
+def filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree, count: int) -> PyTree:
+    """For path i, a state from a filter at draw i modulo their number."""
+    states, status, failed_steps = _filtered_states(seed, problem, params, draws, count=count)
+    if not is_traced(status) and np.any(status):
+        number = int(np.argmax(status))
+        at = updated(params, jax.tree.map(lambda leaf: leaf[number], draws))
+        if status[number] == Status.INVALID:
+            report_failure(child_seed(seed, number), problem, at, Status.INVALID, 0)
+        raise ValueError(
+            f"No particle could explain observation {failed_steps[number]} with the parameters "
+            f"{describe(at)}. Check it, or raise `num_particles`."
+        )
+    return states
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree, *, count: int) -> PyTree:
+    size = len(jax.tree.leaves(draws)[0]) if draws else 1
+
+    def one(member: tuple[Array, PyTree]) -> PyTree:
+        own = child_seed(seed, member[0])
+        last, _ = problem.run(own, updated(params, member[1]))
+        states = draw_states(
+            seed_for(own, Purpose.FORECAST),
+            states_of(last.particles),
+            last.weights.scaled,
+            -(-count // size),
+        )
+        return states, last.status, last.failed_step
+
+    room = min(max(_BATCH_PARTICLES // problem.settings.num_particles, 1), size)
+    states, status, failed_steps = lax.map(one, (jnp.arange(size), draws), batch_size=room)
+    paths = np.arange(count)
+    return jax.tree.map(lambda leaf: leaf[paths % size, paths // size], states), status, failed_steps

@@ -1,0 +1,119 @@
+"""What a forecast returns."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.base.names import suggestion
+from jaxpf.base.records import PyTree, describe, record, static
+from jaxpf.series import frames
+from jaxpf.series.series import Clock
+
+# From one path's states and observations, each with time as its first axis.
+PathFunction: TypeAlias = Callable[[PyTree, PyTree], PyTree]
+
+
+@record
+class Prediction:
+    """The law of the states, or of the observations, at each future time.
+
+    Attributes:
+        mean: With time as the first axis.
+        variance: That of each entry.
+        quantiles: With axes (time, level).
+        paths: Equally weighted draws, with axes (path, time).
+    """
+
+    mean: PyTree
+    variance: PyTree
+    quantiles: PyTree
+    paths: PyTree
+
+
+@record
+class Difference:
+    """A scenario less the baseline, path by path.
+
+    Attributes:
+        mean: The expected effect.
+        standard_error: Its Monte Carlo error.
+        quantiles: Of the paths' differences, the level being the first axis.
+    """
+
+    mean: PyTree
+    standard_error: PyTree
+    quantiles: PyTree
+
+
+@record
+class Forecast:
+    """The future as the model sees it.
+
+    Attributes:
+        states: A `Prediction` of the hidden state.
+        observations: One of what will be reported; None if the model has no ``sample_observation``.
+        levels: Those of the quantiles.
+        scenarios: A forecast for each scenario, by name, on the same random numbers.
+    """
+
+    states: Prediction
+    observations: Prediction | None
+    levels: Array
+    scenarios: dict[str, "Forecast"]
+    _clock: Clock = static()
+
+    @property
+    def times(self) -> np.ndarray:
+        """The future times."""
+        return self._clock.times
+
+    def to_dataframe(self) -> Any:
+        """A pandas table by time, of the observations and then the states. Each scenario has its own."""
+
+        def columns(part: Prediction | None, *names: Any) -> dict[str, Any]:
+            return (
+                frames.summary_columns(part.mean, part.variance, part.quantiles, self.levels, *names)
+                if part
+                else {}
+            )
+
+        seen = columns(self.observations, "y", self._clock.columns)
+        return frames.by_time(self._clock, frames.joined(seen, columns(self.states, "state"), "state_"))
+
+    def probability(self, event: PathFunction) -> PyTree:
+        """The chance that ``event(states, observations)`` is true of a path. It may be an array of events."""
+        outcomes = self._map(event)
+        if any(leaf.dtype != bool for leaf in jax.tree.leaves(outcomes)):
+            raise TypeError(
+                f"An event must be true or false, but gave {describe(outcomes, 0)} for the paths."
+            )
+        return jax.tree.map(lambda leaf: leaf.mean(axis=0, dtype=float), outcomes)
+
+    def difference(self, scenario: str, statistic: PathFunction | None = None) -> Difference:
+        """A scenario's effect on ``statistic(states, observations)``; by default, on the observations."""
+        if scenario not in self.scenarios:
+            raise KeyError(f"There is no scenario {scenario!r}. {suggestion(scenario, self.scenarios)}")
+        statistic = statistic or (
+            lambda states, observations: states if observations is None else observations
+        )
+        changes = jax.tree.map(
+            lambda new, old: new.astype(float) - old.astype(float),
+            *(forecast._map(statistic) for forecast in (self.scenarios[scenario], self)),
+        )
+        return Difference(
+            jax.tree.map(lambda leaf: leaf.mean(axis=0), changes),
+            jax.tree.map(lambda leaf: leaf.std(axis=0, ddof=1) / len(leaf) ** 0.5, changes),
+            jax.tree.map(lambda leaf: jnp.quantile(leaf, self.levels, axis=0), changes),
+        )
+
+    def _map(self, function: PathFunction) -> Any:
+        return jax.vmap(function)(self.states.paths, self.observations and self.observations.paths)
+
+    def __repr__(self) -> str:
+        scenarios = f", scenarios={list(self.scenarios)}" if self.scenarios else ""
+        span = f"{len(self.times)} times from {self.times[0]:.10g} to {self.times[-1]:.10g}"
+        return f"Forecast({span}, paths={describe(self.states.paths, 0)}{scenarios})"

@@ -1,0 +1,130 @@
+"""What-ifs: changes to the parameters, the covariates or the state, from a given time."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.base.checks import layout
+from jaxpf.base.errors import ModelError
+from jaxpf.base.names import FrozenMapping, named, suggestion, updated
+from jaxpf.base.records import PyTree, describe, record, static, structure
+from jaxpf.engine.invalid import mark_invalid
+from jaxpf.series.covariates import Covariates
+from jaxpf.series.labels import Labels
+from jaxpf.series.series import Clock
+from jaxpf.statespace.model import Context, Model
+from jaxpf.statespace.parameters import as_arrays
+from jaxpf.statespace.timeline import Grid, Timeline, lay_out
+
+# Flags that travel with the covariates, and that the model never sees.
+_ACTIVE, _BEGINS = "jaxpf.active", "jaxpf.begins"
+_TOLERANCE = 1e-3
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Scenario:
+    """A change that holds from the first step that starts at or after ``start``.
+
+    Attributes:
+        start: A time or a date; by default, that of the forecast's origin.
+        params: ``{name: value}``. A value may be a function of the old one, as for a 30% cut.
+        covariates: ``{name: value}`` likewise, or a `Covariates` table of those that change.
+        state: ``(x, params, ctx) -> x``, applied once. A parameter that drifts is part of the state.
+    """
+
+    start: Any = None
+    params: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    covariates: Mapping[str, Any] | Covariates = dataclasses.field(default_factory=dict)
+    state: Callable[[PyTree, PyTree, Context], PyTree] | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.params, Mapping) and isinstance(self.covariates, Mapping | Covariates)):
+            raise TypeError("A scenario's `params` and `covariates` are dicts, such as {'beta': 0.2}.")
+        if not (self.state is None or callable(self.state)):
+            raise TypeError(f"A scenario's `state` is a function (x, params, ctx) -> x, not {self.state!r}.")
+
+
+@record
+class Branch:
+    """A scenario as a compiled program takes it. The baseline is one without changes."""
+
+    timeline: Timeline
+    values: dict[str, PyTree]
+    functions: Mapping[str, Callable[[PyTree], PyTree]] = static()
+    state: Callable[[PyTree, PyTree, Context], PyTree] | None = static()
+
+    def params_at(self, params: PyTree, ctx: Context) -> tuple[PyTree, Context]:
+        """The parameters in force, and the context as the model knows it."""
+        old, active = named(params), ctx.covariates[_ACTIVE] > 0
+        new = self.values | {name: function(old[name]) for name, function in self.functions.items()}
+        changes = {
+            name: jax.tree.map(lambda a, b: jnp.where(active, a, b), new[name], old[name]) for name in new
+        }
+        own = {name: value for name, value in ctx.covariates.items() if name not in (_ACTIVE, _BEGINS)}
+        return updated(params, changes), dataclasses.replace(ctx, covariates=own)
+
+    def transition(self, model: Model, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
+        """The model's, after any change to the state that is due."""
+        begins, (params, ctx) = ctx.covariates[_BEGINS] > 0, self.params_at(params, ctx)
+        if self.state is not None:
+            changed = self.state(x, params, ctx)
+            shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (x, changed)]
+            if structure(x) != structure(changed) or shapes[0] != shapes[1]:
+                raise ModelError(
+                    f"A scenario's `state` must return a whole state like {describe(layout(x))}, not "
+                    f"{describe(layout(changed))}."
+                )
+            x = jax.tree.map(lambda new, old: jnp.where(begins, _in_type_of(old, new), old), changed, x)
+        return model.transition(key, x, params, ctx)
+
+
+def make_branch(scenario: Scenario, grid: Grid, clock: Clock, first_index: int, params: PyTree) -> Branch:
+    """Check a scenario's names and its start, and lay out its times."""
+    if not isinstance(scenario, Scenario):
+        raise TypeError(f"`scenarios` must be a dict of pf.Scenario, but holds {scenario!r}.")
+    table, covariates = scenario.covariates, clock.covariates
+    changed = table.values if isinstance(table, Covariates) else table
+    for given, known, kind in (
+        (scenario.params, named(params), "parameter"),
+        (changed, covariates.values if covariates else {}, "covariate"),
+    ):
+        for name in set(given) - set(known):
+            raise ModelError(f"A scenario changes {name!r}, which is not a {kind}. {suggestion(name, known)}")
+    first = _first_step_time((clock.labels or Labels()).times_of(scenario.start), grid)
+
+    def covariates_at(times: np.ndarray, ending: bool) -> dict[str, np.ndarray]:
+        active = times > first if ending else times >= first
+        columns = covariates.at(times) if covariates else {}
+        for name, value in (table.at(times[active]) if isinstance(table, Covariates) else table).items():
+            columns[name][active] = value(columns[name][active]) if callable(value) else value
+        return columns | {_ACTIVE: active, _BEGINS: times == first}
+
+    functions = {name: value for name, value in scenario.params.items() if callable(value)}
+    values = as_arrays({name: value for name, value in scenario.params.items() if name not in functions})
+    return Branch(lay_out(grid, covariates_at, first_index), values, FrozenMapping(functions), scenario.state)
+
+
+def _first_step_time(start: float | None, grid: Grid) -> float:
+    if start is None:
+        return float(grid.edges[0])
+    slack = _TOLERANCE * grid.step_lengths[grid.intervals]
+    later = grid.starts[grid.starts >= start - slack]
+    if not later.size or start < grid.edges[0] - slack[0]:
+        raise ValueError(
+            f"A scenario starts at {start:.15g}, but the forecast's steps start from {grid.edges[0]:.15g} "
+            f"to {grid.starts[-1]:.15g}."
+        )
+    return float(later[0])
+
+
+def _in_type_of(old: Array, new: Any) -> Array:
+    """People stay whole numbers."""
+    new = jnp.asarray(new)
+    if jnp.issubdtype(old.dtype, jnp.integer) and jnp.issubdtype(new.dtype, jnp.floating):
+        return mark_invalid(jnp.isnan(new), jnp.round(new).astype(old.dtype))
+    return new.astype(old.dtype)

@@ -1,0 +1,164 @@
+"""IF2 (Ionides, Nguyen, Atchade, Stoev and King 2015): maximum likelihood from a simulator alone.
+
+Each particle carries its own parameters, which take a random walk while the filter selects
+among them. The swarm of parameters that one pass ends with starts the next, with smaller
+steps, and so gathers at a maximum.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.base.columns import assemble
+from jaxpf.base.errors import ModelError
+from jaxpf.base.names import suggestion
+from jaxpf.base.records import PyTree, record, static
+from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for
+from jaxpf.engine.resampling.schemes import systematic, take_particles
+from jaxpf.engine.run import Forgetful, follow
+from jaxpf.engine.summaries import moments
+from jaxpf.engine.vectorise import map_without_keys
+from jaxpf.inference.batches import map_members, member_seeds
+from jaxpf.inference.dependence import dependence_of
+from jaxpf.inference.maximum.perturbed import Perturbed
+from jaxpf.inference.target import Target
+
+_COOLING_ITERATIONS = 50
+# How far a parameter wanders in the first pass, whatever the length of the series.
+_DEFAULT_SPREAD = 0.2
+_AVERAGED_SHARE = 0.2
+
+
+@record
+class Walk:
+    """The random walk of each start.
+
+    Attributes:
+        scales: Standard deviations on the unconstrained scale, with axes (start, coordinate).
+        cooling: The fraction of them left after 50 iterations.
+        initial_only: For each block of the transform, whether it is perturbed at ``t0`` alone.
+    """
+
+    scales: Any
+    cooling: Any
+    initial_only: tuple[bool, ...] = static()
+
+
+class Iterate(NamedTuple):
+    """Each start's swarm mean after an iteration, and its perturbed filter's log-likelihood."""
+
+    point: Any
+    log_likelihood: Any
+
+
+@record
+class IteratedFiltering:
+    """A batch of searches, as a `Job`. Its state is their swarms of points.
+
+    Attributes:
+        swarms: Where they start, with axes (start, particle, coordinate). One particle stands for all.
+        held: Values of fixed parameters that differ between the starts.
+        earlier: The iterations that an earlier call took.
+    """
+
+    root: Seed
+    target: Target
+    walk: Walk
+    swarms: Any
+    held: dict[str, PyTree]
+    earlier: Any
+
+    def start(self) -> Array:
+        """The first swarms."""
+        count, _, size = self.swarms.shape
+        return jnp.broadcast_to(self.swarms, (count, self.target.num_particles, size))
+
+    def step(self, swarms: Array, iteration: Array) -> tuple[Array, Iterate]:
+        """One pass over the data for each start."""
+        iteration, length = iteration + self.earlier, self.target.problem.length
+        shrinkage = self.walk.cooling ** ((iteration + jnp.arange(length) / length) / _COOLING_ITERATIONS)
+        seeds = member_seeds(seed_for(self.root, Purpose.ITERATE, iteration), len(swarms))
+        return map_members(
+            lambda *member: self._one_pass(shrinkage, *member),
+            self.target.problem,
+            self.target.params,
+            *(seeds, swarms, self.walk.scales, self.held),
+        )
+
+    def _one_pass(
+        self, shrinkage: Array, seed: Seed, swarm: Array, scales: Array, held: PyTree
+    ) -> tuple[Array, Iterate]:
+        target, split = self.target.with_params(held), self.target.transform.split
+        later = [
+            None if once else part for once, part in zip(self.walk.initial_only, split(scales), strict=True)
+        ]
+        model = Perturbed(target, map_without_keys(split, swarm), split(scales * shrinkage[0]), later)
+        # A step may take a parameter where the model is undefined; that particle just dies.
+        settings = dataclasses.replace(target.problem.settings, drop_invalid=True, priority=None)
+        last, _, _ = follow(
+            child_seed(seed, 0), model, model.inputs(shrinkage), target.params, settings, Forgetful()
+        )
+        points, weights = last.particles.extra, last.weights.scaled
+        survivors = take_particles(points, systematic(child_seed(seed, 1), weights, len(weights)))
+        mean = jnp.concatenate(moments(points, weights)[0])
+        return jnp.concatenate(assemble(survivors), axis=-1), Iterate(mean, last.log_likelihood.value)
+
+
+def final_points(points: np.ndarray) -> np.ndarray:
+    """Each search's estimate, from means with axes (iteration, start, coordinate)."""
+    return points[-averaged_iterations(len(points)) :].mean(axis=0, dtype=np.float64).astype(points.dtype)
+
+
+def averaged_iterations(count: int) -> int:
+    """How many of the last iterations make the estimate."""
+    return max(int(_AVERAGED_SHARE * count), 1)
+
+
+def make_walk(
+    target: Target,
+    starts: np.ndarray,
+    perturbation: float | Mapping[str, float] | None,
+    cooling: float,
+    initial_only: Sequence[str] | None,
+) -> Walk:
+    """Check the options, and fill in what the caller left out."""
+    if not 0 < cooling <= 1:
+        raise ValueError(
+            f"`cooling` is the fraction left after 50 iterations, above 0 and up to 1, not {cooling}."
+        )
+    transform, reach = target.transform, dependence_of(target)
+    once = reach.start - reach.later if initial_only is None else _free(target, "initial_only", initial_only)
+    for name in set(once) - reach.start:
+        raise ModelError(f"`initial_only` names {name!r}, which the model's `initial` does not read.")
+    given: Mapping[str, Any] = (
+        perturbation if isinstance(perturbation, Mapping) else dict.fromkeys(transform.names, perturbation)
+    )
+    _free(target, "perturbation", list(given))
+    flags = tuple(set(block.names) <= set(once) for block in transform.blocks)
+    # Starts from a box may lie near zero by chance, which says nothing of a parameter's size.
+    units = target.units(np.sqrt(np.mean(np.square(starts), axis=0)))
+    scales = []
+    for block, flag, unit in zip(transform.blocks, flags, np.split(units, transform.boundaries), strict=True):
+        asked = {float(given[name]) for name in block.names if given.get(name) is not None}
+        if len(asked) > 1 or not all(0 < value < np.inf for value in asked):
+            raise ValueError(
+                f"`perturbation` must give {'/'.join(block.names)} one positive number, not {sorted(asked)}. "
+                "To hold a parameter still, leave it out of `free`."
+            )
+        default = _DEFAULT_SPREAD * unit / (1 if flag else np.sqrt(target.problem.length))
+        scales.append(np.full_like(unit, asked.pop()) if asked else default)
+    table = np.broadcast_to(np.concatenate(scales), starts.shape).astype(starts.dtype)
+    return Walk(table, starts.dtype.type(cooling), flags)
+
+
+def _free(target: Target, option: str, names: Sequence[str]) -> list[str]:
+    names = [names] if isinstance(names, str) else list(names)
+    for name in set(names) - set(target.transform.names):
+        raise ModelError(
+            f"`{option}` names {name!r}, which is not free. {suggestion(name, target.transform.names)}"
+        )
+    return names

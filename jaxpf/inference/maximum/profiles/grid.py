@@ -1,0 +1,94 @@
+"""The values of a profile, and the search that is left once the parameter is held."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpf.base.errors import ModelError
+from jaxpf.base.names import named, suggestion, updated
+from jaxpf.base.records import PyTree
+from jaxpf.engine.feynman_kac import FeynmanKac
+from jaxpf.engine.keys import Seed
+from jaxpf.inference.batches import make_batch_problem
+from jaxpf.inference.maximum.profiles.mcap import LEAST_POINTS
+from jaxpf.inference.target import Target, require_concrete, target_of
+from jaxpf.statespace.constraints import Bounds, Simplex, real, unit_interval
+from jaxpf.statespace.model import Model, constrained_names
+from jaxpf.statespace.transform import free_names, with_real_values
+
+
+class ProfileGrid(NamedTuple):
+    """``held`` has the parameters that each value fixes: itself, and the others of its simplex."""
+
+    target: Target
+    values: np.ndarray
+    held: dict[str, np.ndarray]
+    allowed: Bounds
+
+    def scales(self) -> list[tuple[np.ndarray, Callable[[Any], Any]]]:
+        """The values on each scale that suits them, and the way back to the natural one."""
+        natural = self.values, np.asarray
+        if self.allowed == real or not self.allowed.contains(self.values):
+            return [natural]
+        return [natural, (np.asarray(self.allowed.unconstrain(self.values), float), self.allowed.constrain)]  # type: ignore[arg-type]
+
+
+def make_profile_grid(
+    root: Seed,
+    model: Model | FeynmanKac,
+    params: PyTree,
+    data: Any,
+    num_particles: int,
+    name: str,
+    values: Any,
+    free: Sequence[str] | None,
+    options: Mapping[str, Any],
+) -> ProfileGrid:
+    """Check the request."""
+    problem = make_batch_problem(model, data, num_particles, [name], options)
+    require_concrete("profile", root, problem, params, values)
+    values = np.asarray(values, float)
+    if values.ndim != 1 or not np.isfinite(values).all() or len(values := np.unique(values)) < LEAST_POINTS:
+        raise ValueError(f"`values` must list at least {LEAST_POINTS} different finite numbers.")
+    if isinstance(params, Mapping | None):
+        params = {name: np.median(values)} | dict(params or {})
+    complete = problem.complete(params)
+    if name not in named(complete):
+        raise ModelError(f"{name!r} is not a parameter. {suggestion(name, named(complete))}")
+    if np.shape(named(complete)[name]) != ():
+        raise ValueError(
+            f"Only a scalar can be profiled, and {name!r} is not one. Give the entry its own name."
+        )
+    wanted = None if free is None else [name, *([free] if isinstance(free, str) else free)]
+    names = [other for other in free_names(wanted, params, complete) if other != name]
+    complete = with_real_values(complete, [name])
+
+    groups = {constrained_names(key): rule for key, rule in getattr(model, "constraints", {}).items()}
+    group, rule = next(((group, rule) for group, rule in groups.items() if name in group), ((name,), real))
+    allowed, held = unit_interval if isinstance(rule, Simplex) else rule, {name: values}
+    if values[0] < allowed.lower or values[-1] > allowed.upper:
+        raise ValueError(f"`values` reach outside the constraint on {name!r}, {rule}.")
+    if isinstance(rule, Simplex):
+        sharers = [other for other in group if other in names]
+        held |= _shares_left(named(complete), name, values, sharers)
+        names = [other for other in names if sharers != [other]]
+    else:
+        # The start need not be inside the constraint, since it is never used.
+        complete = updated(complete, {name: np.asarray(np.median(values), named(complete)[name].dtype)})
+    target = target_of(problem, complete, names)
+    dtype = named(complete)[name].dtype
+    return ProfileGrid(
+        target, values, {other: column.astype(dtype) for other, column in held.items()}, allowed
+    )
+
+
+def _shares_left(params: dict[str, Any], name: str, values: np.ndarray, sharers: list[str]) -> dict[str, Any]:
+    """The free members of the simplex, scaled to make room for each value."""
+    total = sum(float(np.sum(params[other])) for other in sharers)
+    left = total + float(params[name]) - values
+    if not sharers or left.min() <= 0:
+        raise ValueError(
+            f"{name!r} is in a simplex, and the other free members cannot make room for these values."
+        )
+    return {other: np.multiply.outer(left / total, params[other]) for other in sharers}

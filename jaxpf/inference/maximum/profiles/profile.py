@@ -1,0 +1,208 @@
+"""Profile likelihood: the most that the likelihood can be at each value of one parameter."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.base.archive import FilePath
+from jaxpf.base.checks import require_count
+from jaxpf.base.errors import ProfileWarning
+from jaxpf.base.records import PyTree, describe, record, static
+from jaxpf.engine.feynman_kac import FeynmanKac
+from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
+from jaxpf.inference.checkpoints import Checkpoints
+from jaxpf.inference.long_run import Monitor, run_long, warn_interrupted
+from jaxpf.inference.maximum.global_search import DEFAULT_COOLING
+from jaxpf.inference.maximum.if2 import IteratedFiltering, final_points, make_walk
+from jaxpf.inference.maximum.profiles.grid import ProfileGrid, make_profile_grid
+from jaxpf.inference.maximum.profiles.mcap import LEAST_POINTS, Adjusted, adjusted_interval
+from jaxpf.inference.maximum.starts import Box, as_box, draw_starts, ranking, replicate_at, with_box_names
+from jaxpf.series import frames
+from jaxpf.statespace.model import Model
+
+
+@record
+class Profile:
+    """A profile likelihood and its Monte Carlo adjusted interval.
+
+    Attributes:
+        values: The profiled parameter's values, in increasing order.
+        log_likelihood: The highest found at each.
+        log_likelihood_error: The Monte Carlo error of evaluating it.
+        params: All the parameters there, the value being the first axis.
+        grid: Closely spaced values.
+        smoothed: The smoothed profile at those.
+        estimate: Where that peaks.
+        interval: Where it is within ``cutoff`` of its peak: the lower and upper ends.
+        cutoff: Half the chi-square quantile, widened for Monte Carlo error.
+        name: The profiled parameter.
+        level: The interval's confidence level.
+        message: Why the interval is in doubt; empty if it is not.
+        interrupted: Whether Ctrl-C ended the searches.
+    """
+
+    values: Array
+    log_likelihood: Array
+    log_likelihood_error: Array
+    params: PyTree
+    grid: Array
+    smoothed: Array
+    estimate: Array
+    interval: Array
+    cutoff: Array
+    name: str = static()
+    level: float = static()
+    message: str = static()
+    interrupted: bool = static()
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each value."""
+        others = {
+            name: column
+            for name, column in frames.entries(self.params, "params").items()
+            if name != self.name
+        }
+        curve = {"log_likelihood": self.log_likelihood, "log_likelihood_error": self.log_likelihood_error}
+        return frames.table(curve | others, {self.name: self.values})
+
+    def __repr__(self) -> str:
+        doubt = f", message={self.message!r}" if self.message else ""
+        figures = f"estimate={describe(self.estimate)}, interval={describe(self.interval)}"
+        return f"Profile({self.name!r}, {figures}{doubt})"
+
+
+def profile(
+    key: Array,
+    model: Model | FeynmanKac,
+    params: PyTree,
+    data: Any,
+    num_particles: int,
+    *,
+    name: str,
+    values: Any,
+    free: Sequence[str] | None = None,
+    level: float = 0.95,
+    replicates: int = 8,
+    box: Box | None = None,
+    num_starts: int = 1,
+    num_iterations: int = 100,
+    perturbation: float | Mapping[str, float] | None = None,
+    cooling: float = DEFAULT_COOLING,
+    initial_only: Sequence[str] | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: float = 60,
+    progress: bool | None = None,
+    **options: Any,
+) -> Profile:
+    """Hold one parameter at each of some values, and maximise over the others by iterated filtering.
+
+    Start from the maximum likelihood estimate, with 10 to 30 values that reach about three
+    standard errors either way. Options not listed here are those of `mle`.
+
+    Args:
+        name: The parameter to profile. It must be a scalar.
+        values: At least five.
+        free: The names to maximise over. By default, all the others that ``params`` or ``box`` gives.
+        level: The interval's confidence level.
+        num_starts: The searches at each value, of which the best is kept.
+
+    >>> import jax, numpy as np, jaxpf as pf
+    >>> key, model = jax.random.key(0), pf.models.ar1()
+    >>> ys = pf.simulate(key, model, {"phi": 0.6}, 200).observations
+    >>> values = np.linspace(0.2, 0.9, 12)
+    >>> lower, upper = pf.profile(key, model, {}, ys, 500, name="phi", values=values).interval
+    >>> bool(lower < upper < lower + 0.4)
+    True
+    """
+    key, box = as_key(key), as_box(box or {})
+    root, total = root_seed(key), require_count(num_iterations, "num_iterations")
+    num_starts, replicates = require_count(num_starts, "num_starts"), require_count(replicates, "replicates")
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must be between 0 and 1, not {level}.")
+    params = with_box_names(params, box) if box else params
+    grid = make_profile_grid(root, model, params, data, num_particles, name, values, free, options)
+    target, count = grid.target, len(grid.values)
+    held = jax.tree.map(lambda column: np.repeat(column, num_starts, axis=0), grid.held)
+    ends, interrupted = np.zeros((count * num_starts, 0), target.start().dtype), False
+    if target.transform.blocks:
+        starts = draw_starts(root, target, box, len(ends))
+        walk = make_walk(target, starts, perturbation, cooling, initial_only)
+        identity = {
+            "values": held,
+            "box or starts": starts,
+            "perturbation or cooling": (walk, walk.initial_only),
+        }
+        checkpoints = None
+        if checkpoint is not None:
+            checkpoints = Checkpoints(checkpoint, checkpoint_every, "profile", key, target, identity)
+        job = IteratedFiltering(root, target, walk, starts[:, None], held, np.int32(0))
+        run = run_long(job, total, Monitor(f"profile of {name}", progress, checkpoints))
+        ends, interrupted = final_points(run.kept.point), run.done < total
+    heights, errors = replicate_at(seed_for(root, Purpose.OBSERVE), target, ends, held, replicates)
+    best = np.arange(count) * num_starts + ranking(heights.reshape(count, num_starts))[:, 0]
+
+    curve, doubts = _smooth(grid, heights[best].astype(float), level)
+    if interrupted:
+        warn_interrupted("The profile is where its searches had got to.", depth=1)
+    if doubts:
+        warnings.warn(" ".join(doubts), ProfileWarning, stacklevel=2)
+    fitted = jax.vmap(lambda held, point: target.with_params(held).at(point))(grid.held, ends[best])
+    return Profile(
+        values=jnp.asarray(grid.values),
+        log_likelihood=jnp.asarray(heights[best]),
+        log_likelihood_error=jnp.asarray(errors[best]),
+        params=fitted,
+        grid=jnp.asarray(curve.grid),
+        smoothed=jnp.asarray(curve.smoothed),
+        estimate=jnp.asarray(curve.estimate),
+        interval=jnp.asarray(curve.interval),
+        cutoff=jnp.asarray(curve.cutoff),
+        name=name,
+        level=level,
+        message=" ".join(doubts),
+        interrupted=interrupted,
+    )
+
+
+def _smooth(grid: ProfileGrid, heights: np.ndarray, level: float) -> tuple[Adjusted, list[str]]:
+    """The curve on the natural scale, and what is wrong with it."""
+    usable, doubts = np.isfinite(heights), []
+    if not usable.all():
+        doubts.append(
+            f"The likelihood was zero or NaN at {describe(grid.values[~usable], 8)}, which are left out."
+        )
+    if usable.sum() < LEAST_POINTS:
+        nothing = Adjusted(
+            grid.values, np.full(len(heights), np.nan), np.nan, np.full(2, np.nan), np.nan, False, 0
+        )
+        return nothing, [*doubts, "Too few values remain for an interval."]
+    # A local quadratic is only as good as the scale, so the one that fits better is taken.
+    fits = [(adjusted_interval(there[usable], heights[usable], level), back) for there, back in grid.scales()]
+    curve, back = min(fits, key=lambda fit: fit[0].residual)
+    if not curve.concave:
+        doubts.append(
+            "The profile is not concave around its peak, so the interval is not to be trusted. Use more "
+            "particles, iterations or values."
+        )
+    ends = [
+        side
+        for side, end in zip(("lower", "upper"), (0, -1), strict=True)
+        if curve.interval[end] == curve.grid[end]
+    ]
+    if ends:
+        doubts.append(
+            f"The interval reaches the {' and '.join(ends)} edge of the grid, and is cut off there."
+        )
+    inside = np.diff(np.searchsorted(curve.grid, curve.interval))[0] / len(curve.grid) * usable.sum()
+    if inside < 2 and not ends:
+        doubts.append(
+            "The interval is too narrow for the grid to show it. Use values closer to the estimate."
+        )
+    return curve._replace(
+        grid=back(curve.grid), estimate=back(curve.estimate), interval=back(curve.interval)
+    ), doubts

@@ -1,0 +1,182 @@
+"""Making sense of what a caller hands to an online filter."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpf.base.checks import layout
+from jaxpf.base.errors import ModelError
+from jaxpf.base.names import suggestion
+from jaxpf.base.records import PyTree, describe, structure
+from jaxpf.online.storage import Progress
+from jaxpf.series.covariates import Covariates, extended
+from jaxpf.series.labels import Labels
+from jaxpf.series.series import Clock
+from jaxpf.series.values import as_observations
+from jaxpf.statespace.checks import check_model
+from jaxpf.statespace.model import Context, Model
+
+
+def as_rows(y: Any, like: PyTree, is_batch: bool | None) -> list[PyTree]:
+    """One observation or several, each shaped and typed like ``like``. Absent components become NaN."""
+    # The general path would double the cost of a small filter's update.
+    is_number = isinstance(y, int | float | np.floating) and not is_batch and not abs(float(y)) > 1e38
+    if is_number and getattr(like, "shape", None) == () and like.dtype.kind == "f":
+        return [np.asarray(y, like.dtype)]
+    if y is None:
+        return [jax.tree.map(_missing, like)]
+    absent = {}
+    if isinstance(y, Mapping) and isinstance(like, dict):
+        for name in set(y) - set(like):
+            raise ValueError(f"The observations have no component {name!r}. {suggestion(name, like)}")
+        absent = {name: jax.tree.map(_missing, like[name]) for name in like if y.get(name) is None}
+        y, like = ({name: tree[name] for name in like if name not in absent} for tree in (y, like))
+        if not y:
+            return [absent]
+    given = as_arrays_of(y)
+    if is_batch is not True and _is_like(given, like, 0):
+        rows = [given]
+    elif is_batch is not False and _is_like(given, like, 1):
+        rows = _split(as_observations(given))
+    else:
+        wanted = "one for each time" if is_batch else "one" if is_batch is False else "one or a batch"
+        raise ValueError(
+            f"An observation is {describe(like)}, and {describe(layout(given))} is not {wanted} of those."
+        )
+    rows = [jax.tree.map(_typed, row, like) for row in rows]
+    return [row | absent for row in rows] if absent else rows
+
+
+def as_arrays_of(y: Any) -> PyTree:
+    """Checked numbers, with or without a time axis."""
+    if isinstance(y, Mapping):
+        return {name: as_arrays_of(component) for name, component in y.items()}
+    if isinstance(y, tuple):
+        return type(y)(*map(as_arrays_of, y)) if hasattr(y, "_fields") else tuple(map(as_arrays_of, y))
+    return np.asarray(as_observations([np.nan if y is None else y] if np.ndim(y) == 0 else y)).reshape(
+        np.shape(y)
+    )
+
+
+def drawn_layout(model: Model, params: PyTree, ctx: Context) -> PyTree:
+    """The shapes of a simulated observation; None if the model has no sampler."""
+    if (sample := model.sample_observation) is None:
+        return None
+    check_model(model, params, ctx, None)
+    key = jax.random.key(0)
+    return layout(jax.eval_shape(lambda: sample(key, model.initial(key, params, ctx), params, ctx)))
+
+
+def first_layout(model: Model, params: PyTree, ctx: Context, y: Any, is_batch: bool | None) -> PyTree:
+    """What an observation is: as the model draws it, or else as the first one shows."""
+
+    def check(candidate: PyTree) -> None:
+        check_model(model, params, ctx, candidate)
+
+    like = drawn_layout(model, params, ctx)
+    if like is None:
+        if y is None:
+            raise ValueError("Give the first observation, with NaN if it is missing: it sets their shape.")
+        like = _shown_layout(as_arrays_of(y), is_batch, check)
+    # Floats can hold a later NaN without another compilation.
+    real = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, jax.numpy.result_type(float)), like)
+    if _passes(check, real):
+        return real
+    if model.sample_observation is None:
+        try:
+            check(like)
+        except ModelError as error:
+            raise ModelError(
+                f"{error}\nThe first observation must show every component, if only as NaN."
+            ) from error
+    return like
+
+
+def _shown_layout(given: PyTree, is_batch: bool | None, check: Callable[[PyTree], None]) -> PyTree:
+    whole = layout(given)
+    if is_batch is False or not all(leaf.ndim for leaf in jax.tree.leaves(whole)):
+        return whole
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), whole)
+    if is_batch or not _passes(check, whole):
+        return one
+    if _passes(check, one):
+        raise ValueError(
+            f"{describe(whole)} could be one observation or a batch, and the model has no "
+            "`sample_observation` to tell by. Give one `time`, or a pf.Series."
+        )
+    return whole
+
+
+def _passes(check: Callable[[PyTree], None], candidate: PyTree) -> bool:
+    try:
+        check(candidate)
+    except ModelError:
+        return False
+    return True
+
+
+def joined(now: Progress, clock: Clock) -> tuple[Progress, np.ndarray | None]:
+    """A filter with what a series tells it, and the series' times on the filter's own scale."""
+    given, known = clock.labels or Labels(), (now.labels or Labels()).calendar
+    if now.time is None:
+        now, known = now._replace(time=clock.t0), given.calendar
+    if not now.taken:
+        now = now._replace(labels=Labels(known, None, given.time_name, given.columns))
+    times, table = clock.times, clock.covariates
+    if known and clock.index.dtype.kind == "M" and known != given.calendar:
+        # Each file counts time from its own first date.
+        times = known.times_of(clock.index)
+        table = table and Covariates(known.times_of(given.at(table.times)), table.values, table.interpolation)
+    elif given.rows:
+        times, shift = now.time + times, now.time
+        table = table and Covariates(shift + table.times, table.values, table.interpolation)
+    if (
+        table
+        and now.covariates
+        and table.times[0] < times[0] <= table.times[-1]
+        and table.times[0] <= now.time
+        and given.notes
+    ):
+        # A file's first row is held back to its t0, where the filter knows better.
+        later = table.times >= times[0]
+        table = Covariates(
+            table.times[later],
+            {name: column[later] for name, column in table.values.items()},
+            table.interpolation,
+        )
+    return now._replace(covariates=grown(now.covariates, table, None, now.time)), times
+
+
+def grown(table: Covariates | None, given: Any, times: Any, since: float) -> Covariates | None:
+    """The covariates with a later table, or with a dict of their values at ``times``."""
+    if isinstance(given, Mapping):
+        columns = given if np.ndim(times) else {name: [value] for name, value in given.items()}
+        given = Covariates(np.atleast_1d(times), columns, "linear" if table is None else table.interpolation)
+    if not isinstance(given, Covariates | None):
+        raise TypeError(f"`covariates` must be a pf.Covariates or a dict of values, not {given!r}.")
+    return given if table is None else table if given is None else extended(table, given, since)
+
+
+def _is_like(given: PyTree, like: PyTree, leading: int) -> bool:
+    pairs = zip(jax.tree.leaves(given), jax.tree.leaves(like), strict=False)
+    return structure(given) == structure(like) and all(
+        leaf.ndim >= leading and leaf.shape[leading:] == wanted.shape for leaf, wanted in pairs
+    )
+
+
+def _split(batch: PyTree) -> list[PyTree]:
+    leaves = jax.tree.leaves(batch)
+    return [structure(batch).unflatten(map(np.asarray, row)) for row in zip(*leaves, strict=True)]
+
+
+def _missing(like: Any) -> np.ndarray:
+    return np.full(like.shape, np.nan, jax.numpy.result_type(float))
+
+
+def _typed(value: np.ndarray, like: Any) -> np.ndarray:
+    """In the usual type, unless that would change a NaN or a fraction into a whole number."""
+    if like.dtype.kind != "f" and not np.array_equal(value, np.round(np.nan_to_num(value + 0.0))):
+        return value.astype(jax.numpy.result_type(float))
+    return value.astype(like.dtype)

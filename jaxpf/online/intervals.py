@@ -1,0 +1,75 @@
+"""The time between two observations, in a form whose shape does not depend on its length."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, dtypes
+
+from jaxpf.base.records import record, row, static
+from jaxpf.series.covariates import Covariates
+from jaxpf.statespace.model import Context, Model
+from jaxpf.statespace.timeline import Timeline, make_grid, power_of_two
+
+# Only a gap of more sub-steps than this compiles another program.
+_USUAL_ROOM = 1024
+_TIME, _LENGTH, _REMAINDER, _COUNT, _COVARIATES = range(5)
+
+
+@record
+class Interval:
+    """The times and covariates of the steps from one observation to the next. `interval` makes it."""
+
+    # One array, since each is sent to the device apart. The first row is the observation's.
+    _table: Any
+    _resets: dict[str, Any]
+    _covariates: tuple[tuple[str, tuple[int, ...]], ...] = static()
+
+
+def interval(model: Model, start: float, end: float, covariates: Covariates | None = None) -> Interval:
+    """Lay out the steps from the time ``start`` to an observation at ``end``, on the host in float64."""
+    if not (math.isfinite(start) and math.isfinite(end)):
+        raise ValueError(f"Times must be finite, not {start} and {end}.")
+    if end < start:
+        raise ValueError(f"Time cannot go backwards: {end:.15g} is before {start:.15g}.")
+    grid = make_grid(np.array([start, end], float), model.max_dt, model.accumulators)
+    count = len(grid.starts)
+    times = np.concatenate([[end], grid.starts if count else [end]])
+    columns = {} if covariates is None else covariates.at(times)
+    room = 1 if model.max_dt is None else max(power_of_two(count), _USUAL_ROOM)
+    width = _COVARIATES + sum(column[0].size for column in columns.values())
+    table = np.zeros((1 + room, width), dtypes.canonicalize_dtype(float))
+    used = table[: len(times)]
+    used[:, _TIME] = times
+    used[:, _REMAINDER] = times - used[:, _TIME]
+    used[:, _LENGTH] = (end - start) / max(count, 1)
+    table[0, _LENGTH], table[0, _COUNT] = end - start, count
+    if columns:
+        used[:, _COVARIATES:] = np.hstack([column.reshape(len(times), -1) for column in columns.values()])
+    return Interval(table, grid.resets, tuple((name, column.shape[1:]) for name, column in columns.items()))
+
+
+def timeline_of(interval: Interval, index: Array) -> Timeline:
+    """The timeline of one observation, which has the given number."""
+    table = jnp.asarray(interval._table)
+
+    def contexts(rows: Array) -> Context:
+        covariates, first = {}, _COVARIATES
+        for name, shape in interval._covariates:
+            covariates[name] = rows[:, first : first + math.prod(shape)].reshape(len(rows), *shape)
+            first += math.prod(shape)
+        indices = jnp.full(len(rows), index, jnp.int32)
+        return Context(rows[:, _TIME], rows[:, _LENGTH], indices, covariates, rows[:, _REMAINDER])
+
+    steps = contexts(table[1:])
+    return Timeline(
+        observations=contexts(table[:1]),
+        steps=steps,
+        first_step=jnp.zeros(1, jnp.int32),
+        num_steps=table[:1, _COUNT].astype(jnp.int32),
+        start=row(steps, 0),
+        resets=interval._resets,
+        most_steps=len(table) - 1,
+        regular=False,
+    )

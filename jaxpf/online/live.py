@@ -1,0 +1,300 @@
+"""A filter that is kept running, and corrected as reports arrive."""
+
+import statistics
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpf.base.archive import FilePath
+from jaxpf.base.checks import layout
+from jaxpf.base.errors import ImpossibleObservationError, ModelError
+from jaxpf.base.records import PyTree, describe, is_traced, structure
+from jaxpf.engine import step as engine
+from jaxpf.engine import summaries
+from jaxpf.engine.keys import as_key
+from jaxpf.filters.failures import explain_invalid
+from jaxpf.filters.recorder import as_levels
+from jaxpf.forecasting.forecast import forecast
+from jaxpf.forecasting.origins import Origin
+from jaxpf.forecasting.results import Forecast
+from jaxpf.online import arrivals, storage
+from jaxpf.online.intervals import Interval, interval, timeline_of
+from jaxpf.online.steps import State, Update, complete, make_setup, move_swarm, problem_of, start_swarm
+from jaxpf.online.storage import Progress
+from jaxpf.series.calendar import are_dates, as_dates, make_calendar
+from jaxpf.series.covariates import Covariates
+from jaxpf.series.labels import Labels
+from jaxpf.series.series import Series, clock_of
+from jaxpf.series.skips import UNEVEN, Skip
+from jaxpf.series.times import as_times
+from jaxpf.statespace.checks import check_skip, notices_gaps
+from jaxpf.statespace.model import Context, Model, require_model
+
+# A first time beyond this looks like a year or a date's number, for which t0 = 0 would be a mistake.
+_LATEST_PLAIN_START = 100
+_KEPT_GAPS = 15
+
+
+class _Arrival(NamedTuple):
+    before: Progress
+    rows: list[PyTree]
+    times: list[float]
+
+
+class OnlineFilter:
+    """A particle filter that takes its observations as they come, at constant cost.
+
+    Its draws are those of `particle_filter` with the same key. An update that fails changes nothing.
+    Options not listed here are those of `log_likelihood`, less ``move`` and a twisting.
+
+    Args:
+        t0: The time of the initial state: by default 0, or that of a `Series` given first.
+        unit: With a date as ``t0``, the unit of time. Updates may then give dates.
+        covariates: Those known so far, or a dict of their values at ``t0``.
+
+    Attributes:
+        notes: A dict for the caller's own use, which checkpoints keep as JSON.
+
+    >>> import jax, jaxpf as pf
+    >>> live = pf.OnlineFilter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, 100_000)
+    >>> update = live.update(1.0)
+    >>> live.time, round(float(live.mean), 1)
+    (1.0, 0.5)
+    """
+
+    def __init__(
+        self,
+        key: Array,
+        model: Model,
+        params: PyTree,
+        num_particles: int,
+        *,
+        t0: Any = None,
+        unit: str | None = None,
+        covariates: Covariates | Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        if is_traced((key, params)):
+            raise TypeError("pf.OnlineFilter cannot run under jit, vmap or grad: use pf.online.step there.")
+        self._key, self._model, self._options = as_key(key), require_model(model), options
+        self._setup = jax.device_put(make_setup(key, num_particles, options))
+        self._params = jax.device_put(complete(model, params))
+        self.notes: dict[str, Any] = {}
+        self._knows_of_gaps = False
+        if are_dates(t0) != (unit is not None):
+            raise ValueError("A date as `t0` and a `unit` go together: give both or neither.")
+        labels = None if unit is None else Labels(make_calendar(as_dates([t0]), unit), time_name="date")
+        t0 = t0 if labels is None else labels.times_of(t0)
+        t0 = None if t0 is None else float(as_times([t0], "`t0`")[0])
+        self._now = Progress(t0, covariates=arrivals.grown(None, covariates, t0 or 0.0, 0.0), labels=labels)
+
+    def update(self, y: Any, time: Any = None, *, covariates: Any = None) -> Update:
+        """Take in one observation, or a batch, for which the result has time as its first axis.
+
+        Args:
+            y: An observation, an array of them, or a `Series`. NaN, None or an absent name is missing.
+            time: Its time, or one for each. By default they follow on, a unit apart.
+            covariates: A dict of their values at ``time``, or a table that takes over from its first time.
+
+        Raises:
+            ImpossibleObservationError: If no particle can explain one. To pass over it, give None.
+        """
+        now, rows, times = self._arrival(y, time, covariates)
+        updates = []
+        for row, end in zip(rows, times, strict=True):
+            now, update = self._take(now, row, end)
+            updates.append(update)
+        # The only assignment, so that an error or Ctrl-C leaves the filter as it was.
+        self._now = now
+        if len(updates) == 1 and not (isinstance(y, Series) or (time is not None and np.ndim(time))):
+            return updates[0]
+        return jax.device_put(jax.tree.map(lambda *values: np.stack(values), *updates))
+
+    def forecast(self, times: Any, *, key: Array | None = None, **options: Any) -> Forecast:
+        """`pf.forecast` from here. By default, it draws from the filter's own key."""
+        return forecast(self._key if key is None else key, self._model, self._params, self, times, **options)
+
+    def quantiles(self, levels: Sequence[float]) -> PyTree:
+        """The state's quantiles, the level being the first axis."""
+        return _quantiles(self.state, as_levels(levels))
+
+    def save(self, path: FilePath) -> None:
+        """Write a checkpoint. A crash on the way leaves the earlier file as it was."""
+        count = self._setup.settings.num_particles
+        storage.save(path, storage.Call(self._key, self._params, count, self._options), self._now, self.notes)
+
+    @classmethod
+    def load(cls, path: FilePath, model: Model, *, params: PyTree = None, **functions: Any) -> "OnlineFilter":
+        """Go on from a checkpoint. It holds no code, so pass the model and any options that were functions.
+
+        A ``mesh`` is not stored either, and may differ from the one that it was saved under.
+
+        Args:
+            params: New parameters. They are needed if the saved ones were of a class of your own.
+        """
+        saved = storage.Saved(path)
+        call = saved.call(params, functions)
+        self = cls(call.key, model, call.params, call.num_particles, **call.options)
+        self._now = saved.progress(lambda now: self._start(now, start_swarm.eval_shape))
+        self.notes = saved.notes
+        return self
+
+    @property
+    def params(self) -> PyTree:
+        """The parameters. Assign new ones of the same shapes to use them from the next update."""
+        return jax.tree.map(lambda leaf: leaf, self._params)
+
+    @params.setter
+    def params(self, params: PyTree) -> None:
+        new = complete(self._model, params)
+        shapes = [[leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (new, self._params)]
+        if structure(new) != structure(self._params) or shapes[0] != shapes[1]:
+            raise ValueError(f"New parameters must be like {describe(self._params)}, not {describe(new)}.")
+        self._params = jax.device_put(new)
+
+    @property
+    def time(self) -> float:
+        """That of the latest observation; ``t0`` before the first."""
+        return self._now.time or 0.0
+
+    @property
+    def num_observations(self) -> int:
+        """How many it has taken in."""
+        return self._now.taken
+
+    @property
+    def state(self) -> State:
+        """The filter as `pf.online.step` takes it."""
+        return State(self._setup, self._now.swarm if self._now.taken else self._start(self._now, start_swarm))
+
+    @property
+    def log_likelihood(self) -> Array:
+        """That of all the observations so far."""
+        return self.state.log_likelihood
+
+    @property
+    def mean(self) -> PyTree:
+        """The state's mean."""
+        return self.state.mean
+
+    @property
+    def variance(self) -> PyTree:
+        """The variance of each of its entries."""
+        return self.state.variance
+
+    @property
+    def ess(self) -> Array:
+        """The effective sample size."""
+        return self.state.ess
+
+    @property
+    def particles(self) -> PyTree:
+        """The swarm."""
+        return self.state.particles
+
+    @property
+    def log_weights(self) -> Array:
+        """Its normalised log weights."""
+        return self.state.log_weights
+
+    def __repr__(self) -> str:
+        size = self._setup.settings.num_particles
+        return f"OnlineFilter({size} particles, {self._now.taken} observations, time={self.time:.10g})"
+
+    def _notices_gaps(self) -> bool:
+        return notices_gaps(self._model, self._params, self._context(self._now))
+
+    def _origin(self) -> Origin:
+        now, state = self._now, self.state
+        return Origin(
+            self.time,
+            statistics.median_low(now.gaps or [1.0]),
+            now.taken,
+            now.covariates,
+            now.labels,
+            (state.particles, state.log_weights),
+        )
+
+    def _arrival(self, y: Any, time: Any, covariates: Any) -> _Arrival:
+        now = self._now
+        if isinstance(y, Series):
+            if time is not None:
+                raise ValueError("A pf.Series has its own times: leave out `time`.")
+            now, time = arrivals.joined(now, clock_of(y))
+            y = y.values
+        elif are_dates(time):
+            time = (now.labels or Labels()).times_of(time)[()]
+        is_batch = None if time is None else not isinstance(time, float) and np.ndim(time) > 0
+        if is_batch is not None and not isinstance(time, float):
+            time = as_times(np.atleast_1d(time), "`time`").reshape(np.shape(time))
+        if now.time is None:
+            if time is not None and not 0 <= np.min(time) <= _LATEST_PLAIN_START:
+                raise ValueError(f"The first time is {np.min(time):.15g}. Give OnlineFilter its `t0`.")
+            now = now._replace(time=0.0)
+        if covariates is not None:
+            at = now.time + 1 if time is None else time
+            now = now._replace(covariates=arrivals.grown(now.covariates, covariates, at, now.time))
+        if now.like is None:
+            like = arrivals.first_layout(self._model, self._params, self._context(now), y, is_batch)
+            now = now._replace(like=like)
+        rows = arrivals.as_rows(y, now.like, is_batch)
+        if time is None:
+            return _Arrival(now, rows, [now.time + 1 + number for number in range(len(rows))])
+        if len(times := time.tolist() if is_batch else [float(time)]) != len(rows):
+            raise ValueError(f"There are {len(rows)} observations but {len(times)} times.")
+        return _Arrival(now, rows, times)
+
+    def _take(self, now: Progress, y: PyTree, time: float) -> tuple[Progress, Update]:
+        gap = interval(self._model, now.time, time, now.covariates)
+        if (
+            self._model.max_dt is None
+            and now.gaps
+            and not self._knows_of_gaps
+            and time - now.time > UNEVEN * now.gaps[-1]
+        ):
+            self._knows_of_gaps = True
+            remedy = "If steps were skipped, give None for each."
+            check_skip(Skip("are uneven", False), self._model, self._params, self._context(now), remedy)
+        arguments = self._setup, self._model, self._params, y, gap
+        before = now.swarm if now.taken else start_swarm(*arguments)
+        swarm, update = move_swarm(*arguments, before)
+        gaps = (*now.gaps, time - now.time)[-_KEPT_GAPS:] if time > now.time else now.gaps
+        if status := int(np.asarray(swarm.status)):
+            self._reject(status, before if now.taken else None, y, time, gap, now.taken)
+        return now._replace(time=time, taken=now.taken + 1, gaps=gaps, swarm=swarm), update
+
+    def _reject(self, status: int, before: Any, y: PyTree, time: float, gap: Interval, index: Any) -> None:
+        if status == engine.Status.INVALID:
+            problem = problem_of(self._setup, self._model, y, gap, index)
+            raise ModelError(explain_invalid(self._setup.root, problem, self._params, before))
+        raise ImpossibleObservationError(
+            f"The observation {describe(y, 20)} at time {time:.15g} has likelihood zero under every "
+            "particle. The filter is unchanged: correct the value, or pass it over as missing."
+        )
+
+    def _standstill(self, now: Progress) -> Interval:
+        return interval(self._model, now.time or 0.0, now.time or 0.0, now.covariates)
+
+    def _context(self, now: Progress) -> Context:
+        return timeline_of(self._standstill(now), jax.numpy.int32(0)).start
+
+    def _start(self, now: Progress, call: Any) -> engine.SwarmState:
+        """The swarm at the present time, were that ``t0`` and the first observation missing."""
+        like = (
+            arrivals.drawn_layout(self._model, self._params, self._context(now))
+            if now.like is None
+            else now.like
+        )
+        like = layout(0.0) if like is None else like
+        y = jax.tree.map(
+            lambda leaf: np.full(leaf.shape, np.nan if leaf.dtype.kind == "f" else 0, leaf.dtype), like
+        )
+        return call(self._setup, self._model, self._params, y, self._standstill(now))
+
+
+@jax.jit
+def _quantiles(state: State, levels: Array) -> PyTree:
+    return summaries.quantiles(state.particles, state._swarm.weights.scaled, levels)

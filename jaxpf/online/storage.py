@@ -1,0 +1,160 @@
+"""An online filter's checkpoint."""
+
+import dataclasses
+import json
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+
+from jaxpf.base.archive import Archive, FilePath, from_arrays, read_archive, to_arrays, write_archive
+from jaxpf.base.checks import layout
+from jaxpf.base.errors import CheckpointError, ModelError
+from jaxpf.base.records import PyTree
+from jaxpf.engine import step as engine
+from jaxpf.series.calendar import Calendar
+from jaxpf.series.covariates import Covariates
+from jaxpf.series.labels import Labels
+
+_KIND = "OnlineFilter"
+_FUNCTION = {"function": True}
+
+
+class Call(NamedTuple):
+    """What the filter was made with."""
+
+    key: Array
+    params: PyTree
+    num_particles: int
+    options: dict[str, Any]
+
+
+class Progress(NamedTuple):
+    """Everything that an update changes."""
+
+    time: Any
+    """None while ``t0`` is open."""
+    taken: int = 0
+    gaps: tuple[float, ...] = ()
+    """The latest positive times between observations."""
+    covariates: Covariates | None = None
+    like: PyTree = None
+    """The shapes of an observation."""
+    swarm: Any = None
+    labels: Labels | None = None
+
+
+def save(path: FilePath, call: Call, now: Progress, notes: dict[str, Any]) -> None:
+    """Write the file."""
+    arrays = {
+        "key": np.asarray(jax.random.key_data(call.key)),
+        **to_arrays("swarm", jax.tree.map(_on_host, now.swarm)),
+    }
+    example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), now.like)
+    table, labels = now.covariates, now.labels or Labels()
+    metadata = {
+        "key": str(jax.random.key_impl(call.key)),
+        "params": _outline(call.params, "params", arrays),
+        "num_particles": call.num_particles,
+        "options": {name: _plain_option(value) for name, value in call.options.items() if name != "mesh"},
+        "time": now.time,
+        "num_observations": now.taken,
+        "gaps": now.gaps,
+        "observation": _outline(example, "observation", arrays) if _is_plain(example) else None,
+        "covariates": table and _outline((table.times, table.values), "covariates", arrays),
+        "interpolation": table and table.interpolation,
+        "calendar": labels.calendar and dataclasses.asdict(labels.calendar),
+        "time_name": labels.time_name,
+        "columns": labels.columns,
+        "notes": json.loads(json.dumps(notes)),
+    }
+    write_archive(path, Archive(_KIND, metadata, arrays))
+
+
+class Saved:
+    """A file that has been read and found whole."""
+
+    def __init__(self, path: FilePath) -> None:
+        self._path = path
+        _, self._metadata, self._arrays = read_archive(path, _KIND)
+        self.notes: dict[str, Any] = self._metadata["notes"]
+
+    def call(self, params: PyTree, given: dict[str, Any]) -> Call:
+        """How to make the filter again, given what the file cannot hold."""
+        options = self._metadata["options"] | given
+        for name in (name for name, value in options.items() if value == _FUNCTION):
+            raise CheckpointError(f"{self._path} was saved with a `{name}` of your own: pass it to `load`.")
+        key = jax.random.wrap_key_data(jnp.asarray(self._arrays["key"]), impl=self._metadata["key"])
+        params = self._tree("params") if params is None else params
+        return Call(key, params, self._metadata["num_particles"], options)
+
+    def progress(self, swarm_shapes: Callable[[Progress], engine.SwarmState]) -> Progress:
+        """Where the filter had got to."""
+        saved, table = self._metadata, self._tree("covariates")
+        covariates = table and Covariates(table[0], table[1], saved["interpolation"])
+        like = layout(self._tree("observation"))
+        calendar, columns = saved["calendar"] and Calendar(**saved["calendar"]), saved["columns"]
+        labels = Labels(calendar, None, saved["time_name"], columns and tuple(columns))
+        now = Progress(
+            saved["time"], saved["num_observations"], tuple(saved["gaps"]), covariates, like, None, labels
+        )
+        if not now.taken:
+            return now
+        try:
+            shapes = swarm_shapes(now)
+        except ModelError as error:
+            raise CheckpointError(f"{self._path} was saved for another model. {error}") from error
+        swarm = from_arrays("swarm", shapes, self._arrays, self._path)
+        return now._replace(swarm=swarm if jax.process_count() > 1 else jax.device_put(swarm))
+
+    def _tree(self, name: str) -> PyTree:
+        def build(node: Any) -> PyTree:
+            match node:
+                case {"array": entry}:
+                    return self._arrays[entry]
+                case {"dict": items}:
+                    return {key: build(item) for key, item in items}
+                case {"list": items}:
+                    return [build(item) for item in items]
+                case {"tuple": items}:
+                    return tuple(build(item) for item in items)
+                case {"class": kind}:
+                    raise CheckpointError(
+                        f"{self._path} holds parameters in a {kind}: pass `params` to `load`."
+                    )
+            return None
+
+        return build(self._metadata[name])
+
+
+def _on_host(leaf: Array) -> Any:
+    return leaf if leaf.is_fully_addressable else multihost_utils.process_allgather(leaf, tiled=True)
+
+
+def _is_plain(tree: PyTree) -> bool:
+    """Whether `_outline` can describe it. Other observations show their shapes again at the next update."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: type(node) not in (dict, list, tuple))
+    return all(isinstance(node, np.ndarray) for node in nodes)
+
+
+def _plain_option(value: Any) -> Any:
+    if isinstance(value, np.generic | jax.Array):
+        return value.item()
+    return value if isinstance(value, str | int | float | None) else _FUNCTION
+
+
+def _outline(tree: PyTree, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """A pytree's containers as JSON. Its leaves are added to ``arrays``."""
+    if tree is None:
+        return None
+    if isinstance(tree, dict) and all(isinstance(key, str | int) for key in tree):
+        return {"dict": [[key, _outline(item, f"{name}[{key!r}]", arrays)] for key, item in tree.items()]}
+    if type(tree) in (list, tuple):
+        items = [_outline(item, f"{name}[{number}]", arrays) for number, item in enumerate(tree)]
+        return {type(tree).__name__: items}
+    arrays |= to_arrays(name, tree)
+    return {"array": name} if jax.tree_util.all_leaves([tree]) else {"class": type(tree).__name__}

@@ -1,0 +1,1 @@
+"""Data and time: observations, covariates, calendars and time grids."""

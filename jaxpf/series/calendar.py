@@ -1,0 +1,156 @@
+"""Dates as numbers in a unit of time, and back."""
+
+import dataclasses
+import datetime
+from typing import Any
+
+import numpy as np
+
+from jaxpf.base.names import suggestion
+
+_DAY = 86_400
+SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": _DAY, "week": 7 * _DAY}
+SECONDS |= {"month": 2_629_800, "quarter": 3 * 2_629_800, "year": 12 * 2_629_800}
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_DATE = "datetime64[us]"
+_ONE_DAY, _ONE_SECOND = np.timedelta64(1, "D"), np.timedelta64(1, "s")
+
+
+def are_dates(values: Any) -> bool:
+    """Whether these are dates, or text that may be, and not numbers."""
+    if isinstance(values, int | float) or values is None:
+        return False
+    array = np.asarray(values)
+    first = array.flat[0] if array.size else None
+    return array.dtype.kind in "MU" or isinstance(first, datetime.date | str) or hasattr(first, "start_time")
+
+
+def as_dates(values: Any) -> np.ndarray:
+    """NumPy dates, from those of any library or from ISO 8601 text."""
+    if getattr(getattr(values, "dtype", None), "kind", "O") != "M" or not isinstance(
+        values, np.ndarray | np.generic
+    ):
+        values = _from_objects(values)
+    dates = np.asarray(values, _DATE)
+    if np.isnat(dates).any():
+        raise ValueError(f"Date {np.isnat(dates).argmax()} is missing.")
+    return dates
+
+
+def _from_objects(values: Any) -> np.ndarray:
+    # Imported here because it is slow to load.
+    import pandas as pd
+
+    index = pd.Index(values if np.ndim(values) else [values])
+    try:
+        dates = (
+            index.to_timestamp()
+            if isinstance(index, pd.PeriodIndex)
+            else pd.to_datetime(index, format="ISO8601")
+        )
+    except ValueError as error:
+        raise TypeError(
+            f"Times must be numbers, dates, or text such as 2020-01-31, not {index[0]!r}."
+        ) from error
+    if dates.tz is not None:
+        # Daily data stay a day apart when the clocks change; finer data go by elapsed time.
+        wall = dates.tz_localize(None)
+        dates = wall if (wall - wall.normalize()).nunique() == 1 else dates.tz_convert(None)
+    return dates.to_numpy().reshape(np.shape(values))
+
+
+@dataclasses.dataclass(frozen=True)
+class Calendar:
+    """Time counts units from ``epoch``; in years, it is the decimal year.
+
+    Attributes:
+        epoch: In ISO 8601.
+        anchor: ``"day"`` or ``"end"`` if months are whole units from one day of the month, or from its
+            end; None if they have the average length.
+    """
+
+    unit: str
+    epoch: str
+    anchor: str | None
+
+    def times_of(self, dates: Any) -> np.ndarray:
+        """The times of dates."""
+        return self._position(as_dates(dates)) - self._offset
+
+    def dates_of(self, times: Any) -> np.ndarray:
+        """The dates of times, to the millisecond."""
+        position = np.asarray(times, float) + self._offset
+        if self.anchor is None:
+            return np.datetime64(self.epoch, "us") + _span(position * SECONDS[self.unit])
+        months = position * _MONTHS[self.unit]
+        whole = np.floor(months + 1e-6)
+        first = whole.astype(np.int64).astype("datetime64[M]")
+        dates = first + _span(np.round((months - whole) * 31 * _DAY))
+        return np.minimum(dates, (first + 1).astype(_DATE)) - (self.anchor == "end") * _ONE_DAY
+
+    @property
+    def _offset(self) -> float:
+        epoch = np.datetime64(self.epoch, "us")
+        if self.unit != "year":
+            return float(self._position(epoch))
+        if self.anchor is not None:
+            return -1970.0
+        year = epoch.astype("datetime64[Y]")
+        return -(1970.0 + year.astype(int) + (epoch - year) / _ONE_SECOND / SECONDS["year"])
+
+    def _position(self, dates: Any) -> Any:
+        if self.anchor is None:
+            return (dates - np.datetime64(self.epoch, "us")) / _ONE_SECOND / SECONDS[self.unit]
+        months, within = _split_months(dates + (self.anchor == "end") * _ONE_DAY)
+        return (months + within / _ONE_DAY / 31) / _MONTHS[self.unit]
+
+
+def make_calendar(dates: np.ndarray, unit: str | None, epoch: Any = None) -> Calendar:
+    """The calendar for sorted dates. Without a unit, it takes the one that their spacing suggests."""
+    anchor = _anchor(dates)
+    unit = _spacing(dates, anchor) if unit is None else as_unit(unit)
+    start = dates[0] if epoch is None else as_dates(epoch)[()]
+    return Calendar(unit, str(start), anchor if unit in _MONTHS else None)
+
+
+def as_unit(unit: str) -> str:
+    """A unit's name, from the singular or the plural."""
+    if (name := str(unit).lower().removesuffix("s")) not in SECONDS:
+        raise ValueError(f"There is no time unit {unit!r}. {suggestion(unit, SECONDS)}")
+    return name
+
+
+def spell(value: Any) -> str:
+    """A date or a time, as briefly as it can be written."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    return f"{value:.12g}"
+
+
+def _anchor(dates: np.ndarray) -> str | None:
+    for name, shift in (("end", 1), ("day", 0)):
+        within = _split_months(dates + shift * _ONE_DAY)[1]
+        if (within == within[0]).all() and (name == "day" or within[0] < _ONE_DAY):
+            return name
+    return None
+
+
+def _spacing(dates: np.ndarray, anchor: str | None) -> str:
+    gaps = np.diff(dates) / _ONE_SECOND
+    if not gaps.any():
+        return "day"
+    if anchor is not None:
+        months = np.gcd.reduce(np.diff(dates.astype("datetime64[M]").astype(np.int64)))
+        return next(unit for unit, size in reversed(_MONTHS.items()) if months % size == 0)
+    return next(
+        (unit for unit in ("week", "day", "hour", "minute") if not (gaps % SECONDS[unit]).any()), "second"
+    )
+
+
+def _split_months(dates: Any) -> tuple[Any, Any]:
+    months = dates.astype("datetime64[M]")
+    return months.astype(np.int64), dates - months
+
+
+def _span(seconds: Any) -> np.ndarray:
+    return np.round(seconds * 1e3).astype(np.int64).astype("timedelta64[ms]")

@@ -1,0 +1,119 @@
+"""Known inputs that vary with time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpf.base.records import is_traced
+from jaxpf.series.times import as_times, rounding_error
+
+
+class Covariates:
+    """A table of covariates, read at the start of each step as ``ctx.covariates[name]``.
+
+    Args:
+        times: Strictly increasing times. They must cover a series from its ``t0`` to its end.
+        values: ``{name: array}``, time being the first axis.
+        interpolation: ``"linear"``, or ``"constant"`` to hold each value until the next time.
+            The last constant value is held for one more gap of the table.
+
+    >>> Covariates([0, 10], {"pop": [100, 200]}).at([2.5])
+    {'pop': array([125.])}
+    """
+
+    def __init__(self, times: Any, values: Mapping[str, Any], interpolation: str = "linear") -> None:
+        if interpolation not in ("linear", "constant"):
+            raise ValueError(f"`interpolation` must be 'linear' or 'constant', not {interpolation!r}.")
+        self._times = as_times(times, "The covariates' times")
+        if (np.diff(self._times) == 0).any():
+            repeated = self._times[np.argmin(np.diff(self._times))]
+            raise ValueError(f"The covariates' times must differ, but {repeated:.15g} is repeated.")
+        if not hasattr(values, "items"):
+            raise TypeError(f"Covariates are given as {{name: values}}, not as {type(values).__name__}.")
+        self._values = {name: self._column(name, column) for name, column in values.items()}
+        self._interpolation = interpolation
+
+    @property
+    def times(self) -> np.ndarray:
+        """The table's times."""
+        return self._times
+
+    @property
+    def values(self) -> dict[str, np.ndarray]:
+        """The table's columns."""
+        return dict(self._values)
+
+    @property
+    def interpolation(self) -> str:
+        """How values between the times are found."""
+        return self._interpolation
+
+    def __repr__(self) -> str:
+        return f"Covariates({list(self._values)}, from {self._times[0]:.10g} to {self._times[-1]:.10g})"
+
+    def at(self, times: Any) -> dict[str, np.ndarray]:
+        """Every covariate at a vector of times."""
+        times = np.asarray(times, np.float64)
+        if times.size:
+            require_coverage(self, times.min(), times.max(), "this step", "Give their later values.")
+        # A step that starts on a change of value must see the new one, rounding or not.
+        nudged = times + rounding_error(self._times)
+        left = np.maximum(np.searchsorted(self._times, nudged, side="right") - 1, 0)
+        if self._interpolation == "constant":
+            return {name: column[left] for name, column in self._values.items()}
+        right = np.minimum(left + 1, self._times.size - 1)
+        gap = self._times[right] - self._times[left]
+        share = np.clip((times - self._times[left]) / np.where(gap > 0, gap, np.inf), 0, 1)
+        return {
+            name: column[left] + (share * (column[right] - column[left]).T).T
+            for name, column in self._values.items()
+        }
+
+    def _column(self, name: str, values: Any) -> np.ndarray:
+        if is_traced(values):
+            raise TypeError(f"The covariate {name!r} must be known before the run: build it outside jit.")
+        column = np.array(values)
+        if column.dtype.kind not in "biuf":
+            raise TypeError(f"The covariate {name!r} must be numbers, not {column.dtype}.")
+        if column.shape[:1] != self._times.shape:
+            raise ValueError(
+                f"The covariate {name!r} has shape {column.shape}, but there are {self._times.size} times."
+            )
+        column = column.astype(np.float64)
+        if not np.isfinite(column).all():
+            time = self._times[np.argwhere(~np.isfinite(column))[0, 0]]
+            raise ValueError(f"The covariate {name!r} is missing or infinite at time {time:.15g}.")
+        column.flags.writeable = False
+        return column
+
+
+def extended(table: Covariates, later: Covariates, since: float) -> Covariates:
+    """A table as far as it matters from ``since``, with ``later`` taking over at its first time."""
+    shapes = [{name: column.shape[1:] for name, column in each.values.items()} for each in (table, later)]
+    if shapes[0] != shapes[1] or later.interpolation != table.interpolation:
+        raise ValueError(
+            f"New covariates must be like the earlier ones, {shapes[0]} with {table.interpolation} "
+            f"interpolation, but are {shapes[1]} with {later.interpolation}."
+        )
+    kept = table.times[table.times < later.times[0]]
+    # A row just before the change, so that lines up to there do not bend towards the new values.
+    brink = later.times[0] - 100 * max(rounding_error(table.times), rounding_error(later.times))
+    if table.interpolation == "linear" and kept.size and kept[-1] < brink < table.times[-1]:
+        kept = np.append(kept, brink)
+    kept = kept[max(np.searchsorted(kept, since, "right") - 2, 0) :]
+    columns = {name: np.concatenate([column, later.values[name]]) for name, column in table.at(kept).items()}
+    return Covariates(np.concatenate([kept, later.times]), columns, table.interpolation)
+
+
+def require_coverage(table: Covariates, start: float, end: float, user: str, remedy: str) -> None:
+    """Refuse a span that the table does not cover."""
+    first, last = table.times[0], table.times[-1]
+    if table.interpolation == "constant" and table.times.size > 1:
+        last += last - table.times[-2]
+    slack = rounding_error(table.times)
+    if start < first - slack or end > last + slack:
+        raise ValueError(
+            f"The covariates cover the times from {first:.15g} to {last:.15g}, but {user} needs "
+            f"them from {start:.15g} to {end:.15g}. {remedy}"
+        )

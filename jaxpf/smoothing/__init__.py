@@ -1,0 +1,1 @@
+"""The hidden states given the whole series."""

@@ -1,0 +1,49 @@
+"""Fixed-lag smoothing: each particle carries its last few states, and nothing older is kept."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.base.records import PyTree
+from jaxpf.engine.resampling.schemes import take_particles
+from jaxpf.engine.selection import states_of
+from jaxpf.engine.step import Info, SwarmState
+from jaxpf.engine.summaries import moments
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedLag:
+    """An observer whose memory is a ring of lag + 1 states a particle, and which ancestor each was."""
+
+    lag: int
+
+    def start(self, state: SwarmState) -> PyTree:
+        """The ring, its slots being the second axis."""
+        return jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], self.lag + 1, axis=1), self._entry(state))
+
+    def observe(
+        self, ring: PyTree, before: SwarmState, after: SwarmState, info: Info
+    ) -> tuple[PyTree, PyTree]:
+        """Add a step, and summarise the one ``lag`` steps back."""
+        selection = info.selection
+        ring = lax.cond(selection.resampled, lambda: take_particles(ring, selection.ancestors), lambda: ring)
+        slot = before.steps_taken % (self.lag + 1)
+        ring = jax.tree.map(lambda slots, new: slots.at[:, slot].set(new), ring, self._entry(after))
+        return ring, self._summarise(ring, after, before.steps_taken - self.lag)
+
+    def finish(self, last: SwarmState, ring: PyTree, saved: PyTree) -> tuple[PyTree, PyTree, Array]:
+        """The means, variances and numbers of distinct ancestors, for every step."""
+        steps = last.steps_taken - self.lag + jnp.arange(self.lag, dtype=jnp.int32)
+        recent = lax.map(lambda step: self._summarise(ring, last, step), steps)
+        return jax.tree.map(lambda early, late: jnp.concatenate([early[self.lag :], late]), saved, recent)
+
+    def _entry(self, state: SwarmState) -> tuple[PyTree, Array]:
+        return states_of(state.particles), jnp.arange(len(state.weights.log), dtype=jnp.int32)
+
+    def _summarise(self, ring: PyTree, state: SwarmState, step: Array) -> tuple[PyTree, PyTree, Array]:
+        states, origins = jax.tree.map(lambda slots: slots[:, step % (self.lag + 1)], ring)
+        # Ancestors are sorted, so copies are neighbours.
+        distinct = 1 + jnp.sum(origins[1:] != origins[:-1], dtype=jnp.int32)
+        return *moments(states, state.weights.scaled), distinct

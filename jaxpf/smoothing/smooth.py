@@ -1,0 +1,206 @@
+"""Smoothing: the hidden states given the whole series."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpf.base.checks import require_count
+from jaxpf.base.columns import assemble
+from jaxpf.base.errors import DepletionWarning, ModelError
+from jaxpf.base.records import PyTree, describe, is_traced, record, static
+from jaxpf.engine.feynman_kac import FeynmanKac
+from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
+from jaxpf.engine.run import follow
+from jaxpf.engine.step import Status, SwarmState
+from jaxpf.engine.summaries import moments
+from jaxpf.filters.failures import report_failure
+from jaxpf.filters.memory import require_memory
+from jaxpf.filters.problem import Problem, check_problem, make_problem
+from jaxpf.series import frames
+from jaxpf.series.series import Clock, as_series, clock_of
+from jaxpf.smoothing.ffbs import count_distinct, generation, metropolis, require_true_parents, trace_back
+from jaxpf.smoothing.fixed_lag import FixedLag
+from jaxpf.statespace.dynamics import has_sub_steps
+from jaxpf.statespace.model import Model
+
+_METHODS = ("auto", "backward", "ancestral", "fixed_lag")
+_DEPLETED = 10
+
+
+@record
+class Smoothed:
+    """The hidden states given the whole series.
+
+    Attributes:
+        paths: Equally weighted draws, with axes (path, time). Fixed-lag smoothing has none.
+        mean: The state's mean at each observation.
+        variance: The variance of each of its entries.
+        distinct_ancestors: How many different particles each of those rests on.
+        log_likelihood: The filter's estimate.
+        status: A `Status`, as an integer array. Unless it is OK, the moments are NaN.
+        failed_step: The first step with that status, from 0; -1 if all went well.
+        method: The method that was used.
+    """
+
+    paths: PyTree
+    mean: PyTree
+    variance: PyTree
+    distinct_ancestors: Array
+    log_likelihood: Array
+    status: Array
+    failed_step: Array
+    method: str = static()
+    _clock: Clock | None = static(default=None)
+
+    def to_dataframe(self) -> Any:
+        """A pandas table of the state's moments by time."""
+        states = frames.summary_columns(self.mean, self.variance, None, None, "state")
+        return frames.by_time(self._clock, states | {"distinct_ancestors": self.distinct_ancestors})
+
+    def __repr__(self) -> str:
+        return f"Smoothed(method={self.method!r}, mean={describe(self.mean)}, paths={describe(self.paths)})"
+
+
+def smooth(
+    key: Array,
+    model: Model | FeynmanKac,
+    params: PyTree,
+    data: Any,
+    num_particles: int,
+    *,
+    method: str = "auto",
+    num_paths: int | None = None,
+    lag: int | None = None,
+    num_moves: int = 1,
+    **options: Any,
+) -> Smoothed:
+    """Estimate each hidden state from the observations after it as well as before.
+
+    Options not listed here are those of `log_likelihood`.
+
+    Args:
+        method: ``"backward"`` samples paths backwards, and needs ``log_transition``.
+            ``"ancestral"`` follows the particles' parents, of which few reach far back.
+            ``"fixed_lag"`` looks ``lag`` observations ahead, and alone does not store every swarm.
+            ``"auto"`` is fixed-lag if ``lag`` is given, or else the first that the model allows.
+        num_paths: How many paths to return; ``num_particles`` by default. The moments use at
+            least that default.
+        lag: For fixed-lag smoothing.
+        num_moves: Metropolis steps for each state of a path. More help with narrow transitions.
+
+    >>> import jax, jaxpf as pf
+    >>> key, model = jax.random.key(0), pf.models.ar1()
+    >>> smoothed = pf.smooth(key, model, {"phi": 1.0}, [0.0, 5.0], 100_000, num_paths=3)
+    >>> smoothed.paths.shape, round(float(smoothed.mean[0]))
+    ((3, 2), 1)
+    """
+    key, problem = as_key(key), make_problem(model, data, num_particles, **options)
+    params, method = problem.complete(params), _choose_method(problem, method, lag)
+    count = problem.settings.num_particles
+    if method == "fixed_lag":
+        if num_paths is not None:
+            raise ValueError("Fixed-lag smoothing gives moments and no paths: leave out `num_paths`.")
+        result, bad_density = _fixed_lag(key, problem, params, lag=require_count(lag, "lag", least=0)), False
+    else:
+        num_paths = count if num_paths is None else require_count(num_paths, "num_paths")
+        steps = require_count(num_moves, "num_moves") if method == "backward" else 0
+        result, bad_density = _paths(key, problem, params, num_paths=num_paths, num_moves=steps)
+    if not is_traced(result):
+        _report(key, problem, params, result, bool(bad_density))
+    return dataclasses.replace(result, _clock=clock_of(as_series(data)))
+
+
+def backward_obstacle(problem: Problem) -> str | None:
+    """Why the density of a transition between two observations is not to be had, if it is not."""
+    if not isinstance(problem.model, Model) or problem.model.log_transition is None:
+        return "needs the model's `log_transition`, which it lacks"
+    assert problem.timeline is not None
+    if has_sub_steps(problem.model, problem.timeline):
+        return "needs the density of a whole interval, and `log_transition` is that of one sub-step"
+    return None
+
+
+def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
+    if method not in _METHODS:
+        raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
+    require_true_parents(problem.method.chosen, "pf.smooth")
+    obstacle = backward_obstacle(problem)
+    if method == "auto":
+        method = "fixed_lag" if lag is not None else "ancestral" if obstacle else "backward"
+    if (method == "fixed_lag") != (lag is not None):
+        raise ValueError("method='fixed_lag' needs a `lag`, and the other methods take none.")
+    if method == "backward" and obstacle:
+        raise ModelError(f"Backward sampling {obstacle}. method='ancestral' and 'fixed_lag' need no density.")
+    return method
+
+
+@functools.partial(jax.jit, static_argnames="lag")
+def _fixed_lag(key: Array, problem: Problem, params: PyTree, *, lag: int) -> Smoothed:
+    observer = FixedLag(min(lag, problem.length - 1))
+    last, ring, saved = follow(
+        root_seed(key), *problem.feynman_kac(params), params, problem.settings, observer
+    )
+    return _result(last, None, *observer.finish(last, ring, saved), "fixed_lag")
+
+
+@functools.partial(jax.jit, static_argnames=("num_paths", "num_moves"))
+def _paths(
+    key: Array, problem: Any, params: PyTree, *, num_paths: int, num_moves: int
+) -> tuple[Smoothed, Array]:
+    root, size = root_seed(key), problem.settings.num_particles
+    check_problem(problem, params)
+    require_memory(problem, params, 2 * problem.length, "use method='fixed_lag'")
+    last, generations = problem.run(root, params, generation)
+    reparent = metropolis(problem.model, params, problem.timeline, num_moves) if num_moves else None
+    count = max(num_paths, size)
+    traced = trace_back(seed_for(root, Purpose.SMOOTH), generations, last, count, reparent)
+    # The step from t0 leads to no state of a path.
+    invalid = traced.invalid.at[0].set(False) & (last.status == Status.OK)
+    last = last._replace(
+        status=jnp.where(invalid.any(), jnp.int32(Status.INVALID), last.status),
+        failed_step=jnp.where(invalid.any(), invalid.argmax().astype(jnp.int32), last.failed_step),
+    )
+    paths = assemble(jax.tree.map(lambda leaf: jnp.swapaxes(leaf[:, :num_paths], 0, 1), traced.states))
+    mean, variance = lax.map(lambda states: moments(states, jnp.ones(count)), traced.states)
+    method = "backward" if num_moves else "ancestral"
+    return _result(last, paths, mean, variance, count_distinct(traced.positions, size), method), invalid.any()
+
+
+def _result(
+    last: SwarmState, paths: PyTree, mean: PyTree, variance: PyTree, distinct: Array, method: str
+) -> Smoothed:
+    mean, variance = jax.tree.map(
+        lambda leaf: jnp.where(last.status == Status.OK, leaf, jnp.nan), (mean, variance)
+    )
+    value = last.log_likelihood.value
+    return Smoothed(paths, mean, variance, distinct, value, last.status, last.failed_step, method)
+
+
+def _report(key: Array, problem: Problem, params: PyTree, result: Smoothed, bad_density: bool) -> None:
+    if bad_density:
+        raise ModelError(
+            f"At step {result.failed_step}, `log_transition` returned NaN or +inf, or -inf for a step that "
+            "`transition` had made. A singular Gaussian has no density; method='ancestral' and 'fixed_lag' "
+            f"need none.\n  parameters: {describe(params, 20)}"
+        )
+    if result.status:
+        report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step), depth=2)
+        return
+    depleted = np.asarray(result.distinct_ancestors) < min(
+        _DEPLETED, problem.settings.num_particles / _DEPLETED
+    )
+    if depleted.any():
+        remedy = {"backward": "more `num_moves`", "ancestral": "method='backward' or 'fixed_lag'"}
+        warnings.warn(
+            f"At {depleted.sum()} of {len(depleted)} steps the smoother rests on fewer than {_DEPLETED} "
+            "particles, so its variances are too small. Use more particles, or "
+            f"{remedy.get(result.method, 'a shorter lag')}.",
+            DepletionWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,116 @@
+"""Models that are linear and Gaussian once part of the state is known."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxpf.base.records import PyTree
+from jaxpf.statespace.families.linear import Coefficient, LinearSystem, copied, system_behind
+from jaxpf.statespace.model import Context, Model
+
+NONLINEAR, LINEAR = "nonlinear", "linear"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ConditionalSystem:
+    """A Markov chain, and the linear system that its value selects. Its methods are the model's."""
+
+    chain: Model
+    coefficients: Mapping[str, Coefficient]
+
+    def given(self, u: PyTree) -> LinearSystem:
+        """The linear system at one value of the nonlinear state."""
+        return LinearSystem(
+            {name: functools.partial(c, u) if callable(c) else c for name, c in self.coefficients.items()}
+        )
+
+    def initial(self, key: Array, params: PyTree, ctx: Context) -> PyTree:
+        """See `Model`."""
+        first, second = jax.random.split(key)
+        u = self.chain.initial(first, params, ctx)
+        return {NONLINEAR: u, LINEAR: self.given(u).initial(second, params, ctx)}
+
+    def transition(self, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
+        """See `Model`."""
+        first, second = jax.random.split(key)
+        u = self.chain.transition(first, x[NONLINEAR], params, ctx)
+        return {NONLINEAR: u, LINEAR: self.given(u).transition(second, x[LINEAR], params, ctx)}
+
+    def log_transition(self, x_next: PyTree, x: PyTree, params: PyTree, ctx: Context) -> Array:
+        """See `Model`."""
+        assert self.chain.log_transition is not None
+        linear = self.given(x_next[NONLINEAR]).log_transition(x_next[LINEAR], x[LINEAR], params, ctx)
+        return linear + self.chain.log_transition(x_next[NONLINEAR], x[NONLINEAR], params, ctx)
+
+    def log_observation(self, y: Array, x: PyTree, params: PyTree, ctx: Context) -> Array:
+        """See `Model`."""
+        return self.given(x[NONLINEAR]).log_observation(y, x[LINEAR], params, ctx)
+
+    def sample_observation(self, key: Array, x: PyTree, params: PyTree, ctx: Context) -> Array:
+        """See `Model`."""
+        return self.given(x[NONLINEAR]).sample_observation(key, x[LINEAR], params, ctx)
+
+
+def conditionally_linear(
+    *,
+    initial: Callable[[Array, PyTree, Context], PyTree],
+    transition: Callable[[Array, PyTree, PyTree, Context], PyTree],
+    initial_mean: Coefficient,
+    initial_covariance: Coefficient,
+    transition_matrix: Coefficient,
+    transition_covariance: Coefficient,
+    observation_matrix: Coefficient,
+    observation_covariance: Coefficient,
+    transition_offset: Coefficient = 0.0,
+    observation_offset: Coefficient = 0.0,
+    log_transition: Callable[[PyTree, PyTree, PyTree, Context], Array] | None = None,
+    **settings: Any,
+) -> Model:
+    """A `linear_gaussian` model whose coefficients depend on a Markov chain u.
+
+    ``initial``, ``transition`` and ``log_transition`` are those of u, which is any pytree. Each
+    coefficient is an array, or a function ``(u, params, ctx)`` of u at the end of the step. The
+    state is ``{"nonlinear": u, "linear": x}``. With ``rao_blackwellised=True``, a filter samples
+    u alone and integrates x out. ``settings`` are other fields of `Model`.
+
+    >>> import jax, jax.numpy as jnp, jaxpf as pf
+    >>> jumpy = pf.models.conditionally_linear(
+    ...     initial=lambda key, params, ctx: jnp.array(False),
+    ...     transition=lambda key, jump, params, ctx: jax.random.bernoulli(key, 0.05),
+    ...     initial_mean=0.0, initial_covariance=1.0, transition_matrix=1.0,
+    ...     transition_covariance=lambda jump, params, ctx: jnp.where(jump, 25.0, 0.01),
+    ...     observation_matrix=1.0, observation_covariance=0.1,
+    ... )
+    >>> result = pf.particle_filter(jax.random.key(0), jumpy, {}, [0.0, 6.0], 500, rao_blackwellised=True)
+    >>> round(float(result.mean["nonlinear"][1]), 2)
+    1.0
+    """
+    coefficients = {
+        "initial_mean": initial_mean,
+        "initial_covariance": initial_covariance,
+        "observation_matrix": observation_matrix,
+        "observation_covariance": observation_covariance,
+        "observation_offset": observation_offset,
+        "transition_matrix": transition_matrix,
+        "transition_covariance": transition_covariance,
+        "transition_offset": transition_offset,
+    }
+    chain = Model(initial, transition, lambda y, u, params, ctx: 0.0, log_transition=log_transition)
+    system = ConditionalSystem(chain, copied(coefficients))
+    return Model(
+        initial=system.initial,
+        transition=system.transition,
+        log_observation=system.log_observation,
+        sample_observation=system.sample_observation,
+        log_transition=log_transition and system.log_transition,
+        **settings,
+    )
+
+
+def conditional_system_of(model: Model) -> ConditionalSystem | None:
+    """The system behind a model, unless any of its three main functions is something else."""
+    return system_behind(model, ConditionalSystem)

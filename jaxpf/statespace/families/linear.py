@@ -1,0 +1,192 @@
+"""Linear Gaussian models: one description that gives both a `Model` and its exact filter."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree
+from jaxpf.statespace import gaussian
+from jaxpf.statespace.constraints import Constraint
+from jaxpf.statespace.model import FUNCTIONS, Context, Model
+
+# An array, or a function of (params, ctx) that returns one.
+Coefficient: TypeAlias = Any
+
+
+class LinearMap(NamedTuple):
+    """``matrix @ x + offset`` plus Gaussian noise, on flat vectors."""
+
+    matrix: Array
+    offset: Array
+    covariance: Array
+    shape: tuple[int, ...]
+    """The shape that the user gave the result: ``()`` or a vector's."""
+
+    def mean(self, x: Array) -> Array:
+        """The result's mean, in the user's shape."""
+        return (gaussian.matmul(self.matrix, x.reshape(-1)) + self.offset).reshape(self.shape)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinearSystem:
+    """The coefficients of a linear Gaussian model. Its methods are the model's functions."""
+
+    coefficients: Mapping[str, Coefficient]
+
+    def initial_moments(self, params: PyTree, ctx: Context) -> tuple[Array, Array]:
+        """The mean, in the user's shape, and the covariance at ``t0``."""
+        mean = self._read("initial_mean", params, ctx)
+        if mean.ndim > 1:
+            raise ModelError(f"`initial_mean` must be a scalar or a vector, not of shape {mean.shape}.")
+        return mean, self._square("initial_covariance", mean.size, params, ctx)
+
+    def transition_map(self, shape: tuple[int, ...], params: PyTree, ctx: Context) -> LinearMap:
+        """One step of a state of the given shape."""
+        size = int(np.prod(shape))
+        return self._map(
+            "transition", self._square("transition_matrix", size, params, ctx), shape, params, ctx
+        )
+
+    def observation_map(self, shape: tuple[int, ...], params: PyTree, ctx: Context) -> LinearMap:
+        """The observation of a state of the given shape."""
+        matrix, size = self._read("observation_matrix", params, ctx), int(np.prod(shape))
+        if matrix.ndim > 2 or jnp.atleast_2d(matrix).shape[1] != size:
+            raise ModelError(
+                f"`observation_matrix` has shape {matrix.shape}, but the state has {size} entries."
+            )
+        return self._map("observation", jnp.atleast_2d(matrix), matrix.shape[:-1], params, ctx)
+
+    def initial(self, key: Array, params: PyTree, ctx: Context) -> Array:
+        """See `Model`."""
+        return gaussian.draw(key, *self.initial_moments(params, ctx))
+
+    def log_initial(self, x: Array, params: PyTree, ctx: Context) -> Array:
+        """See `Model`."""
+        return gaussian.log_density(x, *self.initial_moments(params, ctx))
+
+    def transition(self, key: Array, x: Array, params: PyTree, ctx: Context) -> Array:
+        """See `Model`."""
+        step = self.transition_map(x.shape, params, ctx)
+        return gaussian.draw(key, step.mean(x), step.covariance)
+
+    def log_transition(self, x_next: Array, x: Array, params: PyTree, ctx: Context) -> Array:
+        """See `Model`."""
+        step = self.transition_map(x.shape, params, ctx)
+        return gaussian.log_density(x_next, step.mean(x), step.covariance)
+
+    def sample_observation(self, key: Array, x: Array, params: PyTree, ctx: Context) -> Array:
+        """See `Model`."""
+        view = self.observation_map(x.shape, params, ctx)
+        return gaussian.draw(key, view.mean(x), view.covariance)
+
+    def log_observation(self, y: Array, x: Array, params: PyTree, ctx: Context) -> Array:
+        """See `Model`. Missing entries are integrated out, correlated or not."""
+        view = self.observation_map(x.shape, params, ctx)
+        y = flat_observation(y, view)
+        return gaussian.log_density(y, view.mean(x), view.covariance, ~jnp.isnan(y))
+
+    def _read(self, name: str, params: PyTree, ctx: Context) -> Array:
+        return read_coefficient(self.coefficients[name], params, ctx)
+
+    def _square(self, name: str, size: int, params: PyTree, ctx: Context) -> Array:
+        value = self._read(name, params, ctx)
+        if value.ndim == 0:
+            return value * jnp.eye(size)
+        if value.shape != (size, size):
+            raise ModelError(f"`{name}` must be a scalar or of shape {(size, size)}, not {value.shape}.")
+        return value
+
+    def _map(
+        self, role: str, matrix: Array, shape: tuple[int, ...], params: PyTree, ctx: Context
+    ) -> LinearMap:
+        size, offset = len(matrix), self._read(f"{role}_offset", params, ctx)
+        if offset.shape not in ((), (size,)):
+            raise ModelError(f"`{role}_offset` must be a scalar or of shape {(size,)}, not {offset.shape}.")
+        covariance = self._square(f"{role}_covariance", size, params, ctx)
+        return LinearMap(matrix, jnp.broadcast_to(offset, (size,)), covariance, shape)
+
+
+def read_coefficient(value: Coefficient, params: PyTree, ctx: Context) -> Array:
+    """A coefficient's value at one step."""
+    return jnp.asarray(value(params, ctx) if callable(value) else value, float)
+
+
+def copied(coefficients: Mapping[str, Coefficient]) -> dict[str, Coefficient]:
+    """With arrays copied, since a compiled program would not see a later change to the caller's."""
+    return {
+        name: np.array(value) if isinstance(value, np.ndarray) else value
+        for name, value in coefficients.items()
+    }
+
+
+def flat_observation(y: Array, view: LinearMap) -> Array:
+    """An observation as a vector of the length that the model predicts."""
+    if not hasattr(y, "shape") or y.size != len(view.matrix):
+        raise ModelError(
+            f"`observation_matrix` predicts an array of {len(view.matrix)} components, but an observation is "
+            f"{y.shape if hasattr(y, 'shape') else type(y).__name__}."
+        )
+    return jnp.asarray(y, float).reshape(-1)
+
+
+def linear_gaussian(
+    *,
+    initial_mean: Coefficient,
+    initial_covariance: Coefficient,
+    transition_matrix: Coefficient,
+    transition_covariance: Coefficient,
+    observation_matrix: Coefficient,
+    observation_covariance: Coefficient,
+    transition_offset: Coefficient = 0.0,
+    observation_offset: Coefficient = 0.0,
+    constraints: Mapping[Any, Constraint] | None = None,
+    defaults: Mapping[str, float] | None = None,
+) -> Model:
+    """The model x' ~ N(F x + b, Q), y ~ N(H x + d, R), which `kalman_filter` solves exactly.
+
+    Each coefficient is an array, or a function ``(params, ctx) -> array``. The state is shaped
+    like ``initial_mean``. A scalar in place of a square matrix is that multiple of the identity.
+    The observation is a scalar unless ``observation_matrix`` has two axes. The covariances of
+    the state may be singular.
+
+    >>> import jaxpf as pf
+    >>> trend = pf.models.linear_gaussian(
+    ...     initial_mean=[0, 0], initial_covariance=10,
+    ...     transition_matrix=[[1, 1], [0, 1]], transition_covariance=lambda params, ctx: params["q"],
+    ...     observation_matrix=[1, 0], observation_covariance=1,
+    ... )
+    >>> pf.exact.kalman_filter(trend, {"q": 0.1}, [1.0, 2.1, 2.9]).mean.shape
+    (3, 2)
+    """
+    given = {
+        "initial_mean": initial_mean,
+        "initial_covariance": initial_covariance,
+        "transition_matrix": transition_matrix,
+        "transition_covariance": transition_covariance,
+        "transition_offset": transition_offset,
+        "observation_matrix": observation_matrix,
+        "observation_covariance": observation_covariance,
+        "observation_offset": observation_offset,
+    }
+    system = LinearSystem(copied(given))
+    functions: dict[str, Any] = {name: getattr(system, name) for name in FUNCTIONS}
+    return Model(**functions, constraints=constraints or {}, defaults=defaults or {})
+
+
+def linear_system_of(model: Model) -> LinearSystem | None:
+    """The coefficients behind a model, unless any of its three main functions is something else."""
+    return system_behind(model, LinearSystem)
+
+
+def system_behind(model: Model, kind: Any) -> Any:
+    """The object of that kind whose methods are the model's three main functions, or None."""
+    system: Any = getattr(model.transition, "__self__", None)
+    if isinstance(system, kind) and not model.accumulators:
+        unchanged = (model.initial, model.log_observation) == (system.initial, system.log_observation)
+        return system if unchanged else None
+    return None
