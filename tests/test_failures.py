@@ -81,7 +81,7 @@ def test_nan_in_an_unobserved_entry_of_the_state_is_noticed():
 
 def test_a_scalar_density_for_a_partly_missing_observation_gets_a_hint():
     model = AR1.replace(log_observation=lambda y, x, params, ctx: norm.logpdf(y, x).sum())
-    with pytest.raises(pf.ModelError, match="one term a stream"):
+    with pytest.raises(pf.ModelError, match="one term a component"):
         pf.log_likelihood(KEY, model, PHI, [[0.0, np.nan]], 10)
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -72,3 +73,23 @@ def row(table: PyTree, index: Array | int) -> PyTree:
 def tree_bytes(tree: PyTree) -> int:
     """The memory that a pytree's arrays take."""
     return sum(int(leaf.size * leaf.dtype.itemsize) for leaf in jax.tree.leaves(tree))
+
+
+def choose(chosen: Array, new: PyTree, old: PyTree) -> PyTree:
+    """``new`` where ``chosen``, and otherwise ``old``. The flags span the leaves' leading axes, if any."""
+
+    def pick(first: Array, second: Array) -> Array:
+        trailing = range(jnp.ndim(chosen), max(jnp.ndim(first), jnp.ndim(second)))
+        return jnp.where(jnp.expand_dims(chosen, trailing), first, second)
+
+    return jax.tree.map(pick, new, old)
+
+
+def rows(tree: PyTree, index: Any) -> PyTree:
+    """``leaf[index]`` for every leaf. ``rows(x, None)`` makes a batch of one."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def length_of(tree: PyTree) -> int:
+    """The length of the first axis, which the leaves share: a swarm's size, or a series' length."""
+    return int(jax.tree.leaves(tree)[0].shape[0])

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.base.checks import require_same_state, require_scalar
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, length_of
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.vectorise import map_particles
 
@@ -49,11 +49,6 @@ class SwarmModel(Protocol):
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
         """Propagate the swarm and evaluate the potential."""
-
-
-def swarm_size(particles: PyTree) -> int:
-    """The number of particles."""
-    return int(jax.tree.leaves(particles)[0].shape[0])
 
 
 @jax.tree_util.register_static
@@ -110,4 +105,4 @@ class OneByOne:
             require_scalar(log_potential, "log_potential")
             return x_next, jnp.asarray(log_potential, float)
 
-        return Move(*map_particles(move_one, seed, swarm_size(particles), particles))
+        return Move(*map_particles(move_one, seed, length_of(particles), particles))

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.base.records import PyTree
-from jaxpf.engine.feynman_kac import swarm_size
+from jaxpf.base.records import PyTree, length_of
 
 
 def invalid_integer(dtype: Any) -> int:
@@ -25,7 +24,7 @@ def mark_invalid(where: Array, values: Array) -> Array:
 
 def invalid_particles(values: PyTree) -> Array:
     """Which particles hold a NaN, ``+inf`` or the integer that stands for NaN."""
-    flags = [jnp.zeros(swarm_size(values), bool)]
+    flags = [jnp.zeros(length_of(values), bool)]
     for leaf in jax.tree.leaves(values):
         if jnp.issubdtype(leaf.dtype, jnp.floating):
             flags.append(~(leaf < jnp.inf).all(axis=range(1, leaf.ndim)))

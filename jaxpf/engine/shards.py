@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, length_of
 from jaxpf.engine.keys import Seed, child_seed
 
 WHOLE = PartitionSpec()
@@ -70,7 +70,7 @@ class Shards:
         """A function of a whole batch, each device taking a part. All of them get every result."""
         if self.mesh is None:
             return function(*members)
-        size = len(jax.tree.leaves(members)[0])
+        size = length_of(members)
         rows = np.minimum(np.arange(-(-size // self.count) * self.count), size - 1)
         padded = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], members)
         results = self.run(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpf.base.names import suggestion
-from jaxpf.base.records import PyTree, record, row, static
+from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import FeynmanKac, OneByOne, SwarmModel
 from jaxpf.engine.keys import Seed
@@ -46,7 +46,7 @@ class Problem:
     @property
     def length(self) -> int:
         """The number of observations."""
-        return len(jax.tree.leaves(self.values)[0])
+        return length_of(self.values)
 
     def with_proposal(self, twisting: Twisting) -> "Problem":
         """The same, for the twisted filter."""

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, describe, is_traced, record, row, static, structure
+from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, row, static, structure
 from jaxpf.engine import step as engine
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
@@ -86,7 +86,7 @@ class Backtest:
             for name, tree in own.items()
             if tree is not None
         }
-        axes = {"stream": list(found["rmse"]), "horizon": 1 + np.arange(len(jax.tree.leaves(self.rmse)[0]))}
+        axes = {"stream": list(found["rmse"]), "horizon": 1 + np.arange(length_of(self.rmse))}
         return frames.table(
             {name: np.concatenate(list(parts.values())) for name, parts in found.items()},
             frames.product_index(axes),

@@ -16,9 +16,8 @@ from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble, one_particle
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import updated
-from jaxpf.base.records import PyTree, describe, is_traced, row, tree_bytes
+from jaxpf.base.records import PyTree, describe, is_traced, length_of, row, tree_bytes
 from jaxpf.engine import summaries
-from jaxpf.engine.feynman_kac import swarm_size
 from jaxpf.engine.invalid import invalid_particles, mark_invalid
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.engine.selection import Carried
@@ -170,7 +169,7 @@ def _project(
         return Carried(branch.transition(model, key, x.state, updated(params, x.extra), ctx), x.extra)
 
     lifted, timeline = model.replace(transition=transition), dataclasses.replace(branch.timeline, resets={})
-    size, sample = swarm_size(start), model.sample_observation
+    size, sample = length_of(start), model.sample_observation
 
     def move_on(swarm: Carried, index: Array) -> tuple[Carried, PyTree]:
         swarm = Carried(reset_accumulators(branch.timeline, index, swarm.state), swarm.extra)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, suggestion, updated
-from jaxpf.base.records import PyTree, describe, is_traced
+from jaxpf.base.records import PyTree, describe, is_traced, length_of
 from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for, stock_keys
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
@@ -105,7 +105,7 @@ def filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree,
 
 @functools.partial(jax.jit, static_argnames="count")
 def _filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree, *, count: int) -> PyTree:
-    size = len(jax.tree.leaves(draws)[0]) if draws else 1
+    size = length_of(draws) if draws else 1
 
     def one(member: tuple[Array, PyTree]) -> PyTree:
         own = child_seed(seed, member[0])

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxpf.base.capacity import device_bytes
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, length_of
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.shards import as_shards
 from jaxpf.filters.memory import bytes_needed
@@ -55,7 +55,7 @@ def map_members(
 
 
 def _in_batches(function: Callable[..., PyTree], most: int, *members: PyTree) -> PyTree:
-    count = len(jax.tree.leaves(members)[0])
+    count = length_of(members)
     size = equal_batch_size(count, most)
     if size == 1:
         return lax.map(lambda member: function(*member), members)
@@ -70,14 +70,3 @@ def _in_batches(function: Callable[..., PyTree], most: int, *members: PyTree) ->
 def member_seeds(seed: Seed, count: int) -> Seed:
     """A seed for each member."""
     return child_seed(seed, jnp.arange(count))
-
-
-def choose(chosen: Array, new: PyTree, old: PyTree) -> PyTree:
-    """Each member from ``new`` if it is chosen, and otherwise from ``old``."""
-    return jax.tree.map(
-        lambda first, second: jnp.where(
-            jnp.expand_dims(chosen, range(chosen.ndim, first.ndim)), first, second
-        ),
-        new,
-        old,
-    )

@@ -20,7 +20,7 @@ from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
 from jaxpf.base.names import named, suggestion, updated
 from jaxpf.base.progress import progress_bar
-from jaxpf.base.records import PyTree, describe, is_traced, record
+from jaxpf.base.records import PyTree, describe, is_traced, length_of, record
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.summaries import log_mean_exp
@@ -169,7 +169,7 @@ def _run_batches(
     progress: bool | None,
 ) -> tuple[Array, Array]:
     """Log-likelihoods and statuses, with axes (replicate, point)."""
-    count = len(jax.tree.leaves(points)[0])
+    count = length_of(points)
     batches = np.minimum(np.arange(math.ceil(count / size) * size), count - 1).reshape(-1, size)
     jobs = np.repeat(np.arange(replicates), len(batches)), np.tile(batches, (replicates, 1))
 

@@ -17,9 +17,9 @@ from jax.flatten_util import ravel_pytree
 from jaxpf.base.checks import layout, require_count, require_share
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, describe, is_traced, record, static
+from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, static
 from jaxpf.engine import step as engine
-from jaxpf.engine.feynman_kac import Move, Start, swarm_size
+from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.settings import make_settings
@@ -241,7 +241,7 @@ class _Approximate:
 
     def fields(self, stage: Stage, state: engine.SwarmState) -> dict[str, PyTree]:
         bound, sweeps, _ = stage.own
-        count = sweeps.astype(float) * float(swarm_size(state.particles) * self.replicates)
+        count = sweeps.astype(float) * float(length_of(state.particles) * self.replicates)
         return {
             "log_evidence": state.log_likelihood.value,
             "tolerance": bound.tolerance,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.records import PyTree, record, row, static
+from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
 from jaxpf.engine.feynman_kac import Move, Start
@@ -157,7 +157,7 @@ class Bridge:
 
     @property
     def _length(self) -> int:
-        return 1 if self.data is None else len(jax.tree.leaves(self.data)[0])
+        return 1 if self.data is None else length_of(self.data)
 
     def _term(self, x: PyTree, index: Any) -> Array:
         if self.data is None:

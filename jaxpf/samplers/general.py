@@ -16,9 +16,9 @@ from jax import Array, lax
 
 from jaxpf import random
 from jaxpf.base.checks import require_count, require_same_state
-from jaxpf.base.records import PyTree, record, static
+from jaxpf.base.records import PyTree, length_of, record, static
 from jaxpf.engine import step as engine
-from jaxpf.engine.feynman_kac import Move, Start, swarm_size
+from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.selection import Carried, is_due
 from jaxpf.engine.settings import Settings, make_settings
@@ -138,7 +138,7 @@ class _General:
         propose, own = self._proposal(particles, stage.own, step)
         swarm, log_ratios = lax.cond(
             step > 0,
-            lambda: map_particles(propose, seed, swarm_size(particles), particles),
+            lambda: map_particles(propose, seed, length_of(particles), particles),
             lambda: (particles.state, -particles.extra),
         )
         heights = map_without_keys(lambda x: scalar(self.log_target(x, step), "log_target"), swarm)

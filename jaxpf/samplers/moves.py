@@ -10,9 +10,8 @@ from jax import Array, lax
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
-from jaxpf.base.records import PyTree, is_traced, record, static
+from jaxpf.base.records import PyTree, is_traced, length_of, record, static
 from jaxpf.engine import summaries
-from jaxpf.engine.feynman_kac import swarm_size
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.resampling.points import uniform_indices
 from jaxpf.engine.resampling.schemes import take_particles
@@ -76,7 +75,7 @@ class Mover:
 
     def _kernel(self, prior: Prior, density: Density, swarm: Carried, scale: Array) -> Any:
         if callable(self.move):
-            return Custom(density, self.move, summaries.moments(swarm.state, jnp.ones(swarm_size(swarm)))[1])
+            return Custom(density, self.move, summaries.moments(swarm.state, jnp.ones(length_of(swarm)))[1])
         space = Space(prior, swarm.state)
         root = square_root(space.covariance(swarm.state))
         # The best step for a Gaussian target (Roberts and Rosenthal 2001), which tuning starts from.
@@ -90,7 +89,7 @@ class Mover:
     def _tuned(self, seed: Seed, kernel: RandomWalk, swarm: Carried) -> RandomWalk:
         """Scale the steps by the acceptance rate of a few particles, whose moves are thrown away."""
         sample = take_particles(
-            swarm, uniform_indices(child_seed(seed, 0), _PILOT_PARTICLES, swarm_size(swarm))
+            swarm, uniform_indices(child_seed(seed, 0), _PILOT_PARTICLES, length_of(swarm))
         )
         walkers, aim = map_without_keys(kernel.enter, sample), _AIMED_ACCEPTANCE[str(self.move)]
 
@@ -155,7 +154,7 @@ def move_until(
 
 def _keep_every_state(seed: Seed, kernel: Any, swarm: Carried, num_chains: int) -> tuple[Carried, Moved]:
     """Waste-free SMC (Dau and Chopin 2022): the new swarm is a few long chains, with axes (move, chain)."""
-    size = swarm_size(swarm)
+    size = length_of(swarm)
     length, first = size // num_chains, uniform_indices(child_seed(seed, 0), num_chains, size)
 
     def sweep(walkers: PyTree, number: Array) -> tuple[PyTree, PyTree]:
@@ -170,7 +169,7 @@ def _keep_every_state(seed: Seed, kernel: Any, swarm: Carried, num_chains: int) 
 
 
 def _sweep(seed: Seed, kernel: Any, walkers: PyTree) -> tuple[PyTree, Tally]:
-    return map_particles(kernel.step, seed, swarm_size(walkers), walkers)
+    return map_particles(kernel.step, seed, length_of(walkers), walkers)
 
 
 def _coordinates(swarm: PyTree) -> Array:

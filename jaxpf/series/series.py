@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpf.base.checks import layout
-from jaxpf.base.records import PyTree, describe, is_traced
+from jaxpf.base.records import PyTree, describe, is_traced, length_of
 from jaxpf.series import frames
 from jaxpf.series.calendar import are_dates, as_dates, make_calendar, spell
 from jaxpf.series.covariates import Covariates, require_coverage
@@ -91,7 +91,7 @@ class Series:
         if gaps not in (None, "fill", "steps"):
             raise ValueError(f"`gaps` must be 'fill' or 'steps', not {gaps!r}.")
         self._values = as_observations(values)
-        length = len(jax.tree.leaves(self._values)[0])
+        length = length_of(self._values)
         times, labels = _times_and_labels(values, times, length, unit, epoch, gaps)
         if len(times) != length:
             raise ValueError(f"The series has {length} observations but {len(times)} times.")

@@ -8,8 +8,7 @@ from jax import Array
 
 from jaxpf.base.checks import require_scalar
 from jaxpf.base.names import named, updated
-from jaxpf.base.records import PyTree, row
-from jaxpf.engine.feynman_kac import swarm_size
+from jaxpf.base.records import PyTree, length_of, row
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.statespace.count_limit import guard_counts
@@ -37,7 +36,7 @@ def advance(
         return map_particles(
             partial(guard_counts, lambda key, x: model.transition(key, x, params, ctx)),
             seed if model.max_dt is None else child_seed(seed, step),
-            swarm_size(particles),
+            length_of(particles),
             particles,
             chunk_size=model.chunk_size,
         )

@@ -10,8 +10,7 @@ from jax import Array, lax
 from jaxpf.base.checks import layout
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, describe, structure
-from jaxpf.engine.feynman_kac import swarm_size
+from jaxpf.base.records import PyTree, describe, length_of, structure
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.statespace.model import Context, Model
 
@@ -102,5 +101,5 @@ def log_densities(
     return lax.cond(
         any_observed(y),
         lambda: map_without_keys(density_of(model, y, stand_in, particles, params, ctx), particles),
-        lambda: jnp.zeros(swarm_size(particles)),
+        lambda: jnp.zeros(length_of(particles)),
     )

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.checks import require_scalar
-from jaxpf.base.records import PyTree, record, row, static
-from jaxpf.engine.feynman_kac import Move, Start, swarm_size
+from jaxpf.base.records import PyTree, length_of, record, row, static
+from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles, map_without_keys
@@ -68,7 +68,7 @@ class Guided(Bootstrap):
             # A function that cannot read a partly missing observation has no opinion.
             return jnp.where(~all_observed(y) & jnp.isnan(values).any(), 0, values)
 
-        return lax.cond(any_observed(y), scores, lambda: jnp.zeros(swarm_size(states)))
+        return lax.cond(any_observed(y), scores, lambda: jnp.zeros(length_of(states)))
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
         """Propagate the swarm and weight it."""
@@ -94,7 +94,7 @@ class Guided(Bootstrap):
     def propose(self, seed: Seed, before: PyTree, params: PyTree, inputs: Inputs) -> tuple[PyTree, Array]:
         """The swarm after the last step, and the log ratios of the transition to the proposal."""
         y, index = inputs
-        last, size = LastStep(self.model, params, self.timeline, index), swarm_size(before)
+        last, size = LastStep(self.model, params, self.timeline, index), length_of(before)
 
         def plain() -> tuple[PyTree, Array]:
             return map_particles(last.sample, seed, size, before), jnp.zeros(size)

@@ -10,8 +10,7 @@ from jax import Array, lax
 
 from jaxpf.base.columns import one_particle
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree
-from jaxpf.engine.feynman_kac import swarm_size
+from jaxpf.base.records import PyTree, length_of
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.methods.tilting import TiltedNormal, laplace_approximation, log_odds
@@ -97,7 +96,7 @@ def propose_gaussian(
             "leave `proposal` out."
         )
     if structure.quadratic:
-        return map_particles(kernel.draw, seed, swarm_size(particles), particles)
+        return map_particles(kernel.draw, seed, length_of(particles), particles)
     if exact:
         raise ModelError(
             "The optimal proposal needs a Gaussian transition and a linear Gaussian observation, but this "
@@ -116,7 +115,7 @@ def propose_gaussian(
         return driven(noise), log_weight
 
     searches = _find_modes(seed, kernel, particles, structure.size)
-    return map_particles(draw, seed, swarm_size(particles), particles, searches)
+    return map_particles(draw, seed, length_of(particles), particles, searches)
 
 
 def predictive_densities(kernel: TiltedKernel, particles: PyTree) -> Array:
@@ -149,7 +148,7 @@ def _find_modes(seed: Seed, kernel: TiltedKernel, particles: PyTree, size: int) 
         lambda carry: (carry[0] < _MOST_NEWTON_STEPS) & (jnp.mean(~carry[1].done) > _STRAGGLERS),
         lambda carry: (
             carry[0] + 1,
-            map_particles(improve, seed, swarm_size(particles), particles, carry[1]),
+            map_particles(improve, seed, length_of(particles), particles, carry[1]),
         ),
         (jnp.int32(0), map_without_keys(start, particles)),
     )[1]

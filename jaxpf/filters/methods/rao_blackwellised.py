@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.base.records import PyTree, record, row, static
+from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine import summaries
-from jaxpf.engine.feynman_kac import Move, Start, swarm_size
+from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried, states_of
 from jaxpf.engine.shards import ONE_DEVICE, Shards
@@ -44,7 +44,7 @@ class RaoBlackwellised(Guided):
 
     def move(self, seed: Seed, particles: Carried, params: PyTree, inputs: Inputs) -> Move:
         """Draw the nonlinear part, and predict and update the linear one."""
-        (y, index), size = inputs, swarm_size(particles)
+        (y, index), size = inputs, length_of(particles)
         like = self._linear_shape(params)
 
         def take_step(step: Array, ctx: Context, swarm: tuple[PyTree, Belief]) -> tuple[PyTree, Belief]:

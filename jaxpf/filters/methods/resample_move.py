@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.checks import require_same_state
-from jaxpf.base.records import PyTree, record, row, static
-from jaxpf.engine.feynman_kac import Move, Start, swarm_size
+from jaxpf.base.records import PyTree, length_of, record, row, static
+from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles
@@ -56,7 +56,7 @@ class ResampleMove:
                 require_same_state(x, moved, "move")
                 return moved
 
-            size = swarm_size(particles)
+            size = length_of(particles)
             return map_particles(move_one, child_seed(seed, 0), size, particles.state, particles.extra)
 
         states = lax.cond((index > 0) & last.taken, apply_kernel, lambda: particles.state)

@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxpf.base.columns import one_particle
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, record, row
-from jaxpf.engine.feynman_kac import Start, swarm_size
+from jaxpf.base.records import PyTree, length_of, record, row
+from jaxpf.engine.feynman_kac import Start
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles, map_without_keys
@@ -92,7 +92,7 @@ class Twisted(Guided):
         psi = self._row(inputs[1])
         kernel = self.kernel(psi, params, inputs[1])
         return map_particles(
-            lambda key, x: kernel.draw(key, x, psi.log_floor), seed, swarm_size(before), before
+            lambda key, x: kernel.draw(key, x, psi.log_floor), seed, length_of(before), before
         )
 
     def informative(self, y: PyTree) -> bool:

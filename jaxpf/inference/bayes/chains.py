@@ -10,9 +10,8 @@ from jax import Array
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
-from jaxpf.base.records import PyTree, record, static
+from jaxpf.base.records import PyTree, choose, record, static
 from jaxpf.engine.keys import Purpose, Seed, particle_keys, root_seed, seed_for
-from jaxpf.inference.batches import choose
 from jaxpf.inference.bayes.posterior import Posterior, make_posterior
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import FIRST_STEP

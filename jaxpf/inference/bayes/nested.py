@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.records import PyTree, record, row
+from jaxpf.base.records import PyTree, choose, record, row
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
-from jaxpf.inference.batches import choose, map_members, member_seeds
+from jaxpf.inference.batches import map_members, member_seeds
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import accepts, tuning_for
 

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, record, static
+from jaxpf.base.records import PyTree, choose, record, static
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.engine.step import Status
-from jaxpf.inference.batches import choose, map_members, member_seeds
+from jaxpf.inference.batches import map_members, member_seeds
 from jaxpf.inference.bayes.chains import Chains, Draw, chain_fields, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior

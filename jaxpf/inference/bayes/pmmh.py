@@ -14,10 +14,10 @@ from jax import Array
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.columns import assemble
-from jaxpf.base.records import PyTree, record
+from jaxpf.base.records import PyTree, choose, record
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
-from jaxpf.inference.batches import choose, map_members, member_seeds
+from jaxpf.inference.batches import map_members, member_seeds
 from jaxpf.inference.bayes.chains import Chains, Draw, chain_fields, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior

@@ -11,9 +11,8 @@ from jax import Array, lax
 from jaxpf.base.checks import layout
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
-from jaxpf.base.records import PyTree, describe
+from jaxpf.base.records import PyTree, choose, describe
 from jaxpf.engine.keys import Seed, child_seed, particle_keys, stock_keys
-from jaxpf.inference.batches import choose
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import FIRST_STEP, accepts, tuning_for
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.base.names import updated
-from jaxpf.base.records import PyTree, record
-from jaxpf.engine.feynman_kac import FeynmanKac, Move, OneByOne, Start, swarm_size
+from jaxpf.base.records import PyTree, length_of, record
+from jaxpf.engine.feynman_kac import FeynmanKac, Move, OneByOne, Start
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
@@ -90,7 +90,7 @@ def _walk(seed: Seed, points: list[PyTree], scales: list[Any]) -> list[PyTree]:
             for number, (part, scale) in enumerate(zip(parts, scales, strict=True))
         ]
 
-    return materialise(map_particles(step, seed, swarm_size(points), points))
+    return materialise(map_particles(step, seed, length_of(points), points))
 
 
 def _lifted(model: Any) -> Any:
