@@ -24,7 +24,7 @@ from jaxpf.statespace.families.finite import Chain, chain_of, log_probability
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import log_densities, stand_ins
-from jaxpf.statespace.parameters import as_arrays, with_defaults
+from jaxpf.statespace.parameters import complete_params
 from jaxpf.statespace.timeline import Timeline, make_timeline, over_interval
 
 
@@ -87,7 +87,7 @@ def _solve(recursion: Callable[..., Any], model: Model, params: PyTree, data: An
             "This recursion needs a model made by pf.models.finite_state, with its `initial` and "
             "`transition` unchanged. pf.particle_filter and pf.smooth take any model."
         )
-    series, params = as_series(data), as_arrays(with_defaults(model, params))
+    series, params = as_series(data), complete_params(model, params)
     result, terms = recursion(model, params, make_timeline(clock_of(series), model), series.values)
     result = dataclasses.replace(result, _clock=clock_of(series))
     if is_traced(terms) or np.isfinite(terms).all():

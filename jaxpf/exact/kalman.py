@@ -20,7 +20,7 @@ from jaxpf.series import frames
 from jaxpf.series.series import Clock, as_series, clock_of
 from jaxpf.statespace.families.linear import linear_system_of
 from jaxpf.statespace.model import Model, require_field, require_model
-from jaxpf.statespace.parameters import as_arrays, with_defaults
+from jaxpf.statespace.parameters import complete_params
 from jaxpf.statespace.timeline import Timeline, make_timeline
 
 
@@ -115,7 +115,7 @@ def _coefficients(model: Model) -> FromCoefficients:
 
 
 def _solve(model: Model, maps: Linearisation, params: PyTree, data: Any, smoothing: bool) -> KalmanResult:
-    series, params = as_series(data), as_arrays(with_defaults(model, params))
+    series, params = as_series(data), complete_params(model, params)
     timeline = make_timeline(clock_of(series), model)
     result: KalmanResult = _compiled(model, maps, params, timeline, series.values, smoothing=smoothing)
     if not is_traced(result) and np.isnan(result.log_likelihood):

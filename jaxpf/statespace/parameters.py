@@ -12,6 +12,11 @@ from jaxpf.base.records import PyTree
 from jaxpf.statespace.model import Model
 
 
+def complete_params(model: Model, params: PyTree) -> PyTree:
+    """The parameters as arrays, completed from the model's defaults."""
+    return as_arrays(with_defaults(model, params))
+
+
 def with_defaults(model: Model, params: PyTree) -> PyTree:
     """The parameters, completed from the model's defaults."""
     # JAX does not look inside a read-only mapping, so that is copied too.

@@ -21,7 +21,7 @@ from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.count_limit import limit_advice
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Model, require_field, require_model
-from jaxpf.statespace.parameters import as_arrays, with_defaults
+from jaxpf.statespace.parameters import complete_params
 from jaxpf.statespace.timeline import Timeline, make_timeline
 from jaxpf.tracing.loops import checkpointed_scan
 
@@ -64,7 +64,7 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: Any) ->
         series = as_series(length_or_series)
     else:
         series = Series(np.zeros(require_count(length_or_series, "length_or_series")))
-    params = as_arrays(with_defaults(model, params))
+    params = complete_params(model, params)
     result: Simulation = _simulate(key, model, params, make_timeline(clock_of(series), model))
     if not is_traced(result):
         _require_valid(result, params, series)
