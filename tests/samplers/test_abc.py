@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxpf as pf
+from tests.samplers.test_smc_samplers import BETA, UNIFORM, Outcome, assert_evidence, runs
 from tests.support import AR1, KEY, ar1_covariance, assert_mean
-from tests.test_static_samplers import BETA, UNIFORM, Outcome, assert_evidence, runs
 
 pytestmark = pytest.mark.slow
 

@@ -17,7 +17,7 @@ from tests.support import AR1, KEY, PHI, ar1_series
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")]
 
 YS = np.array([0.5, -1.0, 2.0, 1.5, 3.0, 2.5, 0.0, 1.0])
-STORED = Path(__file__).parent / "checkpoints"
+STORED = Path(__file__).parents[1] / "checkpoints"
 PLANE = pf.Model.from_distributions(
     lambda params, ctx: pf.random.Normal(jnp.zeros(2), 1),
     lambda x, params, ctx: pf.random.Normal(params["phi"] * x, 1),

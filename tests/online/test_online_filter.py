@@ -17,7 +17,7 @@ from tests.support import AR1, KEY, PHI, ar1_series
 
 pytestmark = pytest.mark.slow
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 YS = ar1_series(12)
 # Sub-steps, a covariate, a vector, an accumulator on a schedule and two streams.
 TANK = pf.Model(
@@ -148,7 +148,10 @@ def test_what_could_be_misread_is_refused():
 def test_a_restart_in_a_new_process_changes_no_bit(tmp_path):
     path = tmp_path / "tank.zip"
     feed_tank(new_tank(), range(3)).save(path)
-    script = "from tests.test_online import *; feed_tank(pf.OnlineFilter.load(p, TANK), range(3, 6)).save(p)"
+    script = (
+        "from tests.online.test_online_filter import *\n"
+        + "feed_tank(pf.OnlineFilter.load(p, TANK), range(3, 6)).save(p)"
+    )
     subprocess.run([sys.executable, "-c", f"p = {str(path)!r}; {script}"], check=True, cwd=ROOT)
     assert_identical(pf.OnlineFilter.load(path, TANK), feed_tank(new_tank(), range(6)))
 

@@ -189,7 +189,7 @@ def test_two_processes_agree_and_one_notices_the_death_of_the_other(tmp_path):
         "stdout": subprocess.PIPE,
         "stderr": subprocess.STDOUT,
         "text": True,
-        "cwd": Path(__file__).parent.parent,
+        "cwd": Path(__file__).parents[2],
     }
     commands = (
         [sys.executable, "-m", "tests.one_of_two_processes", address, "2", number, tmp_path / "live"]
