@@ -12,9 +12,9 @@ from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree, row
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.inference.target import Target
-from jaxpf.statespace.count_limit import ALL_COUNT_SAMPLERS
 from jaxpf.statespace.observations import stand_ins
 from jaxpf.tracing.jaxprs import propagate
+from jaxpf.tracing.primitives import COUNT_SAMPLERS
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "le_to", "lt_to")
 _ROUNDINGS = ("round", "floor", "ceil")
@@ -119,7 +119,7 @@ def _follow(jaxpr: Any, labels: Sequence[Any]) -> list[Any]:
 def _rule(equation: Any, labels: list[Any]) -> list[Any]:
     name, settings, joined = equation.primitive.name, equation.params, _join(labels)
     inner = list(core.jaxprs_in_params(settings))
-    if name == "jit" and settings["name"] in ALL_COUNT_SAMPLERS:
+    if name == "jit" and settings["name"] in COUNT_SAMPLERS:
         joined = joined._replace(discrete=joined.names)
     elif name == "cond":
         branches = [_follow(branch, labels[1:]) for branch in inner]

@@ -153,10 +153,6 @@ def _share(key: Array, n: Array, weights: Array, exact: bool) -> Array:
     return jnp.stack([*counts, n], axis=-1)
 
 
-# The jitted functions whose results are counts.
-COUNT_SAMPLERS = ("_draw_binomial", "_draw_poisson", "_share")
-
-
 def _as_trials(n: Any) -> Array:
     """A number of trials as a float, rounded down so that a draw never exceeds it."""
     trials = as_real(n)

@@ -17,6 +17,7 @@ from jaxpf.series.skips import REMEDY, Skip
 from jaxpf.statespace.model import Context, Model, constrained_names
 from jaxpf.statespace.observations import has_component_terms
 from jaxpf.statespace.timeline import Timeline
+from jaxpf.tracing.jaxprs import reads_argument
 
 
 class _WatchedDict(dict[str, Any]):
@@ -227,6 +228,4 @@ def notices_gaps(model: Model, params: PyTree, ctx: Context) -> bool:
     def step(dt: jax.Array) -> PyTree:
         return model.transition(key, model.initial(key, params, ctx), params, replace(ctx, dt=dt))
 
-    jaxpr = jax.make_jaxpr(step)(ctx.dt).jaxpr
-    used = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
-    return any(atom is jaxpr.invars[0] for atom in used)
+    return reads_argument(step, ctx.dt)

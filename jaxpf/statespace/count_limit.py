@@ -18,10 +18,9 @@ from jax.extend.core import Literal
 
 from jaxpf.base.records import PyTree, structure
 from jaxpf.engine.invalid import invalid_integer
-from jaxpf.random.counts import COUNT_SAMPLERS
+from jaxpf.tracing.primitives import COUNT_SAMPLERS
 
 _LIMIT = 2**24
-ALL_COUNT_SAMPLERS = (*COUNT_SAMPLERS, "_binomial", "_poisson")  # Ours, and those of jax.random.
 _ADDING = frozenset(
     """
     add broadcast_in_dim concatenate convert_element_type cumsum dynamic_slice dynamic_update_slice floor
@@ -37,7 +36,7 @@ def guard_counts(transition: Callable[[Array, PyTree], PyTree], key: Array, x: P
     """``transition(key, x)``, with the entries that have silently gone wrong marked as invalid."""
     traced, shapes = jax.make_jaxpr(lambda *values: transition(*values), return_shape=True)(key, x)
     jaxpr, size = traced.jaxpr, len(traced.jaxpr.outvars)
-    draws = _derived(jaxpr, [False] * len(jaxpr.invars), _SCALING, ALL_COUNT_SAMPLERS)
+    draws = _derived(jaxpr, [False] * len(jaxpr.invars), _SCALING, COUNT_SAMPLERS)
     carried = _derived(jaxpr, [True] * len(jaxpr.invars), _ADDING, ())
     cast = [
         equation.invars[0]
@@ -82,7 +81,7 @@ def _derived(jaxpr: Any, inputs: Sequence[bool], through: frozenset[str], source
     found = {variable for variable, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, [_among(atom, found) for atom in equation.invars]
-        if name == "jit" and equation.params["name"] not in ALL_COUNT_SAMPLERS:
+        if name == "jit" and equation.params["name"] not in COUNT_SAMPLERS:
             inner = equation.params["jaxpr"].jaxpr
             inside = _derived(inner, operands, through, sources)
             results = [_among(atom, inside) for atom in inner.outvars]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend import core
 
 
@@ -17,6 +18,13 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 def uses_primitive(jaxpr: Any, name: str) -> bool:
     """Whether a jaxpr holds the named primitive."""
     return any(equation.primitive.name == name for equation in equations(jaxpr))
+
+
+def reads_argument(function: Callable[[jax.Array], Any], argument: jax.Array) -> bool:
+    """Whether a function does anything with its argument."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    used = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    return any(atom is jaxpr.invars[0] for atom in used)
 
 
 def called_jaxpr(equation: Any) -> Any:
