@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST := -m pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: run test test-slow lint validate bench clean
 

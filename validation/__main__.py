@@ -15,7 +15,8 @@ from validation import (
     saskatchewan,
     static,
 )
-from validation.common import MissingDataError, Outcome
+from validation.common import Outcome
+from validation.data import MissingDataError
 
 CHECKS = {
     check.__name__: check
@@ -48,6 +49,8 @@ def _line(outcome: Outcome) -> str:
         return f"       {outcome.label}: {outcome.obtained:.5g}"
     if outcome.below == outcome.above:
         allowed = f"+- {outcome.below:.3g}"
+        if outcome.cap < math.inf:
+            allowed += f" (capped at {outcome.cap:g})"
     else:
         allowed = "or more" if outcome.above else "or less"
     error = "" if math.isnan(outcome.error) else f", Monte Carlo error {outcome.error:.2g}"

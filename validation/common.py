@@ -1,25 +1,21 @@
-"""What every check shares: its outcome, and the data that the repository may not hold."""
+"""What every check shares: its outcome, and the mean of replicated likelihoods."""
 
 import math
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 from scipy import special
 
 STERLING_PARAMS = {"phi": 0.97779, "sigma": 0.15850, "beta": 0.64733}
 
 
-class MissingDataError(Exception):
-    """A reference file is not on this machine."""
-
-
 class Outcome(NamedTuple):
-    """A figure, and how far below and above the expected one it may lie."""
+    """A figure, and how far below and above the expected one it may lie.
+
+    A margin that comes from the figure's own error has a ``cap``, so that noise cannot earn a pass.
+    """
 
     label: str
     expected: float
@@ -27,6 +23,7 @@ class Outcome(NamedTuple):
     error: float
     below: float
     above: float
+    cap: float = math.inf
 
     @property
     def has_target(self) -> bool:
@@ -34,11 +31,19 @@ class Outcome(NamedTuple):
 
     @property
     def passed(self) -> bool:
-        return bool(self.expected - self.below <= self.obtained <= self.expected + self.above)
+        inside = self.expected - self.below <= self.obtained <= self.expected + self.above
+        return bool(inside and self.above <= self.cap)
 
 
 def within(label: str, expected: float, obtained: Any, margin: float, error: Any = math.nan) -> Outcome:
     return Outcome(label, expected, float(obtained), float(error), margin, margin)
+
+
+def within_errors(
+    label: str, expected: float, obtained: Any, error: Any, *, cap: float, multiple: float = 4.5
+) -> Outcome:
+    """Within so many of its own standard errors, which together may not exceed ``cap``."""
+    return within(label, expected, obtained, multiple * float(error), error)._replace(cap=cap)
 
 
 def at_least(label: str, floor: float, obtained: Any, error: Any = math.nan) -> Outcome:
@@ -52,20 +57,6 @@ def at_most(label: str, ceiling: float, obtained: Any, error: Any = math.nan) ->
 def reported(label: str, obtained: Any) -> Outcome:
     """A figure without a target, which need only be a number."""
     return Outcome(label, 0, float(obtained), math.nan, math.inf, math.inf)
-
-
-def reference_table(name: str) -> pd.DataFrame:
-    path = Path(os.environ.get("JAXPF_REFERENCE_DATA", "../shared/data")) / "reference" / name
-    if not path.exists():
-        raise MissingDataError(
-            f"{path} is absent; set JAXPF_REFERENCE_DATA to the folder that holds reference/"
-        )
-    return pd.read_csv(path)
-
-
-def sterling_returns() -> np.ndarray:
-    returns = reference_table("gbp_usd_1981_1985.csv")["return_pct"].to_numpy()
-    return returns - returns.mean()
 
 
 def replicated(log_likelihood: Callable[[jax.Array], Any], runs: int) -> tuple[float, float]:

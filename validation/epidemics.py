@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import jaxpf as pf
-from validation.common import Outcome, reference_table, replicated, within
+from validation.common import Outcome, replicated, within
+from validation.data import reference_table
 
 
 def _compare(expected: float, margin: float, *arguments: Any) -> Iterator[Outcome]:

@@ -12,7 +12,7 @@ import numpy as np
 import jaxpf as pf
 from jaxpf.random import Normal, Poisson
 from validation import references
-from validation.common import Outcome, within
+from validation.common import Outcome, within_errors
 
 PARTICLES = 5
 PARAMS = {"phi": 0.7}
@@ -125,5 +125,5 @@ def unbiasedness() -> Iterator[Outcome]:
         for scheme, schedule in itertools.product(SCHEMES, SCHEDULES):
             ratios = np.exp(log_ratios(name, scheme, schedule, 100_000))
             error = ratios.std() / np.sqrt(len(ratios))
-            yield within(f"Z-hat/Z, {name}, {scheme}, {schedule}", 1, ratios.mean(), 4.5 * error, error)
+            yield within_errors(f"Z-hat/Z, {name}, {scheme}, {schedule}", 1, ratios.mean(), error, cap=0.05)
         jax.clear_caches()

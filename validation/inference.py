@@ -10,7 +10,8 @@ import numpy as np
 from jax.scipy import stats
 
 import jaxpf as pf
-from validation.common import Outcome, at_least, at_most, replicated, sterling_returns, within
+from validation.common import Outcome, at_least, at_most, replicated, within
+from validation.data import sterling_returns
 from validation.epidemics import consett_model_and_data
 
 KEY = jax.random.key(2024)

@@ -10,7 +10,8 @@ from jax.scipy.stats import norm
 
 import jaxpf as pf
 from validation import references
-from validation.common import STERLING_PARAMS, Outcome, at_least, at_most, sterling_returns, within
+from validation.common import STERLING_PARAMS, Outcome, at_least, at_most, within, within_errors
+from validation.data import sterling_returns
 
 # Guarniero, Johansen and Lee (2017): the SD of Z-hat / Z by dimension, from 1,000 particles.
 PUBLISHED = {5: 0.09, 10: 0.14, 20: 0.19, 40: 0.23, 80: 0.35}
@@ -49,7 +50,7 @@ def twisted_dimensions() -> Iterator[Outcome]:
         ratios = np.exp(_twisted(model, {}, ys, runs) - references.vector_kalman(ys, matrix))
         spread = ratios.std(ddof=1)
         yield at_most(f"SD of Z-hat/Z in {size} dimensions", published, spread, spread / np.sqrt(2 * runs))
-        yield within("  its mean", 1, ratios.mean(), 4.5 * spread / np.sqrt(runs), spread / np.sqrt(runs))
+        yield within_errors("  its mean", 1, ratios.mean(), spread / np.sqrt(runs), cap=0.05)
 
 
 def twisted_sterling() -> Iterator[Outcome]:
@@ -59,7 +60,8 @@ def twisted_sterling() -> Iterator[Outcome]:
     ratio = plain.var() / twisted.var()
     yield at_least("bootstrap variance over twisted, 1,000 particles", 20, ratio, ratio * np.sqrt(4 / runs))
     error = twisted.std(ddof=1) / np.sqrt(runs)
-    yield within("log-likelihood", -918.7325, np.log(np.exp(twisted + 918).mean()) - 918, 4.5 * error, error)
+    estimate = np.log(np.exp(twisted + 918).mean()) - 918
+    yield within_errors("log-likelihood", -918.7325, estimate, error, cap=0.05)
 
 
 def _error_over_spread(label: str, problem: tuple[Any, ...], runs: int = 200, **options: Any) -> Outcome:

@@ -6,7 +6,8 @@ import jax
 
 import jaxpf as pf
 from validation import references
-from validation.common import STERLING_PARAMS, Outcome, at_least, replicated, sterling_returns, within
+from validation.common import STERLING_PARAMS, Outcome, at_least, replicated, within, within_errors
+from validation.data import sterling_returns
 
 PARTICLES = 10_000
 
@@ -51,7 +52,9 @@ def nile() -> Iterator[Outcome]:
 def sterling() -> Iterator[Outcome]:
     ys, model = sterling_returns(), pf.models.stochastic_volatility()
     estimate, error = replicated(lambda key: pf.log_likelihood(key, model, STERLING_PARAMS, ys, 50_000), 16)
-    yield within("log-likelihood at the published estimates", -918.7325, estimate, 3 * error, error)
+    yield within_errors(
+        "log-likelihood at the published estimates", -918.7325, estimate, error, cap=0.1, multiple=3
+    )
     fit = pf.mle(jax.random.key(0), model, {"phi": 0.9, "sigma": 0.3, "beta": 1.0}, ys, PARTICLES)
     exact = references.volatility_log_likelihood(
         ys, **{name: float(value) for name, value in fit.params.items()}

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import optimize
 
 import jaxpf as pf
-from validation.common import Outcome, at_least, at_most, reference_table, reported
+from validation.common import Outcome, at_least, at_most, reported
+from validation.data import reference_table
 
 KEY = jax.random.key(2024)
 POPULATION, STEP, YEAR = 863_545, 0.125, 12

@@ -1,6 +1,4 @@
 import io
-import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,8 +8,8 @@ from hypothesis import strategies as st
 
 import jaxpf as pf
 from jaxpf.io.rows import read_rows
+from validation.data import MissingDataError, reference_file
 
-PUBLISHED = Path(os.environ.get("JAXPF_REFERENCE_DATA", "../shared/data")) / "as-published"
 SPELLINGS = ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%Y", "%Y%m%d", "%G-W%V-%u"]
 SPACED = ["%B %d, %Y", "%a %d %b %Y", "%d.%m.%Y 00:00:00", "%m/%d/%Y 12:00 AM"]
 
@@ -209,7 +207,6 @@ def test_too_much_input_is_refused_without_reading_it(tmp_path):
             pf.read_series(source, **limit)
 
 
-@pytest.mark.skipif(not PUBLISHED.is_dir(), reason="the published files are absent: set JAXPF_REFERENCE_DATA")
 @pytest.mark.parametrize(
     ("name", "column", "rows", "unit", "last"),
     [
@@ -221,5 +218,9 @@ def test_too_much_input_is_refused_without_reading_it(tmp_path):
     ],
 )
 def test_files_as_published(name, column, rows, unit, last):
-    series = pf.read_series(PUBLISHED / name, columns=column)
+    try:
+        path = reference_file(f"as-published/{name}")
+    except MissingDataError as reason:
+        pytest.skip(str(reason))
+    series = pf.read_series(path, columns=column)
     assert (len(series), series.unit, series.dates[-1]) == (rows, unit, np.datetime64(last))
