@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from tests.support import AR1, KEY, PHI, ar1_series
 
 YS = ar1_series(10)
 PROGRAMS = {
-    "filter": lambda key, params: pf.particle_filter(key, AR1, params, YS, 2000, quantiles=[0.5]).quantiles,
+    "filter": lambda key, params: pf.particle_filter(key, AR1, params, YS, 2000, quantiles=[0.5]),
     "gradient": lambda key, params: jax.grad(pf.log_likelihood, 2)(key, AR1, params, YS, 2000),
     "surface": lambda key, params: (
         pf.likelihood_surface(
@@ -21,12 +22,31 @@ PROGRAMS = {
 }
 
 
+platforms = pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
+
+
+def lowered(program, platforms, params):
+    """The text of all that a program returns. JAX refuses to export one that calls the host."""
+    flat = jax.jit(lambda *arguments: jax.tree.leaves(program(*arguments)))
+    return jax.export.export(flat, platforms=platforms)(KEY, params).mlir_module()
+
+
+@platforms
+def test_a_call_to_the_host_would_not_lower(platform):
+    def talkative(key, x, params, ctx):
+        jax.debug.callback(print, params)
+        return AR1.transition(key, x, params, ctx)
+
+    model = AR1.replace(transition=talkative)
+    with pytest.raises((ValueError, NotImplementedError), match=r"lowering platform|host_callbacks"):
+        lowered(lambda key, params: pf.log_likelihood(key, model, params, YS, 10), [platform], PHI)
+
+
 @pytest.mark.parametrize("name", PROGRAMS)
-@pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
+@platforms
 def test_lowers_for_accelerators_without_calling_the_host(name, platform):
-    module = jax.export.export(jax.jit(PROGRAMS[name]), platforms=[platform])(KEY, PHI).mlir_module()
+    module = lowered(PROGRAMS[name], [platform], PHI)
     assert "stablehlo.while" in module
-    assert not re.search(r"stablehlo\.(custom_call @\w*callback|send|recv|infeed|outfeed)", module)
     # The CPU's triangular products, of low precision on accelerators, are left out.
     assert "dot_general" not in module
 
@@ -43,19 +63,36 @@ def test_the_other_filters_lower_in_full_precision():
         )
 
     params = {"phi": 0.9, "sigma": 0.3, "beta": 1.0}
-    module = jax.export.export(jax.jit(lambda *a: jax.tree.leaves(program(*a))), platforms=["cuda", "tpu"])(
-        KEY, params
-    ).mlir_module()
-    assert "callback" not in module
+    module = lowered(program, ["cuda", "tpu"], params)
     products = re.findall(r"stablehlo\.dot_general.*", module)
     assert products
     assert all("HIGHEST" in product for product in products)
 
 
-def test_import_is_light_and_changes_no_configuration():
-    script = (
-        "import sys, jax; before = dict(jax.config.values); import jaxpf;"
-        "assert not {'pandas', 'matplotlib'} & set(sys.modules);"
-        "assert all(jax.config.values[name] == value for name, value in before.items())"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True)
+def run_python(script):
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])
+
+
+def test_filtering_loads_neither_pandas_nor_matplotlib():
+    # `import jaxpf` alone is lazy, and loads nothing.
+    run_python("""
+import sys
+import jax
+import jaxpf as pf
+repr(pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [0.1, 0.2], 10))
+loaded = {"pandas", "matplotlib"} & set(sys.modules)
+assert not loaded, loaded
+""")
+
+
+def test_no_module_changes_jaxs_configuration():
+    run_python("""
+import importlib, pkgutil
+import jax
+before = dict(jax.config.values)
+import jaxpf
+for module in pkgutil.walk_packages(jaxpf.__path__, "jaxpf."):
+    importlib.import_module(module.name)
+changed = [name for name, value in before.items() if jax.config.values[name] != value]
+assert not changed, changed
+""")
