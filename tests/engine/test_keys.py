@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxpf as pf
 from jaxpf.base.columns import assemble
-from jaxpf.engine import keys as streams
+from jaxpf.engine import keys
 from jaxpf.engine.vectorise import map_particles
 from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_series, assert_mean
 
@@ -16,16 +16,16 @@ pytestmark = pytest.mark.slow
 
 def test_cipher_is_jaxs_threefry():
     key, counters = jnp.array([7, 2**32 - 5], jnp.uint32), jnp.arange(20, dtype=jnp.uint32) * 99_991
-    ours = jnp.concatenate(streams.threefry((key[0], key[1]), counters[:10], counters[10:]))
+    ours = jnp.concatenate(keys.threefry((key[0], key[1]), counters[:10], counters[10:]))
     np.testing.assert_array_equal(ours, threefry_2x32(key, counters))
 
 
-def test_streams_of_seeds_purposes_steps_and_children_never_coincide():
+def test_seeds_of_keys_purposes_steps_and_children_never_coincide():
     def descendants(seed):
-        root = streams.root_seed(jax.random.key(seed))
-        steps = [streams.seed_for(root, purpose, jnp.arange(200)) for purpose in streams.Purpose]
-        children = [streams.child_seed(step, child) for step in steps for child in range(4)]
-        return jnp.concatenate([jnp.stack(stream, axis=-1) for stream in steps + children])
+        root = keys.root_seed(jax.random.key(seed))
+        steps = [keys.seed_for(root, purpose, jnp.arange(200)) for purpose in keys.Purpose]
+        children = [keys.child_seed(step, child) for step in steps for child in range(4)]
+        return jnp.concatenate([jnp.stack(each, axis=-1) for each in steps + children])
 
     words = np.ascontiguousarray(jax.vmap(descendants)(jnp.arange(100)))
     assert len(np.unique(words.view(np.uint64))) == words.size // 2
@@ -37,8 +37,8 @@ def test_draws_are_independent_across_particles_siblings_steps_and_seeds():
         return jnp.append(jax.random.uniform(first, (2,)), jax.random.uniform(second))
 
     def swarm(seed, step):
-        stream = streams.seed_for(streams.root_seed(jax.random.key(seed)), streams.Purpose.MOVE, step)
-        return assemble(map_particles(draw, stream, 100))
+        step_seed = keys.seed_for(keys.root_seed(jax.random.key(seed)), keys.Purpose.MOVE, step)
+        return assemble(map_particles(draw, step_seed, 100))
 
     draws = np.asarray(
         jax.jit(jax.vmap(jax.vmap(swarm, (None, 0)), (0, None)))(jnp.arange(40), jnp.arange(40))

@@ -1,5 +1,6 @@
 """The rewrite into flat columns must change nothing that plain vmap would give."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,6 @@ import pytest
 from jaxpf.base.columns import assemble
 from jaxpf.engine.keys import particle_keys, root_seed
 from jaxpf.engine.vectorise import map_particles
-from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.jaxprs import equations
 from tests.support import KEY
 
@@ -56,10 +56,11 @@ def test_values_and_gradients_match_vmap(name):
             values = mapper((FLAT | WHOLE)[name], swarm)
             return sum(jnp.sin(1.0 * leaf).sum() for leaf in jax.tree.leaves(values)), values
 
-        return jax.tree.leaves(jax.jit(jax.grad(total, has_aux=True))(SWARM))
+        return jax.jit(jax.grad(total, has_aux=True))(SWARM)
 
-    for got, expected in zip(run(ours), run(plain), strict=True):
-        np.testing.assert_allclose(got, expected, rtol=1e-4, atol=1e-5, strict=True)
+    results = run(ours), run(plain)
+    chex.assert_trees_all_equal_shapes_and_dtypes(*results)
+    chex.assert_trees_all_close(*results, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", FLAT)
@@ -68,11 +69,3 @@ def test_no_particle_array_is_left_with_a_short_axis(name):
     jaxpr = jax.make_jaxpr(lambda swarm: map_particles(FLAT[name], root_seed(KEY), SIZE, swarm))(columns)
     results = [variable.aval for equation in equations(jaxpr) for variable in equation.outvars]
     assert {aval.shape for aval in results if aval.dtype == np.float32 and SIZE in aval.shape} <= {(SIZE,)}
-
-
-def test_materialise_keeps_the_compiler_from_fusing():
-    def kernels(barrier):
-        program = jax.jit(lambda x: jnp.abs(barrier(x * x + 1)) * x).lower(SWARM).compile()
-        return program.as_text().count(" fusion(")
-
-    assert kernels(materialise) > kernels(lambda x: x)

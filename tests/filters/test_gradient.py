@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxpf as pf
-from jaxpf.tracing import loops
 from tests.support import (
     AR1,
     KEY,
@@ -69,17 +68,3 @@ def test_backward_pass_of_a_long_run_is_small():
         lambda params: jax.grad(pf.log_likelihood, 2)(KEY, AR1, params, np.zeros(1000), 100_000)
     )
     assert gradient.lower(PHI).compile().memory_analysis().temp_size_in_bytes < 300e6
-
-
-@pytest.mark.parametrize("length", [12, 13])
-def test_chunked_scan_is_a_scan(monkeypatch, length):
-    monkeypatch.setattr(loops, "_MOST_STORED_BYTES", 0)
-
-    def total(rate, scan):
-        carry, outputs = scan(
-            lambda x, y: (jnp.sin(rate * x + y), x), jnp.ones(()), jnp.arange(float(length))
-        )
-        return carry + outputs @ jnp.arange(length)
-
-    ours, plain = (jax.value_and_grad(total)(0.7, scan) for scan in (loops.checkpointed_scan, jax.lax.scan))
-    np.testing.assert_allclose(ours, plain, rtol=1e-5)

@@ -24,7 +24,7 @@ def test_likelihood_with_gaps_is_unbiased():
 
 
 @pytest.mark.parametrize("as_dict", [False, True])
-def test_terms_of_missing_streams_are_dropped(as_dict):
+def test_terms_of_missing_components_are_dropped(as_dict):
     table = np.array([[0.5, np.nan], [np.nan, np.nan], [np.nan, -1.0], [1.0, 0.2]])
     model = AR1.replace(
         log_observation=lambda y, x, params, ctx: jax.tree.map(lambda y: norm.logpdf(y, x), y)
@@ -42,11 +42,11 @@ def test_terms_of_missing_streams_are_dropped(as_dict):
     assert_unbiased(values, pf.exact.kalman_filter(exact, {}, table).log_likelihood)
 
 
-@pytest.mark.parametrize("streams", [0, slice(None)])
-def test_missing_values_put_no_nan_into_a_gradient(streams):
+@pytest.mark.parametrize("components", [0, slice(None)])
+def test_missing_values_put_no_nan_into_a_gradient(components):
     # A log-normal density, whose derivative is not finite at a stand-in of 0.
     model = AR1.replace(log_observation=lambda y, x, params, ctx: norm.logpdf(jnp.log(y), x, params["sd"]))
-    table = np.array([[2.0, np.nan, np.nan], [np.nan, np.nan, np.nan], [np.nan, 0.5, np.nan]])[:, streams]
+    table = np.array([[2.0, np.nan, np.nan], [np.nan, np.nan, np.nan], [np.nan, 0.5, np.nan]])[:, components]
 
     def total(params):
         return jax.vmap(lambda ys: pf.log_likelihood(KEY, model, params, ys, 20))(
@@ -79,6 +79,6 @@ def test_a_stand_in_never_reaches_a_term_that_is_kept():
         pf.log_likelihood(KEY, model, PHI, [[1.0, 2.0], [np.nan, 3.0]], 10)
 
 
-def test_a_tuple_of_arrays_holds_streams_and_a_list_holds_rows():
+def test_a_tuple_of_arrays_holds_components_and_a_list_holds_rows():
     assert len(pf.Series((GAPPY, GAPPY))) == len(pf.Series(tuple(GAPPY))) == 6
     assert len(pf.Series([GAPPY, GAPPY])) == 2

@@ -1,6 +1,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +63,7 @@ def test_counts_from_a_discrete_pytree_state_match_the_forward_algorithm():
     runs = replicate(lambda key: pf.particle_filter(key, model, None, counts, 8), 50_000)
     assert_unbiased(runs.log_likelihood, np.log(mass.sum()))
     assert_mean(np.exp(runs.log_likelihood) * runs.mean.high[:, -1] / mass.sum(), mass[1] / mass.sum())
-    assert runs.particles.visits["each"].shape == (50_000, 8, 2)
+    chex.assert_shape(runs.particles.visits["each"], (50_000, 8, 2))
     np.testing.assert_allclose(runs.mean.visits["each"][0].sum(axis=1), np.arange(1, 6), rtol=1e-5)
 
 
@@ -159,15 +160,21 @@ def test_new_values_do_not_recompile(compilations):
     assert not compilations
 
 
-def test_data_and_parameters_may_be_mapped_and_jitted():
-    batch, phis = np.stack([YS, -2 * YS]), np.array([0.2, 0.7])
-    run = jax.jit(jax.vmap(lambda phi, ys: pf.log_likelihood(KEY, AR1, {"phi": phi}, ys, 50)))
-    expected = [
-        pf.log_likelihood(KEY, AR1, {"phi": phi}, ys, 50) for phi, ys in zip(phis, batch, strict=True)
-    ]
-    np.testing.assert_allclose(run(phis, batch), expected, rtol=1e-5)
-    whole = jax.jit(pf.log_likelihood, static_argnums=4)(KEY, AR1, {"phi": 0.2}, pf.Series(YS), 50)
-    assert whole == pytest.approx(float(expected[0]), rel=1e-5)
+class TestTransformations(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_data_and_parameters_may_be_mapped(self):
+        def run(phi, ys):
+            return pf.log_likelihood(KEY, AR1, {"phi": phi}, ys, 50)
+
+        phis = np.array([0.2, 0.7])
+        batch = np.stack([YS, -2 * YS])
+        mapped = self.variant(jax.vmap(run))(phis, batch)
+        np.testing.assert_allclose(mapped, list(map(run, phis, batch)), rtol=1e-5)
+
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_a_model_and_a_series_may_be_arguments(self):
+        whole = self.variant(pf.log_likelihood, static_argnums=(4,))(KEY, AR1, PHI, pf.Series(YS), 50)
+        np.testing.assert_allclose(whole, pf.log_likelihood(KEY, AR1, PHI, YS, 50), rtol=1e-5)
 
 
 def test_memory_does_not_grow_with_particles_times_steps():

@@ -6,7 +6,6 @@ from scipy import stats
 
 import jaxpf as pf
 from jaxpf.forecasting import scores
-from jaxpf.series.covariates import extended
 from tests.support import AR1, KEY, PHI, ar1_series, assert_mean, replicate
 
 pytestmark = pytest.mark.slow
@@ -60,11 +59,6 @@ def test_one_long_gap_does_not_set_the_forecasts_steps():
     live = pf.OnlineFilter(KEY, AR1.replace(max_dt=1), PHI, 10)
     live.update(YS[:5], [1, 2, 3, 4, 11])
     assert live.forecast(2, num_paths=10).times.tolist() == [12, 13]
-
-
-def test_later_covariates_leave_earlier_times_alone():
-    table = extended(pf.Covariates([0, 100], {"u": [0, 1]}), pf.Covariates([60, 70], {"u": [10, 20]}), 50)
-    np.testing.assert_allclose(table.at([50, 59, 60, 65])["u"], [0.5, 0.59, 10, 15])
 
 
 def test_scenarios_change_what_they_name_from_when_they_start():

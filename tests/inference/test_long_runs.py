@@ -4,6 +4,7 @@ import shutil
 import zipfile
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,13 +72,13 @@ def test_an_interrupted_run_keeps_its_work_and_resumes_exactly(method, tmp_path,
     assert not whole.interrupted
     if method == "mle":
         assert not part.converged
-        assert part.trace.params["phi"].shape == (4,)
+        chex.assert_shape(part.trace.params["phi"], (4,))
     elif method == "smc2":
         np.testing.assert_array_equal(part.samples["phi"], whole.history.samples["phi"][3])
     else:
         np.testing.assert_array_equal(part.warmup["phi"], whole.warmup["phi"][:, :4])
         assert "0 draws" in part.summary()
-    jax.tree.map(np.testing.assert_array_equal, run(method, checkpoint=tmp_path / "run"), whole)
+    chex.assert_trees_all_equal(run(method, checkpoint=tmp_path / "run"), whole)
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
 
 
@@ -102,7 +103,7 @@ def test_a_version_1_file_still_resumes(method, tmp_path):
 
 def test_a_finished_chain_can_be_lengthened(tmp_path):
     run("pmmh", num_samples=5, checkpoint=tmp_path / "run")
-    jax.tree.map(np.testing.assert_array_equal, run("pmmh", checkpoint=tmp_path / "run"), run("pmmh"))
+    chex.assert_trees_all_equal(run("pmmh", checkpoint=tmp_path / "run"), run("pmmh"))
     with pytest.raises(pf.CheckpointError, match="holds 30 iterations"):
         run("pmmh", num_samples=5, checkpoint=tmp_path / "run")
 

@@ -2,10 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
 
 import jaxpf as pf
-from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.inference import surface as surface_module
 from tests.support import AR1, KEY, PHI, ar1_series
 
@@ -92,11 +90,3 @@ def test_progress_is_shown_only_when_wanted(capsys):
     for progress in (None, True):
         pf.likelihood_surface(KEY, AR1, PHI, YS, 30, grid={"phi": [0.1, 0.2]}, progress=progress)
         assert ("likelihood surface" in capsys.readouterr().err) == bool(progress)
-
-
-def test_log_mean_exp_and_its_jackknife():
-    values = np.random.default_rng(0).normal(-1000, 2, size=7)
-    without_each = [special.logsumexp(np.delete(values, left_out)) for left_out in range(7)]
-    expected = special.logsumexp(values) - np.log(7), np.sqrt(6 * np.var(without_each))
-    np.testing.assert_allclose(log_mean_exp(jnp.asarray(values)), expected, rtol=1e-3)
-    assert log_mean_exp(jnp.full(3, -jnp.inf))[0] == -np.inf

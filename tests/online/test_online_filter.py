@@ -6,6 +6,7 @@ import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[2]
 YS = ar1_series(12)
-# Sub-steps, a covariate, a vector, an accumulator on a schedule and two streams.
+# Sub-steps, a covariate, a vector, an accumulator on a schedule and two components.
 TANK = pf.Model(
     initial=lambda key, params, ctx: {"level": jax.random.normal(key, (2,)), "used": 0.0},
     transition=lambda key, x, params, ctx: {
@@ -39,7 +40,7 @@ READINGS = {"level": np.arange(12.0).reshape(6, 2) / 6, "used": np.array([0.1, 1
 
 def feed_tank(live, rows):
     for row in rows:
-        y = {name: stream[row] for name, stream in READINGS.items() if not np.isnan(stream[row]).any()}
+        y = {name: values[row] for name, values in READINGS.items() if not np.isnan(values[row]).any()}
         live.update(y, TIMES[row], covariates={"rain": RAIN[row]})
     return live
 
@@ -51,7 +52,7 @@ def new_tank():
 def assert_identical(first, second):
     assert (first.time, first.num_observations) == (second.time, second.num_observations)
     fields = [(live.log_likelihood, live.particles, live.log_weights) for live in (first, second)]
-    jax.tree.map(np.testing.assert_array_equal, *fields)
+    chex.assert_trees_all_equal(*fields)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +72,7 @@ def test_agrees_with_the_batch_filter(options):
     np.testing.assert_allclose([live.mean, live.variance], [batch.mean[-1], batch.variance[-1]], atol=1e-5)
 
 
-def test_irregular_times_missing_streams_and_growing_covariates(compilations):
+def test_irregular_times_missing_components_and_growing_covariates(compilations):
     live = feed_tank(new_tank(), [0])
     compilations.clear()
     feed_tank(live, range(1, 6))
@@ -150,7 +151,7 @@ def test_a_restart_in_a_new_process_changes_no_bit(tmp_path):
     feed_tank(new_tank(), range(3)).save(path)
     script = (
         "from tests.online.test_online_filter import *\n"
-        + "feed_tank(pf.OnlineFilter.load(p, TANK), range(3, 6)).save(p)"
+        "feed_tank(pf.OnlineFilter.load(p, TANK), range(3, 6)).save(p)"
     )
     subprocess.run([sys.executable, "-c", f"p = {str(path)!r}; {script}"], check=True, cwd=ROOT)
     assert_identical(pf.OnlineFilter.load(path, TANK), feed_tank(new_tank(), range(6)))

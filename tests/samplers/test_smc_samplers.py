@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -119,7 +120,7 @@ def test_annealing_finds_the_highest_of_many_peaks():
     assert abs(result.mean - 3) < 0.004
     at_one = result.history.temperature.tolist().index(1)
     assert result.log_evidence == result.history.log_evidence[at_one]
-    assert result.to_arviz().posterior["params"].shape == (1, 2000)
+    chex.assert_shape(result.to_arviz().posterior["params"], (1, 2000))
 
 
 @pytest.mark.parametrize("options", [{}, {"move": "mala", "waste_free": True}])

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +36,7 @@ def test_moments_match_the_kalman_smoother(options):
     exact = pf.exact.kalman_smoother(PLANE, {}, PLANE_DATA)
     assert_mean(runs.mean, exact.mean)
     assert_mean(runs.variance, exact.variance)
-    assert runs.paths.shape == (50, 7, 5, 2)
+    chex.assert_shape(runs.paths, (50, 7, 5, 2))
     assert_mean(runs.paths[:, 0], exact.mean)
     np.testing.assert_array_equal(runs.paths[:, :, 1], runs.paths[:, :, 2])
 

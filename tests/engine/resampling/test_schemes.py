@@ -1,5 +1,6 @@
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +43,7 @@ def make_weights(pattern, size, seed, dead_ends):
 
 
 def check_offspring(parents, weights, count, below=1, above=1):
-    assert parents.shape == (count,)
+    chex.assert_shape(parents, (count,))
     assert parents.min() >= 0
     assert parents.max() < len(weights)
     assert np.all(np.diff(parents) >= 0)

@@ -1,5 +1,6 @@
 import warnings
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,7 +74,7 @@ def test_chains_match_quadrature_with_few_particles(method, num_particles):
         for joint in covariances
     ]
     assert_chain_means(posterior.paths, weights @ smoothed)
-    assert posterior.warmup["phi"].shape == (32, 500)
+    chex.assert_shape(posterior.warmup["phi"], (32, 500))
     assert f"{float(posterior.r_hat['phi']):.3f}" in posterior.summary()
 
 
@@ -111,7 +112,7 @@ def test_smc2_matches_quadrature_after_each_observation(length, sampler):
     weights, evidence = quadrature(ys)
     assert_posterior(posterior.samples["phi"], weights)
     assert abs(posterior.log_evidence - evidence) < 4.5 * posterior.log_evidence_error < 0.2
-    assert posterior.history.log_evidence.shape == (length,)
+    chex.assert_shape(posterior.history.log_evidence, (length,))
     for seen in range(1, length + 1, 3):
         weights, evidence = quadrature(ys[:seen])
         assert_posterior(posterior.history.samples["phi"][seen - 1], weights)

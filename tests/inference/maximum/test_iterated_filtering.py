@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +37,7 @@ def test_every_start_from_a_box_reaches_the_exact_maximum():
     assert fit.params["phi"] == pytest.approx(searches.params["phi"][0])
     assert abs(fit.log_likelihood - ar1_log_likelihood(YS, fit.params["phi"])) < 6 * fit.log_likelihood_error
     assert fit.aic == pytest.approx(2 - 2 * fit.log_likelihood)
-    assert searches.trace.params["phi"].shape == (3, 100)
+    chex.assert_shape(searches.trace.params["phi"], (3, 100))
 
 
 def test_gradient_refinement_gives_standard_errors():
@@ -113,7 +114,7 @@ def test_a_search_goes_on_as_if_it_had_not_stopped(tmp_path):
     search(num_iterations=5, num_starts=2, checkpoint=tmp_path / "fit")
     reloaded = search(num_iterations=12, num_starts=2, checkpoint=tmp_path / "fit")
     for other in (continued, reloaded):
-        jax.tree.map(np.testing.assert_array_equal, other.searches, whole.searches)
+        chex.assert_trees_all_equal(other.searches, whole.searches)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,6 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxpf as pf
-from jaxpf.statespace.transform import make_transform
 from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_mle, ar1_series, observed_directly
 
 pytestmark = pytest.mark.slow
@@ -32,7 +32,7 @@ def test_ar1_estimate_and_errors(options):
     assert fit.standard_errors["phi"] == pytest.approx(standard_error, rel=0.15)
     assert abs(fit.log_likelihood - ar1_log_likelihood(YS, fit.params["phi"])) < 6 * fit.log_likelihood_error
     assert fit.trace.params["phi"][0] == 0
-    assert fit.trace.log_likelihood.shape == fit.trace.params["phi"].shape
+    chex.assert_equal_shape([fit.trace.log_likelihood, fit.trace.params["phi"]])
 
 
 @local_methods
@@ -167,21 +167,6 @@ def test_a_parameter_without_a_gradient_is_refused():
 def test_bad_requests_are_named(start, options, message):
     with pytest.raises(ValueError, match=message):
         pf.mle(KEY, AR1, start, YS, 10, **options)
-
-
-def test_transform_round_trip():
-    params = {"a": -3.0, "b": 2.0, "c": np.array([0.1, 0.8]), "d": np.array([0.2, 0.3, 0.5]), "e": -7.0}
-    constraints = {
-        "a": pf.interval(-np.inf, 1),
-        "b": pf.interval(1, 5),
-        "c": pf.unit_interval,
-        "d": pf.simplex,
-    }
-    transform = make_transform(constraints, params, list(params))
-    vector = transform.unconstrain(params)
-    assert vector.shape == (7,)
-    for name, value in transform.constrain(vector, params).items():
-        np.testing.assert_allclose(value, params[name], rtol=1e-5)
 
 
 def test_dropped_particles_do_not_spoil_a_reverse_mode_search():

@@ -1,0 +1,54 @@
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxpf as pf
+from tests.series.test_dates import MODEL, MONTHLY
+from tests.support import KEY, PHI, ar1_series
+
+PROBLEM = KEY, MODEL, PHI, MONTHLY, 50
+
+
+@pytest.fixture(autouse=True)
+def _figures():
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+def test_tables_and_figures_have_the_owners_dates_and_names():
+    filtered, smoothed = (
+        pf.particle_filter(*PROBLEM, quantiles=[0.05, 0.95], history=True),
+        pf.smooth(*PROBLEM),
+    )
+    for result in (filtered, smoothed, pf.exact.kalman_filter(MODEL, PHI, MONTHLY)):
+        table = result.to_dataframe()
+        assert table.index.equals(MONTHLY.index)
+        np.testing.assert_allclose(table["state_sd"] ** 2, result.variance, 1e-5)
+        ax = pf.plot.states(result, MONTHLY)
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("month", "sales")
+        np.testing.assert_array_equal(ax.lines[0].get_ydata(), result.mean)
+        np.testing.assert_array_equal(ax.lines[0].get_xdata(), MONTHLY.index)
+    np.testing.assert_array_equal(filtered.to_dataframe()["state_q0.95"], filtered.quantiles[:, 1])
+    np.testing.assert_array_equal(pf.plot.ess(filtered).lines[0].get_ydata(), filtered.ess)
+    terms = pf.plot.conditional_log_likelihoods(filtered).lines[0].get_ydata()
+    np.testing.assert_array_equal(terms, filtered.conditional_log_likelihoods)
+    history, lineage = jax.device_get(filtered.history), pf.plot.ancestry(filtered).lines[-1].get_ydata()
+    assert lineage[-2] == history.particles[-2, history.ancestors[-1, -1]]
+
+
+def test_a_backtest_has_the_owners_names():
+    assert pf.backtest(*PROBLEM, horizon=2, num_paths=10).to_dataframe().index[1] == ("sales", 2)
+
+
+def test_a_surface_is_drawn_with_its_axes_in_order():
+    surface = pf.likelihood_surface(*PROBLEM, grid={"sigma_y": [2.0, 1.0], "phi": [0.1, 0.5, 0.9]})
+    assert surface.to_dataframe().loc[(1.0, 0.5), "log_likelihood"] == surface.log_likelihood[1, 1]
+    assert pf.plot.surface(surface).collections[0].get_array()[2, 0] == surface.log_likelihood[1, 2]
+
+
+def test_a_profile_is_drawn_with_its_interval():
+    profile = pf.profile(KEY, MODEL, {}, ar1_series(100), 500, name="phi", values=np.linspace(0, 0.95, 12))
+    assert pf.plot.profile(profile).patches[0].get_x() == profile.interval[0]
+    assert profile.to_dataframe().index.name == "phi"
