@@ -16,8 +16,10 @@ from .engine.feynman_kac import FeynmanKac
 from .engine.shards import device_mesh
 from .engine.step import Status
 from .filters.iterated_auxiliary import iterated_auxiliary_filter
+from .filters.methods.custom import FilterKind, Step
 from .filters.methods.proposals import Proposal
 from .filters.methods.twisted import Twisting
+from .filters.options import Filter, FilterOptions
 from .filters.particle_filter import estimate_memory, log_likelihood, particle_filter
 from .filters.results import FilterResult
 from .forecasting.backtest import Backtest, backtest
@@ -58,6 +60,9 @@ __all__ = [
     "DataWarning",
     "DepletionWarning",
     "FeynmanKac",
+    "Filter",
+    "FilterKind",
+    "FilterOptions",
     "FilterResult",
     "Fit",
     "Flow",
@@ -77,6 +82,7 @@ __all__ = [
     "Simulation",
     "Smoothed",
     "Status",
+    "Step",
     "Surface",
     "Twisting",
     "ZeroLikelihoodWarning",

@@ -12,8 +12,6 @@ import jaxpf as pf
 from jaxpf.cli.main import main
 from jaxpf.exact.hidden_markov import StateProbabilities, ViterbiPath
 from jaxpf.exact.kalman import KalmanResult
-from jaxpf.filters.options import make_method
-from jaxpf.filters.problem import make_settings
 from jaxpf.filters.results import History
 from jaxpf.forecasting.backtest import Persistence
 from jaxpf.forecasting.results import Difference, Prediction
@@ -79,15 +77,26 @@ def calls(name, value):
     """Everything that can be called or read under a name, with its function if it has one."""
     if not inspect.isclass(value):
         return {name: value if callable(value) else None}
-    is_built = not (is_result(value) or issubclass(value, BaseException | enum.Enum))
+    is_built = not (is_result(value) or issubclass(value, BaseException | enum.Enum | dict))
     return {name: value if is_built else None} | {
         f"{name}.{each}": found for each, found in members(value).items()
     }
 
 
+def shorthand():
+    """The keywords that every algorithm takes for a filter's fields, as two signatures."""
+    fields = [each for each in arguments(pf.Filter) if each.name in pf.FilterOptions.__annotations__]
+    count = inspect.Parameter("num_particles", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    groups = {
+        "filter choices": [each for each in fields if each.kind < each.KEYWORD_ONLY],
+        "filter options": [count, *(each for each in fields if each.kind == each.KEYWORD_ONLY)],
+    }
+    return {name: type(name, (), {"__signature__": inspect.Signature(each)}) for name, each in groups.items()}
+
+
 def facts():
     """One line for each thing that a program may rely on."""
-    named = {"filter options": make_settings, "filter choices": make_method}
+    named = shorthand()
     for space, values in namespaces().items():
         for name, value in values.items():
             named |= calls(f"{space}.{name}", value)

@@ -46,6 +46,7 @@ class SwarmModel(Protocol):
 
     def look_ahead(self, particles: PyTree, params: PyTree, inputs: PyTree) -> Array | None:
         """The log of a guess at each particle's coming potential, to steer resampling; or None."""
+        return None
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
         """Propagate the swarm and evaluate the potential."""
@@ -83,7 +84,7 @@ class FeynmanKac:
 
 
 @dataclasses.dataclass(frozen=True)
-class OneByOne:
+class OneByOne(SwarmModel):
     """A `FeynmanKac` model as a `SwarmModel`."""
 
     model: FeynmanKac
@@ -91,9 +92,6 @@ class OneByOne:
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
         """Draw the initial swarm."""
         return Start(map_particles(lambda key: self.model.initial(key, params), seed, num_particles))
-
-    def look_ahead(self, particles: PyTree, params: PyTree, inputs: PyTree) -> None:
-        """Resampling goes by the weights alone."""
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
         """Propagate the swarm and evaluate the potential."""

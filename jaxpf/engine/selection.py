@@ -31,7 +31,7 @@ class Carried:
 
 def states_of(particles: PyTree) -> PyTree:
     """The user's part of a swarm."""
-    return particles.state if isinstance(particles, Carried) else particles
+    return states_of(particles.state) if isinstance(particles, Carried) else particles
 
 
 class Selection(NamedTuple):

@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.records import PyTree, is_traced, record, static
@@ -13,7 +14,14 @@ from jaxpf.engine.shards import ONE_DEVICE, Shards, as_shards
 
 # Resampling holds up to twice the count in an int32.
 MAX_PARTICLES = 2**30 - 1
-DEFAULT_THRESHOLD = 0.5
+
+
+class _DefaultShare(float):
+    """A number that can be told from an equal one which the caller chose."""
+
+
+DEFAULT_THRESHOLD = _DefaultShare(0.5)
+
 
 # From a particle's log weight and state to its log score.
 Priority: TypeAlias = Callable[[Array, PyTree], Array]
@@ -23,7 +31,7 @@ Priority: TypeAlias = Callable[[Array, PyTree], Array]
 class Settings:
     """How the engine runs. Only the threshold can change without recompiling."""
 
-    ess_threshold: Any
+    ess_threshold: float
     num_particles: int = static()
     schedule: str = static()
     """One of "never", "always", "every" and "ess"."""
@@ -40,7 +48,7 @@ class Settings:
         """The particles on each device."""
         return self.num_particles // self.shards.count
 
-    def sharded(self, mesh: Any) -> "Settings":
+    def sharded(self, mesh: Mesh | None) -> "Settings":
         """The same, with the swarm shared between a mesh's devices."""
         shards = as_shards(mesh)
         if spare := self.num_particles % shards.count:
@@ -59,7 +67,7 @@ class Settings:
 def make_settings(
     num_particles: int,
     *,
-    ess_threshold: Any = DEFAULT_THRESHOLD,
+    ess_threshold: float = DEFAULT_THRESHOLD,
     resample_every: int | None = None,
     resampling: str = "systematic",
     priority: str | Priority | None = None,
@@ -90,7 +98,8 @@ def make_settings(
     if resample_every is not None:
         if is_traced(ess_threshold) or ess_threshold != DEFAULT_THRESHOLD:
             raise ValueError("`resample_every` and `ess_threshold` are two schedules: give one of them.")
-        schedule, resample_every = "every", require_count(resample_every, "resample_every")
+        schedule = "every"
+        resample_every = require_count(resample_every, "resample_every")
     score = _square_root if isinstance(priority, str) else priority
     return Settings(
         ess_threshold, num_particles, schedule, resample_every, resampling, score, on_invalid == "drop"

@@ -16,6 +16,7 @@ from jaxpf.engine.keys import Seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.shards import WHOLE
 from jaxpf.engine.step import Status
+from jaxpf.filters.options import looks_ahead
 from jaxpf.filters.problem import Problem
 from jaxpf.statespace.count_limit import limit_advice
 
@@ -63,23 +64,34 @@ def explain_invalid(
     if not offender.number:
         return f"The model returned NaN or +inf, but not when the run was repeated.\n{parameters}"
     before, after = (describe(state, _LONGEST_PRINTED) for state in (offender.before, offender.after))
-    hint, method = "", problem.method
+    hint = ""
+    filter = problem.filter
     if offender.invalid_before and offender.step == 0 and start is None:
         culprit, state = "`initial` returned NaN or +inf", before
     elif offender.unscored:
-        scorers = {"the look-ahead": method.looks_ahead, "`priority`": problem.settings.priority}
+        scorers = {
+            "the look-ahead": looks_ahead(filter),
+            "`priority`": filter.priority,
+            "`kind`": filter.kind,
+        }
         culprit, state = f"{_either(scorers)} returned NaN or an infinite score", before
     elif offender.invalid_after:
-        movers = {"`transition`": True, "the proposal": "proposal" in method.chosen, "`move`": method.move}
+        movers = {
+            "`transition`": True,
+            "the proposal": filter.proposal,
+            "`move`": filter.move,
+            "`kind`": filter.kind,
+        }
         culprit, state = (
             f"{_either(movers)} returned NaN or +inf",
             f"{after}, from {before} at the previous observation",
         )
     else:
-        has_densities = getattr(method.proposal, "sample", None)
+        has_densities = getattr(filter.proposal, "sample", None)
         densities = {
             "`log_potential`" if problem.timeline is None else "`log_observation`": True,
             "`log_transition` or the proposal's `log_density`": has_densities,
+            "`kind`": filter.kind,
         }
         culprit, state = (
             f"{_either(densities)} returned {'NaN' if jnp.isnan(offender.log_potential) else '+inf'}",
@@ -122,12 +134,17 @@ def _find_offender(
 
 
 def _search(root: Seed, problem: Problem, params: PyTree, resumed: engine.SwarmState | None) -> _Offender:
-    model, inputs = problem.feynman_kac(params)
+    model = problem.checked(params)
     start = engine.init(root, model, params, problem.settings) if resumed is None else resumed
 
     def take_step(state: engine.SwarmState) -> tuple[engine.SwarmState, _Offender]:
         moved, info = engine.step(
-            root, model, params, problem.settings, state, row(inputs, state.steps_taken - start.steps_taken)
+            root,
+            model,
+            params,
+            problem.settings,
+            state,
+            row(problem.inputs, state.steps_taken - start.steps_taken),
         )
         unscored = info.selection.invalid_scores
         unscored = jnp.zeros_like(info.invalid) if unscored is None else unscored

@@ -6,25 +6,29 @@ estimate comes from a last run with new random numbers, so it is unbiased whatev
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Unpack, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxpf.base.checks import require_count
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, choose
 from jaxpf.engine import step as engine
 from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
-from jaxpf.engine.settings import make_settings
 from jaxpf.filters.methods.twist_fitting import fit_twisting
-from jaxpf.filters.methods.twisted import Twisting, count_real_entries, no_twisting
-from jaxpf.filters.particle_filter import particle_filter
+from jaxpf.filters.methods.twisted import Twisted, Twisting, count_real_entries, no_twisting
+from jaxpf.filters.options import Filter, FilterOptions, as_filter, refuse, settings_of
+from jaxpf.filters.particle_filter import run_filter
 from jaxpf.filters.problem import Problem, make_problem
+from jaxpf.filters.recorder import Saving, as_levels
 from jaxpf.filters.results import FilterResult
 from jaxpf.statespace.model import Model, require_model
 
 _LEAST_LEARNERS, _MOST_LEARNERS, _LEARNERS_AN_ENTRY = 100, 2000, 10
+_LEARNER = Filter(ess_threshold=1, on_invalid="drop")
 _WORTHWHILE = 0.9
 _PATIENCE = 2
 _NEGLIGIBLE_LOSS = 0.005
@@ -42,23 +46,40 @@ def iterated_auxiliary_filter(
     key: Array,
     model: Model,
     params: PyTree,
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
     max_iterations: int = 10,
     learning_particles: int | None = None,
-    **options: Any,
+    quantiles: Sequence[float] | None = None,
+    predictions: bool = False,
+    statistic: Callable[[PyTree, Array], PyTree] | None = None,
+    history: bool = False,
+    diagnostics: bool = False,
+    mesh: Mesh | None = None,
+    **options: Unpack[FilterOptions],
 ) -> FilterResult:
     """A filter with far less noise in its likelihood, for models with Gaussian transitions.
 
-    The result's ``twisting`` can be given to later filters as ``proposal``. The particles follow
-    the smoothing law, so ``mean`` and ``variance`` may be noisier than the bootstrap filter's.
-    Options not listed here are those of `particle_filter`, and apply to the last run.
+    It learns functions psi_t(x) close to p(y_t, ..., y_T | x_t = x), and runs the filter that is
+    twisted by them. The particles follow the smoothing law, so ``mean`` and ``variance`` may be
+    noisier than the bootstrap filter's.
 
     Args:
+        key, model, params, data, num_particles: As in `particle_filter`.
         max_iterations: The most fits. Learning stops sooner when two in a row gain under 10%.
         learning_particles: The size of the earlier runs, which keep every swarm. By default it is
             ``num_particles``, held between 100 and 2,000, but at least 10 for each entry of the state.
+        quantiles, predictions, statistic, history, diagnostics, mesh: As in `particle_filter`, for
+            the last run.
+        **options: That run's `Filter`, or its fields: ``move``, and those about resampling.
+
+    Returns:
+        A `FilterResult`, whose ``twisting`` can be given to later filters as ``proposal``.
+
+    References:
+        Guarniero, Johansen and Lee (2017), The iterated auxiliary particle filter, Journal of the
+        American Statistical Association 112.
 
     >>> import jax, jaxpf as pf
     >>> model, params, ys = pf.models.ar1(), {"phi": 0.6}, [1.0, 4.0, -2.0]
@@ -66,13 +87,12 @@ def iterated_auxiliary_filter(
     >>> bool(abs(result.log_likelihood - pf.exact.kalman_filter(model, params, ys).log_likelihood) < 0.05)
     True
     """
-    key, model = as_key(key), require_model(model)
-    for name in {"proposal", "lookahead", "rao_blackwellised"} & set(options):
-        raise TypeError(
-            f"pf.iterated_auxiliary_filter makes its own proposal and look-ahead: leave out `{name}`."
-        )
+    key = as_key(key)
+    filter = as_filter(iterated_auxiliary_filter, options)
+    own = "proposal", "lookahead", "rao_blackwellised", "kind"
+    refuse(filter, own, "pf.iterated_auxiliary_filter makes its own proposal and look-ahead", TypeError)
     # The learning runs drop invalid particles, and leave it to the last run to report them.
-    problem = make_problem(model, data, num_particles, ess_threshold=1, on_invalid="drop")
+    problem = make_problem(require_model(model), data, num_particles, _LEARNER)
     if learning_particles is not None:
         learning_particles = require_count(learning_particles, "learning_particles", least=2)
     twisting = _learn(
@@ -81,7 +101,10 @@ def iterated_auxiliary_filter(
         require_count(max_iterations, "max_iterations"),
         learners=learning_particles,
     )
-    result = particle_filter(key, model, params, data, num_particles, proposal=twisting, **options)
+    saving = Saving(as_levels(quantiles), bool(predictions), statistic, bool(history), bool(diagnostics))
+    result = run_filter(
+        key, model, params, data, num_particles, filter.replace(proposal=twisting), saving, mesh
+    )
     return dataclasses.replace(result, twisting=twisting)
 
 
@@ -90,21 +113,22 @@ def _learn(
     key: Array, problem: Problem, params: PyTree, most_fits: Array, *, learners: int | None
 ) -> Twisting:
     root = root_seed(key)
-    size = count_real_entries(problem.feynman_kac(params)[0].start(root, params, 1).particles)
+    size = count_real_entries(problem.checked(params).start(root, params, 1).particles)
     usual = max(
         min(problem.settings.num_particles, _MOST_LEARNERS), _LEAST_LEARNERS, _LEARNERS_AN_ENTRY * size
     )
-    settings = make_settings(learners or usual, ess_threshold=1, on_invalid="drop")
+    settings = settings_of(_LEARNER, learners or usual)
     problem = dataclasses.replace(problem, settings=settings)
 
     def iterate(learning: _Learning) -> _Learning:
         seed = seed_for(root, Purpose.LEARN, learning.runs)
-        loss, fitted = _run_and_fit(seed, problem.with_proposal(learning.candidate), params)
+        twisted = dataclasses.replace(problem, filter=_LEARNER.replace(proposal=learning.candidate))
+        loss, fitted = _run_and_fit(seed, twisted, params)
         better = loss < learning.least_loss
         return _Learning(
             runs=learning.runs + 1,
             candidate=fitted,
-            best=jax.tree.map(functools.partial(jnp.where, better), learning.candidate, learning.best),
+            best=choose(better, learning.candidate, learning.best),
             least_loss=jnp.where(better, loss, learning.least_loss),
             stalls=jnp.where(loss <= _WORTHWHILE * learning.least_loss, 0, learning.stalls + 1),
         )
@@ -134,5 +158,5 @@ def _run_and_fit(seed: Seed, problem: Problem, params: PyTree) -> tuple[Array, T
     loss = jnp.where(
         last.status == engine.Status.OK, jnp.log(problem.settings.num_particles / ess).mean(), jnp.inf
     )
-    twisted: Any = problem.feynman_kac(params)[0]
+    twisted = cast(Twisted, problem.swarm_model)
     return loss, fit_twisting(twisted, params, problem.values, swarms, log_weights)

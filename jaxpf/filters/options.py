@@ -1,132 +1,185 @@
-"""Which filter to run: the options that choose one, checked, and the Feynman-Kac model they make."""
+"""The choice of filter: one object that checks itself, and the keywords that are its shorthand.
+
+Every algorithm turns its keywords into a `Filter` at the door, and hands that on whole. It then
+either honours each option, or refuses it by name.
+"""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, TypeAlias
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Literal, TypeAlias, TypedDict
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, record, row, static
-from jaxpf.engine.feynman_kac import SwarmModel
-from jaxpf.filters.methods.bootstrap import Bootstrap
-from jaxpf.filters.methods.guided import Guided
+from jaxpf.base.names import suggestion
+from jaxpf.base.records import PyTree
+from jaxpf.engine.settings import DEFAULT_THRESHOLD, Priority, Settings, make_settings
+from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.proposals import Proposal
-from jaxpf.filters.methods.rao_blackwellised import RaoBlackwellised
-from jaxpf.filters.methods.resample_move import ResampleMove
-from jaxpf.filters.methods.twisted import Twisted, Twisting
-from jaxpf.statespace.checks import Companions
-from jaxpf.statespace.dynamics import has_sub_steps
-from jaxpf.statespace.families.conditionally_linear import conditional_system_of
-from jaxpf.statespace.model import Context, Model, require_field
-from jaxpf.statespace.observations import stand_ins
-from jaxpf.statespace.timeline import Timeline
+from jaxpf.filters.methods.resample_move import Kernel
+from jaxpf.filters.methods.twisted import Twisting
+from jaxpf.statespace.model import Context
 
 AnyProposal: TypeAlias = Proposal | Twisting | str | None
 Lookahead: TypeAlias = Callable[[PyTree, PyTree, PyTree, Context], Array] | str | None
-Kernel: TypeAlias = Callable[[Array, PyTree, Callable[[PyTree], Array], PyTree], PyTree] | None
 
-_NAMED_PROPOSALS = ("optimal", "linearised")
+# The options that replace the bootstrap filter's way of propagating and weighting.
+METHODS = ("proposal", "lookahead", "move", "rao_blackwellised", "kind")
 
 
-@record
-class Method:
-    """A choice of filter. The default is the bootstrap filter."""
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, repr=False)
+class Filter:
+    """A choice of particle filter, which any algorithm takes as ``filter``.
 
-    twisting: Twisting | None = None
-    proposal: Proposal | str | None = static(default=None)
-    lookahead: Lookahead = static(default=None)
-    move: Kernel = static(default=None)
-    rao_blackwellised: bool = static(default=False)
+    The default is the bootstrap filter. Each field is also a keyword of every algorithm, which
+    overrides that field of a ``filter`` given with it. Whatever the choice, the estimate of the
+    likelihood is unbiased.
 
-    @property
-    def chosen(self) -> list[str]:
-        """The names of the options that are set."""
-        names = [field.name for field in dataclasses.fields(self) if getattr(self, field.name)]
-        return ["proposal" if name == "twisting" else name for name in names]
+    Attributes:
+        proposal: ``"optimal"``, ``"linearised"`` (the Laplace proposal), a `Proposal`, or a fitted
+            `Twisting`.
+        lookahead: For the auxiliary particle filter, ``(y, x, params, ctx) ->`` a guess at the log
+            density of ``y`` given the previous state ``x``; or ``"optimal"`` for the exact one.
+        move: For resample-move, an MCMC kernel ``(key, x, log_target, params) -> x``.
+        rao_blackwellised: Whether to integrate out the linear part of a `conditionally_linear` model.
+        kind: A `FilterKind` of your own, in place of those four.
+        ess_threshold: Resample when the effective sample size falls below this share of the
+            particles. 1 resamples always, and 0 never.
+        resample_every: Resample after every so many steps instead.
+        resampling: ``"systematic"``, ``"stratified"``, ``"residual"`` or ``"multinomial"``.
+        priority: Resample by scores in place of the weights: ``"sqrt"`` for their square roots,
+            or a function ``(log_weight, x) -> log score``.
+        on_invalid: What to do when the model returns NaN or ``+inf``. ``"raise"`` raises a
+            `ModelError`, or under ``jit`` gives a NaN log-likelihood and a status. ``"drop"``
+            gives those particles weight zero and counts them.
 
-    @property
-    def looks_ahead(self) -> bool:
-        """Whether resampling depends on observations to come."""
-        return bool(self.lookahead or self.twisting)
+    References:
+        Chopin and Papaspiliopoulos (2020), An Introduction to Sequential Monte Carlo, Springer.
 
-    def require_suitable(self, model: Model, timeline: Timeline) -> None:
-        """Refuse a model that lacks what this filter needs."""
-        instead = "proposal='linearised' needs no density, if the model's draws are normal."
-        if getattr(self.proposal, "sample", None):
-            require_field(model, "log_transition", "A pf.Proposal", instead)
-        if getattr(self.proposal, "sample_initial", None):
-            require_field(model, "log_initial", "A proposal for the initial state", "Other proposals do not.")
-        if (self.twisting or self.lookahead == "optimal") and has_sub_steps(model, timeline):
-            raise ModelError(
-                f"{'Twisting' if self.twisting else 'The optimal look-ahead'} needs one Gaussian step "
-                "between observations, and this model takes sub-steps. proposal='optimal' or 'linearised' "
-                "guides the last."
+    >>> import jaxpf as pf
+    >>> fully_adapted = pf.Filter(proposal="optimal", lookahead="optimal")
+    >>> fully_adapted.replace(resampling="stratified")
+    Filter(proposal='optimal', lookahead='optimal', resampling='stratified')
+    """
+
+    proposal: AnyProposal = None
+    lookahead: Lookahead = None
+    move: Kernel | None = None
+    rao_blackwellised: bool = False
+    _: dataclasses.KW_ONLY
+    kind: FilterKind | None = None
+    ess_threshold: float = DEFAULT_THRESHOLD
+    resample_every: int | None = None
+    resampling: str = "systematic"
+    priority: str | Priority | None = None
+    on_invalid: str = "raise"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rao_blackwellised", bool(self.rao_blackwellised))
+        settings_of(self, 1)
+        named = str(self.proposal) in ("optimal", "linearised")
+        if not (isinstance(self.proposal, Proposal | Twisting | None) or named):
+            raise ValueError(
+                "`proposal` must be 'optimal', 'linearised', a pf.Proposal or a fitted twisting, not "
+                f"{self.proposal!r}."
             )
-        if self.rao_blackwellised and conditional_system_of(model) is None:
-            raise ModelError(
-                "The Rao-Blackwellised filter needs a model made by pf.models.conditionally_linear, with its "
-                "functions unchanged and no accumulators. The other filters take any model."
+        if not (self.lookahead is None or callable(self.lookahead) or str(self.lookahead) == "optimal"):
+            raise ValueError(
+                f"`lookahead` must be 'optimal' or a function (y, x, params, ctx), not {self.lookahead!r}."
             )
-
-    def build(self, model: Model, timeline: Timeline, values: PyTree) -> SwarmModel:
-        """The filter in the engine's form."""
-        if not self.chosen:
-            return Bootstrap(model, timeline, stand_ins(values))
-        fields = model, timeline, stand_ins(values), row(values, 0), self.proposal, self.lookahead
+        if not (self.move is None or callable(self.move)):
+            raise TypeError(f"`move` must be a function (key, x, log_target, params), not {self.move!r}.")
+        if not isinstance(self.kind, FilterKind | None) or self.kind.__hash__ is None:
+            raise TypeError(f"`kind` must be an instance of a frozen pf.FilterKind, not {self.kind!r}.")
+        if self.kind:
+            refuse(self, METHODS[:-1], "A `kind` of your own does its own propagating and weighting")
         if self.rao_blackwellised:
-            system: Any = conditional_system_of(model)
-            return RaoBlackwellised(*fields, system)
-        guided = Twisted(*fields, self.twisting) if self.twisting else Guided(*fields)
-        return ResampleMove(guided, values, self.move) if self.move else guided
+            refuse(
+                self, ["proposal", "move"], "The Rao-Blackwellised filter integrates part of the state out"
+            )
+        if isinstance(self.proposal, Twisting):
+            refuse(self, ["lookahead"], "A twisting is its own look-ahead")
 
-    def companions(self) -> Companions:
-        """The user's functions among the options, to be checked with the model's."""
-        key, proposal = jax.random.key(0), self.proposal
-        calls: dict[str, tuple[Any, Callable[..., tuple[Any, ...]]]] = {
-            "proposal.sample": (getattr(proposal, "sample", None), lambda x, y: (key, x, y)),
-            "proposal.log_density": (getattr(proposal, "log_density", None), lambda x, y: (x, x, y)),
-            "proposal.sample_initial": (getattr(proposal, "sample_initial", None), lambda x, y: (key, y)),
-            "proposal.log_initial": (getattr(proposal, "log_initial", None), lambda x, y: (x, y)),
-            "lookahead": (self.lookahead, lambda x, y: (y, x)),
-        }
-        companions = {name: _companion(*call) for name, call in calls.items() if callable(call[0])}
-        if kernel := self.move:
-            companions["move"] = lambda params, ctx, x, y: kernel(key, x, lambda _: jnp.zeros(()), params)
-        return companions
+    def replace(self, **changes: Any) -> "Filter":
+        """A copy with some fields changed, checked as a new one is."""
+        return dataclasses.replace(self, **changes)
 
+    def __repr__(self) -> str:
+        return f"Filter({', '.join(f'{name}={value!r}' for name, value in chosen(self).items())})"
 
-def make_method(
-    proposal: AnyProposal = None,
-    lookahead: Lookahead = None,
-    move: Kernel = None,
-    rao_blackwellised: bool = False,
-) -> Method:
-    """Check the options that choose a filter."""
-    if not (isinstance(proposal, Proposal | Twisting | None) or str(proposal) in _NAMED_PROPOSALS):
-        raise ValueError(
-            "`proposal` must be 'optimal', 'linearised', a pf.Proposal or a fitted twisting, not "
-            f"{proposal!r}."
-        )
-    if not (lookahead is None or callable(lookahead) or str(lookahead) == "optimal"):
-        raise ValueError(
-            f"`lookahead` must be 'optimal' or a function (y, x, params, ctx), not {lookahead!r}."
-        )
-    if not (move is None or callable(move)):
-        raise TypeError(f"`move` must be a function (key, x, log_target, params), not {move!r}.")
-    if rao_blackwellised and (proposal or move):
-        raise ValueError(
-            "The Rao-Blackwellised filter integrates the linear part of the state out, so it takes no "
-            "`proposal` or `move`, which act on the whole state."
-        )
-    if not isinstance(proposal, Twisting):
-        return Method(None, proposal, lookahead, move, bool(rao_blackwellised))
-    if lookahead:
-        raise ValueError("A twisting is its own look-ahead: leave out `lookahead`.")
-    return Method(proposal, move=move)
+    def tree_flatten(self) -> tuple[list[PyTree], tuple[tuple[str, Any], ...]]:
+        """A threshold and a twisting are traced, so that new ones need no new compilation."""
+        given = chosen(self)
+        traced = {name for name in given if name == "ess_threshold" or isinstance(given[name], Twisting)}
+        rest = tuple((name, value) for name, value in given.items() if name not in traced)
+        return [{name: given[name] for name in traced}], rest
+
+    @classmethod
+    def tree_unflatten(cls, rest: tuple[tuple[str, Any], ...], traced: list[PyTree]) -> "Filter":
+        """The inverse of `tree_flatten`, without the checks, which JAX's placeholders would fail."""
+        rebuilt = object.__new__(cls)
+        vars(rebuilt).update(rest, **traced[0])
+        return rebuilt
 
 
-def _companion(function: Any, leading: Callable[..., tuple[Any, ...]]) -> Callable[..., PyTree]:
-    return lambda params, ctx, x, y: function(*leading(x, y), params, ctx)
+class FilterOptions(TypedDict, total=False):
+    """The keywords that choose a filter: a whole `Filter`, and any of its fields."""
+
+    filter: Filter | None
+    proposal: AnyProposal
+    lookahead: Lookahead
+    move: Kernel | None
+    rao_blackwellised: bool
+    kind: FilterKind | None
+    ess_threshold: float
+    resample_every: int | None
+    resampling: str
+    priority: str | Priority | None
+    on_invalid: Literal["raise", "drop"]
+
+
+def as_filter(caller: Callable[..., object], options: Mapping[str, Any]) -> Filter:
+    """The filter that a public function's keywords ask for."""
+    if unknown := sorted(set(options) - set(FilterOptions.__annotations__)):
+        own = [
+            each.name for each in inspect.signature(caller).parameters.values() if each.kind.name[0] != "V"
+        ]
+        advice = suggestion(unknown[0], {*own, *FilterOptions.__annotations__} - {"self"})
+        if unknown[0] == "mesh":
+            advice = "It follows single particles, on one device."
+        raise TypeError(f"{caller.__qualname__} has no option {unknown[0]!r}. {advice}")
+    keywords = dict(options)
+    if not isinstance(whole := keywords.pop("filter", None), Filter | None):
+        raise TypeError(f"`filter` must be a pf.Filter, not {whole!r}. Pass a kind of your own as `kind`.")
+    return Filter(**keywords) if whole is None else whole.replace(**keywords)
+
+
+def chosen(filter: Filter, among: Collection[str] | None = None) -> dict[str, Any]:
+    """The options that are not at their defaults."""
+    found = {}
+    for field in dataclasses.fields(filter):
+        value = getattr(filter, field.name)
+        is_default = value is field.default or (isinstance(value, str) and value == field.default)
+        if not is_default and (among is None or field.name in among):
+            found[field.name] = value
+    return found
+
+
+def refuse(filter: Filter, names: Collection[str], reason: str, error: type[Exception] = ValueError) -> None:
+    """Raise if any of these options is set."""
+    if found := chosen(filter, names):
+        raise error(f"{reason}: leave out `{'` and `'.join(found)}`.")
+
+
+def settings_of(filter: Filter, num_particles: int) -> Settings:
+    """What the engine needs to know of a filter."""
+    names = "ess_threshold", "resample_every", "resampling", "priority", "on_invalid"
+    return make_settings(num_particles, **chosen(filter, names))
+
+
+def looks_ahead(filter: Filter) -> bool:
+    """Whether resampling depends on observations to come."""
+    is_own = filter.kind is not None and type(filter.kind).look_ahead is not FilterKind.look_ahead
+    return is_own or bool(filter.lookahead) or isinstance(filter.proposal, Twisting)

@@ -8,7 +8,7 @@ means is an unbiased estimate of the likelihood for any N (Del Moral 2004).
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Unpack
 
 import jax
 from jax import Array
@@ -16,13 +16,14 @@ from jax.sharding import Mesh
 
 from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Seed, as_key, root_seed
-from jaxpf.engine.run import follow
-from jaxpf.engine.settings import Priority
+from jaxpf.engine.keys import as_key, root_seed
+from jaxpf.engine.settings import DEFAULT_THRESHOLD, Priority
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.memory import bytes_needed, require_memory
-from jaxpf.filters.options import AnyProposal, Kernel, Lookahead
-from jaxpf.filters.problem import Problem, make_problem
+from jaxpf.filters.methods.custom import FilterKind
+from jaxpf.filters.methods.resample_move import Kernel
+from jaxpf.filters.options import AnyProposal, Filter, FilterOptions, Lookahead, as_filter, chosen
+from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.filters.recorder import Recorder, Saving, as_levels
 from jaxpf.filters.results import FilterResult
 from jaxpf.series.series import as_series, clock_of
@@ -33,17 +34,19 @@ def particle_filter(
     key: Array,
     model: Model | FeynmanKac,
     params: PyTree,
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
-    ess_threshold: float = 0.5,
+    filter: Filter | None = None,
+    ess_threshold: float = DEFAULT_THRESHOLD,
     resample_every: int | None = None,
     resampling: str = "systematic",
     priority: str | Priority | None = None,
     proposal: AnyProposal = None,
     lookahead: Lookahead = None,
-    move: Kernel = None,
+    move: Kernel | None = None,
     rao_blackwellised: bool = False,
+    kind: FilterKind | None = None,
     on_invalid: str = "raise",
     quantiles: Sequence[float] | None = None,
     predictions: bool = False,
@@ -54,26 +57,19 @@ def particle_filter(
 ) -> FilterResult:
     """Estimate the hidden states and the likelihood.
 
+    At each observation, weighted particles (x_t^i, W_t^i) stand for p(x_t | y_1, ..., y_t). In the
+    bootstrap filter, the default, the likelihood's estimate is
+
+        product over t of sum over i of W_t-1^i p(y_t | x_t^i).
+
     Args:
         key: Any JAX key. The same key gives the same result.
         model: A `Model`, or a `FeynmanKac` model.
         params: The parameters, as any pytree.
         data: A `Series`, or an array of observations at times 1, 2, ... NaN is missing.
         num_particles: The size of the swarm.
-        ess_threshold: Resample when the effective sample size falls below this share of the
-            particles. 1 resamples always, and 0 never.
-        resample_every: Resample after every so many steps instead.
-        resampling: ``"systematic"``, ``"stratified"``, ``"residual"`` or ``"multinomial"``.
-        priority: Resample by scores in place of the weights: ``"sqrt"`` for their square roots,
-            or a function ``(log_weight, x) -> log score``.
-        proposal: ``"optimal"``, ``"linearised"``, a `Proposal`, or a fitted `Twisting`.
-        lookahead: For the auxiliary filter, ``(y, x, params, ctx) ->`` a guess at the log density
-            of ``y`` given the previous state ``x``; or ``"optimal"`` for the exact one.
-        move: An MCMC kernel ``(key, x, log_target, params) -> x`` to apply between steps.
-        rao_blackwellised: Whether to integrate out the linear part of a `conditionally_linear` model.
-        on_invalid: What to do when the model returns NaN or ``+inf``. ``"raise"`` raises a
-            `ModelError`, or under ``jit`` gives a NaN log-likelihood and a status. ``"drop"``
-            gives those particles weight zero and counts them.
+        filter: A `Filter`. The arguments from ``ess_threshold`` to ``on_invalid`` are its fields,
+            and override it.
         quantiles: Levels at which to save quantiles of the state.
         predictions: Whether to save the state's moments before each observation.
         statistic: A function ``(particles, weights)`` to save for each swarm. Weights sum to 1.
@@ -81,30 +77,50 @@ def particle_filter(
         diagnostics: Whether to save a standard error, and measures of depletion and of fit.
         mesh: Devices to share the swarm between. The draws then depend on their number.
 
+    Returns:
+        A `FilterResult`: the log-likelihood, the state's moments by time, and the last swarm.
+
+    References:
+        Gordon, Salmond and Smith (1993), Novel approach to nonlinear/non-Gaussian Bayesian state
+        estimation, IEE Proceedings F 140.
+
     >>> import jax, jaxpf as pf
     >>> result = pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000)
     >>> round(float(result.mean[0]), 1)
     0.5
     """
-    key = as_key(key)
-    series = as_series(data)
-    problem = make_problem(
-        model,
-        series,
-        num_particles,
+    keywords = Filter(
+        proposal,
+        lookahead,
+        move,
+        rao_blackwellised,
+        kind=kind,
         ess_threshold=ess_threshold,
         resample_every=resample_every,
         resampling=resampling,
         priority=priority,
-        proposal=proposal,
-        lookahead=lookahead,
-        move=move,
-        rao_blackwellised=rao_blackwellised,
         on_invalid=on_invalid,
-    ).sharded(mesh)
-    params = problem.complete(params)
+    )
+    filter = keywords if filter is None else as_filter(particle_filter, chosen(keywords) | {"filter": filter})
     saving = Saving(as_levels(quantiles), bool(predictions), statistic, bool(history), bool(diagnostics))
-    saving.require_possible(problem.settings.shards)
+    return run_filter(as_key(key), model, params, data, num_particles, filter, saving, mesh)
+
+
+def run_filter(
+    key: Array,
+    model: Model | FeynmanKac,
+    params: PyTree,
+    data: PyTree,
+    num_particles: int,
+    filter: Filter,
+    saving: Saving,
+    mesh: Mesh | None,
+) -> FilterResult:
+    """`particle_filter`, for options that have been gathered."""
+    series = as_series(data)
+    problem = make_problem(model, series, num_particles, filter).sharded(mesh)
+    params = problem.complete(params)
+    saving.require_possible(problem.settings)
     result: FilterResult = _filter(key, problem, params, saving)
     if not is_traced(result) and result.status:
         report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step))
@@ -115,17 +131,28 @@ def log_likelihood(
     key: Array,
     model: Model | FeynmanKac,
     params: PyTree,
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
     mesh: Mesh | None = None,
-    **options: Any,
+    **options: Unpack[FilterOptions],
 ) -> Array:
     """The log-likelihood of `particle_filter` alone, for ``jit``, ``vmap`` and ``grad``.
 
-    It takes the same options, less those that save things. Its gradient is a consistent
-    estimate of the score, provided that the parameters reach the states through differentiable
-    draws, such as ``mean + scale * normal(key)``.
+    Its exponential is unbiased, so the log itself is low by about half its variance. Its gradient
+    is a consistent estimate of the score, provided that the parameters reach the states through
+    differentiable draws, such as ``mean + scale * normal(key)``.
+
+    Args:
+        key, model, params, data, num_particles, mesh: As in `particle_filter`.
+        **options: A `Filter` as ``filter``, or any of its fields.
+
+    Returns:
+        A scalar: ``-inf`` if no particle explains some observation.
+
+    References:
+        Scibior and Wood (2021), Differentiable particle filtering without modifying the forward
+        pass, arXiv:2106.10314.
 
     >>> import jax, jaxpf as pf
     >>> def estimate(phi):
@@ -134,7 +161,7 @@ def log_likelihood(
     0.4
     """
     key = as_key(key)
-    problem = make_problem(model, data, num_particles, **options).sharded(mesh)
+    problem = make_problem(model, data, num_particles, as_filter(log_likelihood, options)).sharded(mesh)
     params = problem.complete(params)
     value, status, failed_step = _log_likelihood(key, problem, params)
     if not is_traced(status) and status:
@@ -145,7 +172,7 @@ def log_likelihood(
 def estimate_memory(
     model: Model | FeynmanKac,
     params: PyTree,
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
     history: bool = False,
@@ -153,29 +180,33 @@ def estimate_memory(
 ) -> int:
     """About how many bytes a bootstrap filter takes on each device. Nothing is compiled or run.
 
+    For each particle, it counts three copies of the state, a few working words, and the largest
+    array that ``transition`` makes.
+
+    Args:
+        model, params, data, num_particles, history, mesh: As in `particle_filter`.
+
+    Returns:
+        The bytes that a run is refused for lacking.
+
     >>> import jaxpf as pf
     >>> pf.estimate_memory(pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000_000) / 1e9
     4.0
     """
-    problem = make_problem(model, data, num_particles).sharded(mesh)
+    problem = make_problem(model, data, num_particles, Filter()).sharded(mesh)
     return bytes_needed(problem, problem.complete(params), problem.length * history)
-
-
-def evaluate(root: Seed, problem: Problem, params: PyTree) -> tuple[Array, Array, Array]:
-    """The log-likelihood, the status and the failed step of one run."""
-    state, _ = problem.run(root, params)
-    return state.log_likelihood.value, state.status, state.failed_step
 
 
 @jax.jit
 def _log_likelihood(key: Array, problem: Problem, params: PyTree) -> tuple[Array, Array, Array]:
-    return evaluate(root_seed(key), problem, params)
+    return problem.evaluate(root_seed(key), params)
 
 
 @jax.jit
 def _filter(key: Array, problem: Problem, params: PyTree, saving: Saving) -> FilterResult:
-    root, (model, inputs) = root_seed(key), problem.feynman_kac(params)
+    root = root_seed(key)
     if saving.history:
+        check_problem(problem, params)
         require_memory(problem, params, problem.length, "leave out `history`")
     recorder = Recorder(saving, root, problem, params)
-    return recorder.result(*follow(root, model, inputs, params, problem.settings, recorder))
+    return recorder.result(*problem.follow(root, params, recorder))

@@ -1,32 +1,30 @@
-"""A model, its data and the options, as one pytree that compiled programs take."""
+"""A model, its data and the filter, as one pytree that compiled programs take."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
 
-from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import FeynmanKac, OneByOne, SwarmModel
 from jaxpf.engine.keys import Seed
-from jaxpf.engine.run import Forgetful, follow
-from jaxpf.engine.settings import Settings, make_settings
-from jaxpf.engine.shards import ONE_DEVICE, Shards
+from jaxpf.engine.run import Forgetful, Observer, follow
+from jaxpf.engine.settings import Settings
+from jaxpf.engine.shards import ONE_DEVICE, Shards, as_shards
+from jaxpf.filters.assembly import assemble_filter, companions, require_suitable
 from jaxpf.filters.memory import require_memory
-from jaxpf.filters.methods.twisted import Twisting
-from jaxpf.filters.options import Method, make_method
+from jaxpf.filters.methods.bootstrap import Bootstrap
+from jaxpf.filters.options import METHODS, Filter, refuse, settings_of
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.model import Model, require_model
+from jaxpf.statespace.observations import stand_ins
 from jaxpf.statespace.parameters import as_arrays, with_defaults
 from jaxpf.statespace.timeline import Timeline, make_timeline
-
-_METHOD_OPTIONS = tuple(inspect.signature(make_method).parameters)
-_ENGINE_OPTIONS = tuple(inspect.signature(make_settings).parameters)[1:]
 
 
 @record
@@ -36,8 +34,8 @@ class Problem:
     model: Model | FeynmanKac
     values: PyTree
     timeline: Timeline | None
+    filter: Filter
     settings: Settings
-    method: Method
     varied: tuple[str, ...] = static(default=())
     """The parameters that the caller will vary."""
     members: Shards = static(default=ONE_DEVICE)
@@ -48,43 +46,64 @@ class Problem:
         """The number of observations."""
         return length_of(self.values)
 
-    def with_proposal(self, twisting: Twisting) -> "Problem":
-        """The same, for the twisted filter."""
-        problem = dataclasses.replace(self, method=make_method(twisting))
+    @property
+    def bootstrap(self) -> Bootstrap:
+        """The plain filter of a state-space model, which a `FeynmanKac` model is not."""
         assert isinstance(self.model, Model)
         assert self.timeline is not None
-        problem.method.require_suitable(self.model, self.timeline)
-        return problem
+        return Bootstrap(self.model, self.timeline, stand_ins(self.values))
 
-    def sharded(self, mesh: Any) -> "Problem":
+    @property
+    def swarm_model(self) -> SwarmModel:
+        """The filter in the engine's form."""
+        if isinstance(self.model, FeynmanKac):
+            return OneByOne(self.model)
+        return assemble_filter(self.filter, self.bootstrap, self.values)
+
+    @property
+    def inputs(self) -> PyTree:
+        """Those of its steps."""
+        indices = jnp.arange(self.length, dtype=jnp.int32)
+        return self.values if self.timeline is None else (self.values, indices)
+
+    def sharded(self, mesh: Mesh | None) -> "Problem":
         """The same, with the swarm shared between a mesh's devices."""
         return self if mesh is None else dataclasses.replace(self, settings=self.settings.sharded(mesh))
+
+    def batched(self, mesh: Mesh | None) -> "Problem":
+        """The same, with a batch of such filters shared between them."""
+        return dataclasses.replace(self, members=as_shards(mesh))
 
     def complete(self, params: PyTree) -> PyTree:
         """The caller's parameters as the model takes them."""
         return as_arrays(with_defaults(self.model, params) if isinstance(self.model, Model) else params)
 
-    def feynman_kac(self, params: PyTree) -> tuple[SwarmModel, PyTree]:
-        """The checked model in the engine's form, and the inputs of its steps."""
-        if isinstance(self.model, FeynmanKac):
-            require_memory(self, params)
-            return OneByOne(self.model), self.values
-        assert self.timeline is not None
-        first = row(self.values, 0)
-        check_run(self.model, params, self.timeline, first, self.varied, self.method.companions())
+    def checked(self, params: PyTree) -> SwarmModel:
+        """`swarm_model`, once the model is seen to fit these parameters, and the filter the memory."""
+        if isinstance(self.model, Model) and self.timeline is not None:
+            require_suitable(self.filter, self.model, self.timeline)
+            first = row(self.values, 0)
+            check_run(self.model, params, self.timeline, first, self.varied, companions(self.filter))
         require_memory(self, params)
-        model = self.method.build(self.model, self.timeline, self.values)
-        return model, (self.values, jnp.arange(self.length, dtype=jnp.int32))
+        return self.swarm_model
+
+    def follow(
+        self, root: Seed, params: PyTree, observer: Observer
+    ) -> tuple[engine.SwarmState, PyTree, PyTree]:
+        """Filter the whole series. Gives the last state, the observer's last memory, and what it saved."""
+        return follow(root, self.checked(params), self.inputs, params, self.settings, observer)
 
     def run(
-        self,
-        root: Seed,
-        params: PyTree,
-        save: Callable[[engine.SwarmState, engine.SwarmState, engine.Info], PyTree] = lambda *_: None,
+        self, root: Seed, params: PyTree, save: Callable[..., PyTree] = lambda *_: None
     ) -> tuple[engine.SwarmState, PyTree]:
         """Filter the whole series, stacking ``save(before, after, info)`` over the steps."""
-        state, _, saved = follow(root, *self.feynman_kac(params), params, self.settings, Forgetful(save))
+        state, _, saved = self.follow(root, params, Forgetful(save))
         return state, saved
+
+    def evaluate(self, root: Seed, params: PyTree) -> tuple[Array, Array, Array]:
+        """The log-likelihood, the status and the failed step of one run."""
+        state, _ = self.run(root, params)
+        return state.log_likelihood.value, state.status, state.failed_step
 
 
 def check_problem(problem: Problem, params: PyTree) -> None:
@@ -94,34 +113,17 @@ def check_problem(problem: Problem, params: PyTree) -> None:
 
 @jax.jit
 def _check(problem: Problem, params: PyTree) -> None:
-    problem.feynman_kac(params)
-
-
-def split_options(num_particles: int, options: dict[str, Any]) -> tuple[Settings, Method]:
-    """Check the options that every filter takes."""
-    known = _METHOD_OPTIONS + _ENGINE_OPTIONS
-    if "mesh" in options:
-        raise TypeError("There is no option 'mesh' here: this call follows single particles, on one device.")
-    for name in set(options) - set(known):
-        raise TypeError(f"There is no option {name!r} here. {suggestion(name, known)}")
-    settings = make_settings(
-        num_particles, **{name: options[name] for name in options if name in _ENGINE_OPTIONS}
-    )
-    return settings, make_method(**{name: options[name] for name in options if name in _METHOD_OPTIONS})
+    problem.checked(params)
 
 
 def make_problem(
-    model: Model | FeynmanKac, data: Any, num_particles: int, varied: Collection[str] = (), /, **options: Any
+    model: Model | FeynmanKac, data: PyTree, num_particles: int, filter: Filter, varied: Collection[str] = ()
 ) -> Problem:
-    """Check the data and the options that every filter takes, and lay out the times."""
-    settings, method = split_options(num_particles, options)
+    """Check the data, and lay out the times."""
+    settings = settings_of(filter, num_particles)
     series = as_series(data)
     if isinstance(model, FeynmanKac):
-        for name in method.chosen:
-            raise TypeError(
-                f"`{name}` needs a pf.Model. A FeynmanKac model holds its own kernel and potential."
-            )
-        return Problem(model, series.values, None, settings, method)
+        refuse(filter, METHODS, "A FeynmanKac model holds its own kernel and potential", TypeError)
+        return Problem(model, series.values, None, filter, settings)
     timeline = make_timeline(clock_of(series), require_model(model))
-    method.require_suitable(model, timeline)
-    return Problem(model, series.values, timeline, settings, method, tuple(varied))
+    return Problem(model, series.values, timeline, filter, settings, tuple(varied))

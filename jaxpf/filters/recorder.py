@@ -15,11 +15,12 @@ from jaxpf.engine import summaries
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, Seed, child_seed, particle_keys, seed_for
 from jaxpf.engine.selection import states_of
-from jaxpf.engine.shards import Shards
+from jaxpf.engine.settings import Settings
 from jaxpf.engine.step import Info, Status, SwarmState
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.filters import genealogy, single_run_error
 from jaxpf.filters.methods.rao_blackwellised import state_moments
+from jaxpf.filters.options import METHODS, chosen, looks_ahead
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.results import FilterResult, History
 from jaxpf.statespace.dynamics import advance
@@ -36,11 +37,11 @@ class Saving:
     history: bool = static()
     diagnostics: bool = static()
 
-    def require_possible(self, shards: Shards) -> None:
+    def require_possible(self, settings: Settings) -> None:
         """Refuse what would bring a sharded swarm together."""
         asked = {"quantiles": self.levels is not None, "statistic": self.statistic}
         asked |= {"history": self.history, "diagnostics": self.diagnostics}
-        for name in (name for name, value in asked.items() if value and shards.count > 1):
+        if settings.shards.count > 1 and (name := next(filter(asked.get, asked), None)):
             raise ValueError(f"`{name}` needs the whole swarm on one device, so it does not go with `mesh`.")
 
 
@@ -84,10 +85,10 @@ class Recorder:
             "resampled": after.resample,
         }
         moments = state_moments(
-            after.particles, weights.scaled, self.problem.method.rao_blackwellised, shards
+            after.particles, weights.scaled, self.problem.filter.rao_blackwellised, shards
         )
         saved["mean"], saved["variance"] = moments
-        if self.problem.method.looks_ahead:
+        if looks_ahead(self.problem.filter):
             saved |= {"resampled": info.selection.resampled, "lookahead_ess": info.selection.ess}
         if self.problem.settings.drop_invalid:
             unscored = info.selection.invalid_scores
@@ -116,7 +117,7 @@ class Recorder:
 
     def result(self, state: SwarmState, memory: PyTree, saved: dict[str, PyTree]) -> FilterResult:
         """The result of a finished run."""
-        if self.problem.method.looks_ahead:
+        if looks_ahead(self.problem.filter):
             # Each swarm's fate was decided a step later, and the last has nothing to look at.
             saved["resampled"] = jnp.append(saved["resampled"][1:], state.resample)
             saved["lookahead_ess"] = jnp.append(saved["lookahead_ess"][1:], saved["ess"][-1])
@@ -136,8 +137,8 @@ class Recorder:
 
     def _predicted(self, before: SwarmState, after: SwarmState, info: Info) -> tuple[PyTree, Array]:
         """A weighted swarm from the state's law given only the earlier observations."""
-        problem: Any = self.problem
-        if not problem.method.chosen and info.selection.invalid_scores is None:
+        problem = self.problem
+        if not chosen(problem.filter, METHODS) and info.selection.invalid_scores is None:
             return after.particles, jnp.where(info.invalid, 0, jnp.exp(info.selection.log_weights))
         if problem.timeline is None:
             log_weights = jnp.where(info.invalid, -jnp.inf, info.selection.log_weights)
@@ -147,7 +148,9 @@ class Recorder:
         # These particles have seen the observation, so the earlier ones are moved again, blind.
         seed = problem.settings.shards.own(seed_for(self.root, Purpose.PREDICT, before.steps_taken))
         states = states_of(before.particles)
-        moved = advance(seed, problem.model, self.params, problem.timeline, before.steps_taken, states)
+        moved = advance(
+            seed, problem.bootstrap.model, self.params, problem.timeline, before.steps_taken, states
+        )
         return moved, jnp.where(invalid_particles(moved), 0, before.weights.scaled)
 
     def _transform(self, states: PyTree, weights: Array, index: Array) -> PyTree:

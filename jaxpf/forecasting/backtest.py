@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.filters.failures import report_failure
+from jaxpf.filters.methods.twisted import Twisting
+from jaxpf.filters.options import FilterOptions, as_filter, refuse
 from jaxpf.filters.problem import make_problem
 from jaxpf.forecasting import scores
 from jaxpf.series import frames
@@ -119,7 +121,7 @@ def backtest(
     level: float = 0.9,
     event: float | Callable[[PyTree], PyTree] | None = None,
     num_paths: int = 1_000,
-    **options: Any,
+    **options: Unpack[FilterOptions],
 ) -> Backtest:
     """Score forecasts of 1 to ``horizon`` observations ahead, in one pass of a filter.
 
@@ -141,14 +143,16 @@ def backtest(
     """
     require_field(require_model(model), "sample_observation", "pf.backtest", "pf.forecast can give states.")
     root, series = root_seed(as_key(key)), as_series(data)
-    problem = make_problem(model, series, num_particles, **options)
+    problem = make_problem(model, series, num_particles, as_filter(backtest, options))
     params, horizon = problem.complete(params), require_count(horizon, "horizon")
     if is_traced((root, problem, params)):
         raise TypeError("pf.backtest ranks its scores on the host, so it cannot run under jit, vmap or grad.")
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, not {level}.")
-    if problem.method.twisting:
-        raise ValueError("A twisted filter has seen the future, so it cannot be backtested.")
+    if isinstance(problem.filter.proposal, Twisting):
+        refuse(
+            problem.filter, ["proposal"], "A twisted filter has seen the future, so it cannot be backtested"
+        )
     start = (clock_of(series).labels or Labels()).times_of(start)
     first = 0 if start is None else int(np.searchsorted(series.times, start - rounding_error(series.times)))
     if first + horizon >= len(series):

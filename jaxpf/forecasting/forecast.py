@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxpf.engine.invalid import invalid_particles, mark_invalid
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
+from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.recorder import as_levels
 from jaxpf.forecasting.origins import Origin, as_draws, as_origin, draw_states, filtered_states
@@ -53,6 +54,7 @@ def forecast(
     scenarios: Mapping[str, Scenario] | None = None,
     posterior: Any = None,
     num_particles: int = 1_000,
+    **options: Unpack[FilterOptions],
 ) -> Forecast:
     """Predict the states and the observations at future times.
 
@@ -66,6 +68,7 @@ def forecast(
         posterior: A `Posterior`, or ``{name: draws}``; each path takes one draw. With data as the
             origin, each draw gets its own filter. Otherwise states and draws are paired at random.
         num_particles: The size of the filters, if the origin is data.
+        **options: Their `Filter` as ``filter``, or any of its fields.
 
     >>> import jax, jaxpf as pf
     >>> key, model, params = jax.random.key(0), pf.models.ar1(), {"phi": 0.6}
@@ -75,6 +78,9 @@ def forecast(
     """
     model, count = require_model(model), require_count(num_paths, "num_paths", 2)
     now = as_origin(origin)
+    filter = as_filter(forecast, options)
+    if now.swarm is not None:
+        refuse(filter, chosen(filter), "The origin has been filtered already")
     root = seed_for(root_seed(as_key(key)), Purpose.FORECAST, now.num_observations)
     draws = {} if posterior is None else as_draws(posterior, params, count)
     params = as_arrays(with_defaults(model, updated(params, jax.tree.map(lambda leaf: leaf[0], draws))))
@@ -90,7 +96,7 @@ def forecast(
     needed = tree_bytes(one) * count * (len(clock.times) * (1 + len(branches)) + 3)
     require_room(needed, device_bytes(), f"A forecast of {count:,} paths", "Lower `num_paths`.")
     if now.swarm is None:
-        problem = make_problem(model, origin, num_particles)
+        problem = make_problem(model, origin, num_particles, filter)
         states = filtered_states(child_seed(root, 0), problem, params, draws, count)
     else:
         states = _draw_states(child_seed(root, 0), *now.swarm, count=count)

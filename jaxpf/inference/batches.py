@@ -1,10 +1,8 @@
 """Running many filters as one program."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +12,8 @@ from jax import lax
 from jaxpf.base.capacity import device_bytes
 from jaxpf.base.records import PyTree, length_of
 from jaxpf.engine.keys import Seed, child_seed
-from jaxpf.engine.shards import as_shards
 from jaxpf.filters.memory import bytes_needed
-from jaxpf.filters.problem import Problem, make_problem
+from jaxpf.filters.problem import Problem
 
 # Beyond this many particles in all, a batch leaves a CPU's cache and slows down.
 _CPU_BATCH_PARTICLES = 2**18
@@ -27,15 +24,6 @@ _USED_SHARE = 0.5
 def equal_batch_size(count: int, most: int) -> int:
     """The size of the fewest equal batches: one compilation, and the least padding."""
     return math.ceil(count / math.ceil(count / max(most, 1)))
-
-
-def make_batch_problem(
-    model: Any, data: Any, num_particles: int, varied: Collection[str], options: Mapping[str, Any]
-) -> Problem:
-    """`make_problem`, where ``mesh`` shares out a batch of filters and not each one's swarm."""
-    others = {name: value for name, value in options.items() if name != "mesh"}
-    problem = make_problem(model, data, num_particles, varied, **others)
-    return dataclasses.replace(problem, members=as_shards(options.get("mesh")))
 
 
 def most_at_once(problem: Problem, params: PyTree, budget: float = math.inf) -> int:

@@ -1,9 +1,11 @@
 """Saving a long run, and making sure that the call which resumes it is the same one."""
 
+import dataclasses
+import re
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +25,10 @@ from jaxpf.base.archive import (
 from jaxpf.base.errors import CheckpointError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.keys import as_key
+from jaxpf.filters.assembly import companions
+from jaxpf.filters.methods.custom import FilterKind
+from jaxpf.filters.methods.proposals import Proposal
+from jaxpf.filters.options import METHODS, chosen
 from jaxpf.inference.dependence import one_particle_of
 from jaxpf.inference.target import Target
 
@@ -37,33 +43,30 @@ class Run(NamedTuple):
     done: int
 
 
+class Invocation(NamedTuple):
+    """What decides a run's draws."""
+
+    key: Array
+    target: Target
+    arguments: Mapping[str, PyTree]
+    """The others, by their public names. None is a function."""
+    log_prior: Callable[[PyTree], Array] | None = None
+
+
 class Checkpoints:
-    """One run's file.
+    """One run's file. ``kind`` is the public function that makes the run."""
 
-    Args:
-        kind: The public function that makes the run.
-        identity: By their public names, the other arguments that decide the draws. None is a function.
-    """
-
-    def __init__(
-        self,
-        path: FilePath,
-        seconds: float,
-        kind: str,
-        key: Array,
-        target: Target,
-        identity: Mapping[str, Any],
-        log_prior: Callable[[PyTree], Array] | None = None,
-    ) -> None:
+    def __init__(self, path: FilePath, seconds: float, kind: str, call: Invocation) -> None:
         if not seconds >= 0:
             raise ValueError(f"`checkpoint_every` is a number of seconds, not {seconds}.")
         require_folder(path)
-        self._path, self._seconds, self._kind, self._saved_at = path, seconds, kind, -np.inf
-        self._probe = _probe(target, log_prior)
-        self._identity = {"key": digest(to_arrays("", as_key(key))), **_identity_of(target)} | {
-            name: value if isinstance(value, int | float | str | None) else digest(to_arrays("", value))
-            for name, value in identity.items()
-        }
+        self._path = path
+        self._seconds = seconds
+        self._kind = kind
+        self._saved_at = -np.inf
+        self._probes = _probes(call.target, call.log_prior)
+        self._identity = {"key": _plain(as_key(call.key)), **_identity_of(call.target)}
+        self._identity |= {name: _plain(value) for name, value in call.arguments.items()}
 
     def is_due(self) -> bool:
         """Whether it is time to save."""
@@ -71,7 +74,7 @@ class Checkpoints:
 
     def save(self, run: Run) -> None:
         """Write the run so far."""
-        arrays = to_arrays("state", run.state) | to_arrays("kept", run.kept) | {"probe": self._probe}
+        arrays = to_arrays("state", run.state) | to_arrays("kept", run.kept) | self._probes
         write_archive(self._path, Archive(self._kind, {"done": run.done, "call": self._identity}, arrays))
         self._saved_at = time.monotonic()
 
@@ -80,18 +83,20 @@ class Checkpoints:
         if not Path(self._path).exists():
             return None
         _, metadata, arrays = read_archive(self._path, self._kind)
-        probe = arrays["probe"]
-        if probe.dtype != self._probe.dtype:
+        saved, present = arrays["probe"].dtype, self._probes["probe"].dtype
+        if saved != present:
             raise CheckpointError(
-                f"{self._path} is of a run in {probe.dtype}, and this one is in {self._probe.dtype}. Set "
-                "jax_enable_x64 as before to resume it, or choose another file."
+                f"{self._path} is of a run in {saved}, and this one is in {present}. Set jax_enable_x64 as "
+                "before to resume it, or choose another file."
             )
         changed = [f"`{name}`" for name, value in metadata["call"].items() if self._identity[name] != value]
-        same = probe.shape == self._probe.shape and np.allclose(probe, self._probe, 1e-4, 1e-6, True)
-        if changed or not same:
+        # Version 1 has the model's probe alone, and of the filter only which options were set.
+        unlike = [name for name, probe in self._probes.items() if not _agree(arrays.get(name, probe), probe)]
+        if changed or unlike:
+            what = ", ".join(changed) or ("model or prior" if "probe" in unlike else f"`{unlike[0]}`")
             raise CheckpointError(
-                f"{self._path} is of a run with another {', '.join(changed) or 'model or prior'}. Call as "
-                "before to resume it, or choose another file."
+                f"{self._path} is of a run with another {what}. Call as before to resume it, or choose "
+                "another file."
             )
         done = metadata["done"]
         if done > total:
@@ -104,36 +109,63 @@ class Checkpoints:
         )
 
 
-def _identity_of(target: Target) -> dict[str, Any]:
-    problem, settings = target.problem, target.problem.settings
+def _plain(value: PyTree) -> int | float | str | None:
+    return value if isinstance(value, int | float | str | None) else digest(to_arrays("", value))
+
+
+def _agree(saved: np.ndarray, probe: np.ndarray) -> bool:
+    return saved.shape == probe.shape and np.allclose(saved, probe, 1e-4, 1e-6, equal_nan=True)
+
+
+def _identity_of(target: Target) -> dict[str, PyTree]:
+    problem = target.problem
     times = problem.timeline and (problem.timeline.start.t, problem.timeline.observations.t)
     covariates = problem.timeline and problem.timeline.observations.covariates
-    return {
-        "data": digest(to_arrays("", (problem.values, times, covariates))),
+    options = {
+        field.name: getattr(problem.filter, field.name) for field in dataclasses.fields(problem.filter)
+    }
+    return {name: _spelt(value) for name, value in options.items()} | {
+        "data": _plain((problem.values, times, covariates)),
         "params": digest(to_arrays("", target.params)),
         "free": list(map(str, target.transform.names)),
         "constraints": [repr(block.constraint) for block in target.transform.blocks],
-        "num_particles": settings.num_particles,
-        "ess_threshold": settings.ess_threshold,
-        "resample_every": settings.resample_every,
-        "resampling": settings.resampling,
-        "on_invalid": "drop" if settings.drop_invalid else "raise",
-        "filter": problem.method.chosen + ["priority"] * bool(settings.priority),
+        "num_particles": target.num_particles,
+        "ess_threshold": problem.settings.ess_threshold,
+        "resample_every": problem.settings.resample_every,
+        "filter": list(chosen(problem.filter, [*METHODS, "priority"])),
     }
 
 
-def _probe(target: Target, log_prior: Callable[[PyTree], Array] | None) -> np.ndarray:
+def _spelt(option: PyTree) -> int | float | str | None:
+    """An option as far as JSON can hold it. A function is known by its probe."""
+    if isinstance(option, FilterKind | Proposal):
+        settings = {name: "function" if callable(value) else value for name, value in vars(option).items()}
+        return re.sub(" at 0x[0-9a-fA-F]+", "", f"{type(option).__name__}{settings}")
+    return "function" if callable(option) else _plain(option)
+
+
+def _probes(target: Target, log_prior: Callable[[PyTree], Array] | None) -> dict[str, np.ndarray]:
     """A few numbers that the user's functions give, since functions cannot be stored or compared."""
-    functions, start = one_particle_of(target), target.start()
+    functions = one_particle_of(target)
+    start = target.start()
+    problem = target.problem
 
-    def numbers(seed: Array) -> Array:
-        first, second = jax.random.split(jax.random.key(seed, impl="threefry2x32"))
-        params = target.at(start + 0.01 * (seed + 1) * target.units(start).astype(start.dtype))
+    def numbers(number: Array) -> dict[str, Array]:
+        first, second = jax.random.split(jax.random.key(number, impl="threefry2x32"))
+        params = target.at(start + 0.01 * (number + 1) * target.units(start).astype(start.dtype))
         x = functions.transition(second, functions.initial(first, params), params)
-        results = x, functions.log_potential(x, params), log_prior and log_prior(params)
-        leaves = [
-            leaf for leaf in jax.tree.leaves(results) if jnp.issubdtype(jnp.result_type(leaf), jnp.number)
-        ]
-        return jnp.stack([jnp.sum(leaf, dtype=float) for leaf in leaves])
+        results: PyTree = {"probe": (x, functions.log_potential(x, params), log_prior and log_prior(params))}
+        for name, companion in companions(problem.filter).items():
+            results[name] = companion(
+                params, problem.bootstrap.timeline.start, x, problem.bootstrap.stand_ins
+            )
+        if callable(priority := problem.filter.priority):
+            results["priority"] = priority(-1.0 - number, x)
+        return {name: _sums(result) for name, result in results.items()}
 
-    return np.asarray(jax.jit(jax.vmap(numbers))(np.arange(_PROBES)))
+    return jax.device_get(jax.jit(jax.vmap(numbers))(np.arange(_PROBES)))
+
+
+def _sums(tree: PyTree) -> Array:
+    numeric = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(leaf), jnp.number)]
+    return jnp.array([jnp.sum(leaf, dtype=float) for leaf in numeric], float)

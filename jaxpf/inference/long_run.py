@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpf.base.archive import FilePath
 from jaxpf.base.capacity import device_bytes, host_bytes, require_room
 from jaxpf.base.errors import InterruptedWarning
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, tree_bytes
-from jaxpf.inference.checkpoints import Checkpoints, Run
+from jaxpf.inference.checkpoints import Checkpoints, Invocation, Run
 
 _SECONDS_A_CALL = 0.25
 _MOST_ITERATIONS_A_CALL = 256
@@ -35,13 +36,19 @@ class Job(Protocol):
 class Monitor(NamedTuple):
     """How a run is shown and saved."""
 
-    description: str
+    name: str
+    """The public function that makes the run."""
     progress: bool | None
-    checkpoints: Checkpoints | None = None
+    checkpoint: FilePath | None
+    checkpoint_every: float
 
 
 def run_long(
-    job: Job, total: int, monitor: Monitor, inspect: Callable[[PyTree, int], None] = lambda state, done: None
+    job: Job,
+    total: int,
+    monitor: Monitor,
+    call: Invocation,
+    inspect: Callable[[PyTree, int], None] = lambda state, done: None,
 ) -> Run:
     """Take ``total`` iterations, or as many as come before Ctrl-C.
 
@@ -50,10 +57,12 @@ def run_long(
     shapes = _start.eval_shape(job)
     kept = _step.eval_shape(job, shapes, np.int32(0))[1]
     room = int(np.clip(_BUFFER_BYTES // tree_bytes(kept), 1, _MOST_ITERATIONS_A_CALL))
-    what, remedy = f"This run of {monitor.description}", "Ask for fewer iterations, chains or particles."
+    what, remedy = f"This run of {monitor.name}", "Ask for fewer iterations, chains or particles."
     require_room(2 * tree_bytes(shapes), device_bytes(), what, remedy)
     require_room(2 * total * tree_bytes(kept), host_bytes(), f"{what}, with what it keeps,", remedy)
-    checkpoints = monitor.checkpoints
+    checkpoints = None
+    if monitor.checkpoint is not None:
+        checkpoints = Checkpoints(monitor.checkpoint, monitor.checkpoint_every, monitor.name, call)
     resumed = checkpoints.load(shapes, kept, total) if checkpoints else None
     # One assignment updates all three, so that Ctrl-C cannot come between them.
     state, done, chunks = (resumed.state, resumed.done, [resumed.kept]) if resumed else (None, 0, [])
@@ -64,7 +73,7 @@ def run_long(
     try:
         state, count = state if resumed else _start(job), 1
         inspect(state, done)
-        with progress_bar(total, monitor.description, "iteration", monitor.progress) as bar:
+        with progress_bar(total, monitor.name, "iteration", monitor.progress) as bar:
             bar.update(done)
             while done < total:
                 count, began = min(count, room, total - done), time.monotonic()

@@ -8,12 +8,13 @@ import math
 import warnings
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxpf.base.capacity import host_bytes, require_room
 from jaxpf.base.checks import require_count
@@ -25,9 +26,9 @@ from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.filters.failures import explain_invalid
-from jaxpf.filters.particle_filter import evaluate
-from jaxpf.filters.problem import Problem, check_problem
-from jaxpf.inference.batches import equal_batch_size, make_batch_problem, most_at_once
+from jaxpf.filters.options import FilterOptions, as_filter
+from jaxpf.filters.problem import Problem, check_problem, make_problem
+from jaxpf.inference.batches import equal_batch_size, most_at_once
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.parameters import as_arrays
@@ -63,14 +64,15 @@ def likelihood_surface(
     key: Array,
     model: Model | FeynmanKac,
     params: PyTree,
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
     grid: Mapping[str, Any],
     replicates: int = 1,
     memory_budget: float = 2**30,
     progress: bool | None = None,
-    **options: Any,
+    mesh: Mesh | None = None,
+    **options: Unpack[FilterOptions],
 ) -> Surface:
     """Estimate the log-likelihood at every combination of the grid's values.
 
@@ -93,7 +95,9 @@ def likelihood_surface(
     if not memory_budget > 0:
         raise ValueError(f"`memory_budget` must be a positive number of bytes, not {memory_budget}.")
     axes = _as_axes(grid)
-    problem = make_batch_problem(model, data, num_particles, axes, options)
+    problem = make_problem(model, data, num_particles, as_filter(likelihood_surface, options), axes).batched(
+        mesh
+    )
     params = _with_grid_names(problem, params, axes)
     shape = tuple(len(values) for values in axes.values())
     needed = 8 * math.prod(shape) * (3 * len(shape) + 4 * replicates)
@@ -155,7 +159,7 @@ def _batch_size(problem: Problem, params: PyTree, num_points: int, budget: float
 def _run_batch(root: Seed, replicate: Any, problem: Problem, params: PyTree, points: PyTree) -> PyTree:
     seed = replicate_seed(root, replicate)
     return problem.members.spread(
-        jax.vmap(lambda point: evaluate(seed, problem, updated(params, point))[:2]), points
+        jax.vmap(lambda point: problem.evaluate(seed, updated(params, point))[:2]), points
     )
 
 

@@ -12,13 +12,9 @@ from jax import Array
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import WHOLE, named, updated
 from jaxpf.base.records import PyTree, describe, is_traced, record
-from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Seed
 from jaxpf.filters.failures import explain_invalid
-from jaxpf.filters.particle_filter import evaluate
 from jaxpf.filters.problem import Problem, check_problem
-from jaxpf.inference.batches import make_batch_problem
-from jaxpf.statespace.model import Model
 from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
 
 
@@ -53,7 +49,7 @@ class Target:
 
     def log_likelihood(self, seed: Seed, point: Array) -> Array:
         """One filter's estimate."""
-        return evaluate(seed, self.problem, self.at(point))[0]
+        return self.problem.evaluate(seed, self.at(point))[0]
 
     def free_values(self, points: Any) -> dict[str, PyTree]:
         """The free parameters by name, for points with any leading axes."""
@@ -81,18 +77,10 @@ _log_likelihood = jax.jit(Target.log_likelihood)
 
 
 def make_target(
-    caller: str,
-    root: Seed,
-    model: Model | FeynmanKac,
-    params: PyTree,
-    data: Any,
-    num_particles: int,
-    free: Sequence[str] | None,
-    options: Mapping[str, Any],
+    caller: str, key: Array, problem: Problem, params: PyTree, free: Sequence[str] | None
 ) -> Target:
     """Check the model, the free parameters and their starting values."""
-    problem = make_batch_problem(model, data, num_particles, (), options)
-    require_concrete(caller, root, problem, params)
+    require_concrete(caller, key, problem, params)
     complete = problem.complete(params)
     return target_of(problem, complete, free_names(free, params, complete))
 

@@ -2,11 +2,12 @@
 
 import statistics
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import layout
@@ -16,6 +17,7 @@ from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
 from jaxpf.engine.keys import as_key
 from jaxpf.filters.failures import explain_invalid
+from jaxpf.filters.options import FilterOptions, as_filter, chosen
 from jaxpf.filters.recorder import as_levels
 from jaxpf.forecasting.forecast import forecast
 from jaxpf.forecasting.origins import Origin
@@ -75,12 +77,15 @@ class OnlineFilter:
         t0: Any = None,
         unit: str | None = None,
         covariates: Covariates | Mapping[str, Any] | None = None,
-        **options: Any,
+        mesh: Mesh | None = None,
+        **options: Unpack[FilterOptions],
     ) -> None:
         if is_traced((key, params)):
             raise TypeError("pf.OnlineFilter cannot run under jit, vmap or grad: use pf.online.step there.")
-        self._key, self._model, self._options = as_key(key), require_model(model), options
-        self._setup = jax.device_put(make_setup(key, num_particles, options))
+        self._key = as_key(key)
+        self._model = require_model(model)
+        self._filter = as_filter(OnlineFilter, options)
+        self._setup = jax.device_put(make_setup(key, num_particles, self._filter, mesh))
         self._params = jax.device_put(complete(model, params))
         self.notes: dict[str, Any] = {}
         self._knows_of_gaps = False
@@ -124,7 +129,9 @@ class OnlineFilter:
     def save(self, path: FilePath) -> None:
         """Write a checkpoint. A crash on the way leaves the earlier file as it was."""
         count = self._setup.settings.num_particles
-        storage.save(path, storage.Call(self._key, self._params, count, self._options), self._now, self.notes)
+        storage.save(
+            path, storage.Call(self._key, self._params, count, chosen(self._filter)), self._now, self.notes
+        )
 
     @classmethod
     def load(cls, path: FilePath, model: Model, *, params: PyTree = None, **functions: Any) -> "OnlineFilter":

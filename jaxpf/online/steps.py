@@ -1,10 +1,11 @@
 """One observation at a time. With the same key, the draws are those of `particle_filter`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, record, row
@@ -14,8 +15,9 @@ from jaxpf.engine.selection import states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
 from jaxpf.filters.methods.rao_blackwellised import state_moments
-from jaxpf.filters.options import Method
-from jaxpf.filters.problem import Problem, split_options
+from jaxpf.filters.methods.twisted import Twisting
+from jaxpf.filters.options import Filter, FilterOptions, as_filter, refuse, settings_of
+from jaxpf.filters.problem import Problem
 from jaxpf.online.intervals import Interval, timeline_of
 from jaxpf.statespace.model import Model, require_model
 from jaxpf.statespace.parameters import as_arrays, with_defaults
@@ -26,7 +28,7 @@ class Setup(NamedTuple):
 
     root: Seed
     settings: Settings
-    method: Method
+    filter: Filter
 
 
 @record
@@ -54,12 +56,12 @@ class State:
     @property
     def mean(self) -> PyTree:
         """The state's mean."""
-        return _moments(self._swarm, self._setup.method)[0]
+        return _moments(self._swarm, self._setup.filter)[0]
 
     @property
     def variance(self) -> PyTree:
         """The variance of each of its entries."""
-        return _moments(self._swarm, self._setup.method)[1]
+        return _moments(self._swarm, self._setup.filter)[1]
 
     @property
     def ess(self) -> Array:
@@ -95,7 +97,9 @@ def init(
     y: PyTree,
     interval: Interval,
     num_particles: int,
-    **options: Any,
+    *,
+    mesh: Mesh | None = None,
+    **options: Unpack[FilterOptions],
 ) -> State:
     """The filter at ``t0``. It is shown the first observation and interval, which `step` then takes.
 
@@ -109,7 +113,8 @@ def init(
     >>> round(float(state.mean), 1)
     0.5
     """
-    setup, params = make_setup(key, num_particles, options), complete(require_model(model), params)
+    setup = make_setup(key, num_particles, as_filter(init, options), mesh)
+    params = complete(require_model(model), params)
     return State(setup, start_swarm(setup, model, params, as_arrays(y), interval))
 
 
@@ -125,24 +130,21 @@ def complete(model: Model, params: PyTree) -> PyTree:
     return as_arrays(with_defaults(model, params))
 
 
-def make_setup(key: Array, num_particles: int, options: dict[str, Any]) -> Setup:
-    """Check the options."""
-    settings, method = split_options(
-        num_particles, {name: options[name] for name in options if name != "mesh"}
+def make_setup(key: Array, num_particles: int, filter: Filter, mesh: Mesh | None) -> Setup:
+    """Refuse the filters that cannot run online."""
+    twisting = ["proposal"] if isinstance(filter.proposal, Twisting) else []
+    reason = (
+        "An online filter holds one observation at a time, but a twisting needs the later ones and `move` "
+        "the one before. Use pf.particle_filter, or here"
     )
-    if method.twisting or method.move:
-        raise ValueError(
-            "An online filter holds one observation at a time, but a twisting needs the later ones and "
-            "`move` the one before. Use pf.particle_filter for those."
-        )
-    return Setup(root_seed(as_key(key)), settings.sharded(options.get("mesh")), method)
+    refuse(filter, ["move", *twisting], reason)
+    return Setup(root_seed(as_key(key)), settings_of(filter, num_particles).sharded(mesh), filter)
 
 
 def problem_of(setup: Setup, model: Model, y: PyTree, interval: Interval, index: Array) -> Problem:
     """One observation as a series."""
-    values, timeline = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], y), timeline_of(interval, index)
-    setup.method.require_suitable(model, timeline)
-    return Problem(model, values, timeline, setup.settings, setup.method)
+    values = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], y)
+    return Problem(model, values, timeline_of(interval, index), setup.filter, setup.settings)
 
 
 @jax.jit
@@ -150,7 +152,7 @@ def start_swarm(
     setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval
 ) -> engine.SwarmState:
     """`init`, for checked arguments."""
-    built, _ = problem_of(setup, model, y, interval, jnp.int32(0)).feynman_kac(params)
+    built = problem_of(setup, model, y, interval, jnp.int32(0)).checked(params)
     shards = setup.settings.shards
     return shards.run(
         lambda: engine.init(setup.root, built, params, setup.settings), engine.state_layout(shards)
@@ -162,10 +164,11 @@ def move_swarm(
     setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: engine.SwarmState
 ) -> tuple[engine.SwarmState, Update]:
     """`step`, for checked arguments."""
-    built, inputs = problem_of(setup, model, y, interval, swarm.steps_taken).feynman_kac(params)
+    problem = problem_of(setup, model, y, interval, swarm.steps_taken)
+    built = problem.checked(params)
 
     def take_step(swarm: engine.SwarmState) -> tuple[engine.SwarmState, Update]:
-        swarm, info = engine.step(setup.root, built, params, setup.settings, swarm, row(inputs, 0))
+        swarm, info = engine.step(setup.root, built, params, setup.settings, swarm, row(problem.inputs, 0))
         return swarm, Update(info.log_increment, info.ess)
 
     layout = engine.state_layout(setup.settings.shards)
@@ -173,5 +176,5 @@ def move_swarm(
 
 
 @jax.jit
-def _moments(swarm: engine.SwarmState, method: Method) -> tuple[PyTree, PyTree]:
-    return state_moments(swarm.particles, swarm.weights.scaled, method.rao_blackwellised)
+def _moments(swarm: engine.SwarmState, filter: Filter) -> tuple[PyTree, PyTree]:
+    return state_moments(swarm.particles, swarm.weights.scaled, filter.rao_blackwellised)

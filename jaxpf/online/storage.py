@@ -16,6 +16,7 @@ from jaxpf.base.checks import layout
 from jaxpf.base.errors import CheckpointError, ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine import step as engine
+from jaxpf.filters.options import Filter, chosen
 from jaxpf.series.calendar import Calendar
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.labels import Labels
@@ -60,7 +61,7 @@ def save(path: FilePath, call: Call, now: Progress, notes: dict[str, Any]) -> No
         "key": str(jax.random.key_impl(call.key)),
         "params": _outline(call.params, "params", arrays),
         "num_particles": call.num_particles,
-        "options": {name: _plain_option(value) for name, value in call.options.items() if name != "mesh"},
+        "options": {name: _plain_option(value) for name, value in call.options.items()},
         "time": now.time,
         "num_observations": now.taken,
         "gaps": now.gaps,
@@ -85,9 +86,11 @@ class Saved:
 
     def call(self, params: PyTree, given: dict[str, Any]) -> Call:
         """How to make the filter again, given what the file cannot hold."""
-        options = self._metadata["options"] | given
-        for name in (name for name, value in options.items() if value == _FUNCTION):
-            raise CheckpointError(f"{self._path} was saved with a `{name}` of your own: pass it to `load`.")
+        options = self._metadata["options"] | chosen(given.get("filter") or Filter()) | given
+        if lost := [name for name, value in options.items() if value == _FUNCTION]:
+            raise CheckpointError(
+                f"{self._path} was saved with a `{lost[0]}` of your own: pass it to `load`."
+            )
         key = jax.random.wrap_key_data(jnp.asarray(self._arrays["key"]), impl=self._metadata["key"])
         params = self._tree("params") if params is None else params
         return Call(key, params, self._metadata["num_particles"], options)

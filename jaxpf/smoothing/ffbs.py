@@ -6,7 +6,7 @@ proposal is drawn by weight (Bunch and Godsill 2013). That costs one transition 
 where an exact draw would cost one for every particle.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -21,6 +21,7 @@ from jaxpf.engine.resampling.schemes import take, take_particles, unsorted_draws
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import Info, SwarmState
 from jaxpf.engine.vectorise import map_without_keys
+from jaxpf.filters.options import Filter, refuse
 from jaxpf.statespace.dynamics import LastStep, reset_accumulators
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.timeline import Timeline
@@ -122,13 +123,11 @@ def exact_backward(model: Model, params: PyTree, timeline: Timeline) -> Reparent
     return reparent
 
 
-def require_true_parents(options: Collection[str], caller: str) -> None:
+def require_true_parents(filter: Filter, caller: str) -> None:
     """Refuse the filters whose stored swarms do not make paths."""
-    for name in {"move", "rao_blackwellised"} & set(options):
-        raise ValueError(
-            f"{caller} cannot take `{name}`: a particle's stored parent is then not the state that it came "
-            "from. The same model runs without it."
-        )
+    mixing = ["kind"] if filter.kind and not filter.kind.particlewise else []
+    reason = f"{caller} needs each particle's stored parent to be the state that it came from"
+    refuse(filter, ["move", "rao_blackwellised", *mixing], reason)
 
 
 def count_distinct(positions: Array, num_particles: int) -> Array:

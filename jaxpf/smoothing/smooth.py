@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,11 @@ from jaxpf.base.errors import DepletionWarning, ModelError
 from jaxpf.base.records import PyTree, describe, is_traced, record, static
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
-from jaxpf.engine.run import follow
 from jaxpf.engine.step import Status, SwarmState
 from jaxpf.engine.summaries import moments
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.memory import require_memory
+from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.series import frames
 from jaxpf.series.series import Clock, as_series, clock_of
@@ -78,7 +78,7 @@ def smooth(
     num_paths: int | None = None,
     lag: int | None = None,
     num_moves: int = 1,
-    **options: Any,
+    **options: Unpack[FilterOptions],
 ) -> Smoothed:
     """Estimate each hidden state from the observations after it as well as before.
 
@@ -100,7 +100,8 @@ def smooth(
     >>> smoothed.paths.shape, round(float(smoothed.mean[0]))
     ((3, 2), 1)
     """
-    key, problem = as_key(key), make_problem(model, data, num_particles, **options)
+    key = as_key(key)
+    problem = make_problem(model, data, num_particles, as_filter(smooth, options))
     params, method = problem.complete(params), _choose_method(problem, method, lag)
     count = problem.settings.num_particles
     if method == "fixed_lag":
@@ -129,7 +130,7 @@ def backward_obstacle(problem: Problem) -> str | None:
 def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
     if method not in _METHODS:
         raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
-    require_true_parents(problem.method.chosen, "pf.smooth")
+    require_true_parents(problem.filter, "pf.smooth")
     obstacle = backward_obstacle(problem)
     if method == "auto":
         method = "fixed_lag" if lag is not None else "ancestral" if obstacle else "backward"
@@ -143,9 +144,7 @@ def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
 @functools.partial(jax.jit, static_argnames="lag")
 def _fixed_lag(key: Array, problem: Problem, params: PyTree, *, lag: int) -> Smoothed:
     observer = FixedLag(min(lag, problem.length - 1))
-    last, ring, saved = follow(
-        root_seed(key), *problem.feynman_kac(params), params, problem.settings, observer
-    )
+    last, ring, saved = problem.follow(root_seed(key), params, observer)
     return _result(last, None, *observer.finish(last, ring, saved), "fixed_lag")
 
 

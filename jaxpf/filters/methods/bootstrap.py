@@ -1,11 +1,11 @@
 """The bootstrap filter: propagate with the model's transition, weight with its density."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from jax import Array
 
 from jaxpf.base.records import PyTree, record, row
-from jaxpf.engine.feynman_kac import Move, Start
+from jaxpf.engine.feynman_kac import Move, Start, SwarmModel
 from jaxpf.engine.keys import Seed
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Model
@@ -17,20 +17,16 @@ Inputs: TypeAlias = tuple[PyTree, Array]
 
 
 @record
-class Bootstrap:
+class Bootstrap(SwarmModel):
     """A model and its timeline as a Feynman-Kac model. The other filters change parts of it."""
 
     model: Model
     timeline: Timeline
-    stand_ins: Any
+    stand_ins: PyTree
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
         """Draw the initial swarm."""
         return Start(draw_initial(seed, self.model, params, self.timeline, num_particles))
-
-    def look_ahead(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Array | None:
-        """Resampling goes by the weights alone."""
-        return None
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
         """Propagate the swarm and evaluate the observation's density."""

@@ -1,6 +1,7 @@
 """Resample-move (Gilks and Berzuini 2001): an MCMC step spreads out the copies that resampling makes."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,6 +18,9 @@ from jaxpf.statespace.dynamics import LastStep
 from jaxpf.statespace.model import require_field
 from jaxpf.statespace.observations import density_or_zero
 
+# (key, x, log_target, params) -> x
+Kernel: TypeAlias = Callable[[Array, PyTree, Callable[[PyTree], Array], PyTree], PyTree]
+
 
 @record
 class ResampleMove:
@@ -24,7 +28,7 @@ class ResampleMove:
 
     inner: Guided
     values: PyTree
-    kernel: Callable[[Array, PyTree, Callable[[PyTree], Array], PyTree], PyTree] = static()
+    kernel: Kernel = static()
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
         """Draw the initial swarm."""

@@ -1,6 +1,5 @@
 """Running a batch of Markov chains through warm-up and sampling."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,15 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
 from jaxpf.base.records import PyTree, choose, record, static
 from jaxpf.engine.keys import Purpose, Seed, particle_keys, root_seed, seed_for
 from jaxpf.inference.bayes.posterior import Posterior, make_posterior
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import FIRST_STEP
-from jaxpf.inference.checkpoints import Checkpoints
-from jaxpf.inference.long_run import Monitor, run_long, warn_interrupted
+from jaxpf.inference.checkpoints import Invocation
+from jaxpf.inference.long_run import Job, Monitor, run_long, warn_interrupted
 
 # Iterations in which some chain must find a positive likelihood.
 _PATIENCE = 20
@@ -35,7 +33,7 @@ class Draw(NamedTuple):
 
 
 @record
-class Chains:
+class Chains(Job):
     """What the jobs of Markov chains share. Their state has a field ``started``, as `Draw` has."""
 
     root: Seed
@@ -69,30 +67,18 @@ def chain_fields(key: Array, prior: Prior, num_warmup: int, num_chains: int, pat
     }
 
 
-def run_chains(
-    method: str,
-    key: Array,
-    job: Any,
-    num_samples: int,
-    identity: Mapping[str, Any],
-    checkpoint: FilePath | None,
-    checkpoint_every: float,
-    progress: bool | None,
-) -> Posterior:
+def run_chains(key: Array, job: Chains, num_samples: int, monitor: Monitor, **identity: PyTree) -> Posterior:
     """Run a job that keeps a `Draw` of each iteration."""
-    target, warmup, checkpoints = job.prior.target, int(job.num_warmup), None
+    target = job.prior.target
+    warmup = int(job.num_warmup)
     total = warmup + require_count(num_samples, "num_samples")
-    if checkpoint is not None:
-        identity = {"num_warmup": warmup, "num_chains": job.num_chains, "paths": job.keeps_paths, **identity}
-        checkpoints = Checkpoints(
-            checkpoint, checkpoint_every, method, key, target, identity, job.prior.function
-        )
+    identity |= {"num_warmup": warmup, "num_chains": job.num_chains, "paths": job.keeps_paths}
 
     def inspect(state: Any, done: int) -> None:
         if done >= min(_PATIENCE, total) and not np.any(state.started):
             target.refuse_start(job.root, job.origin)
 
-    run = run_long(job, total, Monitor(method, progress, checkpoints), inspect)
+    run = run_long(job, total, monitor, Invocation(key, target, identity, job.prior.function), inspect)
     draws = jax.tree.map(lambda field: np.swapaxes(field, 0, 1), run.kept)
     kept, doubts = jax.tree.map(lambda field: field[:, warmup:], draws), []
     if late := int(np.sum(~kept.started.all(axis=1))):
@@ -108,7 +94,7 @@ def run_chains(
         depth=2,
         acceptance_rate=jnp.asarray(rates.mean(axis=1)),
         num_invalid=jnp.asarray(kept.invalid.sum(axis=1)),
-        method=method,
+        method=monitor.name,
         interrupted=interrupted,
         warmup=target.free_values(draws.point[:, :warmup]),
         log_likelihood=jax.tree.map(jnp.asarray, kept.log_likelihood),

@@ -60,8 +60,10 @@ class Nested:
 
         def observe(own: Seed, point: Array, state: engine.SwarmState) -> tuple[engine.SwarmState, Array]:
             params = target.at(point)
-            model, inputs = target.problem.feynman_kac(params)
-            state, info = engine.step(own, model, params, target.problem.settings, state, row(inputs, index))
+            model = target.problem.checked(params)
+            state, info = engine.step(
+                own, model, params, target.problem.settings, state, row(target.problem.inputs, index)
+            )
             return state, info.log_increment
 
         seeds, filters = member_seeds(child_seed(seed, 1), count), swarm.extra.filter
@@ -78,10 +80,10 @@ class Nested:
 
         def one(own: Seed, point: Array) -> engine.SwarmState:
             params = target.at(point)
-            model, inputs = target.problem.feynman_kac(params)
+            model = target.problem.checked(params)
 
             def take_step(index: Array, state: engine.SwarmState) -> engine.SwarmState:
-                return engine.step(own, model, params, settings, state, row(inputs, index))[0]
+                return engine.step(own, model, params, settings, state, row(target.problem.inputs, index))[0]
 
             first = engine.init(own, model, params, settings)
             return first if length is None else lax.fori_loop(jnp.int32(0), length, take_step, first)

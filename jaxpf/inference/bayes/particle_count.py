@@ -1,11 +1,12 @@
 """Choosing the number of particles for particle MCMC."""
 
 import math
-from typing import Any
+from typing import Unpack
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError
@@ -13,9 +14,9 @@ from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.filters.failures import explain_invalid
-from jaxpf.filters.particle_filter import evaluate
-from jaxpf.filters.problem import Problem
-from jaxpf.inference.batches import make_batch_problem, map_members, member_seeds
+from jaxpf.filters.options import FilterOptions, as_filter
+from jaxpf.filters.problem import Problem, make_problem
+from jaxpf.inference.batches import map_members, member_seeds
 from jaxpf.inference.target import require_concrete
 from jaxpf.statespace.model import Model
 
@@ -31,12 +32,13 @@ def tune_num_particles(
     key: Array,
     model: Model | FeynmanKac,
     params: PyTree,
-    data: Any,
+    data: PyTree,
     num_particles: int = 100,
     *,
     variance: float = 1.0,
     max_particles: int = 100_000,
-    **options: Any,
+    mesh: Mesh | None = None,
+    **options: Unpack[FilterOptions],
 ) -> int:
     """The number of particles at which the log-likelihood at ``params`` has about this variance.
 
@@ -55,10 +57,8 @@ def tune_num_particles(
         raise ValueError(f"`variance` must be a positive number, not {variance}.")
     count = min(require_count(num_particles, "num_particles"), most)
     for attempt in range(_MOST_ROUNDS):
-        problem, seed = (
-            make_batch_problem(model, data, count, (), options),
-            seed_for(root, Purpose.REPLICATE, attempt),
-        )
+        problem = make_problem(model, data, count, as_filter(tune_num_particles, options)).batched(mesh)
+        seed = seed_for(root, Purpose.REPLICATE, attempt)
         require_concrete("tune_num_particles", root, problem, params)
         values = np.asarray(_replicates(seed, problem, problem.complete(params)), float)
         if np.isnan(values).any():
@@ -85,5 +85,5 @@ def tune_num_particles(
 @jax.jit
 def _replicates(seed: Seed, problem: Problem, params: PyTree) -> Array:
     return map_members(
-        lambda own: evaluate(own, problem, params)[0], problem, params, member_seeds(seed, _RUNS)
+        lambda own: problem.evaluate(own, params)[0], problem, params, member_seeds(seed, _RUNS)
     )

@@ -1,24 +1,28 @@
 """Particle Gibbs: draw a path given the parameters, then the parameters given the path."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, record, static
-from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
+from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, seed_for
 from jaxpf.engine.step import Status
+from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
+from jaxpf.filters.problem import make_problem
 from jaxpf.inference.batches import map_members, member_seeds
 from jaxpf.inference.bayes.chains import Chains, Draw, chain_fields, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
 from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning
 from jaxpf.inference.dependence import dependence_of
+from jaxpf.inference.long_run import Monitor
 from jaxpf.inference.target import Target, make_target
 from jaxpf.smoothing.conditional_smc import Path, blank_path, next_path, path_log_density
 from jaxpf.smoothing.smooth import backward_obstacle
@@ -32,7 +36,7 @@ def particle_gibbs(
     key: Array,
     model: Model,
     params: PyTree,
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
     log_prior: Callable[[PyTree], Array],
@@ -45,7 +49,8 @@ def particle_gibbs(
     checkpoint: FilePath | None = None,
     checkpoint_every: float = 60,
     progress: bool | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
+    **options: Unpack[FilterOptions],
 ) -> Posterior:
     """Sample the posterior of the parameters and the states, for a model with ``log_transition``.
 
@@ -62,20 +67,18 @@ def particle_gibbs(
     >>> pf.particle_gibbs(*arguments, log_prior=lambda params: 0.0, paths=True).paths.shape
     (4, 1000, 2)
     """
-    key, model = as_key(key), require_model(model)
-    num_particles, num_moves = (
-        require_count(num_particles, "num_particles", 2),
-        require_count(num_moves, "num_moves"),
+    key = as_key(key)
+    filter = as_filter(particle_gibbs, options)
+    refuse(filter, chosen(filter), "Particle Gibbs runs conditional SMC, a filter of its own", TypeError)
+    problem = make_problem(
+        require_model(model), data, require_count(num_particles, "num_particles", 2), filter
     )
-    target = make_target(
-        "particle_gibbs", root_seed(key), model, params, data, num_particles, free, {"mesh": mesh}
-    )
+    target = make_target("particle_gibbs", key, problem.batched(mesh), params, free)
     with_initial = _check_densities(model, target)
     fields = chain_fields(key, make_prior(target, log_prior), num_warmup, num_chains, paths)
-    job, identity = _Gibbs(**fields, num_moves=num_moves, with_initial=with_initial), {"num_moves": num_moves}
-    return run_chains(
-        "particle_gibbs", key, job, num_samples, identity, checkpoint, checkpoint_every, progress
-    )
+    job = _Gibbs(**fields, num_moves=require_count(num_moves, "num_moves"), with_initial=with_initial)
+    monitor = Monitor("particle_gibbs", progress, checkpoint, checkpoint_every)
+    return run_chains(key, job, num_samples, monitor, num_moves=job.num_moves)
 
 
 def _check_densities(model: Model, target: Target) -> bool:
@@ -95,7 +98,7 @@ def _check_densities(model: Model, target: Target) -> bool:
     return bool(reach.start)
 
 
-class _State(NamedTuple):
+class _GibbsState(NamedTuple):
     points: Array
     paths: Path
     started: Array
@@ -107,14 +110,14 @@ class _Gibbs(Chains):
     num_moves: int = static()
     with_initial: bool = static()
 
-    def start(self) -> _State:
+    def start(self) -> _GibbsState:
         target, count = self.prior.target, self.num_chains
         paths = jax.tree.map(
             lambda leaf: jnp.stack([leaf] * count), blank_path(target.problem, target.params)
         )
-        return _State(self.scattered_starts(), paths, jnp.zeros(count, bool), first_tuning(self.units))
+        return _GibbsState(self.scattered_starts(), paths, jnp.zeros(count, bool), first_tuning(self.units))
 
-    def step(self, state: _State, iteration: Array) -> tuple[_State, Draw]:
+    def step(self, state: _GibbsState, iteration: Array) -> tuple[_GibbsState, Draw]:
         seed, target = seed_for(self.root, Purpose.ITERATE, iteration), self.prior.target
         paths, status = map_members(
             lambda own, point, *old: next_path(own, target.problem, target.at(point), *old),
@@ -139,9 +142,9 @@ class _Gibbs(Chains):
         tuning = choose((iteration < self.num_warmup) & started.any(), tuning, state.tuning)
         invalid = jnp.where(started, invalid, 0) + (status == Status.INVALID)
         draw = Draw(points, acceptance, invalid, started, None, paths.states if self.keeps_paths else None)
-        return _State(points, paths, started, tuning), draw
+        return _GibbsState(points, paths, started, tuning), draw
 
-    def _move_parameters(self, seed: Seed, state: _State, paths: Path) -> tuple[Array, Array, Array]:
+    def _move_parameters(self, seed: Seed, state: _GibbsState, paths: Path) -> tuple[Array, Array, Array]:
         target = self.prior.target
 
         @jax.vmap

@@ -6,22 +6,26 @@ current point keeps the estimate with which it was accepted.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, choose, record
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
+from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, seed_for
+from jaxpf.filters.options import FilterOptions, as_filter
+from jaxpf.filters.problem import make_problem
 from jaxpf.inference.batches import map_members, member_seeds
 from jaxpf.inference.bayes.chains import Chains, Draw, chain_fields, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
 from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting
+from jaxpf.inference.long_run import Monitor
 from jaxpf.inference.target import make_target
 from jaxpf.smoothing.ffbs import generation, require_true_parents, trace_back
 from jaxpf.statespace.model import Model
@@ -36,7 +40,7 @@ def pmmh(
     key: Array,
     model: Model | FeynmanKac,
     params: PyTree,
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
     log_prior: Callable[[PyTree], Array],
@@ -48,7 +52,8 @@ def pmmh(
     checkpoint: FilePath | None = None,
     checkpoint_every: float = 60,
     progress: bool | None = None,
-    **options: Any,
+    mesh: Mesh | None = None,
+    **options: Unpack[FilterOptions],
 ) -> Posterior:
     """Sample the posterior of the parameters of any model, with chains that start near ``params``.
 
@@ -73,11 +78,12 @@ def pmmh(
     (4, 1000)
     """
     key = as_key(key)
-    target = make_target("pmmh", root_seed(key), model, params, data, num_particles, free, options)
+    problem = make_problem(model, data, num_particles, as_filter(pmmh, options)).batched(mesh)
+    target = make_target("pmmh", key, problem, params, free)
     if paths:
-        require_true_parents(target.problem.method.chosen, "With `paths`, pf.pmmh")
+        require_true_parents(problem.filter, "With `paths`, pf.pmmh")
     job = _PseudoMarginal(**chain_fields(key, make_prior(target, log_prior), num_warmup, num_chains, paths))
-    return run_chains("pmmh", key, job, num_samples, {}, checkpoint, checkpoint_every, progress)
+    return run_chains(key, job, num_samples, Monitor("pmmh", progress, checkpoint, checkpoint_every))
 
 
 class _Position(NamedTuple):
@@ -87,7 +93,7 @@ class _Position(NamedTuple):
     path: PyTree
 
 
-class _State(NamedTuple):
+class _MarginalState(NamedTuple):
     position: _Position
     centres: Array
     tuning: Tuning
@@ -99,7 +105,7 @@ class _State(NamedTuple):
 
 @record
 class _PseudoMarginal(Chains):
-    def start(self) -> _State:
+    def start(self) -> _MarginalState:
         # With likelihood zero, each chain takes the first proposal that has any.
         points = jnp.broadcast_to(self.origin, (self.num_chains, len(self.origin)))
         path = jax.eval_shape(self._filters, self.root, points)[1]
@@ -107,9 +113,9 @@ class _PseudoMarginal(Chains):
         position = _Position(
             points, jax.vmap(self.prior)(points), nothing, jax.tree.map(jnp.zeros_like, path)
         )
-        return _State(position, points, first_tuning(self.units))
+        return _MarginalState(position, points, first_tuning(self.units))
 
-    def step(self, state: _State, iteration: Array) -> tuple[_State, Draw]:
+    def step(self, state: _MarginalState, iteration: Array) -> tuple[_MarginalState, Draw]:
         seed, here = seed_for(self.root, Purpose.ITERATE, iteration), state.position
         points = here.point + state.tuning.steps(child_seed(seed, 0), (self.num_chains,))
         log_priors = jax.vmap(self.prior)(points)
@@ -126,7 +132,7 @@ class _PseudoMarginal(Chains):
         lowest, highest = _FINAL_LOG_SCALES
         tuning = tuning._replace(log_scale=jnp.clip(tuning.log_scale, lowest - slack, highest + slack))
         tuning = choose(iteration < self.num_warmup, tuning, state.tuning)
-        state = _State(position, state.centres + forgetting(iteration) * deviations, tuning)
+        state = _MarginalState(position, state.centres + forgetting(iteration) * deviations, tuning)
         return state, Draw(
             position.point, accepted, jnp.isnan(height), state.started, position.log_likelihood, position.path
         )

@@ -5,12 +5,13 @@ When the weights grow uneven, it is resampled and moved by particle MCMC.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
@@ -21,12 +22,14 @@ from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.resampling.schemes import systematic
 from jaxpf.engine.settings import Settings, make_settings
 from jaxpf.engine.summaries import log_mean_exp
+from jaxpf.filters.options import FilterOptions, as_filter
+from jaxpf.filters.problem import make_problem
 from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.bayes.nested import Nested, Tally
 from jaxpf.inference.bayes.posterior import Posterior, Sequential, make_posterior
 from jaxpf.inference.bayes.prior import Prior, make_prior
 from jaxpf.inference.bayes.prior_draws import draw_from_prior
-from jaxpf.inference.checkpoints import Checkpoints
+from jaxpf.inference.checkpoints import Invocation
 from jaxpf.inference.long_run import Monitor, run_long, warn_interrupted
 from jaxpf.inference.target import make_target
 from jaxpf.statespace.model import Model
@@ -39,7 +42,7 @@ def smc2(
     key: Array,
     model: Model | FeynmanKac,
     params: PyTree,
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
     log_prior: Callable[[PyTree], Array],
@@ -50,7 +53,8 @@ def smc2(
     checkpoint: FilePath | None = None,
     checkpoint_every: float = 60,
     progress: bool | None = None,
-    **options: Any,
+    mesh: Mesh | None = None,
+    **options: Unpack[FilterOptions],
 ) -> Posterior:
     """Sample the posterior, and estimate the evidence, after each observation.
 
@@ -69,15 +73,14 @@ def smc2(
     >>> round(float(posterior.history.log_evidence[0]), 1)
     -1.3
     """
-    key, checkpoints = as_key(key), None
+    key = as_key(key)
     size, count = require_count(num_samples, "num_samples", 2), require_count(num_chains, "num_chains")
     root = root_seed(key)
-    target = make_target("smc2", root, model, params, data, num_particles, free, options)
+    problem = make_problem(model, data, num_particles, as_filter(smc2, options)).batched(mesh)
+    target = make_target("smc2", key, problem, params, free)
     prior, length = make_prior(target, log_prior, check_start=sample_prior is None), target.problem.length
     points = draw_from_prior(seed_for(root, Purpose.START), prior, sample_prior, count * size)
-    if checkpoint is not None:
-        identity = {"num_samples": size, "num_chains": count, "sample_prior": sample_prior is not None}
-        checkpoints = Checkpoints(checkpoint, checkpoint_every, "smc2", key, target, identity, log_prior)
+    identity = {"num_samples": size, "num_chains": count, "sample_prior": sample_prior is not None}
     job = _Swarms(root, prior, points.reshape(count, size, -1), make_settings(size, on_invalid="drop"))
 
     def inspect(state: engine.SwarmState, done: int) -> None:
@@ -85,7 +88,8 @@ def smc2(
             _explain_death(job, state)
 
     # One step beyond the data resamples and moves the last swarm.
-    run = run_long(job, length + 1, Monitor("smc2", progress, checkpoints), inspect)
+    monitor = Monitor("smc2", progress, checkpoint, checkpoint_every)
+    run = run_long(job, length + 1, monitor, Invocation(key, target, identity, log_prior), inspect)
     kept, seen = run.kept, min(run.done, length)
     evidence, errors = jax.jit(log_mean_exp)(kept.log_evidence[:seen])
     if interrupted := run.done <= length:

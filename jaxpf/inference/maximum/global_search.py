@@ -1,5 +1,6 @@
 """Iterated filtering from many starts: running it, ranking the ends, and judging the best."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax import Array
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
 from jaxpf.engine.keys import Purpose, root_seed, seed_for
-from jaxpf.inference.checkpoints import Checkpoints
+from jaxpf.inference.checkpoints import Invocation
 from jaxpf.inference.long_run import Monitor, run_long
 from jaxpf.inference.maximum.fit import Continuation, Estimate, Fit, Searches, make_trace
 from jaxpf.inference.maximum.if2 import (
@@ -51,44 +52,53 @@ class Plan(NamedTuple):
         return [name for name, value in self._asdict().items() if value is not None]
 
 
-def iterate_filters(
-    key: Array, target: Target, plan: Plan, replicates: int, checkpoint_every: float, progress: bool | None
-) -> Estimate:
-    """Run IF2, and take the end with the highest likelihood."""
-    root, total = root_seed(key), require_count(_or(plan.num_iterations, 100), "num_iterations")
+def run_if2(
+    key: Array, target: Target, plan: Plan, monitor: Monitor, held: dict[str, np.ndarray]
+) -> tuple[Continuation, bool]:
+    """Every search's iterates, and whether Ctrl-C ended them. ``held`` fixes parameters by search."""
+    if (kind := target.problem.filter.kind) and not kind.particlewise:
+        raise ValueError(
+            "Iterated filtering gives each particle its own parameters, so it needs a `kind` that sets "
+            "particlewise = True. pf.mle's method='derivative_free' takes any."
+        )
+    total = require_count(_or(plan.num_iterations, 100), "num_iterations")
     before = _resumed(target, plan) if plan.resume is not None else _fresh(key, target, plan)
+    walk = before.walk, before.walk.initial_only
+    # These names and shapes are in the checkpoints.
+    identity = {"box or starts": before.swarms, "perturbation, cooling or initial_only": walk}
+    if held:
+        identity = {"values": held, "box or starts": before.starts, "perturbation or cooling": walk}
     earlier = np.int32(len(before.iterates.point))
-    identity = {
-        "box or starts": before.swarms,
-        "perturbation, cooling or initial_only": (before.walk, before.walk.initial_only),
-    }
-    checkpoints = None
-    if plan.checkpoint is not None:
-        checkpoints = Checkpoints(plan.checkpoint, checkpoint_every, "mle", key, target, identity)
-    job = IteratedFiltering(root, target, before.walk, before.swarms, {}, earlier)
-    run = run_long(job, total, Monitor("iterated filtering", progress, checkpoints))
+    job = IteratedFiltering(root_seed(key), target, before.walk, before.swarms, held, earlier)
+    run = run_long(job, total, monitor, Invocation(key, target, identity))
     iterates = jax.tree.map(lambda *parts: np.concatenate(parts), before.iterates, run.kept)
-    ends, seed, interrupted = (
-        final_points(iterates.point),
-        seed_for(root, Purpose.OBSERVE),
-        run.done < total,
-    )
+    return dataclasses.replace(before, swarms=run.state, iterates=iterates), run.done < total
+
+
+def search_globally(key: Array, target: Target, plan: Plan, replicates: int, monitor: Monitor) -> Estimate:
+    """Run IF2, and take the end with the highest likelihood."""
+    root = root_seed(key)
+    continuation, interrupted = run_if2(key, target, plan, monitor, {})
+    iterates = continuation.iterates
+    ends = final_points(iterates.point)
     try:
-        values, errors = replicate_at(seed, target, ends, {}, replicates)
+        values, errors = replicate_at(seed_for(root, Purpose.OBSERVE), target, ends, {}, replicates)
     except KeyboardInterrupt:
         values, errors, interrupted = iterates.log_likelihood[-1], np.full(len(ends), np.nan), True
     if np.isnan(values).all():
-        target.refuse_nan(root, before.starts[0])
+        target.refuse_nan(root, continuation.starts[0])
 
     order = ranking(values)
     paths = Iterate(*(np.swapaxes(field, 0, 1)[order] for field in iterates))
-    start, end = (target.like_params(target.free_values(points[order])) for points in (before.starts, ends))
+    start, end = (
+        target.like_params(target.free_values(points[order])) for points in (continuation.starts, ends)
+    )
     searches = Searches(
         start, end, jnp.asarray(values[order]), jnp.asarray(errors[order]), make_trace(target, paths)
     )
     path = Iterate(paths.point[0], paths.log_likelihood[0])
     verdict = _judge(values[order], errors[order], path)
-    continuation = Continuation(before.starts, run.state, iterates, before.walk, before.names)
+
     best = order[0]
     return Estimate(
         "iterated_filtering",

@@ -98,9 +98,14 @@ class IteratedFiltering:
         ]
         model = Perturbed(target, map_without_keys(split, swarm), split(scales * shrinkage[0]), later)
         # A step may take a parameter where the model is undefined; that particle just dies.
-        settings = dataclasses.replace(target.problem.settings, drop_invalid=True, priority=None)
+        settings = dataclasses.replace(target.problem.settings, drop_invalid=True)
         last, _, _ = follow(
-            child_seed(seed, 0), model, model.inputs(shrinkage), target.params, settings, Forgetful()
+            child_seed(seed, 0),
+            model,
+            (target.problem.inputs, shrinkage),
+            target.params,
+            settings,
+            Forgetful(),
         )
         points, weights = last.particles.extra, last.weights.scaled
         survivors = take_particles(points, systematic(child_seed(seed, 1), weights, len(weights)))

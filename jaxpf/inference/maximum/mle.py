@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import optax
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
@@ -14,11 +15,13 @@ from jaxpf.base.errors import ConvergenceWarning, ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Seed, as_key, root_seed
+from jaxpf.filters.options import FilterOptions, as_filter
+from jaxpf.filters.problem import make_problem
 from jaxpf.inference.dependence import dependence_of
-from jaxpf.inference.long_run import warn_interrupted
+from jaxpf.inference.long_run import Monitor, warn_interrupted
 from jaxpf.inference.maximum.derivative_free import MOST_COORDINATES, search_without_derivatives
 from jaxpf.inference.maximum.fit import Estimate, Fit, make_fit
-from jaxpf.inference.maximum.global_search import Plan, iterate_filters
+from jaxpf.inference.maximum.global_search import Plan, search_globally
 from jaxpf.inference.maximum.gradient_search import NoGradientError, follow_gradient
 from jaxpf.inference.maximum.if2 import Iterate
 from jaxpf.inference.maximum.local_search import Effort
@@ -34,7 +37,7 @@ def mle(
     key: Array,
     model: Model | FeynmanKac,
     params: PyTree,
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
     free: Sequence[str] | None = None,
@@ -54,7 +57,8 @@ def mle(
     checkpoint: FilePath | None = None,
     checkpoint_every: float = 60,
     progress: bool | None = None,
-    **options: Any,
+    mesh: Mesh | None = None,
+    **options: Unpack[FilterOptions],
 ) -> Fit:
     """Maximise the likelihood, starting from ``params``.
 
@@ -105,7 +109,8 @@ def mle(
     if free is None and (before := getattr(resume, "_continuation", None)):
         free = before.names
     root, params = root_seed(key), with_box_names(params, box) if box else params
-    target = make_target("mle", root, model, params, data, num_particles, free, options)
+    problem = make_problem(model, data, num_particles, as_filter(mle, options)).batched(mesh)
+    target = make_target("mle", key, problem, params, free)
     local = _LocalSearches(root, target, effort, optimizer)
     if "gradient" in (method, refine) or optimizer is not None:
         local.require_gradient()
@@ -116,9 +121,8 @@ def mle(
     elif method == "auto" and refine == "auto" and not plan.given:
         estimate = local.try_gradient(target.start())
     if estimate is None:
-        estimate = local.refine(
-            iterate_filters(key, target, plan, effort.replicates, checkpoint_every, progress), refine
-        )
+        monitor = Monitor("mle", progress, checkpoint, checkpoint_every)
+        estimate = local.refine(search_globally(key, target, plan, effort.replicates, monitor), refine)
 
     if estimate.interrupted:
         estimate = estimate._replace(

@@ -1,28 +1,34 @@
-"""A bootstrap filter in which each particle has parameters of its own, which take a random walk."""
+"""The filter of IF2, in which each particle has parameters of its own that take a random walk.
+
+For the bootstrap filter, the parameters join the state, which costs least. Any other filter is run
+on swarms of one particle, mapped over the parameters.
+"""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxpf.base.columns import assemble
 from jaxpf.base.names import updated
-from jaxpf.base.records import PyTree, length_of, record
-from jaxpf.engine.feynman_kac import FeynmanKac, Move, OneByOne, Start
+from jaxpf.base.records import PyTree, length_of, record, rows
+from jaxpf.engine.feynman_kac import FeynmanKac, Move, OneByOne, Start, SwarmModel
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.methods.bootstrap import Bootstrap
+from jaxpf.filters.options import METHODS, chosen
+from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.dependence import one_particle_of
 from jaxpf.inference.target import Target
 from jaxpf.statespace.dynamics import reset_accumulators
-from jaxpf.statespace.observations import stand_ins
 from jaxpf.tracing.fusion import materialise
 
 
 @record
-class Perturbed:
+class Perturbed(SwarmModel):
     """The filter of one iteration. Each particle carries a point, split as `Transform.split` does.
 
     Attributes:
@@ -36,44 +42,79 @@ class Perturbed:
     first_scales: list[Array]
     scales: list[Array | None]
 
-    def inputs(self, shrinkage: Array) -> PyTree:
-        """The inputs of the steps, given a factor for each one's scales."""
-        return self.target.problem.values, jnp.arange(len(shrinkage), dtype=jnp.int32), shrinkage
-
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
         """Perturb the points, and draw a state for each."""
-        points, initial = (
-            _walk(child_seed(seed, 0), self.points, self.first_scales),
-            one_particle_of(self.target).initial,
+        points = _walk(child_seed(seed, 0), self.points, self.first_scales)
+        if self._is_bootstrap:
+            initial = one_particle_of(self.target).initial
+            values = self._values(points, params)
+            states = map_particles(
+                lambda key, own: initial(key, updated(params, own)),
+                child_seed(seed, 1),
+                num_particles,
+                values,
+            )
+            return Start(Carried(states, points))
+        start = self._singly(
+            lambda model, own, seed: model.start(seed, own, 1),
+            params,
+            points,
+            member_seeds(child_seed(seed, 1), num_particles),
         )
-        states = map_particles(
-            lambda key, values: initial(key, updated(params, values)),
-            child_seed(seed, 1),
-            num_particles,
-            self._values(points, params),
-        )
-        return Start(Carried(states, points))
+        return Start(Carried(start.particles, points), start.log_weights)
 
-    def look_ahead(self, particles: Carried, params: PyTree, inputs: PyTree) -> None:
-        """Resampling goes by the weights alone."""
+    def look_ahead(self, particles: Carried, params: PyTree, inputs: PyTree) -> Array | None:
+        """That of the filter, at each particle's own parameters."""
+        return self._singly(
+            lambda model, own, x: model.look_ahead(rows(x, None), own, inputs[0]),
+            params,
+            particles.extra,
+            particles.state,
+        )
 
     def move(self, seed: Seed, particles: Carried, params: PyTree, inputs: PyTree) -> Move:
         """Perturb the points, then propagate and weight each state by its own."""
-        (y, index, shrinkage), problem = inputs, self.target.problem
+        step, shrinkage = inputs
         points = _walk(
             child_seed(seed, 0), particles.extra, jax.tree.map(lambda sd: sd * shrinkage, self.scales)
         )
-        # The constraints are applied once here, and not at every sub-step.
-        swarm = Carried(particles.state, self._values(points, params))
+        if self._is_bootstrap:
+            # The constraints are applied once here, and not at every sub-step.
+            swarm = Carried(particles.state, self._values(points, params))
+            move = self._move_together(child_seed(seed, 1), swarm, params, step)
+            return move._replace(particles=Carried(move.particles.state, points))
+        states, log_potentials = self._singly(
+            lambda model, own, seed, x: model.move(seed, rows(x, None), own, step)[:2],
+            params,
+            points,
+            member_seeds(child_seed(seed, 1), length_of(points)),
+            particles.state,
+        )
+        return Move(Carried(states, points), log_potentials)
+
+    @property
+    def _is_bootstrap(self) -> bool:
+        return not chosen(self.target.problem.filter, METHODS)
+
+    def _move_together(self, seed: Seed, swarm: Carried, params: PyTree, step: PyTree) -> Move:
+        problem = self.target.problem
         if isinstance(problem.model, FeynmanKac):
-            move = OneByOne(_lifted(problem.model)).move(child_seed(seed, 1), swarm, params, y)
-        else:
-            assert problem.timeline is not None
-            swarm = Carried(reset_accumulators(problem.timeline, index, swarm.state), swarm.extra)
-            timeline = dataclasses.replace(problem.timeline, resets={})
-            inner = Bootstrap(_lifted(problem.model), timeline, stand_ins(problem.values))
-            move = inner.move(child_seed(seed, 1), swarm, params, (y, index))
-        return move._replace(particles=Carried(move.particles.state, points))
+            return OneByOne(_lifted(problem.model)).move(seed, swarm, params, step)
+        plain = problem.bootstrap
+        swarm = Carried(reset_accumulators(plain.timeline, step[1], swarm.state), swarm.extra)
+        timeline = dataclasses.replace(plain.timeline, resets={})
+        return Bootstrap(_lifted(plain.model), timeline, plain.stand_ins).move(seed, swarm, params, step)
+
+    def _singly(
+        self, call: Callable[..., PyTree], params: PyTree, points: list[PyTree], *others: PyTree
+    ) -> PyTree:
+        """``call(filter, its parameters, *others)`` for each particle, as a swarm of one."""
+        model = self.target.problem.swarm_model
+
+        def one(values: PyTree, *others: PyTree) -> PyTree:
+            return rows(call(model, updated(params, assemble(values)), *others), 0)
+
+        return jax.vmap(one)(self._values(points, params), *others)
 
     def _values(self, points: list[PyTree], params: PyTree) -> dict[str, PyTree]:
         return materialise(

@@ -4,17 +4,16 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, suggestion, updated
 from jaxpf.base.records import PyTree
-from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Seed
-from jaxpf.inference.batches import make_batch_problem
+from jaxpf.filters.problem import Problem
 from jaxpf.inference.maximum.profiles.mcap import LEAST_POINTS
-from jaxpf.inference.target import Target, require_concrete, target_of
+from jaxpf.inference.target import Target, target_of
 from jaxpf.statespace.constraints import Bounds, Simplex, real, unit_interval
-from jaxpf.statespace.model import Model, constrained_names
+from jaxpf.statespace.model import constrained_names
 from jaxpf.statespace.transform import free_names, with_real_values
 
 
@@ -35,19 +34,9 @@ class ProfileGrid(NamedTuple):
 
 
 def make_profile_grid(
-    root: Seed,
-    model: Model | FeynmanKac,
-    params: PyTree,
-    data: Any,
-    num_particles: int,
-    name: str,
-    values: Any,
-    free: Sequence[str] | None,
-    options: Mapping[str, Any],
+    problem: Problem, params: PyTree, name: str, values: ArrayLike, free: Sequence[str] | None
 ) -> ProfileGrid:
     """Check the request."""
-    problem = make_batch_problem(model, data, num_particles, [name], options)
-    require_concrete("profile", root, problem, params, values)
     values = np.asarray(values, float)
     if values.ndim != 1 or not np.isfinite(values).all() or len(values := np.unique(values)) < LEAST_POINTS:
         raise ValueError(f"`values` must list at least {LEAST_POINTS} different finite numbers.")
@@ -64,7 +53,7 @@ def make_profile_grid(
     names = [other for other in free_names(wanted, params, complete) if other != name]
     complete = with_real_values(complete, [name])
 
-    groups = {constrained_names(key): rule for key, rule in getattr(model, "constraints", {}).items()}
+    groups = {constrained_names(key): rule for key, rule in getattr(problem.model, "constraints", {}).items()}
     group, rule = next(((group, rule) for group, rule in groups.items() if name in group), ((name,), real))
     allowed, held = unit_interval if isinstance(rule, Simplex) else rule, {name: values}
     if values[0] < allowed.lower or values[-1] > allowed.upper:

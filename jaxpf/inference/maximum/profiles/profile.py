@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
@@ -15,13 +16,15 @@ from jaxpf.base.errors import ProfileWarning
 from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
-from jaxpf.inference.checkpoints import Checkpoints
-from jaxpf.inference.long_run import Monitor, run_long, warn_interrupted
-from jaxpf.inference.maximum.global_search import DEFAULT_COOLING
-from jaxpf.inference.maximum.if2 import IteratedFiltering, final_points, make_walk
+from jaxpf.filters.options import FilterOptions, as_filter
+from jaxpf.filters.problem import make_problem
+from jaxpf.inference.long_run import Monitor, warn_interrupted
+from jaxpf.inference.maximum.global_search import DEFAULT_COOLING, Plan, run_if2
+from jaxpf.inference.maximum.if2 import final_points
 from jaxpf.inference.maximum.profiles.grid import ProfileGrid, make_profile_grid
 from jaxpf.inference.maximum.profiles.mcap import LEAST_POINTS, Adjusted, adjusted_interval
-from jaxpf.inference.maximum.starts import Box, as_box, draw_starts, ranking, replicate_at, with_box_names
+from jaxpf.inference.maximum.starts import Box, as_box, ranking, replicate_at, with_box_names
+from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
 
@@ -80,7 +83,7 @@ def profile(
     key: Array,
     model: Model | FeynmanKac,
     params: PyTree,
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
     name: str,
@@ -97,7 +100,8 @@ def profile(
     checkpoint: FilePath | None = None,
     checkpoint_every: float = 60,
     progress: bool | None = None,
-    **options: Any,
+    mesh: Mesh | None = None,
+    **options: Unpack[FilterOptions],
 ) -> Profile:
     """Hold one parameter at each of some values, and maximise over the others by iterated filtering.
 
@@ -120,29 +124,22 @@ def profile(
     True
     """
     key, box = as_key(key), as_box(box or {})
-    root, total = root_seed(key), require_count(num_iterations, "num_iterations")
+    root = root_seed(key)
     num_starts, replicates = require_count(num_starts, "num_starts"), require_count(replicates, "replicates")
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, not {level}.")
     params = with_box_names(params, box) if box else params
-    grid = make_profile_grid(root, model, params, data, num_particles, name, values, free, options)
+    problem = make_problem(model, data, num_particles, as_filter(profile, options), [name]).batched(mesh)
+    require_concrete("profile", key, problem, params, values)
+    grid = make_profile_grid(problem, params, name, values, free)
     target, count = grid.target, len(grid.values)
     held = jax.tree.map(lambda column: np.repeat(column, num_starts, axis=0), grid.held)
     ends, interrupted = np.zeros((count * num_starts, 0), target.start().dtype), False
     if target.transform.blocks:
-        starts = draw_starts(root, target, box, len(ends))
-        walk = make_walk(target, starts, perturbation, cooling, initial_only)
-        identity = {
-            "values": held,
-            "box or starts": starts,
-            "perturbation or cooling": (walk, walk.initial_only),
-        }
-        checkpoints = None
-        if checkpoint is not None:
-            checkpoints = Checkpoints(checkpoint, checkpoint_every, "profile", key, target, identity)
-        job = IteratedFiltering(root, target, walk, starts[:, None], held, np.int32(0))
-        run = run_long(job, total, Monitor(f"profile of {name}", progress, checkpoints))
-        ends, interrupted = final_points(run.kept.point), run.done < total
+        plan = Plan(box, len(ends), perturbation, cooling, initial_only, num_iterations, None, checkpoint)
+        monitor = Monitor("profile", progress, checkpoint, checkpoint_every)
+        searches, interrupted = run_if2(key, target, plan, monitor, held)
+        ends = final_points(searches.iterates.point)
     heights, errors = replicate_at(seed_for(root, Purpose.OBSERVE), target, ends, held, replicates)
     best = np.arange(count) * num_starts + ranking(heights.reshape(count, num_starts))[:, 0]
 

@@ -1,0 +1,83 @@
+"""From a choice of filter and a model to the Feynman-Kac model that the engine runs."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, row
+from jaxpf.engine.feynman_kac import SwarmModel
+from jaxpf.filters.methods.bootstrap import Bootstrap
+from jaxpf.filters.methods.custom import Custom
+from jaxpf.filters.methods.guided import Guided
+from jaxpf.filters.methods.rao_blackwellised import RaoBlackwellised
+from jaxpf.filters.methods.resample_move import ResampleMove
+from jaxpf.filters.methods.twisted import Twisted, Twisting
+from jaxpf.filters.options import METHODS, Filter, chosen
+from jaxpf.statespace.checks import Companions
+from jaxpf.statespace.dynamics import has_sub_steps
+from jaxpf.statespace.families.conditionally_linear import conditional_system_of
+from jaxpf.statespace.model import Model, require_field
+from jaxpf.statespace.timeline import Timeline
+
+
+def assemble_filter(filter: Filter, plain: Bootstrap, values: PyTree) -> SwarmModel:
+    """The bootstrap filter, with the parts that the options replace."""
+    if not chosen(filter, METHODS):
+        return plain
+    fields = plain.model, plain.timeline, plain.stand_ins, row(values, 0)
+    if filter.kind:
+        return Custom(*fields, filter.kind)
+    if filter.rao_blackwellised and (system := conditional_system_of(plain.model)):
+        return RaoBlackwellised(*fields, None, filter.lookahead, system)
+    if isinstance(filter.proposal, Twisting):
+        guided: Guided = Twisted(*fields, None, None, filter.proposal)
+    else:
+        guided = Guided(*fields, filter.proposal, filter.lookahead)
+    return ResampleMove(guided, values, filter.move) if filter.move else guided
+
+
+def require_suitable(filter: Filter, model: Model, timeline: Timeline) -> None:
+    """Refuse a model that lacks what this filter needs."""
+    if getattr(filter.proposal, "sample", None):
+        instead = "proposal='linearised' needs no density, if the model's draws are normal."
+        require_field(model, "log_transition", "A pf.Proposal", instead)
+    if getattr(filter.proposal, "sample_initial", None):
+        require_field(model, "log_initial", "A proposal for the initial state", "Other proposals do not.")
+    is_twisted = isinstance(filter.proposal, Twisting)
+    if (is_twisted or filter.lookahead == "optimal") and has_sub_steps(model, timeline):
+        raise ModelError(
+            f"{'Twisting' if is_twisted else 'The optimal look-ahead'} needs one Gaussian step between "
+            "observations, and this model takes sub-steps. proposal='optimal' or 'linearised' guides the "
+            "last."
+        )
+    if filter.rao_blackwellised and conditional_system_of(model) is None:
+        raise ModelError(
+            "The Rao-Blackwellised filter needs a model made by pf.models.conditionally_linear, with its "
+            "functions unchanged and no accumulators. The other filters take any model."
+        )
+
+
+def companions(filter: Filter) -> Companions:
+    """The user's functions among the options, to be checked with the model's."""
+    key = jax.random.key(0, impl="threefry2x32")
+    leading: dict[str, Callable[..., tuple[PyTree, ...]]] = {
+        "proposal.sample": lambda x, y: (key, x, y),
+        "proposal.log_density": lambda x, y: (x, x, y),
+        "proposal.sample_initial": lambda x, y: (key, y),
+        "proposal.log_initial": lambda x, y: (x, y),
+        "lookahead": lambda x, y: (y, x),
+    }
+    found = {}
+    for name, arguments in leading.items():
+        function = getattr(filter.proposal if "." in name else filter, name.rpartition(".")[2], None)
+        if callable(function):
+            found[name] = _companion(function, arguments)
+    if kernel := filter.move:
+        found["move"] = lambda params, ctx, x, y: kernel(key, x, lambda _: jnp.zeros(()), params)
+    return found
+
+
+def _companion(function: Callable[..., PyTree], leading: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    return lambda params, ctx, x, y: function(*leading(x, y), params, ctx)

@@ -1,0 +1,141 @@
+"""A kind of filter written outside the package.
+
+It sees plain arrays and ordinary keys. The engine does the rest, as for its own filters:
+resampling, the likelihood, failures, and every algorithm that is built on a filter.
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpf.base.checks import require_same_state
+from jaxpf.base.columns import assemble, disassemble
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, length_of, record, row, static
+from jaxpf.engine.feynman_kac import Move, Start
+from jaxpf.engine.keys import Seed, root_seed, stock_keys
+from jaxpf.engine.vectorise import map_without_keys
+from jaxpf.filters.methods.bootstrap import Bootstrap, Inputs
+from jaxpf.statespace.dynamics import advance, draw_initial
+from jaxpf.statespace.model import Context, Model
+
+
+@record
+class Step:
+    """What a `FilterKind` is shown of one observation, and the model's own actions on a swarm.
+
+    A swarm is a pytree like the state, whose leaves have the particle as their first axis.
+
+    Attributes:
+        model: The `Model`.
+        params: Its parameters.
+        y: The observation. Missing components are NaN.
+        ctx: The observation's `Context`.
+    """
+
+    model: Model
+    params: PyTree
+    y: PyTree
+    ctx: Context
+    _bootstrap: Bootstrap
+    _index: Array
+
+    def initial(self, key: Array, num_particles: int) -> PyTree:
+        """A swarm from the initial law."""
+        timeline = self._bootstrap.timeline
+        return assemble(draw_initial(root_seed(key), self.model, self.params, timeline, num_particles))
+
+    def propagate(self, key: Array, particles: PyTree) -> PyTree:
+        """The swarm after the model's transition to this observation, with any sub-steps and resets."""
+        timeline = self._bootstrap.timeline
+        swarm = _as_swarm(particles)
+        return assemble(advance(root_seed(key), self.model, self.params, timeline, self._index, swarm))
+
+    def weigh(self, particles: PyTree) -> Array:
+        """Each particle's log density of the observation, without its missing components."""
+        return self._bootstrap.weigh(_as_swarm(particles), self.params, (self.y, self._index))
+
+
+class FilterKind:
+    """The protocol for a filter of your own: subclass it, and pass an instance as ``kind``.
+
+    As it stands it is the bootstrap filter, so override only what differs. The likelihood is unbiased
+    if `move` is properly weighted: for a particle x that becomes x' with log weight w, and any f,
+
+        E[exp(w) f(x')] = integral of p(x' | x) p(y | x') f(x') dx'.
+
+    Compiled programs are kept for equal kinds, so hold any settings in a frozen dataclass.
+
+    Attributes:
+        particlewise: Set it to True if each particle is treated without regard to the others.
+            Iterated filtering and the drawing of paths need that, and refuse a kind without it.
+
+    References:
+        Naesseth, Lindsten and Schon (2015), Nested sequential Monte Carlo methods, ICML.
+
+    >>> import jax, jaxpf as pf
+    >>> class Cautious(pf.FilterKind):
+    ...     def look_ahead(self, step, particles):
+    ...         return step.weigh(particles) / 4
+    >>> key, model = jax.random.key(0), pf.models.ar1()
+    >>> round(float(pf.log_likelihood(key, model, {"phi": 0.6}, [1.0], 100_000, kind=Cautious())), 1)
+    -1.5
+    """
+
+    particlewise: ClassVar[bool] = False
+
+    def start(self, key: Array, step: Step, num_particles: int) -> tuple[PyTree, Array]:
+        """The swarm at ``t0`` and its log weights. ``step`` is that of the first observation."""
+        return step.initial(key, num_particles), jnp.zeros(num_particles)
+
+    def look_ahead(self, step: Step, particles: PyTree) -> Array | None:
+        """Log scores that multiply the weights in resampling, and are then divided out; or None."""
+        return None
+
+    def move(self, key: Array, step: Step, particles: PyTree) -> tuple[PyTree, Array]:
+        """The swarm at the observation, and what to add to each particle's log weight."""
+        moved = step.propagate(key, particles)
+        return moved, step.weigh(moved)
+
+
+@record
+class Custom(Bootstrap):
+    """A `FilterKind` in the engine's form."""
+
+    first_observation: PyTree
+    kind: FilterKind = static()
+
+    def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
+        """See `SwarmModel`."""
+        step = self._step(params, (self.first_observation, jnp.int32(0)))
+        key = stock_keys(seed, 0)
+        particles, log_weights = self.kind.start(key, step, num_particles)
+        require_same_state(step.initial(key, num_particles), particles, "kind.start")
+        return Start(_as_swarm(particles), _one_each(log_weights, particles, "kind.start"))
+
+    def look_ahead(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Array | None:
+        """See `SwarmModel`."""
+        scores = self.kind.look_ahead(self._step(params, inputs), assemble(particles))
+        return None if scores is None else _one_each(scores, particles, "kind.look_ahead")
+
+    def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
+        """See `SwarmModel`."""
+        before = assemble(particles)
+        after, log_weights = self.kind.move(stock_keys(seed, 0), self._step(params, inputs), before)
+        require_same_state(before, after, "kind.move")
+        return Move(disassemble(after, particles), _one_each(log_weights, particles, "kind.move"))
+
+    def _step(self, params: PyTree, inputs: Inputs) -> Step:
+        y, index = inputs
+        return Step(self.model, params, y, row(self.timeline.observations, index), self, index)
+
+
+def _as_swarm(particles: PyTree) -> PyTree:
+    return map_without_keys(lambda x: x, particles)
+
+
+def _one_each(values: Array, particles: PyTree, function: str) -> Array:
+    if jnp.shape(values) != (length_of(particles),):
+        raise ModelError(f"`{function}` must give one log weight a particle, not shape {jnp.shape(values)}.")
+    return jnp.asarray(values, float)
