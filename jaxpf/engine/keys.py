@@ -20,8 +20,9 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from jaxpf.tracing.flat import KeyCell
 from jaxpf.tracing.fusion import materialise
 
 Seed: TypeAlias = tuple[Array, Array]
@@ -52,7 +53,8 @@ class Purpose(enum.IntEnum):
 def threefry(seed: Seed, first: Array, second: Array) -> tuple[Array, Array]:
     """Encrypt the counter ``(first, second)`` under ``seed``."""
     schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ _KEY_PARITY)
-    first, second = first + schedule[0], second + schedule[1]
+    first = first + schedule[0]
+    second = second + schedule[1]
     for completed in range(1, 21):
         turn = np.uint32(_ROTATIONS[(completed - 1) % 8])
         first = first + second
@@ -78,7 +80,8 @@ def seed_for(root: Seed, purpose: Purpose, index: ArrayLike = 0) -> Seed:
 def _child(seed: Seed, number: Array) -> Seed:
     # A Feistel network is one-to-one, so siblings never coincide, and other seeds do with
     # probability 2^-64. Nothing more is asked of it: the cipher makes the bits independent.
-    left, right = seed[0], seed[1] + (number + 1) * _GOLDEN_RATIO
+    left, right = seed
+    right = right + (number + 1) * _GOLDEN_RATIO
     for multiplier in _MULTIPLIERS:
         mixed = (right ^ (right >> 16)) * multiplier
         left, right = right, left + (mixed ^ (mixed >> 15))
@@ -110,14 +113,19 @@ def root_seed(key: Array) -> Seed:
 
 
 @dataclasses.dataclass(frozen=True)
-class OpenKey:
+class OpenKey(KeyCell):
     """A particle's key with its words held apart, so that under ``vmap`` the seed stays a scalar."""
 
     seed: Seed
     particle: Array
 
-    @staticmethod
-    def of(key: "Array | OpenKey") -> "OpenKey":
+    @classmethod
+    def opens(cls, dtype: DTypeLike) -> bool:
+        """Whether a dtype is that of particle keys."""
+        return bool(dtype == jax.random.key_dtype(_PARTICLE_KEY))
+
+    @classmethod
+    def of(cls, key: "Array | OpenKey") -> "OpenKey":
         """Open a particle key."""
         return key if isinstance(key, OpenKey) else _open(jax.random.key_data(key))
 
@@ -151,11 +159,6 @@ def stock_keys(seed: Seed, numbers: ArrayLike) -> Array:
     numbers = jnp.asarray(numbers, jnp.uint32)
     words = jnp.stack(threefry(seed, numbers, jnp.zeros_like(numbers)), axis=-1)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
-def is_particle_key(dtype: Any) -> bool:
-    """Whether a dtype is that of particle keys."""
-    return bool(dtype == jax.random.key_dtype(_PARTICLE_KEY))
 
 
 def _counters(shape: tuple[int, ...]) -> Array:

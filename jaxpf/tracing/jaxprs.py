@@ -1,52 +1,105 @@
-"""Questions about traced programs."""
+"""Tracing a function, and walking through its program.
+
+There is one walk. `evaluate` carries values along it, and `propagate` carries labels; each
+caller brings only a rule for one equation.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
-from jax.extend import core
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from jaxpf.base.records import PyTree, structure, tree_bytes
+
+Rule: TypeAlias = Callable[[JaxprEqn, list[Any]], Any]
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+class Program:
+    """A function, traced on arguments of which only the shapes and dtypes matter."""
+
+    def __init__(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
+        # A new lambda each time: JAX would cache a trace that closes over stale tracers.
+        self.jaxpr, result = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*arguments)
+        self.layout = structure(result)
+
+
+def equations(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
     """Every equation of a jaxpr and of those nested in it."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in core.jaxprs_in_params(equation.params):
+        for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
 
 
-def uses_primitive(jaxpr: Any, name: str) -> bool:
-    """Whether a jaxpr holds the named primitive."""
-    return any(equation.primitive.name == name for equation in equations(jaxpr))
+def uses_primitive(jaxpr: Jaxpr | ClosedJaxpr, *names: str) -> bool:
+    """Whether a jaxpr holds any of the named primitives."""
+    return any(equation.primitive.name in names for equation in equations(jaxpr))
 
 
-def reads_argument(function: Callable[[jax.Array], Any], argument: jax.Array) -> bool:
+def types_of(atoms: Sequence[Any]) -> list[ShapedArray]:
+    """The shapes and dtypes of an equation's operands or results."""
+    return [atom.aval for atom in atoms]
+
+
+def result_of(equation: JaxprEqn) -> ShapedArray:
+    """The shape and dtype of an equation's first result."""
+    return types_of(equation.outvars)[0]
+
+
+def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """The results of an equation's primitive on other operands."""
+    with equation.ctx.manager:
+        results = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
+    return results if equation.primitive.multiple_results else [results]
+
+
+def evaluate(closed: ClosedJaxpr, arguments: Sequence[Any], rule: Rule) -> list[Any]:
+    """Run a jaxpr, with ``rule(equation, operands)`` listing each equation's results."""
+    values = dict(zip([*closed.constvars, *closed.invars], [*closed.consts, *arguments], strict=True))
+    return _walk(closed, values, rule, lambda atom: atom.val if isinstance(atom, Literal) else values[atom])
+
+
+def propagate(jaxpr: Jaxpr | ClosedJaxpr, inputs: Sequence[Any], rule: Rule, blank: Any = None) -> list[Any]:
+    """Label each output of a jaxpr, given labels for its inputs. Constants have the label ``blank``.
+
+    ``rule(equation, labels)`` lists the labels of an equation's results. It is asked unless the
+    labels are all None, and may return None for a call, to have its body labelled instead.
+    """
+
+    def label(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        if all(operand is None for operand in operands):
+            return [blank] * len(equation.outvars)
+        if (results := rule(equation, operands)) is not None:
+            return results
+        return propagate(next(jaxprs_in_params(equation.params)), operands, rule, blank)
+
+    labels = dict.fromkeys(jaxpr.constvars, blank) | dict(zip(jaxpr.invars, inputs, strict=True))
+    return _walk(jaxpr, labels, label, lambda atom: blank if isinstance(atom, Literal) else labels[atom])
+
+
+def _walk(jaxpr: Jaxpr | ClosedJaxpr, known: dict[Any, Any], rule: Rule, read: Callable) -> list[Any]:
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, rule(equation, list(map(read, equation.invars))), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def reads_argument(function: Callable[[Array], PyTree], argument: Array) -> bool:
     """Whether a function does anything with its argument."""
-    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    jaxpr = Program(function, argument).jaxpr
     used = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
     return any(atom is jaxpr.invars[0] for atom in used)
 
 
-def called_jaxpr(equation: Any) -> Any:
-    """The closed jaxpr that an equation runs once on its operands, as ``jit`` does; or None."""
-    parameter = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(equation.primitive.name)
-    return parameter and equation.params[parameter]
+def largest_intermediate(function: Callable[..., PyTree], *arguments: PyTree) -> int:
+    """The most bytes that one operation makes from a function's arguments, rather than from constants."""
+    sizes = [0]
 
+    def measure(equation: JaxprEqn, _: list[bool | None]) -> list[bool]:
+        sizes.append(tree_bytes(types_of(equation.outvars)))
+        return [True] * len(equation.outvars)
 
-def propagate(jaxpr: Any, inputs: Sequence[Any], rule: Callable[[Any, list[Any]], Any]) -> list[Any]:
-    """Label each output of a jaxpr, given labels for its inputs. Constants have the label None.
-
-    ``rule(equation, labels)`` lists the labels of an equation's results. It is asked only if
-    some operand has one, and may return None for a call, to have its body labelled instead.
-    """
-    labels = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(atom: Any) -> Any:
-        return None if isinstance(atom, core.Literal) else labels.get(atom)
-
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
-        if any(label is not None for label in operands):
-            results = rule(equation, operands) or propagate(called_jaxpr(equation).jaxpr, operands, rule)
-            labels.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    propagate(Program(function, *arguments).jaxpr, [True] * len(jax.tree.leaves(arguments)), measure)
+    return max(sizes)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.records import PyTree, structure, tree_bytes
+from jaxpf.base.records import PyTree, is_traced, length_of, rows, tree_bytes
+from jaxpf.tracing.jaxprs import Program
 
 _MOST_STORED_BYTES = 256 * 2**20
 _BRANCHING = 8
@@ -22,7 +23,7 @@ def checkpointed_scan(
     It stores one carry a step. Where that is too much, it stores one for each chunk of about
     sqrt(steps), and recomputes a chunk at a time.
     """
-    length = jax.tree.leaves(inputs)[0].shape[0]
+    length = length_of(inputs)
     scan = partial(lax.scan, jax.checkpoint(body, prevent_cse=False))
     if length < 4 or length * tree_bytes(carry) <= _MOST_STORED_BYTES:
         return scan(carry, inputs)
@@ -31,14 +32,13 @@ def checkpointed_scan(
     # A chunk length that divides evenly saves compiling the body again for the remainder.
     chunk = min(range(root // 2 + 1, 2 * root + 1), key=lambda size: (length % size > 0, abs(size - root)))
     covered = length - length % chunk
-    chunks = jax.tree.map(
-        lambda leaf: leaf[:covered].reshape(covered // chunk, chunk, *leaf.shape[1:]), inputs
-    )
+    shape = (covered // chunk, chunk)
+    chunks = jax.tree.map(lambda leaf: leaf[:covered].reshape(*shape, *leaf.shape[1:]), inputs)
     carry, outputs = lax.scan(jax.checkpoint(scan, prevent_cse=False), carry, chunks)
     outputs = jax.tree.map(lambda leaf: leaf.reshape(covered, *leaf.shape[2:]), outputs)
     if covered == length:
         return carry, outputs
-    carry, rest = scan(carry, jax.tree.map(lambda leaf: leaf[covered:], inputs))
+    carry, rest = scan(carry, rows(inputs, slice(covered, None)))
     return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
 
 
@@ -46,9 +46,8 @@ def repeat(body: Callable[[Array, PyTree], PyTree], carry: PyTree, count: int) -
     """Apply ``body(iteration, carry)`` a fixed number of times."""
     if count <= 1:
         return body(jnp.int32(0), carry) if count else carry
-    return checkpointed_scan(
-        lambda carry, i: (body(i, carry), None), carry, jnp.arange(count, dtype=jnp.int32)
-    )[0]
+    iterations = jnp.arange(count, dtype=jnp.int32)
+    return checkpointed_scan(lambda carry, i: (body(i, carry), None), carry, iterations)[0]
 
 
 def repeat_up_to(body: Callable[[Array, PyTree], PyTree], carry: PyTree, count: Array, most: int) -> PyTree:
@@ -58,27 +57,25 @@ def repeat_up_to(body: Callable[[Array, PyTree], PyTree], carry: PyTree, count: 
     conditionals over ``most`` iterations, which skips the unused ones in logarithmic time.
     """
     # A custom derivative may not close over traced values: make them arguments.
-    traced = jax.make_jaxpr(body)(jnp.int32(0), carry)
-    layout = structure(carry)
+    program = Program(body, jnp.int32(0), carry)
+    jaxpr = program.jaxpr.jaxpr
+    traced = [value if is_traced(value) else None for value in program.jaxpr.consts]
+    fixed = [None if is_traced(value) else value for value in program.jaxpr.consts]
 
-    def apply(constants: list[Array], iteration: Array, carry: PyTree) -> PyTree:
-        values = dict(zip(constant_slots, constants, strict=True))
-        merged = [values.get(slot, constant) for slot, constant in enumerate(fixed)]
-        return layout.unflatten(jax.core.eval_jaxpr(program, merged, iteration, *jax.tree.leaves(carry)))
-
-    program = traced.jaxpr
-    constant_slots = [slot for slot, value in enumerate(traced.consts) if isinstance(value, jax.core.Tracer)]
-    fixed = [None if slot in constant_slots else value for slot, value in enumerate(traced.consts)]
+    def apply(constants: PyTree, iteration: Array, carry: PyTree) -> PyTree:
+        merged = [known if given is None else given for known, given in zip(fixed, constants, strict=True)]
+        results = jax.core.eval_jaxpr(jaxpr, merged, iteration, *jax.tree.leaves(carry))
+        return program.layout.unflatten(results)
 
     @jax.custom_jvp
-    def loop(constants: list[Array], carry: PyTree, count: Array) -> PyTree:
+    def loop(constants: PyTree, carry: PyTree, count: Array) -> PyTree:
         return lax.fori_loop(jnp.int32(0), count, partial(apply, constants), carry)
 
-    def differentiable_loop(constants: list[Array], carry: PyTree, count: Array) -> PyTree:
+    def differentiable_loop(constants: PyTree, carry: PyTree, count: Array) -> PyTree:
         return _conditional_tree(partial(apply, constants), count, most, jnp.int32(0), carry)
 
     loop.defjvp(partial(jax.jvp, differentiable_loop))
-    return loop([traced.consts[slot] for slot in constant_slots], carry, count)
+    return loop(traced, carry, count)
 
 
 def _conditional_tree(
@@ -92,8 +89,7 @@ def _conditional_tree(
 
     def branch(position: Array, carry: PyTree) -> PyTree:
         start = first + position * width
-        return lax.cond(
-            start < count, partial(_conditional_tree, body, count, width, start), lambda c: c, carry
-        )
+        subtree = partial(_conditional_tree, body, count, width, start)
+        return lax.cond(start < count, subtree, lambda c: c, carry)
 
     return repeat(branch, carry, -(-span // width))

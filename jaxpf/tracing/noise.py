@@ -6,20 +6,19 @@ recursions need. So a model need not declare that it is Gaussian, and cannot do 
 """
 
 import collections
-import math
-from collections.abc import Callable, Iterator
-from typing import Any
+import itertools
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, structure
+from jaxpf.base.records import PyTree
 from jaxpf.tracing.degree import polynomial_degree
-from jaxpf.tracing.jaxprs import called_jaxpr, propagate, uses_primitive
-from jaxpf.tracing.scalar_rules import bind
+from jaxpf.tracing.jaxprs import Program, bind, evaluate, propagate, result_of, types_of, uses_primitive
+from jaxpf.tracing.primitives import CALLS, ERF_INV, JIT, NORMAL_SAMPLER, RANDOM_BITS, body_of, jitted_name
 
 _OTHER = "another draw"
 
@@ -36,21 +35,24 @@ class Driven:
 
     def __init__(self, sampler: Callable[[Array], PyTree], key: Array, name: str) -> None:
         self._key = key
-        self._traced, result = jax.make_jaxpr(lambda key: sampler(key), return_shape=True)(key)
-        self._layout = structure(result)
-        self.size = sum(math.prod(call.outvars[0].aval.shape) for call in _normal_calls(self._traced.jaxpr))
-        self.only_normal = _check_keys(self._traced.jaxpr, name)
+        self._program = Program(sampler, key)
+        self._sizes = [result_of(call).size for call in _normal_calls(self._program.jaxpr.eqns)]
+        self.size = sum(self._sizes)
+        self.only_normal = _check_keys(self._program.jaxpr, name)
 
     def __call__(self, noise: Array) -> PyTree:
         """The sampler's result, had it drawn ``noise``."""
-        used = 0
+        bounds = itertools.pairwise(itertools.accumulate(self._sizes, initial=0))
 
-        def draw(wanted: Any) -> Array:
-            nonlocal used
-            used += math.prod(wanted.shape)
-            return noise[used - math.prod(wanted.shape) : used].reshape(wanted.shape).astype(wanted.dtype)
+        def substitute(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
+            if _is_normal(equation):
+                wanted = result_of(equation)
+                return [noise[slice(*next(bounds))].reshape(wanted.shape).astype(wanted.dtype)]
+            if any(_normal_calls([equation])):
+                return evaluate(body_of(equation), operands, substitute)
+            return bind(equation, operands)
 
-        return self._layout.unflatten(_evaluate(self._traced, [self._key], draw))
+        return self._program.layout.unflatten(evaluate(self._program.jaxpr, [self._key], substitute))
 
     @property
     def gaussian(self) -> bool:
@@ -58,66 +60,42 @@ class Driven:
         return self.only_normal and polynomial_degree(self, jnp.zeros(self.size)) <= 1
 
 
-def _is_normal(equation: Any) -> bool:
-    named = equation.primitive.name == "jit" and equation.params["name"] == "_normal"
+def _is_normal(equation: JaxprEqn) -> bool:
     return (
-        named
+        jitted_name(equation) == NORMAL_SAMPLER
         and len(equation.invars) == len(equation.outvars) == 1
-        and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
-        and uses_primitive(equation.params["jaxpr"], "erf_inv")
+        and jnp.issubdtype(result_of(equation).dtype, jnp.floating)
+        and uses_primitive(body_of(equation), ERF_INV)
     )
 
 
-def _normal_calls(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
+def _normal_calls(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
+    for equation in equations:
         if _is_normal(equation):
             yield equation
-        elif equation.primitive.name == "jit":
-            yield from _normal_calls(equation.params["jaxpr"].jaxpr)
+        elif equation.primitive.name == JIT:
+            yield from _normal_calls(body_of(equation).eqns)
 
 
-def _holds_normals(equation: Any) -> bool:
-    return equation.primitive.name == "jit" and any(_normal_calls(equation.params["jaxpr"].jaxpr))
-
-
-def _evaluate(closed: Any, arguments: list[Any], draw: Callable[[Any], Array]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
-        if _is_normal(equation):
-            results = [draw(equation.outvars[0].aval)]
-        elif _holds_normals(equation):
-            results = _evaluate(equation.params["jaxpr"], operands, draw)
-        else:
-            results = bind(equation, *operands)
-            results = results if equation.primitive.multiple_results else [results]
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
-def _check_keys(jaxpr: Any, name: str) -> bool:
+def _check_keys(jaxpr: ClosedJaxpr, name: str) -> bool:
     """Whether all draws are normal. Those that a vector could not stand for are refused."""
-    uses: dict[Any, list[bool]] = collections.defaultdict(list)
+    uses: dict[Hashable, list[bool]] = collections.defaultdict(list)
 
-    def label(equation: Any, labels: list[Any]) -> list[Any] | None:
-        if _is_normal(equation) or equation.primitive.name == "random_bits":
+    def label(equation: JaxprEqn, labels: list[Hashable]) -> list[Hashable] | None:
+        primitive = equation.primitive.name
+        if _is_normal(equation) or primitive == RANDOM_BITS:
             uses[labels[0]].append(_is_normal(equation))
             return [None if _is_normal(equation) else _OTHER] * len(equation.outvars)
-        if equation.primitive.name == "jit":
+        if primitive == JIT:
             return None
-        if _OTHER in labels or called_jaxpr(equation) or not all(map(_holds_keys, equation.outvars)):
+        if _OTHER in labels or primitive in CALLS or not _gives_keys(equation):
             return [_OTHER] * len(equation.outvars)
         # A key is known by how it was made.
         operands = tuple(
             str(atom.val) if isinstance(atom, Literal) else known or atom
             for atom, known in zip(equation.invars, labels, strict=True)
         )
-        recipe = equation.primitive.name, str(equation.params), operands
+        recipe = primitive, str(equation.params), operands
         return [(recipe, position) for position in range(len(equation.outvars))]
 
     results = propagate(jaxpr, ["key"], label)
@@ -126,11 +104,11 @@ def _check_keys(jaxpr: Any, name: str) -> bool:
             f"`{name}` makes two draws from one key, which ties them together. Give each its own, "
             "with jax.random.split."
         )
-    if sum(map(sum, uses.values())) < len(list(_normal_calls(jaxpr))):
+    if sum(map(sum, uses.values())) < len(list(_normal_calls(jaxpr.eqns))):
         raise ModelError(f"`{name}` draws from a key other than its own. Make that draw once, outside it.")
     return all(result is None for result in results)
 
 
-def _holds_keys(variable: Any) -> bool:
-    dtype = variable.aval.dtype
-    return bool(jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == jnp.uint32)
+def _gives_keys(equation: JaxprEqn) -> bool:
+    dtypes = (result.dtype for result in types_of(equation.outvars))
+    return all(jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == jnp.uint32 for dtype in dtypes)

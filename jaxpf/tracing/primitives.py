@@ -1,4 +1,128 @@
-"""The names by which we recognise things in a traced program."""
+"""The names by which we recognise things in a traced program.
 
-# The jitted functions whose results are counts: those of `jaxpf.random`, and of `jax.random`.
-COUNT_SAMPLERS = ("_draw_binomial", "_draw_poisson", "_share", "_binomial", "_poisson")
+JAX promises none of them: not the primitives, their parameters, nor the private functions that
+it jits. After a renaming, a match would quietly stop matching. So all are kept here, where
+tests/tracing/test_primitives.py holds each against a real trace.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# Jitted functions. The first three samplers are those of `jaxpf.random`.
+COUNT_SAMPLERS = _names("_draw_binomial _draw_poisson _share _binomial _poisson")
+GAMMA_SAMPLER = "_gamma"
+NORMAL_SAMPLER = "_normal"
+WHERE = "_where"
+
+# Primitives.
+BITCAST = "bitcast_convert_type"
+CAST = "convert_element_type"
+COND = "cond"
+CUMSUM = "cumsum"
+DOT = "dot_general"
+ERF_INV = "erf_inv"
+JIT = "jit"
+RANDOM_BITS = "random_bits"
+RANDOM_FOLD_IN = "random_fold_in"
+RANDOM_GAMMA = "random_gamma"
+RANDOM_SPLIT = "random_split"
+SCAN = "scan"
+SIGN = "sign"
+WHILE = "while"
+
+ARG_EXTREMES = _names("argmax argmin")
+CALLS = _names("jit custom_jvp_call")
+COMPARISONS = _names("lt le gt ge le_to lt_to")
+CUSTOM_DERIVATIVES = _names("custom_jvp_call custom_vjp_call custom_vmap_call")
+PRODUCTS = _names("mul dot_general")
+ROUNDINGS = _names("round floor ceil")
+# The position of the divisor among the two operands.
+QUOTIENTS = {"div": 1, "triangular_solve": 0}
+ELEMENTWISE = _names("""
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e bitcast_convert_type cbrt
+    ceil clamp clz convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge
+    gt igamma igammac integer_pow is_finite jaxpf_elementwise jaxpf_materialise le lgamma log log1p logistic
+    lt max min mul ne neg nextafter not or population_count pow rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
+""")
+REDUCTIONS: dict[str, Callable[..., Any]] = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+# These only move entries. Given the parameters and operands, NumPy lists those of the results, in order.
+REARRANGEMENTS: dict[str, Any] = {
+    "broadcast_in_dim": lambda p, x: np.broadcast_to(
+        np.expand_dims(x, [axis for axis in range(len(p["shape"])) if axis not in p["broadcast_dimensions"]]),
+        p["shape"],
+    ),
+    "concatenate": lambda p, *parts: np.concatenate(parts, p["dimension"]),
+    "reshape": lambda p, x: x if p["dimensions"] is None else x.transpose(p["dimensions"]),
+    "rev": lambda p, x: np.flip(x, p["dimensions"]),
+    "slice": lambda p, x: x[
+        *map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * x.ndim), ...
+    ],
+    "split": lambda p, x: np.concatenate(np.split(x, np.cumsum(p["sizes"])[:-1], p["axis"]), axis=None),
+    "squeeze": lambda p, x: x,
+    "stack": lambda p, *parts: np.stack(parts, p["axis"]),
+    "tile": lambda p, x: np.tile(x, p["reps"]),
+    "transpose": lambda p, x: x.transpose(p["permutation"]),
+    "unstack": lambda p, x: np.moveaxis(x, p["axis"], 0),
+}
+_SUMS = frozenset(REARRANGEMENTS) | _names("""
+    add convert_element_type cumsum dynamic_slice dynamic_update_slice gather neg pad reduce_sum scatter
+    scatter-add select_n sub
+""")
+LINEAR = _SUMS | _names("add_any copy")
+# These make counts of counts.
+ADDING = _SUMS | _names("floor max min round")
+
+_PARAMETERS = {
+    **dict.fromkeys(REDUCTIONS, ("axes",)),
+    CUMSUM: ("axis", "reverse"),
+    DOT: ("dimension_numbers",),
+    RANDOM_BITS: ("bit_width",),
+    WHILE: ("cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"),
+}
+
+
+def parameters(equation: JaxprEqn) -> list[Any]:
+    """Those of an equation's parameters that we read, in the order of the table above."""
+    return [equation.params[name] for name in _PARAMETERS[equation.primitive.name]]
+
+
+def jitted_name(equation: JaxprEqn) -> str | None:
+    """The name of the jitted function that an equation calls, if it calls one."""
+    return equation.params["name"] if equation.primitive.name == JIT else None
+
+
+def body_of(equation: JaxprEqn) -> ClosedJaxpr:
+    """The program that a jit or a scan runs."""
+    return equation.params["jaxpr"]
+
+
+def scan_sizes(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many after them are carried."""
+    if "ft_in" in equation.params:  # JAX 0.12
+        constants, carried, _ = equation.params["ft_in"].unpack()
+        return len(constants), len(carried)
+    return equation.params["num_consts"], equation.params["num_carry"]
+
+
+def fixed_power(equation: JaxprEqn) -> float | None:
+    """The power to which an equation raises its first operand, if it is one written in the program."""
+    if equation.primitive.name == "pow" and isinstance(equation.invars[1], Literal):
+        return float(equation.invars[1].val)
+    return {"square": 2, "integer_pow": equation.params.get("y")}.get(equation.primitive.name)
