@@ -17,8 +17,9 @@ def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# Jitted functions. The first three samplers are those of `jaxpf.random`.
-COUNT_SAMPLERS = _names("_draw_binomial _draw_poisson _share _binomial _poisson")
+# Jitted functions. The first three samplers are those of `jaxpf.random`. JAX inlines its binomial
+# sampler, so that has no name to match.
+COUNT_SAMPLERS = _names("_draw_binomial _draw_poisson _share _poisson")
 GAMMA_SAMPLER = "_gamma"
 NORMAL_SAMPLER = "_normal"
 WHERE = "_where"
