@@ -10,11 +10,11 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.base.checks import require_same_state, require_scalar
+from jaxpf.base.checks import require_same_state
 from jaxpf.base.records import PyTree, length_of
+from jaxpf.engine.invalid import as_log_density
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.vectorise import map_particles
 
@@ -58,12 +58,16 @@ class FeynmanKac:
     """A Feynman-Kac model, written for one particle.
 
     Pass it to `particle_filter` or `log_likelihood` in place of a `Model`. The data are then
-    any pytree of arrays with time as the first axis, and ``inputs`` is one step's slice.
+    any pytree of arrays with time as the first axis, and ``inputs`` is one step's slice. The
+    "likelihood" is E[G_1 G_2 ... G_T], where G_t is the potential and the mean is over the chain.
 
     Attributes:
         initial: ``(key, params) -> x``.
         transition: ``(key, x, params, inputs) -> x_next``.
         log_potential: ``(x_next, x, params, inputs) -> scalar``.
+
+    References:
+        Del Moral (2004), Feynman-Kac Formulae, Springer.
 
     The chance that a Gaussian random walk stays positive for two steps is 3/8:
 
@@ -99,8 +103,8 @@ class OneByOne(SwarmModel):
         def move_one(key: Array, x: PyTree) -> tuple[PyTree, Array]:
             x_next = self.model.transition(key, x, params, inputs)
             require_same_state(x, x_next, "transition")
-            log_potential = self.model.log_potential(x_next, x, params, inputs)
-            require_scalar(log_potential, "log_potential")
-            return x_next, jnp.asarray(log_potential, float)
+            return x_next, as_log_density(
+                self.model.log_potential(x_next, x, params, inputs), "log_potential"
+            )
 
         return Move(*map_particles(move_one, seed, length_of(particles), particles))

@@ -1,16 +1,17 @@
 """Values that a model must not return."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
+from jaxpf.base.checks import require_scalar
 from jaxpf.base.records import PyTree, length_of
 
 
-def invalid_integer(dtype: Any) -> int:
+def invalid_integer(dtype: DTypeLike) -> int:
     """The integer that stands for NaN: the most negative one, as in R."""
     return int(jnp.iinfo(jnp.result_type(dtype)).min)
 
@@ -31,3 +32,9 @@ def invalid_particles(values: PyTree) -> Array:
         elif leaf.dtype in (jnp.int32, jnp.int64):
             flags.append((leaf == invalid_integer(leaf.dtype)).any(axis=range(1, leaf.ndim)))
     return functools.reduce(jnp.logical_or, flags)
+
+
+def as_log_density(value: ArrayLike, function: str) -> Array:
+    """What a user's function returned, as one float."""
+    require_scalar(value, function)
+    return jnp.asarray(value, float)

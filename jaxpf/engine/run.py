@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 from jaxpf.base.records import PyTree
 from jaxpf.engine import step as engine
@@ -34,7 +34,7 @@ class Forgetful:
     def start(self, state: engine.SwarmState) -> None:
         return None
 
-    def observe(self, memory: None, *step: Any) -> tuple[None, PyTree]:
+    def observe(self, memory: None, *step: PyTree) -> tuple[None, PyTree]:
         return None, self.save(*step)
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.checks import require_scalar
 from jaxpf.base.records import PyTree, record
+from jaxpf.engine.invalid import as_log_density
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.resampling.exchange import resample_across
 from jaxpf.engine.resampling.schemes import SCHEMES, conditional, take, take_particles
@@ -67,10 +67,14 @@ def select(
     lookahead: Array | None,
 ) -> Selection:
     """Resample if it is due. A look-ahead decides that afresh, from the weights that it gives."""
-    count, scores, ess, invalid = settings.local_size, weights, weights.ess, None
+    count = settings.local_size
+    scores = weights
+    ess = weights.ess
+    invalid = None
     if lookahead is not None:
         scores, invalid = _rescore(weights, weights.log + lookahead, settings.shards, zero_allowed=True)
-        ess, due = scores.ess, is_due(settings, scores.ess, steps_taken)
+        ess = scores.ess
+        due = is_due(settings, scores.ess, steps_taken)
     if settings.priority is not None:
         wanted = _priorities(settings.priority, scores.log, particles)
         scores, refused = _rescore(scores, wanted, settings.shards, zero_allowed=False)
@@ -84,44 +88,32 @@ def select(
         return particles, log_weights, jnp.arange(count, dtype=jnp.int32)
 
     def resample() -> tuple[PyTree, Array, Array]:
-        chances, inherited = (
-            lax.stop_gradient(scores.scaled),
-            weights.log - (0 if invalid is None else scores.log),
-        )
+        chances = lax.stop_gradient(scores.scaled)
+        inherited = weights.log - (0 if invalid is None else scores.log)
         if settings.shards.count > 1:
             parents, inherited = resample_across(seed, settings.shards, chances, (particles, inherited))
             ancestors = jnp.arange(count, dtype=jnp.int32)
         else:
-            ancestors = (conditional if settings.pinned else SCHEMES[settings.resampling])(
-                seed, chances, count
-            )
+            scheme = conditional if settings.pinned else SCHEMES[settings.resampling]
+            ancestors = scheme(seed, chances, count)
             parents = take_particles(particles, ancestors)
-        return (
-            parents,
-            (weights_after_resampling if invalid is None else take)(inherited, ancestors),
-            ancestors,
-        )
+        copy_weights = weights_after_resampling if invalid is None else take
+        return parents, copy_weights(inherited, ancestors), ancestors
 
     # Systematic resampling leaves a fresh swarm as it is, so it needs no branch for the first step.
-    unconditional = lookahead is not None or (
-        invalid is None and settings.resampling.startswith("systematic")
-    )
+    is_harmless = invalid is None and settings.resampling.startswith("systematic")
     if settings.schedule == "never":
-        chosen, due = keep(), jnp.array(False)
-    elif settings.schedule == "always" and unconditional:
-        chosen, due = resample(), jnp.array(True)
-    else:
-        chosen = lax.cond(due, resample, keep)
-    return Selection(*chosen, due, scores, ess, invalid)
+        return Selection(*keep(), jnp.array(False), scores, ess, invalid)
+    if settings.schedule == "always" and (is_harmless or lookahead is not None):
+        return Selection(*resample(), jnp.array(True), scores, ess, invalid)
+    parents, log_weights, ancestors = lax.cond(due, resample, keep)
+    return Selection(parents, log_weights, ancestors, due, scores, ess, invalid)
 
 
 def _priorities(priority: Priority, log_weights: Array, particles: PyTree) -> Array:
-    def score(log_weight: Array, x: PyTree) -> Array:
-        value = priority(log_weight, x)
-        require_scalar(value, "priority")
-        return jnp.asarray(value, float)
-
-    return map_without_keys(score, log_weights, states_of(particles))
+    return map_without_keys(
+        lambda *own: as_log_density(priority(*own), "priority"), log_weights, states_of(particles)
+    )
 
 
 def _rescore(

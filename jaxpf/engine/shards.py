@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpf.base.records import PyTree, length_of
+from jaxpf.base.records import PyTree, length_of, rows
 from jaxpf.engine.keys import Seed, child_seed
 
 WHOLE = PartitionSpec()
@@ -29,7 +28,7 @@ class Shards:
         return 1 if self.mesh is None else self.mesh.size
 
     @property
-    def axis(self) -> Any:
+    def axis(self) -> str | None:
         """The mesh axis's name."""
         return None if self.mesh is None else self.mesh.axis_names[0]
 
@@ -39,7 +38,7 @@ class Shards:
         return PartitionSpec(self.axis)
 
     def run(
-        self, function: Callable[..., PyTree], results: PyTree, layouts: Any = (), *arguments: PyTree
+        self, function: Callable[..., PyTree], results: PyTree, layouts: PyTree = (), *arguments: PyTree
     ) -> PyTree:
         """Call a function on each device's part of the arguments. What it closes over is seen whole."""
         if self.mesh is None:
@@ -63,7 +62,7 @@ class Shards:
     def gather(self, value: PyTree) -> PyTree:
         """Every device's value, along a new first axis. For small values only."""
         if self.mesh is None:
-            return jax.tree.map(lambda leaf: leaf[None], value)
+            return rows(value, None)
         return lax.all_gather(value, self.axis)
 
     def spread(self, function: Callable[..., PyTree], *members: PyTree) -> PyTree:
@@ -71,18 +70,18 @@ class Shards:
         if self.mesh is None:
             return function(*members)
         size = length_of(members)
-        rows = np.minimum(np.arange(-(-size // self.count) * self.count), size - 1)
-        padded = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], members)
+        repeated = np.minimum(np.arange(-(-size // self.count) * self.count), size - 1)
+        padded = jax.tree.map(lambda leaf: jnp.asarray(leaf)[repeated], members)
         results = self.run(
             lambda part: lax.all_gather(function(*part), self.axis, tiled=True), WHOLE, self.split, padded
         )
-        return jax.tree.map(lambda leaf: leaf[:size], results)
+        return rows(results, slice(size))
 
 
 ONE_DEVICE = Shards()
 
 
-def as_shards(mesh: Any) -> Shards:
+def as_shards(mesh: Mesh | None) -> Shards:
     """Check a caller's mesh."""
     if mesh is None:
         return ONE_DEVICE
@@ -100,6 +99,13 @@ def device_mesh(cpu_devices: int | None = None) -> Mesh:
     Args:
         cpu_devices: Make JAX treat the CPU as so many devices, such as one a core. This must come
             before JAX's first computation.
+
+    Returns:
+        A mesh with one axis. A filter shares its swarm over it, and an estimator its batch of filters.
+
+    >>> import jaxpf as pf
+    >>> pf.device_mesh().axis_names
+    ('devices',)
     """
     if cpu_devices is not None and cpu_devices != jax.config.values["jax_num_cpu_devices"]:
         try:

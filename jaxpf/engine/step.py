@@ -5,7 +5,7 @@ one, from which summaries are taken. Under a mesh, each device runs this same st
 """
 
 import enum
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,7 +21,12 @@ from jaxpf.engine.weights import CompensatedSum, Weights, equal_weights, reweigh
 
 
 class Status(enum.IntEnum):
-    """How a run ended. Results hold it as an integer array, which survives ``jit``."""
+    """How a run ended. Results hold it as an integer array, which survives ``jit``.
+
+    >>> import jaxpf as pf
+    >>> pf.Status(1).name
+    'ZERO_LIKELIHOOD'
+    """
 
     OK = 0
     ZERO_LIKELIHOOD = 1
@@ -58,7 +63,9 @@ def init(root: Seed, model: SwarmModel, params: PyTree, settings: Settings) -> S
     """The swarm before the first step."""
     shards = settings.shards
     start = model.start(shards.own(seed_for(root, Purpose.START)), params, settings.local_size)
-    weights, log_mean, due = equal_weights(settings.num_particles, shards), jnp.zeros(()), jnp.array(False)
+    weights = equal_weights(settings.num_particles, shards)
+    log_mean = jnp.zeros(())
+    due = jnp.array(False)
     if start.log_weights is not None:
         refused = -jnp.inf if settings.drop_invalid else jnp.nan
         proposed = jnp.where(invalid_particles(start.log_weights), refused, start.log_weights)
@@ -80,6 +87,7 @@ def step(
     root: Seed, model: SwarmModel, params: PyTree, settings: Settings, state: SwarmState, inputs: PyTree
 ) -> tuple[SwarmState, Info]:
     """Resample if it is due, propagate, and weight."""
+    shards = settings.shards
     selection = select(
         seed_for(root, Purpose.RESAMPLE, state.steps_taken),
         settings,
@@ -89,10 +97,9 @@ def step(
         state.steps_taken,
         model.look_ahead(state.particles, params, inputs),
     )
-    log_weights, shards = selection.log_weights, settings.shards
-    move = model.move(
-        shards.own(seed_for(root, Purpose.MOVE, state.steps_taken)), selection.parents, params, inputs
-    )
+    log_weights = selection.log_weights
+    seed = shards.own(seed_for(root, Purpose.MOVE, state.steps_taken))
+    move = model.move(seed, selection.parents, params, inputs)
 
     # What the model makes of a particle that is already dead does not matter.
     alive = log_weights > -jnp.inf
@@ -103,7 +110,8 @@ def step(
     # Once all have died, the swarm is one that the model never had to cope with.
     excused = settings.drop_invalid | (state.status == Status.ZERO_LIKELIHOOD)
     proposed = jnp.where(invalid, jnp.where(excused, -jnp.inf, jnp.nan), proposed)
-    unchanged, fallback = jnp.logical_not(move.informative), log_weights
+    unchanged = jnp.logical_not(move.informative)
+    fallback = log_weights
     if selection.invalid_scores is not None:
         proposed = jnp.where(selection.invalid_scores.any() & ~excused, jnp.nan, proposed)
         unchanged &= ~selection.resampled
@@ -129,9 +137,10 @@ def step(
     return moved, Info(log_increment, ess, selection, move.log_potentials, invalid, move.notes)
 
 
-def state_layout(shards: Shards) -> Any:
+def state_layout(shards: Shards) -> PyTree:
     """Which parts of a `SwarmState` are shared out between devices, and which each holds whole."""
-    split, whole = cast(Any, shards.split), cast(Any, WHOLE)
+    split: PyTree = shards.split
+    whole: PyTree = WHOLE
     return SwarmState(split, Weights(split, split, whole), whole, whole, whole, whole, whole)
 
 

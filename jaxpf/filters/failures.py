@@ -1,7 +1,8 @@
 """Telling the user why a run failed. Nothing here is on the path of a run that succeeds."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, lax
 
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
-from jaxpf.base.records import PyTree, describe, row
+from jaxpf.base.records import PyTree, choose, describe, row, rows
 from jaxpf.engine import step as engine
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Seed
@@ -19,6 +20,7 @@ from jaxpf.engine.step import Status
 from jaxpf.filters.options import looks_ahead
 from jaxpf.filters.problem import Problem
 from jaxpf.statespace.count_limit import limit_advice
+from jaxpf.statespace.observations import all_observed
 
 _LONGEST_PRINTED = 20
 
@@ -64,40 +66,28 @@ def explain_invalid(
     if not offender.number:
         return f"The model returned NaN or +inf, but not when the run was repeated.\n{parameters}"
     before, after = (describe(state, _LONGEST_PRINTED) for state in (offender.before, offender.after))
-    hint = ""
     filter = problem.filter
+    hint = ""
     if offender.invalid_before and offender.step == 0 and start is None:
-        culprit, state = "`initial` returned NaN or +inf", before
+        culprit = "`initial` returned NaN or +inf"
+        state = before
     elif offender.unscored:
-        scorers = {
-            "the look-ahead": looks_ahead(filter),
-            "`priority`": filter.priority,
-            "`kind`": filter.kind,
-        }
-        culprit, state = f"{_either(scorers)} returned NaN or an infinite score", before
+        scorers = {"the look-ahead": looks_ahead(filter), "`priority`": filter.priority}
+        culprit = f"{_either(scorers)} returned NaN or an infinite score"
+        state = before
     elif offender.invalid_after:
-        movers = {
-            "`transition`": True,
-            "the proposal": filter.proposal,
-            "`move`": filter.move,
-            "`kind`": filter.kind,
-        }
-        culprit, state = (
-            f"{_either(movers)} returned NaN or +inf",
-            f"{after}, from {before} at the previous observation",
-        )
+        movers = {"the proposal": filter.proposal, "`move`": filter.move, "`kind`": filter.kind}
+        culprit = f"{_either({'`transition`': True} | movers)} returned NaN or +inf"
+        state = f"{after}, from {before} at the previous observation"
     else:
-        has_densities = getattr(filter.proposal, "sample", None)
         densities = {
             "`log_potential`" if problem.timeline is None else "`log_observation`": True,
-            "`log_transition` or the proposal's `log_density`": has_densities,
+            "`log_transition` or the proposal's `log_density`": getattr(filter.proposal, "sample", None),
             "`kind`": filter.kind,
         }
-        culprit, state = (
-            f"{_either(densities)} returned {'NaN' if jnp.isnan(offender.log_potential) else '+inf'}",
-            after,
-        )
-        if any(jnp.isnan(leaf).any() for leaf in jax.tree.leaves(row(problem.values, offender.step))):
+        culprit = f"{_either(densities)} returned {'NaN' if jnp.isnan(offender.log_potential) else '+inf'}"
+        state = after
+        if not all_observed(row(problem.values, offender.step)):
             hint = "The observation is partly missing: return one term a component, which reads that alone.\n"
     return (
         f"{culprit} for {offender.number} of {problem.settings.num_particles} particles "
@@ -107,12 +97,12 @@ def explain_invalid(
     )
 
 
-def _either(suspects: dict[str, Any]) -> str:
+def _either(suspects: Mapping[str, object]) -> str:
     return " or ".join(name for name, present in suspects.items() if present)
 
 
 def _where(problem: Problem, step: int) -> str:
-    y = describe(jax.tree.map(lambda leaf: leaf[step], problem.values), _LONGEST_PRINTED)
+    y = describe(rows(problem.values, step), _LONGEST_PRINTED)
     if problem.timeline is None:
         return f"at step {step} (inputs {y})"
     times = problem.timeline.observations
@@ -138,44 +128,29 @@ def _search(root: Seed, problem: Problem, params: PyTree, resumed: engine.SwarmS
     start = engine.init(root, model, params, problem.settings) if resumed is None else resumed
 
     def take_step(state: engine.SwarmState) -> tuple[engine.SwarmState, _Offender]:
-        moved, info = engine.step(
-            root,
-            model,
-            params,
-            problem.settings,
-            state,
-            row(problem.inputs, state.steps_taken - start.steps_taken),
-        )
+        step = state.steps_taken - start.steps_taken
+        moved, info = engine.step(root, model, params, problem.settings, state, row(problem.inputs, step))
         unscored = info.selection.invalid_scores
         unscored = jnp.zeros_like(info.invalid) if unscored is None else unscored
         particle = jnp.argmax(info.invalid)
-        parent = jax.tree.map(
-            lambda scored, selected: jnp.where(
-                unscored.any(), scored[jnp.argmax(unscored)], selected[particle]
-            )[None],
-            state.particles,
-            info.selection.parents,
-        )
+        suspects = row(state.particles, jnp.argmax(unscored)), row(info.selection.parents, particle)
+        parent = choose(unscored.any(), *suspects)
         return moved, _Offender(
-            step=state.steps_taken - start.steps_taken,
+            step=step,
             number=jnp.where(unscored.any(), unscored, info.invalid).sum(),
-            before=assemble(row(states_of(parent), 0)),
+            before=assemble(states_of(parent)),
             after=assemble(row(states_of(moved.particles), particle)),
             log_potential=info.log_potentials[particle],
-            invalid_before=invalid_particles(parent)[0],
+            invalid_before=invalid_particles(rows(parent, None))[0],
             invalid_after=invalid_particles(moved.particles)[particle],
             unscored=unscored.any(),
             bad_start=start.status == Status.INVALID,
         )
 
-    end = start.steps_taken + problem.length
+    def is_clean(carry: tuple[engine.SwarmState, _Offender]) -> Array:
+        state, offender = carry
+        unfinished = state.steps_taken < start.steps_taken + problem.length
+        return unfinished & (problem.settings.shards.sum(offender.number) == 0) & ~offender.bad_start
+
     nobody = jax.tree.map(jnp.zeros_like, jax.eval_shape(take_step, start)[1])
-    return lax.while_loop(
-        lambda carry: (
-            (carry[0].steps_taken < end)
-            & (problem.settings.shards.sum(carry[1].number) == 0)
-            & ~carry[1].bad_start
-        ),
-        lambda carry: take_step(carry[0]),
-        (start, nobody),
-    )[1]
+    return lax.while_loop(is_clean, lambda carry: take_step(carry[0]), (start, nobody))[1]

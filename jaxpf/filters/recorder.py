@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, is_traced, record, row, static, structure
@@ -24,6 +24,7 @@ from jaxpf.filters.options import METHODS, chosen, looks_ahead
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.results import FilterResult, History
 from jaxpf.statespace.dynamics import advance
+from jaxpf.statespace.model import require_field
 from jaxpf.statespace.observations import require_like_data
 
 
@@ -31,7 +32,7 @@ from jaxpf.statespace.observations import require_like_data
 class Saving:
     """Which of the optional fields of `FilterResult` to fill."""
 
-    levels: Any
+    levels: np.ndarray | Array | None
     predictions: bool = static()
     statistic: Callable[[PyTree, Array], PyTree] | None = static()
     history: bool = static()
@@ -45,7 +46,7 @@ class Saving:
             raise ValueError(f"`{name}` needs the whole swarm on one device, so it does not go with `mesh`.")
 
 
-def as_levels(levels: Any) -> Any:
+def as_levels(levels: ArrayLike | None) -> np.ndarray | Array | None:
     """Quantile levels as a vector, or None."""
     if levels is None or is_traced(levels):
         return levels if levels is None else jnp.atleast_1d(jnp.asarray(levels, float))
@@ -66,37 +67,34 @@ class Recorder:
 
     def start(self, state: SwarmState) -> PyTree:
         """The family tree and the tally of errors, if they are wanted."""
+        if not self.saving.diagnostics:
+            return None
         size = self.problem.settings.num_particles
-        return (
-            (genealogy.unrelated(size), single_run_error.start_tally(size))
-            if self.saving.diagnostics
-            else None
-        )
+        return genealogy.unrelated(size), single_run_error.start_tally(size)
 
     def observe(
         self, memory: PyTree, before: SwarmState, after: SwarmState, info: Info
     ) -> tuple[PyTree, PyTree]:
         """One step's fields."""
-        saving, states, weights = self.saving, states_of(after.particles), after.weights
+        saving = self.saving
+        states = states_of(after.particles)
+        weights = after.weights
         shards = self.problem.settings.shards
         saved: dict[str, PyTree] = {
             "conditional_log_likelihoods": info.log_increment,
             "ess": info.ess,
             "resampled": after.resample,
         }
-        moments = state_moments(
-            after.particles, weights.scaled, self.problem.filter.rao_blackwellised, shards
-        )
-        saved["mean"], saved["variance"] = moments
+        integrated = self.problem.filter.rao_blackwellised
+        saved["mean"], saved["variance"] = state_moments(after.particles, weights.scaled, integrated, shards)
         if looks_ahead(self.problem.filter):
             saved |= {"resampled": info.selection.resampled, "lookahead_ess": info.selection.ess}
         if self.problem.settings.drop_invalid:
             unscored = info.selection.invalid_scores
-            saved["num_invalid"] = shards.sum(
-                info.invalid.sum() + (0 if unscored is None else unscored.sum())
-            )
+            dropped = info.invalid.sum() + (0 if unscored is None else unscored.sum())
+            saved["num_invalid"] = shards.sum(dropped)
         if saving.levels is not None:
-            saved["quantiles"] = summaries.quantiles(states, weights.scaled, saving.levels)
+            saved["quantiles"] = summaries.quantiles(states, weights.scaled, jnp.asarray(saving.levels))
         if saving.statistic is not None:
             saved["statistic"] = saving.statistic(assemble(states), weights.normalised)
         if saving.history:
@@ -131,7 +129,7 @@ class Recorder:
             log_weights=state.weights.log_normalised,
             status=state.status,
             failed_step=state.failed_step,
-            levels=self.saving.levels,
+            levels=jax.tree.map(jnp.asarray, self.saving.levels),
             **saved,
         )
 
@@ -142,9 +140,8 @@ class Recorder:
             return after.particles, jnp.where(info.invalid, 0, jnp.exp(info.selection.log_weights))
         if problem.timeline is None:
             log_weights = jnp.where(info.invalid, -jnp.inf, info.selection.log_weights)
-            return after.particles, jnp.exp(
-                log_weights - problem.settings.shards.max(lax.stop_gradient(log_weights).max())
-            )
+            peak = problem.settings.shards.max(lax.stop_gradient(log_weights).max())
+            return after.particles, jnp.exp(log_weights - peak)
         # These particles have seen the observation, so the earlier ones are moved again, blind.
         seed = problem.settings.shards.own(seed_for(self.root, Purpose.PREDICT, before.steps_taken))
         states = states_of(before.particles)
@@ -155,17 +152,16 @@ class Recorder:
 
     def _transform(self, states: PyTree, weights: Array, index: Array) -> PyTree:
         """Each component's predictive distribution function at its value. Ties are split at random."""
-        problem: Any = self.problem
-        y, ctx = row((problem.values, problem.timeline.observations), index)
+        plain = self.problem.bootstrap
+        sample = require_field(plain.model, "sample_observation", "`pit`", "")
+        y, ctx = row((self.problem.values, plain.timeline.observations), index)
         seed = seed_for(self.root, Purpose.OBSERVE, index)
         leaves = jax.tree.leaves(y)
         keys = jax.random.split(particle_keys(child_seed(seed, 0), 0), len(leaves))
-        ties = structure(y).unflatten(
-            [jax.random.uniform(k, v.shape) for k, v in zip(keys, leaves, strict=True)]
-        )
+        ties = structure(y).unflatten(map(jax.random.uniform, keys, map(jnp.shape, leaves)))
 
         def rank(key: Array, x: PyTree) -> PyTree:
-            drawn = problem.model.sample_observation(key, x, self.params, ctx)
+            drawn = sample(key, x, self.params, ctx)
             require_like_data(drawn, y)
             return jax.tree.map(_rank, drawn, y, ties)
 

@@ -1,6 +1,6 @@
 """What a filter returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import Array
@@ -11,6 +11,9 @@ from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.summary import summarise
 from jaxpf.series import frames
 from jaxpf.series.series import Clock
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @record
@@ -58,6 +61,11 @@ class FilterResult:
             transform under its prediction. They are uniform if the model is right.
         levels: Those of ``quantiles``.
         twisting: From `iterated_auxiliary_filter`, what it learnt.
+
+    >>> import jax, jaxpf as pf
+    >>> result = pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000)
+    >>> list(result.to_dataframe())
+    ['state_mean', 'state_sd', 'conditional_log_likelihood', 'ess', 'resampled']
     """
 
     log_likelihood: Array
@@ -91,7 +99,7 @@ class FilterResult:
         """The observations' times."""
         return None if self._clock is None else self._clock.times
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> "pd.DataFrame":
         """A pandas table by time: the state's moments and quantiles, and each step's diagnostics."""
         states = frames.summary_columns(self.mean, self.variance, self.quantiles, self.levels, "state")
         steps = {"conditional_log_likelihood": self.conditional_log_likelihoods, "ess": self.ess}
@@ -112,9 +120,7 @@ class FilterResult:
     def __repr__(self) -> str:
         if not self._is_one_run():
             return f"FilterResult(log_likelihood={describe(self.log_likelihood)}, ess={describe(self.ess)})"
-        failure = (
-            f", status={Status(int(self.status)).name} at step {self.failed_step}" if self.status else ""
-        )
+        failure = f", status={Status(int(self.status)).name} at step {self.failed_step}" * bool(self.status)
         return (
             f"FilterResult(log_likelihood={describe(self.log_likelihood)}, steps={len(self.ess)}, "
             f"particles={len(self.log_weights)}, least ess={np.min(self.ess):.1f}{failure})"

@@ -65,7 +65,8 @@ def tally_weights(tally: ErrorTally, weights: Weights) -> ErrorTally:
 def tally_selection(tally: ErrorTally, selection: Selection) -> ErrorTally:
     """Account for the scores that the swarm was selected by, and follow the groups to its offspring."""
     size = len(selection.ancestors)
-    tally, fresh = tally_weights(tally, selection.scores), start_tally(size).groups
+    tally = tally_weights(tally, selection.scores)
+    fresh = start_tally(size).groups
     edges = jnp.searchsorted(selection.ancestors, tally.groups.edges).astype(jnp.int32)
     followed = Groups(edges, jnp.diff(edges).astype(float) / size, tally.groups.errors)
     worn = jnp.sum(followed.shares[1] ** 2) > 1 / min(_FEWEST_EFFECTIVE, fresh.shares.shape[1] / 2)

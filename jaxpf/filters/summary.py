@@ -1,7 +1,7 @@
 """A filter's run in plain words."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -9,67 +9,66 @@ import numpy as np
 from jaxpf.engine.step import Status
 from jaxpf.series.calendar import spell
 
+if TYPE_CHECKING:
+    from jaxpf.filters.results import FilterResult
+
 _NUM_WORST = 3
 _FEW_PARTICLES = 30
 _SHARP = 0.1
 _NOISY = 1.0
 _FAR_TAIL = 0.01
 _RESOLVING = 50
+_ALL_WELL = "Nothing suggests that more particles or a better proposal are needed."
 
 
-def summarise(result: Any) -> str:
+def summarise(result: "FilterResult") -> str:
     """The text of `FilterResult.summary`."""
     result = jax.device_get(result)
-    count, steps = len(result.log_weights), len(result.ess)
-    error = (
-        "" if result.log_likelihood_error is None else f" (standard error {result.log_likelihood_error:.2g})"
-    )
+    count = len(result.log_weights)
+    steps = len(result.ess)
+    error = result.log_likelihood_error
+    note = "" if error is None else f" (standard error {error:.2g})"
     lines = [
-        f"Log-likelihood {result.log_likelihood:.2f}{error}, from {steps:,} observations and {count:,} "
+        f"Log-likelihood {result.log_likelihood:.2f}{note}, from {steps:,} observations and {count:,} "
         "particles.",
         f"Effective sample size: median {np.median(result.ess):,.0f}, least {result.ess.min():,.0f}. "
         f"Resampled after {result.resampled.sum():,} of the {steps:,} steps.",
     ]
     if result.status:
-        cause = (
-            "the model returned NaN or +inf"
-            if result.status == Status.INVALID
-            else "no particle was possible"
-        )
+        is_invalid = result.status == Status.INVALID
+        cause = "the model returned NaN or +inf" if is_invalid else "no particle was possible"
         return "\n".join([*lines, f"The run failed at {_place(result, int(result.failed_step))}: {cause}."])
     kept = _shares_kept(result, count)
     lines.append("Hardest observations:")
     lines += [_hard_step(result, int(step), kept) for step in np.argsort(kept, kind="stable")[:_NUM_WORST]]
-    advice = _advice(result, count, kept) or [
-        "Nothing suggests that more particles or a better proposal are needed."
-    ]
-    if result.log_likelihood_error is None:
+    advice = _advice(result, count, kept) or [_ALL_WELL]
+    if error is None:
         advice.append("Pass diagnostics=True for a standard error, and checks of depletion and fit.")
     return "\n".join(lines + advice)
 
 
-def _place(result: Any, step: int) -> str:
-    return f"step {step}" + ("" if result.times is None else f" (time {spell(result._clock.index[step])})")
+def _place(result: "FilterResult", step: int) -> str:
+    return f"step {step}" + ("" if result._clock is None else f" (time {spell(result._clock.index[step])})")
 
 
-def _working_ess(result: Any) -> np.ndarray:
+def _working_ess(result: "FilterResult") -> np.ndarray:
     """That of the weights which the likelihood's accuracy depends on."""
     return np.asarray(result.ess if result.lookahead_ess is None else result.lookahead_ess)
 
 
-def _shares_kept(result: Any, count: int) -> np.ndarray:
+def _shares_kept(result: "FilterResult", count: int) -> np.ndarray:
     """The share of the effective sample that each observation left."""
     ess = _working_ess(result)
     return np.minimum(ess / np.append(count, np.where(result.resampled, count, ess)[:-1]), 1)
 
 
-def _tail_areas(result: Any) -> np.ndarray:
+def _tail_areas(result: "FilterResult") -> np.ndarray:
     """For each step, the least tail area over its components."""
     components = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(result.pit)])
     return np.fmin.reduce(np.minimum(components, 1 - components), axis=1)
 
 
-def _hard_step(result: Any, step: int, kept: np.ndarray) -> str:
+def _hard_step(result: "FilterResult", step: int, kept: np.ndarray) -> str:
     tail = math.nan if result.pit is None else _tail_areas(result)[step]
     return (
         f"  {_place(result, step)}: kept {100 * kept[step]:.2g}% of the effective sample, log-likelihood "
@@ -78,8 +77,10 @@ def _hard_step(result: Any, step: int, kept: np.ndarray) -> str:
     )
 
 
-def _advice(result: Any, count: int, kept: np.ndarray) -> list[str]:
-    ess, error, advice = _working_ess(result), result.log_likelihood_error, []
+def _advice(result: "FilterResult", count: int, kept: np.ndarray) -> list[str]:
+    ess = _working_ess(result)
+    error = result.log_likelihood_error
+    advice = []
     thin = ess < _FEW_PARTICLES
     weighed = kept[result.conditional_log_likelihoods != 0]
     if weighed.size and np.median(weighed) < _SHARP:
@@ -103,11 +104,8 @@ def _advice(result: Any, count: int, kept: np.ndarray) -> list[str]:
         advice.append(
             f"The log-likelihood is noisy: an error of 1 takes {count * error**2:,.0f} particles or more."
         )
-    if (
-        result.distinct_ancestors is not None
-        and (depleted := np.sum(result.distinct_ancestors < 10))
-        and count >= 10
-    ):
+    ancestors = result.distinct_ancestors
+    if ancestors is not None and count >= 10 and (depleted := np.sum(ancestors < 10)):
         advice.append(
             f"The last swarm has under 10 ancestors in the first {depleted:,} steps. That does not harm "
             "filtering, but to smooth use method='backward' or 'fixed_lag'."

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.base.checks import require_scalar
 from jaxpf.base.names import named, updated
-from jaxpf.base.records import PyTree, length_of, row
+from jaxpf.base.records import PyTree, choose, length_of, row
+from jaxpf.engine.invalid import as_log_density
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.statespace.count_limit import guard_counts
@@ -53,7 +53,8 @@ def reset_accumulators(timeline: Timeline, index: Array, state: PyTree) -> PyTre
     def reset(due: Array | None, leaf: Array) -> Array:
         return jnp.zeros_like(leaf) if due is None else jnp.where(due, jnp.zeros_like(leaf), leaf)
 
-    entries, resets = named(state), row(timeline.resets, index)
+    entries = named(state)
+    resets = row(timeline.resets, index)
     return updated(
         state, {name: jax.tree.map(partial(reset, resets[name]), entries[name]) for name in resets}
     )
@@ -73,7 +74,9 @@ class LastStep:
     """
 
     def __init__(self, model: Model, params: PyTree, timeline: Timeline, index: Array) -> None:
-        self._model, self._params, self._regular = model, params, timeline.regular
+        self._model = model
+        self._params = params
+        self._regular = timeline.regular
         first_step, num_steps = row((timeline.first_step, timeline.num_steps), index)
         self.ctx: Context = row(timeline.steps, jnp.maximum(first_step + num_steps - 1, 0))
         self.taken: Array = num_steps > 0
@@ -81,11 +84,9 @@ class LastStep:
     def sample(self, key: Array, x: PyTree) -> PyTree:
         """Take the step."""
         x_next = guard_counts(lambda key, x: self._model.transition(key, x, self._params, self.ctx), key, x)
-        return x_next if self._regular else jax.tree.map(partial(jnp.where, self.taken), x_next, x)
+        return x_next if self._regular else choose(self.taken, x_next, x)
 
     def log_density(self, x_next: PyTree, x: PyTree) -> Array:
         """The density of a step that is taken."""
         assert self._model.log_transition is not None
-        value = self._model.log_transition(x_next, x, self._params, self.ctx)
-        require_scalar(value, "log_transition")
-        return jnp.asarray(value, float)
+        return as_log_density(self._model.log_transition(x_next, x, self._params, self.ctx), "log_transition")

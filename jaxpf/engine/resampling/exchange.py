@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, choose
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.resampling.schemes import (
     ancestors_for_device,
@@ -25,12 +25,15 @@ from jaxpf.tracing.loops import repeat_up_to
 
 def resample_across(seed: Seed, shards: Shards, weights: Array, particles: PyTree) -> PyTree:
     """This device's part of the resampled swarm."""
-    size, count, here = len(weights), shards.count, lax.axis_index(shards.axis)
+    size = len(weights)
+    count = shards.count
+    here = lax.axis_index(shards.axis)
     masses = shards.gather(weights.sum())
     ends = systematic_offspring(one_uniform(child_seed(seed, 0)), masses / masses.max(), size * count)
     starts = jnp.pad(ends[:-1], (1, 0))
 
-    own, peak = ends[here] - starts[here], weights.max()
+    own = ends[here] - starts[here]
+    peak = weights.max()
     scaled = jnp.where(peak > 0, weights / peak, 1)
     within = systematic_offspring(one_uniform(shards.own(child_seed(seed, 1))), scaled, jnp.maximum(own, 1))
     cumulative = starts[here] + jnp.minimum(within, own)
@@ -44,19 +47,19 @@ def resample_across(seed: Seed, shards: Shards, weights: Array, particles: PyTre
 
         def hop(number: Array, carry: PyTree) -> PyTree:
             visitors = lax.ppermute(carry[0], shards.axis, ring)
-            home, parents = (here - direction * (number + 1)) % count, parents_among(visitors[0])
+            home = (here - direction * (number + 1)) % count
+            parents = parents_among(visitors[0])
             theirs = (starts[home] <= numbers) & (numbers < ends[home])
 
-            def merge(visiting: Array, kept: Array) -> Array:
-                return jnp.where(jnp.expand_dims(theirs, range(1, kept.ndim)), take(visiting, parents), kept)
-
-            return visitors, jax.tree.map(merge, visitors[1], carry[1])
+            return visitors, choose(
+                theirs, jax.tree.map(lambda leaf: take(leaf, parents), visitors[1]), carry[1]
+            )
 
         return repeat_up_to(hop, ((cumulative, particles), offspring), hops, count - 1)[1]
 
     offspring = take_particles(particles, parents_among(cumulative))
-    devices, has_offspring = jnp.arange(count, dtype=jnp.int32), ends > starts
-    offspring = pass_along(
-        1, jnp.where(has_offspring, (ends - 1) // size - devices, 0).max(initial=0), offspring
-    )
-    return pass_along(-1, jnp.where(has_offspring, devices - starts // size, 0).max(initial=0), offspring)
+    devices = jnp.arange(count, dtype=jnp.int32)
+    has_offspring = ends > starts
+    for direction, distances in ((1, (ends - 1) // size - devices), (-1, devices - starts // size)):
+        offspring = pass_along(direction, jnp.where(has_offspring, distances, 0).max(initial=0), offspring)
+    return offspring

@@ -1,4 +1,4 @@
-"""Filters that see the observation sooner than the bootstrap filter does.
+"""The guided and auxiliary filters, which see the observation sooner than the bootstrap filter does.
 
 A *proposal* draws the next state with the observation in view, and the weight makes up for
 it. A *look-ahead* resamples the parents by how well they are expected to explain it: the
@@ -7,14 +7,13 @@ auxiliary filter (Pitt and Shephard 1999). With both optimal, all weights are eq
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.checks import require_scalar
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine.feynman_kac import Move, Start
+from jaxpf.engine.invalid import as_log_density
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles, map_without_keys
@@ -54,17 +53,11 @@ class Guided(Bootstrap):
         states, params = lax.stop_gradient((states_of(particles), params))
         ctx = row(self.timeline.observations, index)
 
-        def score(x: PyTree) -> Array:
-            assert callable(self.lookahead)
-            value = self.lookahead(y, x, params, ctx)
-            require_scalar(value, "lookahead")
-            return jnp.asarray(value, float)
-
         def scores() -> Array:
-            if self.lookahead == "optimal":
+            if not callable(guess := self.lookahead):
                 kernel = self._kernel(states, params, inputs)
                 return predictive_densities(kernel, reset_accumulators(self.timeline, index, states))
-            values = map_without_keys(score, states)
+            values = map_without_keys(lambda x: as_log_density(guess(y, x, params, ctx), "lookahead"), states)
             # A function that cannot read a partly missing observation has no opinion.
             return jnp.where(~all_observed(y) & jnp.isnan(values).any(), 0, values)
 
@@ -82,10 +75,10 @@ class Guided(Bootstrap):
         before = advance(child_seed(seed, 0), self.model, params, self.timeline, index, particles, True)
         after, log_ratios = self.propose(child_seed(seed, 1), before, params, inputs)
         # The observation's density need not be defined at a state that the model cannot reach.
-        potentials = jnp.where(
-            log_ratios == -jnp.inf, -jnp.inf, log_ratios + self.weigh(after, params, inputs)
+        potentials = log_ratios + self.weigh(after, params, inputs)
+        return before, Move(
+            after, jnp.where(log_ratios == -jnp.inf, -jnp.inf, potentials), self.informative(y)
         )
-        return before, Move(after, potentials, self.informative(y))
 
     def informative(self, y: PyTree) -> Array | bool:
         """False if the step's weights are all 1."""
@@ -94,12 +87,13 @@ class Guided(Bootstrap):
     def propose(self, seed: Seed, before: PyTree, params: PyTree, inputs: Inputs) -> tuple[PyTree, Array]:
         """The swarm after the last step, and the log ratios of the transition to the proposal."""
         y, index = inputs
-        last, size = LastStep(self.model, params, self.timeline, index), length_of(before)
+        last = LastStep(self.model, params, self.timeline, index)
+        size = length_of(before)
 
         def plain() -> tuple[PyTree, Array]:
             return map_particles(last.sample, seed, size, before), jnp.zeros(size)
 
-        def guided() -> Any:
+        def guided() -> tuple[PyTree, Array]:
             if isinstance(self.proposal, str):
                 kernel = self._kernel(before, params, inputs)
                 return propose_gaussian(seed, kernel, before, exact=self.proposal == "optimal")

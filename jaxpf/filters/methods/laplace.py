@@ -1,4 +1,8 @@
-"""The optimal and the linearised proposal, for transitions that are driven by normal draws."""
+"""The locally optimal proposal, and its Laplace approximation, for transitions driven by normal draws.
+
+The optimal proposal is p(x' | x) p(y | x'), normalised. It is Gaussian if the log of the second factor is
+quadratic in the draws. Otherwise ``"linearised"`` takes the Gaussian that matches it at its mode.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,7 +14,7 @@ from jax import Array, lax
 
 from jaxpf.base.columns import one_particle
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, length_of
+from jaxpf.base.records import PyTree, choose, length_of
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.methods.tilting import TiltedNormal, laplace_approximation, log_odds
@@ -25,7 +29,7 @@ _CLOSE_ENOUGH = 0.25
 _STRAGGLERS = 0.01
 
 
-class Structure(NamedTuple):
+class StepForm(NamedTuple):
     """What the trace of a step shows."""
 
     size: int
@@ -35,7 +39,7 @@ class Structure(NamedTuple):
     """Whether the log target is quadratic in the noise."""
 
 
-class _Search(NamedTuple):
+class _ModeSearch(NamedTuple):
     """One particle's damped Newton search for the mode."""
 
     best: Array
@@ -57,14 +61,14 @@ class TiltedKernel:
         driven = Driven(lambda key: self.sample(key, x), key, self.name)
         return driven, lambda noise: self.log_target(driven(noise))
 
-    def structure(self, particles: PyTree) -> Structure:
+    def structure(self, particles: PyTree) -> StepForm:
         """Trace the step for a particle like these."""
         found = []
 
         def trace(x: PyTree) -> None:
             driven, log_target = self.at(jax.random.key(0), x)
             quadratic = polynomial_degree(log_target, jnp.zeros(driven.size)) <= 2
-            found.append(Structure(driven.size, driven.only_normal, driven.gaussian, quadratic))
+            found.append(StepForm(driven.size, driven.only_normal, driven.gaussian, quadratic))
 
         jax.eval_shape(trace, one_particle(particles))
         return found[0]
@@ -104,7 +108,7 @@ def propose_gaussian(
             "work."
         )
 
-    def draw(key: Array, x: PyTree, search: _Search) -> tuple[PyTree, Array]:
+    def draw(key: Array, x: PyTree, search: _ModeSearch) -> tuple[PyTree, Array]:
         model_key, noise_key = jax.random.split(key)
         driven, log_target = kernel.at(model_key, x)
         mean, root = laplace_approximation(log_target, search.best)
@@ -129,26 +133,26 @@ def predictive_densities(kernel: TiltedKernel, particles: PyTree) -> Array:
     return map_without_keys(kernel.log_mass, particles)
 
 
-def _find_modes(seed: Seed, kernel: TiltedKernel, particles: PyTree, size: int) -> _Search:
-    def improve(key: Array, x: PyTree, search: _Search) -> _Search:
+def _find_modes(seed: Seed, kernel: TiltedKernel, particles: PyTree, size: int) -> _ModeSearch:
+    def improve(key: Array, x: PyTree, search: _ModeSearch) -> _ModeSearch:
         log_target = kernel.at(jax.random.split(key)[0], x)[1]
         trial = search.best + search.step
-        height, tilted = log_target(trial) - 0.5 * jnp.sum(trial**2), laplace_approximation(log_target, trial)
+        height = log_target(trial) - 0.5 * jnp.sum(trial**2)
+        tilted = laplace_approximation(log_target, trial)
         step = tilted.mean - trial
         distance = jnp.sum(matmul(step, tilted.precision_root) ** 2)
         better = (height > search.height) & jnp.isfinite(distance) & ~search.done
-        found = _Search(trial, height, step, distance < _CLOSE_ENOUGH)
+        found = _ModeSearch(trial, height, step, distance < _CLOSE_ENOUGH)
         shorter = search._replace(step=search.step / 4, done=search.done | (search.height == -jnp.inf))
-        return lax.stop_gradient(jax.tree.map(lambda new, old: jnp.where(better, new, old), found, shorter))
+        return lax.stop_gradient(choose(better, found, shorter))
 
-    def start(x: PyTree) -> _Search:
-        return _Search(jnp.zeros(size), jnp.array(-jnp.inf), jnp.zeros(size), jnp.array(False))
+    def start(x: PyTree) -> _ModeSearch:
+        return _ModeSearch(jnp.zeros(size), jnp.array(-jnp.inf), jnp.zeros(size), jnp.array(False))
 
-    return lax.while_loop(
-        lambda carry: (carry[0] < _MOST_NEWTON_STEPS) & (jnp.mean(~carry[1].done) > _STRAGGLERS),
-        lambda carry: (
-            carry[0] + 1,
-            map_particles(improve, seed, length_of(particles), particles, carry[1]),
-        ),
-        (jnp.int32(0), map_without_keys(start, particles)),
-    )[1]
+    def is_unfinished(carry: tuple[Array, _ModeSearch]) -> Array:
+        return (carry[0] < _MOST_NEWTON_STEPS) & (jnp.mean(~carry[1].done) > _STRAGGLERS)
+
+    def newton_step(carry: tuple[Array, _ModeSearch]) -> tuple[Array, _ModeSearch]:
+        return carry[0] + 1, map_particles(improve, seed, length_of(particles), particles, carry[1])
+
+    return lax.while_loop(is_unfinished, newton_step, (jnp.int32(0), map_without_keys(start, particles)))[1]

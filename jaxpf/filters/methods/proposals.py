@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.base.checks import require_same_state, require_scalar
+from jaxpf.base.checks import require_same_state
 from jaxpf.base.records import PyTree
+from jaxpf.engine.invalid import as_log_density
 from jaxpf.statespace.dynamics import LastStep
 from jaxpf.statespace.model import Context, Model
 
@@ -18,6 +19,9 @@ from jaxpf.statespace.model import Context, Model
 @dataclasses.dataclass(frozen=True)
 class Proposal:
     """A way to draw the next state that sees the observation, written for one particle.
+
+    A particle that it takes from x to x' is weighted by p(x' | x) p(y | x') / q(x' | x, y), where q is
+    its density. That makes the guided filter.
 
     It must be able to reach every state that the model can, and needs the model's
     ``log_transition``. With ``max_dt``, it makes the last sub-step of each interval.
@@ -29,6 +33,10 @@ class Proposal:
         log_initial: ``(x, y, params, ctx) -> scalar``, its density. The model needs one too.
         allow_missing: Whether these functions cope with NaN in ``y``. If not, the model's own
             transition is used for a partly missing observation, as for a wholly missing one.
+
+    References:
+        Doucet, Godsill and Andrieu (2000), On sequential Monte Carlo sampling methods for Bayesian
+        filtering, Statistics and Computing 10.
 
     >>> import jax, jaxpf as pf
     >>> def law(x, y, params):
@@ -51,9 +59,9 @@ class Proposal:
     def __post_init__(self) -> None:
         for pair in (("sample", "log_density"), ("sample_initial", "log_initial")):
             functions = [getattr(self, name) for name in pair]
-            if not all(map(callable, functions)) and any(function is not None for function in functions):
+            if not all(map(callable, functions)) and functions != [None, None]:
                 raise TypeError(
-                    f"A proposal's `{pair[0]}` and `{pair[1]}` must both be functions, or both None."
+                    f"A proposal's `{'` and `'.join(pair)}` must both be functions, or both None."
                 )
         if self.sample is None and self.sample_initial is None:
             raise TypeError("A proposal needs `sample` and `log_density`, or the two for the initial state.")
@@ -65,7 +73,19 @@ class Proposal:
         log_density: Callable[[PyTree, PyTree, PyTree, Context], Array],
         **others: Any,
     ) -> "Proposal":
-        """A proposal from the observation alone: the same two functions, without the argument ``x``."""
+        """A proposal from the observation alone: the same two functions, without the argument ``x``.
+
+        Args:
+            sample: ``(key, y, params, ctx) -> x_next``.
+            log_density: ``(x_next, y, params, ctx) -> scalar``.
+            **others: The remaining fields.
+
+        >>> import jaxpf as pf
+        >>> near_y = pf.Proposal.independent(
+        ...     sample=lambda key, y, params, ctx: pf.random.Normal(y, 1).sample(key),
+        ...     log_density=lambda x, y, params, ctx: pf.random.Normal(y, 1).log_prob(x),
+        ... )
+        """
         return cls(_WithoutState(sample), _WithoutState(log_density), **others)
 
 
@@ -73,7 +93,7 @@ class Proposal:
 class _WithoutState:
     function: Callable[..., PyTree]
 
-    def __call__(self, first: PyTree, x: PyTree, *others: Any) -> PyTree:
+    def __call__(self, first: PyTree, x: PyTree, *others: PyTree) -> PyTree:
         return self.function(first, *others)
 
 
@@ -83,8 +103,7 @@ def propose_next(
     """One particle's next state, and the log ratio of the transition to the proposal."""
     x_next = proposal.sample(key, x, y, params, last.ctx)
     require_same_state(x, x_next, "proposal.sample")
-    log_density = proposal.log_density(x_next, x, y, params, last.ctx)
-    require_scalar(log_density, "proposal.log_density")
+    log_density = as_log_density(proposal.log_density(x_next, x, y, params, last.ctx), "proposal.log_density")
     return x_next, _log_ratio(last.log_density(x_next, x), log_density)
 
 
@@ -95,12 +114,11 @@ def propose_initial(
     assert model.log_initial is not None
     x = proposal.sample_initial(key, y, params, ctx)
     require_same_state(model.initial(key, params, ctx), x, "proposal.sample_initial")
-    wanted, proposed = model.log_initial(x, params, ctx), proposal.log_initial(x, y, params, ctx)
-    require_scalar(wanted, "log_initial")
-    require_scalar(proposed, "proposal.log_initial")
+    wanted = as_log_density(model.log_initial(x, params, ctx), "log_initial")
+    proposed = as_log_density(proposal.log_initial(x, y, params, ctx), "proposal.log_initial")
     return x, _log_ratio(wanted, proposed)
 
 
 def _log_ratio(wanted: Array, proposed: Array) -> Array:
     # An infinite density would pass for a weight of zero.
-    return jnp.where(proposed == jnp.inf, jnp.nan, jnp.asarray(wanted - proposed, float))
+    return jnp.where(proposed == jnp.inf, jnp.nan, wanted - proposed)

@@ -44,7 +44,8 @@ class RaoBlackwellised(Guided):
 
     def move(self, seed: Seed, particles: Carried, params: PyTree, inputs: Inputs) -> Move:
         """Draw the nonlinear part, and predict and update the linear one."""
-        (y, index), size = inputs, length_of(particles)
+        y, index = inputs
+        size = length_of(particles)
         like = self._linear_shape(params)
 
         def take_step(step: Array, ctx: Context, swarm: tuple[PyTree, Belief]) -> tuple[PyTree, Belief]:

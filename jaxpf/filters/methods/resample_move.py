@@ -41,19 +41,19 @@ class ResampleMove:
 
     def move(self, seed: Seed, particles: Carried, params: PyTree, inputs: Inputs) -> Move:
         """Apply the kernel at the previous observation, then propagate and weight."""
-        inner, index = self.inner, inputs[1]
+        inner = self.inner
+        model = inner.model
+        index = inputs[1]
         earlier = jnp.maximum(index - 1, 0)
-        last = LastStep(inner.model, params, inner.timeline, earlier)
+        last = LastStep(model, params, inner.timeline, earlier)
 
         def apply_kernel() -> PyTree:
             y, ctx = row((self.values, inner.timeline.observations), earlier)
-            density = density_or_zero(inner.model, y, inner.stand_ins, particles.state, params, ctx)
+            density = density_or_zero(model, y, inner.stand_ins, particles.state, params, ctx)
 
             def move_one(key: Array, x: PyTree, before: PyTree) -> PyTree:
                 def log_target(candidate: PyTree) -> Array:
-                    require_field(
-                        inner.model, "log_transition", "`log_target`", "A Gibbs step need not call it."
-                    )
+                    require_field(model, "log_transition", "`log_target`", "A Gibbs step need not call it.")
                     return last.log_density(candidate, before) + density(candidate)
 
                 moved = self.kernel(key, x, log_target, params)

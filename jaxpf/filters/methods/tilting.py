@@ -1,4 +1,4 @@
-"""TiltedNormal a transition's normal draws z towards a target h(z).
+"""Tilting a transition's normal draws z towards a target h(z).
 
 The law proportional to N(z; 0, I) exp(h(z)) is Gaussian when h is quadratic, and is otherwise
 approximated about its mode. Either way the weight is the ratio of the densities of z, so the
@@ -7,7 +7,7 @@ likelihood is unbiased however poor the approximation, and the state's law may b
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,7 @@ def _root_at_least_one(precision: Array) -> Array:
     """Cholesky's factor, with pivots raised to 1. That changes nothing where h is concave."""
     positions = jnp.arange(len(precision))
 
-    def eliminate(rest: Array, index: Any) -> tuple[Array, Array]:
+    def eliminate(rest: Array, index: Array | int) -> tuple[Array, Array]:
         pivot = jnp.sqrt(jnp.where(rest[index, index] < 1, 1, rest[index, index]))
         column = jnp.where(positions > index, rest[index] / pivot, jnp.where(positions == index, pivot, 0))
         return rest - jnp.outer(column, column), column

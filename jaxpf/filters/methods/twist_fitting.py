@@ -31,7 +31,8 @@ def fit_twisting(
     twisted: Twisted, params: PyTree, values: PyTree, swarms: PyTree, log_weights: Array
 ) -> Twisting:
     """A new twisting, from the swarm at ``t0`` and those at each observation."""
-    model, length = twisted.model, len(log_weights) - 1
+    model = twisted.model
+    length = len(log_weights) - 1
 
     def step_back(later: Twisting, inputs: PyTree) -> tuple[Twisting, tuple[Twisting, Array]]:
         index, particles, log_weights = inputs
@@ -60,9 +61,8 @@ def fit_twisting(
     inputs = jnp.arange(-1, length, dtype=jnp.int32), swarms, log_weights
     fitted, floors = lax.scan(step_back, flat, inputs, reverse=True)[1]
     # A function's floor comes from the swarm before it.
-    return dataclasses.replace(
-        fitted, log_floor=jnp.append(_initial_floor(twisted, params, fitted, swarms), floors[:-1])
-    )
+    first = _initial_floor(twisted, params, fitted, swarms)
+    return dataclasses.replace(fitted, log_floor=jnp.append(first, floors[:-1]))
 
 
 def _initial_floor(twisted: Twisted, params: PyTree, fitted: Twisting, swarms: PyTree) -> Array:
@@ -73,13 +73,11 @@ def _initial_floor(twisted: Twisted, params: PyTree, fitted: Twisting, swarms: P
 
 
 def _value_and_slope(function: Callable[[PyTree], Array], x: PyTree) -> tuple[Array, Array]:
-    leaves, layout = jax.tree.flatten(x)
+    leaves = jax.tree.leaves(x)
 
     def of_reals(reals: list[Array]) -> Array:
         remaining = iter(reals)
-        return function(
-            jax.tree.unflatten(layout, [next(remaining) if is_real(leaf) else leaf for leaf in leaves])
-        )
+        return function(jax.tree.map(lambda leaf: next(remaining) if is_real(leaf) else leaf, x))
 
     value, slopes = jax.value_and_grad(of_reals)([leaf for leaf in leaves if is_real(leaf)])
     return value, real_entries(slopes)
@@ -96,7 +94,8 @@ def _tempered(log_weights: Array, usable: Array) -> Array:
 
 def _regress(points: Array, slopes: Array, weights: Array) -> Twisting:
     """The concave quadratic whose gradient is nearest to the slopes."""
-    centre, slope = matmul(weights, points), matmul(weights, slopes)
+    centre = matmul(weights, points)
+    slope = matmul(weights, slopes)
     offsets = points - centre[None]
     spread = jnp.sqrt(matmul(weights, offsets**2))
     varies = spread > 8 * jnp.finfo(points.dtype).eps * jnp.abs(centre)

@@ -6,7 +6,6 @@ unbiased for any positive psi, and has no variance if psi is exact.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +32,7 @@ class Twisting:
     With v the state's real entries as a vector, less ``centre``, a row stands for
     ``exp(slope @ v - |curvature_root @ v|^2 / 2) + exp(log_floor)``. Pass it to any filter as
     ``proposal``: it stays valid at other parameters, and good at nearby ones.
+    `iterated_auxiliary_filter` makes it, and has an example.
     """
 
     centre: Array
@@ -47,7 +47,7 @@ def no_twisting(length: int, size: int) -> Twisting:
     return Twisting(zeros, zeros, jnp.zeros((length + 1, size, size)), jnp.zeros(length + 1))
 
 
-def is_real(leaf: Any) -> bool:
+def is_real(leaf: Array) -> bool:
     """Whether an entry of the state is one that twisting sees."""
     return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
 
@@ -90,10 +90,8 @@ class Twisted(Guided):
     def propose(self, seed: Seed, before: PyTree, params: PyTree, inputs: Inputs) -> tuple[PyTree, Array]:
         """The swarm after a twisted step, and the log ratios of the transition to it."""
         psi = self._row(inputs[1])
-        kernel = self.kernel(psi, params, inputs[1])
-        return map_particles(
-            lambda key, x: kernel.draw(key, x, psi.log_floor), seed, length_of(before), before
-        )
+        draw = functools.partial(self.kernel(psi, params, inputs[1]).draw, log_floor=psi.log_floor)
+        return map_particles(draw, seed, length_of(before), before)
 
     def informative(self, y: PyTree) -> bool:
         """Later observations bear on the weights even where this one is missing."""
@@ -101,16 +99,14 @@ class Twisted(Guided):
 
     def kernel(self, psi: Twisting, params: PyTree, index: Array) -> TiltedKernel:
         """The step to an observation, tilted at one row of a twisting."""
-        return TiltedKernel(
-            LastStep(self.model, params, self.timeline, index).sample, functools.partial(log_bell, psi)
-        )
+        step = LastStep(self.model, params, self.timeline, index)
+        return TiltedKernel(step.sample, functools.partial(log_psi, psi))
 
     def initial_kernel(self, psi: Twisting, params: PyTree) -> TiltedKernel:
         """The same for the initial draw."""
+        log_target = functools.partial(log_psi, psi)
         return TiltedKernel(
-            lambda key, _: self.model.initial(key, params, self.timeline.start),
-            functools.partial(log_bell, psi),
-            "initial",
+            lambda key, _: self.model.initial(key, params, self.timeline.start), log_target, "initial"
         )
 
     def _row(self, index: Array) -> Twisting:
@@ -132,7 +128,7 @@ class Twisted(Guided):
             )
 
 
-def log_bell(psi: Twisting, x: PyTree) -> Array:
+def log_psi(psi: Twisting, x: PyTree) -> Array:
     """The log of one row's Gaussian term."""
     offset = real_entries(x) - psi.centre
     return jnp.sum(psi.slope * offset) - 0.5 * jnp.sum(matmul(psi.curvature_root, offset) ** 2)
