@@ -75,9 +75,8 @@ def read_archive(path: FilePath, kind: str) -> Archive:
         except CheckpointError:
             raise
         except (*_UNREADABLE, OSError) as error:
-            raise CheckpointError(
-                f"{path} is damaged, cut short, or not a jaxpf checkpoint ({error})."
-            ) from error
+            message = f"{path} is damaged, cut short, or not a jaxpf checkpoint ({error})."
+            raise CheckpointError(message) from error
     if checksum != _checksum(archive):
         raise CheckpointError(f"{path} has been altered since it was saved: its checksum does not match.")
     if archive.kind != kind:
@@ -105,7 +104,7 @@ def _checksum(archive: Archive) -> str:
     return digest(archive.arrays, [archive.kind, archive.metadata])
 
 
-def digest(arrays: Mapping[str, np.ndarray], notes: Any = None) -> str:
+def digest(arrays: Mapping[str, np.ndarray], notes: object = None) -> str:
     """The SHA-256 of named arrays and anything that JSON can hold."""
     headers = [(name, array.dtype.str, array.shape) for name, array in arrays.items()]
     result = hashlib.sha256(json.dumps([notes, headers], sort_keys=True).encode())
@@ -143,11 +142,11 @@ def _has_prefix(name: str, prefix: str) -> bool:
     return name == prefix or name.startswith((f"{prefix}.", f"{prefix}["))
 
 
-def _layout(array: Any) -> str:
+def _layout(array: np.ndarray | jax.ShapeDtypeStruct | None) -> str:
     return "nothing" if array is None else f"{array.dtype}{describe(list(array.shape))}"
 
 
-def _by_path(prefix: str, tree: PyTree) -> dict[str, Any]:
+def _by_path(prefix: str, tree: PyTree) -> dict[str, PyTree]:
     return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
@@ -155,5 +154,5 @@ def _plain(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, assemble(tree))
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: object) -> bool:
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -18,7 +18,7 @@ def layout(tree: PyTree) -> PyTree:
 
 def require_same_state(before: PyTree, after: PyTree, function: str) -> None:
     """Refuse a function that changes the state's structure, shapes or dtypes."""
-    given, returned = layout(before), layout(after)
+    given, returned = layout((before, after))
     if structure(given) != structure(returned):
         raise ModelError(
             f"`{function}` changed the structure of the state: it was given {describe(given)} "
@@ -33,7 +33,7 @@ def require_same_state(before: PyTree, after: PyTree, function: str) -> None:
             )
 
 
-def require_scalar(value: Any, function: str) -> None:
+def require_scalar(value: PyTree, function: str) -> None:
     """Refuse a log density that is not one number."""
     if not jax.tree_util.all_leaves([value]) or jnp.shape(value) != ():
         raise ModelError(f"`{function}` must return a scalar, but returned {describe(layout(value))}.")

@@ -5,7 +5,6 @@ So the engine holds it as four arrays of length N, and users never see that form
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +24,7 @@ class Columns:
     shape: tuple[int, ...] = static()
 
 
-def is_columns(node: Any) -> bool:
+def is_columns(node: object) -> bool:
     """Whether a pytree node is `Columns`."""
     return isinstance(node, Columns)
 
@@ -38,7 +37,7 @@ def fits_columns(shape: tuple[int, ...]) -> bool:
 def assemble(tree: PyTree) -> PyTree:
     """The user's form: each `Columns` becomes one array, with its shape as the last axes."""
 
-    def stack(node: Any) -> Any:
+    def stack(node: PyTree) -> PyTree:
         if not is_columns(node):
             return node
         return jnp.stack(node.entries, axis=-1).reshape(*node.entries[0].shape, *node.shape)
@@ -49,7 +48,7 @@ def assemble(tree: PyTree) -> PyTree:
 def disassemble(tree: PyTree, like: PyTree) -> PyTree:
     """The inverse of `assemble`, for a tree that was once ``like``."""
 
-    def split(node: Any, array: Any) -> Any:
+    def split(node: PyTree, array: PyTree) -> PyTree:
         if not is_columns(node):
             return array
         leading = (slice(None),) * node.entries[0].ndim
@@ -61,7 +60,7 @@ def disassemble(tree: PyTree, like: PyTree) -> PyTree:
 def one_particle(swarm: PyTree) -> PyTree:
     """The shapes and dtypes of one of the swarm's particles, in the user's form."""
 
-    def shape_of(node: Any) -> jax.ShapeDtypeStruct:
+    def shape_of(node: PyTree) -> jax.ShapeDtypeStruct:
         if is_columns(node):
             return jax.ShapeDtypeStruct(node.shape, node.entries[0].dtype)
         return jax.ShapeDtypeStruct(node.shape[1:], node.dtype)

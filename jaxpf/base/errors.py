@@ -1,4 +1,8 @@
-"""The errors that jaxpf raises, and the warnings that it gives."""
+"""The errors that jaxpf raises, and the warnings that it gives.
+
+Each error is a ``ValueError`` and each warning a ``RuntimeWarning``, with a class of its own so that
+a caller can catch or filter it alone.
+"""
 
 
 class ModelError(ValueError):
@@ -6,7 +10,10 @@ class ModelError(ValueError):
 
 
 class DataError(ValueError):
-    """A file cannot be read, or could be read in two ways. The message names the option that settles it."""
+    """A file cannot be read, or could be read in two ways.
+
+    The message names the option that settles it.
+    """
 
 
 class CheckpointError(ValueError):

@@ -22,9 +22,6 @@ def as_arviz(variables: PyTree, statistics: PyTree) -> Any:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz() needs ArviZ: pip install arviz.") from error
-    groups: dict[str, Any] = {
-        "posterior": flat_variables(variables),
-        "sample_stats": flat_variables(statistics),
-    }
-    groups = {name: group for name, group in groups.items() if group}
+    given = {"posterior": flat_variables(variables), "sample_stats": flat_variables(statistics)}
+    groups: dict[str, Any] = {name: group for name, group in given.items() if group}
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

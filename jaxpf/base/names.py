@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from jaxpf.base.records import PyTree
 
@@ -59,7 +59,7 @@ def updated(tree: PyTree, changes: Mapping[str, PyTree]) -> PyTree:
     return changes[WHOLE]
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence naming the closest known name, or all of them."""
     names = sorted(map(str, known))
     closest = difflib.get_close_matches(str(name), names, n=1)

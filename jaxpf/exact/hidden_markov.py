@@ -7,7 +7,6 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +17,11 @@ from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
 from jaxpf.base.records import PyTree, describe, is_traced, record, row, static
 from jaxpf.engine.weights import CompensatedSum
 from jaxpf.series import frames
-from jaxpf.series.series import Clock, as_series, clock_of
+from jaxpf.series.clock import Clock
+from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.checks import check_run
-from jaxpf.statespace.families.finite import Chain, chain_of, log_probability
+from jaxpf.statespace.families.finite import Chain, log_probability
+from jaxpf.statespace.families.systems import system_behind
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import log_densities, stand_ins
@@ -43,7 +44,7 @@ class StateProbabilities:
     probabilities: Array
     _clock: Clock | None = static(default=None)
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> frames.DataFrame:
         """A pandas table of each state's probability by time."""
         return frames.by_time(self._clock, frames.entries(self.probabilities, "probability"))
 
@@ -61,33 +62,113 @@ class ViterbiPath:
     log_probability: Array
     _clock: Clock | None = static(default=None)
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> frames.DataFrame:
         """A pandas table of the path."""
         return frames.by_time(self._clock, {"state": self.path})
 
 
-def forward(model: Model, params: PyTree, data: Any) -> StateProbabilities:
-    """Filter a model from `finite_state` exactly. It composes with ``jit``, ``vmap`` and ``grad``."""
+def forward(model: Model, params: PyTree, data: PyTree) -> StateProbabilities:
+    """Compute the exact likelihood and filtering probabilities of a hidden Markov model.
+
+    With A the transition matrix and g the observation's density, the probabilities p follow::
+
+        p'(j) = g(y | j) sum_i p(i) A[i, j] / c
+
+    where c makes them sum to 1, and is the observation's likelihood given the earlier ones. The
+    recursion composes with ``jit``, ``vmap`` and ``grad``.
+
+    Args:
+        model: One from `pf.models.finite_state`, with its ``initial`` and ``transition`` unchanged.
+        params: Its parameters.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+
+    Returns:
+        `StateProbabilities`, given the observations so far.
+
+    References:
+        Rabiner (1989). A tutorial on hidden Markov models and selected applications in speech
+            recognition. Proceedings of the IEEE 77.
+
+    >>> import jaxpf as pf
+    >>> stuck = pf.models.finite_state(
+    ...     initial_probabilities=[0.5, 0.5],
+    ...     transition_matrix=[[1, 0], [0, 1]],
+    ...     log_observation=lambda y, x, params, ctx: -1.0 * (y != x),
+    ... )
+    >>> [round(p, 2) for p in pf.exact.forward(stuck, {}, [1, 1]).probabilities[:, 1].tolist()]
+    [0.73, 0.88]
+    """
     return _solve(_forward, model, params, data)
 
 
-def forward_backward(model: Model, params: PyTree, data: Any) -> StateProbabilities:
-    """As `forward`, but the probabilities are given the whole series."""
+def forward_backward(model: Model, params: PyTree, data: PyTree) -> StateProbabilities:
+    """Compute the exact probabilities of a hidden Markov model's states, given the whole series.
+
+    Each probability from `forward` is weighted by b, the likelihood of the later observations. It is 1
+    at the last time, and goes back by b(i) = sum_j A[i, j] g(y' | j) b'(j).
+
+    Args:
+        model: One from `pf.models.finite_state`, with its ``initial`` and ``transition`` unchanged.
+        params: Its parameters.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+
+    Returns:
+        `StateProbabilities`, with the log-likelihood of `forward`.
+
+    References:
+        Rabiner (1989). A tutorial on hidden Markov models and selected applications in speech
+            recognition. Proceedings of the IEEE 77.
+
+    >>> import jaxpf as pf
+    >>> stuck = pf.models.finite_state(
+    ...     initial_probabilities=[0.5, 0.5],
+    ...     transition_matrix=[[1, 0], [0, 1]],
+    ...     log_observation=lambda y, x, params, ctx: -1.0 * (y != x),
+    ... )
+    >>> [round(p, 2) for p in pf.exact.forward_backward(stuck, {}, [1, 1]).probabilities[:, 1].tolist()]
+    [0.88, 0.88]
+    """
     return _solve(_forward_backward, model, params, data)
 
 
-def viterbi(model: Model, params: PyTree, data: Any) -> ViterbiPath:
-    """The most probable path of a model from `finite_state`."""
+def viterbi(model: Model, params: PyTree, data: PyTree) -> ViterbiPath:
+    """Find the most probable sequence of a hidden Markov model's states.
+
+    It is `forward` with a maximum in place of the sum, v'(j) = g(y | j) max_i v(i) A[i, j], and then a
+    walk back along the best choices. The state at ``t0`` is summed over, and is no part of the path.
+
+    Args:
+        model: One from `pf.models.finite_state`, with its ``initial`` and ``transition`` unchanged.
+        params: Its parameters.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+
+    Returns:
+        A `ViterbiPath`. It need not pass through the state that is most probable at each time.
+
+    References:
+        Viterbi (1967). Error bounds for convolutional codes and an asymptotically optimum decoding
+            algorithm. IEEE Transactions on Information Theory 13.
+
+    >>> import jaxpf as pf
+    >>> stuck = pf.models.finite_state(
+    ...     initial_probabilities=[0.5, 0.5],
+    ...     transition_matrix=[[1, 0], [0, 1]],
+    ...     log_observation=lambda y, x, params, ctx: -1.0 * (y != x),
+    ... )
+    >>> pf.exact.viterbi(stuck, {}, [1, 0, 1]).path.tolist()
+    [1, 1, 1]
+    """
     return _solve(_viterbi, model, params, data)
 
 
-def _solve(recursion: Callable[..., Any], model: Model, params: PyTree, data: Any) -> Any:
-    if chain_of(require_model(model)) is None:
+def _solve(recursion: Callable[..., PyTree], model: Model, params: PyTree, data: PyTree) -> PyTree:
+    if system_behind(require_model(model), Chain) is None:
         raise ModelError(
             "This recursion needs a model made by pf.models.finite_state, with its `initial` and "
             "`transition` unchanged. pf.particle_filter and pf.smooth take any model."
         )
-    series, params = as_series(data), complete_params(model, params)
+    series = as_series(data)
+    params = complete_params(model, params)
     result, terms = recursion(model, params, make_timeline(clock_of(series), model), series.values)
     result = dataclasses.replace(result, _clock=clock_of(series))
     if is_traced(terms) or np.isfinite(terms).all():
@@ -105,17 +186,18 @@ def _solve(recursion: Callable[..., Any], model: Model, params: PyTree, data: An
     return result
 
 
-class _Steps:
+class _Trellis:
     """The logs of a run's probabilities, made one observation at a time."""
 
     def __init__(self, model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> None:
         check_run(model, params, timeline, row(values, 0))
-        chain = chain_of(model)
+        chain = system_behind(model, Chain)
         assert chain is not None
-        self._chain: Chain = chain
-        self._params, self._timeline = params, timeline
+        self._matrix_at = functools.partial(chain.transition_matrix, params)
+        self._timeline = timeline
         self.initial = log_probability(chain.initial_probabilities(params, timeline.start))
-        states, stand_in = jnp.arange(len(self.initial), dtype=jnp.int32), stand_ins(values)
+        states = jnp.arange(len(self.initial), dtype=jnp.int32)
+        stand_in = stand_ins(values)
         self.indices = jnp.asarray(timeline.observations.index)
         self.densities = lax.map(
             lambda inputs: log_densities(model, inputs[0], stand_in, states, params, inputs[1]),
@@ -124,7 +206,7 @@ class _Steps:
 
     def transition(self, index: Array) -> Array:
         def take_step(_: Array, ctx: Context, so_far: Array) -> Array:
-            return matmul(so_far, self._chain.transition_matrix(self._params, ctx))
+            return matmul(so_far, self._matrix_at(ctx))
 
         return log_probability(over_interval(self._timeline, index, take_step, jnp.eye(len(self.initial))))
 
@@ -161,39 +243,39 @@ def _total(terms: Array) -> Array:
 
 
 @jax.jit
-def _forward(*problem: Any) -> tuple[StateProbabilities, Array]:
-    total, terms, filtered = _Steps(*problem).filter()
+def _forward(*problem: PyTree) -> tuple[StateProbabilities, Array]:
+    total, terms, filtered = _Trellis(*problem).filter()
     return StateProbabilities(total, terms, jnp.exp(filtered)), terms
 
 
 @jax.jit
-def _forward_backward(*problem: Any) -> tuple[StateProbabilities, Array]:
-    steps = _Steps(*problem)
-    total, terms, filtered = steps.filter()
+def _forward_backward(*problem: PyTree) -> tuple[StateProbabilities, Array]:
+    trellis = _Trellis(*problem)
+    total, terms, filtered = trellis.filter()
 
     def step_back(later: Array, index: Array) -> tuple[Array, Array]:
         smoothed = jax.nn.softmax(filtered[index] + later)
-        possible = jnp.where(filtered[index] == -jnp.inf, -jnp.inf, steps.densities[index] + later)
-        earlier = _log_sum(possible[:, None] + steps.transition(index).T)
+        possible = jnp.where(filtered[index] == -jnp.inf, -jnp.inf, trellis.densities[index] + later)
+        earlier = _log_sum(possible[:, None] + trellis.transition(index).T)
         return earlier - earlier.max(), smoothed
 
-    smoothed = lax.scan(step_back, jnp.zeros_like(steps.initial), steps.indices, reverse=True)[1]
+    smoothed = lax.scan(step_back, jnp.zeros_like(trellis.initial), trellis.indices, reverse=True)[1]
     return StateProbabilities(total, terms, smoothed), terms
 
 
 @jax.jit
-def _viterbi(*problem: Any) -> tuple[ViterbiPath, Array]:
-    steps = _Steps(*problem)
+def _viterbi(*problem: PyTree) -> tuple[ViterbiPath, Array]:
+    trellis = _Trellis(*problem)
     weigh = functools.partial(_weigh, reduce=jnp.max)
 
-    def extend(best: Array, index: Array) -> Any:
-        routes = best[:, None] + steps.transition(index)
-        best, term = weigh(routes.max(axis=0), steps.densities[index])
+    def extend(best: Array, index: Array) -> PyTree:
+        routes = best[:, None] + trellis.transition(index)
+        best, term = weigh(routes.max(axis=0), trellis.densities[index])
         return best, (term, routes.argmax(axis=0))
 
     # The state at t0 is no part of the path, so it is summed over.
-    first, first_term = weigh(steps.predict(steps.initial, steps.indices[0]), steps.densities[0])
-    scanned: Any = lax.scan(extend, first, steps.indices[1:])
+    first, first_term = weigh(trellis.predict(trellis.initial, trellis.indices[0]), trellis.densities[0])
+    scanned: PyTree = lax.scan(extend, first, trellis.indices[1:])
     last, (terms, origins) = scanned
     start, rest = lax.scan(lambda state, origin: (origin[state], state), last.argmax(), origins, reverse=True)
     terms = jnp.append(first_term, terms)

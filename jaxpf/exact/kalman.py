@@ -1,27 +1,35 @@
-"""The Kalman filter and smoother, exact for linear Gaussian models, and their extended forms."""
+"""The Kalman filter and smoother, exact for linear Gaussian models, and the extended Kalman filter.
+
+All three run one recursion on square roots of covariances. They differ only in where each step's
+linear map comes from: the model's coefficients, or automatic differentiation.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, describe, is_traced, record, static
-from jaxpf.exact.recursions import run_passes
-from jaxpf.exact.square_root import Belief
+from jaxpf.base.records import PyTree, describe, is_traced, record, row, rows, static
+from jaxpf.engine.weights import CompensatedSum
+from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update
 from jaxpf.exact.tangents import ByAutodiff, FromCoefficients, Linearisation
 from jaxpf.series import frames
-from jaxpf.series.series import Clock, as_series, clock_of
-from jaxpf.statespace.families.linear import linear_system_of
-from jaxpf.statespace.model import Model, require_field, require_model
+from jaxpf.series.clock import Clock
+from jaxpf.series.series import as_series, clock_of
+from jaxpf.statespace.checks import check_run
+from jaxpf.statespace.dynamics import reset_accumulators
+from jaxpf.statespace.families.linear import LinearSystem
+from jaxpf.statespace.families.systems import system_behind
+from jaxpf.statespace.gaussian import matmul
+from jaxpf.statespace.model import Context, Model, require_field, require_model
 from jaxpf.statespace.parameters import complete_params
-from jaxpf.statespace.timeline import Timeline, make_timeline
+from jaxpf.statespace.timeline import Timeline, make_timeline, over_interval
 
 
 @record
@@ -52,21 +60,39 @@ class KalmanResult:
     predicted_covariance: Array
     _clock: Clock | None = static(default=None)
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> frames.DataFrame:
         """A pandas table of the state's moments, and the conditional log-likelihood, by time."""
         states = frames.summary_columns(self.mean, self.variance, None, None, "state")
-        return frames.by_time(
-            self._clock, states | {"conditional_log_likelihood": self.conditional_log_likelihoods}
-        )
+        terms = {"conditional_log_likelihood": self.conditional_log_likelihoods}
+        return frames.by_time(self._clock, {**states, **terms})
 
     def __repr__(self) -> str:
         return f"KalmanResult(log_likelihood={describe(self.log_likelihood)}, mean={describe(self.mean)})"
 
 
-def kalman_filter(model: Model, params: PyTree, data: Any) -> KalmanResult:
-    """Filter exactly, with `ar1`, `local_level` or any model from `linear_gaussian`.
+def kalman_filter(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
+    """Compute the exact likelihood and filtering laws of a linear Gaussian model.
 
-    It composes with ``jit``, ``vmap`` and ``grad``. Observations may be partly or wholly missing.
+    For x' ~ N(F x + b, Q) and y ~ N(H x + d, R), each observation takes the state's mean m and
+    covariance P through::
+
+        predict: m = F m + b,  P = F P F' + Q
+        update:  S = H P H' + R,  K = P H' inv(S),  m += K (y - H m - d),  P -= K S K'
+
+    It adds log N(y; H m + d, S), at the predicted m, to the log-likelihood. P is held as a square root,
+    which rounding cannot make indefinite. The filter composes with ``jit``, ``vmap`` and ``grad``.
+
+    Args:
+        model: `ar1`, `local_level` or any model from `linear_gaussian`, with its functions unchanged.
+        params: Its parameters.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+
+    Returns:
+        A `KalmanResult`, whose moments are given the observations so far.
+
+    References:
+        Kalman (1960). A new approach to linear filtering and prediction problems. Journal of Basic
+            Engineering 82.
 
     >>> import jaxpf as pf
     >>> exact = pf.exact.kalman_filter(pf.models.ar1(), {"phi": 0.6}, [1.0])
@@ -76,8 +102,25 @@ def kalman_filter(model: Model, params: PyTree, data: Any) -> KalmanResult:
     return _solve(model, _coefficients(model), params, data, smoothing=False)
 
 
-def kalman_smoother(model: Model, params: PyTree, data: Any) -> KalmanResult:
-    """As `kalman_filter`, but the moments are given the whole series.
+def kalman_smoother(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
+    """Compute the exact laws of a linear Gaussian model's states, given the whole series.
+
+    After `kalman_filter`, a backward pass corrects each filtered mean m and covariance P. With m+ and P+
+    the next predicted moments, and ms and Ps the next smoothed ones::
+
+        G = P F' inv(P+),  m += G (ms - m+),  P += G (Ps - P+) G'
+
+    Args:
+        model: `ar1`, `local_level` or any model from `linear_gaussian`, with its functions unchanged.
+        params: Its parameters.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+
+    Returns:
+        A `KalmanResult`, whose ``mean``, ``variance`` and ``covariance`` are smoothed.
+
+    References:
+        Rauch, Tung and Striebel (1965). Maximum likelihood estimates of linear dynamic systems. AIAA
+            Journal 3.
 
     >>> import jaxpf as pf
     >>> exact = pf.exact.kalman_smoother(pf.models.ar1(), {"phi": 1.0}, [0.0, 5.0])
@@ -88,15 +131,30 @@ def kalman_smoother(model: Model, params: PyTree, data: Any) -> KalmanResult:
 
 
 def extended_kalman_filter(
-    model: Model, params: PyTree, data: Any, *, residual: Callable[[PyTree, PyTree], PyTree] | None = None
+    model: Model, params: PyTree, data: PyTree, *, residual: Callable[[PyTree, PyTree], PyTree] | None = None
 ) -> KalmanResult:
     """Filter approximately, by linearising the model about the current mean.
 
-    It differentiates ``initial``, ``transition`` and ``sample_observation``, which must draw
-    only with ``jax.random.normal``, and does not use ``log_observation``. It is exact if they are linear.
+    A sampler is a function f(x, z) of the state and its standard normal draws z. Near the mean m it is
+    replaced by f(m, 0) + F (x - m) + L z, where F and L are its Jacobians, and `kalman_filter`'s steps
+    follow with Q = L L'. The answer is exact if the samplers are linear. ``log_observation`` is not used.
 
     Args:
+        model: One whose ``initial``, ``transition`` and ``sample_observation`` return real numbers, and
+            draw only with ``jax.random.normal``, outside any loop or branch.
+        params: Its parameters.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
         residual: ``(y, predicted) -> difference``, in place of subtraction: to wrap angles, say.
+
+    Returns:
+        A `KalmanResult` of the linearised model.
+
+    References:
+        Jazwinski (1970). Stochastic Processes and Filtering Theory. Academic Press.
+
+    >>> import jaxpf as pf
+    >>> round(float(pf.exact.extended_kalman_filter(pf.models.ar1(), {"phi": 0.6}, [1.0]).mean[0]), 4)
+    0.5
     """
     needed_by = "The extended Kalman filter"
     require_field(require_model(model), "sample_observation", needed_by, "pf.particle_filter does not.")
@@ -104,7 +162,7 @@ def extended_kalman_filter(
 
 
 def _coefficients(model: Model) -> FromCoefficients:
-    system = linear_system_of(require_model(model))
+    system = system_behind(require_model(model), LinearSystem)
     if system is None:
         raise ModelError(
             "The Kalman filter needs a model made by pf.models.linear_gaussian, ar1 or local_level, with "
@@ -114,8 +172,9 @@ def _coefficients(model: Model) -> FromCoefficients:
     return FromCoefficients(system)
 
 
-def _solve(model: Model, maps: Linearisation, params: PyTree, data: Any, smoothing: bool) -> KalmanResult:
-    series, params = as_series(data), complete_params(model, params)
+def _solve(model: Model, maps: Linearisation, params: PyTree, data: PyTree, smoothing: bool) -> KalmanResult:
+    series = as_series(data)
+    params = complete_params(model, params)
     timeline = make_timeline(clock_of(series), model)
     result: KalmanResult = _compiled(model, maps, params, timeline, series.values, smoothing=smoothing)
     if not is_traced(result) and np.isnan(result.log_likelihood):
@@ -131,16 +190,50 @@ def _solve(model: Model, maps: Linearisation, params: PyTree, data: Any, smoothi
 def _compiled(
     model: Model, maps: Linearisation, params: PyTree, timeline: Timeline, values: PyTree, *, smoothing: bool
 ) -> KalmanResult:
-    passes = run_passes(model, maps, params, timeline, values, smoothing)
-    unravel = ravel_pytree(passes.like)[1]
-    is_scalar = getattr(passes.like, "shape", None) == ()
+    check_run(model, params, timeline, row(values, 0))
+    like, start = maps.initial(params, timeline.start)
 
-    @jax.vmap
-    def moments(belief: Belief) -> tuple[PyTree, PyTree, Array]:
-        covariance = belief.covariance
-        variance = unravel(jnp.diagonal(covariance))
-        return unravel(belief.mean), variance, variance if is_scalar else covariance
+    def take_step(_: Array, ctx: Context, so_far: Tangent) -> Tangent:
+        step = maps.transition(so_far.value, like, params, ctx)
+        moved = predict(Belief(so_far.value, so_far.noise), step)
+        return Tangent(moved.mean, matmul(step.matrix, so_far.matrix), moved.root)
 
-    return KalmanResult(
-        passes.log_likelihood, passes.terms, *moments(passes.updated), *moments(passes.predicted)
+    def assimilate(carry: tuple[Belief, CompensatedSum], inputs: PyTree) -> tuple[PyTree, PyTree]:
+        belief, total = carry
+        y, ctx = inputs
+        kept = ravel_pytree(reset_accumulators(timeline, ctx.index, jax.tree.map(jnp.ones_like, like)))[0]
+        # An interval's steps are composed into one, which is what the backward pass needs.
+        nothing = Tangent(belief.mean * kept, jnp.diag(kept), jnp.zeros_like(belief.root))
+        interval = over_interval(timeline, ctx.index, take_step, nothing)
+        predicted = predict(belief, interval)
+        view, residual = maps.observation(predicted.mean, like, y, params, ctx)
+        filtered, term = update(predicted, view, residual, ~jnp.isnan(ravel_pytree(y)[0]))
+        return (filtered, total.add(term)), (term, predicted, filtered, interval if smoothing else None)
+
+    (last, total), (terms, predicted, updated, intervals) = lax.scan(
+        assimilate, (start, CompensatedSum(jnp.zeros(()), jnp.zeros(()))), (values, timeline.observations)
     )
+    if smoothing:
+        updated = _smoothed(updated, intervals, last)
+    moments = jax.vmap(functools.partial(_moments, like))
+    return KalmanResult(total.value, terms, *moments(updated), *moments(predicted))
+
+
+def _smoothed(filtered: Belief, intervals: Tangent, last: Belief) -> Belief:
+    """Rauch, Tung and Striebel's backward pass."""
+
+    def step_back(later: Belief, inputs: tuple[Belief, Tangent]) -> tuple[Belief, Belief]:
+        belief = smooth(*inputs, later)
+        return belief, belief
+
+    inputs = rows(filtered, slice(-1)), rows(intervals, slice(1, None))
+    earlier = lax.scan(step_back, last, inputs, reverse=True)[1]
+    return jax.tree.map(functools.partial(jnp.append, axis=0), earlier, rows(last, None))
+
+
+def _moments(like: PyTree, belief: Belief) -> tuple[PyTree, PyTree, Array]:
+    """The mean, the variance and the covariance of a state in the user's form."""
+    unravel = ravel_pytree(like)[1]
+    covariance = belief.covariance
+    variance = unravel(jnp.diagonal(covariance))
+    return unravel(belief.mean), variance, variance if getattr(like, "shape", None) == () else covariance

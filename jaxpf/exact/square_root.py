@@ -5,7 +5,7 @@ square indefinite. So float32 copes with a prior a billion times wider than the 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -38,9 +38,8 @@ class Tangent(NamedTuple):
     @staticmethod
     def of(linear: LinearMap, point: Array) -> "Tangent":
         """A linear map in this form."""
-        return Tangent(
-            linear.mean(point).reshape(-1), linear.matrix, covariance_root(linear.covariance, pivoting=True)
-        )
+        noise = covariance_root(linear.covariance, pivoting=True)
+        return Tangent(linear.mean(point).reshape(-1), linear.matrix, noise)
 
 
 def triangular_root(factor: Array, drop_rounding: bool = False) -> Array:
@@ -51,7 +50,7 @@ def triangular_root(factor: Array, drop_rounding: bool = False) -> Array:
     """
     rounding = (_ROUNDINGS * jnp.finfo(factor.dtype).eps) ** 2 * jnp.sum(factor**2, axis=1)
 
-    def eliminate(rest: Array, index: Any) -> tuple[Array, Array]:
+    def eliminate(rest: Array, index: Array | int) -> tuple[Array, Array]:
         square = jnp.sum(rest[index] ** 2)
         faint = square <= rounding[index]
         empty = faint if drop_rounding else square == 0

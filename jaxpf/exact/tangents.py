@@ -1,8 +1,9 @@
 """A model's three steps as noisy linear maps: given by its coefficients, or found by autodiff."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -56,9 +57,8 @@ class FromCoefficients:
         """See `Linearisation`."""
         linear = self.system.observation_map(like.shape, params, ctx)
         y = flat_observation(y, linear)
-        view = Tangent.of(
-            linear._replace(covariance=without_missing(linear.covariance, ~jnp.isnan(y))), point
-        )
+        covariance = without_missing(linear.covariance, ~jnp.isnan(y))
+        view = Tangent.of(linear._replace(covariance=covariance), point)
         return view, y - view.value
 
 
@@ -72,51 +72,40 @@ class ByAutodiff:
 
     def initial(self, params: PyTree, ctx: Context) -> tuple[PyTree, Belief]:
         """See `Linearisation`."""
-        like, start = _tangent(lambda key, _: self.model.initial(key, params, ctx), jnp.zeros(0), "initial")
+        like, start = self._tangent("initial", jnp.zeros(0), lambda _: (params, ctx))
         return like, Belief(start.value, triangular_root(start.noise))
 
     def transition(self, point: Array, like: PyTree, params: PyTree, ctx: Context) -> Tangent:
         """See `Linearisation`."""
         unravel = ravel_pytree(like)[1]
-        return _tangent(
-            lambda key, x: self.model.transition(key, unravel(x), params, ctx), point, "transition"
-        )[1]
+        return self._tangent("transition", point, lambda x: (unravel(x), params, ctx))[1]
 
     def observation(
         self, point: Array, like: PyTree, y: PyTree, params: PyTree, ctx: Context
     ) -> tuple[Tangent, Array]:
         """See `Linearisation`."""
-        unravel, sample = ravel_pytree(like)[1], self.model.sample_observation
-        assert sample is not None
-        expected, view = _tangent(
-            lambda key, x: sample(key, unravel(x), params, ctx), point, "sample_observation"
-        )
+        unravel = ravel_pytree(like)[1]
+        expected, view = self._tangent("sample_observation", point, lambda x: (unravel(x), params, ctx))
         require_like_data(expected, y)
         # The caller's function must not see NaN, which would reach the gradient.
         filled = jax.tree.map(lambda value, other: jnp.where(jnp.isnan(value), other, value), y, expected)
-        gap = (
-            self.residual(filled, expected) if self.residual else jax.tree.map(jnp.subtract, filled, expected)
-        )
-        return view, ravel_pytree(gap)[0]
+        subtract = self.residual or functools.partial(jax.tree.map, jnp.subtract)
+        return view, ravel_pytree(subtract(filled, expected))[0]
 
+    def _tangent(self, name: str, point: Array, inputs: Callable[[Array], PyTree]) -> tuple[PyTree, Tangent]:
+        """One of the model's samplers without noise, and its tangent; it takes ``inputs(x)`` after a key."""
 
-def _tangent(sampler: Callable[[Array, Array], PyTree], point: Array, name: str) -> tuple[PyTree, Tangent]:
-    def driven(x: Array) -> Driven:
-        return Driven(lambda key: sampler(key, x), jax.random.key(0), name)
+        def driven(x: Array) -> Driven:
+            return Driven(lambda key: getattr(self.model, name)(key, *inputs(x)), jax.random.key(0), name)
 
-    def flat(x: Array, noise: Array) -> tuple[Array, Any]:
-        result = driven(x)(noise)
-        return ravel_pytree(result)[0], result
-
-    at_point = driven(point)
-    noise = jnp.zeros(at_point.size)
-    result = at_point(noise)
-    if not at_point.only_normal or not all(
-        jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in jax.tree.leaves(result)
-    ):
-        raise ModelError(
-            f"The extended Kalman filter needs `{name}` to return real numbers, and to draw only with "
-            "jax.random.normal, outside any loop or branch. pf.particle_filter takes any model."
-        )
-    (matrix, loading), _ = jax.jacfwd(flat, (0, 1), has_aux=True)(point, noise)
-    return result, Tangent(ravel_pytree(result)[0], matrix, loading)
+        at_point = driven(point)
+        noise = jnp.zeros(at_point.size)
+        result = at_point(noise)
+        is_real = all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in jax.tree.leaves(result))
+        if not (at_point.only_normal and is_real):
+            raise ModelError(
+                f"The extended Kalman filter needs `{name}` to return real numbers, and to draw only with "
+                "jax.random.normal, outside any loop or branch. pf.particle_filter takes any model."
+            )
+        matrix, loading = jax.jacfwd(lambda x, z: ravel_pytree(driven(x)(z))[0], (0, 1))(point, noise)
+        return result, Tangent(ravel_pytree(result)[0], matrix, loading)

@@ -30,6 +30,7 @@ from jaxpf.forecasting.results import Forecast, Prediction
 from jaxpf.forecasting.scenarios import Branch, Scenario, make_branch
 from jaxpf.series.calendar import are_dates
 from jaxpf.series.covariates import Covariates, extended, require_coverage
+from jaxpf.series.grid import make_grid
 from jaxpf.series.labels import Labels
 from jaxpf.series.series import Clock
 from jaxpf.series.skips import UNEVEN, Skip
@@ -38,7 +39,6 @@ from jaxpf.statespace.checks import check_future, check_model, check_skip
 from jaxpf.statespace.dynamics import advance, reset_accumulators
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.parameters import as_arrays, with_defaults
-from jaxpf.statespace.timeline import make_grid
 
 
 def forecast(

@@ -15,11 +15,12 @@ from jaxpf.base.names import FrozenMapping, named, suggestion, updated
 from jaxpf.base.records import PyTree, describe, record, static, structure
 from jaxpf.engine.invalid import mark_invalid
 from jaxpf.series.covariates import Covariates
+from jaxpf.series.grid import Grid
 from jaxpf.series.labels import Labels
 from jaxpf.series.series import Clock
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.parameters import as_arrays
-from jaxpf.statespace.timeline import Grid, Timeline, lay_out
+from jaxpf.statespace.timeline import Timeline, lay_out
 
 # Flags that travel with the covariates, and that the model never sees.
 _ACTIVE, _BEGINS = "jaxpf.active", "jaxpf.begins"

@@ -29,10 +29,43 @@ DACCA_CHOLERA_PARAMS = MappingProxyType(
 
 @functools.cache
 def cholera() -> Model:
-    """A seasonal SIRS diffusion with an environmental reservoir. Time is in years.
+    """A seasonal SIRS diffusion with an environmental reservoir, with time in years.
 
-    It needs the covariates of `pf.datasets.dacca_cholera`. `DACCA_CHOLERA_PARAMS` lists the
-    parameters. A particle that turns negative stops for that month, and is all but ruled out.
+    It needs the covariates of `pf.datasets.dacca_cholera`. The states are real numbers, and immunity
+    wanes through three stages. A step of length h, at most 1 / 240, is, with Z standard normal::
+
+        beta = exp(b_trend trend + sum_k b_k seas_k)
+        omega = exp(sum_k seas_k log w_k)
+        J = S (omega h + (beta h + sigma sqrt(h) Z) I / pop)
+        S += (dpopdt + delta pop - delta S + 3 eps R3) h - J
+        I += J - (gamma + delta + m) I h
+        R1 += (gamma I - (3 eps + delta) R1) h
+        R2 += (3 eps R1 - (3 eps + delta) R2) h, and R3 likewise from R2
+        deaths += m I h
+
+    ``deaths`` starts again at each observation, which is y ~ N(deaths, (tau deaths)^2). That density has
+    1e-18 added. A particle that turns negative stops for the month, and has the density 1e-18 alone.
+
+    Parameters of the model, with the paper's estimates for Dacca, which `DACCA_CHOLERA_PARAMS` holds:
+        gamma (20.8), eps (19.1): The yearly rates of recovery, and of losing immunity.
+        delta (0.02), m (0.06): The yearly death rate, and that from cholera among the infected.
+        sigma (3.13): The intensity of the noise on transmission.
+        tau (0.23): The reports' coefficient of variation.
+        b_trend (-0.00498): The yearly change in the log of transmission.
+        b1 to b6 (0.747, 6.38, -3.44, 4.23, 3.33, 4.55): The log of transmission through the seasons.
+        w1 to w6 (0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124): The reservoir's force of infection
+            through the seasons.
+        S_0, I_0, R1_0, R2_0, R3_0 (0.621, 0.378, 0.000843, 0.000972, 1.16e-7): The shares of ``pop`` in each
+            compartment at ``t0``. They are divided by their sum.
+
+    Returns:
+        A `Model` whose state has ``S``, ``I``, ``R1``, ``R2``, ``R3``, ``deaths`` and ``stopped``.
+
+    References:
+        King, Ionides, Pascual and Bouma (2008). Inapparent infections and cholera dynamics. Nature 454.
+
+    >>> round(1 / cholera().max_dt), DACCA_CHOLERA_PARAMS["gamma"]
+    (240, 20.8)
     """
     rates = ["gamma", "eps", "delta", "m", "sigma", "tau", *(f"w{k}" for k in _SEASONS)]
     return Model(
@@ -55,12 +88,13 @@ def _initial(key: Array, params: PyTree, ctx: Context) -> PyTree:
 
 
 def _transition(key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
-    dt, covariates = ctx.dt, ctx.covariates
-    log_beta = params["b_trend"] * covariates["trend"] + sum(
-        params[f"b{k}"] * covariates[f"seas_{k}"] for k in _SEASONS
-    )
+    dt = ctx.dt
+    covariates = ctx.covariates
+    seasonal = sum(params[f"b{k}"] * covariates[f"seas_{k}"] for k in _SEASONS)
+    log_beta = params["b_trend"] * covariates["trend"] + seasonal
     log_omega = sum(jnp.log(params[f"w{k}"]) * covariates[f"seas_{k}"] for k in _SEASONS)
-    delta, waning = params["delta"], 3 * params["eps"]
+    delta = params["delta"]
+    waning = 3 * params["eps"]
 
     s, i, r1, r2, r3 = (jnp.maximum(x[name], 0) for name in _COMPARTMENTS)
     contact = jnp.exp(log_beta) * dt + params["sigma"] * jnp.sqrt(dt) * jax.random.normal(key)

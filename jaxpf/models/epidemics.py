@@ -17,16 +17,66 @@ from jaxpf.statespace.model import Context, Model
 def sir(population: int, max_dt: float, kind: str = "binomial") -> Model:
     """A closed epidemic: S to I at the rate ``beta`` I / population, and I to R at ``gamma``.
 
-    A share ``susceptible`` (1 by default) of the population starts in S, and ``infected`` (1)
-    people in I. Reports have mean ``rho`` times the moves from I to R since the last one, and
-    negative binomial size ``k``. ``kind`` is as in `compartment_model`.
+    On average, with ``cases`` counting the moves from I to R since the last report::
+
+        dS/dt = -beta S I / N
+        dI/dt = beta S I / N - gamma I
+        dR/dt = gamma I
+        y ~ NegativeBinomial(mean = rho cases, size = k)
+
+    Args:
+        population: The number of people, N.
+        max_dt: The longest step, in the series' unit of time, which is also that of the rates.
+        kind: ``"binomial"``, ``"diffusion"`` or ``"skeleton"``, as in `compartment_model`.
+
+    Parameters of the model:
+        beta: The rate of infectious contacts. The basic reproduction number is beta / gamma.
+        gamma: The rate of recovery.
+        rho: The share of cases that are reported.
+        k: The reports' size: their variance is mean + mean^2 / k.
+        susceptible: The share of people in S at ``t0``; 1 by default, for all but the infected.
+        infected: The number in I at ``t0``; 1 by default. The rest start in R.
+
+    Returns:
+        A `Model` whose state has ``S``, ``I``, ``R`` and ``cases``.
+
+    References:
+        Kermack and McKendrick (1927). A contribution to the mathematical theory of epidemics.
+            Proceedings of the Royal Society A 115.
+
+    >>> sir(population=10_000, max_dt=0.25).defaults
+    {'susceptible': 1.0, 'infected': 1.0}
     """
     return _epidemic(population, max_dt, kind, latent=False)
 
 
 @functools.lru_cache(maxsize=32)
 def seir(population: int, max_dt: float, kind: str = "binomial") -> Model:
-    """As `sir`, but the infected first wait in E, which they leave at the rate ``sigma``."""
+    """As `sir`, but the infected first wait in E, which they leave at the rate ``sigma``.
+
+    E starts empty. On average, with ``cases`` counting the moves from I to R since the last report::
+
+        dS/dt = -beta S I / N
+        dE/dt = beta S I / N - sigma E
+        dI/dt = sigma E - gamma I
+        dR/dt = gamma I
+        y ~ NegativeBinomial(mean = rho cases, size = k)
+
+    Args:
+        population: The number of people, N.
+        max_dt: The longest step, in the series' unit of time, which is also that of the rates.
+        kind: ``"binomial"``, ``"diffusion"`` or ``"skeleton"``, as in `compartment_model`.
+
+    Parameters of the model:
+        sigma: The rate of becoming infectious: 1 / sigma is the mean latent period.
+        beta, gamma, rho, k, susceptible, infected: As in `sir`.
+
+    Returns:
+        A `Model` whose state has ``S``, ``E``, ``I``, ``R`` and ``cases``.
+
+    >>> seir(population=10_000, max_dt=0.25).constraints["sigma"]
+    interval(0, inf)
+    """
     return _epidemic(population, max_dt, kind, latent=True)
 
 
@@ -41,7 +91,7 @@ def _epidemic(population: int, max_dt: float, kind: str, *, latent: bool) -> Mod
         return jnp.maximum(population - params["infected"] - susceptible(params, ctx), 0)
 
     return compartment_model(
-        {"S": susceptible, "I": "infected", "R": recovered} | ({"E": 0} if latent else {}),
+        {"S": susceptible, "I": "infected", "R": recovered, **({"E": 0} if latent else {})},
         [
             Flow("S", "E" if latent else "I", lambda x, params, ctx: params["beta"] * x["I"] / population),
             *([Flow("E", "I", "sigma")] if latent else []),

@@ -11,7 +11,19 @@ from jaxpf.statespace.model import Model
 def ar1() -> Model:
     """AR(1) plus noise: x' ~ N(phi x, sigma_x^2) from x = 0, and y ~ N(x, sigma_y^2).
 
-    The parameters are ``phi``, and ``sigma_x`` and ``sigma_y``, which default to 1.
+    It takes one step for each observation. `pf.exact.kalman_filter` solves it exactly, which makes it
+    the usual test of a particle method.
+
+    Parameters of the model:
+        phi: The autocorrelation of the state, in (-1, 1) when it is fitted.
+        sigma_x: The standard deviation of the state's noise; 1 by default.
+        sigma_y: That of the observation's noise; 1 by default.
+
+    Returns:
+        A `Model` with a scalar state, and every sampler and density.
+
+    >>> ar1().defaults
+    {'sigma_x': 1.0, 'sigma_y': 1.0}
     """
     return linear_gaussian(
         initial_mean=0.0,
@@ -28,9 +40,29 @@ def ar1() -> Model:
 def local_level(initial_mean: float, initial_variance: float | None = None) -> Model:
     """A random walk plus noise: x' ~ N(x, level_variance dt), and y ~ N(x, observation_variance).
 
-    The level starts at N(initial_mean, initial_variance). Left out, that variance is the
-    observation's. So to start from no knowledge, pass the first observation as ``initial_mean``
-    and filter the others.
+    The level starts at N(initial_mean, initial_variance). To start from no knowledge, pass the first
+    observation as ``initial_mean``, leave the variance out, and filter the other observations.
+
+    Args:
+        initial_mean: The level's mean at ``t0``.
+        initial_variance: Its variance; by default, the parameter ``observation_variance``.
+
+    Parameters of the model:
+        level_variance: The variance that the level gains in one unit of time.
+        observation_variance: That of the observation's noise.
+
+    Returns:
+        A `Model` that `pf.exact.kalman_filter` solves exactly.
+
+    References:
+        Durbin and Koopman (2012). Time Series Analysis by State Space Methods, 2nd edition. Oxford
+            University Press.
+
+    >>> import jaxpf as pf
+    >>> flow = pf.datasets.nile().values
+    >>> params = {"level_variance": 1469.1, "observation_variance": 15099.0}
+    >>> round(float(pf.exact.kalman_filter(local_level(flow[0]), params, flow[1:]).log_likelihood), 1)
+    -632.5
     """
     return _local_level(float(initial_mean), None if initial_variance is None else float(initial_variance))
 

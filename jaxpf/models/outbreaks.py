@@ -6,7 +6,6 @@ series' time, and ``year`` is the length of a year in that unit.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +15,7 @@ from jaxpf.base.records import PyTree
 from jaxpf.series.resets import every
 from jaxpf.statespace.constraints import interval, positive, unit_interval
 from jaxpf.statespace.families.compartments import RandomWalk, compartment_model
-from jaxpf.statespace.families.flows import Flow
+from jaxpf.statespace.families.flows import Flow, Quantity
 from jaxpf.statespace.model import Context, Model
 
 _DRIFTS = {"beta": RandomWalk("beta_sd"), "rho": RandomWalk("rho_sd", "logit")}
@@ -35,15 +34,47 @@ _STRAY_REPORTS = 0.1
 def outbreak(population: int, max_dt: float, year: float = 1.0, kind: str = "binomial") -> Model:
     """SEIR with births and deaths, whose ``beta`` and ``rho`` take random walks.
 
-    The force of infection is ``beta`` s (I + ``imports``) / population, times gamma white noise of
-    intensity ``noise``. The season s is 1 + ``amplitude`` cos(2 pi (t / year - ``peak``)). People leave E
-    at the rate ``sigma`` and I at ``gamma``. They are born at ``birth_rate`` a head, and die from S and R
-    at that rate. Reports are negative binomial of size ``k``, with mean ``rho`` times the new
-    infectious ``cases``, plus 0.1.
+    With N the population, and ``cases`` counting the moves from E to I since the last report::
 
-    ``beta`` walks on the log scale with ``beta_sd``, and ``rho`` on the logit scale with ``rho_sd``. At
-    ``t0``, a share ``susceptible`` is in S, and ``infected`` people in each of E and I. ``kind`` is as in
-    `compartment_model`.
+        s = 1 + amplitude cos(2 pi (t / year - peak))
+        lambda = beta s (I + imports) / N, times gamma white noise of intensity `noise`
+        dS/dt = birth_rate (N - S) - lambda S
+        dE/dt = lambda S - sigma E
+        dI/dt = sigma E - gamma I
+        dR/dt = gamma I - birth_rate R
+        d log(beta) = beta_sd dW,  d logit(rho) = rho_sd dW'
+        y ~ NegativeBinomial(mean = rho cases + 0.1, size = k)
+
+    The four rates of change are the means of random flows. The 0.1 allows a report without a case.
+
+    Args:
+        population: N.
+        max_dt: The longest step, in the series' unit of time, which is also that of the rates.
+        year: The length of a year in that unit.
+        kind: ``"binomial"``, ``"diffusion"`` or ``"skeleton"``, as in `compartment_model`.
+
+    Parameters of the model:
+        beta, rho: The contact rate and the share of cases reported, at ``t0``.
+        beta_sd, rho_sd: The standard deviations of their walks over one unit of time.
+        sigma, gamma: The rates of becoming infectious, and of recovery.
+        birth_rate: Births for each person, and the death rate in S and R.
+        k: The reports' size: their variance is mean + mean^2 / k.
+        susceptible: The share of people in S at ``t0``.
+        infected: The number in each of E and I at ``t0``; 10 by default.
+        imports: The mean number of infectious visitors; 1 by default.
+        noise: The intensity of the noise on transmission; 0 by default.
+        amplitude, peak: The season's strength, and the fraction of the year at its peak; 0 by default.
+
+    Returns:
+        A `Model` whose state has ``S``, ``E``, ``I``, ``R``, ``cases``, ``beta`` and ``rho``.
+
+    References:
+        Li, Doroshenko and Osgood (2018). Applying particle filtering in both aggregated and age-
+            structured population compartmental models of pre-vaccination measles. PLOS ONE 13.
+
+    >>> monthly = outbreak(population=860_000, max_dt=0.1, year=12)
+    >>> monthly.defaults["imports"]
+    1.0
     """
 
     def force(x: PyTree, params: PyTree, ctx: Context) -> Array:
@@ -68,12 +99,37 @@ def outbreak_by_age(
     """`outbreak` for children and adults, observed as ``{"total": count, "by_age": [children, adults]}``.
 
     ``total`` counts since the last observation. ``by_age`` counts since the last whole multiple of
-    ``year``, with negative binomial size ``k_age``: make it NaN except at the ends of years.
+    ``year``: make it NaN except at the ends of years. Each group has the flows of `outbreak`, with
+    c = adult_contact and the forces of infection::
 
-    Children meet each other at the rate ``beta``, and every pair with an adult at ``adult_contact`` times
-    that. Only children are ``infected`` at ``t0``, when the shares ``susceptible`` of them and
-    ``susceptible_adults`` of adults are in S. Those in S and R grow up after ``childhood`` years on
-    average, and only adults die.
+        on children: beta s (I_children + imports + c I_adults) / (child_share N)
+        on adults: beta s c (I_children + imports + I_adults) / (child_share N)
+
+    Children in S and R grow up at the rate 1 / (childhood year). Only adults die, at the rate
+    birth_rate / (1 - child_share).
+
+    Args:
+        population: N.
+        max_dt: The longest step, in the series' unit of time, which is also that of the rates.
+        year: The length of a year in that unit.
+        child_share: The share of the population who are children at ``t0``.
+        childhood: Its mean length, in years.
+
+    Parameters of the model, beside those of `outbreak`:
+        adult_contact: The contact rate of a pair with an adult in it, relative to that of two children.
+        k_age: The negative binomial size of the yearly counts.
+        susceptible_adults: The share of adults in S at ``t0``. ``susceptible`` and ``infected`` are then
+            the children's, and no adult is infected.
+
+    Returns:
+        A `Model` with compartments such as ``S_children`` and ``S_adults``.
+
+    References:
+        Li, Doroshenko and Osgood (2018). Applying particle filtering in both aggregated and age-
+            structured population compartmental models of pre-vaccination measles. PLOS ONE 13.
+
+    >>> outbreak_by_age(population=860_000, max_dt=0.1, year=12).accumulators["year_adults"]
+    every(12, offset=0)
     """
     if not (0 < child_share < 1 and childhood > 0):
         raise ValueError(
@@ -88,7 +144,7 @@ def outbreak_by_age(
 
         return force
 
-    def observation(x: PyTree, params: PyTree, ctx: Context) -> Any:
+    def observation(x: PyTree, params: PyTree, ctx: Context) -> dict[str, random.NegativeBinomial]:
         by_age = jnp.stack([x["year_children"], x["year_adults"]])
         return {"total": _reports(x["cases"], params, "k"), "by_age": _reports(by_age, params, "k_age")}
 
@@ -112,11 +168,11 @@ def outbreak_by_age(
     )
 
 
-def _compartments(group: str, size: float, susceptible: str, infected: str | None) -> dict[str, Any]:
+def _compartments(group: str, size: float, susceptible: str, infected: str | None) -> dict[str, Quantity]:
     if not size > 0:
         raise ValueError(f"`population` must be positive, not {size}.")
 
-    def ill(params: PyTree, ctx: Context) -> Any:
+    def ill(params: PyTree, ctx: Context) -> Array | int:
         return 0 if infected is None else params[infected]
 
     return {
@@ -148,9 +204,8 @@ def _deaths(group: str, factor: float = 1.0) -> list[Flow]:
 
 
 def _contact_rate(params: PyTree, ctx: Context, year: float) -> Array:
-    return params["beta"] * (
-        1 + params["amplitude"] * jnp.cos(2 * jnp.pi * (ctx.phase(year) / year - params["peak"]))
-    )
+    season = jnp.cos(2 * jnp.pi * (ctx.phase(year) / year - params["peak"]))
+    return params["beta"] * (1 + params["amplitude"] * season)
 
 
 def _reports(cases: Array, params: PyTree, size: str) -> random.NegativeBinomial:

@@ -17,7 +17,23 @@ from jaxpf.statespace.model import Context, Model
 def stochastic_volatility() -> Model:
     """Returns y ~ N(0, beta^2 exp(h)), where h' ~ N(phi h, sigma^2) from a stationary start.
 
-    The parameters are ``phi``, ``sigma`` and ``beta``.
+    The state h is the log of the variance, relative to beta^2, and starts at N(0, sigma^2 / (1 - phi^2)).
+    The returns have mean 0, so subtract theirs first.
+
+    Parameters of the model:
+        phi: The persistence of the log variance, in (-1, 1).
+        sigma: The standard deviation of its steps.
+        beta: The standard deviation of a return when h is 0.
+
+    Returns:
+        A `Model` with a scalar state, and every sampler and density.
+
+    References:
+        Kim, Shephard and Chib (1998). Stochastic volatility: likelihood inference and comparison with
+            ARCH models. Review of Economic Studies 65.
+
+    >>> stochastic_volatility().constraints["phi"]
+    interval(-1, 1)
     """
     return Model(
         initial=lambda key, params, ctx: _stationary_sd(params) * jax.random.normal(key),

@@ -9,8 +9,9 @@ from jax import Array, dtypes
 
 from jaxpf.base.records import record, row, static
 from jaxpf.series.covariates import Covariates
+from jaxpf.series.grid import make_grid, power_of_two
 from jaxpf.statespace.model import Context, Model
-from jaxpf.statespace.timeline import Timeline, make_grid, power_of_two
+from jaxpf.statespace.timeline import Timeline
 
 # Only a gap of more sub-steps than this compiles another program.
 _USUAL_ROOM = 1024

@@ -1,16 +1,17 @@
 """From a sampler's arguments and 32 random bits to the numbers that it inverts."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 _BELOW_ONE = 1 - 2.0**-24
 
 
-def as_real(value: Any) -> Array:
+def as_real(value: ArrayLike | Sequence[ArrayLike]) -> Array:
     """An array of the working float type. Whole numbers beyond int32 are welcome."""
     return jnp.asarray(float(value) if isinstance(value, int) else value, float)
 

@@ -13,9 +13,21 @@ from jaxpf.tracing.fusion import materialise
 
 
 def gamma(key: Array, shape: ArrayLike, *, sample_shape: tuple[int, ...] = (), exact: bool = False) -> Array:
-    """Draw from the gamma law with this shape and scale 1. It is differentiable in the shape.
+    """Draw from the gamma law of scale 1, whose density is proportional to x^(shape - 1) exp(-x).
 
-    A shape of 0 gives 0, as does a draw below the smallest float.
+    The draw is differentiable in the shape. A shape of 0 gives 0, as does a draw below the smallest float.
+
+    Args:
+        key: A JAX random key.
+        shape: The mean, and also the variance. Multiply the draw by a scale to have another.
+        sample_shape: Leading axes, for independent draws.
+        exact: Whether to draw by rejection, which is slower, in place of the approximate quantile.
+
+    Returns:
+        Draws shaped like the array ``shape``; NaN where it is negative or not finite.
+
+    References:
+        Temme (1992). Asymptotic inversion of incomplete gamma functions. Mathematics of Computation 58.
 
     >>> import jax
     >>> round(float(gamma(jax.random.key(0), 2.5, sample_shape=(100_000,)).mean()), 1)
@@ -27,31 +39,49 @@ def gamma(key: Array, shape: ArrayLike, *, sample_shape: tuple[int, ...] = (), e
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _gamma(key: Array, shape: Array, sample_shape: tuple[int, ...], exact: bool) -> Array:
     positive = (shape > 0) & (shape < jnp.inf)
-    safe, otherwise = jnp.where(positive, shape, 1), jnp.where(shape == 0, 0, jnp.nan)
+    safe = jnp.where(positive, shape, 1)
+    otherwise = jnp.where(shape == 0, 0, jnp.nan)
     safe, otherwise, positive = spread((*sample_shape, *shape.shape), safe, otherwise, positive)
     if exact:
         draws = jax.random.gamma(key, safe, (*sample_shape, *shape.shape))
     else:
         # Gamma(a) is Gamma(a + 1) U^(1/a), which keeps the quantile away from small shapes.
         body, shrink = (draw_bits(part, sample_shape, shape) for part in jax.random.split(key))
-        draws = (safe + 1) * jnp.exp(
-            log_gamma_quantile(normal_from(body), safe + 1) + jnp.log(uniform_from(shrink)) / safe
-        )
+        log_ratio = log_gamma_quantile(normal_from(body), safe + 1) + jnp.log(uniform_from(shrink)) / safe
+        draws = (safe + 1) * jnp.exp(log_ratio)
     return materialise(jnp.where(positive, draws, otherwise))
 
 
 def gamma_white_noise(
     key: Array, sigma: ArrayLike, dt: ArrayLike, *, sample_shape: tuple[int, ...] = (), exact: bool = False
 ) -> Array:
-    """The increment of a gamma process over ``dt``: its mean is dt and its variance sigma^2 dt.
+    """Draw the increment of a gamma process over ``dt``, whose mean is dt and variance sigma^2 dt.
 
-    Multiply a rate by ``gamma_white_noise(key, sigma, dt) / dt`` to add noise that stays positive.
+    Its law is Gamma(shape = dt / sigma^2, scale = sigma^2). Multiply a rate by
+    ``gamma_white_noise(key, sigma, dt) / dt`` to add noise that stays positive.
+
+    Args:
+        key: A JAX random key.
+        sigma: The intensity of the noise. With 0, the increment is ``dt``.
+        dt: The length of the step.
+        sample_shape: Leading axes, for independent draws.
+        exact: Whether to draw by rejection, which is slower, in place of the approximate quantile.
+
+    Returns:
+        Increments in the arguments' broadcast shape; NaN where ``sigma`` is negative or not finite.
+
+    References:
+        Breto, He, Ionides and King (2009). Time series analysis via mechanistic models. Annals of
+            Applied Statistics 3.
+
+    >>> import jax
+    >>> float(gamma_white_noise(jax.random.key(0), sigma=0.0, dt=0.25))
+    0.25
     """
     sigma, dt = jnp.broadcast_arrays(as_real(sigma), as_real(dt))
     noiseless = sigma**2 <= 1e-30 * dt
     variance = jnp.where(noiseless, 1, sigma**2)
     draws = gamma(key, dt / variance, sample_shape=sample_shape, exact=exact)
-    variance, noiseless, dt, valid = spread(
-        draws.shape, variance, noiseless, dt, (sigma >= 0) & (sigma < jnp.inf)
-    )
+    valid = (sigma >= 0) & (sigma < jnp.inf)
+    variance, noiseless, dt, valid = spread(draws.shape, variance, noiseless, dt, valid)
     return jnp.where(valid, jnp.where(noiseless, dt, variance * draws), jnp.nan)

@@ -6,7 +6,7 @@ to 2^24, about 16.7 million: keep larger populations as integers, which ``n`` ma
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from jaxpf.random.quantiles import count_quantile
 from jaxpf.random.rejection import log_concave_count
 from jaxpf.tracing.fusion import materialise
 
+# An array with the categories on its last axis, or a list with an entry for each.
+Categories: TypeAlias = ArrayLike | Sequence[ArrayLike]
+
 _MOST_UNROLLED_CATEGORIES = 8
 _SUM_TOLERANCE = 1e-4
 
@@ -28,7 +31,24 @@ _SUM_TOLERANCE = 1e-4
 def binomial(
     key: Array, n: ArrayLike, p: ArrayLike, *, sample_shape: tuple[int, ...] = (), exact: bool = False
 ) -> Array:
-    """Draw the successes in ``n`` trials of chance ``p``. ``n`` must be a whole number.
+    """Draw the number of successes in ``n`` trials of chance ``p``.
+
+    P(k) = C(n, k) p^k (1 - p)^(n - k). A small mean is inverted by summing these terms, and a large one
+    by the Cornish-Fisher expansion.
+
+    Args:
+        key: A JAX random key.
+        n: The number of trials, a whole number.
+        p: The chance of each, from 0 to 1.
+        sample_shape: Leading axes, for independent draws.
+        exact: Whether to draw by rejection, which is slower, in place of the approximate quantile.
+
+    Returns:
+        Counts as floats, in the arguments' broadcast shape; NaN where an argument is invalid.
+
+    References:
+        Devroye (1987). A simple generator for discrete log-concave distributions. Computing 39. For
+            ``exact``.
 
     >>> import jax
     >>> binomial(jax.random.key(0), 10, jax.numpy.array([0.0, 1.0, 1.5])).tolist()
@@ -39,29 +59,79 @@ def binomial(
 
 
 def poisson(key: Array, rate: ArrayLike, *, sample_shape: tuple[int, ...] = (), exact: bool = False) -> Array:
-    """Draw a Poisson count."""
+    """Draw a Poisson count, with P(k) = exp(-rate) rate^k / k!.
+
+    The method is that of `binomial`, in the limit of rare successes.
+
+    Args:
+        key: A JAX random key.
+        rate: The mean, finite and not negative.
+        sample_shape: Leading axes, for independent draws.
+        exact: Whether to draw by rejection, which is slower, in place of the approximate quantile.
+
+    Returns:
+        Counts as floats, shaped like ``rate``; NaN where it is invalid.
+
+    >>> import jax
+    >>> poisson(jax.random.key(0), jax.numpy.array([0.0, -1.0])).tolist()
+    [0.0, nan]
+    """
     return _draw_poisson(key, as_real(rate), tuple(sample_shape), exact)
 
 
 def negative_binomial(
     key: Array, mean: ArrayLike, size: ArrayLike, *, sample_shape: tuple[int, ...] = (), exact: bool = False
 ) -> Array:
-    """Draw a count of variance mean + mean^2 / size. An infinite size gives a Poisson count."""
-    mean, size = as_real(mean), as_real(size)
+    """Draw a negative binomial count, whose variance is mean + mean^2 / size.
+
+    It is a Poisson count of rate mean G / size, where G is a gamma draw of shape ``size``.
+
+    Args:
+        key: A JAX random key.
+        mean: The mean, not negative.
+        size: Positive; the smaller, the more overdispersed. An infinite size gives a Poisson count.
+        sample_shape: Leading axes, for independent draws.
+        exact: Whether to draw by rejection, which is slower, in place of the approximate quantile.
+
+    Returns:
+        Counts as floats, in the arguments' broadcast shape; NaN where an argument is invalid.
+
+    >>> import jax
+    >>> negative_binomial(jax.random.key(0), jax.numpy.array([0.0, -1.0]), size=5).tolist()
+    [0.0, nan]
+    """
+    mean = as_real(mean)
+    size = jnp.minimum(as_real(size), masses.LARGEST_SIZE)
     shape = (*sample_shape, *jnp.broadcast_shapes(mean.shape, size.shape))
-    mean, size = spread(shape, mean, jnp.minimum(size, 1e25))
+    mean, size = spread(shape, mean, size)
     gamma_key, poisson_key = jax.random.split(key)
     multiplier = gamma(gamma_key, jnp.broadcast_to(size, shape), exact=exact) / size
     return poisson(poisson_key, jnp.where(mean >= 0, mean * multiplier, jnp.nan), exact=exact)
 
 
 def multinomial(
-    key: Array, n: ArrayLike, p: Any, *, sample_shape: tuple[int, ...] = (), exact: bool = False
+    key: Array, n: ArrayLike, p: Categories, *, sample_shape: tuple[int, ...] = (), exact: bool = False
 ) -> Array:
-    """Share ``n`` among categories. They are the last axis of ``p``, which sums to 1, or a list."""
+    """Share ``n`` among categories, each taking any one item with its chance in ``p``.
+
+    Each category in turn takes a `binomial` draw of what is left.
+
+    Args:
+        key: A JAX random key.
+        n: The number of items, a whole number.
+        p: Chances that sum to 1, along the last axis of an array or as a list.
+        sample_shape: Leading axes, for independent draws.
+        exact: Whether to draw by rejection, which is slower, in place of the approximate quantile.
+
+    Returns:
+        Counts as floats, with the categories on the last axis; NaN where an argument is invalid.
+
+    >>> import jax
+    >>> float(multinomial(jax.random.key(0), 10, [0.3, 0.7]).sum())
+    10.0
+    """
     p = _as_categories(p)
-    n = _as_trials(n)
-    n, total = jnp.broadcast_arrays(n, p.sum(axis=-1))
+    n, total = jnp.broadcast_arrays(_as_trials(n), p.sum(axis=-1))
     n = jnp.where((jnp.abs(total - 1) <= _SUM_TOLERANCE) & is_count(n), n, jnp.nan)
     return _share(key, jnp.broadcast_to(n, (*sample_shape, *n.shape)), p, exact)
 
@@ -69,16 +139,31 @@ def multinomial(
 def euler_multinomial(
     key: Array,
     n: ArrayLike,
-    rates: Any,
+    rates: Categories,
     dt: ArrayLike,
     *,
     sample_shape: tuple[int, ...] = (),
     exact: bool = False,
 ) -> Array:
-    """How many of ``n`` leave by each of several competing routes in a time ``dt``.
+    """Draw how many of ``n`` leave by each of several competing routes in a time ``dt``.
 
-    Each leaves with chance 1 - exp(-sum(rates) dt), by a route chosen in proportion to its rate.
-    The routes are the last axis of ``rates``, or a list, and the last axis of the result.
+    Each leaves with chance 1 - exp(-sum(rates) dt), by a route chosen in proportion to its rate. So
+    no more than ``n`` leave, however long the step.
+
+    Args:
+        key: A JAX random key.
+        n: The size of the compartment, a whole number.
+        rates: Each route's rate for one member, along the last axis of an array or as a list.
+        dt: The length of the step.
+        sample_shape: Leading axes, for independent draws.
+        exact: Whether to draw by rejection, which is slower, in place of the approximate quantile.
+
+    Returns:
+        Counts as floats, with the routes on the last axis; NaN where an argument is invalid.
+
+    References:
+        Breto, He, Ionides and King (2009). Time series analysis via mechanistic models. Annals of
+            Applied Statistics 3.
 
     >>> import jax
     >>> infected, died = euler_multinomial(jax.random.key(0), 1000, [0.5, 0.0], 0.1)
@@ -135,11 +220,9 @@ def _share(key: Array, n: Array, weights: Array, exact: bool) -> Array:
     last = len(weights) - 1
     remaining = lax.cumsum(weights, reverse=True)
 
-    def take_one(left: Array, category: Any) -> tuple[Array, Array]:
-        total = remaining[category]
-        p, q = (
-            part / jnp.where(total > 0, total, 1) for part in (weights[category], remaining[category + 1])
-        )
+    def take_one(left: Array, category: Array | int) -> tuple[Array, Array]:
+        total = jnp.where(remaining[category] > 0, remaining[category], 1)
+        p, q = (part / total for part in (weights[category], remaining[category + 1]))
         taken = _draw_binomial(jax.random.fold_in(key, category), left, p, q, (), exact)
         return left - taken, taken
 
@@ -153,7 +236,7 @@ def _share(key: Array, n: Array, weights: Array, exact: bool) -> Array:
     return jnp.stack([*counts, n], axis=-1)
 
 
-def _as_trials(n: Any) -> Array:
+def _as_trials(n: ArrayLike) -> Array:
     """A number of trials as a float, rounded down so that a draw never exceeds it."""
     trials = as_real(n)
     if trials.dtype != jnp.float32 or not jnp.issubdtype(getattr(n, "dtype", float), jnp.signedinteger):
@@ -165,7 +248,7 @@ def _as_trials(n: Any) -> Array:
     return jnp.where(n < 0, -1, (n >> spare_bits) << spare_bits).astype(float)
 
 
-def _as_categories(values: Any) -> Array:
+def _as_categories(values: Categories) -> Array:
     if isinstance(values, Sequence) and values and not isinstance(values[0], Sequence):
         return jnp.stack(jnp.broadcast_arrays(*map(as_real, values)), axis=-1)
     array = as_real(values)

@@ -1,11 +1,11 @@
 """Observation laws, each with ``sample(key)`` and ``log_prob(y)``.
 
 ``log_prob`` gives one term for each entry of ``y``: ``-inf`` outside the support, and NaN for
-invalid parameters. It stays accurate in float32 for counts in the millions.
+invalid parameters. It stays accurate in float32 for counts in the millions, by the saddle-point
+form of Loader (2000), Fast and accurate computation of binomial probabilities.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,71 +22,102 @@ _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 @record
 class Poisson:
-    """A Poisson count."""
+    """The Poisson law of a count, with P(y) = exp(-rate) rate^y / y!.
+
+    Attributes:
+        rate: The mean, and also the variance.
+
+    >>> round(float(Poisson(2.0).log_prob(0)), 3)
+    -2.0
+    """
 
     rate: ArrayLike
 
     def sample(self, key: Array) -> Array:
-        """One draw."""
+        """Draw with a JAX random key, once for each entry of the parameters; NaN where they are invalid."""
         return counts.poisson(key, self.rate)
 
     def log_prob(self, y: ArrayLike) -> Array:
-        """The log probability of ``y``."""
+        """The log probability of each entry of ``y``: ``-inf`` off the support, NaN if the law is invalid."""
         y, rate = _aligned(y, self.rate)
         return _checked(masses.poisson(y, rate), y, counts.is_count(y), _is_rate(rate))
 
 
 @record
 class Binomial:
-    """The successes in ``n`` trials of chance ``p``."""
+    """The law of the number of successes in ``n`` trials of chance ``p``.
+
+    P(y) = C(n, y) p^y (1 - p)^(n - y).
+
+    Attributes:
+        n: The number of trials, a whole number.
+        p: The chance of each, from 0 to 1.
+
+    >>> round(float(Binomial(2, 0.5).log_prob(1)), 3)
+    -0.693
+    """
 
     n: ArrayLike
     p: ArrayLike
 
     def sample(self, key: Array) -> Array:
-        """One draw."""
+        """Draw with a JAX random key, once for each entry of the parameters; NaN where they are invalid."""
         return counts.binomial(key, self.n, self.p)
 
     def log_prob(self, y: ArrayLike) -> Array:
-        """The log probability of ``y``."""
+        """The log probability of each entry of ``y``: ``-inf`` off the support, NaN if the law is invalid."""
         y, n, p = _aligned(y, self.n, self.p)
-        return _checked(
-            masses.binomial(y, n, p), y, counts.is_count(y), counts.is_count(n) & (p >= 0) & (p <= 1)
-        )
+        valid = counts.is_count(n) & (p >= 0) & (p <= 1)
+        return _checked(masses.binomial(y, n, p), y, counts.is_count(y), valid)
 
 
 @record
 class NegativeBinomial:
-    """A count of variance mean + mean^2 / size.
+    """The law of an overdispersed count, whose variance is mean + mean^2 / size.
 
-    >>> float(NegativeBinomial(mean=0.0, size=10).log_prob(0))
-    -0.0
+    With q = size / (size + mean), P(y) = Gamma(y + size) / (Gamma(size) y!) q^size (1 - q)^y.
+
+    Attributes:
+        mean: The mean. With 0, the count is surely 0.
+        size: Positive; the smaller, the more overdispersed. An infinite size gives `Poisson`.
+
+    >>> round(float(NegativeBinomial(mean=1.0, size=1.0).log_prob(0)), 3)
+    -0.693
     """
 
     mean: ArrayLike
     size: ArrayLike
 
     def sample(self, key: Array) -> Array:
-        """One draw."""
+        """Draw with a JAX random key, once for each entry of the parameters; NaN where they are invalid."""
         return counts.negative_binomial(key, self.mean, self.size)
 
     def log_prob(self, y: ArrayLike) -> Array:
-        """The log probability of ``y``."""
+        """The log probability of each entry of ``y``: ``-inf`` off the support, NaN if the law is invalid."""
         y, mean, size = _aligned(y, self.mean, self.size)
-        return _checked(
-            masses.negative_binomial(y, mean, size), y, counts.is_count(y), _is_rate(mean) & (size > 0)
-        )
+        valid = _is_rate(mean) & (size > 0)
+        return _checked(masses.negative_binomial(y, mean, size), y, counts.is_count(y), valid)
 
 
 @record
 class Normal:
-    """A normal law, by its mean and standard deviation."""
+    """The normal law, by its mean and standard deviation.
+
+    The density is exp(-(y - mean)^2 / (2 sd^2)) / (sd sqrt(2 pi)).
+
+    Attributes:
+        mean: The mean.
+        sd: The standard deviation, not the variance.
+
+    >>> round(float(Normal(0.0, 1.0).log_prob(0.0)), 3)
+    -0.919
+    """
 
     mean: ArrayLike
     sd: ArrayLike
 
     def sample(self, key: Array) -> Array:
-        """One draw."""
+        """Draw with a JAX random key, once for each entry of the parameters; NaN where they are invalid."""
         mean, sd = _aligned(self.mean, self.sd)
         noise = jax.random.normal(key, jnp.broadcast_shapes(mean.shape, sd.shape))
         return jnp.where(sd >= 0, mean + sd * noise, jnp.nan)
@@ -101,17 +132,27 @@ class Normal:
 
 @record
 class LogNormal:
-    """A value whose log is normal, with this mean and standard deviation."""
+    """The law of a positive value whose log is normal.
+
+    The density at y is that of `Normal` at log y, divided by y.
+
+    Attributes:
+        log_mean: The mean of the log, which is the log of the median.
+        log_sd: The standard deviation of the log.
+
+    >>> round(float(LogNormal(0.0, 1.0).log_prob(1.0)), 3)
+    -0.919
+    """
 
     log_mean: ArrayLike
     log_sd: ArrayLike
 
     def sample(self, key: Array) -> Array:
-        """One draw."""
+        """Draw with a JAX random key, once for each entry of the parameters; NaN where they are invalid."""
         return jnp.exp(Normal(self.log_mean, self.log_sd).sample(key))
 
     def log_prob(self, y: ArrayLike) -> Array:
-        """The log density at ``y``."""
+        """The log density of each entry of ``y``: ``-inf`` off the support, NaN if the law is invalid."""
         y, mean, sd = _aligned(y, self.log_mean, self.log_sd)
         log_y = jnp.log(jnp.where(y > 0, y, 1))
         return _checked(Normal(mean, sd).log_prob(log_y) - log_y, y, y > 0, (sd >= 0) & ~jnp.isnan(mean))
@@ -119,19 +160,33 @@ class LogNormal:
 
 @record
 class DiscretisedNormal:
-    """A normal value rounded to a whole number, with negative ones counted as 0."""
+    """The law of a normal value rounded to a whole number, with negative ones counted as 0.
+
+    P(y) = Phi((y + 0.5 - mean) / sd) - Phi((y - 0.5 - mean) / sd), without the second term at y = 0.
+
+    Attributes:
+        mean: The mean before rounding.
+        sd: The standard deviation before rounding.
+
+    References:
+        He, Ionides and King (2010). Plug-and-play inference for disease dynamics: measles in large and
+            small populations as a case study. Journal of the Royal Society Interface 7.
+
+    >>> round(float(DiscretisedNormal(0.5, 1.0).log_prob(0)), 3)
+    -0.693
+    """
 
     mean: ArrayLike
     sd: ArrayLike
 
     def sample(self, key: Array) -> Array:
-        """One draw."""
+        """Draw with a JAX random key, once for each entry of the parameters; NaN where they are invalid."""
         mean, sd = _aligned(self.mean, self.sd)
         whole = jnp.floor(mean)
         return jnp.maximum(whole + jnp.ceil(Normal(mean - whole, sd).sample(key) - 0.5), 0)
 
     def log_prob(self, y: ArrayLike) -> Array:
-        """The log probability of ``y``."""
+        """The log probability of each entry of ``y``: ``-inf`` off the support, NaN if the law is invalid."""
         y, mean, sd = _aligned(y, self.mean, self.sd)
         return _checked(_discretised_normal(y, mean, sd), y, counts.is_count(y), (sd >= 0) & ~jnp.isnan(mean))
 
@@ -146,7 +201,8 @@ def _discretised_normal(y: Array, mean: Array, sd: Array) -> Array:
 
     # Over a narrow bin the two ends would cancel, so integrate the density's series instead.
     narrow = (width * jnp.maximum(distance, 1) < 0.1) & (y > 0)
-    step, square = jnp.where(narrow, width, 0) ** 2, jnp.where(narrow, distance, 0) ** 2
+    step = jnp.where(narrow, width, 0) ** 2
+    square = jnp.where(narrow, distance, 0) ** 2
     series = step * (square - 1) / 24 + step**2 * (square**2 - 6 * square + 3) / 1920
     by_series = jnp.log(width) - square / 2 - _LOG_ROOT_TWO_PI + jnp.log1p(series)
 
@@ -159,7 +215,7 @@ def _discretised_normal(y: Array, mean: Array, sd: Array) -> Array:
     return jnp.where(sharp, jnp.where(inside, 0, -jnp.inf), jnp.where(narrow, by_series, by_ends))
 
 
-def _aligned(*values: Any) -> list[Array]:
+def _aligned(*values: ArrayLike) -> list[Array]:
     arrays = [as_real(value) for value in values]
     return spread(jnp.broadcast_shapes(*(array.shape for array in arrays)), *arrays)
 

@@ -13,25 +13,26 @@ from jax.scipy.special import gammaln
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 _STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
-_LARGEST_SIZE = 1e25
+# A negative binomial of this size is Poisson in any precision, and its arithmetic stays finite.
+LARGEST_SIZE = 1e25
 
 
 @jax.jit
 def poisson(k: Array, rate: Array) -> Array:
     """log P(k) for a Poisson count."""
-    count, mean = _or_one(k), _or_one(rate)
-    inside = (
-        -_stirling_error(count) - _deviance(count, mean, count - mean) - (_LOG_TWO_PI + jnp.log(count)) / 2
-    )
+    hits = _or_one(k)
+    mean = _or_one(rate)
+    inside = -_stirling_error(hits) - _deviance(hits, mean, hits - mean) - (_LOG_TWO_PI + jnp.log(hits)) / 2
     return jnp.where(k == 0, -rate, jnp.where(rate == 0, -jnp.inf, inside))
 
 
 @jax.jit
 def binomial(k: Array, n: Array, p: Array) -> Array:
     """log P(k) for a binomial count."""
-    flip = p > 0.5
-    k, p = jnp.where(flip, n - k, k), jnp.where(flip, 1 - p, p)
-    hits, misses, chance = _or_one(k), _or_one(n - k), jnp.where(p > 0, p, 0.5)
+    k = jnp.where(p > 0.5, n - k, k)
+    p = jnp.where(p > 0.5, 1 - p, p)
+    hits, misses = _or_one(k), _or_one(n - k)
+    chance = jnp.where(p > 0, p, 0.5)
     total = hits + misses
     inside = _two_sided(hits, misses, total * chance, total * (1 - chance), hits - total * chance)
     some = jnp.where(k == n, n * jnp.log(chance), inside)
@@ -41,12 +42,13 @@ def binomial(k: Array, n: Array, p: Array) -> Array:
 @jax.jit
 def negative_binomial(k: Array, mean: Array, size: Array) -> Array:
     """log P(k) for a negative binomial count with variance mean + mean^2 / size."""
-    size = jnp.minimum(size, _LARGEST_SIZE)
-    count, centre = _or_one(k), _or_one(mean)
-    share, total = size / (size + centre), count + size
-    inside = _two_sided(
-        count, size, centre * (total / (size + centre)), total * share, (count - centre) * share
-    )
+    size = jnp.minimum(size, LARGEST_SIZE)
+    hits = _or_one(k)
+    centre = _or_one(mean)
+    share = size / (size + centre)
+    total = hits + size
+    excess = (hits - centre) * share
+    inside = _two_sided(hits, size, centre * (total / (size + centre)), total * share, excess)
     ratio = mean / size
     # The series keeps a ratio that has underflowed from losing the mean.
     none = jnp.where(ratio < 1e-8, -mean * (1 - ratio / 2), -size * jnp.log1p(ratio))

@@ -38,14 +38,8 @@ def _by_what_is_needed(bits: Array, mean: Array, p: Array) -> Array:
     shape = jnp.broadcast_shapes(bits.shape, mean.shape, p.shape)
     small = mean < _LARGEST_SUMMED_MEAN
     needs = jnp.where(small, jnp.where(mean < _LARGEST_TINY_MEAN, 1, 2), 0).max(initial=0)
-    summed = lax.switch(
-        needs,
-        [
-            lambda: jnp.zeros(shape, mean.dtype),
-            lambda: _by_summing(bits, mean, p, _TINY_TERMS),
-            lambda: _by_summing(bits, mean, p, _SUMMED_TERMS),
-        ],
-    )
+    sums = [functools.partial(_by_summing, bits, mean, p, terms) for terms in (_TINY_TERMS, _SUMMED_TERMS)]
+    summed = lax.switch(needs, [lambda: jnp.zeros(shape, mean.dtype), *sums])
     return lax.cond(
         small.all(),
         lambda: summed,
@@ -60,7 +54,8 @@ def _by_summing(bits: Array, mean: Array, p: Array, terms: int) -> Array:
     leaves no rounding gap through which a draw could run to the last term.
     """
     inverse = 1 / (1 - p)
-    odds, scaled = p * inverse, (mean + p) * inverse
+    odds = p * inverse
+    scaled = (mean + p) * inverse
     ratios = (scaled * (1 / k) - odds for k in range(2, terms + 1))
     sums = list(itertools.accumulate(itertools.accumulate(ratios, jnp.multiply, initial=mean * inverse)))
     level = sums[-1] - uniform_from(bits) * (1 + sums[-1])
@@ -72,7 +67,8 @@ def _by_expansion(z: Array, bits: Array, mean: Array, p: Array) -> Array:
     """The Cornish-Fisher expansion, with its continuity correction, to second order in 1 / sd."""
     q = 1 - p
     sd = jnp.sqrt(mean * q)
-    inverse, square = 1 / sd, z * z
+    inverse = 1 / sd
+    square = z * z
     first = z * (14 * p * q - 2 - (1 + 2 * p * q) * square) * (1 / 72)
     second = (p - q) * (2 + p * q) * (16 - square * (7 + 3 * square)) * (1 / 1620)
     correction = (2 + 2 * p + (q - p) * square) * (1 / 6) + inverse * (first + inverse * second)
@@ -100,7 +96,8 @@ def _gamma_polynomials() -> list[list[Any]]:
     His series diverges in the tails of small shapes; a least-squares fit does not.
     """
     z, scale = (axis.ravel() for axis in np.meshgrid(np.linspace(-5.5, 5.5, 67), np.linspace(0.005, 1, 24)))
-    shape, tail = scale**-2, special.ndtr(-np.abs(z))
+    shape = scale**-2
+    tail = special.ndtr(-np.abs(z))
     exact = np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
     factors = zip((z, scale, scale**3), _GAMMA_DEGREES, strict=True)
     design = np.hstack([factor[:, None] * np.vander(scale * z, degree + 1) for factor, degree in factors])

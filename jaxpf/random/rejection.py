@@ -28,6 +28,5 @@ def log_concave_count(key: Array, log_mass: Callable[[Array], Array], mode: Arra
         refused = (count < 0) | (envelope > log_mass(jnp.maximum(count, 0)) - log_peak)
         return attempt + 1, jnp.where((draws < 0) & ~refused, count, draws)
 
-    return lax.while_loop(
-        lambda carry: (carry[1] < 0).any(), propose, (jnp.uint32(0), jnp.full_like(mode, -1))
-    )[1]
+    start = (jnp.uint32(0), jnp.full_like(mode, -1))
+    return lax.while_loop(lambda carry: (carry[1] < 0).any(), propose, start)[1]

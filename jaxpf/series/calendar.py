@@ -2,21 +2,27 @@
 
 import dataclasses
 import datetime
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxpf.base.names import suggestion
+
+# One or many: numbers, dates of any library, or ISO 8601 text.
+Times: TypeAlias = npt.ArrayLike | datetime.date | Sequence[datetime.date]
 
 _DAY = 86_400
 SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": _DAY, "week": 7 * _DAY}
 SECONDS |= {"month": 2_629_800, "quarter": 3 * 2_629_800, "year": 12 * 2_629_800}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _DATE = "datetime64[us]"
-_ONE_DAY, _ONE_SECOND = np.timedelta64(1, "D"), np.timedelta64(1, "s")
+_ONE_DAY = np.timedelta64(1, "D")
+_ONE_SECOND = np.timedelta64(1, "s")
 
 
-def are_dates(values: Any) -> bool:
+def are_dates(values: object) -> bool:
     """Whether these are dates, or text that may be, and not numbers."""
     if isinstance(values, int | float) or values is None:
         return False
@@ -25,15 +31,26 @@ def are_dates(values: Any) -> bool:
     return array.dtype.kind in "MU" or isinstance(first, datetime.date | str) or hasattr(first, "start_time")
 
 
-def as_dates(values: Any) -> np.ndarray:
+def as_dates(values: Times) -> np.ndarray:
     """NumPy dates, from those of any library or from ISO 8601 text."""
-    if getattr(getattr(values, "dtype", None), "kind", "O") != "M" or not isinstance(
-        values, np.ndarray | np.generic
-    ):
-        values = _from_objects(values)
-    dates = np.asarray(values, _DATE)
+    is_numpy = isinstance(values, np.ndarray | np.generic) and values.dtype.kind == "M"
+    dates = np.asarray(values if is_numpy else _from_objects(values), _DATE)
     if np.isnat(dates).any():
         raise ValueError(f"Date {np.isnat(dates).argmax()} is missing.")
+    return dates
+
+
+def sorted_dates(given: Times) -> np.ndarray:
+    """A series' dates, checked."""
+    dates = as_dates(given)
+    if dates.ndim != 1:
+        raise ValueError(f"The series' dates must be a vector, not of shape {dates.shape}.")
+    if (backwards := dates[1:] < dates[:-1]).any():
+        row = backwards.argmax()
+        raise ValueError(
+            f"The series' dates must be sorted in increasing order, but {spell(dates[row + 1])} comes after "
+            f"{spell(dates[row])}."
+        )
     return dates
 
 
@@ -42,16 +59,12 @@ def _from_objects(values: Any) -> np.ndarray:
     import pandas as pd
 
     index = pd.Index(values if np.ndim(values) else [values])
+    is_periods = isinstance(index, pd.PeriodIndex)
     try:
-        dates = (
-            index.to_timestamp()
-            if isinstance(index, pd.PeriodIndex)
-            else pd.to_datetime(index, format="ISO8601")
-        )
+        dates = index.to_timestamp() if is_periods else pd.to_datetime(index, format="ISO8601")
     except ValueError as error:
-        raise TypeError(
-            f"Times must be numbers, dates, or text such as 2020-01-31, not {index[0]!r}."
-        ) from error
+        message = f"Times must be numbers, dates, or text such as 2020-01-31, not {index[0]!r}."
+        raise TypeError(message) from error
     if dates.tz is not None:
         # Daily data stay a day apart when the clocks change; finer data go by elapsed time.
         wall = dates.tz_localize(None)
@@ -73,11 +86,11 @@ class Calendar:
     epoch: str
     anchor: str | None
 
-    def times_of(self, dates: Any) -> np.ndarray:
+    def times_of(self, dates: Times) -> np.ndarray:
         """The times of dates."""
         return self._position(as_dates(dates)) - self._offset
 
-    def dates_of(self, times: Any) -> np.ndarray:
+    def dates_of(self, times: npt.ArrayLike) -> np.ndarray:
         """The dates of times, to the millisecond."""
         position = np.asarray(times, float) + self._offset
         if self.anchor is None:
@@ -105,7 +118,7 @@ class Calendar:
         return (months + within / _ONE_DAY / 31) / _MONTHS[self.unit]
 
 
-def make_calendar(dates: np.ndarray, unit: str | None, epoch: Any = None) -> Calendar:
+def make_calendar(dates: np.ndarray, unit: str | None, epoch: Times | None = None) -> Calendar:
     """The calendar for sorted dates. Without a unit, it takes the one that their spacing suggests."""
     anchor = _anchor(dates)
     unit = _spacing(dates, anchor) if unit is None else as_unit(unit)
@@ -142,15 +155,14 @@ def _spacing(dates: np.ndarray, anchor: str | None) -> str:
     if anchor is not None:
         months = np.gcd.reduce(np.diff(dates.astype("datetime64[M]").astype(np.int64)))
         return next(unit for unit, size in reversed(_MONTHS.items()) if months % size == 0)
-    return next(
-        (unit for unit in ("week", "day", "hour", "minute") if not (gaps % SECONDS[unit]).any()), "second"
-    )
+    fitting = (unit for unit in ("week", "day", "hour", "minute") if not (gaps % SECONDS[unit]).any())
+    return next(fitting, "second")
 
 
-def _split_months(dates: Any) -> tuple[Any, Any]:
+def _split_months(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     months = dates.astype("datetime64[M]")
     return months.astype(np.int64), dates - months
 
 
-def _span(seconds: Any) -> np.ndarray:
+def _span(seconds: np.ndarray) -> np.ndarray:
     return np.round(seconds * 1e3).astype(np.int64).astype("timedelta64[ms]")

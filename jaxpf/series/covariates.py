@@ -1,9 +1,9 @@
 """Known inputs that vary with time."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpf.base.records import is_traced
 from jaxpf.series.times import as_times, rounding_error
@@ -22,7 +22,9 @@ class Covariates:
     {'pop': array([125.])}
     """
 
-    def __init__(self, times: Any, values: Mapping[str, Any], interpolation: str = "linear") -> None:
+    def __init__(
+        self, times: ArrayLike, values: Mapping[str, ArrayLike], interpolation: str = "linear"
+    ) -> None:
         if interpolation not in ("linear", "constant"):
             raise ValueError(f"`interpolation` must be 'linear' or 'constant', not {interpolation!r}.")
         self._times = as_times(times, "The covariates' times")
@@ -52,8 +54,18 @@ class Covariates:
     def __repr__(self) -> str:
         return f"Covariates({list(self._values)}, from {self._times[0]:.10g} to {self._times[-1]:.10g})"
 
-    def at(self, times: Any) -> dict[str, np.ndarray]:
-        """Every covariate at a vector of times."""
+    def at(self, times: ArrayLike) -> dict[str, np.ndarray]:
+        """Interpolate every covariate at some times.
+
+        Args:
+            times: A vector of times that the table covers.
+
+        Returns:
+            ``{name: array}`` in float64, with a row for each time.
+
+        >>> Covariates([0, 10], {"lockdown": [0, 1]}, "constant").at([9.9, 10])
+        {'lockdown': array([0., 1.])}
+        """
         times = np.asarray(times, np.float64)
         if times.size:
             require_coverage(self, times.min(), times.max(), "this step", "Give their later values.")
@@ -65,12 +77,9 @@ class Covariates:
         right = np.minimum(left + 1, self._times.size - 1)
         gap = self._times[right] - self._times[left]
         share = np.clip((times - self._times[left]) / np.where(gap > 0, gap, np.inf), 0, 1)
-        return {
-            name: column[left] + (share * (column[right] - column[left]).T).T
-            for name, column in self._values.items()
-        }
+        return {name: y[left] + (share * (y[right] - y[left]).T).T for name, y in self._values.items()}
 
-    def _column(self, name: str, values: Any) -> np.ndarray:
+    def _column(self, name: str, values: ArrayLike) -> np.ndarray:
         if is_traced(values):
             raise TypeError(f"The covariate {name!r} must be known before the run: build it outside jit.")
         column = np.array(values)
@@ -108,7 +117,7 @@ def extended(table: Covariates, later: Covariates, since: float) -> Covariates:
 
 def require_coverage(table: Covariates, start: float, end: float, user: str, remedy: str) -> None:
     """Refuse a span that the table does not cover."""
-    first, last = table.times[0], table.times[-1]
+    first, last = table.times[[0, -1]]
     if table.interpolation == "constant" and table.times.size > 1:
         last += last - table.times[-2]
     slack = rounding_error(table.times)

@@ -1,17 +1,24 @@
 """Results as pandas tables, with the owner's dates and names."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpf.base.records import PyTree, is_traced
+from jaxpf.series.clock import Clock
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DataFrame: TypeAlias = "pd.DataFrame"
+# The owner's names for some entries, if they have any.
+Names: TypeAlias = Sequence[str] | None
 
 
-def entries(
-    tree: PyTree, name: str, leading: int = 1, names: Sequence[str] | None = None
-) -> dict[str, np.ndarray]:
+def entries(tree: PyTree, name: str, leading: int = 1, names: Names = None) -> dict[str, np.ndarray]:
     """Each scalar entry of a pytree after its leading axes, by a readable name.
 
     ``name`` stands for a tree that is one array. ``names`` replaces them all, if there are as many.
@@ -20,47 +27,43 @@ def entries(
         raise TypeError("A table or a figure needs finished results: make it outside jit.")
     found = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
-        label, array = jax.tree_util.keystr(path, simple=True, separator=".") or name, np.asarray(leaf)
+        label = jax.tree_util.keystr(path, simple=True, separator=".") or name
+        array = np.asarray(leaf)
         for index in np.ndindex(array.shape[leading:]):
             found[label + (str(list(index)).replace(" ", "") if index else "")] = array[(..., *index)]
     return dict(zip(names, found.values(), strict=True)) if names and len(names) == len(found) else found
 
 
 def summary_columns(
-    mean: PyTree,
-    variance: PyTree,
-    quantiles: PyTree,
-    levels: Any,
-    name: str,
-    names: Sequence[str] | None = None,
+    mean: PyTree, variance: PyTree, quantiles: PyTree, levels: PyTree, name: str, names: Names = None
 ) -> dict[str, np.ndarray]:
     """``<entry>_mean``, ``<entry>_sd`` and ``<entry>_q<level>`` for each entry."""
-    spreads, bands = entries(variance, name, 1, names), entries(quantiles, name, 2, names)
+    spreads = entries(variance, name, 1, names)
+    bands = entries(quantiles, name, 2, names)
     columns: dict[str, np.ndarray] = {}
     for entry, values in entries(mean, name, 1, names).items():
         columns |= {f"{entry}_mean": values, f"{entry}_sd": np.sqrt(spreads[entry])}
         if bands:
-            columns |= {
-                f"{entry}_q{level:.6g}": band
-                for level, band in zip(np.asarray(levels), bands[entry].T, strict=True)
-            }
+            for level, band in zip(np.asarray(levels), bands[entry].T, strict=True):
+                columns[f"{entry}_q{level:.6g}"] = band
     return columns
 
 
-def joined(first: Mapping[str, Any], second: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+def joined(first: Mapping[str, PyTree], second: Mapping[str, PyTree], prefix: str) -> dict[str, PyTree]:
     """Two sets of columns. Those of the second take a prefix if any name clashes."""
     clash = bool(set(first) & set(second))
     return dict(first) | {prefix * clash + name: column for name, column in second.items()}
 
 
-def by_time(clock: Any, columns: Mapping[str, Any]) -> Any:
+def by_time(clock: Clock | None, columns: Mapping[str, ArrayLike]) -> DataFrame:
     """A table with a row for each of a `Clock`'s times."""
+    assert clock is not None
     if any(np.shape(column) != clock.times.shape for column in columns.values()):
         raise ValueError("A table holds one run. Take a member of a batch with jax.tree.map first.")
     return table(columns, {clock.time_name: clock.index})
 
 
-def table(columns: Mapping[str, Any], index: Mapping[str, Any]) -> Any:
+def table(columns: Mapping[str, ArrayLike], index: Mapping[str, ArrayLike]) -> DataFrame:
     """A DataFrame with these columns, indexed by those."""
     # Imported here because it is slow to load.
     import pandas as pd
@@ -70,7 +73,7 @@ def table(columns: Mapping[str, Any], index: Mapping[str, Any]) -> Any:
     return pd.DataFrame({name: np.asarray(column) for name, column in columns.items()}, index=rows)
 
 
-def product_index(axes: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def product_index(axes: Mapping[str, PyTree]) -> dict[str, np.ndarray]:
     """Every combination of some axes' values, the last varying fastest."""
     grids = np.meshgrid(*axes.values(), indexing="ij")
     return {name: grid.ravel() for name, grid in zip(axes, grids, strict=True)}

@@ -38,9 +38,7 @@ class Labels:
 
     def with_rows(self, own: np.ndarray) -> "Labels":
         """A copy for rows that count as steps."""
-        return dataclasses.replace(
-            self, calendar=None, rows=(own.dtype.str, own.tobytes()), is_unit_guessed=False
-        )
+        return self.noting(calendar=None, rows=(own.dtype.str, own.tobytes()), is_unit_guessed=False)
 
     @functools.cached_property
     def own_rows(self) -> np.ndarray | None:

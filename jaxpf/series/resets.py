@@ -3,9 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpf.base.names import FrozenMapping
 from jaxpf.series.times import as_times
@@ -24,11 +25,21 @@ class Every:
 
 # None stands for every observation.
 Schedule: TypeAlias = Every | tuple[float, ...] | None
-Accumulators: TypeAlias = Sequence[str] | Mapping[str, Any]
+Accumulators: TypeAlias = Sequence[str] | Mapping[str, Schedule | ArrayLike]
 
 
 def every(period: float, offset: float = 0.0) -> Every:
-    """A schedule for an accumulator: the times ``offset`` plus any whole number of periods.
+    """Make a schedule for an accumulator: the times ``offset`` plus any whole number of periods.
+
+    With ``accumulators={"yearly": every(12)}``, a model of monthly data keeps a count for the year so far.
+    Each reset within the series must fall on an observation's time, though its value may be NaN.
+
+    Args:
+        period: The time between resets, in the series' unit.
+        offset: The time of any one reset.
+
+    Returns:
+        A value for `Model`'s ``accumulators``, or for `compartment_model`'s ``resets``.
 
     >>> every(12)
     every(12, offset=0)
@@ -45,7 +56,7 @@ def as_accumulators(given: Accumulators) -> FrozenMapping[str, Schedule]:
     return FrozenMapping({name: _as_schedule(name, schedule) for name, schedule in given.items()})
 
 
-def _as_schedule(name: str, given: Any) -> Schedule:
+def _as_schedule(name: str, given: Schedule | ArrayLike) -> Schedule:
     if given is None or isinstance(given, Every):
         return given
     if np.ndim(given) == 0:
@@ -53,7 +64,9 @@ def _as_schedule(name: str, given: Any) -> Schedule:
     return tuple(as_times(given, f"The times at which {name!r} is reset").tolist())
 
 
-def resets_at(name: str, schedule: Every | tuple[float, ...], edges: np.ndarray, slack: Any) -> np.ndarray:
+def resets_at(
+    name: str, schedule: Every | tuple[float, ...], edges: np.ndarray, slack: np.ndarray
+) -> np.ndarray:
     """Which of the intervals between ``edges`` start on the schedule, give or take ``slack``."""
     starts, ends = edges[:-1], edges[1:]
     inside = _next_time(schedule, starts + slack)

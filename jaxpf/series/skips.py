@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxpf.base.records import PyTree
 from jaxpf.series.calendar import make_calendar, spell
 from jaxpf.series.labels import Labels
 
@@ -26,53 +24,38 @@ class Skip(NamedTuple):
     is_error: bool
 
 
-def find_skip(times: np.ndarray, labels: Labels | None) -> Skip | None:
+def find_skip(times: np.ndarray, labels: Labels) -> Skip | None:
     """A series from a table must settle its gaps. One whose times were given as numbers is only warned."""
-    shown = times if labels is None else labels.at(times)
-    if labels is not None and labels.own_rows is not None:
-        if labels.are_gaps_settled:
-            return None
+    if labels.are_gaps_settled:
+        return None
+    shown = labels.at(times)
+    if labels.rows is not None:
         times = make_calendar(shown, None).times_of(shown)
     gaps = np.diff(times)
     if not gaps.any() or not (long := gaps > UNEVEN * gaps[gaps > 0].min()).any():
         return None
-    if labels is None or not (labels.notes or labels.rows):
+    if not (labels.notes or labels.rows):
         # Without the place, so that such series share compiled programs.
         return Skip("are uneven", False)
     return Skip(f"skip from {spell(shown[long.argmax()])} to {spell(shown[long.argmax() + 1])}", True)
 
 
-def fill_skips(values: PyTree, times: np.ndarray, labels: Labels) -> tuple[PyTree, np.ndarray, Labels]:
-    """The series on a regular grid, NaN where it had no row."""
+def grid_positions(times: np.ndarray, labels: Labels) -> np.ndarray:
+    """Where each time falls on the regular grid that fills the skips."""
     gaps = np.diff(times)
     if not gaps.any():
-        return values, times, labels
+        return np.arange(len(times))
     step = _grid_step(gaps[gaps > 0])
     counts = np.maximum(np.round(gaps / step), 1)
-    if (
-        off := (gaps > 0) & (np.abs(gaps / step - counts) > _OFF_GRID)
-    ).any() or counts.sum() > _MOST_FILLED_ROWS:
-        ends = labels.at(times[[row := int(off.argmax() if off.any() else gaps.argmax()), row + 1]])
+    off = (gaps > 0) & (np.abs(gaps / step - counts) > _OFF_GRID)
+    if off.any() or counts.sum() > _MOST_FILLED_ROWS:
+        row = off.argmax() if off.any() else gaps.argmax()
+        start, end = labels.at(times[row : row + 2])
         raise ValueError(
-            f"The gaps cannot be filled: that from {spell(ends[0])} to {spell(ends[1])} is "
+            f"The gaps cannot be filled: that from {spell(start)} to {spell(end)} is "
             f"{gaps[row] / step:.4g} times the shortest. Use gaps='steps', or a model that reads ctx.dt."
         )
-    rows = np.concatenate([[0], np.cumsum(counts)]).astype(int)
-    if not (added := rows[-1] + 1 - len(times)):
-        return values, times, labels
-
-    def spread(component: np.ndarray) -> np.ndarray:
-        full = np.full((rows[-1] + 1, *component.shape[1:]), np.nan)
-        full[rows] = component
-        full.flags.writeable = False
-        return full
-
-    grid = np.interp(np.arange(rows[-1] + 1), rows, times)
-    return (
-        jax.tree.map(spread, values),
-        grid,
-        labels.noting(f"Filled {added:,} skipped times with missing values."),
-    )
+    return np.concatenate([[0], np.cumsum(counts)]).astype(int)
 
 
 def _grid_step(gaps: np.ndarray) -> float:

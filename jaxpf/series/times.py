@@ -1,13 +1,11 @@
 """Checking times, which stay on the host in float64."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxpf.base.records import is_traced
 
 
-def as_times(times: Any, name: str) -> np.ndarray:
+def as_times(times: object, name: str) -> np.ndarray:
     """A read-only vector of finite times in increasing order, ties allowed."""
     if is_traced(times):
         raise TypeError(f"{name} must be known before the run: build the series outside jit.")

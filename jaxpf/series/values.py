@@ -1,22 +1,23 @@
 """A caller's data as checked arrays."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpf.base.records import PyTree, is_traced
+from jaxpf.base.records import PyTree, is_traced, length_of
 
 
-def as_observations(values: Any) -> PyTree:
+def as_observations(values: PyTree) -> PyTree:
     """Numeric arrays that share a first axis."""
     if isinstance(values, Mapping):
         tree: PyTree = {name: as_observations(component) for name, component in values.items()}
     elif _holds_components(values):
         tree = jax.tree.map(as_observations, values, is_leaf=lambda node: node is not values)
     else:
-        tree = _as_array(values)
+        tree = jax.numpy.asarray(values) if is_traced(values) else _as_numbers(values)
+        if tree.ndim == 0:
+            raise ValueError("The data need a time axis: for a single observation y, pass [y].")
     lengths = {len(leaf) for leaf in jax.tree.leaves(tree)}
     if len(lengths) > 1:
         raise ValueError(f"The components of the data must have one length, but have {sorted(lengths)}.")
@@ -25,34 +26,34 @@ def as_observations(values: Any) -> PyTree:
     return tree
 
 
-def _holds_components(values: Any) -> bool:
+def spread_over(values: PyTree, positions: np.ndarray) -> PyTree:
+    """The observations moved to these rows, with NaN in the rows between."""
+
+    def spread(component: np.ndarray) -> np.ndarray:
+        full = np.full((positions[-1] + 1, *component.shape[1:]), np.nan)
+        full[positions] = component
+        full.flags.writeable = False
+        return full
+
+    return jax.tree.map(spread, values) if positions[-1] >= length_of(values) else values
+
+
+def _holds_components(values: PyTree) -> bool:
     """Whether this is a pytree of components. A list, or a tuple of numbers, holds rows instead."""
     if type(values) is tuple:
         return bool(values) and all(isinstance(part, Mapping) or getattr(part, "ndim", 0) for part in values)
     return not isinstance(values, list | None) and not jax.tree_util.all_leaves([values])
 
 
-def _as_array(values: Any) -> Any:
-    array = values if isinstance(values, jax.core.Tracer) else _as_numbers(values)
-    if array.ndim == 0:
-        raise ValueError("The data need a time axis: for a single observation y, pass [y].")
-    return array
-
-
-def _as_numbers(values: Any) -> Any:
-    if is_traced(values):
-        return jax.numpy.asarray(values)
+def _as_numbers(values: PyTree) -> np.ndarray:
     array = np.array(values)
     try:
         if np.ma.is_masked(values):
             array = np.ma.filled(values.astype(float), np.nan)
+        elif array.dtype.kind == "O" and hasattr(values, "to_numpy"):
+            array = np.array(values.astype("Float64").to_numpy(float, na_value=np.nan))
         elif array.dtype.kind == "O":
-            is_pandas = hasattr(values, "to_numpy")
-            array = (
-                np.array(values.astype("Float64").to_numpy(float, na_value=np.nan))
-                if is_pandas
-                else array.astype(float)
-            )
+            array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"The data must be numbers, with NaN for missing values: {error}") from None
     if array.dtype.kind not in "biuf":

@@ -27,7 +27,7 @@ class _WatchedDict(dict[str, Any]):
         super().__init__(values)
         self.kind = kind
         self.names = tuple(values)
-        self.asked: set[str] = set()
+        self.asked: set[object] = set()
         self.replaced: set[str] = set()
 
     def __getitem__(self, name: str) -> Any:
@@ -38,7 +38,7 @@ class _WatchedDict(dict[str, Any]):
             )
         return super().__getitem__(name)
 
-    def __contains__(self, name: Any) -> bool:
+    def __contains__(self, name: object) -> bool:
         if name not in self.replaced:
             self.asked.add(name)
         return super().__contains__(name)
@@ -48,7 +48,8 @@ class _WatchedDict(dict[str, Any]):
 
     def __or__(self, changes: Any) -> Any:
         copy = _WatchedDict(dict(super().items()) | changes, self.kind)
-        copy.asked, copy.replaced = self.asked, self.replaced | set(changes)
+        copy.asked = self.asked
+        copy.replaced = self.replaced | set(changes)
         return copy
 
     def __iter__(self) -> Iterator[str]:
@@ -100,11 +101,9 @@ def check_model(
             _try_functions(model, params, ctx, y, companions)
         else:
             _check_unread(model, watched, x, ctx, varied)
-    for name in (name for key in model.constraints for name in constrained_names(key)):
-        if name not in named(params):
-            raise ModelError(
-                f"The model constrains {name!r}, which is not a parameter. {suggestion(name, named(params))}"
-            )
+    if unknown := [name for name in _constrained(model) if name not in named(params)]:
+        advice = suggestion(unknown[0], named(params))
+        raise ModelError(f"The model constrains {unknown[0]!r}, which is not a parameter. {advice}")
 
 
 def check_run(model: Model, params: PyTree, timeline: Timeline, y: PyTree | None, *others: Any) -> None:
@@ -115,16 +114,18 @@ def check_run(model: Model, params: PyTree, timeline: Timeline, y: PyTree | None
 
 def check_future(model: Model, params: PyTree, ctx: Context, x: PyTree, changed: Collection[str]) -> None:
     """Raise unless the model can go on from a state like ``x``, and reads the ``changed`` parameters."""
-    key, watched = jax.random.key(0), _WatchedDict(params, "parameter") if type(params) is dict else params
-    require_same_state(x, _try(model, "initial", lambda function: function(key, params, ctx)), "initial")
-    if not (changed and isinstance(watched, _WatchedDict)):
+    key = jax.random.key(0)
+    require_same_state(x, _try("initial", lambda: model.initial(key, params, ctx)), "initial")
+    if not changed or type(params) is not dict:
         return
-    for name in ("transition", "sample_observation") if model.sample_observation else ("transition",):
-        _try(model, name, lambda function, x: function(key, x, watched, ctx), x)
-    for name in set(changed) - watched.asked:
-        advice = " It is part of the state: change it with `state`." if name in named(x) else ""
+    watched = _WatchedDict(params, "parameter")
+    _try("transition", lambda x: model.transition(key, x, watched, ctx), x)
+    if sample := model.sample_observation:
+        _try("sample_observation", lambda x: sample(key, x, watched, ctx), x)
+    if unread := [name for name in changed if name not in watched.asked]:
+        advice = " It is part of the state: change it with `state`." if unread[0] in named(x) else ""
         raise ModelError(
-            f"A scenario changes the parameter {name!r}, which the future does not read.{advice}"
+            f"A scenario changes the parameter {unread[0]!r}, which the future does not read.{advice}"
         )
 
 
@@ -133,35 +134,30 @@ def _try_functions(
 ) -> PyTree:
     ctx = replace(ctx, covariates=_WatchedDict(ctx.covariates, "covariate"))
     key = jax.random.key(0)
-    x = _try(model, "initial", lambda function: function(key, params, ctx))
+    x = _try("initial", lambda: model.initial(key, params, ctx))
     if not jax.tree.leaves(x):
         raise ModelError("`initial` returned no state. Does it lack a `return`?")
     for name in model.accumulators:
         if name not in named(x):
             raise ModelError(f"The accumulator {name!r} is not an entry of the state, {describe(x)}.")
-    require_same_state(
-        x, _try(model, "transition", lambda function, x: function(key, x, params, ctx), x), "transition"
-    )
+    moved = _try("transition", lambda x: model.transition(key, x, params, ctx), x)
+    require_same_state(x, moved, "transition")
     if y is None:
-        if model.sample_observation is not None:
-            _try(model, "sample_observation", lambda function, x: function(key, x, params, ctx), x)
+        if sample := model.sample_observation:
+            _try("sample_observation", lambda x: sample(key, x, params, ctx), x)
         return x
-    terms = _try(model, "log_observation", lambda function, x, y: function(y, x, params, ctx), x, y)
+    terms = _try("log_observation", lambda x, y: model.log_observation(y, x, params, ctx), x, y)
     if not (has_component_terms(terms, y) or getattr(terms, "shape", None) == ()):
         raise ModelError(
             f"`log_observation` returned {describe(terms)} for an observation {describe(layout(y))} and "
             f"a state {describe(x)}. It must return a scalar, or one term a component, shaped like y."
         )
     for name, companion in companions.items():
-        _try_named(name, partial(companion, params, ctx), x, y)
+        _try(name, partial(companion, params, ctx), x, y)
     return x
 
 
-def _try(model: Model, name: str, call: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    return _try_named(name, partial(call, getattr(model, name)), *arguments)
-
-
-def _try_named(name: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+def _try(name: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     try:
         return jax.eval_shape(lambda *values: function(*values), *arguments)
     except ModelError as error:
@@ -179,14 +175,14 @@ def _check_unread(
     model: Model, params: _WatchedDict, x: PyTree, ctx: Context, varied: Collection[str]
 ) -> None:
     """A parameter that nothing reads is probably a misspelling of one that has a default."""
-    for name in set(varied) - params.asked:
-        raise ModelError(f"The likelihood does not depend on {name!r}. {suggestion(name, params.asked)}")
+    if idle := [name for name in varied if name not in params.asked]:
+        advice = suggestion(idle[0], params.asked)
+        raise ModelError(f"The likelihood does not depend on {idle[0]!r}. {advice}")
     if not set(params.names) <= params.asked:
         _read_by_other_functions(model, params, x, ctx)
-    constrained = {name for key in model.constraints for name in constrained_names(key)}
     absent = params.asked - set(params.names)
     # A constrained name is spelt right, unless the model looked in vain for another.
-    declared = set(model.defaults) | (set() if absent else constrained)
+    declared = set(model.defaults) | (set() if absent else set(_constrained(model)))
     unread = sorted(set(params.names) - params.asked - declared, key=str)
     if unread and (absent or model.defaults):
         raise ModelError(f"The model has no parameter {unread[0]!r}. {suggestion(unread[0], params.asked)}")
@@ -195,18 +191,22 @@ def _check_unread(
 
 
 def _read_by_other_functions(model: Model, params: _WatchedDict, x: PyTree, ctx: Context) -> None:
-    key = jax.random.key(0)
+    def observe(sample: Callable[..., PyTree], x: PyTree) -> PyTree:
+        return model.log_observation(sample(jax.random.key(0), x, params, ctx), x, params, ctx)
+
     calls: dict[str, Callable[..., PyTree]] = {
-        "sample_observation": lambda function, x: model.log_observation(
-            function(key, x, params, ctx), x, params, ctx
-        ),
+        "sample_observation": observe,
         "log_transition": lambda function, x: function(x, x, params, ctx),
         "log_initial": lambda function, x: function(x, params, ctx),
     }
     for name, call in calls.items():
         # These may be absent or unusable here; only what they read matters.
         with contextlib.suppress(ModelError):
-            _try(model, name, call, x)
+            _try(name, partial(call, getattr(model, name)), x)
+
+
+def _constrained(model: Model) -> list[str]:
+    return [name for key in model.constraints for name in constrained_names(key)]
 
 
 def check_skip(skip: Skip | None, model: Model, params: PyTree, ctx: Context, remedy: str = REMEDY) -> None:

@@ -42,34 +42,27 @@ class Bounds(Constraint):
 
     def constrain(self, unconstrained: Array) -> Array:
         """The value that these real numbers stand for."""
-        match math.isfinite(self.lower), math.isfinite(self.upper):
-            case True, True:
-                return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(unconstrained)
-            case True, False:
-                return self.lower + jnp.exp(unconstrained)
-            case False, True:
-                return self.upper - jnp.exp(-unconstrained)
-        return unconstrained
+        if math.isinf(self.lower):
+            return unconstrained if math.isinf(self.upper) else self.upper - jnp.exp(-unconstrained)
+        if math.isinf(self.upper):
+            return self.lower + jnp.exp(unconstrained)
+        return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(unconstrained)
 
     def unconstrain(self, value: Array) -> Array:
         """The inverse of `constrain`."""
-        if not (math.isfinite(self.lower) or math.isfinite(self.upper)):
-            return value
-        above = jnp.log(value - self.lower) if math.isfinite(self.lower) else 0.0
-        below = jnp.log(self.upper - value) if math.isfinite(self.upper) else 0.0
-        return jnp.asarray(above - below)
+        if math.isinf(self.lower):
+            return value if math.isinf(self.upper) else -jnp.log(self.upper - value)
+        above = jnp.log(value - self.lower)
+        return above if math.isinf(self.upper) else above - jnp.log(self.upper - value)
 
     def log_jacobian(self, unconstrained: Array) -> Array:
         """The log of the slope of `constrain`, summed over the entries."""
-        match math.isfinite(self.lower), math.isfinite(self.upper):
-            case True, True:
-                slopes = jax.nn.log_sigmoid(unconstrained) + jax.nn.log_sigmoid(-unconstrained)
-                return jnp.sum(math.log(self.upper - self.lower) + slopes)
-            case True, False:
-                return unconstrained.sum()
-            case False, True:
-                return -unconstrained.sum()
-        return jnp.zeros((), unconstrained.dtype)
+        if math.isinf(self.lower):
+            return jnp.zeros((), unconstrained.dtype) if math.isinf(self.upper) else -unconstrained.sum()
+        if math.isinf(self.upper):
+            return unconstrained.sum()
+        slopes = jax.nn.log_sigmoid(unconstrained) + jax.nn.log_sigmoid(-unconstrained)
+        return jnp.sum(math.log(self.upper - self.lower) + slopes)
 
     def contains(self, value: np.ndarray) -> bool:
         """Whether the value is strictly inside the set."""
@@ -101,7 +94,22 @@ class Simplex(Constraint):
 
 
 def interval(lower: float, upper: float) -> Bounds:
-    """The constraint ``lower < value < upper``. Either bound may be infinite."""
+    """Make the constraint ``lower < value < upper``, for a parameter that is fitted or sampled.
+
+    Searches and chains move a real number u in the parameter's place: the value is
+    lower + (upper - lower) sigmoid(u), or lower + exp(u) or upper - exp(-u) if one bound is infinite.
+    `positive` is ``interval(0, inf)``, and `unit_interval` is ``interval(0, 1)``.
+
+    Args:
+        lower: The lower bound, which may be ``-inf``.
+        upper: The upper bound, which may be ``inf``.
+
+    Returns:
+        A value for `Model`'s ``constraints``. It holds for every entry of an array.
+
+    >>> float(interval(2, 4).constrain(0.0))
+    3.0
+    """
     if not lower < upper:
         raise ValueError(f"An interval needs lower < upper, but got ({lower}, {upper}).")
     return Bounds(float(lower), float(upper))

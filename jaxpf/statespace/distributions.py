@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,26 +12,26 @@ from jaxpf.base.records import PyTree, structure
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampler:
+class DrawFrom:
     """``(key, *arguments) -> value``, drawn from ``law(*arguments)``."""
 
     law: Callable[..., PyTree]
 
-    def __call__(self, key: Array, *arguments: Any) -> PyTree:
+    def __call__(self, key: Array, *arguments: PyTree) -> PyTree:
         laws, layout = jax.tree.flatten(_checked(self.law(*arguments)), is_leaf=_is_distribution)
         keys = [key] if len(laws) == 1 else jax.random.split(key, len(laws))
         return jax.tree.unflatten(layout, [_sample(law, part) for law, part in zip(laws, keys, strict=True)])
 
 
 @dataclasses.dataclass(frozen=True)
-class Density:
+class LogDensityOf:
     """``(value, *arguments) -> log density`` under ``law(*arguments)``."""
 
     law: Callable[..., PyTree]
     by_component: bool = False
     """Whether to keep one term for each component, so that missing ones can be dropped."""
 
-    def __call__(self, value: PyTree, *arguments: Any) -> PyTree:
+    def __call__(self, value: PyTree, *arguments: PyTree) -> PyTree:
         laws = _checked(self.law(*arguments))
         terms = jax.tree.map(lambda law, part: law.log_prob(part), laws, value, is_leaf=_is_distribution)
         if self.by_component and structure(terms) == structure(value):
@@ -43,7 +42,7 @@ class Density:
         return sum(jnp.sum(term) for term in jax.tree.leaves(terms))
 
 
-def _is_distribution(node: Any) -> bool:
+def _is_distribution(node: object) -> bool:
     return hasattr(node, "sample") and hasattr(node, "log_prob")
 
 
@@ -54,6 +53,6 @@ def _checked(laws: PyTree) -> PyTree:
     return laws
 
 
-def _sample(law: Any, key: Array) -> PyTree:
+def _sample(law: PyTree, key: Array) -> PyTree:
     # Distrax and TensorFlow Probability call the key `seed`, and do not take it first.
     return law.sample(seed=key) if "seed" in inspect.signature(law.sample).parameters else law.sample(key)

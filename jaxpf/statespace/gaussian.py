@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
-def by_columns(eliminate: Callable[[Array, Any], tuple[Array, Array]], matrix: Array) -> tuple[Array, Array]:
+def by_columns(eliminate: Callable[..., tuple[Array, Array]], matrix: Array) -> tuple[Array, Array]:
     """Build a factor a column at a time: ``eliminate(rest, index)`` gives the new rest and the column."""
     if len(matrix) > MOST_UNROLLED:
         rest, factor = lax.scan(eliminate, matrix, jnp.arange(len(matrix)))
@@ -52,7 +51,7 @@ def covariance_root(covariance: Array, pivoting: bool = False) -> Array:
     rounding = 4 * size * jnp.finfo(covariance.dtype).eps
     variances = jnp.abs(jnp.diagonal(covariance))
 
-    def eliminate(rest: Array, index: Any) -> tuple[Array, Array]:
+    def eliminate(rest: Array, index: Array | int) -> tuple[Array, Array]:
         done = jnp.arange(size) < index
         if pivoting and size > 2:
             index = jnp.argmax(jnp.diagonal(rest) / jnp.where(variances > 0, variances, 1))
@@ -76,15 +75,7 @@ def draw(key: Array, mean: Array, covariance: Array) -> Array:
 
 def without_missing(covariance: Array, present: Array) -> Array:
     """The covariance with each missing entry made independent, of variance 1."""
-    return jnp.where(
-        present[:, None] & present[None, :], covariance, jnp.eye(len(present), dtype=covariance.dtype)
-    )
-
-
-def whitener(covariance: Array) -> Array:
-    """The inverse of the Cholesky factor."""
-    root = covariance_root(covariance)
-    return solve_lower(root, jnp.eye(len(root), dtype=root.dtype))
+    return jnp.where(jnp.outer(present, present), covariance, jnp.eye(len(present), dtype=covariance.dtype))
 
 
 def log_density(value: Array, mean: Array, covariance: Array, present: Array | None = None) -> Array:
@@ -92,8 +83,9 @@ def log_density(value: Array, mean: Array, covariance: Array, present: Array | N
     residual = value.reshape(-1) - mean.reshape(-1)
     count: Array | int = residual.size
     if present is not None:
-        residual, count = jnp.where(present, residual, 0), present.sum(dtype=residual.dtype)
+        residual = jnp.where(present, residual, 0)
+        count = present.sum(dtype=residual.dtype)
         covariance = without_missing(covariance, present)
-    whiten = whitener(covariance)
+    whiten = solve_lower(covariance_root(covariance), jnp.eye(len(covariance), dtype=covariance.dtype))
     constant = jnp.log(jnp.diagonal(whiten)).sum() - 0.5 * math.log(2 * math.pi) * count
     return constant - 0.5 * jnp.sum(matmul(whiten, residual) ** 2)

@@ -1,7 +1,6 @@
 """Transitions that take one step of a differential equation."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
@@ -16,10 +15,21 @@ Transition = Callable[[Array, PyTree, PyTree, Context], PyTree]
 
 
 def euler_maruyama(drift: Field, diffusion: Field) -> Transition:
-    """The transition for dx = drift dt + diffusion dW. Give the model a ``max_dt``.
+    """Make the transition for the stochastic differential equation dx = drift dt + diffusion dW.
 
-    Both functions take ``(x, params, ctx)`` and return a pytree like ``x``. Each entry has
-    noise of its own, unless a vector's diffusion is a matrix, with a column for each noise.
+    A step is x' = x + drift dt + diffusion sqrt(dt) Z, where Z is standard normal. Its error shrinks with
+    dt, so give the model a ``max_dt``.
+
+    Args:
+        drift: ``(x, params, ctx)`` to a pytree like ``x``.
+        diffusion: Likewise. Each entry has noise of its own, unless a vector's diffusion is a matrix,
+            with a column for each noise.
+
+    Returns:
+        A function for `Model`'s ``transition``.
+
+    References:
+        Kloeden and Platen (1992). Numerical Solution of Stochastic Differential Equations. Springer.
 
     >>> transition = euler_maruyama(lambda x, params, ctx: -x, lambda x, params, ctx: params["sd"])
     """
@@ -39,9 +49,19 @@ def euler_maruyama(drift: Field, diffusion: Field) -> Transition:
 
 
 def runge_kutta(derivative: Field) -> Transition:
-    """The transition for dx/dt = derivative(x, params, ctx), by the classical fourth-order step.
+    """Make the transition for the differential equation dx/dt = f(x), by the classical Runge-Kutta step.
 
-    ``ctx.t`` moves through the step; covariates keep their values from its start.
+    A step is x' = x + (k1 + 2 k2 + 2 k3 + k4) dt / 6, where k1 = f(x), k2 = f(x + k1 dt / 2),
+    k3 = f(x + k2 dt / 2) and k4 = f(x + k3 dt). Its error over a fixed time is of order dt^4. ``ctx.t``
+    moves through the step; covariates keep their values from its start.
+
+    Args:
+        derivative: f, from ``(x, params, ctx)`` to a pytree like ``x``.
+
+    Returns:
+        A function for `Model`'s ``transition``, which ignores its key.
+
+    >>> transition = runge_kutta(lambda x, params, ctx: params["r"] * x * (1 - x))
     """
 
     def transition(key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
@@ -52,18 +72,14 @@ def runge_kutta(derivative: Field) -> Transition:
 
 def runge_kutta_change(derivative: Field, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
     """What one step adds to ``x``."""
+
+    def slope_after(lapse: Array, slope: PyTree) -> PyTree:
+        extra = ctx.t_remainder + lapse
+        t = ctx.t + extra
+        later = dataclasses.replace(ctx, t=t, t_remainder=extra - (t - ctx.t))
+        return derivative(jax.tree.map(lambda value, rise: value + lapse * rise, x, slope), params, later)
+
     slopes = [derivative(x, params, ctx)]
     for lapse in (ctx.dt / 2, ctx.dt / 2, ctx.dt):
-        ahead = jax.tree.map(functools.partial(_moved, lapse), x, slopes[-1])
-        slopes.append(derivative(ahead, params, _later(ctx, lapse)))
+        slopes.append(slope_after(lapse, slopes[-1]))
     return jax.tree.map(lambda a, b, c, d: ctx.dt / 6 * (a + 2 * (b + c) + d), *slopes)
-
-
-def _moved(lapse: Array, value: Array, slope: Array) -> Array:
-    return value + lapse * slope
-
-
-def _later(ctx: Context, lapse: Array) -> Context:
-    extra = ctx.t_remainder + lapse
-    t = ctx.t + extra
-    return dataclasses.replace(ctx, t=t, t_remainder=extra - (t - ctx.t))

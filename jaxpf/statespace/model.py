@@ -16,16 +16,10 @@ from jaxpf.base.names import FrozenMapping
 from jaxpf.base.records import PyTree, record
 from jaxpf.series.resets import Accumulators, as_accumulators
 from jaxpf.statespace.constraints import Constraint
-from jaxpf.statespace.distributions import Density, Sampler
+from jaxpf.statespace.distributions import DrawFrom, LogDensityOf
 
-FUNCTIONS = (
-    "initial",
-    "transition",
-    "log_observation",
-    "sample_observation",
-    "log_transition",
-    "log_initial",
-)
+MAIN_FUNCTIONS = ("initial", "transition", "log_observation")
+FUNCTIONS = (*MAIN_FUNCTIONS, "sample_observation", "log_transition", "log_initial")
 
 
 @record
@@ -47,7 +41,18 @@ class Context:
     t_remainder: Array
 
     def phase(self, period: float = 1.0) -> Array:
-        """``t`` modulo a period, in full precision even when ``t`` is a year or a Unix time."""
+        """``t`` modulo a period, in full precision even when ``t`` is a year or a Unix time.
+
+        Args:
+            period: The length of a cycle, in the series' unit of time. It is a number, not a parameter.
+
+        Returns:
+            The time since the cycle began, from 0 up to ``period``.
+
+        >>> ctx = Context(t=jnp.float32(1950.25), dt=1.0, index=0, covariates={}, t_remainder=0.0)
+        >>> float(ctx.phase())
+        0.25
+        """
         rounded = np.asarray(period, self.t.dtype)
         within = jnp.fmod(self.t, rounded)
         cycles = (self.t - within) / rounded
@@ -57,7 +62,14 @@ class Context:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, repr=False)
 class Model:
-    """A state-space model. States and parameters are any pytrees.
+    """A state-space model, as a few pure functions that are each written for one particle.
+
+    The hidden state is a Markov process, and an observation depends only on the state at its time::
+
+        x_0 ~ initial,  x_n ~ transition(x_(n-1)),  log p(y_n | x_n) = log_observation(y_n, x_n)
+
+    States and parameters are any pytrees. The first three functions are enough to filter and to fit. A
+    method that needs another says so. Each also gets a `Context`, with the time and the covariates.
 
     Attributes:
         initial: ``(key, params, ctx) -> x``, the state at ``t0``. It is not observed.
@@ -99,19 +111,17 @@ class Model:
     def __post_init__(self) -> None:
         for name in FUNCTIONS:
             function = getattr(self, name)
-            if not callable(function) and (function is not None or name in FUNCTIONS[:3]):
+            if not callable(function) and (function is not None or name in MAIN_FUNCTIONS):
                 raise TypeError(f"`{name}` must be a function, not {function!r}.")
         if self.max_dt is not None and not 0 < self.max_dt < math.inf:
             raise ValueError(f"`max_dt` must be a positive number, not {self.max_dt}.")
-        normalised = {
-            "constraints": checked_constraints(self.constraints or {}),
-            "max_dt": None if self.max_dt is None else float(self.max_dt),
-            "accumulators": as_accumulators(self.accumulators),
-            "chunk_size": None if self.chunk_size is None else require_count(self.chunk_size, "chunk_size"),
-            "defaults": FrozenMapping({name: float(value) for name, value in self.defaults.items()}),
-        }
-        for name, value in normalised.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(
+            constraints=checked_constraints(self.constraints or {}),
+            max_dt=None if self.max_dt is None else float(self.max_dt),
+            accumulators=as_accumulators(self.accumulators),
+            chunk_size=None if self.chunk_size is None else require_count(self.chunk_size, "chunk_size"),
+            defaults=FrozenMapping({name: float(value) for name, value in self.defaults.items()}),
+        )
 
     def __repr__(self) -> str:
         functions = [name for name in FUNCTIONS if getattr(self, name) is not None]
@@ -122,15 +132,24 @@ class Model:
     @classmethod
     def from_distributions(
         cls,
-        initial: Callable[[PyTree, Context], Any],
-        transition: Callable[[PyTree, PyTree, Context], Any],
-        observation: Callable[[PyTree, PyTree, Context], Any],
+        initial: Callable[[PyTree, Context], PyTree],
+        transition: Callable[[PyTree, PyTree, Context], PyTree],
+        observation: Callable[[PyTree, PyTree, Context], PyTree],
         **settings: Any,
     ) -> "Model":
-        """A model with every sampler and density, from three functions that return distributions.
+        """Build a model with every sampler and density, from three functions that return distributions.
 
-        A distribution is any object with ``sample`` and ``log_prob``, such as those of
-        `pf.random`, NumPyro or Distrax, or a dict of them. ``settings`` are the other fields.
+        A distribution is any object with ``sample`` and ``log_prob``, such as those of `pf.random`,
+        NumPyro or Distrax, or a dict of them.
+
+        Args:
+            initial: ``(params, ctx)`` to the law of the state at ``t0``.
+            transition: ``(x, params, ctx)`` to that of the next state.
+            observation: ``(x, params, ctx)`` to that of the observation.
+            **settings: Other fields of `Model`, such as ``constraints``.
+
+        Returns:
+            A `Model`.
 
         >>> import jaxpf as pf
         >>> counts = pf.Model.from_distributions(
@@ -140,17 +159,25 @@ class Model:
         ... )
         """
         return cls(
-            initial=Sampler(initial),
-            transition=Sampler(transition),
-            log_observation=Density(observation, by_component=True),
-            sample_observation=Sampler(observation),
-            log_transition=Density(transition),
-            log_initial=Density(initial),
+            initial=DrawFrom(initial),
+            transition=DrawFrom(transition),
+            log_observation=LogDensityOf(observation, by_component=True),
+            sample_observation=DrawFrom(observation),
+            log_transition=LogDensityOf(transition),
+            log_initial=LogDensityOf(initial),
             **settings,
         )
 
     def replace(self, **changes: Any) -> "Model":
-        """A copy with some fields changed."""
+        """Make a copy with some fields changed, which is checked as a new model is.
+
+        Args:
+            **changes: New values, by the fields' names.
+
+        >>> import jaxpf as pf
+        >>> pf.models.ar1().replace(defaults={"phi": 0.9}).defaults
+        {'phi': 0.9}
+        """
         return dataclasses.replace(self, **changes)
 
 
@@ -159,7 +186,7 @@ def constrained_names(key: str | tuple[str, ...]) -> tuple[str, ...]:
     return key if isinstance(key, tuple) else (key,)
 
 
-def require_model(model: Any) -> Model:
+def require_model(model: object) -> Model:
     """Refuse anything but a `Model`."""
     if not isinstance(model, Model):
         hint = " Ready-made models are functions: call it, as in pf.models.ar1()." if callable(model) else ""
@@ -167,9 +194,9 @@ def require_model(model: Any) -> Model:
     return model
 
 
-def require_field(model: Model, field: str, needed_by: str, alternative: str) -> Callable[..., Any]:
+def require_field(model: Model, field: str, needed_by: str, alternative: str) -> Callable[..., PyTree]:
     """One of the model's optional functions, or an error that says what else would work."""
-    function: Callable[..., Any] | None = getattr(model, field)
+    function: Callable[..., PyTree] | None = getattr(model, field)
     if function is None:
         raise ModelError(f"{needed_by} needs the model's `{field}`, which it lacks. {alternative}")
     return function

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxpf.base.checks import layout
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, describe, length_of, structure
+from jaxpf.base.records import PyTree, choose, describe, length_of, rows, structure
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.statespace.model import Context, Model
 
@@ -67,7 +67,7 @@ def _fill(model: Model, y: PyTree, stand_in: PyTree, x: PyTree, params: PyTree, 
     if not has_component_terms(terms[0], y):
         return y
     harmless = jnp.isclose(_present_total(terms[0], y), _present_total(terms[1], y), equal_nan=True)
-    return jax.tree.map(functools.partial(jnp.where, harmless), filled, y)
+    return choose(harmless, filled, y)
 
 
 def _present_total(terms: PyTree, y: PyTree) -> Array:
@@ -80,7 +80,7 @@ def density_of(
     model: Model, y: PyTree, stand_in: PyTree, particles: PyTree, params: PyTree, ctx: Context
 ) -> Callable[[PyTree], Array]:
     """The log density of an observation with at least one value, as a function of one state."""
-    shown = _fill(model, y, stand_in, assemble(jax.tree.map(lambda leaf: leaf[0], particles)), params, ctx)
+    shown = _fill(model, y, stand_in, assemble(rows(particles, 0)), params, ctx)
     return lambda x: _present_total(model.log_observation(shown, x, params, ctx), y)
 
 
@@ -89,8 +89,7 @@ def density_or_zero(
 ) -> Callable[[PyTree], Array]:
     """`density_of` for any observation, where there can be no branch."""
     observed = any_observed(y)
-    safe = jax.tree.map(functools.partial(jnp.where, observed), y, stand_in)
-    density = density_of(model, safe, stand_in, particles, params, ctx)
+    density = density_of(model, choose(observed, y, stand_in), stand_in, particles, params, ctx)
     return lambda x: jnp.where(observed, density(x), 0)
 
 

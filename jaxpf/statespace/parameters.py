@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,17 +27,16 @@ def with_defaults(model: Model, params: PyTree) -> PyTree:
 def as_arrays(params: PyTree) -> PyTree:
     """Every parameter as an array, so that 0.5 and ``jnp.array(0.5)`` share a compiled program."""
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: jax.tree_util.KeyPath, leaf: object) -> jax.Array | np.ndarray:
         if isinstance(leaf, jax.Array):
             return jnp.asarray(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+        name = f"params{jax.tree_util.keystr(path)}"
         array = np.asarray(leaf)
         if array.dtype.kind not in "biufc":
-            raise TypeError(f"params{jax.tree_util.keystr(path)} must be numeric, not {leaf!r}.")
+            raise TypeError(f"{name} must be numeric, not {leaf!r}.")
         working = jax.dtypes.canonicalize_dtype(array.dtype)
         if array.dtype.kind in "iu" and (array.astype(working) != array).any():
-            raise ValueError(
-                f"params{jax.tree_util.keystr(path)} = {leaf} overflows {working}: write it as a float."
-            )
+            raise ValueError(f"{name} = {leaf} overflows {working}: write it as a float.")
         return array.astype(working)
 
     return jax.tree.map_with_path(convert, params)

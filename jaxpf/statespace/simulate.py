@@ -1,7 +1,6 @@
 """Simulating states and observations from a model."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,13 @@ from jax import Array
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, describe, is_traced, record, row, static
+from jaxpf.base.records import PyTree, describe, is_traced, record, row, rows, static
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.series import frames
-from jaxpf.series.series import Clock, Series, as_series, clock_of
+from jaxpf.series.clock import Clock
+from jaxpf.series.series import Series, as_series, clock_of
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.count_limit import limit_advice
 from jaxpf.statespace.dynamics import advance, draw_initial
@@ -41,24 +41,34 @@ class Simulation:
     initial_state: PyTree
     _clock: Clock | None = static(default=None)
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> frames.DataFrame:
         """A pandas table of the observations and the states by time."""
         seen = frames.entries(self.observations, "y", names=self._clock.columns if self._clock else None)
-        return frames.by_time(
-            self._clock, frames.joined(seen, frames.entries(self.states, "state"), "state_")
-        )
+        states = frames.entries(self.states, "state")
+        return frames.by_time(self._clock, frames.joined(seen, states, "state_"))
 
 
-def simulate(key: Array, model: Model, params: PyTree, length_or_series: Any) -> Simulation:
-    """Simulate a model at times 1, 2, ..., or at the times and covariates of a series.
+def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | Series | PyTree) -> Simulation:
+    """Simulate a model's states and observations, at times 1, 2, ... or at those of a series.
 
-    A filter given the same key draws different numbers. For many paths, ``vmap`` over keys.
+    The state starts from ``initial``, and each observation is drawn after the transitions that lead up to
+    it. A filter given the same key draws different numbers. For many paths, ``vmap`` over keys.
+
+    Args:
+        key: A JAX random key.
+        model: One with a ``sample_observation``.
+        params: Its parameters.
+        length_or_series: The number of observations, or a `Series` whose times and covariates to use.
+
+    Returns:
+        A `Simulation`, with time as the first axis.
 
     >>> import jax, jaxpf as pf
     >>> pf.simulate(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, 100).observations.shape
     (100,)
     """
-    key, model = as_key(key), require_model(model)
+    key = as_key(key)
+    require_model(model)
     require_field(model, "sample_observation", "pf.simulate", "Filtering and fitting work without it.")
     if isinstance(length_or_series, Series | dict) or np.ndim(length_or_series) > 0:
         series = as_series(length_or_series)
@@ -74,7 +84,8 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: Any) ->
 @jax.jit
 def _simulate(key: Array, model: Model, params: PyTree, timeline: Timeline) -> Simulation:
     check_run(model, params, timeline, None)
-    sample: Any = model.sample_observation
+    sample = model.sample_observation
+    assert sample is not None
     root = seed_for(root_seed(key), Purpose.SIMULATE)
 
     def observe_next(x: PyTree, index: Array) -> tuple[PyTree, PyTree]:
@@ -99,7 +110,7 @@ def _require_valid(result: Simulation, params: PyTree, series: Series) -> None:
             + limit_advice(result.initial_state, result.states)
         )
 
-    if invalid_particles(jax.tree.map(lambda leaf: leaf[None], result.initial_state))[0]:
+    if invalid_particles(rows(result.initial_state, None))[0]:
         fail("initial", f"at t0 = {series.t0:.15g}", result.initial_state)
     bad_states = np.asarray(invalid_particles(result.states))
     bad = bad_states | np.asarray(invalid_particles(result.observations))

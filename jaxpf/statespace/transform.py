@@ -1,7 +1,7 @@
 """The free parameters as one vector of real numbers."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -55,9 +55,7 @@ class Transform:
 
     def unconstrain(self, params: PyTree) -> Array:
         """The vector that stands for the free entries of ``params``."""
-        parts = []
-        for block in self.blocks:
-            parts.append(block.constraint.unconstrain(_ravel(params, block.names)[0]))
+        parts = [block.constraint.unconstrain(_ravel(params, block.names)[0]) for block in self.blocks]
         return jnp.concatenate(parts)
 
     def split(self, vector: Array) -> list[Array]:
@@ -95,11 +93,10 @@ def free_names(free: str | Sequence[str] | None, given: PyTree, complete: PyTree
         names = [name for name, value in entries.items() if _is_numeric(value)]
     else:
         names = list(dict.fromkeys([free] if isinstance(free, str) else free))
-    for name in names:
-        if name not in named(complete):
-            raise ModelError(
-                f"`free` names {name!r}, which is not a parameter. {suggestion(name, named(complete))}"
-            )
+    known = named(complete)
+    if unknown := [name for name in names if name not in known]:
+        name = unknown[0]
+        raise ModelError(f"`free` names {name!r}, which is not a parameter. {suggestion(name, known)}")
     if not names:
         raise ValueError("There is no free parameter to estimate.")
     return tuple(names)
@@ -137,11 +134,11 @@ def make_transform(constraints: Mapping[Any, Constraint], params: PyTree, free: 
     return Transform(tuple(blocks))
 
 
-def _ravel(params: PyTree, names: Sequence[str]) -> tuple[Array, Any]:
+def _ravel(params: PyTree, names: Sequence[str]) -> tuple[Array, Callable[[Array], PyTree]]:
     return ravel_pytree([named(params)[name] for name in names])
 
 
-def _as_float(value: Any) -> Any:
+def _as_float(value: Array) -> Array:
     return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(jnp.result_type(float))
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxpf as pf
-from jaxpf.statespace.timeline import make_grid
+from jaxpf.series.grid import make_grid
 from jaxpf.tracing.loops import repeat_up_to
 from tests.support import KEY, assert_mean, assert_unbiased, replicate
 

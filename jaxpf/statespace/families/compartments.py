@@ -15,18 +15,10 @@ from jaxpf.base.names import suggestion, updated
 from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.invalid import invalid_integer
 from jaxpf.statespace.constraints import Constraint, positive, unit_interval
-from jaxpf.statespace.distributions import Density, Sampler
-from jaxpf.statespace.families.flows import (
-    Amounts,
-    Flow,
-    Quantity,
-    binomial_moves,
-    counts_of,
-    diffusion_moves,
-    evaluate,
-    net_changes,
-    rates,
-)
+from jaxpf.statespace.distributions import DrawFrom, LogDensityOf
+from jaxpf.statespace.families import flows as moving
+from jaxpf.statespace.families.flows import Amounts, Flow, Quantity, counts_of, ends_of, evaluate
+from jaxpf.statespace.families.systems import model_of
 from jaxpf.statespace.integrators import runge_kutta_change
 from jaxpf.statespace.model import Context, Model
 
@@ -37,11 +29,16 @@ _ROUNDING = "rounding"
 
 @dataclasses.dataclass(frozen=True)
 class RandomWalk:
-    """How a parameter drifts.
+    """How a parameter of a `compartment_model` drifts: by Brownian motion on the log or the logit scale.
+
+    On that scale, a step of length dt adds sd sqrt(dt) Z, where Z is standard normal.
 
     Attributes:
         sd: Its standard deviation over one unit of time: a number or a parameter's name.
-        scale: ``"log"`` or ``"logit"``.
+        scale: ``"log"`` for a positive parameter, or ``"logit"`` for a share.
+
+    >>> RandomWalk("rho_sd", "logit")
+    RandomWalk(sd='rho_sd', scale='logit')
     """
 
     sd: Quantity
@@ -55,7 +52,7 @@ class RandomWalk:
 def compartment_model(
     compartments: Mapping[str, Quantity],
     flows: Sequence[Flow],
-    observation: Callable[[Amounts, PyTree, Context], Any],
+    observation: Callable[[Amounts, PyTree, Context], PyTree],
     *,
     max_dt: float,
     kind: str = "binomial",
@@ -65,6 +62,10 @@ def compartment_model(
     defaults: Mapping[str, float] | None = None,
 ) -> Model:
     """Build a model whose state is a dict of compartments, accumulators and drifting parameters.
+
+    In a step of length dt, each member of a compartment leaves with chance 1 - exp(-r dt), where r is
+    the sum of its flows' rates, and takes a flow in proportion to its rate. A flow without a source
+    brings a Poisson number, of mean rate dt.
 
     Args:
         compartments: ``{name: initial size}``. A size is a number or an array, a parameter's
@@ -78,6 +79,13 @@ def compartment_model(
         resets: ``{count: schedule}``, for counts that do not start again at each observation.
         constraints: As in `Model`.
         defaults: As in `Model`.
+
+    Returns:
+        A `Model` that can be simulated and filtered. It has no ``log_transition``.
+
+    References:
+        Breto, He, Ionides and King (2009). Time series analysis via mechanistic models. Annals of
+            Applied Statistics 3.
 
     >>> import jax, jaxpf as pf
     >>> decay = pf.compartment_model(
@@ -93,17 +101,14 @@ def compartment_model(
     if kind not in _KINDS:
         raise ValueError(f"`kind` must be one of {list(_KINDS)}, not {kind!r}.")
     system = _System(dict(compartments), tuple(flows), observation, dict(drifts or {}), kind)
-    system.check_names()
-    for name in set(resets or {}) - set(system.accumulators):
-        raise ValueError(
-            f"`resets` names {name!r}, which no flow counts. {suggestion(name, system.accumulators)}"
-        )
-    return Model(
-        initial=system.initial,
-        transition=system.transition,
-        log_observation=Density(system.observe, by_component=True),
-        sample_observation=Sampler(system.observe),
-        constraints=constraints or {},
+    if unknown := [name for name in resets or {} if name not in system.accumulators]:
+        advice = suggestion(unknown[0], system.accumulators)
+        raise ValueError(f"`resets` names {unknown[0]!r}, which no flow counts. {advice}")
+    return model_of(
+        system,
+        log_observation=LogDensityOf(system.observe, by_component=True),
+        sample_observation=DrawFrom(system.observe),
+        constraints=constraints,
         max_dt=max_dt,
         accumulators=dict.fromkeys(system.accumulators) | dict(resets or {}),
         defaults=defaults or {},
@@ -114,7 +119,7 @@ def compartment_model(
 class _System:
     compartments: dict[str, Quantity]
     flows: tuple[Flow, ...]
-    observation: Callable[..., Any]
+    observation: Callable[..., PyTree]
     drifts: dict[str, RandomWalk]
     kind: str
 
@@ -122,16 +127,15 @@ class _System:
     def accumulators(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(count for flow in self.flows for count in counts_of(flow)))
 
-    def check_names(self) -> None:
+    def __post_init__(self) -> None:
         for flow in self.flows:
             if not isinstance(flow, Flow):
                 raise TypeError(f"`flows` must be a list of pf.Flow, but holds {flow!r}.")
             if flow.source == flow.target:
                 raise ValueError(f"A flow needs two different ends, unlike {flow}.")
-            for end in {flow.source, flow.target} - {None, *self.compartments}:
-                raise ValueError(
-                    f"In {flow}, {end!r} is not a compartment. {suggestion(end, self.compartments)}"
-                )
+            if unknown := [end for end in ends_of(flow) if end not in self.compartments]:
+                advice = suggestion(unknown[0], self.compartments)
+                raise ValueError(f"In {flow}, {unknown[0]!r} is not a compartment. {advice}")
         names = [*self.compartments, *self.accumulators, *self.drifts, _ROUNDING]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise ValueError(
@@ -140,18 +144,11 @@ class _System:
             )
 
     def initial(self, key: Array, params: PyTree, ctx: Context) -> PyTree:
-        x = {
-            name: self._initial_size(name, evaluate(size, params, params, ctx))
-            for name, size in self.compartments.items()
-        }
+        x = {name: self._initial_size(name, params, ctx) for name in self.compartments}
         for flow in self.flows:
             for count in counts_of(flow):
-                x.setdefault(count, jnp.zeros_like(x[flow.source or flow.target or ""]))
-            shapes = {
-                name: x[name].shape
-                for name in (flow.source, flow.target, *counts_of(flow))
-                if name is not None
-            }
+                x.setdefault(count, jnp.zeros_like(x[ends_of(flow)[0]]))
+            shapes = {name: x[name].shape for name in (*ends_of(flow), *counts_of(flow))}
             if len(set(shapes.values())) > 1:
                 raise ModelError(f"What {flow} joins must have one shape, but has {shapes}.")
         state: PyTree = x | {name: jnp.asarray(params[name], float) for name in self.drifts}
@@ -159,29 +156,31 @@ class _System:
             state[_ROUNDING] = {name: jnp.zeros_like(x[name]) for name in self.compartments}
         return state
 
-    def observe(self, x: PyTree, params: PyTree, ctx: Context) -> Any:
+    def observe(self, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
         return self.observation(self._as_seen(x), self._drifted(x, params), ctx)
 
     def transition(self, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
         noise_key, move_key, drift_key = jax.random.split(key, 3)
         amounts = {name: x[name] for name in (*self.compartments, *self.accumulators)}
         params = self._drifted(x, params)
+        seen = self._as_seen(x)
         if self.kind == "skeleton":
             # Read, though unused, so that the same parameters serve every kind.
             for spread in (*(flow.noise for flow in self.flows), *(walk.sd for walk in self.drifts.values())):
-                evaluate(spread, params, self._as_seen(x), params, ctx)
-            changes = runge_kutta_change(lambda y, *rest: self._slopes(x | y, *rest), amounts, params, ctx)
-            return self._add_reals(x, {name: changes[name] for name in amounts})
-        seen = self._as_seen(x)
-        rate = rates(self.flows, seen, params, ctx, noise_key)
+                evaluate(spread, params, seen, params, ctx)
+            changes = runge_kutta_change(functools.partial(self._slopes, x), amounts, params, ctx)
+            return self._add_reals(x, changes)
+        rate = moving.rates(self.flows, seen, params, ctx, noise_key)
         if self.kind == "binomial":
-            moved = self._add_counts(amounts, binomial_moves(move_key, self.flows, amounts, rate, ctx.dt))
+            moves = moving.binomial_moves(move_key, self.flows, amounts, rate, ctx.dt)
+            moved = self._add_counts(amounts, moves)
         else:
-            moves = diffusion_moves(move_key, self.flows, seen, rate, ctx.dt)
-            moved = self._add_reals(x, net_changes(self.flows, moves, amounts))
+            moves = moving.diffusion_moves(move_key, self.flows, seen, rate, ctx.dt)
+            moved = self._add_reals(x, moving.net_changes(self.flows, moves, amounts))
         return moved | self._drift(drift_key, x, params, ctx)
 
-    def _initial_size(self, name: str, size: Any) -> Array:
+    def _initial_size(self, name: str, params: PyTree, ctx: Context) -> Array:
+        size = evaluate(self.compartments[name], params, params, ctx)
         if self.kind != "binomial":
             real = jnp.asarray(float(size) if isinstance(size, int) else size, float)
             return jnp.where(real >= 0, real, jnp.nan)
@@ -202,16 +201,16 @@ class _System:
     def _drifted(self, x: PyTree, params: PyTree) -> PyTree:
         return updated(params, {name: x[name] for name in self.drifts})
 
-    def _slopes(self, x: PyTree, params: PyTree, ctx: Context) -> Amounts:
-        seen = self._as_seen(x)
-        speeds = zip(self.flows, rates(self.flows, seen, params, ctx, None), strict=True)
-        moves = [rate if flow.source is None else rate * x[flow.source] for flow, rate in speeds]
-        return net_changes(
-            self.flows, moves, {name: x[name] for name in (*self.compartments, *self.accumulators)}
-        )
+    def _slopes(self, x: PyTree, amounts: Amounts, params: PyTree, ctx: Context) -> Amounts:
+        rates = moving.rates(self.flows, self._as_seen(x | amounts), params, ctx, None)
+        speeds = zip(self.flows, rates, strict=True)
+        moves = [rate if flow.source is None else rate * amounts[flow.source] for flow, rate in speeds]
+        return moving.net_changes(self.flows, moves, amounts)
 
     def _add_counts(self, x: Amounts, moves: list[Array]) -> Amounts:
-        left, whole = dict(x), []
+        left = dict(x)
+        whole = []
+        broken = {name: value < 0 for name, value in x.items()}
         for flow, move in zip(self.flows, moves, strict=True):
             count = move.astype(int)
             if flow.source is not None:
@@ -219,42 +218,27 @@ class _System:
                 count = jnp.minimum(count, left[flow.source])
                 left[flow.source] -= count
             whole.append(count)
-        changes = net_changes(self.flows, whole, x)
-        moved = {}
-        for name, value in x.items():
-            own = [
-                move
-                for flow, move in zip(self.flows, moves, strict=True)
-                if name in (flow.source, flow.target, *counts_of(flow))
-            ]
-            # An overflow shows as a negative count.
-            broken = functools.reduce(
-                jnp.logical_or, map(jnp.isnan, own), (value < 0) | (value + changes[name] < 0)
-            )
-            moved[name] = jnp.where(broken, invalid_integer(int), value + changes[name])
-        return moved
+            for name in (*ends_of(flow), *counts_of(flow)):
+                broken[name] |= jnp.isnan(move)
+        moved = {name: x[name] + change for name, change in moving.net_changes(self.flows, whole, x).items()}
+        # An overflow shows as a negative count.
+        return {name: jnp.where(broken[name] | (n < 0), invalid_integer(int), n) for name, n in moved.items()}
 
     def _add_reals(self, x: PyTree, changes: Amounts) -> PyTree:
         """Kahan's summation, so that a large compartment keeps its small flows."""
         owed = {name: change + x[_ROUNDING].get(name, 0) for name, change in changes.items()}
         moved = {name: x[name] + change for name, change in owed.items()}
-        return (
-            x
-            | moved
-            | {_ROUNDING: {name: owed[name] - (moved[name] - x[name]) for name in self.compartments}}
-        )
+        lost = {name: owed[name] - (moved[name] - x[name]) for name in self.compartments}
+        return x | moved | {_ROUNDING: lost}
 
     def _drift(self, key: Array, x: PyTree, params: PyTree, ctx: Context) -> Amounts:
         drifted = {}
         for number, (name, walk) in enumerate(self.drifts.items()):
-            scale, noise = (
-                _SCALES[walk.scale],
-                jax.random.normal(jax.random.fold_in(key, number), x[name].shape),
-            )
+            scale = _SCALES[walk.scale]
+            noise = jax.random.normal(jax.random.fold_in(key, number), x[name].shape)
             step = evaluate(walk.sd, params, self._as_seen(x), params, ctx) * jnp.sqrt(ctx.dt) * noise
-            value = scale.constrain(scale.unconstrain(x[name]) + step)
-            # A share that rounded to 1 could never come back.
-            drifted[name] = (
-                jnp.minimum(value, 1 - jnp.finfo(value.dtype).epsneg) if walk.scale == "logit" else value
-            )
+            drifted[name] = scale.constrain(scale.unconstrain(x[name]) + step)
+            if walk.scale == "logit":
+                # A share that rounded to 1 could never come back.
+                drifted[name] = jnp.minimum(drifted[name], 1 - jnp.finfo(drifted[name].dtype).epsneg)
         return drifted

@@ -9,10 +9,12 @@ import jax
 from jax import Array
 
 from jaxpf.base.records import PyTree
-from jaxpf.statespace.families.linear import Coefficient, LinearSystem, copied, system_behind
+from jaxpf.statespace.families.linear import LinearSystem
+from jaxpf.statespace.families.systems import Coefficient, coefficients_among, model_of, system_behind
 from jaxpf.statespace.model import Context, Model
 
-NONLINEAR, LINEAR = "nonlinear", "linear"
+NONLINEAR = "nonlinear"
+LINEAR = "linear"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,9 +26,8 @@ class ConditionalSystem:
 
     def given(self, u: PyTree) -> LinearSystem:
         """The linear system at one value of the nonlinear state."""
-        return LinearSystem(
-            {name: functools.partial(c, u) if callable(c) else c for name, c in self.coefficients.items()}
-        )
+        bound = {name: functools.partial(c, u) if callable(c) else c for name, c in self.coefficients.items()}
+        return LinearSystem(bound)
 
     def initial(self, key: Array, params: PyTree, ctx: Context) -> PyTree:
         """See `Model`."""
@@ -70,12 +71,31 @@ def conditionally_linear(
     log_transition: Callable[[PyTree, PyTree, PyTree, Context], Array] | None = None,
     **settings: Any,
 ) -> Model:
-    """A `linear_gaussian` model whose coefficients depend on a Markov chain u.
+    """Build a `linear_gaussian` model whose coefficients depend on a Markov chain u.
 
-    ``initial``, ``transition`` and ``log_transition`` are those of u, which is any pytree. Each
-    coefficient is an array, or a function ``(u, params, ctx)`` of u at the end of the step. The
-    state is ``{"nonlinear": u, "linear": x}``. With ``rao_blackwellised=True``, a filter samples
-    u alone and integrates x out. ``settings`` are other fields of `Model`.
+    The model is x' ~ N(F(u') x + b(u'), Q(u')) and y ~ N(H(u) x + d(u), R(u)), where u is any pytree. Each
+    coefficient is an array, or a function ``(u, params, ctx)`` of u at the end of the step. With
+    ``rao_blackwellised=True``, a filter samples u alone and integrates x out by Kalman's recursion.
+
+    Args:
+        initial: ``(key, params, ctx) -> u``.
+        transition: ``(key, u, params, ctx) -> u``.
+        initial_mean: The mean of x at ``t0``: a scalar or a vector, which sets its shape.
+        initial_covariance: Its covariance.
+        transition_matrix: F.
+        transition_covariance: Q.
+        observation_matrix: H. The observation is a scalar unless it has two axes.
+        observation_covariance: R.
+        transition_offset: b.
+        observation_offset: d.
+        log_transition: ``(u_next, u, params, ctx) -> scalar``, for methods that need the density.
+        **settings: Other fields of `Model`, such as ``constraints``.
+
+    Returns:
+        A `Model` whose state is ``{"nonlinear": u, "linear": x}``.
+
+    References:
+        Chen and Liu (2000). Mixture Kalman filters. Journal of the Royal Statistical Society B 62.
 
     >>> import jax, jax.numpy as jnp, jaxpf as pf
     >>> jumpy = pf.models.conditionally_linear(
@@ -89,26 +109,9 @@ def conditionally_linear(
     >>> round(float(result.mean["nonlinear"][1]), 2)
     1.0
     """
-    coefficients = {
-        "initial_mean": initial_mean,
-        "initial_covariance": initial_covariance,
-        "observation_matrix": observation_matrix,
-        "observation_covariance": observation_covariance,
-        "observation_offset": observation_offset,
-        "transition_matrix": transition_matrix,
-        "transition_covariance": transition_covariance,
-        "transition_offset": transition_offset,
-    }
     chain = Model(initial, transition, lambda y, u, params, ctx: 0.0, log_transition=log_transition)
-    system = ConditionalSystem(chain, copied(coefficients))
-    return Model(
-        initial=system.initial,
-        transition=system.transition,
-        log_observation=system.log_observation,
-        sample_observation=system.sample_observation,
-        log_transition=log_transition and system.log_transition,
-        **settings,
-    )
+    model = model_of(ConditionalSystem(chain, coefficients_among(locals())), **settings)
+    return model if log_transition else model.replace(log_transition=None)
 
 
 def conditional_system_of(model: Model) -> ConditionalSystem | None:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.invalid import invalid_integer
-from jaxpf.statespace.families.linear import Coefficient, copied, read_coefficient
+from jaxpf.statespace.families.systems import Coefficient, coefficients_among, model_of, read_coefficient
 from jaxpf.statespace.model import Context, Model
 
 _SUM_TOLERANCE = 1e-4
@@ -64,10 +64,21 @@ def finite_state(
     sample_observation: Callable[[Array, Array, PyTree, Context], PyTree] | None = None,
     **settings: Any,
 ) -> Model:
-    """A hidden Markov model on the states 0, 1, ..., K - 1, which `pf.exact.forward` solves exactly.
+    """Build a hidden Markov model on the states 0, 1, ..., K - 1, which `pf.exact.forward` solves exactly.
 
-    The first two arguments are arrays, or functions ``(params, ctx) -> array``. Row i of the matrix
-    is the law of the state after state i. ``settings`` are other fields of `Model`.
+    Args:
+        initial_probabilities: The law at ``t0``: a vector, or a function ``(params, ctx)`` that returns one.
+        transition_matrix: A[i, j] = P(x' = j | x = i), given likewise. Each row sums to 1.
+        log_observation: ``(y, x, params, ctx) -> scalar``, as in `Model`.
+        sample_observation: ``(key, x, params, ctx) -> y``, for simulation.
+        **settings: Other fields of `Model`, such as ``constraints``.
+
+    Returns:
+        A `Model` whose state is one integer, which the particle methods take too.
+
+    References:
+        Rabiner (1989). A tutorial on hidden Markov models and selected applications in speech
+            recognition. Proceedings of the IEEE 77.
 
     >>> import jax.numpy as jnp, jaxpf as pf
     >>> regimes = pf.models.finite_state(
@@ -78,25 +89,8 @@ def finite_state(
     >>> pf.exact.viterbi(regimes, {"rates": jnp.array([1.0, 9.0])}, [0, 1, 8, 11]).path.tolist()
     [0, 0, 1, 1]
     """
-    chain = Chain(
-        copied({"initial_probabilities": initial_probabilities, "transition_matrix": transition_matrix})
-    )
-    return Model(
-        initial=chain.initial,
-        transition=chain.transition,
-        log_observation=log_observation,
-        sample_observation=sample_observation,
-        log_transition=chain.log_transition,
-        log_initial=chain.log_initial,
-        **settings,
-    )
-
-
-def chain_of(model: Model) -> Chain | None:
-    """The chain behind a model, unless its ``initial`` or ``transition`` is something else."""
-    chain = getattr(model.transition, "__self__", None)
-    unchanged = isinstance(chain, Chain) and model.initial == chain.initial and not model.accumulators
-    return chain if unchanged else None
+    chain = Chain(coefficients_among(locals()))
+    return model_of(chain, log_observation=log_observation, sample_observation=sample_observation, **settings)
 
 
 def log_probability(probability: Array) -> Array:

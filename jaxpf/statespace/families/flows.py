@@ -1,12 +1,13 @@
 """Flows between compartments, and one step of each kind of dynamics."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxpf import random
 from jaxpf.base.errors import ModelError
@@ -14,13 +15,15 @@ from jaxpf.base.records import PyTree
 from jaxpf.statespace.model import Context
 
 # A number, the name of a parameter, or a function.
-Quantity: TypeAlias = Any
+Quantity: TypeAlias = ArrayLike | str | Callable[..., ArrayLike]
 Amounts: TypeAlias = dict[str, Array]
 
 
 @dataclasses.dataclass(frozen=True)
 class Flow:
-    """Movement from one compartment to another.
+    """Movement from one compartment to another, for `compartment_model`.
+
+    On average, rate * x[source] move in one unit of time.
 
     Attributes:
         source: The compartment left; None for births or arrivals.
@@ -29,19 +32,23 @@ class Flow:
             parameter's name, or a function ``(x, params, ctx)``.
         count: The name of an accumulator that counts this flow between observations, or several names.
         noise: The intensity of gamma white noise on the rate, given like a rate.
+
+    >>> infection = Flow("S", "I", lambda x, params, ctx: params["beta"] * x["I"] / 1000, count="cases")
+    >>> print(infection)
+    the flow from 'S' to 'I'
     """
 
     source: str | None
     target: str | None
     rate: Quantity
     count: str | tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True)
-    noise: Quantity = dataclasses.field(default=None, kw_only=True)
+    noise: Quantity | None = dataclasses.field(default=None, kw_only=True)
 
     def __str__(self) -> str:
         return f"the flow from {self.source!r} to {self.target!r}"
 
 
-def evaluate(quantity: Quantity, params: PyTree, *arguments: Any) -> Any:
+def evaluate(quantity: Quantity | None, params: PyTree, *arguments: PyTree) -> PyTree:
     """A quantity's value. A function is called with ``arguments``."""
     if callable(quantity):
         return quantity(*arguments)
@@ -52,10 +59,13 @@ def rates(flows: Sequence[Flow], x: Amounts, params: PyTree, ctx: Context, key: 
     """Each flow's rate, shaped like its compartments: with its noise if given a key, NaN if negative."""
     values = []
     for number, flow in enumerate(flows):
-        rate, shape = jnp.asarray(evaluate(flow.rate, params, x, params, ctx), float), shape_of(flow, x)
-        if rate.shape not in ((), shape) and not _broadcasts(rate.shape, shape):
-            raise ModelError(f"The rate of {flow} has shape {rate.shape}, but its compartments have {shape}.")
-        rate = jnp.broadcast_to(jnp.where(rate >= 0, rate, jnp.nan), shape)
+        rate = jnp.asarray(evaluate(flow.rate, params, x, params, ctx), float)
+        shape = x[ends_of(flow)[0]].shape
+        try:
+            rate = jnp.broadcast_to(jnp.where(rate >= 0, rate, jnp.nan), shape)
+        except ValueError:
+            message = f"The rate of {flow} has shape {rate.shape}, but its compartments have {shape}."
+            raise ModelError(message) from None
         if key is not None and flow.noise is not None:
             sigma = jnp.broadcast_to(evaluate(flow.noise, params, x, params, ctx), shape)
             rate *= random.gamma_white_noise(jax.random.fold_in(key, number), sigma, ctx.dt) / ctx.dt
@@ -82,7 +92,8 @@ def diffusion_moves(
     key: Array, flows: Sequence[Flow], x: Amounts, rate: list[Array], dt: Array
 ) -> list[Array]:
     """Normal amounts, each with the mean and variance that it has in `binomial_moves`."""
-    moves, exits = [], _exits(flows)
+    moves = []
+    exits = _exits(flows)
     for number, flow in enumerate(flows):
         mean = variance = rate[number] * dt
         if flow.source is not None:
@@ -101,9 +112,8 @@ def net_changes(flows: Sequence[Flow], moves: Sequence[Array], like: Mapping[str
     """What these moves add to each compartment and accumulator."""
     changes = {name: jnp.zeros_like(value) for name, value in like.items()}
     for flow, move in zip(flows, moves, strict=True):
-        for name, sign in ((flow.source, -1), (flow.target, 1), *((count, 1) for count in counts_of(flow))):
-            if name is not None:
-                changes[name] += sign * move
+        for name in (*ends_of(flow), *counts_of(flow)):
+            changes[name] += -move if name == flow.source else move
     return changes
 
 
@@ -115,16 +125,11 @@ def _exits(flows: Sequence[Flow]) -> dict[str, list[int]]:
     return exits
 
 
-def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    trailing = zip(shape[::-1], target[::-1], strict=False)
-    return len(shape) <= len(target) and all(length in (1, wanted) for length, wanted in trailing)
-
-
 def counts_of(flow: Flow) -> tuple[str, ...]:
     """The accumulators that count a flow."""
     return (flow.count,) if isinstance(flow.count, str) else tuple(flow.count or ())
 
 
-def shape_of(flow: Flow, x: Amounts) -> tuple[int, ...]:
-    """The shape of the compartments that a flow joins."""
-    return x[flow.source or flow.target or ""].shape
+def ends_of(flow: Flow) -> list[str]:
+    """The compartments that a flow joins: one, for births or deaths."""
+    return [end for end in (flow.source, flow.target) if end is not None]

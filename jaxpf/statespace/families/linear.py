@@ -1,21 +1,19 @@
 """Linear Gaussian models: one description that gives both a `Model` and its exact filter."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.statespace import gaussian
 from jaxpf.statespace.constraints import Constraint
-from jaxpf.statespace.model import FUNCTIONS, Context, Model
-
-# An array, or a function of (params, ctx) that returns one.
-Coefficient: TypeAlias = Any
+from jaxpf.statespace.families.systems import Coefficient, coefficients_among, model_of, read_coefficient
+from jaxpf.statespace.model import Context, Model
 
 
 class LinearMap(NamedTuple):
@@ -47,14 +45,13 @@ class LinearSystem:
 
     def transition_map(self, shape: tuple[int, ...], params: PyTree, ctx: Context) -> LinearMap:
         """One step of a state of the given shape."""
-        size = int(np.prod(shape))
-        return self._map(
-            "transition", self._square("transition_matrix", size, params, ctx), shape, params, ctx
-        )
+        matrix = self._square("transition_matrix", math.prod(shape), params, ctx)
+        return self._map("transition", matrix, shape, params, ctx)
 
     def observation_map(self, shape: tuple[int, ...], params: PyTree, ctx: Context) -> LinearMap:
         """The observation of a state of the given shape."""
-        matrix, size = self._read("observation_matrix", params, ctx), int(np.prod(shape))
+        matrix = self._read("observation_matrix", params, ctx)
+        size = math.prod(shape)
         if matrix.ndim > 2 or jnp.atleast_2d(matrix).shape[1] != size:
             raise ModelError(
                 f"`observation_matrix` has shape {matrix.shape}, but the state has {size} entries."
@@ -104,24 +101,12 @@ class LinearSystem:
     def _map(
         self, role: str, matrix: Array, shape: tuple[int, ...], params: PyTree, ctx: Context
     ) -> LinearMap:
-        size, offset = len(matrix), self._read(f"{role}_offset", params, ctx)
+        size = len(matrix)
+        offset = self._read(f"{role}_offset", params, ctx)
         if offset.shape not in ((), (size,)):
             raise ModelError(f"`{role}_offset` must be a scalar or of shape {(size,)}, not {offset.shape}.")
         covariance = self._square(f"{role}_covariance", size, params, ctx)
         return LinearMap(matrix, jnp.broadcast_to(offset, (size,)), covariance, shape)
-
-
-def read_coefficient(value: Coefficient, params: PyTree, ctx: Context) -> Array:
-    """A coefficient's value at one step."""
-    return jnp.asarray(value(params, ctx) if callable(value) else value, float)
-
-
-def copied(coefficients: Mapping[str, Coefficient]) -> dict[str, Coefficient]:
-    """With arrays copied, since a compiled program would not see a later change to the caller's."""
-    return {
-        name: np.array(value) if isinstance(value, np.ndarray) else value
-        for name, value in coefficients.items()
-    }
 
 
 def flat_observation(y: Array, view: LinearMap) -> Array:
@@ -147,12 +132,29 @@ def linear_gaussian(
     constraints: Mapping[Any, Constraint] | None = None,
     defaults: Mapping[str, float] | None = None,
 ) -> Model:
-    """The model x' ~ N(F x + b, Q), y ~ N(H x + d, R), which `kalman_filter` solves exactly.
+    """Build the model x' ~ N(F x + b, Q), y ~ N(H x + d, R), which `kalman_filter` solves exactly.
 
-    Each coefficient is an array, or a function ``(params, ctx) -> array``. The state is shaped
-    like ``initial_mean``. A scalar in place of a square matrix is that multiple of the identity.
-    The observation is a scalar unless ``observation_matrix`` has two axes. The covariances of
-    the state may be singular.
+    Each coefficient is an array, or a function ``(params, ctx) -> array``. A scalar in place of a
+    square matrix is that multiple of the identity. The covariances of the state may be singular.
+
+    Args:
+        initial_mean: The state's mean at ``t0``: a scalar or a vector, which sets the state's shape.
+        initial_covariance: Its covariance.
+        transition_matrix: F.
+        transition_covariance: Q.
+        observation_matrix: H. The observation is a scalar unless it has two axes.
+        observation_covariance: R.
+        transition_offset: b.
+        observation_offset: d.
+        constraints: As in `Model`.
+        defaults: As in `Model`.
+
+    Returns:
+        A `Model` with every sampler and density, which the particle methods take too.
+
+    References:
+        Durbin and Koopman (2012). Time Series Analysis by State Space Methods, 2nd edition. Oxford
+            University Press.
 
     >>> import jaxpf as pf
     >>> trend = pf.models.linear_gaussian(
@@ -163,30 +165,5 @@ def linear_gaussian(
     >>> pf.exact.kalman_filter(trend, {"q": 0.1}, [1.0, 2.1, 2.9]).mean.shape
     (3, 2)
     """
-    given = {
-        "initial_mean": initial_mean,
-        "initial_covariance": initial_covariance,
-        "transition_matrix": transition_matrix,
-        "transition_covariance": transition_covariance,
-        "transition_offset": transition_offset,
-        "observation_matrix": observation_matrix,
-        "observation_covariance": observation_covariance,
-        "observation_offset": observation_offset,
-    }
-    system = LinearSystem(copied(given))
-    functions: dict[str, Any] = {name: getattr(system, name) for name in FUNCTIONS}
-    return Model(**functions, constraints=constraints or {}, defaults=defaults or {})
-
-
-def linear_system_of(model: Model) -> LinearSystem | None:
-    """The coefficients behind a model, unless any of its three main functions is something else."""
-    return system_behind(model, LinearSystem)
-
-
-def system_behind(model: Model, kind: Any) -> Any:
-    """The object of that kind whose methods are the model's three main functions, or None."""
-    system: Any = getattr(model.transition, "__self__", None)
-    if isinstance(system, kind) and not model.accumulators:
-        unchanged = (model.initial, model.log_observation) == (system.initial, system.log_observation)
-        return system if unchanged else None
-    return None
+    system = LinearSystem(coefficients_among(locals()))
+    return model_of(system, constraints=constraints, defaults=defaults or {})

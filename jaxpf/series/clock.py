@@ -1,0 +1,118 @@
+"""The one way from a caller's times or dates to the numbers that a model sees.
+
+`make_clock` settles the unit, the gaps and ``t0`` once. The `Clock` keeps what turns the numbers back.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jaxpf.base.records import PyTree, is_traced
+from jaxpf.series.calendar import Times, are_dates, make_calendar, sorted_dates, spell
+from jaxpf.series.covariates import Covariates, require_coverage
+from jaxpf.series.labels import Labels
+from jaxpf.series.skips import grid_positions
+from jaxpf.series.times import as_times, typical_gap
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Clock:
+    """Everything about a series but its values. Equal clocks share compiled programs."""
+
+    times: np.ndarray
+    t0: float
+    covariates: Covariates | None
+    labels: Labels
+
+    def __init__(
+        self, times: np.ndarray, t0: float, covariates: Covariates | None, labels: Labels | None = None
+    ) -> None:
+        vars(self).update(times=times, t0=t0, covariates=covariates, labels=labels or Labels())
+
+    @property
+    def index(self) -> np.ndarray:
+        """The owner's dates or times."""
+        return self.labels.at(self.times)
+
+    @property
+    def time_name(self) -> str:
+        """The owner's name for those."""
+        return self.labels.time_name
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The owner's names for the observations' entries."""
+        return self.labels.columns
+
+    @functools.cached_property
+    def _content(self) -> tuple[object, ...]:
+        if (table := self.covariates) is None:
+            return self.times.tobytes(), self.t0, self.labels
+        columns = tuple((name, column.shape, column.tobytes()) for name, column in table.values.items())
+        return self.times.tobytes(), self.t0, self.labels, table.times.tobytes(), table.interpolation, columns
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Clock) and self._content == other._content
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+
+def make_clock(
+    data: PyTree,
+    length: int,
+    given: Times | None,
+    t0: Times | None,
+    table: Covariates | None,
+    unit: str | None,
+    epoch: Times | None,
+    gaps: str | None,
+) -> tuple[Clock, np.ndarray]:
+    """The clock for `Series`' arguments, and the position on it of each of the data's rows."""
+    if gaps not in (None, "fill", "steps"):
+        raise ValueError(f"`gaps` must be 'fill' or 'steps', not {gaps!r}.")
+    times, labels = _times_and_labels(data, length, given, unit, epoch, gaps)
+    if len(times) != length:
+        raise ValueError(f"The series has {length} observations but {len(times)} times.")
+    positions = grid_positions(times, labels) if gaps == "fill" else np.arange(length)
+    if added := positions[-1] + 1 - length:
+        times = np.interp(np.arange(length + added), positions, times)
+        labels = labels.noting(f"Filled {added:,} skipped times with missing values.")
+    if gaps == "steps":
+        labels = labels.with_rows(labels.at(times))
+        labels = labels.noting("Each row counts as one step, whatever its time.", are_gaps_settled=True)
+        times = np.arange(1.0, length + 1)
+    times.flags.writeable = False
+    start = float(as_times([times[0] - typical_gap(times) if t0 is None else labels.times_of(t0)], "`t0`")[0])
+    if start > times[0]:
+        raise ValueError(f"`t0` ({start:.15g}) is after the first observation ({times[0]:.15g}).")
+    if isinstance(table, Covariates):
+        require_coverage(table, start, times[-1], "the series, with its t0,", "Extend them, or change t0.")
+    elif table is not None:
+        raise TypeError("`covariates` must be a pf.Covariates(times, {name: values}).")
+    return Clock(times, start, table, labels), positions
+
+
+def _times_and_labels(
+    data: PyTree, length: int, times: Times | None, unit: str | None, epoch: Times | None, gaps: str | None
+) -> tuple[np.ndarray, Labels]:
+    is_pandas = hasattr(data, "to_numpy") and hasattr(data, "index")
+    labels = Labels()
+    if is_pandas:
+        names = getattr(data, "columns", [] if getattr(data, "name", None) is None else [data.name])
+        labels = Labels(time_name=str(data.index.name or "time"), columns=tuple(map(str, names)) or None)
+        if times is None and data.index.inferred_type in ("datetime64", "datetime", "date", "period"):
+            if unit is None and epoch is None and gaps is None:
+                return np.arange(1.0, length + 1), labels.with_rows(sorted_dates(data.index))
+            times = data.index
+    if times is None or is_traced(times) or not are_dates(times):
+        if unit is not None or epoch is not None:
+            raise ValueError("`unit` and `epoch` turn dates into numbers, and these times are not dates.")
+        return as_times(np.arange(1, length + 1) if times is None else times, "The series' times"), labels
+    dates = sorted_dates(times)
+    calendar = make_calendar(dates, unit, epoch)
+    since = "" if calendar.unit == "year" else f" since {spell(np.datetime64(calendar.epoch))}"
+    notes = [] if gaps == "steps" else [f"Time is in {calendar.unit}s{since}."]
+    labels = labels if is_pandas else Labels(time_name="date")
+    return calendar.times_of(dates), labels.noting(*notes, calendar=calendar, is_unit_guessed=unit is None)
