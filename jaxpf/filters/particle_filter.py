@@ -123,7 +123,7 @@ def run_filter(
     saving.require_possible(problem.settings)
     result: FilterResult = _filter(key, problem, params, saving)
     if not is_traced(result) and result.status:
-        report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step))
+        report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step), depth=2)
     return dataclasses.replace(result, _clock=clock_of(series))
 
 
