@@ -1,4 +1,8 @@
-"""Running many filters as one program."""
+"""Running many filters as one program.
+
+Small filters run far faster together than in turn, until the batch outgrows the cache or the
+memory. So a large batch is cut into equal parts, which one compiled program serves.
+"""
 
 import functools
 import math
@@ -26,6 +30,11 @@ def equal_batch_size(count: int, most: int) -> int:
     return math.ceil(count / math.ceil(count / max(most, 1)))
 
 
+def batch_rows(count: int, size: int) -> np.ndarray:
+    """The members of each batch, a row for each. The last member fills the last row."""
+    return np.minimum(np.arange(math.ceil(count / size) * size), count - 1).reshape(-1, size)
+
+
 def most_at_once(problem: Problem, params: PyTree, budget: float = math.inf) -> int:
     """How many filters a device should run together."""
     room = _CPU_BATCH_PARTICLES if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_PARTICLES
@@ -37,9 +46,8 @@ def map_members(
     function: Callable[..., PyTree], problem: Problem, params: PyTree, *members: PyTree
 ) -> PyTree:
     """``jax.vmap`` of a function that runs such a filter, over the devices and a batch at a time."""
-    return problem.members.spread(
-        functools.partial(_in_batches, function, most_at_once(problem, params)), *members
-    )
+    most = most_at_once(problem, params)
+    return problem.members.spread(functools.partial(_in_batches, function, most), *members)
 
 
 def _in_batches(function: Callable[..., PyTree], most: int, *members: PyTree) -> PyTree:
@@ -49,7 +57,7 @@ def _in_batches(function: Callable[..., PyTree], most: int, *members: PyTree) ->
         return lax.map(lambda member: function(*member), members)
     if size == count:
         return jax.vmap(function)(*members)
-    rows = np.minimum(np.arange(math.ceil(count / size) * size), count - 1).reshape(-1, size)
+    rows = batch_rows(count, size)
     batches = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], members)
     results = lax.map(lambda batch: jax.vmap(function)(*batch), batches)
     return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:count], results)

@@ -1,4 +1,8 @@
-"""Saving a long run, and making sure that the call which resumes it is the same one."""
+"""Saving a long run, and making sure that the call which resumes it is the same one.
+
+Arguments are compared by digest. Functions cannot be, so each is *probed*: the file holds a few of
+the numbers that it gives.
+"""
 
 import dataclasses
 import re
@@ -12,23 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.archive import (
-    Archive,
-    FilePath,
-    digest,
-    from_arrays,
-    read_archive,
-    require_folder,
-    to_arrays,
-    write_archive,
-)
+from jaxpf.base import archive
 from jaxpf.base.errors import CheckpointError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.keys import as_key
 from jaxpf.filters.assembly import companions
 from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.proposals import Proposal
-from jaxpf.filters.options import METHODS, chosen
+from jaxpf.filters.options import METHODS, Filter, chosen
 from jaxpf.inference.dependence import one_particle_of
 from jaxpf.inference.target import Target
 
@@ -56,10 +51,10 @@ class Invocation(NamedTuple):
 class Checkpoints:
     """One run's file. ``kind`` is the public function that makes the run."""
 
-    def __init__(self, path: FilePath, seconds: float, kind: str, call: Invocation) -> None:
+    def __init__(self, path: archive.FilePath, seconds: float, kind: str, call: Invocation) -> None:
         if not seconds >= 0:
             raise ValueError(f"`checkpoint_every` is a number of seconds, not {seconds}.")
-        require_folder(path)
+        archive.require_folder(path)
         self._path = path
         self._seconds = seconds
         self._kind = kind
@@ -74,17 +69,17 @@ class Checkpoints:
 
     def save(self, run: Run) -> None:
         """Write the run so far."""
-        arrays = to_arrays("state", run.state) | to_arrays("kept", run.kept) | self._probes
-        write_archive(self._path, Archive(self._kind, {"done": run.done, "call": self._identity}, arrays))
+        arrays = archive.to_arrays("state", run.state) | archive.to_arrays("kept", run.kept) | self._probes
+        metadata = {"done": run.done, "call": self._identity}
+        archive.write_archive(self._path, archive.Archive(self._kind, metadata, arrays))
         self._saved_at = time.monotonic()
 
     def load(self, state: PyTree, kept: PyTree, total: int) -> Run | None:
         """The run that the file holds, if there is a file. The first two arguments give its shapes."""
         if not Path(self._path).exists():
             return None
-        _, metadata, arrays = read_archive(self._path, self._kind)
-        saved, present = arrays["probe"].dtype, self._probes["probe"].dtype
-        if saved != present:
+        _, metadata, arrays = archive.read_archive(self._path, self._kind)
+        if (saved := arrays["probe"].dtype) != (present := self._probes["probe"].dtype):
             raise CheckpointError(
                 f"{self._path} is of a run in {saved}, and this one is in {present}. Set jax_enable_x64 as "
                 "before to resume it, or choose another file."
@@ -102,15 +97,14 @@ class Checkpoints:
         if done > total:
             raise CheckpointError(f"{self._path} holds {done} iterations, and this call asks for {total}.")
         rows = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((done, *leaf.shape), leaf.dtype), kept)
-        return Run(
-            from_arrays("state", state, arrays, self._path),
-            from_arrays("kept", rows, arrays, self._path),
-            done,
-        )
+        state = archive.from_arrays("state", state, arrays, self._path)
+        return Run(state, archive.from_arrays("kept", rows, arrays, self._path), done)
 
 
 def _plain(value: PyTree) -> int | float | str | None:
-    return value if isinstance(value, int | float | str | None) else digest(to_arrays("", value))
+    return (
+        value if isinstance(value, int | float | str | None) else archive.digest(archive.to_arrays("", value))
+    )
 
 
 def _agree(saved: np.ndarray, probe: np.ndarray) -> bool:
@@ -121,12 +115,10 @@ def _identity_of(target: Target) -> dict[str, PyTree]:
     problem = target.problem
     times = problem.timeline and (problem.timeline.start.t, problem.timeline.observations.t)
     covariates = problem.timeline and problem.timeline.observations.covariates
-    options = {
-        field.name: getattr(problem.filter, field.name) for field in dataclasses.fields(problem.filter)
-    }
-    return {name: _spelt(value) for name, value in options.items()} | {
+    options = {each.name: _spelt(getattr(problem.filter, each.name)) for each in dataclasses.fields(Filter)}
+    return options | {
         "data": _plain((problem.values, times, covariates)),
-        "params": digest(to_arrays("", target.params)),
+        "params": archive.digest(archive.to_arrays("", target.params)),
         "free": list(map(str, target.transform.names)),
         "constraints": [repr(block.constraint) for block in target.transform.blocks],
         "num_particles": target.num_particles,
@@ -156,9 +148,8 @@ def _probes(target: Target, log_prior: Callable[[PyTree], Array] | None) -> dict
         x = functions.transition(second, functions.initial(first, params), params)
         results: PyTree = {"probe": (x, functions.log_potential(x, params), log_prior and log_prior(params))}
         for name, companion in companions(problem.filter).items():
-            results[name] = companion(
-                params, problem.bootstrap.timeline.start, x, problem.bootstrap.stand_ins
-            )
+            plain = problem.bootstrap
+            results[name] = companion(params, plain.timeline.start, x, plain.stand_ins)
         if callable(priority := problem.filter.priority):
             results["priority"] = priority(-1.0 - number, x)
         return {name: _sums(result) for name, result in results.items()}

@@ -4,7 +4,7 @@ import functools
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -54,31 +54,35 @@ def run_long(
 
     ``inspect(state, done)`` is called now and then, and may raise to end a hopeless run.
     """
-    shapes = _start.eval_shape(job)
-    kept = _step.eval_shape(job, shapes, np.int32(0))[1]
+    start = jax.jit(type(job).start)
+    shapes = start.eval_shape(job)
+    kept = jax.jit(type(job).step).eval_shape(job, shapes, np.int32(0))[1]
     room = int(np.clip(_BUFFER_BYTES // tree_bytes(kept), 1, _MOST_ITERATIONS_A_CALL))
-    what, remedy = f"This run of {monitor.name}", "Ask for fewer iterations, chains or particles."
+    what = f"This run of {monitor.name}"
+    remedy = "Ask for fewer iterations, chains or particles."
     require_room(2 * tree_bytes(shapes), device_bytes(), what, remedy)
     require_room(2 * total * tree_bytes(kept), host_bytes(), f"{what}, with what it keeps,", remedy)
     checkpoints = None
     if monitor.checkpoint is not None:
         checkpoints = Checkpoints(monitor.checkpoint, monitor.checkpoint_every, monitor.name, call)
     resumed = checkpoints.load(shapes, kept, total) if checkpoints else None
-    # One assignment updates all three, so that Ctrl-C cannot come between them.
     state, done, chunks = (resumed.state, resumed.done, [resumed.kept]) if resumed else (None, 0, [])
 
     def so_far() -> Run:
         return Run(state, jax.tree.map(lambda *parts: np.concatenate(parts)[:done], *chunks), done)
 
     try:
-        state, count = state if resumed else _start(job), 1
+        state = state if resumed else start(job)
+        count = 1
         inspect(state, done)
         with progress_bar(total, monitor.name, "iteration", monitor.progress) as bar:
             bar.update(done)
             while done < total:
-                count, began = min(count, room, total - done), time.monotonic()
+                count = min(count, room, total - done)
+                began = time.monotonic()
                 moved, buffer = _advance(job, state, np.int32(done), np.int32(count), room=room)
                 chunks.append(jax.tree.map(lambda leaf, rows=count: np.asarray(leaf)[:rows].copy(), buffer))
+                # One assignment, so that Ctrl-C cannot come between the two.
                 state, done = moved, done + count
                 pace = _SECONDS_A_CALL / max(time.monotonic() - began, 1e-6)
                 inspect(state, done)
@@ -100,23 +104,15 @@ def warn_interrupted(what_is_kept: str, depth: int) -> None:
     warnings.warn(f"Interrupted. {what_is_kept}", InterruptedWarning, stacklevel=2 + depth)
 
 
-@jax.jit
-def _start(job: Job) -> PyTree:
-    return job.start()
-
-
-@jax.jit
-def _step(job: Job, state: PyTree, iteration: Array) -> tuple[PyTree, PyTree]:
-    return job.step(state, iteration)
-
-
 # The count is traced, so that however a run is cut up, one compiled program makes all of it.
 @functools.partial(jax.jit, static_argnames="room")
 def _advance(job: Job, state: PyTree, first: Array, count: Array, *, room: int) -> tuple[PyTree, PyTree]:
+    step = jax.jit(type(job).step)
+
     def iterate(offset: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        state, kept = _step(job, carry[0], first + offset)
+        state, kept = step(job, carry[0], first + offset)
         return state, jax.tree.map(lambda rows, value: rows.at[offset].set(value), carry[1], kept)
 
-    kept: Any = _step.eval_shape(job, state, first)[1]
+    kept = step.eval_shape(job, state, first)[1]
     buffer = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), kept)
     return lax.fori_loop(jnp.int32(0), count, iterate, (state, buffer))

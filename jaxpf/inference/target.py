@@ -1,8 +1,8 @@
 """The likelihood as a function of the free parameters, which every estimator starts from."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping, Sequence
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxpf.base.records import PyTree, describe, is_traced, record
 from jaxpf.engine.keys import Seed
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.problem import Problem, check_problem
+from jaxpf.inference.batches import map_members
 from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
 
 
@@ -33,15 +34,16 @@ class Target:
 
     def start(self) -> np.ndarray:
         """The point that the caller gave."""
-        return np.asarray(_unconstrain(self.transform, self.params))
+        unconstrain = jax.jit(Transform.unconstrain)
+        return np.asarray(unconstrain(self.transform, self.params) if self.transform.blocks else jnp.zeros(0))
 
-    def units(self, point: Any) -> Any:
+    def units(self, point: np.ndarray) -> np.ndarray:
         """A natural length for each coordinate: 1 on a log or logit scale, or else its size at the point."""
         return np.where(self.transform.bounded | (point == 0), 1, np.abs(point))
 
-    def at(self, point: Any) -> PyTree:
+    def at(self, point: Array | np.ndarray) -> PyTree:
         """All the parameters at a point."""
-        return self.transform.constrain(point, self.params)
+        return self.transform.constrain(jnp.asarray(point), self.params)
 
     def with_params(self, changes: Mapping[str, PyTree]) -> "Target":
         """The same, with other values of some parameters."""
@@ -51,29 +53,37 @@ class Target:
         """One filter's estimate."""
         return self.problem.evaluate(seed, self.at(point))[0]
 
-    def free_values(self, points: Any) -> dict[str, PyTree]:
+    def map(self, function: Callable[..., PyTree], *members: PyTree) -> PyTree:
+        """`map_members` of a function that runs this filter."""
+        return map_members(function, self.problem, self.params, *members)
+
+    def labels_where(self, flags: np.ndarray) -> str:
+        """The flagged coordinates, for a message."""
+        return ", ".join(dict.fromkeys(np.array(self.transform.labels)[flags]))
+
+    @jax.jit
+    def free_values(self, points: Array) -> dict[str, PyTree]:
         """The free parameters by name, for points with any leading axes."""
-        return _free_values(self.transform, self.params, points)
+        if points.ndim > 1:
+            return jax.vmap(self.free_values)(points)
+        return self.transform.free_values(points, self.params)
 
     def like_params(self, values: dict[str, PyTree]) -> PyTree:
         """Values by name; or the one value, if the parameters have no names."""
         return values[WHOLE] if named(self.params).get(WHOLE) is self.params else values
 
-    def refuse_nan(self, seed: Seed, point: Any) -> None:
+    def refuse_nan(self, seed: Seed, point: Array | np.ndarray) -> None:
         """Raise, with the cause, if this filter gives NaN."""
-        if np.isnan(_log_likelihood(self, seed, point)):
-            raise ModelError(explain_invalid(seed, self.problem, self.at(jnp.asarray(point))))
+        if np.isnan(jax.jit(Target.log_likelihood)(self, seed, point)):
+            raise ModelError(explain_invalid(seed, self.problem, self.at(point)))
 
-    def refuse_start(self, seed: Seed, point: Any) -> NoReturn:
+    def refuse_start(self, seed: Seed, point: Array | np.ndarray) -> NoReturn:
         """Say why a start has no finite log-likelihood."""
         self.refuse_nan(seed, point)
         raise ValueError(
-            f"The likelihood is zero at the start, {describe(self.at(jnp.asarray(point)))}. "
+            f"The likelihood is zero at the start, {describe(self.at(point))}. "
             "pf.particle_filter there names the observation; choose another start, or use more particles."
         )
-
-
-_log_likelihood = jax.jit(Target.log_likelihood)
 
 
 def make_target(
@@ -97,18 +107,3 @@ def target_of(problem: Problem, params: PyTree, names: Sequence[str]) -> Target:
     problem = dataclasses.replace(problem, varied=(*problem.varied, *names))
     check_problem(problem, params)
     return Target(problem, params, make_transform(getattr(problem.model, "constraints", {}), params, names))
-
-
-@jax.jit
-def _unconstrain(transform: Transform, params: PyTree) -> Array:
-    return transform.unconstrain(params) if transform.blocks else jnp.zeros(0)
-
-
-@jax.jit
-def _free_values(transform: Transform, params: PyTree, points: Array) -> dict[str, PyTree]:
-    def function(point: Array) -> PyTree:
-        return transform.free_values(point, params)
-
-    for _ in points.shape[:-1]:
-        function = jax.vmap(function)
-    return function(points)

@@ -1,6 +1,6 @@
 """Running a batch of Markov chains through warm-up and sampling."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import require_count
-from jaxpf.base.records import PyTree, choose, record, static
+from jaxpf.base.records import PyTree, choose, record, rows, static
 from jaxpf.engine.keys import Purpose, Seed, particle_keys, root_seed, seed_for
 from jaxpf.inference.bayes.posterior import Posterior, make_posterior
 from jaxpf.inference.bayes.prior import Prior
@@ -38,11 +38,22 @@ class Chains(Job):
 
     root: Seed
     prior: Prior
-    origin: Any
-    units: Any
-    num_warmup: Any
+    origin: np.ndarray
+    units: Array
+    num_warmup: np.int32
     num_chains: int = static()
     keeps_paths: bool = static()
+
+    @classmethod
+    def checked(
+        cls, key: Array, prior: Prior, num_warmup: int, num_chains: int, paths: bool, *own: int
+    ) -> Self:
+        """The job for a caller's arguments. ``own`` are the fields of the subclass."""
+        origin = prior.target.start()
+        units = jnp.asarray(prior.target.units(origin), origin.dtype)
+        warmup = np.int32(require_count(num_warmup, "num_warmup", least=0))
+        count = require_count(num_chains, "num_chains")
+        return cls(root_seed(key), prior, origin, units, warmup, count, bool(paths), *own)
 
     def scattered_starts(self) -> Array:
         """A point near the caller's for each chain, where the prior allows it."""
@@ -52,21 +63,6 @@ class Chains(Job):
         return choose(jnp.isfinite(jax.vmap(self.prior)(points)), points, origin)
 
 
-def chain_fields(key: Array, prior: Prior, num_warmup: int, num_chains: int, paths: bool) -> dict[str, Any]:
-    """The fields of `Chains`, checked."""
-    origin = prior.target.start()
-    units = prior.target.units(origin).astype(origin.dtype)
-    return {
-        "root": root_seed(key),
-        "prior": prior,
-        "origin": origin,
-        "units": units,
-        "num_warmup": np.int32(require_count(num_warmup, "num_warmup", least=0)),
-        "num_chains": require_count(num_chains, "num_chains"),
-        "keeps_paths": bool(paths),
-    }
-
-
 def run_chains(key: Array, job: Chains, num_samples: int, monitor: Monitor, **identity: PyTree) -> Posterior:
     """Run a job that keeps a `Draw` of each iteration."""
     target = job.prior.target
@@ -74,13 +70,14 @@ def run_chains(key: Array, job: Chains, num_samples: int, monitor: Monitor, **id
     total = warmup + require_count(num_samples, "num_samples")
     identity |= {"num_warmup": warmup, "num_chains": job.num_chains, "paths": job.keeps_paths}
 
-    def inspect(state: Any, done: int) -> None:
+    def inspect(state: PyTree, done: int) -> None:
         if done >= min(_PATIENCE, total) and not np.any(state.started):
             target.refuse_start(job.root, job.origin)
 
     run = run_long(job, total, monitor, Invocation(key, target, identity, job.prior.function), inspect)
     draws = jax.tree.map(lambda field: np.swapaxes(field, 0, 1), run.kept)
-    kept, doubts = jax.tree.map(lambda field: field[:, warmup:], draws), []
+    kept = rows(draws, np.s_[:, warmup:])
+    doubts = []
     if late := int(np.sum(~kept.started.all(axis=1))):
         doubts.append(
             f"{late} chains had found no positive likelihood when warm-up ended: their draws are wrong."

@@ -42,9 +42,25 @@ def tune_num_particles(
 ) -> int:
     """The number of particles at which the log-likelihood at ``params`` has about this variance.
 
-    Near 1, particle MCMC gives the most for its time (Doucet, Pitt, Deligiannidis and Kohn 2015).
-    Pass parameters near the posterior's centre. Each try takes 100 filters, the first of
-    ``num_particles``. Options not listed here are those of `log_likelihood`.
+    A pseudo-marginal chain sticks if its log-likelihood is noisy, and wastes time if it is precise.
+    A variance near 1 gives the most for the time. Each try measures the variance v of 100 filters
+    of N particles, and goes on to N v / ``variance``, since v falls as 1 / N.
+
+    Args:
+        key, model, data: As in `particle_filter`.
+        params: Parameters near the posterior's centre.
+        num_particles: The first number to try.
+        variance: The variance to aim for.
+        max_particles: The most to try. It raises a `ValueError` if those are too few.
+        mesh: Devices to share out the 100 filters.
+        **options: A `Filter` as ``filter``, or any of its fields.
+
+    Returns:
+        A ``num_particles`` for `pmmh` or `smc2` with the same filter.
+
+    References:
+        Doucet, Pitt, Deligiannidis and Kohn (2015), Efficient implementation of Markov chain Monte
+        Carlo when using an unbiased likelihood estimator, Biometrika 102.
 
     >>> import jax, jaxpf as pf
     >>> key, model = jax.random.key(0), pf.models.ar1()
@@ -52,7 +68,8 @@ def tune_num_particles(
     >>> 50 < pf.tune_num_particles(key, model, {"phi": 0.6}, ys) < 300
     True
     """
-    root, most = root_seed(as_key(key)), require_count(max_particles, "max_particles")
+    root = root_seed(as_key(key))
+    most = require_count(max_particles, "max_particles")
     if not 0 < variance < math.inf:
         raise ValueError(f"`variance` must be a positive number, not {variance}.")
     count = min(require_count(num_particles, "num_particles"), most)
@@ -68,13 +85,11 @@ def tune_num_particles(
         wanted = int(np.clip(round(count * np.clip(ratio, 1 / _MOST_GROWTH, _MOST_GROWTH)), _FEWEST, most))
         if ratio > _NEAR and count == most:
             found = (
-                f"is {ratio * variance:.3g}"
-                if ratio < math.inf
-                else "is infinite, as some likelihoods are zero,"
+                f"{ratio * variance:.3g}" if ratio < math.inf else "infinite, as some likelihoods are zero,"
             )
             raise ValueError(
-                f"The log-likelihood's variance {found} at {most:,} particles. Try better parameters or a "
-                "better proposal, or raise `max_particles`."
+                f"The log-likelihood's variance is {found} at {most:,} particles. Try better parameters or "
+                "a better proposal, or raise `max_particles`."
             )
         if 1 / _NEAR <= ratio <= _NEAR or wanted == count:
             break
@@ -84,6 +99,5 @@ def tune_num_particles(
 
 @jax.jit
 def _replicates(seed: Seed, problem: Problem, params: PyTree) -> Array:
-    return map_members(
-        lambda own: problem.evaluate(own, params)[0], problem, params, member_seeds(seed, _RUNS)
-    )
+    seeds = member_seeds(seed, _RUNS)
+    return map_members(lambda own: problem.evaluate(own, params)[0], problem, params, seeds)

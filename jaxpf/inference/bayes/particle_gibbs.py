@@ -1,4 +1,8 @@
-"""Particle Gibbs: draw a path given the parameters, then the parameters given the path."""
+"""Particle Gibbs: draw a path given the parameters, then the parameters given the path.
+
+The path comes from conditional SMC: a filter in which one particle is held to the previous path.
+That leaves the smoothing distribution invariant for any number of particles.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Unpack
@@ -16,8 +20,8 @@ from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, seed_for
 from jaxpf.engine.step import Status
 from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.problem import make_problem
-from jaxpf.inference.batches import map_members, member_seeds
-from jaxpf.inference.bayes.chains import Chains, Draw, chain_fields, run_chains
+from jaxpf.inference.batches import member_seeds
+from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
 from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning
@@ -54,12 +58,28 @@ def particle_gibbs(
 ) -> Posterior:
     """Sample the posterior of the parameters and the states, for a model with ``log_transition``.
 
-    Paths come from a conditional filter with backward sampling, for which 10 to 100 particles are
-    enough. It mixes slowly where a path all but fixes a parameter, as it does a small process noise.
-    The options are those of `pmmh`, less the filter's.
+    Each iteration draws a path x from p(x | theta, y), by conditional SMC with backward sampling,
+    and then moves theta by Metropolis steps on p(theta) p(x, y | theta). It mixes slowly where a
+    path all but fixes a parameter, as it does a small process noise. Ctrl-C ends the run with the
+    draws so far.
 
     Args:
+        key, params, data, log_prior, free: As in `pmmh`.
+        model: A `Model` with ``log_transition``, and with ``log_initial`` if ``initial`` reads a free
+            parameter.
+        num_particles: The size of the swarm, at least 2. Usually 10 to 100 are enough.
+        num_samples, num_warmup, num_chains, paths: As in `pmmh`.
         num_moves: Metropolis steps of the parameters for each path.
+        checkpoint, checkpoint_every, progress: As in `pmmh`.
+        mesh: Devices to share out the chains.
+        **options: Conditional SMC is a filter of its own, so each field of a `Filter` is refused by name.
+
+    Returns:
+        A `Posterior`, whose ``samples`` have axes (chain, draw).
+
+    References:
+        Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods, Journal of
+        the Royal Statistical Society B 72.
 
     >>> import jax, jaxpf as pf
     >>> key, model = jax.random.key(0), pf.models.ar1()
@@ -75,10 +95,11 @@ def particle_gibbs(
     )
     target = make_target("particle_gibbs", key, problem.batched(mesh), params, free)
     with_initial = _check_densities(model, target)
-    fields = chain_fields(key, make_prior(target, log_prior), num_warmup, num_chains, paths)
-    job = _Gibbs(**fields, num_moves=require_count(num_moves, "num_moves"), with_initial=with_initial)
+    prior = make_prior(target, log_prior)
+    num_moves = require_count(num_moves, "num_moves")
+    job = _Gibbs.checked(key, prior, num_warmup, num_chains, paths, num_moves, with_initial)
     monitor = Monitor("particle_gibbs", progress, checkpoint, checkpoint_every)
-    return run_chains(key, job, num_samples, monitor, num_moves=job.num_moves)
+    return run_chains(key, job, num_samples, monitor, num_moves=num_moves)
 
 
 def _check_densities(model: Model, target: Target) -> bool:
@@ -92,9 +113,8 @@ def _check_densities(model: Model, target: Target) -> bool:
             + _INSTEAD
         )
     if reach.start:
-        require_field(
-            model, "log_initial", f"Since `initial` reads {min(reach.start)}, particle Gibbs", _INSTEAD
-        )
+        user = f"Since `initial` reads {min(reach.start)}, particle Gibbs"
+        require_field(model, "log_initial", user, _INSTEAD)
     return bool(reach.start)
 
 
@@ -111,29 +131,22 @@ class _Gibbs(Chains):
     with_initial: bool = static()
 
     def start(self) -> _GibbsState:
-        target, count = self.prior.target, self.num_chains
-        paths = jax.tree.map(
-            lambda leaf: jnp.stack([leaf] * count), blank_path(target.problem, target.params)
-        )
-        return _GibbsState(self.scattered_starts(), paths, jnp.zeros(count, bool), first_tuning(self.units))
+        blank = blank_path(self.prior.target.problem, self.prior.target.params)
+        paths = jax.tree.map(lambda leaf: jnp.stack([leaf] * self.num_chains), blank)
+        started = jnp.zeros(self.num_chains, bool)
+        return _GibbsState(self.scattered_starts(), paths, started, first_tuning(self.units))
 
     def step(self, state: _GibbsState, iteration: Array) -> tuple[_GibbsState, Draw]:
-        seed, target = seed_for(self.root, Purpose.ITERATE, iteration), self.prior.target
-        paths, status = map_members(
-            lambda own, point, *old: next_path(own, target.problem, target.at(point), *old),
-            target.problem,
-            target.params,
-            *(
-                member_seeds(child_seed(seed, 0), self.num_chains),
-                state.points,
-                state.paths,
-                state.started,
-            ),
-        )
-        paths, started = (
-            choose(status == Status.OK, paths, state.paths),
-            state.started | (status == Status.OK),
-        )
+        target = self.prior.target
+
+        def conditional_smc(seed: Seed, point: Array, path: Path, started: Array) -> tuple[Path, Array]:
+            return next_path(seed, target.problem, target.at(point), path, started)
+
+        seed = seed_for(self.root, Purpose.ITERATE, iteration)
+        seeds = member_seeds(child_seed(seed, 0), self.num_chains)
+        paths, status = target.map(conditional_smc, seeds, state.points, state.paths, state.started)
+        paths = choose(status == Status.OK, paths, state.paths)
+        started = state.started | (status == Status.OK)
         points, acceptance, invalid = self._move_parameters(child_seed(seed, 1), state, paths)
         points = choose(started, points, jnp.broadcast_to(self.origin, points.shape))
         # Given a path the parameters are narrower than in all, and one sweep's travel measures how narrow.
@@ -151,9 +164,8 @@ class _Gibbs(Chains):
         def heights(point: Array, path: Path) -> Array:
             log_prior = self.prior(point)
             density = path_log_density(target.problem, target.at(point), path, self.with_initial)
-            return jnp.where(
-                log_prior == -jnp.inf, -jnp.inf, log_prior + jnp.where(density < jnp.inf, density, jnp.nan)
-            )
+            height = log_prior + jnp.where(density < jnp.inf, density, jnp.nan)
+            return jnp.where(log_prior == -jnp.inf, -jnp.inf, height)
 
         def move(current: tuple[Array, Array], inputs: tuple[Array, Seed]) -> tuple[PyTree, PyTree]:
             points = current[0] + inputs[0]
@@ -163,7 +175,6 @@ class _Gibbs(Chains):
 
         steps = state.tuning.steps(child_seed(seed, 0), (self.num_moves, self.num_chains))
         tests = member_seeds(child_seed(seed, 1), self.num_moves)
-        (points, _), (accepted, invalid) = lax.scan(
-            move, (state.points, heights(state.points, paths)), (steps, tests)
-        )
+        first = state.points, heights(state.points, paths)
+        (points, _), (accepted, invalid) = lax.scan(move, first, (steps, tests))
         return points, accepted.mean(axis=0, dtype=float), invalid.sum(axis=0, dtype=jnp.int32)

@@ -1,8 +1,8 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
 
-It is Metropolis-Hastings with a filter's estimate in place of the likelihood. Because that is
-unbiased, the chain has the exact posterior for any number of particles, provided that the
-current point keeps the estimate with which it was accepted.
+It is a pseudo-marginal method: Metropolis-Hastings with a filter's estimate in place of the
+likelihood. Because that is unbiased, the chain has the exact posterior for any number of
+particles, provided that the current point keeps the estimate with which it was accepted.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,13 +15,13 @@ from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.columns import assemble
-from jaxpf.base.records import PyTree, choose, record
+from jaxpf.base.records import PyTree, choose, record, rows
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, seed_for
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
-from jaxpf.inference.batches import map_members, member_seeds
-from jaxpf.inference.bayes.chains import Chains, Draw, chain_fields, run_chains
+from jaxpf.inference.batches import member_seeds
+from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
 from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting
@@ -57,10 +57,18 @@ def pmmh(
 ) -> Posterior:
     """Sample the posterior of the parameters of any model, with chains that start near ``params``.
 
-    `tune_num_particles` suggests ``num_particles``. Ctrl-C ends the run with the draws so far.
-    Options not listed here are those of `log_likelihood`.
+    This is particle marginal Metropolis-Hastings, a pseudo-marginal method. A random walk proposes
+    theta', a filter estimates its likelihood as L', and the chain moves there with probability
+
+        min(1, L' p(theta') / (L p(theta))),
+
+    where L is the estimate with which theta was accepted. The draws follow the exact posterior for
+    any number of particles, but too few make the chain stick: `tune_num_particles` suggests how
+    many. Ctrl-C ends the run with the draws so far.
 
     Args:
+        key, model, data, num_particles: As in `particle_filter`.
+        params: The start, and the values of the parameters that are not free.
         log_prior: ``(params) -> scalar``, a log density on the natural scale, up to a constant.
         free: The names to sample. By default, all that ``params`` gives.
         num_samples: The draws to keep from each chain.
@@ -71,6 +79,15 @@ def pmmh(
             ask for more samples.
         checkpoint_every: The seconds between saves.
         progress: Whether to show a progress bar. By default, only on a terminal.
+        mesh: Devices to share out the chains.
+        **options: A `Filter` as ``filter``, or any of its fields.
+
+    Returns:
+        A `Posterior`, whose ``samples`` have axes (chain, draw).
+
+    References:
+        Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods, Journal of
+        the Royal Statistical Society B 72.
 
     >>> import jax, jaxpf as pf
     >>> key, model = jax.random.key(0), pf.models.ar1()
@@ -82,7 +99,7 @@ def pmmh(
     target = make_target("pmmh", key, problem, params, free)
     if paths:
         require_true_parents(problem.filter, "With `paths`, pf.pmmh")
-    job = _PseudoMarginal(**chain_fields(key, make_prior(target, log_prior), num_warmup, num_chains, paths))
+    job = _PseudoMarginal.checked(key, make_prior(target, log_prior), num_warmup, num_chains, paths)
     return run_chains(key, job, num_samples, Monitor("pmmh", progress, checkpoint, checkpoint_every))
 
 
@@ -108,15 +125,14 @@ class _PseudoMarginal(Chains):
     def start(self) -> _MarginalState:
         # With likelihood zero, each chain takes the first proposal that has any.
         points = jnp.broadcast_to(self.origin, (self.num_chains, len(self.origin)))
-        path = jax.eval_shape(self._filters, self.root, points)[1]
+        path = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._filters, self.root, points)[1])
         nothing = jnp.full(self.num_chains, -jnp.inf, float)
-        position = _Position(
-            points, jax.vmap(self.prior)(points), nothing, jax.tree.map(jnp.zeros_like, path)
-        )
+        position = _Position(points, jax.vmap(self.prior)(points), nothing, path)
         return _MarginalState(position, points, first_tuning(self.units))
 
     def step(self, state: _MarginalState, iteration: Array) -> tuple[_MarginalState, Draw]:
-        seed, here = seed_for(self.root, Purpose.ITERATE, iteration), state.position
+        seed = seed_for(self.root, Purpose.ITERATE, iteration)
+        here = state.position
         points = here.point + state.tuning.steps(child_seed(seed, 0), (self.num_chains,))
         log_priors = jax.vmap(self.prior)(points)
         # The model is not shown a point that the prior rules out.
@@ -133,9 +149,8 @@ class _PseudoMarginal(Chains):
         tuning = tuning._replace(log_scale=jnp.clip(tuning.log_scale, lowest - slack, highest + slack))
         tuning = choose(iteration < self.num_warmup, tuning, state.tuning)
         state = _MarginalState(position, state.centres + forgetting(iteration) * deviations, tuning)
-        return state, Draw(
-            position.point, accepted, jnp.isnan(height), state.started, position.log_likelihood, position.path
-        )
+        point, _, log_likelihood, path = position
+        return state, Draw(point, accepted, jnp.isnan(height), state.started, log_likelihood, path)
 
     def _filters(self, seed: Seed, points: Array) -> tuple[Array, PyTree]:
         target = self.prior.target
@@ -145,6 +160,6 @@ class _PseudoMarginal(Chains):
                 return target.log_likelihood(seed, point), None
             last, generations = target.problem.run(seed, target.at(point), generation)
             states = trace_back(seed_for(seed, Purpose.SMOOTH), generations, last, 1, None).states
-            return last.log_likelihood.value, assemble(jax.tree.map(lambda leaf: leaf[:, 0], states))
+            return last.log_likelihood.value, assemble(rows(states, jnp.s_[:, 0]))
 
-        return map_members(one, target.problem, target.params, member_seeds(seed, self.num_chains), points)
+        return target.map(one, member_seeds(seed, self.num_chains), points)

@@ -1,11 +1,11 @@
 """SMC² (Chopin, Jacob and Papaspiliopoulos 2013): the posterior and the evidence as the data arrive.
 
 A swarm of parameter points is weighted, an observation at a time, by each point's own filter.
-When the weights grow uneven, it is resampled and moved by particle MCMC.
+When the weights grow uneven, it is resampled and moved by pseudo-marginal Metropolis steps.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -58,14 +58,32 @@ def smc2(
 ) -> Posterior:
     """Sample the posterior, and estimate the evidence, after each observation.
 
-    The prior must be proper, though ``log_prior`` may lack its constant. Each point has a filter of
-    ``num_particles``. Options not listed here are those of `pmmh` and `log_likelihood`.
+    This is SMC². Each point theta of a swarm has a filter of its own, and is weighted at time t by
+    that filter's estimate of p(y_t | y_1, ..., y_t-1, theta). The product over t of the weighted
+    means of those estimates the evidence p(y_1, ..., y_t). When the weights grow uneven, the swarm
+    is resampled and moved by pseudo-marginal steps. Ctrl-C ends the run at the observation reached.
 
     Args:
+        key, model, params, data: As in `pmmh`.
+        num_particles: The size of each point's filter.
+        log_prior: ``(params) -> scalar``, on the natural scale. The prior must be proper, though this
+            may lack its constant.
         sample_prior: ``(key) -> params``, giving at least the free ones. Without it, the prior is
             sampled by Metropolis steps from ``params``, which can miss a distant mode.
+        free: The names to sample. By default, all that ``params`` gives.
         num_samples: The parameter points in each chain.
         num_chains: Independent swarms, whose spread gives R-hat and the evidence's error.
+        checkpoint: A file to save the run in. If it exists, the same call resumes from it.
+        checkpoint_every, progress: As in `pmmh`.
+        mesh: Devices to share out the points' filters.
+        **options: A `Filter` as ``filter``, or any of its fields.
+
+    Returns:
+        A `Posterior` with ``log_evidence``, and in ``history`` both of them after each observation.
+
+    References:
+        Chopin, Jacob and Papaspiliopoulos (2013), SMC²: an efficient algorithm for sequential analysis
+        of state space models, Journal of the Royal Statistical Society B 75.
 
     >>> import jax, jaxpf as pf
     >>> key, model = jax.random.key(0), pf.models.ar1()
@@ -74,26 +92,28 @@ def smc2(
     -1.3
     """
     key = as_key(key)
-    size, count = require_count(num_samples, "num_samples", 2), require_count(num_chains, "num_chains")
-    root = root_seed(key)
+    size = require_count(num_samples, "num_samples", 2)
+    count = require_count(num_chains, "num_chains")
     problem = make_problem(model, data, num_particles, as_filter(smc2, options)).batched(mesh)
     target = make_target("smc2", key, problem, params, free)
-    prior, length = make_prior(target, log_prior, check_start=sample_prior is None), target.problem.length
+    prior = make_prior(target, log_prior, check_start=sample_prior is None)
+    root = root_seed(key)
     points = draw_from_prior(seed_for(root, Purpose.START), prior, sample_prior, count * size)
     identity = {"num_samples": size, "num_chains": count, "sample_prior": sample_prior is not None}
     job = _Swarms(root, prior, points.reshape(count, size, -1), make_settings(size, on_invalid="drop"))
 
-    def inspect(state: engine.SwarmState, done: int) -> None:
-        if np.any(state.status):
-            _explain_death(job, state)
-
     # One step beyond the data resamples and moves the last swarm.
     monitor = Monitor("smc2", progress, checkpoint, checkpoint_every)
-    run = run_long(job, length + 1, monitor, Invocation(key, target, identity, log_prior), inspect)
-    kept, seen = run.kept, min(run.done, length)
+    run = run_long(
+        job, problem.length + 1, monitor, Invocation(key, target, identity, log_prior), job.inspect
+    )
+    kept = run.kept
+    seen = min(run.done, problem.length)
     evidence, errors = jax.jit(log_mean_exp)(kept.log_evidence[:seen])
-    if interrupted := run.done <= length:
-        warn_interrupted(f"The result is the posterior after {seen} of {length} observations.", depth=1)
+    if interrupted := run.done <= problem.length:
+        warn_interrupted(
+            f"The result is the posterior after {seen} of {problem.length} observations.", depth=1
+        )
     with np.errstate(invalid="ignore"):
         rates = kept.tally.accepted / kept.tally.proposed
         overall = kept.tally.accepted.sum(axis=0) / kept.tally.proposed.sum(axis=0)
@@ -130,7 +150,7 @@ class _Kept(NamedTuple):
 class _Swarms:
     root: Seed
     prior: Prior
-    first_points: Any
+    first_points: np.ndarray
     settings: Settings
 
     def start(self) -> engine.SwarmState:
@@ -140,30 +160,28 @@ class _Swarms:
         def one(root: Seed, model: Nested, state: engine.SwarmState) -> tuple[engine.SwarmState, _Kept]:
             state = state._replace(resample=state.resample | (index == self.prior.target.problem.length))
             state, info = engine.step(root, model, None, self.settings, state, (index, state.resample))
-            drawn = systematic(
-                seed_for(root, Purpose.OBSERVE, index), state.weights.scaled, len(info.invalid)
-            )
+            weights = state.weights.scaled
+            drawn = systematic(seed_for(root, Purpose.OBSERVE, index), weights, len(weights))
             tally = state.particles.extra.tally
             totals = jax.tree.map(jnp.sum, tally._replace(invalid=tally.invalid + info.invalid))
             return state, _Kept(state.particles.state[drawn], state.log_likelihood.value, info.ess, totals)
 
         return self._each(one, states)
 
+    def inspect(self, state: engine.SwarmState, done: int) -> None:
+        """Raise, with the cause, if a whole swarm has died."""
+        if not np.any(state.status):
+            return
+        chain = int(np.argmax(np.asarray(state.status)))
+        if np.isnan(state.particles.extra.filter.log_likelihood.rounded[chain]).all():
+            self.prior.target.refuse_nan(self.root, state.particles.state[chain, 0])
+        raise ValueError(
+            f"At step {state.failed_step[chain]}, the likelihood was zero at every parameter point of a "
+            "chain. Check that observation and the prior, or raise `num_particles` and `num_samples`."
+        )
+
     def _each(self, function: Callable[..., PyTree], *states: PyTree) -> PyTree:
         # Not vmap, under which every step would pay for a rejuvenation.
         roots = member_seeds(seed_for(self.root, Purpose.ITERATE), len(self.first_points))
-        return lax.map(
-            lambda own: function(own[0], Nested(self.prior, own[1]), *own[2:]),
-            (roots, self.first_points, *states),
-        )
-
-
-def _explain_death(job: _Swarms, state: engine.SwarmState) -> None:
-    chain = int(np.argmax(np.asarray(state.status)))
-    point = state.particles.state[chain, 0]
-    if np.isnan(state.particles.extra.filter.log_likelihood.rounded[chain]).all():
-        job.prior.target.refuse_nan(job.root, point)
-    raise ValueError(
-        f"At step {state.failed_step[chain]}, the likelihood was zero at every parameter point of a chain. "
-        "Check that observation and the prior, or raise `num_particles` and `num_samples`."
-    )
+        chains = roots, self.first_points, *states
+        return lax.map(lambda own: function(own[0], Nested(self.prior, own[1]), *own[2:]), chains)

@@ -9,19 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpf.inference.maximum.objective import Objective
+from jaxpf.inference.maximum.objective import LONGEST_BOUNDED_AXIS, MOST_STRETCH, Objective
 
 _MOST_ADAPTATIONS = 10
-_MOST_STRETCH = 4.0
 _SETTLED_RATIO = 2.5
-_LONGEST_BOUNDED_STEP = 1.0
-_LONGEST_BOUNDED_AXIS = 10.0
 _AIMED_RELATIVE_ERROR = 0.03
 _LEAST_PASSES = 4
 
 
 class Information(NamedTuple):
-    """The information at a point, in the coordinates of some axes.
+    """The observed information at a point, in the coordinates of some axes.
 
     Attributes:
         axes: Columns on the unconstrained scale, each about a standard error long.
@@ -34,8 +31,8 @@ class Information(NamedTuple):
     axes: np.ndarray
     matrix: np.ndarray
     error: np.ndarray
-    slope_gap: np.ndarray
-    slope_gap_error: np.ndarray
+    slope_gap: np.ndarray | float = 0.0
+    slope_gap_error: np.ndarray | float = 0.0
 
     @property
     def covariance(self) -> np.ndarray:
@@ -51,11 +48,11 @@ def adapt_axes(objective: Objective, point: np.ndarray, axes: np.ndarray) -> np.
         if settled:
             matrix = (matrix + _one_pass(objective, point, axes, 1.0)[0]) / 2
         if not np.isfinite(matrix).all():
-            axes = axes / _MOST_STRETCH
+            axes = axes / MOST_STRETCH
             continue
         curvatures, turn = np.linalg.eigh(matrix)
-        axes = axes @ turn / np.sqrt(np.maximum(np.abs(curvatures), _MOST_STRETCH**-2))
-        axes = axes * _shrinkage(objective, axes, _LONGEST_BOUNDED_AXIS)
+        axes = axes @ turn / np.sqrt(np.maximum(np.abs(curvatures), MOST_STRETCH**-2))
+        axes = axes * objective.shrinkage(axes, LONGEST_BOUNDED_AXIS)
         if settled and _is_near_identity(matrix):
             break
     return axes
@@ -88,11 +85,10 @@ def _one_pass(
     objective: Objective, point: np.ndarray, axes: np.ndarray, step: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Central differences along each axis: of the scores, and of the values less the scores."""
-    rows, gaps = [], []
-    for axis, length in zip(
-        axes.T, step * _shrinkage(objective, step * axes, _LONGEST_BOUNDED_STEP), strict=True
-    ):
-        seed = objective.next_seed()
+    rows = []
+    gaps = []
+    for axis, length in zip(axes.T, step * objective.shrinkage(step * axes), strict=True):
+        seed = next(objective.seeds)
         above, below = (objective(point + sign * length * axis, seed) for sign in (1, -1))
         if not (above.finite and below.finite):
             return np.full(axes.shape, np.nan), np.full(len(axes), np.nan)
@@ -100,12 +96,6 @@ def _one_pass(
         # Simpson's rule; the caller takes off the term for the middle.
         gaps.append((above.value - below.value) / (2 * length) - (above.score + below.score) @ axis / 6)
     return (np.array(rows) + np.array(rows).T) / 2, np.array(gaps)
-
-
-def _shrinkage(objective: Objective, axes: np.ndarray, longest: float) -> np.ndarray:
-    """For each axis, the factor that keeps it this short on every log or logit scale."""
-    reach = np.abs(axes[objective.transform.bounded]).max(axis=0, initial=0)
-    return longest / np.maximum(reach, longest)
 
 
 def _is_near_identity(matrix: np.ndarray) -> bool:

@@ -1,6 +1,6 @@
 """What maximum likelihood returns."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from jaxpf.inference.maximum.if2 import Iterate, Walk
 from jaxpf.inference.maximum.verdict import Verdict
 from jaxpf.inference.target import Target
 from jaxpf.series import frames
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @record
@@ -50,8 +53,8 @@ class Searches:
 class Continuation:
     """What iterated filtering needs to go on, with the starts in their first order."""
 
-    starts: Any
-    swarms: Any
+    starts: np.ndarray
+    swarms: np.ndarray
     iterates: Iterate
     walk: Walk
     names: tuple[str, ...] = static()
@@ -59,7 +62,10 @@ class Continuation:
 
 @record
 class Fit:
-    """A maximum likelihood estimate.
+    """A maximum likelihood estimate, as `mle` gives it.
+
+    Read ``converged`` first. For an estimate that is well inside its constraint, ``params`` give or
+    take 1.96 ``standard_errors`` is an approximate 95% interval; `profile` gives a better one.
 
     Attributes:
         params: All the parameters, the free ones at their estimates.
@@ -91,17 +97,18 @@ class Fit:
     method: str = static()
     interrupted: bool = static()
 
-    def to_dataframe(self) -> Any:
-        """A pandas table of the free parameters' estimates and errors."""
-        estimates, errors, noise = (
-            frames.entries(tree, "params", 0)
-            for tree in (self.params, self.standard_errors, self.monte_carlo_errors)
-        )
-        columns = {"estimate": estimates, "standard_error": errors, "monte_carlo_error": noise}
-        return frames.table(
-            {name: [values[entry] for entry in errors] for name, values in columns.items()},
-            {"parameter": list(errors)},
-        )
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A pandas table of the free parameters' estimates and errors.
+
+        Returns:
+            A row for each free number, with ``estimate``, ``standard_error`` and ``monte_carlo_error``.
+        """
+        errors = {"standard_error": self.standard_errors, "monte_carlo_error": self.monte_carlo_errors}
+        columns = {name: frames.entries(tree, "params", 0) for name, tree in errors.items()}
+        free = list(columns["standard_error"])
+        columns = {"estimate": frames.entries(self.params, "params", 0)} | columns
+        values = {name: [column[entry] for entry in free] for name, column in columns.items()}
+        return frames.table(values, {"parameter": free})
 
     def __repr__(self) -> str:
         shown = ("params", "standard_errors", "log_likelihood", "converged")
@@ -121,6 +128,10 @@ class Estimate(NamedTuple):
     continuation: Continuation | None = None
     interrupted: bool = False
 
+    def doubted(self, message: str) -> "Estimate":
+        """The same, not converged for this reason."""
+        return self._replace(verdict=self.verdict._replace(converged=False, message=message))
+
 
 def make_trace(target: Target, path: Iterate) -> Trace:
     """A path on the natural scale."""
@@ -129,16 +140,16 @@ def make_trace(target: Target, path: Iterate) -> Trace:
 
 def make_fit(target: Target, estimate: Estimate) -> Fit:
     """An estimate on the natural scale."""
-    verdict, shares = estimate.verdict, estimate.verdict.shares
-    errors = _natural_errors(target, estimate.point, verdict.covariance)
-    noise = _natural_errors(target, estimate.point, verdict.covariance * np.outer(shares, shares))
+    verdict = estimate.verdict
+    covariance = np.broadcast_to(verdict.covariance, (len(estimate.point),) * 2)
+    noise = covariance * np.outer(verdict.shares, verdict.shares)
     return Fit(
-        params=target.at(jnp.asarray(estimate.point)),
+        params=target.at(estimate.point),
         log_likelihood=jnp.asarray(estimate.log_likelihood, float),
         log_likelihood_error=jnp.asarray(estimate.log_likelihood_error, float),
         aic=jnp.asarray(2 * len(estimate.point) - 2 * estimate.log_likelihood, float),
-        standard_errors=target.like_params(errors),
-        monte_carlo_errors=target.like_params(noise),
+        standard_errors=target.like_params(_natural_errors(target, estimate.point, covariance)),
+        monte_carlo_errors=target.like_params(_natural_errors(target, estimate.point, noise)),
         trace=make_trace(target, estimate.path),
         searches=estimate.searches,
         _continuation=estimate.continuation,

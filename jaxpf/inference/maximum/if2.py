@@ -6,8 +6,9 @@ steps, and so gathers at a maximum.
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +23,7 @@ from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.summaries import moments
 from jaxpf.engine.vectorise import map_without_keys
-from jaxpf.inference.batches import map_members, member_seeds
+from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.maximum.perturbed import Perturbed
 from jaxpf.inference.target import Target
@@ -43,20 +44,20 @@ class Walk:
         initial_only: For each block of the transform, whether it is perturbed at ``t0`` alone.
     """
 
-    scales: Any
-    cooling: Any
+    scales: np.ndarray
+    cooling: float
     initial_only: tuple[bool, ...] = static()
 
 
 class Iterate(NamedTuple):
     """Each start's swarm mean after an iteration, and its perturbed filter's log-likelihood."""
 
-    point: Any
-    log_likelihood: Any
+    point: np.ndarray
+    log_likelihood: np.ndarray
 
 
 @record
-class IteratedFiltering:
+class IF2:
     """A batch of searches, as a `Job`. Its state is their swarms of points.
 
     Attributes:
@@ -68,9 +69,9 @@ class IteratedFiltering:
     root: Seed
     target: Target
     walk: Walk
-    swarms: Any
+    swarms: np.ndarray
     held: dict[str, PyTree]
-    earlier: Any
+    earlier: np.int32
 
     def start(self) -> Array:
         """The first swarms."""
@@ -79,38 +80,29 @@ class IteratedFiltering:
 
     def step(self, swarms: Array, iteration: Array) -> tuple[Array, Iterate]:
         """One pass over the data for each start."""
-        iteration, length = iteration + self.earlier, self.target.problem.length
+        iteration = iteration + self.earlier
+        length = self.target.problem.length
         shrinkage = self.walk.cooling ** ((iteration + jnp.arange(length) / length) / _COOLING_ITERATIONS)
         seeds = member_seeds(seed_for(self.root, Purpose.ITERATE, iteration), len(swarms))
-        return map_members(
-            lambda *member: self._one_pass(shrinkage, *member),
-            self.target.problem,
-            self.target.params,
-            *(seeds, swarms, self.walk.scales, self.held),
-        )
+        one_pass = functools.partial(self._one_pass, shrinkage)
+        return self.target.map(one_pass, seeds, swarms, self.walk.scales, self.held)
 
-    def _one_pass(
-        self, shrinkage: Array, seed: Seed, swarm: Array, scales: Array, held: PyTree
-    ) -> tuple[Array, Iterate]:
-        target, split = self.target.with_params(held), self.target.transform.split
-        later = [
-            None if once else part for once, part in zip(self.walk.initial_only, split(scales), strict=True)
-        ]
+    def _one_pass(self, shrinkage: Array, seed: Seed, swarm: Array, scales: Array, held: PyTree) -> PyTree:
+        target = self.target.with_params(held)
+        split = target.transform.split
+        parts = zip(self.walk.initial_only, split(scales), strict=True)
+        later = [None if once else part for once, part in parts]
         model = Perturbed(target, map_without_keys(split, swarm), split(scales * shrinkage[0]), later)
         # A step may take a parameter where the model is undefined; that particle just dies.
         settings = dataclasses.replace(target.problem.settings, drop_invalid=True)
-        last, _, _ = follow(
-            child_seed(seed, 0),
-            model,
-            (target.problem.inputs, shrinkage),
-            target.params,
-            settings,
-            Forgetful(),
+        inputs = target.problem.inputs, shrinkage
+        last, _, _ = follow(child_seed(seed, 0), model, inputs, target.params, settings, Forgetful())
+        weights = last.weights.scaled
+        survivors = take_particles(
+            last.particles.extra, systematic(child_seed(seed, 1), weights, len(weights))
         )
-        points, weights = last.particles.extra, last.weights.scaled
-        survivors = take_particles(points, systematic(child_seed(seed, 1), weights, len(weights)))
-        mean = jnp.concatenate(moments(points, weights)[0])
-        return jnp.concatenate(assemble(survivors), axis=-1), Iterate(mean, last.log_likelihood.value)
+        mean = jnp.concatenate(moments(last.particles.extra, weights)[0])
+        return jnp.concatenate(assemble(survivors), axis=-1), Iterate(mean, last.log_likelihood.value)  # type: ignore[arg-type]
 
 
 def final_points(points: np.ndarray) -> np.ndarray:
@@ -135,11 +127,12 @@ def make_walk(
         raise ValueError(
             f"`cooling` is the fraction left after 50 iterations, above 0 and up to 1, not {cooling}."
         )
-    transform, reach = target.transform, dependence_of(target)
+    transform = target.transform
+    reach = dependence_of(target)
     once = reach.start - reach.later if initial_only is None else _free(target, "initial_only", initial_only)
-    for name in set(once) - reach.start:
-        raise ModelError(f"`initial_only` names {name!r}, which the model's `initial` does not read.")
-    given: Mapping[str, Any] = (
+    if unread := sorted(set(once) - reach.start, key=str):
+        raise ModelError(f"`initial_only` names {unread[0]!r}, which the model's `initial` does not read.")
+    given = (
         perturbation if isinstance(perturbation, Mapping) else dict.fromkeys(transform.names, perturbation)
     )
     _free(target, "perturbation", list(given))
@@ -148,7 +141,7 @@ def make_walk(
     units = target.units(np.sqrt(np.mean(np.square(starts), axis=0)))
     scales = []
     for block, flag, unit in zip(transform.blocks, flags, np.split(units, transform.boundaries), strict=True):
-        asked = {float(given[name]) for name in block.names if given.get(name) is not None}
+        asked = {float(value) for name in block.names if (value := given.get(name)) is not None}
         if len(asked) > 1 or not all(0 < value < np.inf for value in asked):
             raise ValueError(
                 f"`perturbation` must give {'/'.join(block.names)} one positive number, not {sorted(asked)}. "
@@ -162,8 +155,7 @@ def make_walk(
 
 def _free(target: Target, option: str, names: Sequence[str]) -> list[str]:
     names = [names] if isinstance(names, str) else list(names)
-    for name in set(names) - set(target.transform.names):
-        raise ModelError(
-            f"`{option}` names {name!r}, which is not free. {suggestion(name, target.transform.names)}"
-        )
+    if unknown := [name for name in names if name not in target.transform.names]:
+        advice = suggestion(unknown[0], target.transform.names)
+        raise ModelError(f"`{option}` names {unknown[0]!r}, which is not free. {advice}")
     return names

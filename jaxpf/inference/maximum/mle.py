@@ -2,31 +2,27 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
-import numpy as np
 import optax
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
-from jaxpf.base.errors import ConvergenceWarning, ModelError
+from jaxpf.base.errors import ConvergenceWarning
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Seed, as_key, root_seed
+from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
-from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.long_run import Monitor, warn_interrupted
-from jaxpf.inference.maximum.derivative_free import MOST_COORDINATES, search_without_derivatives
-from jaxpf.inference.maximum.fit import Estimate, Fit, make_fit
+from jaxpf.inference.maximum.fit import Fit, make_fit
 from jaxpf.inference.maximum.global_search import Plan, search_globally
-from jaxpf.inference.maximum.gradient_search import NoGradientError, follow_gradient
-from jaxpf.inference.maximum.if2 import Iterate
-from jaxpf.inference.maximum.local_search import Effort
+from jaxpf.inference.maximum.local_search import INTERRUPTED, LocalSearches
+from jaxpf.inference.maximum.objective import Effort
 from jaxpf.inference.maximum.starts import Box, as_box, with_box_names
-from jaxpf.inference.target import Target, make_target
+from jaxpf.inference.target import make_target
 from jaxpf.statespace.model import Model
 
 _LOCAL_METHODS = ("gradient", "derivative_free")
@@ -62,11 +58,17 @@ def mle(
 ) -> Fit:
     """Maximise the likelihood, starting from ``params``.
 
-    It warns if it cannot confirm a maximum. Ctrl-C ends it with what it has. The options from
-    ``box`` to ``checkpoint_every`` belong to iterated filtering, and those not listed here are
-    those of `log_likelihood`.
+    The gradient search follows the filter's estimate of the score, with Polyak averaging at the
+    top. Iterated filtering (IF2) needs only a simulator, and suits distant starts. The
+    derivative-free search fits quadratics to log-likelihoods on common random numbers. Standard
+    errors come from the observed information I = -(d/d theta)^2 log L, as sqrt(diag(I^-1)).
+
+    It warns if it cannot confirm a maximum. Ctrl-C ends it with what it has. The arguments from
+    ``box`` to ``checkpoint_every`` belong to iterated filtering.
 
     Args:
+        key, model, data, num_particles: As in `particle_filter`.
+        params: The start, and the values of the parameters that are not free.
         free: The names to estimate. By default, all that ``params`` or ``box`` gives.
         method: ``"gradient"``, ``"iterated_filtering"`` or ``"derivative_free"``. ``"auto"`` takes the
             gradient where the model has one, unless an option of iterated filtering is given.
@@ -87,31 +89,44 @@ def mle(
         checkpoint: A file to save the searches in. If it exists, the same call resumes from it.
         checkpoint_every: The seconds between saves.
         progress: Whether to show a progress bar. By default, only on a terminal.
+        mesh: Devices to share out the starts of iterated filtering, and the points of a
+            derivative-free search. A gradient search runs one filter at a time, on one device.
+        **options: A `Filter` as ``filter``, or any of its fields. Iterated filtering honours them all,
+            but always drops the particles that turn invalid during its passes, and needs a ``kind``
+            to be ``particlewise``.
+
+    Returns:
+        A `Fit`: the estimate, its errors, and whether it has converged.
+
+    References:
+        Ionides, Nguyen, Atchade, Stoev and King (2015), Inference for dynamic and latent variable
+        models via iterated, perturbed Bayes maps, PNAS 112.
+
+        Polyak and Juditsky (1992), Acceleration of stochastic approximation by averaging, SIAM
+        Journal on Control and Optimization 30.
 
     >>> import jax, jaxpf as pf
     >>> key, model = jax.random.key(0), pf.models.ar1()
     >>> ys = pf.simulate(key, model, {"phi": 0.6}, 50).observations
-    >>> pf.mle(key, model, {"phi": 0.0}, ys, 2000).converged
-    True
+    >>> fit = pf.mle(key, model, {"phi": 0.0}, ys, 2000)
+    >>> fit.converged, list(fit.to_dataframe().index)
+    (True, ['phi'])
     """
     key = as_key(key)
     if not tolerance >= 0:
         raise ValueError(f"`tolerance` cannot be negative, but is {tolerance}.")
+    max_iterations = require_count(max_iterations, "max_iterations")
     effort = Effort(
-        require_count(max_iterations, "max_iterations"),
-        tolerance,
-        require_count(replicates, "replicates", 2),
-        progress,
+        max_iterations, tolerance, require_count(replicates, "replicates", 2), progress, optimizer
     )
     box = None if box is None else as_box(box)
     plan = Plan(box, num_starts, perturbation, cooling, initial_only, num_iterations, resume, checkpoint)
-    _check_choice(method, refine, plan, optimizer)
+    _check_choice(method, refine, plan, effort)
     if free is None and (before := getattr(resume, "_continuation", None)):
         free = before.names
-    root, params = root_seed(key), with_box_names(params, box) if box else params
     problem = make_problem(model, data, num_particles, as_filter(mle, options)).batched(mesh)
-    target = make_target("mle", key, problem, params, free)
-    local = _LocalSearches(root, target, effort, optimizer)
+    target = make_target("mle", key, problem, with_box_names(params, box), free)
+    local = LocalSearches(root_seed(key), target, effort)
     if "gradient" in (method, refine) or optimizer is not None:
         local.require_gradient()
 
@@ -125,90 +140,23 @@ def mle(
         estimate = local.refine(search_globally(key, target, plan, effort.replicates, monitor), refine)
 
     if estimate.interrupted:
-        estimate = estimate._replace(
-            verdict=estimate.verdict._replace(converged=False, message="It was interrupted.")
-        )
+        estimate = estimate.doubted(INTERRUPTED)
         warn_interrupted("The fit is where the search had got to.", depth=1)
     elif not estimate.verdict.converged:
-        warnings.warn(
-            f"The fit has not converged. {estimate.verdict.message}", ConvergenceWarning, stacklevel=2
-        )
+        message = f"The fit has not converged. {estimate.verdict.message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return make_fit(target, estimate)
 
 
-def _check_choice(method: str, refine: str | None, plan: Plan, optimizer: Any) -> None:
+def _check_choice(method: str, refine: str | None, plan: Plan, effort: Effort) -> None:
     if method not in _METHODS:
         raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
     if refine not in (None, "auto", *_LOCAL_METHODS):
         raise ValueError(f"`refine` must be None or one of {['auto', *_LOCAL_METHODS]}, not {refine!r}.")
-    for name in plan.given + ["refine"] * (refine in _LOCAL_METHODS) if method in _LOCAL_METHODS else ():
+    if method in _LOCAL_METHODS and (given := plan.given + ["refine"] * (refine in _LOCAL_METHODS)):
         raise ValueError(
-            f"`{name}` belongs to iterated filtering. To run that first, pass method='iterated_filtering' "
-            f"and refine={method!r}."
+            f"`{given[0]}` belongs to iterated filtering. To run that first, pass "
+            f"method='iterated_filtering' and refine={method!r}."
         )
-    if optimizer is not None and method != "gradient" and {method, refine} & {"derivative_free", None}:
+    if effort.optimizer is not None and method != "gradient" and {method, refine} & {"derivative_free", None}:
         raise ValueError("`optimizer` follows the gradient, which this search does not use.")
-
-
-class _LocalSearches:
-    """Runs the searches that need a start near the top, and remembers whether the gradient has failed."""
-
-    def __init__(self, root: Seed, target: Target, effort: Effort, optimizer: Any) -> None:
-        self._root, self._target, self._effort, self._optimizer = root, target, effort, optimizer
-        self._reach = dependence_of(target)
-        self._is_smooth = optimizer is not None or not (self._reach.discrete or self._reach.thresholded)
-
-    def require_gradient(self) -> None:
-        if names := ", ".join(sorted(map(str, self._reach.discrete))):
-            raise ModelError(
-                f"The log-likelihood has no gradient for {names}, or only part of one: autodiff cannot see a "
-                "parameter change the law of a count or a category. method='iterated_filtering' and "
-                "'derivative_free' need none."
-            )
-
-    def run(self, method: str, start: np.ndarray) -> Estimate:
-        if method == "gradient":
-            return follow_gradient(self._root, self._target, start, self._effort, self._optimizer)
-        return search_without_derivatives(self._root, self._target, start, self._effort)
-
-    def try_gradient(self, start: np.ndarray) -> Estimate | None:
-        """None if the model's code, or the search itself, shows that the gradient is wrong."""
-        try:
-            estimate = self.run("gradient", start) if self._is_smooth else None
-        except NoGradientError:
-            estimate = None
-        self._is_smooth = estimate is not None and not estimate.verdict.wrong_gradient
-        return estimate if self._is_smooth else None
-
-    def refine(self, rough: Estimate, method: str | None) -> Estimate:
-        """Go on from the end of iterated filtering, unless that loses likelihood."""
-        if method is None or rough.interrupted or not np.isfinite(rough.log_likelihood):
-            return rough
-        try:
-            fine = self.run(method, rough.point) if method != "auto" else self._any_that_suits(rough.point)
-        except KeyboardInterrupt:
-            return rough._replace(interrupted=True)
-        except ValueError as error:
-            # One unlucky filter at the start of a refinement must not cost the whole search.
-            return _doubted(rough, f"It could not be refined. {error}")
-        if fine is None:
-            return rough
-        noise = np.hypot(rough.log_likelihood_error, fine.log_likelihood_error)
-        if not fine.verdict.converged and not fine.log_likelihood >= rough.log_likelihood - noise:
-            return _doubted(rough, fine.verdict.message)._replace(interrupted=fine.interrupted)
-        return fine._replace(
-            method=f"{rough.method}+{fine.method}",
-            path=Iterate(*map(np.concatenate, zip(rough.path, fine.path, strict=True))),
-            searches=rough.searches,
-            continuation=rough.continuation,
-        )
-
-    def _any_that_suits(self, start: np.ndarray) -> Estimate | None:
-        estimate = self.try_gradient(start)
-        if estimate is None and len(start) <= MOST_COORDINATES:
-            return self.run("derivative_free", start)
-        return estimate
-
-
-def _doubted(estimate: Estimate, message: str) -> Estimate:
-    return estimate._replace(verdict=estimate.verdict._replace(converged=False, message=message))

@@ -1,19 +1,39 @@
-"""The log-likelihood and its score on the unconstrained scale, drawn afresh at each call."""
+"""What the local searches climb: the log-likelihood on the unconstrained scale, drawn afresh at each call.
+
+A long step on a log or logit scale soon overflows, or lands where the likelihood is flat. So
+every search limits its steps and its axes along those *bounded* coordinates in the same way.
+"""
 
 import contextlib
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+import optax
 from jax import Array
+from tqdm.auto import tqdm
 
 from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.inference.target import Target
 
+LONGEST_BOUNDED_STEP = 1.0
+LONGEST_BOUNDED_AXIS = 10.0
+# The most that one adaptation may lengthen an axis.
+MOST_STRETCH = 4.0
 # Forward mode stores nothing, and is the faster up to about this many parameters.
 _MOST_FORWARD_PARAMETERS = 4
+
+
+class Effort(NamedTuple):
+    """The options of `mle` that belong to the local searches."""
+
+    max_iterations: int
+    tolerance: float
+    replicates: int
+    progress: bool | None
+    optimizer: optax.GradientTransformation | None
 
 
 class Evaluation(NamedTuple):
@@ -32,37 +52,38 @@ class Evaluation(NamedTuple):
 class Objective:
     """Runs filters for an optimiser, numbering them so that each has its own randomness."""
 
-    def __init__(self, root: Seed, target: Target, bar: Any) -> None:
-        self.target, self.transform = target, target.transform
-        self._root, self._bar = root, bar
-        self._draws = itertools.count()
-        self._forward = len(self.transform.labels) <= _MOST_FORWARD_PARAMETERS
-
-    def next_seed(self) -> Seed:
-        """Randomness that no earlier filter has used."""
-        return seed_for(self._root, Purpose.REPLICATE, next(self._draws))
+    def __init__(self, root: Seed, target: Target, bar: tqdm) -> None:
+        self.target = target
+        self.seeds = (seed_for(root, Purpose.REPLICATE, number) for number in itertools.count())
+        self._bar = bar
+        self._forward = len(target.transform.labels) <= _MOST_FORWARD_PARAMETERS
 
     def __call__(self, point: np.ndarray, seed: Seed | None = None) -> Evaluation:
-        """Evaluate at a point, with new randomness unless a seed is given."""
-        seed = self.next_seed() if seed is None else seed
-        arguments = seed, self.target, point
+        """The value and the score at a point, with new randomness unless a seed is given."""
+        seed = seed or next(self.seeds)
         try:
-            value, score = _value_and_score(*arguments, forward=self._forward)
+            value, score = jax.device_get(_value_and_score(seed, self.target, point, forward=self._forward))
         except TypeError:
             if not self._forward:
                 raise
             # A function with a custom_vjp has no forward derivative.
             self._forward = False
             return self(point, seed)
-        evaluation = Evaluation(point, float(value), np.asarray(score, np.float64))
-        if np.isfinite(evaluation.value) and not evaluation.finite and not self._forward:
+        if np.isfinite(value) and not np.isfinite(score).all() and not self._forward:
             # Reverse mode multiplies a dead particle's NaN by zero; forward mode drops it.
             with contextlib.suppress(TypeError):
-                score = _value_and_score(*arguments, forward=True)[1]
-                evaluation = evaluation._replace(score=np.asarray(score, np.float64))
-        self._bar.set_postfix_str(f"log-likelihood {evaluation.value:.2f}", refresh=False)
+                score = _value_and_score(seed, self.target, point, forward=True)[1]
+        self.report(value)
+        return Evaluation(point, float(value), np.asarray(score, np.float64))
+
+    def report(self, value: float) -> None:
+        """Advance the progress bar."""
+        self._bar.set_postfix_str(f"log-likelihood {value:.2f}", refresh=False)
         self._bar.update()
-        return evaluation
+
+    def shrinkage(self, axes: np.ndarray, longest: float = LONGEST_BOUNDED_STEP) -> np.ndarray:
+        """For each column, the factor that keeps it this short on every log or logit scale."""
+        return longest / np.abs(axes[self.target.transform.bounded]).max(axis=0, initial=longest)
 
 
 @functools.partial(jax.jit, static_argnames="forward")

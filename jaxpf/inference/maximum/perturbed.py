@@ -5,7 +5,7 @@ on swarms of one particle, mapped over the parameters.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -24,6 +24,7 @@ from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.dependence import one_particle_of
 from jaxpf.inference.target import Target
 from jaxpf.statespace.dynamics import reset_accumulators
+from jaxpf.statespace.model import Context
 from jaxpf.tracing.fusion import materialise
 
 
@@ -45,51 +46,42 @@ class Perturbed(SwarmModel):
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
         """Perturb the points, and draw a state for each."""
         points = _walk(child_seed(seed, 0), self.points, self.first_scales)
+        values = self._values(points, params)
         if self._is_bootstrap:
             initial = one_particle_of(self.target).initial
-            values = self._values(points, params)
-            states = map_particles(
-                lambda key, own: initial(key, updated(params, own)),
-                child_seed(seed, 1),
-                num_particles,
-                values,
-            )
-            return Start(Carried(states, points))
-        start = self._singly(
-            lambda model, own, seed: model.start(seed, own, 1),
-            params,
-            points,
-            member_seeds(child_seed(seed, 1), num_particles),
-        )
+
+            def draw(key: Array, own: PyTree) -> PyTree:
+                return initial(key, updated(params, own))
+
+            return Start(Carried(map_particles(draw, child_seed(seed, 1), num_particles, values), points))
+        seeds = member_seeds(child_seed(seed, 1), num_particles)
+        start = self._singly(lambda model, own, seed: model.start(seed, own, 1), params, values, seeds)
         return Start(Carried(start.particles, points), start.log_weights)
 
     def look_ahead(self, particles: Carried, params: PyTree, inputs: PyTree) -> Array | None:
         """That of the filter, at each particle's own parameters."""
-        return self._singly(
-            lambda model, own, x: model.look_ahead(rows(x, None), own, inputs[0]),
-            params,
-            particles.extra,
-            particles.state,
-        )
+
+        def look_ahead(model: SwarmModel, own: PyTree, x: PyTree) -> Array | None:
+            return model.look_ahead(rows(x, None), own, inputs[0])
+
+        return self._singly(look_ahead, params, self._values(particles.extra, params), particles.state)
 
     def move(self, seed: Seed, particles: Carried, params: PyTree, inputs: PyTree) -> Move:
         """Perturb the points, then propagate and weight each state by its own."""
         step, shrinkage = inputs
-        points = _walk(
-            child_seed(seed, 0), particles.extra, jax.tree.map(lambda sd: sd * shrinkage, self.scales)
-        )
+        scales = jax.tree.map(lambda scale: scale * shrinkage, self.scales)
+        points = _walk(child_seed(seed, 0), particles.extra, scales)
+        # The constraints are applied once here, and not at every sub-step.
+        values = self._values(points, params)
         if self._is_bootstrap:
-            # The constraints are applied once here, and not at every sub-step.
-            swarm = Carried(particles.state, self._values(points, params))
-            move = self._move_together(child_seed(seed, 1), swarm, params, step)
+            move = self._move_together(child_seed(seed, 1), Carried(particles.state, values), params, step)
             return move._replace(particles=Carried(move.particles.state, points))
-        states, log_potentials = self._singly(
-            lambda model, own, seed, x: model.move(seed, rows(x, None), own, step)[:2],
-            params,
-            points,
-            member_seeds(child_seed(seed, 1), length_of(points)),
-            particles.state,
-        )
+
+        def move_one(model: SwarmModel, own: PyTree, seed: Seed, x: PyTree) -> PyTree:
+            return model.move(seed, rows(x, None), own, step)[:2]
+
+        seeds = member_seeds(child_seed(seed, 1), length_of(points))
+        states, log_potentials = self._singly(move_one, params, values, seeds, particles.state)
         return Move(Carried(states, points), log_potentials)
 
     @property
@@ -105,31 +97,29 @@ class Perturbed(SwarmModel):
         timeline = dataclasses.replace(plain.timeline, resets={})
         return Bootstrap(_lifted(plain.model), timeline, plain.stand_ins).move(seed, swarm, params, step)
 
-    def _singly(
-        self, call: Callable[..., PyTree], params: PyTree, points: list[PyTree], *others: PyTree
-    ) -> PyTree:
+    def _singly(self, call: Callable[..., PyTree], params: PyTree, values: PyTree, *others: PyTree) -> PyTree:
         """``call(filter, its parameters, *others)`` for each particle, as a swarm of one."""
         model = self.target.problem.swarm_model
 
         def one(values: PyTree, *others: PyTree) -> PyTree:
             return rows(call(model, updated(params, assemble(values)), *others), 0)
 
-        return jax.vmap(one)(self._values(points, params), *others)
+        return jax.vmap(one)(values, *others)
 
     def _values(self, points: list[PyTree], params: PyTree) -> dict[str, PyTree]:
-        return materialise(
-            map_without_keys(lambda parts: self.target.transform.values_of(parts, params), points)
-        )
+        values_of = self.target.transform.values_of
+        return materialise(map_without_keys(lambda parts: values_of(parts, params), points))
 
 
-def _walk(seed: Seed, points: list[PyTree], scales: list[Any]) -> list[PyTree]:
+def _walk(seed: Seed, points: list[PyTree], scales: Sequence[Array | None]) -> list[PyTree]:
     def step(key: Array, parts: list[Array]) -> list[Array]:
-        return [
-            part
-            if scale is None
-            else part + scale * jax.random.normal(jax.random.fold_in(key, number), part.shape)
-            for number, (part, scale) in enumerate(zip(parts, scales, strict=True))
-        ]
+        moved = list(parts)
+        for number, scale in enumerate(scales):
+            if scale is not None:
+                moved[number] += scale * jax.random.normal(
+                    jax.random.fold_in(key, number), parts[number].shape
+                )
+        return moved
 
     return materialise(map_particles(step, seed, length_of(points), points))
 
@@ -137,13 +127,13 @@ def _walk(seed: Seed, points: list[PyTree], scales: list[Any]) -> list[PyTree]:
 def _lifted(model: Any) -> Any:
     """The model over states that carry their free parameters."""
 
-    def transition(key: Array, x: Carried, params: PyTree, ctx: Any) -> Carried:
+    def transition(key: Array, x: Carried, params: PyTree, ctx: Context) -> Carried:
         return Carried(model.transition(key, x.state, updated(params, x.extra), ctx), x.extra)
 
     def log_potential(x_next: Carried, x: Carried, params: PyTree, inputs: PyTree) -> Array:
         return model.log_potential(x_next.state, x.state, updated(params, x.extra), inputs)
 
-    def log_observation(y: PyTree, x: Carried, params: PyTree, ctx: Any) -> PyTree:
+    def log_observation(y: PyTree, x: Carried, params: PyTree, ctx: Context) -> PyTree:
         return model.log_observation(y, x.state, updated(params, x.extra), ctx)
 
     if isinstance(model, FeynmanKac):

@@ -2,29 +2,30 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, suggestion, updated
 from jaxpf.base.records import PyTree
 from jaxpf.engine.keys import Purpose, Seed, seed_for, stock_keys
 from jaxpf.engine.summaries import log_mean_exp
-from jaxpf.inference.batches import map_members, member_seeds
+from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.target import Target
 from jaxpf.statespace.constraints import Bounds, Simplex
 
-Box = Mapping[str, tuple[Any, Any]]
+Box = Mapping[str, tuple[ArrayLike, ArrayLike]]
+CheckedBox = dict[str, tuple[np.ndarray, np.ndarray]]
 
 # A draw on the very edge of a constraint would be infinite on the unconstrained scale.
 _MARGIN = 1e-4
 
 
-def as_box(box: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def as_box(box: Box) -> CheckedBox:
     """Each name's lower and upper bounds, checked."""
     if not isinstance(box, Mapping):
         raise TypeError(f"`box` must be a dict such as {{'beta': (5, 80)}}, not {box!r}.")
@@ -39,14 +40,14 @@ def as_box(box: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     return bounds
 
 
-def with_box_names(params: PyTree, box: Box) -> PyTree:
+def with_box_names(params: PyTree, box: CheckedBox | None) -> PyTree:
     """The parameters, with the middle of the box for those that only the box gives."""
-    if not isinstance(params, Mapping | None):
+    if not box or not isinstance(params, Mapping | None):
         return params
     return {name: (lower + upper) / 2 for name, (lower, upper) in box.items()} | dict(params or {})
 
 
-def draw_starts(root: Seed, target: Target, box: Box, count: int) -> np.ndarray:
+def draw_starts(root: Seed, target: Target, box: CheckedBox, count: int) -> np.ndarray:
     """Points that are uniform in the box on the natural scale, and as given outside it."""
     constraints = {name: block.constraint for block in target.transform.blocks for name in block.names}
     for name, (lower, upper) in box.items():
@@ -58,11 +59,11 @@ def draw_starts(root: Seed, target: Target, box: Box, count: int) -> np.ndarray:
             raise ValueError(f"The box for {name!r} reaches outside its constraint, {constraints[name]}.")
         if lower.shape not in ((), shape := np.shape(named(target.params)[name])):
             raise ValueError(f"The box for {name!r} has shape {lower.shape}, and the parameter {shape}.")
-    return np.asarray(_draw(seed_for(root, Purpose.START), target, dict(box), count=count))
+    return np.asarray(_draw(seed_for(root, Purpose.START), target, box, count=count))
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def _draw(seed: Seed, target: Target, box: Box, *, count: int) -> Array:
+def _draw(seed: Seed, target: Target, box: CheckedBox, *, count: int) -> Array:
     def one(key: Array) -> Array:
         drawn = {}
         for number, (name, bounds) in enumerate(box.items()):
@@ -75,20 +76,16 @@ def _draw(seed: Seed, target: Target, box: Box, *, count: int) -> Array:
     return jax.vmap(one)(stock_keys(seed, jnp.arange(count)))
 
 
-def replicate_at(seed: Seed, target: Target, points: Any, held: PyTree, replicates: int) -> tuple[Any, Any]:
-    """The log of the mean likelihood of independent filters at each point, and its standard error."""
-    return jax.device_get(_replicate_at(seed, target, points, held, replicates=replicates))
-
-
 @functools.partial(jax.jit, static_argnames="replicates")
-def _replicate_at(seed: Seed, target: Target, points: Array, held: PyTree, *, replicates: int) -> PyTree:
+def replicate_at(root: Seed, target: Target, points: Array, held: PyTree, replicates: int) -> PyTree:
+    """The log of the mean likelihood of independent filters at each point, and its standard error."""
+
     def one(seed: Seed, point: Array, held: PyTree) -> Array:
         return target.with_params(held).log_likelihood(seed, point)
 
-    def once(seed: Seed) -> Array:
-        return map_members(one, target.problem, target.params, member_seeds(seed, len(points)), points, held)
-
-    return log_mean_exp(lax.map(once, member_seeds(seed, replicates)).T)
+    seeds = member_seeds(seed_for(root, Purpose.OBSERVE), replicates)
+    values = lax.map(lambda seed: target.map(one, member_seeds(seed, len(points)), points, held), seeds)
+    return log_mean_exp(values.T)
 
 
 def ranking(log_likelihoods: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpf.inference.maximum.ascent import LEAST_AVERAGED, Average
 from jaxpf.inference.maximum.curvature import Information
-from jaxpf.statespace.transform import Transform
+from jaxpf.inference.target import Target
 
 # An error of this share of a standard error widens an interval by 2%.
 _ACCEPTED_ERROR = 0.2
@@ -20,69 +20,62 @@ _ACCEPTED_SLOPE_GAP = 0.3
 class Verdict(NamedTuple):
     """The outcome of a search."""
 
-    converged: bool
     message: str
-    covariance: np.ndarray
-    """On the unconstrained scale; NaN if it cannot be trusted."""
-    shares: np.ndarray
+    converged: bool = False
+    covariance: np.ndarray | float = np.nan
+    """The inverse of the observed information, on the unconstrained scale; NaN if it cannot be trusted."""
+    shares: np.ndarray | float = np.nan
     """How many standard errors each coordinate may be from the maximum."""
     wrong_gradient: bool = False
 
 
-def refusal(message: str, size: int) -> Verdict:
-    """The verdict on a search in so many coordinates that has no standard errors."""
-    return Verdict(False, message, np.full((size, size), np.nan), np.full(size, np.nan))
-
-
 def judge(
-    average: Average, information: Information, fresh: np.ndarray, transform: Transform, tolerance: float
+    average: Average, information: Information, fresh: np.ndarray, target: Target, tolerance: float
 ) -> Verdict:
     """Accept only a point where the score vanishes and the log-likelihood curves down.
 
     ``fresh`` holds the log-likelihoods of new filters there.
     """
-    labels = np.array(transform.labels)
-
-    def refuse(message: str) -> Verdict:
-        return refusal(message, len(labels))
 
     def mostly_along(direction: np.ndarray) -> str:
         shares = np.abs(information.axes @ direction) / np.linalg.norm(information.axes, axis=1)
-        return ", ".join(dict.fromkeys(labels[shares >= shares.max() / 2]))
+        return target.labels_where(shares >= shares.max() / 2)
 
     if not np.isfinite(fresh).all():
-        return refuse("Some filters at the estimate gave NaN or -inf. pf.particle_filter there says why.")
+        return Verdict("Some filters at the estimate gave NaN or -inf. pf.particle_filter there says why.")
     if not np.isfinite(information.matrix).all():
-        return refuse("The likelihood is zero or undefined close to the estimate. Is a constraint missing?")
+        return Verdict("The likelihood is zero or undefined close to the estimate. Is a constraint missing?")
     if len(average.scores) < LEAST_AVERAGED // 2:
-        return refuse("The search was still moving when it stopped. Raise `max_iterations`, or start nearer.")
+        return Verdict(
+            "The search was still moving when it stopped. Raise `max_iterations`, or start nearer."
+        )
 
     gaps = np.abs(information.slope_gap) - 4 * information.slope_gap_error
     curvatures, turn = np.linalg.eigh(information.matrix)
     if curvatures[0] < _LEAST_CURVATURE or _condition(information.covariance) > _WORST_CONDITION:
-        return refuse(
+        return Verdict(
             f"The log-likelihood does not curve down along {mostly_along(turn[:, 0])}: the maximum is on a "
             "boundary, the data do not determine it, or there are too few particles to tell."
         )
     errors = np.sqrt(np.diag(information.covariance))
-    if (flat := transform.bounded & (errors > _FLAT_STANDARD_ERROR)).any():
-        return refuse(
-            f"The log-likelihood is flat in {', '.join(labels[flat])}: the maximum may be on its boundary."
-        )
+    if flat := target.labels_where(target.transform.bounded & (errors > _FLAT_STANDARD_ERROR)):
+        return Verdict(f"The log-likelihood is flat in {flat}: the maximum may be on its boundary.")
     if gaps.max() > _ACCEPTED_SLOPE_GAP:
         names = mostly_along(np.eye(len(gaps))[gaps.argmax()])
-        return refuse(
+        return Verdict(
             f"The gradient disagrees with the log-likelihood along {names}. "
-            "A parameter that acts through a discrete draw or a threshold has only part of its gradient."
-        )._replace(wrong_gradient=True)
+            "A parameter that acts through a discrete draw or a threshold has only part of its gradient.",
+            wrong_gradient=True,
+        )
     if (np.diag(information.matrix) < 3 * information.error).any():
-        return refuse("The filters are too noisy to give standard errors. Use more particles.")
+        return Verdict("The filters are too noisy to give standard errors. Use more particles.")
 
     shares = average.error(information.covariance) / errors
     converged = bool(shares.max() <= max(tolerance, _ACCEPTED_ERROR))
-    message = f"{labels[shares.argmax()]} may be {shares.max():.2g} standard errors from the maximum."
+    worst = target.transform.labels[shares.argmax()]
+    message = f"{worst} may be {shares.max():.2g} standard errors from the maximum."
     advice = "" if converged else " Use more particles, or raise `max_iterations`."
-    return Verdict(converged, message + advice, information.covariance, shares)
+    return Verdict(message + advice, converged, information.covariance, shares)
 
 
 def _condition(covariance: np.ndarray) -> float:

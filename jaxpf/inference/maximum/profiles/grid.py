@@ -1,7 +1,7 @@
 """The values of a profile, and the search that is left once the parameter is held."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,7 @@ class ProfileGrid(NamedTuple):
     held: dict[str, np.ndarray]
     allowed: Bounds
 
-    def scales(self) -> list[tuple[np.ndarray, Callable[[Any], Any]]]:
+    def scales(self) -> list[tuple[np.ndarray, Callable[..., PyTree]]]:
         """The values on each scale that suits them, and the way back to the natural one."""
         natural = self.values, np.asarray
         if self.allowed == real or not self.allowed.contains(self.values):
@@ -55,7 +55,8 @@ def make_profile_grid(
 
     groups = {constrained_names(key): rule for key, rule in getattr(problem.model, "constraints", {}).items()}
     group, rule = next(((group, rule) for group, rule in groups.items() if name in group), ((name,), real))
-    allowed, held = unit_interval if isinstance(rule, Simplex) else rule, {name: values}
+    allowed = unit_interval if isinstance(rule, Simplex) else rule
+    held = {name: values}
     if values[0] < allowed.lower or values[-1] > allowed.upper:
         raise ValueError(f"`values` reach outside the constraint on {name!r}, {rule}.")
     if isinstance(rule, Simplex):
@@ -65,14 +66,11 @@ def make_profile_grid(
     else:
         # The start need not be inside the constraint, since it is never used.
         complete = updated(complete, {name: np.asarray(np.median(values), named(complete)[name].dtype)})
-    target = target_of(problem, complete, names)
-    dtype = named(complete)[name].dtype
-    return ProfileGrid(
-        target, values, {other: column.astype(dtype) for other, column in held.items()}, allowed
-    )
+    held = {other: column.astype(named(complete)[name].dtype) for other, column in held.items()}
+    return ProfileGrid(target_of(problem, complete, names), values, held, allowed)
 
 
-def _shares_left(params: dict[str, Any], name: str, values: np.ndarray, sharers: list[str]) -> dict[str, Any]:
+def _shares_left(params: PyTree, name: str, values: np.ndarray, sharers: list[str]) -> dict[str, np.ndarray]:
     """The free members of the simplex, scaled to make room for each value."""
     total = sum(float(np.sum(params[other])) for other in sharers)
     left = total + float(params[name]) - values

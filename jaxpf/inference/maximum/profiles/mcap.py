@@ -1,4 +1,4 @@
-"""The Monte Carlo adjusted profile interval (Ionides, Breto, Park, Smith and King 2017).
+"""MCAP, the Monte Carlo adjusted profile (Ionides, Breto, Park, Smith and King 2017).
 
 The noisy profile is smoothed by local quadratic regression. The quadratic at the peak gives
 the statistical error, and its residuals the Monte Carlo error of the peak's position. The
@@ -23,8 +23,8 @@ class Adjusted(NamedTuple):
     estimate: float
     interval: np.ndarray
     cutoff: float
-    concave: bool
-    residual: float
+    concave: bool = False
+    residual: float = np.nan
 
 
 def adjusted_interval(values: np.ndarray, log_likelihoods: np.ndarray, level: float) -> Adjusted:
@@ -32,20 +32,21 @@ def adjusted_interval(values: np.ndarray, log_likelihoods: np.ndarray, level: fl
     grid = np.linspace(values[0], values[-1], _GRID_POINTS)
     heights = log_likelihoods - log_likelihoods.max()
     coefficients, covariances = _local_quadratics(values, heights, grid)
-    smoothed, top = coefficients[:, 0], coefficients[:, 0].argmax()
-    estimate, (_, slope, bend), covariance = grid[top], coefficients[top], covariances[top]
+    smoothed = coefficients[:, 0]
+    top = smoothed.argmax()
+    _, slope, bend = coefficients[top]
     cutoff = 0.5
     if bend < 0:
         # The delta method for the peak's position, -slope / (2 bend).
         gradient = np.array([0, 1, -slope / bend]) / (2 * bend)
-        cutoff += -bend * gradient @ covariance @ gradient
+        cutoff += -bend * gradient @ covariances[top] @ gradient
     cutoff *= stats.chi2.ppf(level, 1)
     inside = np.flatnonzero(smoothed >= smoothed.max() - cutoff)
     connected = len(inside) == inside[-1] - inside[0] + 1
     return Adjusted(
         grid=grid,
         smoothed=smoothed + log_likelihoods.max(),
-        estimate=estimate,
+        estimate=grid[top],
         interval=grid[inside[[0, -1]]],
         cutoff=cutoff,
         concave=bool(bend < 0 and connected),
@@ -62,15 +63,13 @@ def _local_quadratics(
     # A little beyond the last neighbour, so that even five points leave residuals.
     widths = 1.05 * np.sort(np.abs(offsets))[:, [neighbours - 1]]
     weights = np.maximum(1 - np.abs(offsets / widths) ** 3, 0) ** 3
-    design, roots = (offsets / widths)[..., None] ** np.arange(3), np.sqrt(weights)
+    design = (offsets / widths)[..., None] ** np.arange(3)
+    roots = np.sqrt(weights)
     solver = np.linalg.pinv(roots[..., None] * design) * roots[:, None]
     residuals = heights - np.einsum("cik,ck->ci", design, solver @ heights)
-    # Their expected squares, for noise of variance 1.
-    expected = (
-        1
-        - 2 * np.einsum("cik,cki->ci", design, solver)
-        + np.einsum("cik,ckl,cil->ci", design, solver @ solver.mT, design)
-    )
+    leverages = np.einsum("cik,cki->ci", design, solver)
+    # The residuals' expected squares, for noise of variance 1.
+    expected = 1 - 2 * leverages + np.einsum("cik,ckl,cil->ci", design, solver @ solver.mT, design)
     # Every value is equally noisy, whatever its weight, so the covariance is a sandwich.
     variances = np.sum(weights * residuals**2, axis=1) / np.sum(weights * expected, axis=1)
     solver = solver / widths[..., None] ** np.arange(3)[:, None]

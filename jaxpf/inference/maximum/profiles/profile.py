@@ -2,20 +2,21 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ProfileWarning
 from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
+from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
 from jaxpf.inference.long_run import Monitor, warn_interrupted
@@ -28,10 +29,13 @@ from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 @record
 class Profile:
-    """A profile likelihood and its Monte Carlo adjusted interval.
+    """A profile likelihood and its Monte Carlo adjusted (MCAP) interval, as `profile` gives them.
 
     Attributes:
         values: The profiled parameter's values, in increasing order.
@@ -63,13 +67,14 @@ class Profile:
     message: str = static()
     interrupted: bool = static()
 
-    def to_dataframe(self) -> Any:
-        """A pandas table with a row for each value."""
-        others = {
-            name: column
-            for name, column in frames.entries(self.params, "params").items()
-            if name != self.name
-        }
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A pandas table with a row for each value.
+
+        Returns:
+            ``log_likelihood``, ``log_likelihood_error`` and the other parameters, indexed by the value.
+        """
+        others = frames.entries(self.params, "params")
+        others.pop(self.name, None)
         curve = {"log_likelihood": self.log_likelihood, "log_likelihood_error": self.log_likelihood_error}
         return frames.table(curve | others, {self.name: self.values})
 
@@ -87,7 +92,7 @@ def profile(
     num_particles: int,
     *,
     name: str,
-    values: Any,
+    values: ArrayLike,
     free: Sequence[str] | None = None,
     level: float = 0.95,
     replicates: int = 8,
@@ -105,15 +110,38 @@ def profile(
 ) -> Profile:
     """Hold one parameter at each of some values, and maximise over the others by iterated filtering.
 
+    The profile is l(v) = max log L(theta), over the theta whose ``name`` is v. Its noisy values are
+    smoothed, and the MCAP interval is where the smooth curve is within
+
+        chi2(level, 1 degree of freedom) * (1 / 2 + a * s^2)
+
+    of its peak. There the curve falls as a (v - estimate)^2, and s is the estimate's Monte Carlo error.
+
     Start from the maximum likelihood estimate, with 10 to 30 values that reach about three
-    standard errors either way. Options not listed here are those of `mle`.
+    standard errors either way. Ctrl-C ends the searches where they are.
 
     Args:
+        key, model, params, data, num_particles: As in `mle`.
         name: The parameter to profile. It must be a scalar.
         values: At least five.
         free: The names to maximise over. By default, all the others that ``params`` or ``box`` gives.
         level: The interval's confidence level.
+        replicates: The filters that give the log-likelihood at the end of each search.
+        box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.
         num_starts: The searches at each value, of which the best is kept.
+        num_iterations, perturbation, cooling, initial_only: Those of IF2, as in `mle`.
+        checkpoint, checkpoint_every, progress: As in `mle`.
+        mesh: Devices to share out the searches.
+        **options: A `Filter` as ``filter``, or any of its fields. Iterated filtering honours them all,
+            but always drops the particles that turn invalid during its passes, and needs a ``kind``
+            to be ``particlewise``.
+
+    Returns:
+        A `Profile`. If its interval is in doubt, a `ProfileWarning` and its ``message`` say why.
+
+    References:
+        Ionides, Breto, Park, Smith and King (2017), Monte Carlo profile confidence intervals for
+        dynamic systems, Journal of the Royal Society Interface 14.
 
     >>> import jax, numpy as np, jaxpf as pf
     >>> key, model = jax.random.key(0), pf.models.ar1()
@@ -123,37 +151,38 @@ def profile(
     >>> bool(lower < upper < lower + 0.4)
     True
     """
-    key, box = as_key(key), as_box(box or {})
-    root = root_seed(key)
-    num_starts, replicates = require_count(num_starts, "num_starts"), require_count(replicates, "replicates")
+    key = as_key(key)
+    box = as_box(box or {})
+    num_starts = require_count(num_starts, "num_starts")
+    replicates = require_count(replicates, "replicates")
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, not {level}.")
-    params = with_box_names(params, box) if box else params
+    params = with_box_names(params, box)
     problem = make_problem(model, data, num_particles, as_filter(profile, options), [name]).batched(mesh)
     require_concrete("profile", key, problem, params, values)
     grid = make_profile_grid(problem, params, name, values, free)
-    target, count = grid.target, len(grid.values)
+    target = grid.target
     held = jax.tree.map(lambda column: np.repeat(column, num_starts, axis=0), grid.held)
-    ends, interrupted = np.zeros((count * num_starts, 0), target.start().dtype), False
+    ends = np.zeros((len(grid.values) * num_starts, 0), target.start().dtype)
+    interrupted = False
     if target.transform.blocks:
         plan = Plan(box, len(ends), perturbation, cooling, initial_only, num_iterations, None, checkpoint)
         monitor = Monitor("profile", progress, checkpoint, checkpoint_every)
         searches, interrupted = run_if2(key, target, plan, monitor, held)
         ends = final_points(searches.iterates.point)
-    heights, errors = replicate_at(seed_for(root, Purpose.OBSERVE), target, ends, held, replicates)
-    best = np.arange(count) * num_starts + ranking(heights.reshape(count, num_starts))[:, 0]
+    heights, errors = jax.device_get(replicate_at(root_seed(key), target, ends, held, replicates))
+    best = np.arange(0, len(ends), num_starts) + ranking(heights.reshape(-1, num_starts))[:, 0]
 
     curve, doubts = _smooth(grid, heights[best].astype(float), level)
     if interrupted:
         warn_interrupted("The profile is where its searches had got to.", depth=1)
     if doubts:
         warnings.warn(" ".join(doubts), ProfileWarning, stacklevel=2)
-    fitted = jax.vmap(lambda held, point: target.with_params(held).at(point))(grid.held, ends[best])
     return Profile(
         values=jnp.asarray(grid.values),
         log_likelihood=jnp.asarray(heights[best]),
         log_likelihood_error=jnp.asarray(errors[best]),
-        params=fitted,
+        params=jax.vmap(lambda held, point: target.with_params(held).at(point))(grid.held, ends[best]),
         grid=jnp.asarray(curve.grid),
         smoothed=jnp.asarray(curve.smoothed),
         estimate=jnp.asarray(curve.estimate),
@@ -168,15 +197,13 @@ def profile(
 
 def _smooth(grid: ProfileGrid, heights: np.ndarray, level: float) -> tuple[Adjusted, list[str]]:
     """The curve on the natural scale, and what is wrong with it."""
-    usable, doubts = np.isfinite(heights), []
+    usable = np.isfinite(heights)
+    doubts = []
     if not usable.all():
-        doubts.append(
-            f"The likelihood was zero or NaN at {describe(grid.values[~usable], 8)}, which are left out."
-        )
+        failed = describe(grid.values[~usable], 8)
+        doubts.append(f"The likelihood was zero or NaN at {failed}, which are left out.")
     if usable.sum() < LEAST_POINTS:
-        nothing = Adjusted(
-            grid.values, np.full(len(heights), np.nan), np.nan, np.full(2, np.nan), np.nan, False, 0
-        )
+        nothing = Adjusted(grid.values, np.full(len(heights), np.nan), np.nan, np.full(2, np.nan), np.nan)
         return nothing, [*doubts, "Too few values remain for an interval."]
     # A local quadratic is only as good as the scale, so the one that fits better is taken.
     fits = [(adjusted_interval(there[usable], heights[usable], level), back) for there, back in grid.scales()]
@@ -186,20 +213,14 @@ def _smooth(grid: ProfileGrid, heights: np.ndarray, level: float) -> tuple[Adjus
             "The profile is not concave around its peak, so the interval is not to be trusted. Use more "
             "particles, iterations or values."
         )
-    ends = [
-        side
-        for side, end in zip(("lower", "upper"), (0, -1), strict=True)
-        if curve.interval[end] == curve.grid[end]
-    ]
-    if ends:
-        doubts.append(
-            f"The interval reaches the {' and '.join(ends)} edge of the grid, and is cut off there."
-        )
+    if ends := " and ".join(np.array(["lower", "upper"])[curve.interval == curve.grid[[0, -1]]]):
+        doubts.append(f"The interval reaches the {ends} edge of the grid, and is cut off there.")
     inside = np.diff(np.searchsorted(curve.grid, curve.interval))[0] / len(curve.grid) * usable.sum()
     if inside < 2 and not ends:
         doubts.append(
             "The interval is too narrow for the grid to show it. Use values closer to the estimate."
         )
-    return curve._replace(
+    curve = curve._replace(
         grid=back(curve.grid), estimate=back(curve.estimate), interval=back(curve.interval)
-    ), doubts
+    )
+    return curve, doubts
