@@ -66,9 +66,8 @@ def find_entry(name: str) -> Entry:
 
 def build(entry: Entry, name: str, options: dict[str, Any]) -> Model:
     """The model, given the values of --option."""
-    signature = inspect.signature(entry.build)
     try:
-        signature.bind(**options)
+        inspect.signature(entry.build).bind(**options)
     except TypeError as error:
         raise ValueError(f"{name} takes {_usage(entry) or 'no --option'}: {error}.") from None
     try:
@@ -82,39 +81,33 @@ def build(entry: Entry, name: str, options: dict[str, Any]) -> Model:
 
 def list_models(request: Request) -> None:
     """The ``models`` command."""
-    listing = {}
-    for name, entry in CATALOGUE.items():
-        needed = [
-            key
-            for key, value in inspect.signature(entry.build).parameters.items()
-            if value.default is value.empty
-        ]
-        model = entry.build(**dict.fromkeys(needed, 1))
-        constrained = [each for key in model.constraints for each in constrained_names(key)]
-        listing[name] = {
-            "description": (inspect.getdoc(entry.build) or "").partition("\n")[0],
-            "parameters": list(dict.fromkeys([*entry.published, *constrained, *model.defaults])),
-            "defaults": {**model.defaults, **entry.published},
-            "options": list(inspect.signature(entry.build).parameters),
-        }
+    listing = {name: _facts(entry) for name, entry in CATALOGUE.items()}
     if request.json:
         print_json(listing)
         return
     for name, facts in listing.items():
-        values: Any = facts["defaults"]
+        values = facts["defaults"]
         shown = (f"{each}={values[each]:g}" if each in values else each for each in facts["parameters"])
         lines = [facts["description"], f"--param {', '.join(shown)}", _usage(CATALOGUE[name])]
-        click.echo(
-            "\n".join([name, *(click.wrap_text(str(line), 100, "  ", "      ") for line in lines if line)])
-        )
+        click.echo("\n".join([name, *(click.wrap_text(line, 100, "  ", "      ") for line in lines if line)]))
+
+
+def _facts(entry: Entry) -> dict[str, Any]:
+    options = inspect.signature(entry.build).parameters
+    model = entry.build(**{name: 1 for name, option in options.items() if option.default is option.empty})
+    constrained = [each for key in model.constraints for each in constrained_names(key)]
+    return {
+        "description": (inspect.getdoc(entry.build) or "").partition("\n")[0],
+        "parameters": list(dict.fromkeys([*entry.published, *constrained, *model.defaults])),
+        "defaults": {**model.defaults, **entry.published},
+        "options": list(options),
+    }
 
 
 def _usage(entry: Entry) -> str:
-    names = inspect.signature(entry.build).parameters.items()
-    shown = ", ".join(
-        name if value.default is value.empty else f"{name}={value.default}" for name, value in names
-    )
-    return shown and f"--option {shown}"
+    options = inspect.signature(entry.build).parameters.values()
+    shown = [each.name if each.default is each.empty else f"{each.name}={each.default}" for each in options]
+    return f"--option {', '.join(shown)}" if shown else ""
 
 
 def _run_file(path: Path) -> dict[str, Any]:
@@ -125,8 +118,7 @@ def _run_file(path: Path) -> dict[str, Any]:
     try:
         return runpy.run_path(str(path), run_name=path.stem)
     except Exception as error:
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-        ]
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
         place = f" on line {lines[-1]}" if lines else ""
         raise ValueError(f"{path} failed{place} with {type(error).__name__}: {error}") from error

@@ -10,9 +10,11 @@ import jax
 import numpy as np
 
 from jaxpf import datasets, models
+from jaxpf.base.records import PyTree
 from jaxpf.cli import catalogue
 from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
+from jaxpf.cli.output import check_destinations
 from jaxpf.io.reader import read_series
 from jaxpf.series.series import Series, without_first
 from jaxpf.statespace.model import Model
@@ -25,29 +27,32 @@ _BUNDLED = {
 _SPELLING = ("missing", "decimal", "day_first", "date_format", "weeks", "separator", "header", "encoding")
 
 
-class Job(NamedTuple):
+class LeadingArguments(NamedTuple):
     """The leading arguments of the library's calls."""
 
     key: jax.Array
     model: Model
-    params: dict[str, Any]
+    params: dict[str, PyTree]
     data: Any
+    """A `Series`, or None if the command was given none."""
 
 
-def load(request: Request, guess: bool = False) -> Job:
+def load(request: Request, guess: bool = False) -> LeadingArguments:
     """With ``guess``, a ready-made model's parameters that were not given get rough values."""
-    entry, options = catalogue.find_entry(request.model), model_options(request)
-    params, data = given_params(request, entry), None if request.data is None else _read(request)
+    check_destinations(request)
+    entry = catalogue.find_entry(request.model)
+    options = model_options(request)
+    params = given_params(request, entry)
+    data = None if request.data is None else _read(request)
     if data is not None and (values := np.asarray(jax.tree.leaves(data.values)[0], float)).ndim == 1:
         if entry.build is models.local_level and "initial_mean" not in options:
             first = int(np.isnan(values).argmin())
-            options["initial_mean"], data = values[first], without_first(data, first + 1)
-            tell(
-                f"The level starts at the first value, {values[first]:g}, and the likelihood is that of the "
-                "rest."
-            )
+            start = options["initial_mean"] = values[first]
+            data = without_first(data, first + 1)
+            tell(f"The level starts at the first value, {start:g}, and the likelihood is that of the rest.")
         params = (entry.start(values[~np.isnan(values)]) if guess else {}) | params
-    return Job(jax.random.key(request.seed), catalogue.build(entry, request.model, options), params, data)
+    model = catalogue.build(entry, request.model, options)
+    return LeadingArguments(jax.random.key(request.seed), model, params, data)
 
 
 def model_options(request: Request) -> dict[str, Any]:
@@ -55,9 +60,9 @@ def model_options(request: Request) -> dict[str, Any]:
     return {name: _literal(text) for name, text in pairs(request.option, "--option").items()}
 
 
-def given_params(request: Request, entry: catalogue.Entry) -> dict[str, Any]:
+def given_params(request: Request, entry: catalogue.Entry) -> dict[str, PyTree]:
     """--param, over --params, over any published values."""
-    params: dict[str, Any] = dict(entry.published)
+    params: dict[str, PyTree] = dict(entry.published)
     if request.params:
         try:
             stored = json.loads(Path(request.params).read_bytes())
@@ -83,7 +88,7 @@ def row_options(request: Request) -> dict[str, Any]:
     return options | ({"time": False} if request.time == ("none",) else {})
 
 
-def start_time(request: Request) -> Any:
+def start_time(request: Request) -> float | str | None:
     """--t0, as a number or a date."""
     return None if request.t0 is None else _literal(request.t0)
 
@@ -102,15 +107,14 @@ def pairs(items: Iterable[str], flag: str) -> dict[str, str]:
 def numbers(text: str, separator: str, flag: str, count: int | None = None) -> list[float]:
     """Finite numbers, each of which may be a fraction such as 1/7."""
     values = [_literal(part) for part in text.split(separator)]
-    if count not in (None, len(values)) or not all(
-        not isinstance(value, str) and math.isfinite(value) for value in values
-    ):
+    are_finite = all(not isinstance(value, str) and math.isfinite(value) for value in values)
+    if count not in (None, len(values)) or not are_finite:
         wanted = "numbers" if count is None else f"{count} numbers joined by {separator!r}"
         raise ValueError(f"{flag} needs {wanted}, not {text!r}.")
     return [float(value) for value in values]
 
 
-def _literal(text: str) -> Any:
+def _literal(text: str) -> float | str:
     top, slash, bottom = text.partition("/")
     try:
         value = float(top) / float(bottom) if slash else float(text)

@@ -26,12 +26,9 @@ def _run(module: str, function: str, given: dict[str, Any]) -> None:
         except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
             if os.environ.get("JAXPF_TRACEBACK"):
                 raise
-            text = (
-                f"{error.filename}: {error.strerror}."
-                if isinstance(error, OSError) and error.filename
-                else in_flags(str(error))
-            )
-            raise click.ClickException(text) from None
+            if isinstance(error, OSError) and error.filename:
+                raise click.ClickException(f"{error.filename}: {error.strerror}.") from None
+            raise click.ClickException(in_flags(str(error))) from None
 
 
 @click.group(
@@ -74,7 +71,7 @@ def filter_(**given: Any) -> None:
 
 @main.command()
 @shared.problem
-@click.option("--grid", multiple=True, required=True, metavar="NAME=LOW:HIGH:COUNT", help="Or NAME=A,B,C.")
+@shared.repeated("--grid", "NAME=LOW:HIGH:COUNT", required=True, help="Or NAME=A,B,C.")
 @click.option("--replicates", type=click.IntRange(1), default=1, help="Filters at each point.")
 @shared.devices
 def surface(**given: Any) -> None:
@@ -85,12 +82,8 @@ def surface(**given: Any) -> None:
 @main.command()
 @shared.problem
 @shared.free
-@click.option(
-    "--method",
-    type=click.Choice(["auto", "gradient", "iterated-filtering", "derivative-free"]),
-    default="auto",
-)
-@click.option("--box", multiple=True, metavar="NAME=LOW:HIGH", help="Draw starts from a range.")
+@shared.choice("--method", "auto gradient iterated-filtering derivative-free", default="auto")
+@shared.repeated("--box", "NAME=LOW:HIGH", help="Draw starts from a range.")
 @click.option("--starts", type=click.IntRange(1), help="Searches by iterated filtering.")
 @click.option("--iterations", type=click.IntRange(1), help="Passes of iterated filtering.")
 @shared.checkpoint
@@ -103,13 +96,8 @@ def fit(**given: Any) -> None:
 @main.command()
 @shared.problem_with(None)
 @shared.free
-@click.option(
-    "--prior",
-    multiple=True,
-    metavar="NAME=LAW(A,B)",
-    help="normal, lognormal, uniform, beta or gamma (shape, rate).",
-)
-@click.option("--method", type=click.Choice(["pmmh", "particle-gibbs", "smc2"]), default="pmmh")
+@shared.repeated("--prior", "NAME=LAW(A,B)", help="normal, lognormal, uniform, beta or gamma (shape, rate).")
+@shared.choice("--method", "pmmh particle-gibbs smc2", default="pmmh")
 @click.option("--samples", type=click.IntRange(1), default=1000, help="Draws to keep from each chain.")
 @click.option("--warmup", type=click.IntRange(0), default=500)
 @click.option("--chains", type=click.IntRange(1), default=4)
@@ -124,12 +112,7 @@ def sample(**given: Any) -> None:
 @shared.problem
 @click.option("--horizon", type=click.IntRange(1), default=10, help="How many observations ahead.")
 @click.option("--paths", type=click.IntRange(2), default=10_000, help="How many futures to simulate.")
-@click.option(
-    "--scenario",
-    multiple=True,
-    metavar="LABEL:NAME=VALUE",
-    help="Or LABEL:NAME*=FACTOR. Commas join changes.",
-)
+@shared.repeated("--scenario", "LABEL:NAME=VALUE", help="Or LABEL:NAME*=FACTOR. Commas join changes.")
 def forecast(**given: Any) -> None:
     """Filter the series, and predict what follows."""
     _run("states", "forecast", given)

@@ -4,16 +4,10 @@ import re
 
 import click
 
-_RENAMED = {
-    "columns": "column",
-    "covariates": "covariate",
-    "num_particles": "particles",
-    "num_starts": "starts",
-}
-_SAME = (
-    "time unit epoch t0 gaps repeats empty_rows missing decimal date_format weeks separator header encoding"
-)
-_FLAGS = {name: name.replace("_", "-") for name in f"{_SAME} sheet max_bytes free box".split()} | _RENAMED
+_SAME = "time unit epoch t0 gaps repeats empty_rows missing decimal date_format weeks separator header"
+_FLAGS = {name: name.replace("_", "-") for name in f"{_SAME} encoding sheet max_bytes free box".split()}
+_FLAGS |= {"columns": "column", "covariates": "covariate"}
+_FLAGS |= {"num_particles": "particles", "num_starts": "starts"}
 
 
 def tell(text: str) -> None:
@@ -24,9 +18,8 @@ def tell(text: str) -> None:
 def in_flags(message: str) -> str:
     """A message of the library's, with its options spelt as the command line has them."""
     message = message.replace("`day_first`: true or false", "--day-first or --month-first")
-    message = re.sub(
-        r"(gaps|on_invalid)='(\w+)'", lambda found: f"--{found[1]} {found[2]}".replace("_", "-"), message
-    )
-    return re.sub(
-        r"`(\w+)`", lambda found: f"--{_FLAGS[found[1]]}" if found[1] in _FLAGS else found[0], message
-    )
+    message = re.sub(r"gaps='(\w+)'", r"--gaps \1", message)
+    message = re.sub(r"on_invalid='(\w+)'", r"--on-invalid \1", message)
+    for name, flag in _FLAGS.items():
+        message = message.replace(f"`{name}`", f"--{flag}")
+    return message

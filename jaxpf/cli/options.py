@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-Decorator = Callable[[Any], Any]
+Decorator = Callable[[Callable], Callable]
 
 
 class Request:
@@ -25,7 +25,7 @@ class Request:
 
 
 def _all(*decorators: Decorator) -> Decorator:
-    def decorate(command: Any) -> Any:
+    def decorate(command: Callable) -> Callable:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -33,7 +33,17 @@ def _all(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def _count(text: Any) -> int:
+def choice(name: str, words: str, **settings: Any) -> Decorator:
+    """An option that takes one of these words."""
+    return click.option(name, type=click.Choice(words.split()), **settings)
+
+
+def repeated(name: str, metavar: str, **settings: Any) -> Decorator:
+    """An option that may be given several times."""
+    return click.option(name, multiple=True, metavar=metavar, **settings)
+
+
+def _count(text: str | int) -> int:
     if not (number := float(text)).is_integer() or number < 1:
         raise ValueError(f"{text} is not a positive whole number.")
     return int(number)
@@ -65,43 +75,37 @@ results = _all(
     _destination("--plot", "Save a figure: PNG, PDF or SVG."),
     click.option("--show", metavar="NAME", help="The entry to draw in it, if there are several."),
 )
-free = click.option(
-    "--free", multiple=True, metavar="NAME", help="A parameter to estimate; by default, all with a start."
-)
+free = repeated("--free", "NAME", help="A parameter to estimate; by default, all with a start.")
 model = _all(
     click.argument("model"),
-    click.option("--param", multiple=True, metavar="NAME=VALUE", help="A parameter. Commas make a vector."),
+    repeated("--param", "NAME=VALUE", help="A parameter. Commas make a vector."),
     click.option("--params", metavar="FILE", help="Parameters from JSON, such as `fit --json` prints."),
-    click.option("--option", multiple=True, metavar="NAME=VALUE", help="An argument that builds the model."),
+    repeated("--option", "NAME=VALUE", help="An argument that builds the model."),
     click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0),
 )
 rows = _all(
-    click.option("--column", multiple=True, metavar="NAME", help="The observations; several make a vector."),
-    click.option("--time", multiple=True, metavar="NAME", help="The time, or its parts; none for no time."),
-    click.option("--covariate", multiple=True, metavar="NAME"),
+    repeated("--column", "NAME", help="The observations; several make a vector."),
+    repeated("--time", "NAME", help="The time, or its parts; none for no time."),
+    repeated("--covariate", "NAME"),
     click.option(
         "--unit", help="The unit of time for dates: second, minute, hour, day, week, month, quarter or year."
     ),
     click.option("--t0", metavar="TIME", help="The time or date of the initial state."),
-    click.option(
-        "--gaps", type=click.Choice(["fill", "steps"]), help="Skipped times are missing, or rows are steps."
-    ),
-    click.option("--missing", multiple=True, metavar="MARK", help="A further mark of a missing value."),
-    click.option("--decimal", type=click.Choice([".", ","])),
+    choice("--gaps", "fill steps", help="Skipped times are missing, or rows are steps."),
+    repeated("--missing", "MARK", help="A further mark of a missing value."),
+    choice("--decimal", ". ,"),
     click.option("--day-first/--month-first", default=None, help="How to read 1/2/2020."),
     click.option("--date-format", metavar="FORMAT", help="As for strptime."),
-    click.option("--weeks", type=click.Choice(["iso", "mmwr"])),
+    choice("--weeks", "iso mmwr"),
     click.option("--separator", metavar="CHARACTER", help="Or tab, or space."),
     click.option("--header", type=click.IntRange(1), metavar="LINE", help="The line of the columns' names."),
     click.option("--encoding"),
-    click.option("--empty-rows", type=click.Choice(["skip", "missing"]), help="In a file without times."),
+    choice("--empty-rows", "skip missing", help="In a file without times."),
 )
 file = _all(
     rows,
     click.option("--epoch", metavar="DATE", help="The date of time 0."),
-    click.option(
-        "--repeats", type=click.Choice(["keep", "sum", "mean", "first", "last"]), help="For rows of one time."
-    ),
+    choice("--repeats", "keep sum mean first last", help="For rows of one time."),
     click.option("--sheet", metavar="NAME"),
     click.option("--max-bytes", type=_count, metavar="COUNT", help="The largest input; 256 MiB by default."),
 )
@@ -114,13 +118,9 @@ def filtering(particles: int | None) -> Decorator:
         click.option(
             "--ess-threshold", type=click.FloatRange(0, 1), help="Resample below this share; 0.5 by default."
         ),
-        click.option(
-            "--resampling", type=click.Choice(["systematic", "stratified", "residual", "multinomial"])
-        ),
-        click.option("--proposal", type=click.Choice(["optimal", "linearised"])),
-        click.option(
-            "--on-invalid", type=click.Choice(["raise", "drop"]), help="For particles that give NaN."
-        ),
+        choice("--resampling", "systematic stratified residual multinomial"),
+        choice("--proposal", "optimal linearised"),
+        choice("--on-invalid", "raise drop", help="For particles that give NaN."),
     )
 
 

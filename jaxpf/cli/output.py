@@ -1,9 +1,12 @@
 """What a command prints and writes."""
 
+import functools
 import json
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
 import numpy as np
@@ -13,16 +16,18 @@ from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
 from jaxpf.series.calendar import spell
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+DrawPanel: TypeAlias = Callable[["Axes"], object]
+
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _PRINTED_ROWS = 30
+_MOST_PANELS = 6
 
 
 def report(
-    request: Request,
-    facts: Mapping[str, Any],
-    summary: str,
-    table: pd.DataFrame,
-    *panels: Callable[[Any], Any],
+    request: Request, facts: Mapping[str, Any], summary: str, table: pd.DataFrame, *panels: DrawPanel
 ) -> None:
     """Print the result before any file, so that a failure to write one loses nothing."""
     if request.json:
@@ -40,14 +45,18 @@ def report(
         tell(f"Wrote {request.plot}.")
 
 
+def panels_of(request: Request, names: Iterable[str], draw: Callable[..., object]) -> list[DrawPanel]:
+    """``draw(name, ax)`` for the entry that --show names, or else for the first few."""
+    shown = [request.show] if request.show else list(names)[:_MOST_PANELS]
+    return [functools.partial(draw, name) for name in shown]
+
+
 def check_destinations(request: Request) -> None:
     """Refuse, before a long run, a file that could not or must not be written."""
     inputs = [request.data, request.params, request.model.rpartition(":")[0]]
     written = [path for path in (request.out, request.plot, request.checkpoint) if path]
     for number, path in enumerate(written):
-        if any(
-            other and path.resolve() == type(path)(other).resolve() for other in (*inputs, *written[:number])
-        ):
+        if path.resolve() in [Path(other).resolve() for other in (*inputs, *written[:number]) if other]:
             raise ValueError(f"{path} is named twice, and would be overwritten. Choose another file.")
     if request.plot and request.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg, not {request.plot}.")
@@ -60,7 +69,7 @@ def print_json(facts: Mapping[str, Any]) -> None:
     click.echo(json.dumps(_plain(facts), allow_nan=False))
 
 
-def columns_of(table: pd.DataFrame) -> dict[str, Any]:
+def columns_of(table: pd.DataFrame) -> dict[str, np.ndarray]:
     """A table, index included, for JSON."""
     return {str(name): column.to_numpy() for name, column in _flat(table).items()}
 
@@ -75,16 +84,14 @@ def as_csv(table: pd.DataFrame, header: bool = True) -> str:
 
 def as_text(table: pd.DataFrame) -> str:
     """A table for people."""
-    return _flat(table).to_string(
-        index=False, max_rows=_PRINTED_ROWS, float_format=lambda value: f"{value:.6g}"
-    )
+    return _flat(table).to_string(index=False, max_rows=_PRINTED_ROWS, float_format="{:.6g}".format)
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns={name: f"{name}_value" for name in table.index.names}).reset_index()
 
 
-def _defused(text: Any) -> Any:
+def _defused(text: object) -> object:
     is_formula = isinstance(text, str) and text.lstrip().startswith(_FORMULA_STARTS)
     return f"'{text}" if is_formula else text
 
@@ -102,7 +109,7 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _pyplot() -> Any:
+def _pyplot() -> ModuleType:
     # Imported here because it is optional. jaxpf.plot says how to install it.
     import jaxpf.plot  # noqa: F401, I001
     import matplotlib.pyplot as plt

@@ -1,7 +1,6 @@
 """The commands about parameters: surface, fit and sample."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,14 +10,13 @@ from jaxpf.base.records import describe
 from jaxpf.cli import inputs, priors
 from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
-from jaxpf.cli.output import as_text, check_destinations, columns_of, report
+from jaxpf.cli.output import as_text, columns_of, panels_of, report
 from jaxpf.cli.startup import mesh_for
 from jaxpf.cli.states import LEVELS, state_panels
 
 
 def surface(request: Request) -> None:
     """The ``surface`` command."""
-    check_destinations(request)
     grid = {name: _axis(name, text) for name, text in inputs.pairs(request.grid, "--grid").items()}
     options = inputs.filter_options(request) | request.chosen("replicates")
     options["mesh"] = mesh_for(math.prod(map(len, grid.values())), request.devices)
@@ -33,75 +31,58 @@ def surface(request: Request) -> None:
 def fit(request: Request) -> None:
     """The ``fit`` command."""
     mesh = mesh_for(request.starts or (10 if request.box else 1), request.devices)
-    check_destinations(request)
-    job, filtering = inputs.load(request, guess=True), inputs.filter_options(request)
-    box = {
-        name: inputs.numbers(text, ":", f"--box {name}", 2)
-        for name, text in inputs.pairs(request.box, "--box").items()
-    }
+    given = inputs.load(request, guess=True)
+    filtering = inputs.filter_options(request)
+    ranges = inputs.pairs(request.box, "--box")
+    box = {name: inputs.numbers(text, ":", f"--box {name}", 2) for name, text in ranges.items()}
     options = request.chosen("free", "checkpoint", num_starts="starts", num_iterations="iterations")
     options |= {"method": request.method.replace("-", "_"), "box": box or None, "mesh": mesh}
-    result = pf.mle(job.key, job.model, job.params, job.data, request.particles, **options, **filtering)
-    table = result.to_dataframe()
-    fields = (
-        "log_likelihood log_likelihood_error aic params standard_errors converged message method interrupted"
+    result = pf.mle(
+        given.key, given.model, given.params, given.data, request.particles, **options, **filtering
     )
-    facts = {name: getattr(result, name) for name in fields.split()} | {"notes": job.data.notes}
+    table = result.to_dataframe()
+    fields = "log_likelihood log_likelihood_error aic params standard_errors converged message method"
+    facts = {name: getattr(result, name) for name in fields.split()}
+    facts |= {"interrupted": result.interrupted, "notes": given.data.notes}
     summary = (
         f"{as_text(table)}\nLog-likelihood {result.log_likelihood:.3f} (error "
-        f"{result.log_likelihood_error:.2g}), "
-        f"AIC {result.aic:.2f}, by {result.method.replace('_', ' ')}.\n"
+        f"{result.log_likelihood_error:.2g}), AIC {result.aic:.2f}, by {result.method.replace('_', ' ')}.\n"
         f"{'Converged.' if result.converged else 'Not converged.'} {result.message}"
     )
     panels = []
     if request.plot:
-        job = job._replace(params=result.params)
-        panels = state_panels(
-            request, pf.particle_filter(*job, request.particles, quantiles=LEVELS, **filtering), job
-        )
+        given = given._replace(params=result.params)
+        filtered = pf.particle_filter(*given, request.particles, quantiles=LEVELS, **filtering)
+        panels = state_panels(request, filtered, given.data)
     report(request, facts, summary, table, *panels, lambda ax: pf.plot.trace(result, ax=ax))
 
 
 def sample(request: Request) -> None:
     """The ``sample`` command."""
     mesh = mesh_for(request.chains, request.devices)
-    check_destinations(request)
-    job, filtering = inputs.load(request, guess=True), inputs.filter_options(request)
-    free = list(request.free or job.params)
+    given = inputs.load(request, guess=True)
+    filtering = inputs.filter_options(request)
+    free = list(request.free or given.params)
     options = request.chosen("checkpoint", num_samples="samples", num_chains="chains") | filtering
-    options |= {"free": free, "mesh": mesh, "log_prior": priors.log_prior(request.prior, job.model, free)}
+    options |= {"free": free, "mesh": mesh, "log_prior": priors.log_prior(request.prior, given.model, free)}
     options |= {} if request.method == "smc2" else {"num_warmup": request.warmup}
-    if request.method == "particle-gibbs" and filtering:
+    is_gibbs = request.method == "particle-gibbs"
+    if is_gibbs and filtering:
         raise ValueError(f"Particle Gibbs has a filter of its own, and takes no {list(filtering)}.")
-    count = request.particles or (
-        50 if request.method == "particle-gibbs" else pf.tune_num_particles(*job, **filtering)
-    )
+    count = request.particles or (50 if is_gibbs else pf.tune_num_particles(*given, **filtering))
     tell(f"Sampling with {count:,} particles.")
-    result = getattr(pf, request.method.replace("-", "_"))(*job, count, **options)
+    result = getattr(pf, request.method.replace("-", "_"))(*given, count, **options)
     table = result.to_dataframe()
     fields = "r_hat ess acceptance_rate log_evidence log_evidence_error message method interrupted"
-    facts = {name: getattr(result, name) for name in fields.split()} | {
-        "num_particles": count,
-        "notes": job.data.notes,
-    }
-    facts["mean"], facts["sd"] = (
-        jax.tree.map(
-            lambda draws, statistic=statistic: statistic(np.asarray(draws, float), axis=(0, 1)),
-            result.samples,
-        )
-        for statistic in (np.mean, np.std)
-    )
-    names = [request.show] if request.show else list(table)[:6]
-    report(
-        request,
-        facts,
-        result.summary(),
-        table,
-        *(lambda ax, name=name: pf.plot.trace(result, name=name, ax=ax) for name in names),
-    )
+    facts = {name: getattr(result, name) for name in fields.split()}
+    facts |= {"num_particles": count, "notes": given.data.notes}
+    facts["mean"] = jax.tree.map(lambda draws: np.asarray(draws, float).mean(axis=(0, 1)), result.samples)
+    facts["sd"] = jax.tree.map(lambda draws: np.asarray(draws, float).std(axis=(0, 1)), result.samples)
+    panels = panels_of(request, table, lambda name, ax: pf.plot.trace(result, name=name, ax=ax))
+    report(request, facts, result.summary(), table, *panels)
 
 
-def _axis(name: str, text: str) -> Any:
+def _axis(name: str, text: str) -> np.ndarray:
     if ":" not in text:
         return np.array(inputs.numbers(text, ",", f"--grid {name}"))
     low, high, count = inputs.numbers(text, ":", f"--grid {name}", 3)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -38,7 +39,7 @@ def stream(request: Request) -> None:
                 if request.out:
                     request.out.write_text("")
             try:
-                answer = _take(request, live, model, row)
+                answer = _take(request, live, row)
             except ValueError as error:
                 raise ValueError(f"Line {row.line}: {error}") from error
             # Saved first, so that a row which was answered is never taken twice.
@@ -50,10 +51,9 @@ def stream(request: Request) -> None:
 def _identity(request: Request) -> dict[str, Any]:
     """What must not change when a stream resumes."""
     names = ("model", "particles", "seed", "unit", "step", "gaps")
-    lists = {name: list(getattr(request, name)) for name in ("column", "covariate", "option")}
-    return (
-        {name: getattr(request, name) for name in names} | lists | {"model": request.model.rpartition(":")[2]}
-    )
+    identity = {name: getattr(request, name) for name in names}
+    identity |= {name: list(getattr(request, name)) for name in ("column", "covariate", "option")}
+    return identity | {"model": request.model.rpartition(":")[2]}
 
 
 def _resumed(request: Request, model: pf.Model, params: dict[str, Any]) -> pf.OnlineFilter:
@@ -63,12 +63,8 @@ def _resumed(request: Request, model: pf.Model, params: dict[str, Any]) -> pf.On
     context = click.get_current_context()
     for name, value in _identity(request).items():
         saved = live.notes["command"][name]
-        if context.get_parameter_source(name) == click.core.ParameterSource.DEFAULT and name in (
-            "particles",
-            "seed",
-        ):
-            continue
-        if saved != value:
+        is_default = context.get_parameter_source(name) == click.core.ParameterSource.DEFAULT
+        if saved != value and not (is_default and name in ("particles", "seed")):
             raise ValueError(f"{request.checkpoint} was saved with {name} {saved}, and this run has {value}.")
     if not all(np.allclose(live.params.get(name, np.nan), value, 1e-6, 0) for name, value in params.items()):
         live.params = live.params | params
@@ -76,45 +72,38 @@ def _resumed(request: Request, model: pf.Model, params: dict[str, Any]) -> pf.On
     return live
 
 
-def _unseen(rows: Any, live: pf.OnlineFilter) -> Any:
+def _unseen(rows: Iterator[Row], live: pf.OnlineFilter) -> Iterator[Row]:
     """The rows after those that the checkpoint has taken. Without times, they are counted."""
+    notes = live.notes
     seen = 0
     for row in rows:
-        if (
-            seen < live.notes["rows"]
-            if row.time is None
-            else _position(live.notes, row) <= live.notes["latest"]
-        ):
-            if (seen := seen + 1) > live.notes["rows"]:
-                raise ValueError(
-                    f"The checkpoint has taken {live.notes['rows']:,} rows, but line {row.line} makes more "
-                    "than that "
-                    "up to its last time. A filter cannot go back: start a new checkpoint."
-                )
-            continue
-        tell(f"Passed over {seen:,} rows that the checkpoint has seen.")
-        yield from itertools.chain([row], rows)
-        return
+        is_new = seen >= notes["rows"] if row.time is None else _position(notes, row) > notes["latest"]
+        if is_new:
+            tell(f"Passed over {seen:,} rows that the checkpoint has seen.")
+            return itertools.chain([row], rows)
+        if (seen := seen + 1) > notes["rows"]:
+            raise ValueError(
+                f"The checkpoint has taken {notes['rows']:,} rows, but line {row.line} makes more than that "
+                "up to its last time. A filter cannot go back: start a new checkpoint."
+            )
     tell(f"Passed over {seen:,} rows that the checkpoint has seen. There are no new ones.")
+    return rows
 
 
 def _started(request: Request, model: pf.Model, params: dict[str, Any], row: Row) -> pf.OnlineFilter:
     notes: dict[str, Any] = {"command": _identity(request), "rows": 0, "latest": None, "calendar": None}
-    t0, as_steps = inputs.start_time(request), row.time is None or request.gaps == "steps"
+    t0: Any = inputs.start_time(request)
+    as_steps = row.time is None or request.gaps == "steps"
     if isinstance(row.time, np.datetime64):
         if request.unit is None and not as_steps:
             raise ValueError("One row cannot show how far apart the dates are: give `unit`.")
         calendar = make_calendar(np.array([row.time]), request.unit or "day")
-        notes["calendar"], t0 = (
-            dataclasses.asdict(calendar),
-            calendar.times_of(t0) if isinstance(t0, str) else t0,
-        )
+        notes["calendar"] = dataclasses.asdict(calendar)
+        t0 = calendar.times_of(t0) if isinstance(t0, str) else t0
     if t0 is None:
         t0 = 0 if as_steps else _position(notes, row) - request.step
-    options: dict[str, Any] = inputs.filter_options(request) | {
-        "t0": t0,
-        "covariates": row.covariates or None,
-    }
+    options = inputs.filter_options(request)
+    options |= {"t0": t0, "covariates": row.covariates or None}
     live = pf.OnlineFilter(jax.random.key(request.seed), model, params, request.particles, **options)
     live.notes = notes
     return live
@@ -126,20 +115,16 @@ def _position(notes: dict[str, Any], row: Row) -> float:
     return float(Calendar(**notes["calendar"]).times_of(row.time) if notes["calendar"] else row.time)
 
 
-def _take(request: Request, live: pf.OnlineFilter, model: pf.Model, row: Row) -> dict[str, Any]:
+def _take(request: Request, live: pf.OnlineFilter, row: Row) -> dict[str, Any]:
     notes = live.notes
     position = notes["rows"] + 1.0 if row.time is None else _position(notes, row)
     if notes["rows"] and position <= notes["latest"]:
         raise ValueError(f"{spell(row.time)} is not after the last row's time. Rows must come oldest first.")
     time = live.time + 1 if row.time is None or request.gaps == "steps" else position
     covariates = row.covariates or None
-    if (
-        time == position
-        and row.time is not None
-        and notes["rows"]
-        and time - live.time > UNEVEN * request.step
-    ):
-        _bridge_gap(request, live, model, time, covariates)
+    is_timed = time == position and row.time is not None
+    if is_timed and notes["rows"] and time - live.time > UNEVEN * request.step:
+        _fill_gap(request, live, time, row.covariates)
     try:
         update = live.update(row.y, time, covariates=covariates)
     except pf.ImpossibleObservationError:
@@ -147,19 +132,16 @@ def _take(request: Request, live: pf.OnlineFilter, model: pf.Model, row: Row) ->
             raise
         tell(f"Warning: no particle explains line {row.line}, which is taken for missing.")
         update = live.update(None, time, covariates=covariates)
-    notes["rows"], notes["latest"] = notes["rows"] + 1, position
+    notes["rows"] += 1
+    notes["latest"] = position
     mean, variance = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (live.mean, live.variance))
-    states = {
-        name: column[0]
-        for name, column in frames.summary_columns(mean, variance, None, None, "state").items()
-    }
+    columns = frames.summary_columns(mean, variance, None, None, "state")
+    states = {name: column[0] for name, column in columns.items()}
     shown = position if row.time is None else row.time
     return {"time": shown, "log_likelihood": live.log_likelihood, **vars(update), **states}
 
 
-def _bridge_gap(
-    request: Request, live: pf.OnlineFilter, model: pf.Model, time: float, covariates: Any
-) -> None:
+def _fill_gap(request: Request, live: pf.OnlineFilter, time: float, covariates: dict[str, float]) -> None:
     if request.gaps is None:
         if live._notices_gaps():
             return
@@ -168,7 +150,8 @@ def _bridge_gap(
         )
     if (count := round((time - live.time) / request.step)) > _MOST_FILLED:
         raise ValueError(f"The gap before it is {count:,} steps long. Is --step right?")
-    table = covariates and pf.Covariates([time], {name: [value] for name, value in covariates.items()})
+    columns = {name: [value] for name, value in covariates.items()}
+    table = pf.Covariates([time], columns) if columns else None
     for skipped in np.linspace(live.time, time, count + 1)[1:-1]:
         live.update(None, skipped, covariates=table)
     tell(f"Filled {count - 1:,} skipped times with missing values.")

@@ -4,24 +4,7 @@ import functools
 import re
 import unicodedata
 
-_MARKS = (
-    "",
-    "NA",
-    "N/A",
-    "N.A.",
-    "NaN",
-    "null",
-    "None",
-    "#N/A",
-    ".",
-    "..",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    "X",
-    "<NA>",
-)
+_MARKS = ["", *"NA N/A N.A. NaN null None #N/A <NA> X . .. - -- \u2013 \u2014".split()]  # noqa: SIM905
 MISSING = frozenset(form for mark in _MARKS for form in (mark, mark.lower(), mark.upper(), mark.title()))
 # Spaces of several widths, and apostrophes.
 GROUP_MARKS = " \u00a0\u202f\u2009'\u2019"
@@ -37,9 +20,9 @@ def is_number(cell: str) -> bool:
 def joined(cells: list[str]) -> str:
     """A column with one line for each cell."""
     text = "\n".join(cells)
-    return (
-        text if text.count("\n") == len(cells) - 1 else "\n".join(cell.replace("\n", " ") for cell in cells)
-    )
+    if text.count("\n") == len(cells) - 1:
+        return text
+    return "\n".join(cell.replace("\n", " ") for cell in cells)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -1,7 +1,7 @@
 """Which of a table's columns are the observations, and in what form the model gets them."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -12,9 +12,12 @@ from jaxpf.io.cells import MISSING
 from jaxpf.io.table import Table
 from jaxpf.io.time_columns import is_time_name
 
+ColumnNames: TypeAlias = str | int | Sequence[str | int]
+ColumnChoice: TypeAlias = ColumnNames | Mapping[str, ColumnNames]
 
-def find_columns(table: Table, given: Any) -> PyTree:
-    """Positions: an array for a vector of streams, and a dict of those for named streams."""
+
+def find_columns(table: Table, given: ColumnChoice) -> PyTree:
+    """Positions: an array for a vector of components, and a dict of those for named ones."""
     if isinstance(given, Mapping):
         return {name: find_columns(table, part) for name, part in given.items()}
     found = [table.find(name) for name in ([given] if isinstance(given, str | int) else given)]
@@ -30,19 +33,12 @@ def flat(positions: PyTree) -> list[int]:
 
 def only_column(table: Table, taken: list[int]) -> np.ndarray:
     """The one column of numbers that is left."""
-    free = [
-        column
-        for column, name in enumerate(table.names)
-        if column not in taken and (name or any(table.sample(column)))
-    ]
+    untaken = [column for column in range(len(table.names)) if column not in taken]
+    free = [column for column in untaken if table.names[column] or any(table.sample(column))]
     # Row numbers, as pandas and R write them.
     if len(free) > 1 and free[0] == 0 and not table.names[0] and _counts_rows(table):
         free = free[1:]
-    found = (
-        free
-        if len(free) == 1
-        else [column for column in free if table.is_numeric(column) or _may_fill_later(table, column)]
-    )
+    found = [c for c in free if len(free) == 1 or table.is_numeric(c) or _may_fill_later(table, c)]
     found = [column for column in found if not is_time_name(table.names[column])] or found
     if not found:
         raise DataError(

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from jaxpf.base.errors import DataError
 _DATE = "datetime64[us]"
 
 
-def assembled(years: np.ndarray, months: np.ndarray, days: Any) -> np.ndarray:
+def assembled(years: np.ndarray, months: np.ndarray, days: np.ndarray | int) -> np.ndarray:
     """From whole numbers."""
     first = ((years - 1970) * 12 + months - 1).astype("datetime64[M]")
     dates = first + (np.asarray(days) - 1).astype("timedelta64[D]")
@@ -22,7 +21,8 @@ def assembled(years: np.ndarray, months: np.ndarray, days: Any) -> np.ndarray:
 
 def convert_alike(cells: np.ndarray, shape: str, form: str) -> np.ndarray:
     """Cells of one shape have their digits in the same places. Reading those is far faster than strptime."""
-    codes, spans = re.findall("%(.)", form), [found.span() for found in re.finditer("0+", shape)]
+    codes = re.findall("%(.)", form)
+    spans = [found.span() for found in re.finditer("0+", shape)]
     if not (shape.isascii() and set(codes) <= set("YmdHMS") and len(codes) == len(spans)):
         return convert(cells, form)
     digits = np.frombuffer("".join(cells).encode(), np.uint8).reshape(len(cells), -1) - ord("0")
@@ -39,7 +39,8 @@ def convert_alike(cells: np.ndarray, shape: str, form: str) -> np.ndarray:
 def convert(cells: np.ndarray, form: str) -> np.ndarray:
     """Cells in any one format. Those with an offset go to UTC, so that an hour is always an hour."""
     if "t%" in form or "%z" in form:
-        cells, form = np.array("\n".join(cells).upper().split("\n"), object), form.replace("t%", "T%")
+        cells = np.array("\n".join(cells).upper().split("\n"), object)
+        form = form.replace("t%", "T%")
     try:
         dates = pd.to_datetime(cells, format=form, errors="coerce", cache=False, utc=True).tz_convert(None)
     except (ValueError, re.error) as error:

@@ -1,7 +1,6 @@
 """A column of text as dates."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,14 +33,14 @@ def parse_dates(
     cells = text.split("\n")
     if spellings.WEEK.fullmatch(cells[0]):
         year, week, day = _fields(table, column, cells, spellings.WEEK).T
-        return week_dates(table, column, year, week, weeks or "iso") + np.maximum(day - 1, 0).astype(
-            "timedelta64[D]"
-        )
+        starts = week_dates(table, column, year, week, weeks or "iso")
+        return starts + np.maximum(day - 1, 0).astype("timedelta64[D]")
     if spellings.QUARTER.fullmatch(cells[0]):
         fields = _fields(table, column, cells, spellings.QUARTER)
         return month_dates(table, column, fields[:, 0] + fields[:, 3], 3 * (fields[:, 1] + fields[:, 2]) - 2)
     kinds, shapes = pd.factorize(np.array(spellings.shapes(text).split("\n"), object))
-    options, column_text = [spellings.readings(shape) for shape in shapes], np.array(cells, object)
+    options = [spellings.readings(shape) for shape in shapes]
+    column_text = np.array(cells, object)
     orders = [order for order in ("day", "month", "year") if any(order in option for option in options)]
     if orders and day_first is not None:
         orders = ["day" if day_first else "month"]
@@ -61,17 +60,14 @@ def parse_dates(
     for order in orders or [""]:
         found[order] = dates = read(order)
         # A day above 12 rules the opposite order out, without reading the column again.
-        if (
-            len(orders) == 2
-            and not np.isnat(dates).any()
-            and (dates - dates.astype("datetime64[M]") >= np.timedelta64(12, "D")).any()
-        ):
+        is_late = dates - dates.astype("datetime64[M]") >= np.timedelta64(12, "D")
+        if len(orders) == 2 and not np.isnat(dates).any() and is_late.any():
             return dates
     return _only_reading(table, column, found, "." in shapes[0].partition(":")[0])
 
 
 def month_dates(
-    table: Table, column: int, years: np.ndarray, months: np.ndarray, days: Any = 1
+    table: Table, column: int, years: np.ndarray, months: np.ndarray, days: np.ndarray | int = 1
 ) -> np.ndarray:
     """From whole numbers. ``column`` is blamed for a date that does not exist."""
     return _required(table, column, assembled(years, months, days), "make a date")
@@ -81,17 +77,15 @@ def week_dates(
     table: Table, column: int, years: np.ndarray, weeks: np.ndarray, system: str | None
 ) -> np.ndarray:
     """The first day of each week. Without a system, it takes the one that fits, or has fewer gaps."""
-    found = {
-        name: _week_starts(years, weeks, name) for name in ([system] if system else _DAYS_SINCE_WEEK_START)
-    }
+    systems = [system] if system else list(_DAYS_SINCE_WEEK_START)
+    found = {name: _week_starts(years, weeks, name) for name in systems}
     fitting = {name: dates for name, dates in found.items() if not np.isnat(dates).any()}
     if not fitting:
         _required(table, column, next(iter(found.values())), "name a week of its year under this `weeks`")
     gaps = {name: np.diff(np.sort(dates)) for name, dates in fitting.items()}
     if len(gaps) == 2 and (differ := gaps["iso"] != gaps["mmwr"]).any():
-        fitting = {
-            name: fitting[name] for name in gaps if (gaps[name][differ] == np.timedelta64(7, "D")).all()
-        }
+        week = np.timedelta64(7, "D")
+        fitting = {name: fitting[name] for name in gaps if (gaps[name][differ] == week).all()}
         if len(fitting) != 1:
             row = np.argsort(found["iso"])[differ.argmax() + 1]
             raise DataError(
@@ -155,13 +149,13 @@ def _only_reading(table: Table, column: int, found: dict[str, np.ndarray], is_do
     ):
         del whole["year"]
     first, *others = whole.values()
-    for other in (other for other in others if (other != first).any()):
-        if is_dotted and list(whole) == ["day", "month"]:
-            table.note("Dates with points were read as day.month.year.")
-            break
-        row = (other != first).argmax()
-        option = "`date_format`" if "year" in whole else "`day_first`: true or false"
-        raise DataError(
-            f"{table.where(row, column)} could be {spell(first[row])} or {spell(other[row])}. Give {option}."
-        )
-    return first
+    other = next((dates for dates in others if (dates != first).any()), None)
+    if other is None:
+        return first
+    if is_dotted and list(whole) == ["day", "month"]:
+        table.note("Dates with points were read as day.month.year.")
+        return first
+    row = (other != first).argmax()
+    option = "`date_format`" if "year" in whole else "`day_first`: true or false"
+    readings = f"{spell(first[row])} or {spell(other[row])}"
+    raise DataError(f"{table.where(row, column)} could be {readings}. Give {option}.")

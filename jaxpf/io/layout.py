@@ -10,7 +10,8 @@ from jaxpf.base.errors import DataError
 from jaxpf.io.cells import MISSING, is_number, plain_name
 from jaxpf.io.spellings import is_date
 
-SPACES, NONE = " ", "\x1f"
+SPACES = " "
+NONE = "\x1f"
 # In order of preference.
 _SEPARATORS = ("\t", ";", "|", ",", SPACES, NONE)
 COMMENT = re.compile(r'^[ \t]*"?(?:#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)|//).*', re.MULTILINE)
@@ -62,9 +63,7 @@ def find_layout(lines: list[str], separator: str | None, header: int | None) -> 
     if separator is None and lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0])):
         separator = declared[1]
     present = [mark for mark in _SEPARATORS if mark == NONE or any(mark in line for line in lines)]
-    layouts = [
-        layout for mark in ([separator] if separator else present) if (layout := _try(lines, mark, header))
-    ]
+    layouts = filter(None, (_try(lines, mark, header) for mark in ([separator] if separator else present)))
     best = max(layouts, key=lambda layout: layout.score, default=None)
     if separator or best is None or not (body := _under_a_lone_name(lines, best)):
         return best
@@ -111,9 +110,7 @@ def is_footer(line: str, layout: Layout) -> bool:
 
 
 def _try(lines: list[str], separator: str, header: int | None) -> Layout | None:
-    split_lines = (
-        (number, split(line, separator)) for number, line in enumerate(lines) if not COMMENT.match(line)
-    )
+    split_lines = ((n, split(line, separator)) for n, line in enumerate(lines) if not COMMENT.match(line))
     rows = {number: cells for number, cells in split_lines if any(cells) and number >= (header or 0)}
     data = [cells for cells in rows.values() if any(map(_is_value, cells))]
     # Titles and footers may hold a number, which in a short file must not outvote the rows.
@@ -151,9 +148,8 @@ def _find_top(
     first_data = next((number for number, cells in rows.items() if _is_data(cells, typed)), len(lines))
     above = {number: cells for number, cells in rows.items() if number < first_data}
     first_row = rows.get(first_data, [""])
-    if not header and (
-        numbered := [n for n, cells in rows.items() if cells == ["", *map(str, range(width - 1))]]
-    ):
+    numbered = [number for number, cells in rows.items() if cells == ["", *map(str, range(width - 1))]]
+    if numbered and not header:
         # As pandas names columns that have no names.
         return rows[numbered[0]], numbered[0] + 1
     # R leaves out the name of its row numbers.
@@ -166,15 +162,13 @@ def _find_top(
             n for n, cells in above.items() if len(cells) == width and _starts_with_value(cells, typed)
         )
         return _commented_header(lines[:first_data], separator, typed), next(doubtful, first_data)
-    line = (
-        header - 1
-        if header
-        else max(
-            candidates,
-            key=lambda n: (sum(map(bool, rows[n][:width])), any(map(_TIME_WORD.fullmatch, rows[n])), n),
-        )
-    )
-    names, start = split(lines[line], separator), line + 1
+
+    def merit(number: int) -> tuple[int, bool, int]:
+        return sum(map(bool, rows[number][:width])), any(map(_TIME_WORD.fullmatch, rows[number])), number
+
+    line = header - 1 if header else max(candidates, key=merit)
+    names = split(lines[line], separator)
+    start = line + 1
     while start < first_data and width > 1 and _is_subheading(rows.get(start, [])):
         start += 1
     joined = [column for column, cell in enumerate(first_row) if re.search(r"\dT\d\d?:", cell)]

@@ -1,16 +1,17 @@
 """From a file to a `Series`."""
 
 import dataclasses
+import datetime
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpf.base.errors import DataError
+from jaxpf.base.records import PyTree
 from jaxpf.io import sources
 from jaxpf.io.cells import MISSING
-from jaxpf.io.columns import find_columns, flat, gather, only_column
+from jaxpf.io.columns import ColumnChoice, ColumnNames, find_columns, flat, gather, only_column
 from jaxpf.io.numbers import parse_numbers
 from jaxpf.io.table import Table, read_table
 from jaxpf.io.time_columns import Spelling, choose_time, parse_time
@@ -29,18 +30,18 @@ _CHOICES = {
 
 
 def read_series(
-    path: Any,
-    time: Any = None,
-    columns: Any = None,
+    path: sources.Source,
+    time: ColumnNames | None = None,
+    columns: ColumnChoice | None = None,
     *,
     covariates: Sequence[str] = (),
     unit: str | None = None,
-    epoch: Any = None,
-    t0: Any = None,
+    epoch: str | datetime.date | np.datetime64 | None = None,
+    t0: float | str | datetime.date | np.datetime64 | None = None,
     gaps: str | None = None,
     repeats: str | None = None,
     empty_rows: str | None = None,
-    missing: Iterable[Any] = (),
+    missing: Iterable[str | float] = (),
     decimal: str | None = None,
     day_first: bool | None = None,
     date_format: str | None = None,
@@ -51,16 +52,21 @@ def read_series(
     sheet: str | None = None,
     max_bytes: float = sources.MAX_BYTES,
 ) -> Series:
-    """Read a series from CSV, TSV, space-separated text or xlsx. Its ``notes`` say what was done.
+    """Read a series from CSV, TSV, space-separated text or xlsx.
 
-    What a file leaves open raises a `DataError` that names the line, and the option that settles it.
-    ``unit``, ``epoch``, ``t0`` and ``gaps`` are as in `Series`.
+    It finds the table among titles, comments and footers, and works out the separator, the decimal mark,
+    the form of the dates and the time's column. Rows are put in order of time. It does not guess between
+    two readings: what a file leaves open raises an error that names the option which settles it.
 
     Args:
         path: A path, ``"-"`` for standard input, or an open file.
         time: The time's column; several, as year and month; or False for rows at 1, 2, ...
-        columns: A name; several, for a vector; or ``{stream: names}``. Integers are positions from 0.
+        columns: A name; several, for a vector; or ``{component: names}``. Integers are positions from 0.
         covariates: Columns to interpolate linearly. Their first values hold back to ``t0``.
+        unit: The unit of time for dates, such as ``"week"``. By default it is found from their spacing.
+        epoch: The date of time 0.
+        t0: The time or date of the initial state, as in `Series`.
+        gaps: ``"fill"`` to take skipped times for missing values, or ``"steps"`` to take rows for steps.
         repeats: For rows of one time: ``"keep"``, ``"sum"``, ``"mean"``, ``"first"`` or ``"last"``.
         empty_rows: In a file without times: ``"skip"`` or ``"missing"``.
         missing: Further marks of a missing value, such as -999 or ``"<5"``.
@@ -73,6 +79,12 @@ def read_series(
         encoding: That of a file in neither Unicode nor Windows-1252.
         sheet: That of a workbook with several.
         max_bytes: The largest input, 256 MiB by default. A workbook counts as unpacked.
+
+    Returns:
+        A `Series`, with NaN for missing values. Its ``notes`` say what was done or assumed.
+
+    Raises:
+        DataError: If the file cannot be read, or can be read in two ways.
 
     >>> import io, jaxpf as pf
     >>> pf.read_series(io.StringIO("Datum;Fälle\\n14.01.2020;2,5\\n21.01.2020;NA")).notes
@@ -97,7 +109,8 @@ def read_series(
     values = gather(positions, {column: frame[column].to_numpy() for column in frame})
     series = Series(values, times, t0, unit=unit if is_dated else None, epoch=epoch, gaps=gaps)
 
-    seen, clock = frame[flat(positions)].to_numpy(), clock_of(series)
+    seen = frame[flat(positions)].to_numpy()
+    clock = clock_of(series)
     labels = clock.labels or Labels()
     labels = dataclasses.replace(
         labels,
@@ -114,21 +127,25 @@ def read_series(
     )
 
 
-def check_choices(**options: Any) -> None:
+def check_choices(**options: object) -> None:
     """Refuse an option that is none of its choices."""
     for name, value in options.items():
         if value is not None and value not in _CHOICES.get(name, [value]):
             raise ValueError(f"`{name}` must be one of {list(_CHOICES[name])}, not {value!r}.")
 
 
-def choose_columns(table: Table, time: Any, columns: Any, inputs: list[int]) -> tuple[list[int], Any]:
+def choose_columns(
+    table: Table, time: ColumnNames | None, columns: ColumnChoice | None, inputs: list[int]
+) -> tuple[list[int], PyTree]:
     """The columns of the time, and the positions of the observations."""
     positions = None if columns is None else find_columns(table, columns)
     time_columns = choose_time(table, time, flat(positions) + inputs)
     return time_columns, only_column(table, time_columns + inputs) if positions is None else positions
 
 
-def read_numbers(table: Table, column: int, decimal: str | None, missing: Iterable[Any]) -> np.ndarray:
+def read_numbers(
+    table: Table, column: int, decimal: str | None, missing: Iterable[str | float]
+) -> np.ndarray:
     """A column, with a caller's own marks missing too, however a numeric one is written."""
     marks = [str(mark).strip() for mark in ([missing] if isinstance(missing, str | int | float) else missing)]
     values = parse_numbers(table, column, decimal, MISSING | set(marks))
@@ -143,7 +160,8 @@ def _in_order(table: Table, frame: pd.DataFrame, repeats: str | None) -> pd.Data
             "The rows were newest first." if newest_first else "The rows were out of order, and were sorted."
         )
         order = np.argsort(frame.index.to_numpy(), kind="stable")
-        frame, lines = frame.iloc[order], lines[order]
+        frame = frame.iloc[order]
+        lines = lines[order]
     times = frame.index.to_numpy()
     if not (again := times[1:] == times[:-1]).any() or repeats == "keep":
         return frame
@@ -151,8 +169,7 @@ def _in_order(table: Table, frame: pd.DataFrame, repeats: str | None) -> pd.Data
         row = again.argmax()
         raise DataError(
             f"Lines {lines[row]} and {lines[row + 1]} have the same time, {spell(times[row])}. If they are "
-            "of one "
-            f"series, give `repeats`: one of {list(_CHOICES['repeats'])}."
+            f"of one series, give `repeats`: one of {list(_CHOICES['repeats'])}."
         )
     table.note(f"Merged {again.sum():,} rows into others of the same time, by the {repeats}.")
     groups = frame.groupby(level=0)
@@ -160,12 +177,11 @@ def _in_order(table: Table, frame: pd.DataFrame, repeats: str | None) -> pd.Data
     return groups.sum().mask(frame.isna().groupby(level=0).any()) if repeats == "sum" else groups.agg(repeats)
 
 
-def require_empty_rows_settled(lines: Any, empty_rows: str | None) -> None:
+def require_empty_rows_settled(lines: np.ndarray | list[int], empty_rows: str | None) -> None:
     """Refuse empty rows in a table without times, unless the caller has said what they are."""
     if len(lines) and empty_rows is None:
         raise DataError(
-            f"Line {lines[0]} is empty, and without times it could be a missing value or "
-            "nothing. "
+            f"Line {lines[0]} is empty, and without times it could be a missing value or nothing. "
             "Give `empty_rows`: 'missing' or 'skip'."
         )
 

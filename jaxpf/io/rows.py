@@ -11,7 +11,7 @@ from jaxpf.base.errors import DataError
 from jaxpf.base.records import PyTree
 from jaxpf.io import sources
 from jaxpf.io.cells import MISSING
-from jaxpf.io.columns import flat, gather
+from jaxpf.io.columns import ColumnChoice, ColumnNames, flat, gather
 from jaxpf.io.layout import COMMENT, SAMPLE_LINES, Layout, as_separator, find_layout, is_footer, is_row, split
 from jaxpf.io.reader import check_choices, choose_columns, read_numbers, require_empty_rows_settled
 from jaxpf.io.table import table_of
@@ -32,11 +32,11 @@ class Row(NamedTuple):
 
 def read_rows(
     file: BinaryIO,
-    time: Any = None,
-    columns: Any = None,
+    time: ColumnNames | None = None,
+    columns: ColumnChoice | None = None,
     *,
     covariates: Iterable[str] = (),
-    missing: Iterable[Any] = (),
+    missing: Iterable[str | float] = (),
     separator: str | None = None,
     header: int | None = None,
     encoding: str | None = None,
@@ -47,10 +47,11 @@ def read_rows(
     check_choices(**spelling, empty_rows=empty_rows)
     lines = _lines(file, encoding)
     layout, read = _await_layout(lines, as_separator(separator), header)
-    chosen, remark = None, None
+    if layout is None:
+        return
+    chosen = remark = None
     empty: list[int] = []
-    for number, line in enumerate(itertools.chain(read, lines), 1) if layout else ():
-        assert layout is not None
+    for number, line in enumerate(itertools.chain(read, lines), 1):
         if number <= layout.first_line or COMMENT.match(line):
             continue
         if not line.strip(" \t,;|"):
@@ -66,10 +67,8 @@ def read_rows(
         table = table_of([line], layout, number, [])
         inputs = [table.find(name) for name in covariates]
         time_columns, positions = chosen = chosen or choose_columns(table, time, columns, inputs)
-        values = {
-            column: read_numbers(table, column, spelling.get("decimal"), missing)
-            for column in flat(positions) + inputs
-        }
+        wanted = flat(positions) + inputs
+        values = {column: read_numbers(table, column, spelling.get("decimal"), missing) for column in wanted}
         require_empty_rows_settled(empty, empty_rows)
         yield from (Row(skipped, None, None, {}) for skipped in empty if empty_rows == "missing")
         empty.clear()

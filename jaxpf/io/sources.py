@@ -10,9 +10,11 @@ import sys
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple, TypeAlias
 
 from jaxpf.base.errors import DataError
+
+Source: TypeAlias = str | os.PathLike[str] | IO[Any]
 
 MAX_BYTES = 256 * 2**20
 # UTF-32 first, since its mark begins with that of UTF-16.
@@ -38,7 +40,7 @@ class Text(NamedTuple):
     separator: str | None = None
 
 
-def load(source: Any, encoding: str | None, sheet: str | None, max_bytes: float) -> Text:
+def load(source: Source, encoding: str | None, sheet: str | None, max_bytes: float) -> Text:
     """Read a path, ``"-"`` for standard input, or an open file."""
     data = _read(source, max_bytes)
     if isinstance(data, bytes) and data.startswith(b"PK\x03\x04"):
@@ -46,14 +48,8 @@ def load(source: Any, encoding: str | None, sheet: str | None, max_bytes: float)
     if sheet is not None:
         raise DataError("`sheet` is for xlsx files, and this is not one.")
     content, notes = (data, []) if isinstance(data, str) else decode(data, encoding)
-    return Text(
-        content.replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-        .replace("\ufeff", "")
-        .rstrip("\x1a"),
-        notes,
-    )
+    content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return Text(content.replace("\ufeff", "").rstrip("\x1a"), notes)
 
 
 def detect_encoding(data: bytes) -> str | None:
@@ -81,22 +77,21 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
         if data.startswith(start):
             raise DataError(f"The file is {kind}. Save it as CSV or xlsx.")
     require_encoding(encoding)
-    known, notes = encoding or detect_encoding(data), []
+    known = encoding or detect_encoding(data)
+    notes = []
     try:
         text = data.decode(known or "utf-8")
     except UnicodeDecodeError as error:
         if known:
             raise DataError(f"Byte {error.start} of the file is not {known}. Give its `encoding`.") from None
-        text, notes = (
-            data.decode("cp1252", "replace"),
-            ["The file is not UTF-8, and was read as Windows-1252."],
-        )
+        text = data.decode("cp1252", "replace")
+        notes = ["The file is not UTF-8, and was read as Windows-1252."]
     if "\0" in text:
         raise DataError("The file is not text. Save it as CSV or xlsx, or give its `encoding`.")
     return text, notes
 
 
-def _read(source: Any, max_bytes: float) -> bytes | str:
+def _read(source: Source, max_bytes: float) -> bytes | str:
     with contextlib.ExitStack() as stack:
         if isinstance(source, str) and source == "-":
             source = getattr(sys.stdin, "buffer", sys.stdin)
@@ -107,7 +102,8 @@ def _read(source: Any, max_bytes: float) -> bytes | str:
             raise TypeError(
                 f"Expected a path or an open file, not {type(source).__name__}. For a table, use pf.Series."
             )
-        parts, size = [source.read(0)], 0
+        parts: list[Any] = [source.read(0)]
+        size = 0
         while part := source.read(2**22):
             _require_size(size := size + len(part), max_bytes)
             parts.append(part)
@@ -118,8 +114,7 @@ def _require_size(size: int, max_bytes: float) -> None:
     if size > max_bytes:
         raise DataError(
             f"The input holds {size / 2**20:,.1f} MiB or more, over the limit of {max_bytes / 2**20:,.1f} "
-            "MiB. "
-            "Cut it down, or raise `max_bytes`."
+            "MiB. Cut it down, or raise `max_bytes`."
         )
 
 
@@ -131,9 +126,8 @@ def _workbook(data: bytes, sheet: str | None, max_bytes: float) -> Text:
         # They are about styles and extensions, which do not touch the values.
         warnings.simplefilter("ignore", UserWarning)
         try:
-            _require_size(
-                sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()), max_bytes
-            )
+            entries = zipfile.ZipFile(io.BytesIO(data)).infolist()
+            _require_size(sum(entry.file_size for entry in entries), max_bytes)
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             rows = _chosen_sheet(book, sheet).iter_rows(values_only=True)
             text = io.StringIO()
@@ -163,7 +157,7 @@ def _chosen_sheet(book: Any, name: str | None) -> Any:
     return sheets[(chosen or list(sheets))[0]]
 
 
-def _cell_text(value: Any) -> str:
+def _cell_text(value: object) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat()
     return "" if value is None else " ".join(str(value).split())

@@ -51,17 +51,13 @@ def shapes(text: str) -> str:
 
 def readings(shape: str) -> dict[str, str]:
     """The formats that a shape allows, by what comes first if there are several; none if it is no date."""
-    clock, shape = "", shape.strip()
+    clock = ""
+    shape = shape.strip()
     if found := _CLOCK.search(shape):
-        zone, noon, fraction = found[5] or "", found[4] or "", found[3] or ""
-        clock = (
-            shape[found.start() : found.start(1)] + ("%I:%M" if noon else "%H:%M") + ":%S" * bool(found[2])
-        )
-        clock += (
-            (fraction and fraction[0] + "%f")
-            + (noon and noon[:-2] + "%p")
-            + (zone and " " * (zone[0] == " ") + "%z")
-        )
+        _, seconds, fraction, noon, zone = found.groups("")
+        clock = shape[found.start() : found.start(1)] + ("%I:%M" if noon else "%H:%M") + (seconds and ":%S")
+        clock += (fraction and fraction[0] + "%f") + (noon and noon[:-2] + "%p")
+        clock += zone and " " * (zone[0] == " ") + "%z"
         shape = shape[: found.start()]
     if shape == "0" * 8:
         return {"": "%Y%m%d" + clock}

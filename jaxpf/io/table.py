@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import itertools
 import re
 
 import numpy as np
@@ -70,9 +71,8 @@ class Table:
         if isinstance(name, int) and 0 <= name < len(self.names):
             return name
         exact = [column for column, known in enumerate(self.names) if known == name]
-        found = exact or [
-            column for column, known in enumerate(self.names) if plain_name(known) == plain_name(str(name))
-        ]
+        plain = plain_name(str(name))
+        found = exact or [column for column, known in enumerate(self.names) if plain_name(known) == plain]
         if len(found) > 1:
             raise DataError(
                 f"The columns at {found}, from 0, are all called {name!r}. Give a position instead."
@@ -94,14 +94,13 @@ class Table:
 
 def read_table(text: Text, separator: str | None, header: int | None) -> Table:
     """Cut a text's table out of its titles, comments and footers."""
-    content, notes = text.content.rstrip(), list(text.notes)
+    content = text.content.rstrip()
+    notes = list(text.notes)
     separator = as_separator(separator) or text.separator
     lines = content.split("\n")
     # Comments and empty lines do not use up the sample.
     counted = (number for number, line in enumerate(lines) if line.strip() and not COMMENT.match(line))
-    reach = next(
-        (number for count, number in enumerate(counted) if count == SAMPLE_LINES + (header or 0)), len(lines)
-    )
+    reach = next(itertools.islice(counted, SAMPLE_LINES + (header or 0), None), len(lines))
     layout = find_layout(lines[:reach], separator, header)
     if layout is None:
         raise DataError(
@@ -125,10 +124,12 @@ def read_table(text: Text, separator: str | None, header: int | None) -> Table:
 
 def table_of(lines: list[str], layout: Layout, first_line: int, notes: list[str]) -> Table:
     """The table of a body's lines."""
-    body, numbers = "\n".join(lines), first_line + np.arange(len(lines))
+    body = "\n".join(lines)
+    numbers = first_line + np.arange(len(lines))
     if ("#" in body or "//" in body) and COMMENT.search(body):
         kept = [not COMMENT.match(line) for line in lines]
-        lines, numbers = [line for line, keep in zip(lines, kept, strict=True) if keep], numbers[kept]
+        lines = list(itertools.compress(lines, kept))
+        numbers = numbers[kept]
         body = "\n".join(lines)
     if not lines:
         raise DataError("The file has a header, but no rows.")
@@ -139,10 +140,12 @@ def table_of(lines: list[str], layout: Layout, first_line: int, notes: list[str]
         )
     names = [" ".join(name.split()) for name in layout.names or map(str, range(1, layout.width + 1))]
     names += [""] * (layout.width - len(names))
-    numbers, filled = numbers[: len(grid)], grid != ""
-    for row in np.flatnonzero(filled[:, layout.width :].any(axis=1))[:1]:
-        raise DataError(_too_many(numbers[row], layout))
-    empty, grid = ~filled.any(axis=1), grid[:, : layout.width]
+    numbers = numbers[: len(grid)]
+    filled = grid != ""
+    if (overfull := filled[:, layout.width :].any(axis=1)).any():
+        raise DataError(_too_many(numbers[overfull.argmax()], layout))
+    empty = ~filled.any(axis=1)
+    grid = grid[:, : layout.width]
     if layout.separator == SPACES and (short := ~empty & ~filled[:, layout.typed[-1]]).any():
         raise DataError(
             f"Line {numbers[short.argmax()]} has too few cells, and spaces do not show which is absent. "
@@ -155,35 +158,28 @@ def table_of(lines: list[str], layout: Layout, first_line: int, notes: list[str]
     if layout.width == 1:
         # That is how pandas and csv write a missing value in a lone column.
         quoted = np.array([lines[row].strip() == '""' for row in np.flatnonzero(empty)], bool)
-        kept_rows[np.flatnonzero(empty)[quoted]], marked = True, marked & ~quoted
+        kept_rows[np.flatnonzero(empty)[quoted]] = True
+        marked &= ~quoted
     if not kept_rows.any():
         raise DataError("The file has a header, but no rows.")
-    doubtful, rows = numbers[empty][marked], numbers[kept_rows]
-    return Table(
-        names,
-        grid[kept_rows],
-        rows,
-        doubtful[(doubtful > rows[0]) & (doubtful < rows[-1])],
-        layout.separator,
-        notes,
-    )
+    rows = numbers[kept_rows]
+    doubtful = numbers[empty][marked]
+    between = doubtful[(doubtful > rows[0]) & (doubtful < rows[-1])]
+    return Table(names, grid[kept_rows], rows, between, layout.separator, notes)
 
 
 def _parse(body: str, lines: list[str], numbers: np.ndarray, layout: Layout) -> np.ndarray:
-    separator = layout.separator
-    if separator == SPACES:
-        body, separator = CLOCK_AFTER_DATE.sub("T", body) if ":" in body else body, r"\s+"
-    width = (
-        max(layout.width, *(line.count(layout.separator) + 1 for line in lines[:SAMPLE_LINES] or [""]))
-        if separator not in (NONE, r"\s+")
-        else layout.width
-    )
+    width = layout.width
+    if layout.separator == SPACES and ":" in body:
+        body = CLOCK_AFTER_DATE.sub("T", body)
+    if layout.separator not in (NONE, SPACES):
+        width = max(width, *(line.count(layout.separator) + 1 for line in lines[:SAMPLE_LINES]))
     # A first row of full width keeps pandas from taking a long row's first cells for an index.
     padding = layout.separator.join("_" * (width + 1)) + "\n"
     try:
         frame = pd.read_csv(
             io.StringIO(padding + body + "\n"),
-            sep=separator,
+            sep=r"\s+" if layout.separator == SPACES else layout.separator,
             header=None,
             dtype=object,
             na_filter=False,
@@ -204,6 +200,5 @@ def _parse(body: str, lines: list[str], numbers: np.ndarray, layout: Layout) -> 
 def _too_many(line: int, layout: Layout) -> str:
     return (
         f"Line {line} has more than the table's {layout.width} cells. Quote a cell that holds the "
-        "separator, or "
-        "give `separator` or `header`."
+        "separator, or give `separator` or `header`."
     )

@@ -71,7 +71,8 @@ def parse_time(table: Table, columns: list[int], spelling: Spelling) -> np.ndarr
     weeks = spelling.weeks or ("iso" if "iso" in hints else "mmwr" if hints & {"mmwr", "epi"} else None)
     if len(columns) > 1:
         return _from_parts(table, columns, weeks)
-    column, name = columns[0], plain_name(table.names[columns[0]])
+    column = columns[0]
+    name = plain_name(table.names[columns[0]])
     sample = table.sample(column)
     is_compact = all(re.fullmatch(r"(1[5-9]|20)\d\d(0[1-9]|1[012])[0-3]\d", cell) for cell in sample)
     if spelling.date_format or is_compact or table.is_dated(column):
@@ -107,9 +108,8 @@ def _from_parts(table: Table, columns: list[int], weeks: str | None) -> np.ndarr
     whole = {}
     for part, column in parts.items():
         values = _present(table, column, parse_numbers(table, column, "."))
-        if (
-            bad := (values != np.round(values)) | (values > 9999) | (values < (1000 if part == "year" else 0))
-        ).any():
+        bad = (values != np.round(values)) | (values > 9999) | (values < (1000 if part == "year" else 0))
+        if bad.any():
             raise DataError(f"{table.where(bad.argmax(), column)} is not a {part}.")
         whole[part] = values.astype(np.int64)
     if "week" in whole:
@@ -132,6 +132,5 @@ def _bare(name: str) -> str:
 
 
 def _part(name: str) -> str | None:
-    return next(
-        (part for part, words in _PARTS.items() if re.fullmatch(f"{_SYSTEM}(?:{words})", _bare(name))), None
-    )
+    parts = (part for part, words in _PARTS.items() if re.fullmatch(f"{_SYSTEM}(?:{words})", _bare(name)))
+    return next(parts, None)

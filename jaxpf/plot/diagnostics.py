@@ -1,32 +1,67 @@
 """How a filter fared."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxpf.exact.hidden_markov import StateProbabilities
+from jaxpf.exact.kalman import KalmanResult
 from jaxpf.filters.results import FilterResult
-from jaxpf.plot.style import COLOURS, axes, choose, literal, time_axis
+from jaxpf.plot.style import COLOURS, PALE, axes, entry_to_draw, finish, time_axis
 from jaxpf.series.frames import entries
 
 _MOST_LINEAGES = 200
 
+_Filtered = FilterResult | KalmanResult | StateProbabilities
+
 
 def ess(result: FilterResult, *, ax: Axes | None = None) -> Axes:
-    """The effective sample size at each observation, on a log scale."""
+    """The effective sample size at each observation, on a log scale.
+
+    For normalised weights ``w`` it is ``1 / sum(w**2)``, from 1 to the number of particles. A dip shows
+    an observation that few particles explain, where the estimates are least sure.
+
+    Args:
+        result: From `particle_filter`.
+        ax: The axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    >>> import jax, jaxpf as pf
+    >>> result = pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.5}, [1.0, 2.0], 20)
+    >>> pf.plot.ess(result).get_yscale()
+    'log'
+    """
     ax = axes(ax)
-    ax.plot(time_axis(ax, result._clock), result.ess, color=COLOURS[0], linewidth=1)
+    ax.plot(time_axis(ax, result._clock), result.ess, color=COLOURS[0], lw=1)
     ax.set(ylabel="effective sample size", yscale="log", ylim=(0.8, 1.5 * len(result.log_weights)))
     return ax
 
 
-def conditional_log_likelihoods(result: Any, *, ax: Axes | None = None) -> Axes:
-    """Each observation's log-likelihood given the earlier ones. An impossible one gets a line."""
-    ax, terms = axes(ax), np.asarray(result.conditional_log_likelihoods)
+def conditional_log_likelihoods(result: _Filtered, *, ax: Axes | None = None) -> Axes:
+    """Each observation's log-likelihood given the earlier ones.
+
+    The terms ``log p(y_t | y_1, ..., y_(t-1))`` sum to the log-likelihood, so the low ones show where
+    the model fits worst. An impossible observation gets a vertical line.
+
+    Args:
+        result: From `particle_filter`, or from an exact filter.
+        ax: The axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    >>> import jax, jaxpf as pf
+    >>> result = pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.5}, [1.0, 2.0], 20)
+    >>> pf.plot.conditional_log_likelihoods(result).get_ylabel()
+    'conditional log-likelihood'
+    """
+    ax = axes(ax)
+    terms = np.asarray(result.conditional_log_likelihoods)
     times = time_axis(ax, result._clock)
     ax.plot(times, terms, ".", color=COLOURS[0], markersize=4)
     for number, time in enumerate(times[~np.isfinite(terms)]):
-        ax.axvline(time, color=COLOURS[1], linewidth=1, label=None if number else "likelihood zero or NaN")
+        ax.axvline(time, color=COLOURS[1], lw=1, label=None if number else "likelihood zero or NaN")
         ax.legend()
     ax.set_ylabel("conditional log-likelihood")
     return ax
@@ -35,7 +70,22 @@ def conditional_log_likelihoods(result: Any, *, ax: Axes | None = None) -> Axes:
 def ancestry(result: FilterResult, *, name: str | None = None, ax: Axes | None = None) -> Axes:
     """The lineages of the last swarm among all the particles, for a filter run with ``history=True``.
 
-    With ``diagnostics=True`` alone, it draws the number of distinct ancestors.
+    Resampling merges lineages, so going back in time they narrow to one: path degeneracy. Up to 200 are
+    drawn. With ``diagnostics=True`` alone, it draws the number of distinct ancestors.
+
+    Args:
+        result: From `particle_filter`.
+        name: The state's entry, if it has several.
+        ax: The axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    >>> import jax, jaxpf as pf
+    >>> key, model = jax.random.key(0), pf.models.ar1()
+    >>> result = pf.particle_filter(key, model, {"phi": 0.5}, [1.0, 2.0], 20, history=True)
+    >>> pf.plot.ancestry(result).get_ylabel()
+    'state'
     """
     if result.history is None and result.distinct_ancestors is None:
         raise ValueError("Ancestry needs a filter run with history=True or diagnostics=True.")
@@ -45,23 +95,16 @@ def ancestry(result: FilterResult, *, name: str | None = None, ax: Axes | None =
         ax.plot(times, np.asarray(result.distinct_ancestors), color=COLOURS[0])
         ax.set(ylabel="distinct ancestors of the last swarm", yscale="log")
         return ax
-    swarms, parents = entries(result.history.particles, "state", 2), np.asarray(result.history.ancestors)
-    name = choose(swarms, name)
+    swarms = entries(result.history.particles, "state", 2)
+    parents = np.asarray(result.history.ancestors)
+    name = entry_to_draw(swarms, name)
     shown = lineage = np.unique(np.linspace(0, parents.shape[1] - 1, _MOST_LINEAGES).astype(int))
     lines = np.empty((len(times), len(shown)))
     for step in reversed(range(len(times))):
-        lines[step], lineage = swarms[name][step, lineage], parents[step, lineage]
-    ax.plot(
-        np.repeat(times, len(shown)),
-        swarms[name][:, shown].ravel(),
-        ".",
-        color="#BBBBBB",
-        markersize=2,
-        label="particles",
-    )
-    ax.plot(times, lines, color=COLOURS[0], linewidth=0.7, alpha=0.6)[0].set_label(
-        "ancestors of the last swarm"
-    )
-    ax.set_ylabel(literal(name))
-    ax.legend(fontsize="small", framealpha=0.8, edgecolor="none")
-    return ax
+        lines[step] = swarms[name][step, lineage]
+        lineage = parents[step, lineage]
+    dots = swarms[name][:, shown].ravel()
+    ax.plot(np.repeat(times, len(shown)), dots, ".", color=PALE, markersize=2, label="particles")
+    first, *_ = ax.plot(times, lines, color=COLOURS[0], lw=0.7, alpha=0.6)
+    first.set_label("ancestors of the last swarm")
+    return finish(ax, name)

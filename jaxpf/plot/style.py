@@ -9,11 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxpf.base.names import suggestion
+from jaxpf.series.series import Clock
 
 # Okabe and Ito's, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DASHES = ("-", "--", "-.", ":")
 GREY = "#555555"
+PALE = "#BBBBBB"
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -26,25 +28,32 @@ def line_style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
 
 
-def literal(name: Any) -> str:
+def literal(name: object) -> str:
     """A name that matplotlib will not take for a formula."""
     return str(name).replace("$", r"\$")
 
 
-def time_axis(ax: Axes, clock: Any) -> np.ndarray:
+def time_axis(ax: Axes, clock: Clock | None) -> np.ndarray:
     """Label the x axis from a result's `Clock`, and give the dates or times to draw at."""
-    index = clock.index
+    assert clock is not None
     ax.set_xlabel(literal(clock.time_name))
-    if index.dtype.kind == "M":
+    if clock.index.dtype.kind == "M":
         ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator())
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
-    return index
+    return clock.index
 
 
-def choose(entries: Mapping[str, Any], name: str | None) -> str:
+def entry_to_draw(entries: Mapping[str, np.ndarray], name: str | None) -> str:
     """The entry to draw: the one that is named, or the only one."""
     if name is None and len(entries) > 1:
         raise ValueError(f"Choose what to draw with `name`: one of {list(entries)}.")
     if name is not None and name not in entries:
         raise ValueError(f"There is no {name!r} to draw. {suggestion(name, entries)}")
     return next(iter(entries)) if name is None else name
+
+
+def finish(ax: Axes, name: str) -> Axes:
+    """Label the y axis, and add the legend."""
+    ax.set_ylabel(literal(name))
+    ax.legend(fontsize="small", framealpha=0.8, edgecolor="none")
+    return ax

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,114 +12,113 @@ from jax import Array, lax
 from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ConvergenceWarning, ModelError, ZeroLikelihoodWarning
-from jaxpf.base.records import PyTree, describe, is_traced, tree_bytes
+from jaxpf.base.records import PyTree, describe, is_traced, rows, tree_bytes
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
 from jaxpf.engine.feynman_kac import SwarmModel
 from jaxpf.engine.keys import Seed, as_key, root_seed
 from jaxpf.engine.settings import Settings
+from jaxpf.engine.step import Info, SwarmState
 from jaxpf.samplers.results import Outcome, SamplerResult, Steps
 
 _SWARM_COPIES = 3
-_LEAST_ESS, _LEAST_ESS_SHARE = 20, 0.01
+_LEAST_ESS = 20
+_LEAST_ESS_SHARE = 0.01
 
 
 class Stage(NamedTuple):
     """Where a sampler is. A step takes one among its inputs, and gives the next as its notes."""
 
-    own: Any
+    own: PyTree
     """What only this sampler knows of."""
-    row: Any = -1
+    row: Array | int = -1
     """That of the history which the last step fills."""
-    resample: Any = False
-    over: Any = False
-    outcome: Any = Outcome.OK.value
-    num_invalid: Any = 0
+    resample: Array | bool = False
+    over: Array | bool = False
+    outcome: Array | int = Outcome.OK.value
+    num_invalid: Array | int = 0
 
 
-class Sampler(SwarmModel, Protocol):
-    """A Feynman-Kac model over `Carried` particles, whose inputs are a `Stage` and the last `State`."""
+StepInputs: TypeAlias = tuple[Stage, SwarmState]
+Fields: TypeAlias = dict[str, PyTree]
 
-    @property
-    def suspects(self) -> str:
-        """What to blame for a NaN."""
 
-    def first_stage(self, state: engine.SwarmState) -> Stage:
+class SmcSampler(SwarmModel):
+    """A Feynman-Kac model over `Carried` particles, whose inputs are a `Stage` and the last `SwarmState`."""
+
+    suspects: ClassVar[str]
+    """What to blame for a NaN."""
+
+    def first_stage(self, state: SwarmState) -> Stage:
         """The stage before any step."""
+        return Stage(None)
 
-    def review(
-        self, stage: Stage, state: engine.SwarmState, info: engine.Info
-    ) -> tuple[Stage, dict[str, PyTree]]:
+    def review(self, stage: Stage, state: SwarmState, info: Info) -> tuple[Stage, Fields]:
         """After a step's weighting: the stage, and its fields of `Steps`."""
+        raise NotImplementedError
 
-    def fields(self, stage: Stage, state: engine.SwarmState) -> dict[str, PyTree]:
-        """Its own fields of the result."""
+    def fields(self, stage: Stage, state: SwarmState) -> Fields:
+        """Its own fields of the result. By default the evidence is the product of the mean weights."""
+        return {}
 
 
-def _noting_collapse(stage: Stage, state: engine.SwarmState) -> Stage:
+def _noting_collapse(stage: Stage, state: SwarmState) -> Stage:
     """The stage, stalled for good if a few particles have taken all the weight."""
     weights = state.weights
     collapsed = weights.ess < min(_LEAST_ESS, _LEAST_ESS_SHARE * len(weights.log) + 1)
     return stage._replace(outcome=jnp.where(collapsed, Outcome.STALLED, stage.outcome))
 
 
-def sample(key: Array, sampler: Sampler, settings: Settings, max_steps: int, num_rows: int) -> SamplerResult:
-    """Run a sampler. Outside ``jit``, say what went wrong, and trim the history."""
-    result, rows, offender = _sample(root_seed(as_key(key)), sampler, settings, max_steps, num_rows)
+def sample(key: Array, sampler: SmcSampler, settings: Settings, max_steps: int, length: int) -> SamplerResult:
+    """Run a sampler with a history of ``length`` rows. Outside ``jit``, trim it, and say what went wrong."""
+    result, filled, offender = _sample(root_seed(as_key(key)), sampler, settings, max_steps, length)
     if is_traced(result):
         return result
     if result.status == Outcome.INVALID:
-        raise ModelError(
-            f"{sampler.suspects} at step {result.num_steps - 1}.\n  parameters: {describe(offender, 20)}"
-        )
+        where = f"at step {result.num_steps - 1}.\n  parameters: {describe(offender, 20)}"
+        raise ModelError(f"{sampler.suspects} {where}")
     if result.status:
         category = ZeroLikelihoodWarning if result.status == Outcome.ZERO_LIKELIHOOD else ConvergenceWarning
         warnings.warn(result.message, category, stacklevel=3)
     elif result.num_invalid:
-        warnings.warn(
-            f"{result.num_invalid} proposals gave NaN, which counted as probability zero. Is a "
-            "constraint missing?",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-    history = jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[: int(rows)]), result.history)
+        cause = f"{result.num_invalid} proposals gave NaN, which counted as probability zero."
+        warnings.warn(f"{cause} Is a constraint missing?", ConvergenceWarning, stacklevel=3)
+    history = jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[: int(filled)]), result.history)
     return dataclasses.replace(result, history=history)
 
 
 @jax.jit(static_argnums=(3, 4))
-def _sample(root: Seed, sampler: Sampler, settings: Settings, max_steps: int, num_rows: int) -> PyTree:
-    def take_step(state: engine.SwarmState, stage: Stage) -> PyTree:
-        state = state._replace(resample=stage.resample)
+def _sample(root: Seed, sampler: SmcSampler, settings: Settings, max_steps: int, length: int) -> PyTree:
+    def take_step(state: SwarmState, stage: Stage) -> PyTree:
+        state = state._replace(resample=jnp.asarray(stage.resample))
         state, info = engine.step(root, sampler, None, settings, state, (stage, state))
         stage, fields = sampler.review(_noting_collapse(info.notes, state), state, info)
         entry = Steps(**({"log_evidence": state.log_likelihood.value, "ess": info.ess} | fields))
         return state, _typed(stage), entry, jnp.argmax(info.invalid).astype(jnp.int32)
 
     def go_on(carry: PyTree) -> PyTree:
-        state, stage, entry, offender = take_step(*carry[:2])
-        return (
-            state,
-            stage,
-            jax.tree.map(lambda rows, new: rows.at[stage.row].set(new), carry[2], entry),
-            offender,
-        )
+        state, stage, history, _ = carry
+        state, stage, entry, offender = take_step(state, stage)
+        history = jax.tree.map(lambda column, new: column.at[stage.row].set(new), history, entry)
+        return state, stage, history, offender
 
     def is_running(carry: PyTree) -> Array:
-        return ~carry[1].over & (carry[0].status == engine.Status.OK) & (carry[0].steps_taken < max_steps)
+        state, stage, _, _ = carry
+        return ~stage.over & (state.status == engine.Status.OK) & (state.steps_taken < max_steps)
 
     state = engine.init(root, sampler, None, settings)
     swarm = f"A sampler of {settings.num_particles:,} particles"
     require_room(_SWARM_COPIES * tree_bytes(state), device_bytes(), swarm, "Lower `num_particles`.")
     stage = _typed(sampler.first_stage(state))
-    blank = jax.tree.map(
-        lambda leaf: jnp.full((num_rows, *leaf.shape), jnp.nan, float),
-        jax.eval_shape(take_step, state, stage)[2],
-    )
+    _, _, entry, _ = jax.eval_shape(take_step, state, stage)
+    blank = jax.tree.map(lambda leaf: jnp.full((length, *leaf.shape), jnp.nan, float), entry)
     state, stage, history, offender = lax.while_loop(is_running, go_on, (state, stage, blank, jnp.int32(0)))
 
-    particles, fields = assemble(state.particles.state), sampler.fields(stage, state)
+    particles = assemble(state.particles.state)
     mean, variance = summaries.moments(state.particles.state, state.weights.scaled)
-    fields["log_evidence"] = jnp.where(state.status, state.log_likelihood.value, fields["log_evidence"])
+    fields = sampler.fields(stage, state)
+    evidence = state.log_likelihood.value
+    fields["log_evidence"] = jnp.where(state.status, evidence, fields.get("log_evidence", evidence))
     status = jnp.where(state.status, state.status, jnp.where(stage.over, stage.outcome, Outcome.STEP_LIMIT))
     result = SamplerResult(
         particles=particles,
@@ -129,11 +128,11 @@ def _sample(root: Seed, sampler: Sampler, settings: Settings, max_steps: int, nu
         ess=state.weights.ess,
         status=status,
         num_steps=state.steps_taken,
-        num_invalid=stage.num_invalid,
+        num_invalid=jnp.asarray(stage.num_invalid),
         history=history,
         **fields,
     )
-    return result, stage.row + 1, jax.tree.map(lambda leaf: leaf[offender], particles)
+    return result, stage.row + 1, rows(particles, offender)
 
 
 def _typed(stage: Stage) -> Stage:

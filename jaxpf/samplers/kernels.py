@@ -1,23 +1,24 @@
-"""MCMC kernels, each written for one particle.
+"""Random-walk Metropolis, MALA, HMC and a caller's own kernel, each written for one particle.
 
 A kernel holds a particle as a `Walker`, in whatever form makes its steps cheap.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.checks import require_same_state
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, choose
 from jaxpf.engine.selection import Carried
+from jaxpf.samplers.metropolis import metropolis_test
 from jaxpf.samplers.space import Space
 
 
-class Density(NamedTuple):
+class SplitDensity(NamedTuple):
     """A target, in two parts, so that a particle can keep the costly one."""
 
     evaluate: Callable[[Array, PyTree], PyTree]
@@ -31,10 +32,11 @@ class Walker(NamedTuple):
 
     position: PyTree
     terms: PyTree
-    slope: Array | None = None
+    slope: PyTree = None
+    """For HMC, the gradient of the log density, in the coordinates of the momentum."""
 
 
-class Tally(NamedTuple):
+class Decision(NamedTuple):
     """What came of a step."""
 
     moved: Array
@@ -42,13 +44,13 @@ class Tally(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class RandomWalk:
+class RandomWalkMetropolis:
     """Gaussian steps of covariance ``root root'``, times ``scale`` squared for all but a share of them."""
 
-    density: Density
+    density: SplitDensity
     space: Space
     root: Array
-    scale: Any
+    scale: Array | float
     unscaled_share: float
 
     def enter(self, particle: Carried) -> Walker:
@@ -59,26 +61,29 @@ class RandomWalk:
         """The inverse of `enter`."""
         return Carried(self.space.params_of(walker.position), walker.terms)
 
-    def step(self, key: Array, walker: Walker) -> tuple[Walker, Tally]:
+    def step(self, key: Array, walker: Walker) -> tuple[Walker, Decision]:
         """One Metropolis step."""
         noise_key, scale_key, own_key, test_key = jax.random.split(key, 4)
         scale = jnp.where(jax.random.uniform(scale_key) < self.unscaled_share, 1, self.scale)
-        point = walker.position + scale * _times(
-            self.root, jax.random.normal(noise_key, walker.position.shape)
-        )
+        noise = jax.random.normal(noise_key, walker.position.shape)
+        point = walker.position + scale * _times(self.root, noise)
         x = self.space.params_of(point)
         proposed = Walker(point, self.density.evaluate(own_key, x))
         # A step that overflows or rounds onto a bound is no fault of the model's.
         height = jnp.where(self.space.is_inside(x), self._height(proposed), -jnp.inf)
-        walker, moved = _decide(test_key, height - self._height(walker), proposed, walker)
-        return walker, Tally(moved, jnp.isnan(height))
+        walker, moved = self._decide(test_key, height, proposed, walker)
+        return walker, Decision(moved, jnp.isnan(height))
+
+    def _decide(self, key: Array, height: Array, proposed: Walker, current: Walker) -> tuple[Walker, Array]:
+        accepted = metropolis_test(key, height, self._height(current))
+        return choose(accepted, proposed, current), accepted & _differ(proposed.position, current.position)
 
     def _height(self, walker: Walker) -> Array:
         return self.density.height(walker.terms) + self.space.log_jacobian(walker.position)
 
 
 @dataclasses.dataclass(frozen=True)
-class Hamiltonian(RandomWalk):
+class HamiltonianMonteCarlo(RandomWalkMetropolis):
     """Leapfrog trajectories with the inverse mass ``root root'``. With one leap, this is MALA."""
 
     num_leaps: int
@@ -87,26 +92,23 @@ class Hamiltonian(RandomWalk):
         """A particle in this kernel's form."""
         return self._at(self.space.point_of(particle.state))
 
-    def step(self, key: Array, walker: Walker) -> tuple[Walker, Tally]:
+    def step(self, key: Array, walker: Walker) -> tuple[Walker, Decision]:
         """One trajectory. One that diverges is rejected, which is no fault of the model's."""
         noise_key, scale_key, test_key = jax.random.split(key, 3)
         # A fixed length could bring every trajectory back to its start.
         size = self.scale * jax.random.uniform(scale_key, minval=0.5, maxval=1.5)
         first = jax.random.normal(noise_key, walker.position.shape)
 
-        def leap(_: Any, carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
+        def leap(_: int, carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
             momentum = carry[1] + size / 2 * carry[0].slope
             there = self._at(carry[0].position + size * _times(self.root, momentum))
             return there, momentum + size / 2 * there.slope
 
-        there, last = (
-            leap(0, (walker, first))
-            if self.num_leaps == 1
-            else lax.fori_loop(0, self.num_leaps, leap, (walker, first))
-        )
-        gain = self._height(there) - self._height(walker) + (first**2 - last**2).sum() / 2
-        walker, moved = _decide(test_key, gain, there, walker)
-        return walker, Tally(moved, jnp.array(False))
+        start = walker, first
+        there, last = leap(0, start) if self.num_leaps == 1 else lax.fori_loop(0, self.num_leaps, leap, start)
+        height = self._height(there) + (first**2 - last**2).sum() / 2
+        walker, moved = self._decide(test_key, height, there, walker)
+        return walker, Decision(moved, jnp.array(False))
 
     def _at(self, point: Array) -> Walker:
         def height(point: Array) -> tuple[Array, PyTree]:
@@ -118,10 +120,10 @@ class Hamiltonian(RandomWalk):
 
 
 @dataclasses.dataclass(frozen=True)
-class Custom:
+class CustomKernel:
     """A caller's kernel, on the natural scale."""
 
-    density: Density
+    density: SplitDensity
     function: Callable[..., PyTree]
     swarm_variance: PyTree
 
@@ -133,22 +135,19 @@ class Custom:
         """The inverse of `enter`."""
         return Carried(walker.position, walker.terms)
 
-    def step(self, key: Array, walker: Walker) -> tuple[Walker, Tally]:
+    def step(self, key: Array, walker: Walker) -> tuple[Walker, Decision]:
         """One call."""
         evaluate, height = self.density
         x = self.function(key, walker.position, lambda x: height(evaluate(key, x)), self.swarm_variance)
         require_same_state(walker.position, x, "move")
-        return Walker(x, evaluate(key, x)), Tally(_differ(x, walker.position), jnp.array(False))
+        return Walker(x, evaluate(key, x)), Decision(_differ(x, walker.position), jnp.array(False))
+
+
+Kernel: TypeAlias = RandomWalkMetropolis | CustomKernel
 
 
 def _times(matrix: Array, vector: Array) -> Array:
     return jnp.matmul(matrix, vector, precision="highest")
-
-
-def _decide(key: Array, log_ratio: Array, proposed: Walker, current: Walker) -> tuple[Walker, Array]:
-    accepted = jax.random.uniform(key) < jnp.exp(log_ratio)
-    chosen = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, current)
-    return chosen, accepted & _differ(proposed.position, current.position)
 
 
 def _differ(first: PyTree, second: PyTree) -> Array:

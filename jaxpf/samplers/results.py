@@ -1,7 +1,7 @@
 """What a sampler returns."""
 
 import enum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,28 @@ from jax import Array
 
 from jaxpf.base.export import as_arviz
 from jaxpf.base.names import named
-from jaxpf.base.records import PyTree, describe, is_traced, record
+from jaxpf.base.records import PyTree, describe, is_traced, record, rows
 from jaxpf.series import frames
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Outcome(enum.IntEnum):
-    """How a sampler ended. Results hold it as an integer array. The first three are as in `Status`."""
+    """How a sampler ended. Results hold it as an integer array.
+
+    Attributes:
+        OK: It reached its target.
+        ZERO_LIKELIHOOD: Every particle had weight zero.
+        INVALID: A function returned NaN or ``+inf``. Outside ``jit``, this raises a `ModelError`.
+        STALLED: The particles stopped moving, or a few took all the weight.
+        STEP_LIMIT: It took ``max_steps`` steps.
+        BUDGET_SPENT: `abc` used up ``max_simulations``.
+
+    >>> import jaxpf as pf
+    >>> pf.samplers.Outcome(3).name
+    'STALLED'
+    """
 
     OK = 0
     ZERO_LIKELIHOOD = 1
@@ -81,6 +97,16 @@ class SamplerResult:
         best_log_likelihood: That likelihood's log.
         tolerance: From `abc`, the one reached.
         num_simulations: From `abc`, how many it took.
+
+    The expectation of ``f`` is estimated by the sum of ``exp(log_weights) * f(particles)``.
+
+    >>> import jax, jaxpf as pf
+    >>> from jax.scipy.stats import norm
+    >>> result = pf.samplers.population_monte_carlo(
+    ...     jax.random.key(0), jax.random.normal, norm.logpdf, norm.logpdf, 100, num_steps=1
+    ... )
+    >>> bool(result.finished), len(result.to_dataframe())
+    (True, 100)
     """
 
     log_evidence: Array
@@ -109,20 +135,29 @@ class SamplerResult:
         """Why one run did not finish; empty if it did."""
         return _MESSAGES[Outcome(int(self.status))]
 
-    def to_dataframe(self) -> Any:
-        """A pandas table of the particles and their weights."""
-        columns = frames.joined(
-            frames.entries(self.particles, "params"), {"weight": np.exp(self.log_weights)}, "particle_"
-        )
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A pandas table of the particles and their weights.
+
+        Returns:
+            A row for each particle, a column for each entry of the parameters, and ``weight``, which
+            sums to 1.
+        """
+        weights = {"weight": np.exp(self.log_weights)}
+        columns = frames.joined(frames.entries(self.particles, "params"), weights, "particle_")
         return frames.table(columns, {"particle": np.arange(len(self.log_weights))})
 
     def to_arviz(self) -> Any:
-        """The particles, resampled to equal weights, as one chain in ArviZ's container."""
+        """The particles, resampled to equal weights, as one chain in ArviZ's container.
+
+        The resampling is systematic, from fixed points, so it needs no key. ArviZ must be installed.
+
+        Returns:
+            What ``arviz.from_dict`` makes, with the parameters in its ``posterior`` group.
+        """
         cumulative = np.cumsum(np.exp(np.asarray(self.log_weights, float)))
-        rows = np.searchsorted(
-            cumulative, (np.arange(len(cumulative)) + 0.5) * cumulative[-1] / len(cumulative)
-        )
-        return as_arviz(named(jax.tree.map(lambda leaf: np.asarray(leaf)[None, rows], self.particles)), {})
+        points = (np.arange(len(cumulative)) + 0.5) * cumulative[-1] / len(cumulative)
+        chain = np.searchsorted(cumulative, points)[None]
+        return as_arviz(named(rows(jax.device_get(self.particles), chain)), {})
 
     def __repr__(self) -> str:
         is_one = not is_traced(self) and getattr(self.status, "shape", None) == ()

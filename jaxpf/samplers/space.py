@@ -2,37 +2,40 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpf.base.checks import layout, require_scalar
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import WHOLE, named, suggestion
-from jaxpf.base.records import PyTree, describe
+from jaxpf.base.records import PyTree, describe, rows
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.vectorise import map_particles, map_without_keys
+from jaxpf.samplers.metropolis import covariance_of
 from jaxpf.statespace.constraints import Constraint
 from jaxpf.statespace.model import checked_constraints, constrained_names
 from jaxpf.statespace.transform import make_transform
 
 # Where a draw that rounded onto a bound is put: the last values that float32 can bring back.
 _LOWEST, _HIGHEST = -80.0, 16.0
-_JITTER = 1e-6
 _MOST_IMPOSSIBLE_DRAWS = 0.05
+
+Constraints: TypeAlias = Constraint | Mapping[str | tuple[str, ...], Constraint] | None
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Prior:
-    """A caller's prior."""
+class PriorLaw:
+    """A caller's prior: its sampler, its density and its support."""
 
     sample: Callable[[Array], PyTree]
     log_density: Callable[[PyTree], Array]
-    constraints: Mapping[Any, Constraint]
+    constraints: Mapping[str | tuple[str, ...], Constraint]
 
     def __call__(self, x: PyTree) -> Array:
         return scalar(self.log_density(x), "log_prior")
@@ -44,24 +47,23 @@ class Prior:
             raise ModelError("`sample_prior` returned nothing. Does it lack a `return`?")
         densities = map_without_keys(self, swarm)
         # A few draws may round onto a bound.
-        wrong = jnp.isnan(densities) | (
-            (densities == -jnp.inf) & (jnp.isneginf(densities).mean(dtype=float) > _MOST_IMPOSSIBLE_DRAWS)
-        )
+        impossible = jnp.isneginf(densities)
+        wrong = jnp.isnan(densities) | (impossible & (impossible.mean(dtype=float) > _MOST_IMPOSSIBLE_DRAWS))
         if self.constraints:
             wrong |= map_without_keys(lambda x: jnp.isnan(Space(self, swarm).point_of(x)).any(), swarm)
         return swarm, wrong
 
 
-def make_prior(sample: Any, log_density: Any, constraints: Any, **others: Any) -> Prior:
+def make_prior(sample: Callable, density: Callable, constraints: Constraints, **others: object) -> PriorLaw:
     """Check the functions. Parameters without names may have one constraint for all."""
-    for name, function in ({"sample_prior": sample, "log_prior": log_density} | others).items():
+    for name, function in ({"sample_prior": sample, "log_prior": density} | others).items():
         if not callable(function):
             raise TypeError(f"`{name}` must be a function, not {function!r}.")
     given = {WHOLE: constraints} if isinstance(constraints, Constraint) else constraints or {}
-    return Prior(sample, log_density, checked_constraints(given))
+    return PriorLaw(sample, density, checked_constraints(given))
 
 
-def scalar(value: Any, function: str) -> Array:
+def scalar(value: ArrayLike, function: str) -> Array:
     """A log density as a float."""
     require_scalar(value, function)
     return jnp.asarray(value, float)
@@ -70,15 +72,16 @@ def scalar(value: Any, function: str) -> Array:
 class Space:
     """The map between a swarm's parameters and points."""
 
-    def __init__(self, prior: Prior, swarm: PyTree) -> None:
-        self._like = assemble(jax.tree.map(lambda leaf: leaf[0], swarm))
+    def __init__(self, prior: PriorLaw, swarm: PyTree) -> None:
+        self._like = assemble(rows(swarm, 0))
         if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(self._like)):
             raise ModelError(
                 f"Ready-made moves and constraints need real parameters, not {describe(layout(self._like))}. "
                 "For discrete ones, pass a `move` of your own."
             )
         names = named(self._like)
-        for name in {name for key in prior.constraints for name in constrained_names(key)} - set(names):
+        if stray := {name for key in prior.constraints for name in constrained_names(key)} - set(names):
+            name = min(stray)
             raise ModelError(f"`constraints` names {name!r}, which is not drawn. {suggestion(name, names)}")
         self._transform = make_transform(prior.constraints, self._like, list(names))
 
@@ -101,15 +104,4 @@ class Space:
 
     def covariance(self, swarm: PyTree) -> Array:
         """That of an equally weighted swarm's points."""
-        points = assemble(map_without_keys(self.point_of, swarm))
-        centred = points - points.mean(axis=0, keepdims=True)
-        return jnp.matmul(centred.T, centred, precision="highest") / len(points)
-
-
-def square_root(covariance: Array) -> Array:
-    """A lower triangular factor, whatever the coordinates' units, and even if it is singular."""
-    sd = jnp.sqrt(jnp.diag(covariance))
-    safe = jnp.where(sd > 0, sd, 1)
-    correlation, identity = covariance / jnp.outer(safe, safe), jnp.eye(len(sd))
-    factor = jnp.linalg.cholesky(correlation + _JITTER * len(sd) * identity)
-    return sd[:, None] * jnp.where(jnp.isnan(factor).any(), identity, factor)
+        return covariance_of(assemble(map_without_keys(self.point_of, swarm)))

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from jaxpf.samplers.autocorrelation import autocovariances, initial_monotone_sum
+
 _LEAST_DRAWS = 4
 
 
@@ -44,8 +46,8 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 def _variances(chains: np.ndarray) -> tuple[float, float]:
     """Within chains, and in all."""
-    length, within = chains.shape[1], chains.var(axis=1, ddof=1).mean()
-    return within, within * (length - 1) / length + chains.mean(axis=1).var(ddof=1)
+    within = chains.var(axis=1, ddof=1).mean()
+    return within, chains.var(axis=1).mean() + chains.mean(axis=1).var(ddof=1)
 
 
 def _scale_reduction(chains: np.ndarray) -> float:
@@ -54,11 +56,7 @@ def _scale_reduction(chains: np.ndarray) -> float:
 
 
 def _effective_size(chains: np.ndarray) -> float:
-    length, (within, total) = chains.shape[1], _variances(chains)
-    spectrum = np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)
-    covariances = np.fft.irfft(np.abs(spectrum) ** 2)[:, :length].mean(axis=0) / length
+    within, total = _variances(chains)
+    covariances = autocovariances(chains - chains.mean(axis=1, keepdims=True))
     correlations = np.append(1, 1 - (within - covariances[1:]) / total)
-    # Geyer's rule: sums of neighbouring lags are positive and falling, until noise takes over.
-    pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
-    time = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1
-    return chains.size / np.maximum(time, 1 / np.log10(chains.size))
+    return chains.size / max(float(initial_monotone_sum(correlations)), 1 / np.log10(chains.size))

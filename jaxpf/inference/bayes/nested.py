@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.records import PyTree, choose, record, row
+from jaxpf.base.records import choose, record, row
 from jaxpf.engine import step as engine
-from jaxpf.engine.feynman_kac import Move, Start
+from jaxpf.engine.feynman_kac import Move, Start, SwarmModel
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.inference.batches import map_members, member_seeds
@@ -36,7 +36,7 @@ class Load(NamedTuple):
 
 
 @record
-class Nested:
+class Nested(SwarmModel):
     """A step's inputs are the observation's index, and whether the swarm has just been resampled."""
 
     prior: Prior
@@ -47,65 +47,64 @@ class Nested:
         filters = self._filters(seed, self.first_points, None)
         return Start(Carried(self.first_points, Load(filters, _no_tally(num_particles))))
 
-    def look_ahead(self, particles: Carried, params: None, inputs: PyTree) -> None:
-        """Resampling goes by the weights alone."""
-
     def move(self, seed: Seed, particles: Carried, params: None, inputs: tuple[Array, Array]) -> Move:
         """Spread out the copies that resampling made, and give each filter the observation, if any."""
-        (index, resampled), target, count = inputs, self.prior.target, len(particles.state)
+        index, resampled = inputs
+        target = self.prior.target
+        problem = target.problem
+        count = len(particles.state)
         swarm = Carried(particles.state, Load(particles.extra.filter, _no_tally(count)))
-        swarm = lax.cond(
-            resampled, lambda: self._rejuvenate(child_seed(seed, 0), swarm, index), lambda: swarm
-        )
+        swarm = lax.cond(resampled, self._rejuvenate, lambda *_: swarm, child_seed(seed, 0), swarm, index)
 
         def observe(own: Seed, point: Array, state: engine.SwarmState) -> tuple[engine.SwarmState, Array]:
             params = target.at(point)
-            model = target.problem.checked(params)
-            state, info = engine.step(
-                own, model, params, target.problem.settings, state, row(target.problem.inputs, index)
-            )
+            model = problem.checked(params)
+            state, info = engine.step(own, model, params, problem.settings, state, row(problem.inputs, index))
             return state, info.log_increment
 
-        seeds, filters = member_seeds(child_seed(seed, 1), count), swarm.extra.filter
+        seeds = member_seeds(child_seed(seed, 1), count)
+        filters = swarm.extra.filter
         filters, increments = lax.cond(
-            index < target.problem.length,
-            lambda: map_members(observe, target.problem, target.params, seeds, swarm.state, filters),
+            index < problem.length,
+            lambda: map_members(observe, problem, target.params, seeds, swarm.state, filters),
             lambda: (filters, jnp.zeros(count)),
         )
         return Move(Carried(swarm.state, Load(filters, swarm.extra.tally)), increments)
 
     def _filters(self, seed: Seed, points: Array, length: Array | None) -> engine.SwarmState:
         """New filters over the first ``length`` observations."""
-        target, settings = self.prior.target, self.prior.target.problem.settings
+        target = self.prior.target
+        problem = target.problem
 
         def one(own: Seed, point: Array) -> engine.SwarmState:
             params = target.at(point)
-            model = target.problem.checked(params)
+            model = problem.checked(params)
 
             def take_step(index: Array, state: engine.SwarmState) -> engine.SwarmState:
-                return engine.step(own, model, params, settings, state, row(target.problem.inputs, index))[0]
+                return engine.step(own, model, params, problem.settings, state, row(problem.inputs, index))[0]
 
-            first = engine.init(own, model, params, settings)
+            first = engine.init(own, model, params, problem.settings)
             return first if length is None else lax.fori_loop(jnp.int32(0), length, take_step, first)
 
-        return map_members(one, target.problem, target.params, member_seeds(seed, len(points)), points)
+        return map_members(one, problem, target.params, member_seeds(seed, len(points)), points)
 
     def _rejuvenate(self, seed: Seed, swarm: Carried, length: Array) -> Carried:
         """Steps of particle marginal Metropolis-Hastings on the observations so far."""
-        tuning, log_priors = tuning_for(swarm.state), jax.vmap(self.prior)
+        tuning = tuning_for(swarm.state)
+        log_priors = jax.vmap(self.prior)
 
         def is_needed(swarm: Carried) -> Array:
             tally = swarm.extra.tally
             return (tally.accepted.mean() < _AIMED_MOVES) & (tally.proposed[0] < _MOST_PROPOSALS)
 
         def propose(swarm: Carried) -> Carried:
-            points, (filters, tally) = swarm.state, swarm.extra
+            points = swarm.state
+            filters, tally = swarm.extra
             own = child_seed(seed, tally.proposed[0])
             candidates = points + tuning.steps(child_seed(own, 0), (len(points),))
             priors = log_priors(candidates)
-            fresh = self._filters(
-                child_seed(own, 1), choose(jnp.isfinite(priors), candidates, points), length
-            )
+            shown = choose(jnp.isfinite(priors), candidates, points)
+            fresh = self._filters(child_seed(own, 1), shown, length)
             heights = jnp.where(priors == -jnp.inf, -jnp.inf, priors + fresh.log_likelihood.value)
             accepted = accepts(child_seed(own, 2), heights, log_priors(points) + filters.log_likelihood.value)
             points, filters = choose(accepted, (candidates, fresh), (points, filters))

@@ -1,8 +1,8 @@
 """What the Bayesian methods return."""
 
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -13,6 +13,9 @@ from jaxpf.base.export import as_arviz
 from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.inference.bayes.mixing import effective_size, r_hat
 from jaxpf.series import frames
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _WORST_R_HAT = 1.05
 _LEAST_EFFECTIVE_SIZE = 100
@@ -35,7 +38,11 @@ class Sequential:
 
 @record
 class Posterior:
-    """Draws from a posterior. Their leading axes are (chain, draw).
+    """Draws from a posterior, with leading axes (chain, draw), and their diagnostics.
+
+    R-hat is the square root of the variance of all the draws over that within a chain. The effective
+    sample size is the number of draws over their integrated autocorrelation time. Both are found from
+    chains that are split in half and rank-normalised.
 
     Attributes:
         samples: The free parameters by name, on the natural scale.
@@ -52,6 +59,18 @@ class Posterior:
         log_evidence: From `smc2`, the log of the marginal likelihood.
         log_evidence_error: Its Monte Carlo error, from the spread of the chains.
         history: From `smc2`, the posterior and the evidence after each observation.
+
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Burkner (2021). Rank-normalization, folding, and
+        localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16(2).
+
+    >>> import jax, jaxpf as pf
+    >>> key, model = jax.random.key(0), pf.models.ar1()
+    >>> posterior = pf.pmmh(key, model, {"phi": 0.0}, [1.0, 2.0], 20, log_prior=lambda params: 0.0)
+    >>> posterior.summary().splitlines()[0]
+    'pmmh: 4 chains of 1000 draws'
+    >>> posterior.to_dataframe().shape
+    (4000, 1)
     """
 
     samples: dict[str, PyTree]
@@ -70,33 +89,44 @@ class Posterior:
     history: Sequential | None = None
 
     def summary(self) -> str:
-        """A table of each parameter's mean, spread, quantiles, effective sample size and R-hat."""
+        """A table of each parameter's mean, spread, quantiles, effective sample size and R-hat.
+
+        Returns:
+            Text to print. Under the table come the acceptance rate, any evidence, and any doubts.
+        """
         chains, draws = self._size()
-        rows = list(
-            zip(_entries(self.samples, 2), _entries(self.ess, 0), _entries(self.r_hat, 0), strict=True)
-        )
-        width = max(len(row[0][0]) for row in rows)
+        samples = _entries(self.samples, 2)
+        sizes = _entries(self.ess, 0)
+        r_hats = _entries(self.r_hat, 0)
+        width = max(map(len, samples))
         headings = "".join(f"{title:>11}" for title in ("mean", "sd", "2.5%", "50%", "97.5%", "ess", "r_hat"))
         lines = [f"{self.method}: {chains} chains of {draws} draws", " " * width + headings]
-        for (label, values), (_, size), (_, agreement) in rows if draws else ():
+        for label, values in samples.items() if draws else ():
             figures = values.mean(), values.std(), *np.quantile(values, [0.025, 0.5, 0.975])
-            lines.append(
-                f"{label:{width}}{''.join(f'{x:11.4g}' for x in figures)}{size:11.0f}{agreement:11.3f}"
-            )
+            cells = "".join(f"{x:11.4g}" for x in figures)
+            lines.append(f"{label:{width}}{cells}{sizes[label]:11.0f}{r_hats[label]:11.3f}")
         lines.append(f"Acceptance rate {np.mean(self.acceptance_rate):.2f}.")
         if self.log_evidence is not None:
             lines.append(f"Log evidence {self.log_evidence:.3f}, with error {self.log_evidence_error:.2g}.")
         return "\n".join(filter(None, [*lines, self.message]))
 
-    def to_dataframe(self) -> Any:
-        """A pandas table with a row for each draw."""
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A pandas table with a row for each draw.
+
+        Returns:
+            A column for each entry of the free parameters, indexed by ``chain`` and ``draw``.
+        """
         axes = dict(zip(("chain", "draw"), map(np.arange, self._size()), strict=True))
-        return frames.table(
-            {name: draws.ravel() for name, draws in _entries(self.samples, 2)}, frames.product_index(axes)
-        )
+        columns = {name: draws.ravel() for name, draws in _entries(self.samples, 2).items()}
+        return frames.table(columns, frames.product_index(axes))
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ holds them, with any paths under the name "paths"."""
+        """The draws as ArviZ holds them, with any paths under the name "paths".
+
+        Returns:
+            What ``arviz.from_dict`` makes. From `pmmh`, its ``sample_stats`` hold the filter's estimates
+            as ``log_likelihood_estimate``. ArviZ must be installed.
+        """
         variables = self.samples | ({} if self.paths is None else {"paths": self.paths})
         statistics = {} if self.log_likelihood is None else {"log_likelihood_estimate": self.log_likelihood}
         return as_arviz(variables, statistics)
@@ -112,30 +142,28 @@ class Posterior:
 
 def make_posterior(samples: dict[str, PyTree], doubts: Sequence[str], depth: int, **fields: Any) -> Posterior:
     """Add the diagnostics, and warn the caller, so many calls up, of any doubt."""
-    on_host = jax.device_get(samples)
-    agreement, sizes = jax.tree.map(r_hat, on_host), jax.tree.map(effective_size, on_host)
+    agreement = jax.tree.map(r_hat, jax.device_get(samples))
+    sizes = jax.tree.map(effective_size, jax.device_get(samples))
     doubts = list(doubts)
     if invalid := int(np.sum(fields["num_invalid"])):
         doubts.append(
             f"The model or the prior gave NaN {invalid} times, which counted as probability zero. Is a "
             "constraint missing?"
         )
-    if apart := [label for label, value in _entries(agreement, 0) if not value < _WORST_R_HAT]:
-        doubts.append(
-            f"R-hat is not under {_WORST_R_HAT} for {_some(apart)}: the chains disagree. Draw more."
-        )
-    elif few := [label for label, value in _entries(sizes, 0) if not value >= _LEAST_EFFECTIVE_SIZE]:
-        doubts.append(
-            f"The effective sample size is under {_LEAST_EFFECTIVE_SIZE} for {_some(few)}. Draw more."
-        )
+    if apart := _failing(agreement, lambda value: value < _WORST_R_HAT):
+        doubts.append(f"R-hat is not under {_WORST_R_HAT} for {apart}: the chains disagree. Draw more.")
+    elif few := _failing(sizes, lambda value: value >= _LEAST_EFFECTIVE_SIZE):
+        doubts.append(f"The effective sample size is under {_LEAST_EFFECTIVE_SIZE} for {few}. Draw more.")
     if doubts and not fields["interrupted"]:
         warnings.warn(" ".join(doubts), ConvergenceWarning, stacklevel=2 + depth)
     return Posterior(samples, agreement, sizes, message=" ".join(doubts), **fields)
 
 
-def _some(labels: list[str]) -> str:
+def _failing(figures: dict[str, PyTree], is_good: Callable[[np.ndarray], np.ndarray]) -> str:
+    """The first few entries whose figures are not good."""
+    labels = [label for label, value in _entries(figures, 0).items() if not is_good(value)]
     return ", ".join(labels[:5]) + (", ..." if len(labels) > 5 else "")
 
 
-def _entries(tree: dict[str, PyTree], leading: int) -> Iterable[tuple[str, np.ndarray]]:
-    return frames.entries(tree, "params", leading).items()
+def _entries(tree: dict[str, PyTree], leading: int) -> dict[str, np.ndarray]:
+    return frames.entries(tree, "params", leading)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.checks import require_scalar
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.inference.target import Target
+from jaxpf.samplers.space import scalar
 
 
 @record
@@ -22,9 +22,7 @@ class Prior:
 
     def __call__(self, point: Array) -> Array:
         """The log density of a point; NaN where the function is NaN or ``+inf``."""
-        value = self.function(self.target.at(point))
-        require_scalar(value, "log_prior")
-        value = jnp.asarray(value, float)
+        value = scalar(self.function(self.target.at(point)), "log_prior")
         return jnp.where(value < jnp.inf, value + self.target.transform.log_jacobian(point), jnp.nan)
 
 
@@ -33,14 +31,11 @@ def make_prior(target: Target, log_prior: Callable[[PyTree], Array], check_start
     if not callable(log_prior):
         raise TypeError(f"`log_prior` must be a function of the parameters, not {log_prior!r}.")
     prior = Prior(target, log_prior)
+    start = describe(target.params)
     try:
         value = float(jax.jit(Prior.__call__)(prior, target.start()))
     except KeyError as error:
-        raise ModelError(
-            f"`log_prior` reads {error}, which is not among {describe(target.params)}."
-        ) from error
+        raise ModelError(f"`log_prior` reads {error}, which is not among {start}.") from error
     if check_start and not np.isfinite(value):
-        raise ModelError(
-            f"`log_prior` is {value} at the start, {describe(target.params)}. It must be finite there."
-        )
+        raise ModelError(f"`log_prior` is {value} at the start, {start}. It must be finite there.")
     return prior

@@ -1,6 +1,5 @@
 """Points drawn from the prior: by the caller's sampler, or by Metropolis steps on its density."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -46,7 +45,7 @@ def draw_from_prior(
     return points
 
 
-@functools.partial(jax.jit, static_argnames=("sample_prior", "count"))
+@jax.jit(static_argnames=("sample_prior", "count"))
 def _sampled(seed: Seed, prior: Prior, *, sample_prior: Callable[[Array], PyTree], count: int) -> PyTree:
     target = prior.target
     wanted = {name: named(target.params)[name] for name in target.transform.names}
@@ -66,24 +65,21 @@ def _sampled(seed: Seed, prior: Prior, *, sample_prior: Callable[[Array], PyTree
     return jax.vmap(one)(stock_keys(seed, jnp.arange(count)))
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@jax.jit(static_argnames="count")
 def _walked(seed: Seed, prior: Prior, start: Array, units: Array, *, count: int) -> Array:
     def move(number: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
-        own, points = child_seed(seed, number), current[0]
+        points, heights = current
+        own = child_seed(seed, number)
         # Heavy tails inflate a swarm's covariance, so its middle alone sets the steps.
         lower, upper = jnp.quantile(points, jnp.array([0.05, 0.95]), axis=0, keepdims=True)
         steps = tuning_for(jnp.clip(points, lower, upper)).steps(child_seed(own, 0), (count,))
         first, second = jax.random.split(particle_keys(child_seed(own, 1), 0))
-        steps = jnp.where(
-            jnp.ptp(points, axis=0, keepdims=True) > 0,
-            steps,
-            FIRST_STEP * units[None] * jax.random.normal(first, points.shape),
-        )
+        first_steps = FIRST_STEP * units[None] * jax.random.normal(first, points.shape)
+        steps = jnp.where(jnp.ptp(points, axis=0, keepdims=True) > 0, steps, first_steps)
         proposed = points + steps * 10 ** jax.random.uniform(second, (count, 1), float, -1.5, 1)
-        heights = jax.vmap(prior)(proposed)
-        return choose(accepts(child_seed(own, 2), heights, current[1]), (proposed, heights), current)
+        new_heights = jax.vmap(prior)(proposed)
+        return choose(accepts(child_seed(own, 2), new_heights, heights), (proposed, new_heights), current)
 
     points = jnp.broadcast_to(start, (count, len(start)))
-    return lax.fori_loop(0, _STEPS_A_COORDINATE * (len(start) + 1), move, (points, jax.vmap(prior)(points)))[
-        0
-    ]
+    length = _STEPS_A_COORDINATE * (len(start) + 1)
+    return lax.fori_loop(0, length, move, (points, jax.vmap(prior)(points)))[0]

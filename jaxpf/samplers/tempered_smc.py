@@ -1,4 +1,4 @@
-"""Tempering and data tempering.
+"""Tempering, and iterated batch importance sampling (IBIS), which tempers by adding data.
 
 Each step resamples the swarm, moves it by MCMC, and weights it towards the next target. The product
 of the mean weights estimates the evidence: without bias if the schedule and the kernel are fixed
@@ -7,21 +7,21 @@ of the mean weights estimates the evidence: without bias if the schedule and the
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxpf.base.checks import require_count, require_share
 from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.settings import make_settings
-from jaxpf.samplers.bridge import Bridge
 from jaxpf.samplers.driver import sample
-from jaxpf.samplers.moves import make_mover
+from jaxpf.samplers.geometric_path import GeometricPath
+from jaxpf.samplers.moves import MoveChoice, make_mover
 from jaxpf.samplers.results import SamplerResult
-from jaxpf.samplers.space import make_prior
+from jaxpf.samplers.space import Constraints, make_prior
 from jaxpf.series.series import as_series
 
 
@@ -32,11 +32,11 @@ def tempering(
     log_likelihood: Callable[[PyTree], Array],
     num_particles: int,
     *,
-    constraints: Any = None,
+    constraints: Constraints = None,
     ess_threshold: float = 0.5,
-    temperatures: Any = None,
+    temperatures: ArrayLike | None = None,
     final_temperature: float = 1.0,
-    move: str | Callable[..., PyTree] = "random_walk",
+    move: MoveChoice = "random_walk",
     num_moves: int | None = None,
     step_size: float | None = None,
     waste_free: bool = False,
@@ -45,10 +45,16 @@ def tempering(
 ) -> SamplerResult:
     """Sample a posterior and estimate its evidence, by raising the likelihood to a power from 0 to 1.
 
+    The target at temperature ``b`` is ``prior(x) likelihood(x)**b``. To go from ``b`` to ``c``, the swarm
+    is resampled, moved by MCMC, and weighted by ``likelihood(x)**(c - b)``. The product of the mean
+    weights estimates the evidence, the integral of ``prior(x) likelihood(x)``.
+
     Args:
+        key: A JAX random key.
         sample_prior: ``(key) -> params``, any pytree.
         log_prior: ``(params) -> scalar``, its log density up to a constant.
         log_likelihood: ``(params) -> scalar``. It may be ``-inf``.
+        num_particles: The size of the swarm.
         constraints: As in `Model`; or one constraint, for parameters without names.
         ess_threshold: Each temperature leaves this share of the particles as the effective sample size.
         temperatures: A rising schedule to follow instead. It must pass through 1.
@@ -62,6 +68,18 @@ def tempering(
         num_chains: How many of those: by default up to 50. It must divide ``num_particles``.
         max_steps: The most temperatures.
 
+    Returns:
+        A `SamplerResult`, whose ``history`` has a row for each temperature.
+
+    References:
+        Del Moral, Doucet and Jasra (2006). Sequential Monte Carlo samplers. Journal of the Royal
+        Statistical Society B 68(3).
+
+        Dau and Chopin (2022). Waste-free sequential Monte Carlo. Journal of the Royal Statistical
+        Society B 84(1).
+
+    A standard normal prior, and an observation of 2 with unit noise, give a posterior mean of 1:
+
     >>> import jax, jaxpf as pf
     >>> from jax.scipy.stats import norm
     >>> functions = jax.random.normal, norm.logpdf, lambda mean: norm.logpdf(2.0, mean)
@@ -69,19 +87,20 @@ def tempering(
     1.0
     """
     prior = make_prior(sample_prior, log_prior, constraints, log_likelihood=log_likelihood)
-    settings, schedule = make_settings(num_particles), None
+    settings = make_settings(num_particles)
     mover = make_mover(settings.num_particles, move, num_moves, step_size, waste_free, num_chains)
     if not (is_traced(final_temperature) or 1 <= final_temperature < math.inf):
         raise ValueError(f"`final_temperature` must be finite and at least 1, not {final_temperature}.")
-    final: Any = jnp.asarray(final_temperature, float)
+    schedule = None
     if temperatures is not None:
         if is_traced(final_temperature) or final_temperature != 1:
             raise ValueError("`temperatures` ends at the final temperature: leave out `final_temperature`.")
         schedule = _as_schedule(temperatures)
-        final, max_steps = schedule[-1], len(schedule)
-    share, max_steps = require_share(ess_threshold, "ess_threshold"), require_count(max_steps, "max_steps")
-    bridge = Bridge(prior, mover, None, schedule, final, share, log_likelihood)
-    return sample(key, bridge, settings, max_steps, max_steps)
+    final = jnp.asarray(final_temperature if schedule is None else schedule[-1], float)
+    max_steps = require_count(max_steps, "max_steps") if schedule is None else len(schedule)
+    share = require_share(ess_threshold, "ess_threshold")
+    path = GeometricPath(prior, mover, None, schedule, final, share, log_likelihood)
+    return sample(key, path, settings, max_steps, max_steps)
 
 
 def ibis(
@@ -89,26 +108,37 @@ def ibis(
     sample_prior: Callable[[Array], PyTree],
     log_prior: Callable[[PyTree], Array],
     log_likelihood: Callable[[PyTree, PyTree], Array],
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
-    constraints: Any = None,
+    constraints: Constraints = None,
     ess_threshold: float = 0.5,
-    move: str | Callable[..., PyTree] = "random_walk",
+    move: MoveChoice = "random_walk",
     num_moves: int | None = None,
     step_size: float | None = None,
     waste_free: bool = False,
     num_chains: int | None = None,
     max_steps: int = 1_000,
 ) -> SamplerResult:
-    """The posterior and the evidence after each observation (Chopin 2002), which ``history`` holds.
+    """Sample the posterior and estimate the evidence after each observation, by IBIS.
 
-    An observation too sharp to take at once is tempered in. The options are those of `tempering`.
+    In iterated batch importance sampling, target ``t`` is ``prior(x) p(y_1 | x) ... p(y_t | x)``. Each
+    observation multiplies the weights by its likelihood. When they grow uneven, the swarm is resampled
+    and moved by MCMC on all the data so far. An observation too sharp to take at once is tempered in.
+    The arguments not listed here are as in `tempering`.
 
     Args:
         log_likelihood: ``(params, y) -> scalar``, for one row of ``data`` given the earlier ones.
         data: An array or a pytree of them, the observation being the first axis. A row of NaN is missing.
+        ess_threshold: The share of the particles below which the effective sample size may not fall.
         max_steps: The most steps beyond one for each observation.
+
+    Returns:
+        A `SamplerResult` for all the data. Its ``history`` has the ``mean``, ``variance`` and
+        ``log_evidence`` after each observation.
+
+    References:
+        Chopin (2002). A sequential particle filter method for static models. Biometrika 89(3).
 
     >>> import jax, jaxpf as pf
     >>> from jax.scipy.stats import norm
@@ -118,14 +148,15 @@ def ibis(
     1.0
     """
     prior = make_prior(sample_prior, log_prior, constraints, log_likelihood=log_likelihood)
-    settings, series = make_settings(num_particles), as_series(data)
+    settings = make_settings(num_particles)
+    series = as_series(data)
     mover = make_mover(settings.num_particles, move, num_moves, step_size, waste_free, num_chains)
     share = require_share(ess_threshold, "ess_threshold")
-    bridge = Bridge(prior, mover, series.values, None, 1.0, share, log_likelihood)
-    return sample(key, bridge, settings, len(series) + require_count(max_steps, "max_steps"), len(series))
+    path = GeometricPath(prior, mover, series.values, None, 1.0, share, log_likelihood)
+    return sample(key, path, settings, len(series) + require_count(max_steps, "max_steps"), len(series))
 
 
-def _as_schedule(temperatures: Any) -> Any:
+def _as_schedule(temperatures: ArrayLike) -> np.ndarray:
     if is_traced(temperatures):
         raise TypeError("`temperatures` must be known before the run: build them with NumPy.")
     schedule = np.atleast_1d(np.asarray(temperatures, jax.dtypes.canonicalize_dtype(float)))

@@ -1,4 +1,4 @@
-"""Approximate Bayesian computation by adaptive SMC (Del Moral, Doucet and Jasra 2012).
+"""ABC-SMC: approximate Bayesian computation by adaptive SMC (Del Moral, Doucet and Jasra 2012).
 
 A particle is parameters and the distances of their simulations from the data. Its likelihood is the
 share of those within the tolerance. Each distance has a uniform number to break ties, so that the
@@ -7,7 +7,7 @@ tolerance can fall gradually even when distances are discrete.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +17,19 @@ from jax.flatten_util import ravel_pytree
 from jaxpf.base.checks import layout, require_count, require_share
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, static
-from jaxpf.engine import step as engine
+from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, static
 from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.settings import make_settings
+from jaxpf.engine.step import Info, SwarmState
 from jaxpf.engine.vectorise import map_particles
-from jaxpf.samplers.driver import Stage, sample
-from jaxpf.samplers.kernels import Density, RandomWalk
+from jaxpf.samplers.driver import Fields, SmcSampler, Stage, StepInputs, sample
+from jaxpf.samplers.kernels import RandomWalkMetropolis, SplitDensity
+from jaxpf.samplers.metropolis import square_root
 from jaxpf.samplers.moves import Moved, move_until, unmoved
 from jaxpf.samplers.results import Outcome, SamplerResult
-from jaxpf.samplers.space import Prior, Space, make_prior, scalar, square_root
+from jaxpf.samplers.space import Constraints, PriorLaw, Space, make_prior, scalar
 from jaxpf.series.series import as_series
 from jaxpf.statespace.model import Model, require_field
 from jaxpf.statespace.observations import has_component_terms
@@ -44,10 +45,10 @@ def abc(
     sample_prior: Callable[[Array], PyTree],
     log_prior: Callable[[PyTree], Array],
     simulator: Callable[[Array, PyTree], PyTree] | Model,
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
-    constraints: Any = None,
+    constraints: Constraints = None,
     summary: Callable[[PyTree], PyTree] | None = None,
     distance: Callable[[PyTree, PyTree], Array] | None = None,
     tolerance: float | None = None,
@@ -57,7 +58,11 @@ def abc(
     ess_threshold: float = 0.5,
     max_steps: int = 1_000,
 ) -> SamplerResult:
-    """Sample the parameters whose simulations come within a tolerance of the data.
+    """Sample the parameters whose simulations come within a tolerance of the data, by ABC-SMC.
+
+    It needs no likelihood. The target is the prior times the chance that
+    ``distance(summary(simulation), summary(data))`` is at most the tolerance, which each step lowers.
+    The result is the exact posterior only for a sufficient summary and a tolerance of zero.
 
     Without a ``tolerance``, it goes as far as ``min_acceptance`` and ``max_simulations`` allow. With
     one, stopping on those is not finishing. Other arguments are as in `tempering`.
@@ -71,30 +76,41 @@ def abc(
         min_acceptance: The rate of moves below which it stops: 0.001 with a tolerance, or else 0.015.
         max_simulations: A budget that it never exceeds.
         replicates: Simulations for each particle.
+        ess_threshold: Each tolerance leaves this share of the particles as the effective sample size.
+        max_steps: The most tolerances.
+
+    Returns:
+        A `SamplerResult`, with the ``tolerance`` that was reached and ``num_simulations``.
+
+    References:
+        Del Moral, Doucet and Jasra (2012). An adaptive sequential Monte Carlo method for approximate
+        Bayesian computation. Statistics and Computing 22(5).
 
     >>> import jax, jaxpf as pf
     >>> functions = jax.random.normal, jax.scipy.stats.norm.logpdf, lambda k, m: m + jax.random.normal(k)
     >>> round(float(pf.samplers.abc(jax.random.key(0), *functions, 2.0, 10_000, tolerance=0.1).mean), 1)
     1.0
     """
-    given = {
-        name: value for name, value in (("summary", summary), ("distance", distance)) if value is not None
-    }
+    functions: dict[str, object] = {"summary": summary, "distance": distance}
+    functions = {name: function for name, function in functions.items() if function is not None}
     if isinstance(simulator, Model):
         require_field(
             simulator, "sample_observation", "pf.samplers.abc", "Give it a function that simulates."
         )
         data = as_series(data)
     else:
-        given["simulator"], data = simulator, as_arrays(jnp.asarray(data) if isinstance(data, list) else data)
-    prior, settings = make_prior(sample_prior, log_prior, constraints, **given), make_settings(num_particles)
-    replicates, max_steps = require_count(replicates, "replicates"), require_count(max_steps, "max_steps")
+        functions["simulator"] = simulator
+        data = as_arrays(jnp.asarray(data) if isinstance(data, list) else data)
+    prior = make_prior(sample_prior, log_prior, constraints, **functions)
+    settings = make_settings(num_particles)
+    replicates = require_count(replicates, "replicates")
+    max_steps = require_count(max_steps, "max_steps")
     if not (tolerance is None or is_traced(tolerance) or tolerance >= 0):
         raise ValueError(f"`tolerance` cannot be negative, but is {tolerance}.")
     if not max_simulations >= (each := settings.num_particles * replicates):
         raise ValueError(f"`max_simulations` must allow the first {each:,}, but is {max_simulations}.")
     rate = (0.015 if tolerance is None else 0.001) if min_acceptance is None else min_acceptance
-    sampler = _Approximate(
+    sampler = _AbcSmc(
         prior,
         _Comparison(data, simulator, summary, distance),
         tolerance,
@@ -108,32 +124,29 @@ def abc(
 
 @record
 class _Comparison:
-    data: Any
-    simulator: Any = static()
-    summary: Any = static()
-    distance: Any = static()
+    data: PyTree
+    simulator: Callable[[Array, PyTree], PyTree] | Model = static()
+    summary: Callable[[PyTree], PyTree] | None = static()
+    distance: Callable[[PyTree, PyTree], Array] | None = static()
 
     def __call__(self, key: Array, params: PyTree) -> Array:
         if isinstance(self.simulator, Model):
-            observed, drawn = self.data.values, simulate(key, self.simulator, params, self.data).observations
+            observed = self.data.values
+            drawn = simulate(key, self.simulator, params, self.data).observations
             self._require_alike(drawn, observed)
-            drawn = jax.tree.map(
-                lambda new, old: jnp.where(jnp.isnan(old), jnp.nan, new) if old.dtype.kind == "f" else new,
-                drawn,
-                observed,
-            )
+            drawn = jax.tree.map(_missing_like, drawn, observed)
         else:
-            observed, drawn = self.data, self.simulator(key, params)
+            observed = self.data
+            drawn = self.simulator(key, params)
         if self.summary is not None:
-            observed, drawn = self.summary(observed), self.summary(drawn)
+            observed, drawn = map(self.summary, (observed, drawn))
         if self.distance is not None:
             return scalar(self.distance(drawn, observed), "distance")
         self._require_alike(drawn, observed)
         drawn, observed = (ravel_pytree(part)[0].astype(float) for part in (drawn, observed))
         # Missing data are left out, but a summary that they have made NaN is a fault.
-        return jnp.sqrt(
-            jnp.where(jnp.isnan(observed) & (self.summary is None), 0, (drawn - observed) ** 2).sum()
-        )
+        is_missing = jnp.isnan(observed) & (self.summary is None)
+        return jnp.sqrt(jnp.where(is_missing, 0, (drawn - observed) ** 2).sum())
 
     @staticmethod
     def _require_alike(drawn: PyTree, observed: PyTree) -> None:
@@ -143,7 +156,11 @@ class _Comparison:
             )
 
 
-class _Terms(NamedTuple):
+def _missing_like(drawn: Array, observed: Array) -> Array:
+    return jnp.where(jnp.isnan(observed), jnp.nan, drawn) if observed.dtype.kind == "f" else drawn
+
+
+class _Simulations(NamedTuple):
     log_prior: Array
     distances: Array
     ties: Array
@@ -153,128 +170,105 @@ class _Bound(NamedTuple):
     tolerance: Array
     tie: Array
 
-    def hits(self, terms: _Terms) -> Array:
+    def hits(self, terms: _Simulations) -> Array:
         """How many of each particle's simulations are within it; NaN if one is."""
         level = (terms.distances == self.tolerance) & (terms.ties <= self.tie)
         inside = ((terms.distances < self.tolerance) | level).astype(float)
         return jnp.where(jnp.isnan(terms.distances), jnp.nan, inside).sum(axis=-1)
 
 
-class _Place(NamedTuple):
+class _AbcProgress(NamedTuple):
     bound: _Bound
     sweeps: Array
     moved: Moved
 
 
 @record
-class _Approximate:
-    prior: Prior
+class _AbcSmc(SmcSampler):
+    prior: PriorLaw
     comparison: _Comparison
-    tolerance: Any
-    min_acceptance: Any
-    most_sweeps: Any
-    ess_threshold: Any
+    tolerance: float | None
+    min_acceptance: float
+    most_sweeps: int
+    ess_threshold: float
     replicates: int = static()
 
-    @property
-    def suspects(self) -> str:
-        return "A simulation, its summary or its distance was NaN, or `log_prior` ruled out a prior draw,"
+    suspects = "A simulation, its summary or its distance was NaN, or `log_prior` ruled out a prior draw,"
 
     def start(self, seed: Seed, params: None, num_particles: int) -> Start:
         swarm, wrong = self.prior.draw(child_seed(seed, 0), num_particles)
 
-        def evaluate(key: Array, x: PyTree, wrong: Array) -> _Terms:
+        def evaluate(key: Array, x: PyTree, wrong: Array) -> _Simulations:
             terms = self._evaluate(key, x)
             return terms._replace(distances=jnp.where(wrong, jnp.nan, terms.distances))
 
-        return Start(
-            Carried(swarm, map_particles(evaluate, child_seed(seed, 1), num_particles, swarm, wrong))
+        terms = map_particles(evaluate, child_seed(seed, 1), num_particles, swarm, wrong)
+        return Start(Carried(swarm, terms))
+
+    def first_stage(self, state: SwarmState) -> Stage:
+        return Stage(
+            _AbcProgress(_Bound(jnp.full((), jnp.inf, float), jnp.ones(())), jnp.int32(1), unmoved())
         )
 
-    def look_ahead(self, particles: Carried, params: None, inputs: PyTree) -> None:
-        return None
-
-    def first_stage(self, state: engine.SwarmState) -> Stage:
-        return Stage(_Place(_Bound(jnp.full((), jnp.inf, float), jnp.ones(())), jnp.int32(1), unmoved()))
-
-    def move(
-        self, seed: Seed, particles: Carried, params: None, inputs: tuple[Stage, engine.SwarmState]
-    ) -> Move:
-        stage, (old, sweeps, _) = inputs[0], inputs[0].own
+    def move(self, seed: Seed, particles: Carried, params: None, inputs: StepInputs) -> Move:
+        stage, _ = inputs
+        old, sweeps, _ = stage.own
         most = jnp.minimum(_MOST_MOVES, self.most_sweeps - sweeps)
         particles, moved = lax.cond(
             stage.resample, lambda: self._moved(seed, particles, old, most), lambda: (particles, unmoved())
         )
-        sweeps, target = sweeps + moved.num_moves, 0.0 if self.tolerance is None else self.tolerance
-        reached, spent = old.tolerance <= target, stage.resample & (sweeps >= self.most_sweeps)
+        sweeps += moved.num_moves
+        target = 0.0 if self.tolerance is None else self.tolerance
+        reached = old.tolerance <= target
+        spent = stage.resample & (sweeps >= self.most_sweeps)
         over = reached | spent | (moved.acceptance_rate < self.min_acceptance)
         terms = assemble(particles.extra)
-        new = self._next_bound(terms, old, target)
         # A run must not end among ties, where only some of the distances at its tolerance count.
         lower = jnp.where(terms.distances < old.tolerance, terms.distances, -jnp.inf).max()
         is_stuck = (old.tie < 1) & (lower == -jnp.inf)
-        last = _Bound(
-            jnp.where((old.tie < 1) & ~is_stuck, lower, old.tolerance), jnp.where(is_stuck, old.tie, 1)
-        )
-        new = _Bound(*(jnp.where(over, *pair) for pair in zip(last, new, strict=True)))
+        last = choose((old.tie < 1) & ~is_stuck, _Bound(lower, jnp.ones(())), old)
+        new = choose(over, last, self._next_bound(terms, old, target))
         short = jnp.where(spent, Outcome.BUDGET_SPENT, Outcome.STALLED)
         outcome = jnp.where(~over | reached | (~is_stuck & (self.tolerance is None)), stage.outcome, short)
-        following = Stage(
-            _Place(new, sweeps, moved),
-            stage.row + 1,
-            True,
-            over,
-            outcome,
-            stage.num_invalid + moved.num_invalid,
-        )
+        invalid = stage.num_invalid + moved.num_invalid
+        following = Stage(_AbcProgress(new, sweeps, moved), stage.row + 1, True, over, outcome, invalid)
         return Move(particles, jnp.log(new.hits(terms) / old.hits(terms)), notes=following)
 
-    def review(
-        self, stage: Stage, state: engine.SwarmState, info: engine.Info
-    ) -> tuple[Stage, dict[str, PyTree]]:
+    def review(self, stage: Stage, state: SwarmState, info: Info) -> tuple[Stage, Fields]:
         bound, _, moved = stage.own
-        return stage, {
-            "tolerance": bound.tolerance,
-            "acceptance_rate": moved.acceptance_rate,
-            "num_moves": moved.num_moves,
-        }
+        return stage, moved.fields() | {"tolerance": bound.tolerance}
 
-    def fields(self, stage: Stage, state: engine.SwarmState) -> dict[str, PyTree]:
+    def fields(self, stage: Stage, state: SwarmState) -> Fields:
         bound, sweeps, _ = stage.own
         count = sweeps.astype(float) * float(length_of(state.particles) * self.replicates)
-        return {
-            "log_evidence": state.log_likelihood.value,
-            "tolerance": bound.tolerance,
-            "num_simulations": count,
-        }
+        return {"tolerance": bound.tolerance, "num_simulations": count}
 
-    def _evaluate(self, key: Array, x: PyTree) -> _Terms:
+    def _evaluate(self, key: Array, x: PyTree) -> _Simulations:
         own_key, tie_key = jax.random.split(key)
         if self.replicates == 1:
             distances = self.comparison(own_key, x)[None]
         else:
-            distances = jax.vmap(lambda key: self.comparison(key, x))(
-                jax.random.split(own_key, self.replicates)
-            )
+            keys = jax.random.split(own_key, self.replicates)
+            distances = jax.vmap(lambda key: self.comparison(key, x))(keys)
         log_prior = self.prior(x)
         # A simulator need not work where the prior is zero.
         distances = jnp.where(log_prior == -jnp.inf, jnp.inf, distances)
-        return _Terms(log_prior, distances, jax.random.uniform(tie_key, distances.shape))
+        return _Simulations(log_prior, distances, jax.random.uniform(tie_key, distances.shape))
 
     def _moved(self, seed: Seed, particles: Carried, bound: _Bound, most: Array) -> tuple[Carried, Moved]:
         """Until the average particle has moved once."""
-        density = Density(self._evaluate, lambda terms: terms.log_prior + jnp.log(bound.hits(terms)))
+        density = SplitDensity(self._evaluate, lambda terms: terms.log_prior + jnp.log(bound.hits(terms)))
         space = Space(self.prior, particles.state)
         root = square_root(space.covariance(particles.state))
-        kernel = RandomWalk(density, space, root * (2 / len(root)) ** 0.5, 1 / 3, 0.5)
+        kernel = RandomWalkMetropolis(density, space, root * (2 / len(root)) ** 0.5, 1 / 3, 0.5)
         return move_until(seed, kernel, particles, most, lambda _, accepted: accepted >= 1)
 
-    def _next_bound(self, terms: _Terms, old: _Bound, target: Any) -> _Bound:
+    def _next_bound(self, terms: _Simulations, old: _Bound, target: float) -> _Bound:
         """The tightest that keeps the effective sample size at its share, but no tighter than the target."""
         distances, ties = lax.sort((terms.distances.ravel(), terms.ties.ravel()), num_keys=2)
         counts = old.hits(terms)
 
-        def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = ends[0] + (ends[1] - ends[0]) // 2
             weights = _Bound(distances[middle], ties[middle]).hits(terms) / counts
             enough = weights.sum() ** 2 >= self.ess_threshold * len(weights) * (weights**2).sum()
