@@ -64,12 +64,26 @@ def ar1_mle(ys):
     return phi, ((ar1_score(ys, phi - 1e-3) - ar1_score(ys, phi + 1e-3)) / 2e-3) ** -0.5
 
 
-def assert_mean(samples, expected, rounding=1e-5):
-    """The mean over the first axis is within 4.5 of its standard errors of what is expected."""
+def assert_within_errors(estimate, expected, error, *, cap, multiple=4.5, rounding=0):
+    """The estimate is within so many of its own standard errors, and that tolerance is at most ``cap``."""
+    tolerance = multiple * np.asarray(error, float) + rounding
+    assert np.all(tolerance <= cap), f"too noisy to tell: the tolerance {tolerance} is over its cap of {cap}"
+    gap = np.abs(np.asarray(estimate, float) - np.asarray(expected, float))
+    assert np.all(gap <= tolerance), f"off by {gap}, with standard error {error}"
+
+
+def assert_mean(samples, expected, rounding=1e-5, *, cap=None):
+    """The mean over the first axis is within 4.5 of its standard errors of what is expected.
+
+    That tolerance may not exceed a tenth of the largest expected magnitude: if it does, draw more samples.
+    An expected 0 has no scale, so it alone takes a ``cap``, and must.
+    """
+    scale = np.max(np.abs(expected))
+    assert (cap is None) == (scale > 0), "give a `cap` when 0 is expected, and only then"
     samples = np.asarray(samples, float)
     error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
-    gap = np.abs(samples.mean(axis=0) - expected)
-    assert np.all(gap <= 4.5 * error + rounding), f"off by {gap}, with standard error {error}"
+    cap = scale / 10 if cap is None else cap
+    assert_within_errors(samples.mean(axis=0), expected, error, cap=cap, rounding=rounding)
 
 
 def assert_unbiased(log_likelihoods, exact):

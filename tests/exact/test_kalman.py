@@ -182,7 +182,7 @@ def test_simulation_follows_the_joint_normal_law():
     mean, covariance = joint_law(3)
     runs = replicate(lambda key: pf.simulate(key, MODEL, {}, 3), 20_000)
     centred = np.hstack([runs.observations.reshape(-1, 6), runs.states[:, -1]]) - mean
-    assert_mean(centred, 0)
+    assert_mean(centred, 0, cap=0.1)
     assert_mean(centred[:, :, None] * centred[:, None, :], covariance)
 
 

@@ -26,9 +26,8 @@ def test_gradient_is_a_consistent_score(threshold):
         lambda phi, key: pf.log_likelihood(key, AR1, {"phi": phi}, ys, 5000, ess_threshold=threshold)
     )
     scores = replicate(lambda key: score(phi, key), 100)
-    assert_mean(scores, 0)
     # Precise enough to see the bias of plain autodiff, about half a standard error here.
-    assert scores.std() / 10 * standard_error < 0.02
+    assert_mean(scores * standard_error, 0, cap=0.09)
 
 
 def test_gradient_of_the_likelihood_itself_is_unbiased_with_few_particles():

@@ -84,8 +84,8 @@ def test_scenarios_change_what_they_name_from_when_they_start():
 def test_each_draw_of_a_posterior_gets_its_own_filter():
     draws = {"phi": np.repeat([-0.9, 0.9], 150)}
     tagged = AR1.replace(sample_observation=lambda key, x, params, ctx: params["phi"])
-    ahead = pf.forecast(KEY, tagged, {}, YS, 1, posterior=draws, num_paths=450, num_particles=2000)
-    assert_mean(ahead.observations.paths, 0)
+    ahead = pf.forecast(KEY, tagged, {}, YS, 1, posterior=draws, num_paths=15_050, num_particles=2000)
+    assert_mean(ahead.observations.paths, 0, cap=0.05)
     for phi in (-0.9, 0.9):
         assert_mean(ahead.states.paths[ahead.observations.paths * phi > 0], kalman_ahead({"phi": phi}, 1)[0])
 
@@ -131,8 +131,10 @@ def test_backtest_scores_are_those_of_the_true_predictive_law():
         actual = ys[10 + ahead :]
         z = (actual - mean) / sd
         crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-        assert_mean(np.asarray(result.mean)[: len(mean), ahead - 1] - mean, 0)
-        assert_mean(np.asarray(result.probability)[: len(mean), ahead - 1] - stats.norm.sf(1, mean, sd), 0)
+        assert_mean(np.asarray(result.mean)[: len(mean), ahead - 1] - mean, 0, cap=0.02)
+        assert_mean(
+            np.asarray(result.probability)[: len(mean), ahead - 1] - stats.norm.sf(1, mean, sd), 0, cap=0.005
+        )
         count = int(result.num_forecasts[ahead - 1])
         assert count == len(actual) - 2
         # A forecast's mean is off by about sd / sqrt(500), and the scores average that over the origins.

@@ -5,7 +5,7 @@ import pytest
 
 import jaxpf as pf
 from jaxpf.inference import surface as surface_module
-from tests.support import AR1, KEY, PHI, ar1_series
+from tests.support import AR1, KEY, PHI, ar1_series, assert_within_errors
 
 YS = ar1_series(10)
 
@@ -23,8 +23,7 @@ def test_surface_matches_kalman_within_its_standard_errors():
             for sd in grid["sigma_y"]
         ]
     )
-    assert np.all(np.abs(surface.log_likelihood - exact) < 4.5 * surface.standard_error)
-    assert np.all(surface.standard_error < 0.03)
+    assert_within_errors(surface.log_likelihood, exact, surface.standard_error, cap=0.135)
     row, column = np.unravel_index(np.argmax(surface.log_likelihood), (3, 2))
     assert surface.best == pytest.approx(
         {"sigma_y": grid["sigma_y"][row], "phi": grid["phi"][column], "sigma_x": 1}

@@ -151,7 +151,7 @@ def test_multinomial_moments(categories):
     assert np.all(draws.sum(axis=1) == 60)
     assert not draws[:, -1].any()
     centred = draws - 60 * p
-    assert_mean(centred, 0)
+    assert_mean(centred, 0, cap=0.1)
     assert_mean(centred[:, :, None] * centred[:, None, :], 60 * (np.diag(p) - np.outer(p, p)))
 
 

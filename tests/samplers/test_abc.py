@@ -18,7 +18,9 @@ def mixture(key, theta):
 
 @pytest.mark.parametrize(("tolerance", "replicates"), [(0.5, 1), (0.025, 1), (0.1, 5)])
 def test_the_wide_component_survives(tolerance, replicates):
-    result = runs(pf.samplers.abc, *UNIFORM, mixture, 0.0, 4000, tolerance=tolerance, replicates=replicates)
+    result = runs(
+        pf.samplers.abc, *UNIFORM, mixture, 0.0, 4000, count=60, tolerance=tolerance, replicates=replicates
+    )
     assert result.finished.all()
     second_moments = result.variance + result.mean**2
     assert second_moments.std() < 0.1

@@ -90,7 +90,7 @@ def test_both_modes_of_a_mixture_keep_their_weights():
     def log_likelihood(x):
         return jnp.logaddexp(np.log(0.2) + norm.logpdf(x, -6, 0.05), np.log(0.8) + norm.logpdf(x, 5, 0.2))
 
-    result = runs(pf.samplers.tempering, *UNIFORM, log_likelihood, 2000, num_moves=10)
+    result = runs(pf.samplers.tempering, *UNIFORM, log_likelihood, 2000, count=40, num_moves=10)
     assert_evidence(result.log_evidence, -np.log(20))
     assert_mean((np.exp(result.log_weights) * (result.particles < 0)).sum(axis=1), 0.2)
 

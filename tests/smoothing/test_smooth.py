@@ -32,12 +32,13 @@ PLANE_DATA = pf.Series(
     ],
 )
 def test_moments_match_the_kalman_smoother(options):
-    runs = replicate(lambda key: pf.smooth(key, PLANE, {}, PLANE_DATA, 10_000, num_paths=7, **options), 50)
+    runs = replicate(lambda key: pf.smooth(key, PLANE, {}, PLANE_DATA, 10_000, num_paths=200, **options), 50)
     exact = pf.exact.kalman_smoother(PLANE, {}, PLANE_DATA)
     assert_mean(runs.mean, exact.mean)
     assert_mean(runs.variance, exact.variance)
-    chex.assert_shape(runs.paths, (50, 7, 5, 2))
-    assert_mean(runs.paths[:, 0], exact.mean)
+    chex.assert_shape(runs.paths, (50, 200, 5, 2))
+    # The first paths are as fair a sample as all of them.
+    assert_mean(runs.paths[:, :40].mean(axis=1), exact.mean)
     np.testing.assert_array_equal(runs.paths[:, :, 1], runs.paths[:, :, 2])
 
 

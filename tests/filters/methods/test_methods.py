@@ -5,7 +5,17 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxpf as pf
-from tests.support import AR1, KEY, PHI, ar1_score, ar1_series, assert_mean, assert_unbiased, replicate
+from tests.support import (
+    AR1,
+    KEY,
+    PHI,
+    ar1_score,
+    ar1_series,
+    assert_mean,
+    assert_unbiased,
+    assert_within_errors,
+    replicate,
+)
 from validation import references
 from validation.filter_family import (
     FILTERS,
@@ -164,7 +174,7 @@ def test_a_move_keeps_a_static_state_diverse():
 
     result = pf.particle_filter(KEY, model, {"y": 2.0}, np.full(30, 2.0), 1000, move=gibbs, ess_threshold=1)
     assert len(np.unique(result.particles["mean"])) > 990
-    assert abs(result.mean["mean"][-1] - 60 / 31) < 4.5 / (31 * result.ess[-1]) ** 0.5
+    assert_within_errors(result.mean["mean"][-1], 60 / 31, (31 * result.ess[-1]) ** -0.5, cap=0.03)
 
 
 @pytest.mark.parametrize(
@@ -178,7 +188,7 @@ def test_gradients_are_the_score(options):
     hidden = AR1.replace(log_observation=lambda y, x, params, ctx: norm.logpdf(jnp.abs(y - x)))
     model = hidden if options["proposal"] == "linearised" else AR1
     scores = replicate(
-        lambda key: jax.grad(pf.log_likelihood, 2)(key, model, PHI, ys, 5000, **options)["phi"], 60
+        lambda key: jax.grad(pf.log_likelihood, 2)(key, model, PHI, ys, 5000, **options)["phi"], 240
     )
     assert_mean(scores, ar1_score(ys, 0.6))
 
@@ -212,7 +222,7 @@ def test_options_reach_the_surface_and_work_in_float64(x64):
         KEY, LINEAR, {}, YS, 2000, grid={"phi": [0.1, 0.7]}, replicates=30, **options
     )
     exact = [references.scalar_kalman(YS, phi, 1, 1, variance=1) for phi in (0.1, 0.7)]
-    assert np.all(np.abs(surface.log_likelihood - np.array(exact)) < 4.5 * surface.standard_error)
+    assert_within_errors(surface.log_likelihood, exact, surface.standard_error, cap=0.1)
 
 
 def _changed(**functions):

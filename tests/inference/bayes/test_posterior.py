@@ -63,7 +63,8 @@ def test_chains_match_quadrature_with_few_particles(method, num_particles):
         num_particles,
         log_prior=log_prior,
         num_chains=32,
-        num_samples=2000,
+        num_samples=6000,
+        num_warmup=500,
         paths=True,
     )
     weights, seen = quadrature(YS)[0], ~np.isnan(YS)
@@ -93,6 +94,7 @@ def test_one_observation_and_parameters_in_the_first_state(method):
         30,
         log_prior=lambda p: norm.logpdf(p["mean"]).sum(),
         num_chains=32,
+        num_samples=2000,
     )
     assert_chain_means(posterior.samples["mean"], [1, -0.5])
     assert_chain_means((posterior.samples["mean"] - np.array([[[1, -0.5]]])) ** 2, 0.75)
@@ -107,7 +109,7 @@ def sample_prior(key):
 def test_smc2_matches_quadrature_after_each_observation(length, sampler):
     ys = YS[:length]
     posterior = pf.smc2(
-        KEY, AR1, PHI, ys, 30, log_prior=log_prior, sample_prior=sampler, num_chains=24, num_samples=300
+        KEY, AR1, PHI, ys, 30, log_prior=log_prior, sample_prior=sampler, num_chains=24, num_samples=1500
     )
     weights, evidence = quadrature(ys)
     assert_posterior(posterior.samples["phi"], weights)

@@ -9,7 +9,16 @@ from scipy import optimize, stats
 import jaxpf as pf
 from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.target import make_target
-from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_mle, ar1_series, observed_directly
+from tests.support import (
+    AR1,
+    KEY,
+    PHI,
+    ar1_log_likelihood,
+    ar1_mle,
+    ar1_series,
+    assert_within_errors,
+    observed_directly,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -35,7 +44,8 @@ def test_every_start_from_a_box_reaches_the_exact_maximum():
     assert np.all(np.abs(searches.params["phi"] - phi) < 0.2 * standard_error)
     assert np.all(np.diff(searches.log_likelihood) <= 0)
     assert fit.params["phi"] == pytest.approx(searches.params["phi"][0])
-    assert abs(fit.log_likelihood - ar1_log_likelihood(YS, fit.params["phi"])) < 6 * fit.log_likelihood_error
+    exact = ar1_log_likelihood(YS, fit.params["phi"])
+    assert_within_errors(fit.log_likelihood, exact, fit.log_likelihood_error, cap=0.5, multiple=6)
     assert fit.aic == pytest.approx(2 - 2 * fit.log_likelihood)
     chex.assert_shape(searches.trace.params["phi"], (3, 100))
 

@@ -9,7 +9,16 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxpf as pf
-from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_mle, ar1_series, observed_directly
+from tests.support import (
+    AR1,
+    KEY,
+    PHI,
+    ar1_log_likelihood,
+    ar1_mle,
+    ar1_series,
+    assert_within_errors,
+    observed_directly,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -30,7 +39,8 @@ def test_ar1_estimate_and_errors(options):
     assert fit.converged
     assert abs(fit.params["phi"] - phi) < 4 * fit.monte_carlo_errors["phi"] < 0.2 * standard_error
     assert fit.standard_errors["phi"] == pytest.approx(standard_error, rel=0.15)
-    assert abs(fit.log_likelihood - ar1_log_likelihood(YS, fit.params["phi"])) < 6 * fit.log_likelihood_error
+    exact = ar1_log_likelihood(YS, fit.params["phi"])
+    assert_within_errors(fit.log_likelihood, exact, fit.log_likelihood_error, cap=0.5, multiple=6)
     assert fit.trace.params["phi"][0] == 0
     chex.assert_equal_shape([fit.trace.log_likelihood, fit.trace.params["phi"]])
 

@@ -115,7 +115,7 @@ def test_parameters_drift_on_their_scales_and_reach_the_rates():
         (np.log(x["inflow"] / 30), 0.5),
         (special.logit(x["share"]) - special.logit(0.2), 0.08),
     ):
-        assert_mean(steps, 0)
+        assert_mean(steps, 0, cap=variance**0.5 / 20)
         assert_mean(steps**2, variance)
     assert_mean(x["A"], 30 * 0.25 * np.exp(0.25 * np.arange(8) * 0.25 / 2).sum())
 

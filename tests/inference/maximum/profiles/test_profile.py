@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import jaxpf as pf
 from jaxpf.inference.maximum.profiles.mcap import adjusted_interval
-from tests.support import AR1, KEY, ar1_covariance, ar1_series, observed_directly
+from tests.support import AR1, KEY, ar1_covariance, ar1_series, assert_within_errors, observed_directly
 
 pytestmark = pytest.mark.slow
 
@@ -38,8 +38,10 @@ def test_ar1_interval_with_the_process_noise_maximised_out():
     )
     # A twentieth of the interval's width is 0.2 standard errors.
     np.testing.assert_allclose(result.interval, exact, atol=np.ptp(exact) / 20)
-    assert np.all(
-        np.abs(result.log_likelihood - np.vectorize(curve)(values)) < 6 * result.log_likelihood_error + 0.05
+    heights = np.vectorize(curve)(values)
+    # The cap is half of the drop that defines the interval.
+    assert_within_errors(
+        result.log_likelihood, heights, result.log_likelihood_error, cap=0.96, multiple=6, rounding=0.05
     )
     assert result.params["sigma_x"][0] > 1.2 * result.params["sigma_x"][-1]
 
