@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.scipy.stats import norm
 from scipy import optimize, stats
 
@@ -28,6 +29,11 @@ def observed_directly(log_density, constraints=None):
         lambda y, x, params, ctx: log_density(y, params),
         constraints=constraints,
     )
+
+
+def slow(*values):
+    """One case of a parametrised test, left to `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def keys(count):

@@ -10,12 +10,11 @@ from click.testing import CliRunner
 from jaxpf.cli import startup
 from jaxpf.cli.main import main
 
-pytestmark = pytest.mark.slow
-
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run_and_links_resolve(page):
     matplotlib.use("agg")
@@ -25,6 +24,7 @@ def test_snippets_run_and_links_resolve(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
 def test_the_command_lines_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -38,6 +38,7 @@ def test_the_command_lines_run(tmp_path, monkeypatch):
         assert result.exit_code == 0, result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"main_job", "several_processes"}),

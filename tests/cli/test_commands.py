@@ -18,8 +18,6 @@ from jaxpf.cli import startup
 from jaxpf.cli.main import main
 from tests.support import PHI, ar1_series
 
-pytestmark = pytest.mark.slow
-
 COMMAND = str(Path(sys.executable).with_name("jaxpf"))
 KEY, MODEL, YS = jax.random.key(1), pf.models.ar1(), ar1_series(20).round(3)
 DATES = pd.date_range("2024-01-01", periods=20, freq="7D")
@@ -54,12 +52,14 @@ def test_help_does_not_load_jax():
         assert not {"jax", "numpy", "pandas"} & set(done.stderr.split())
 
 
+@pytest.mark.slow
 def test_models_and_simulate():
     assert run("models --json")[0]["ar1"]["parameters"] == ["phi", "sigma_x", "sigma_y"]
     (table,) = run("simulate ar1 --param phi=0.6 --length 5 --seed 1 --json --plot s.png")
     assert table["y"] == pf.simulate(KEY, MODEL, PHI, 5).observations.tolist()
 
 
+@pytest.mark.slow
 def test_filter_and_its_cache():
     (answer,) = run(f"filter {AR1} --json --out states.csv")
     expected = pf.particle_filter(KEY, MODEL, PHI, YS, 500)
@@ -75,16 +75,19 @@ def test_filter_and_its_cache():
     assert set(Path("cache/jaxpf").glob("jit__filter*cache")) == cached
 
 
+@pytest.mark.slow
 def test_an_infinite_value_is_valid_json():
     assert run("filter own.py:bounded data.csv --param phi=0.6 --json")[0]["log_likelihood"] == "-Infinity"
 
 
+@pytest.mark.slow
 def test_surface():
     (answer,) = run(f"surface {AR1} --grid phi=0:0.9:4 --json --plot surface.svg")
     expected = pf.likelihood_surface(KEY, MODEL, PHI, YS, 500, grid={"phi": np.linspace(0, 0.9, 4)})
     np.testing.assert_allclose(answer["table"]["log_likelihood"], expected.log_likelihood, 1e-6)
 
 
+@pytest.mark.slow
 def test_fit():
     (answer,) = run(f"fit {AR1} --json --plot fit.png")
     assert answer["params"]["phi"] == pytest.approx(
@@ -93,6 +96,7 @@ def test_fit():
     assert Path("fit.png").stat().st_size
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
 def test_sample():
     run(
@@ -104,6 +108,7 @@ def test_sample():
     np.testing.assert_allclose(pd.read_csv("draws.csv")["phi"], expected.samples["phi"].ravel(), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_forecast_and_no_formula_in_its_table():
     (answer,) = run(
         f"forecast {AR1} --horizon 2 --scenario =calm:phi*=0 --json --out ahead.csv --plot fan.png"
@@ -115,6 +120,7 @@ def test_forecast_and_no_formula_in_its_table():
     assert (table.columns[2], table["scenario"][2]) == ("'=cmd()_mean", "'=calm")
 
 
+@pytest.mark.slow
 def test_stream_answers_at_once_and_resumes():
     words = f"stream {AR1.replace('data.csv', '-')} --unit week --gaps fill --checkpoint live.zip --json"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}

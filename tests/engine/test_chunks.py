@@ -1,12 +1,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.scipy.stats import norm
 
 import jaxpf as pf
 from tests.support import KEY
 
 
+@pytest.mark.slow
 def test_chunks_change_no_draw_and_bound_temporary_memory():
     def spread(key, x, params, ctx):
         noise = jax.random.normal(key, (40, 40))

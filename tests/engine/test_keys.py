@@ -11,8 +11,6 @@ from jaxpf.engine import keys
 from jaxpf.engine.vectorise import map_particles
 from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_series, assert_mean
 
-pytestmark = pytest.mark.slow
-
 
 def test_cipher_is_jaxs_threefry():
     key, counters = jnp.array([7, 2**32 - 5], jnp.uint32), jnp.arange(20, dtype=jnp.uint32) * 99_991
@@ -52,6 +50,7 @@ def test_draws_are_independent_across_particles_siblings_steps_and_seeds():
             assert stats.chisquare(pairs.ravel()).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg", "philox4x32"])
 def test_any_kind_of_key_is_accepted(impl):
     ys = ar1_series(5)
@@ -67,6 +66,7 @@ def test_old_style_key_equals_the_typed_one():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "mean"),
     [
@@ -90,6 +90,7 @@ def test_a_model_may_call_any_sampler(draw, mean):
     assert_mean(pf.particle_filter(KEY, model, {}, [np.nan], 4000).particles, mean)
 
 
+@pytest.mark.slow
 def test_simulation_and_filter_do_not_share_draws():
     simulated = pf.simulate(KEY, AR1, PHI, 1)
     assert simulated.states[0] not in pf.particle_filter(KEY, AR1, PHI, [0.0], 10).particles

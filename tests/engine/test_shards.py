@@ -22,9 +22,8 @@ from tests.support import (
     assert_mean,
     assert_unbiased,
     keys,
+    slow,
 )
-
-pytestmark = pytest.mark.slow
 
 YS = ar1_series(6)
 EXACT = pf.exact.kalman_filter(pf.models.ar1(), PHI, YS)
@@ -46,6 +45,7 @@ def each_key(function, count):
     return jax.jit(jax.vmap(function))(keys(count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [1, 2, 4])
 def test_agrees_with_kalman(devices):
     result = each_key(lambda key: pf.particle_filter(key, AR1, PHI, YS, 4000, mesh=mesh_of(devices)), 30)
@@ -64,8 +64,8 @@ def test_agrees_with_kalman(devices):
     ("devices", "options"),
     [
         (2, {"ess_threshold": 1}),
-        (4, {}),
-        (4, {"priority": "sqrt", "lookahead": lambda y, x, *_: norm.logpdf(y, x, 2)}),
+        slow(4, {}),
+        slow(4, {"priority": "sqrt", "lookahead": lambda y, x, *_: norm.logpdf(y, x, 2)}),
     ],
 )
 def test_unbiased_with_two_particles_a_device(devices, options):
@@ -77,6 +77,7 @@ def test_unbiased_with_two_particles_a_device(devices, options):
     assert_unbiased(values, ar1_log_likelihood(ys, 0.6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [2, 4])
 @pytest.mark.parametrize("chosen", [[0, 0, 0, 0], [39, 39, 39, 38], [12, 12, 12, 12], [0, 39, 39, 39]])
 def test_weight_on_one_device_reaches_them_all(devices, chosen):
@@ -89,6 +90,7 @@ def test_weight_on_one_device_reaches_them_all(devices, chosen):
     np.testing.assert_array_equal(run(tags[chosen]).particles["tag"], np.repeat(tags[np.sort(chosen)], 10))
 
 
+@pytest.mark.slow
 def test_the_gradient_is_the_score():
     def score(key):
         return jax.grad(
@@ -100,6 +102,7 @@ def test_the_gradient_is_the_score():
     assert_mean(scores, ar1_score(YS, 0.6))
 
 
+@pytest.mark.slow
 def test_online_and_its_checkpoint(tmp_path):
     live = pf.OnlineFilter(KEY, AR1, PHI, 400, mesh=mesh_of(4))
     live.update(YS[:3])
@@ -112,6 +115,7 @@ def test_online_and_its_checkpoint(tmp_path):
     assert live.forecast(2, num_paths=10).states.paths.shape == (10, 2)
 
 
+@pytest.mark.slow
 def test_a_nan_on_one_device_fails_the_run():
     model = AR1.replace(log_observation=lambda y, x, params, ctx: jnp.log(3.2 - x))
     with pytest.raises(
@@ -133,6 +137,7 @@ def test_refusals(count, options, cause):
         pf.particle_filter(KEY, AR1, PHI, YS, count, mesh=mesh_of(4), **options)
 
 
+@pytest.mark.slow
 def test_memory_falls_with_the_devices_and_nothing_large_is_gathered():
     needed = {}
     for devices in (2, 4):
@@ -157,6 +162,7 @@ def test_lowers_for_accelerators():
     assert "collective_permute" in module
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
 @pytest.mark.parametrize(
     "batch",
@@ -181,6 +187,7 @@ def test_a_batch_does_not_depend_on_the_devices(batch):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_agree_and_one_notices_the_death_of_the_other(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

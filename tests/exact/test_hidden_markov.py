@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxpf as pf
-from tests.support import AR1, KEY, PHI, assert_unbiased, replicate
+from tests.support import AR1, KEY, PHI, assert_unbiased, replicate, slow
 
 START = np.array([0.6, 0.4, 0.0])
 MATRIX = np.array([[0.7, 0.3, 0.0], [0.1, 0.6, 0.3], [0.25, 0.0, 0.75]])
@@ -35,7 +35,7 @@ def every_path(counts, matrices, rates=RATES["rates"]):
     return paths, joint * np.nan_to_num(stats.poisson.pmf(counts, rates[paths]), nan=1).prod(axis=1)
 
 
-@pytest.mark.parametrize("gaps", [[1, 1, 1, 1, 1], [2, 0, 1, 3, 1], [1]])
+@pytest.mark.parametrize("gaps", [[1, 1, 1, 1, 1], slow([2, 0, 1, 3, 1]), slow([1])])
 def test_recursions_match_a_sum_over_every_path(gaps):
     counts, model = COUNTS[: len(gaps)], MODEL.replace(max_dt=1)
     data = pf.Series(counts, times=np.cumsum(gaps), t0=0)
@@ -51,6 +51,7 @@ def test_recursions_match_a_sum_over_every_path(gaps):
     assert float(best.log_probability) == pytest.approx(np.log(joint.max()), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_survives_zero_probabilities_and_missing_values():
     score = jax.grad(lambda params: pf.exact.forward(MODEL, params, COUNTS).log_likelihood)(RATES)["rates"]
     nearby = [
@@ -60,6 +61,7 @@ def test_the_gradient_survives_zero_probabilities_and_missing_values():
     np.testing.assert_allclose(score, np.diff(np.log(nearby))[:, 0] / 2e-5, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_particle_filter_is_unbiased_for_it():
     values = replicate(lambda key: pf.log_likelihood(key, MODEL, RATES, COUNTS, 8), 50_000)
     assert_unbiased(values, np.log(every_path(COUNTS, [MATRIX] * 5)[1].sum()))
@@ -73,6 +75,7 @@ def test_a_state_comes_back_from_below_the_range_of_float32():
     assert float(pf.exact.forward(model, RATES, counts).log_likelihood) == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_failures_are_named():
     with pytest.raises(pf.ModelError, match="do not sum to 1"):
         pf.exact.forward(model_with(transition_matrix=MATRIX.T), RATES, COUNTS)

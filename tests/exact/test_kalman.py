@@ -6,9 +6,17 @@ from scipy import linalg, stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jaxpf as pf
-from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_score, ar1_series, assert_mean, replicate
-
-pytestmark = pytest.mark.slow
+from tests.support import (
+    AR1,
+    KEY,
+    PHI,
+    ar1_log_likelihood,
+    ar1_score,
+    ar1_series,
+    assert_mean,
+    replicate,
+    slow,
+)
 
 SYSTEM = {
     "initial_mean": np.array([1.0, -1.0, 0.5]),
@@ -89,7 +97,7 @@ def assert_agrees_with_statsmodels(ys, system, tolerance):
         np.testing.assert_allclose(ours.covariance, covariance.T, atol=tolerance)
 
 
-@pytest.mark.parametrize(("size", "rank"), [(2, 2), (3, 1), (7, 3)])
+@pytest.mark.parametrize(("size", "rank"), [slow(2, 2), (3, 1), slow(7, 3)])
 def test_time_varying_filter_and_smoother_agree_with_statsmodels(size, rank):
     rng = np.random.default_rng(size)
     loadings, errors = rng.normal(size=(30, size, rank)), rng.normal(size=(30, 3, 5))
@@ -107,6 +115,7 @@ def test_time_varying_filter_and_smoother_agree_with_statsmodels(size, rank):
     assert_agrees_with_statsmodels(ys, system, 2e-4)
 
 
+@pytest.mark.slow
 def test_a_diffuse_trend_is_right_in_float32():
     ys = np.cumsum(np.random.default_rng(0).normal(1, 1, size=40))
     trend = {
@@ -125,6 +134,7 @@ def test_a_diffuse_trend_is_right_in_float32():
     np.testing.assert_allclose(result.variance.ravel(), np.diagonal(covariance), rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_singular_vector_model():
     noise = SYSTEM["transition_covariance"]
     system = SYSTEM | {"initial_covariance": np.zeros((3, 3))}
@@ -143,6 +153,7 @@ def test_the_gradient_of_a_singular_vector_model():
     assert float(score) == pytest.approx((nearby[1] - nearby[0]) / 2e-5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_extended_filter_is_exact_on_linear_models():
     ys = np.random.default_rng(0).normal(size=(6, 2))
     ys[1, 0] = ys[3] = np.nan
@@ -153,6 +164,7 @@ def test_the_extended_filter_is_exact_on_linear_models():
     assert float(value) == pytest.approx(ar1_log_likelihood(ys[:, 1], 0.6), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_extended_filter_is_the_textbook_one_and_wraps_angles():
     model = pf.Model(
         lambda key, params, ctx: {"x": 1 + 0.5 * jax.random.normal(key)},
@@ -178,6 +190,7 @@ def test_the_extended_filter_is_the_textbook_one_and_wraps_angles():
         )
 
 
+@pytest.mark.slow
 def test_simulation_follows_the_joint_normal_law():
     mean, covariance = joint_law(3)
     runs = replicate(lambda key: pf.simulate(key, MODEL, {}, 3), 20_000)
@@ -201,6 +214,7 @@ def test_nile_reference_value():
     assert result.log_likelihood == pytest.approx(-632.545625, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_ready_made_ar1_is_the_hand_written_one():
     ys = ar1_series(5)
     ready, written = (pf.log_likelihood(KEY, model, PHI, ys, 50) for model in (pf.models.ar1(), AR1))

@@ -4,13 +4,12 @@ import pytest
 from scipy import stats
 
 import jaxpf as pf
-from tests.support import AR1, KEY, PHI, ar1_series, assert_mean, replicate
-
-pytestmark = pytest.mark.slow
+from tests.support import AR1, KEY, PHI, ar1_series, assert_mean, replicate, slow
 
 MODEL = pf.models.ar1()
 
 
+@pytest.mark.slow
 def test_depletion_and_entropy_match_the_stored_history():
     result = pf.particle_filter(KEY, AR1, PHI, ar1_series(120), 30, diagnostics=True, history=True)
     ancestors = np.asarray(result.history.ancestors)
@@ -33,6 +32,7 @@ def test_depletion_and_entropy_match_the_stored_history():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"resampling": "multinomial", "ess_threshold": 1, "lookahead": "optimal"}]
 )
@@ -44,7 +44,7 @@ def test_the_single_run_error_is_near_the_spread(options):
     assert np.median(runs.log_likelihood_error) == pytest.approx(float(runs.log_likelihood.std()), rel=0.3)
 
 
-@pytest.mark.parametrize("proposal", [None, "optimal"])
+@pytest.mark.parametrize("proposal", [None, slow("optimal")])
 def test_transforms_are_kalmans(proposal):
     ys = ar1_series(6)
     ys[2] = np.nan
@@ -57,6 +57,7 @@ def test_transforms_are_kalmans(proposal):
     assert_mean(np.delete(runs.pit, 2, axis=1), np.delete(expected, 2))
 
 
+@pytest.mark.slow
 def test_transforms_of_counts_are_uniform():
     model = pf.Model.from_distributions(
         lambda params, ctx: pf.random.Normal(0, 1),
@@ -73,6 +74,7 @@ def _summary(ys, params=PHI, **options):
     return pf.particle_filter(KEY, MODEL, params, data, 5000, diagnostics=True, **options).summary()
 
 
+@pytest.mark.slow
 def test_the_summary_says_what_is_wrong_and_only_then():
     ys = ar1_series(40)
     assert "Nothing suggests" in _summary(ys)
@@ -84,6 +86,7 @@ def test_the_summary_says_what_is_wrong_and_only_then():
     assert "never resampled" in _summary(ys, ess_threshold=0)
 
 
+@pytest.mark.slow
 def test_a_batch_has_no_summary():
     with pytest.raises(ValueError, match="one finished run"):
         replicate(lambda key: pf.particle_filter(key, AR1, PHI, [0.0], 2), 2).summary()

@@ -6,7 +6,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxpf as pf
-from tests.support import AR1, KEY, PHI, assert_unbiased, replicate
+from tests.support import AR1, KEY, PHI, assert_unbiased, replicate, slow
 
 BOXED = AR1.replace(log_observation=lambda y, x, params, ctx: jnp.where(jnp.abs(y - x) < 2, 0.0, -jnp.inf))
 SERIES = pf.Series([0.5, 1.5, 0.25, 0.0], times=[1950.25, 1950.5, 1950.75, 1951.0])
@@ -35,6 +35,7 @@ def test_zero_likelihood_warns_once_and_is_minus_infinity(call):
     assert getattr(result, "log_likelihood", result) == -np.inf
 
 
+@pytest.mark.slow
 def test_only_the_failed_member_of_a_batch_is_marked():
     data = np.array([[0.0, 50.0, 0.0, 60.0], [0.0] * 4, [0.0] * 4])
     run = jax.vmap(lambda phi, ys: pf.particle_filter(KEY, BOXED, {"phi": phi}, ys, 100))
@@ -52,9 +53,9 @@ def test_only_the_failed_member_of_a_batch_is_marked():
     ("function", "value"),
     [
         ("transition", np.nan),
-        ("transition", np.inf),
-        ("log_observation", np.nan),
-        ("log_observation", np.inf),
+        slow("transition", np.inf),
+        slow("log_observation", np.nan),
+        slow("log_observation", np.inf),
     ],
 )
 def test_invalid_values_are_traced_to_their_source(function, value):
@@ -64,11 +65,13 @@ def test_invalid_values_are_traced_to_their_source(function, value):
         assert detail in str(caught.value)
 
 
+@pytest.mark.slow
 def test_an_invalid_initial_state_is_named():
     with pytest.raises(pf.ModelError, match="`initial` returned NaN"):
         pf.log_likelihood(KEY, spoilt("initial", jnp.nan), PHI, SERIES, 100)
 
 
+@pytest.mark.slow
 def test_nan_in_an_unobserved_entry_of_the_state_is_noticed():
     model = AR1.replace(
         initial=lambda key, params, ctx: jnp.zeros(2),
@@ -79,12 +82,14 @@ def test_nan_in_an_unobserved_entry_of_the_state_is_noticed():
         pf.log_likelihood(KEY, model, PHI, [0.0], 100)
 
 
+@pytest.mark.slow
 def test_a_scalar_density_for_a_partly_missing_observation_gets_a_hint():
     model = AR1.replace(log_observation=lambda y, x, params, ctx: norm.logpdf(y, x).sum())
     with pytest.raises(pf.ModelError, match="one term a component"):
         pf.log_likelihood(KEY, model, PHI, [[0.0, np.nan]], 10)
 
 
+@pytest.mark.slow
 def test_invalid_particles_can_be_dropped_and_counted():
     def transition(key, x, params, ctx):
         return jnp.where(jax.random.uniform(key) < 0.25, jnp.nan, x)
@@ -139,6 +144,7 @@ def test_a_misspelt_parameter_does_not_fall_back_on_a_default():
         pf.log_likelihood(KEY, AR1, {"phi": 0.6, "phii": 0.2}, [0.0], 10)
 
 
+@pytest.mark.slow
 def test_parameters_may_be_read_in_any_way():
     def scale(phi, unit):
         return phi * unit
@@ -200,6 +206,7 @@ def test_bad_times_are_named(options, message):
         pf.Series([0.0, 1.0, 2.0], **options)
 
 
+@pytest.mark.slow
 def test_simulation_names_what_it_lacks_or_what_went_wrong():
     with pytest.raises(pf.ModelError, match="needs the model's `sample_observation`"):
         pf.simulate(KEY, AR1.replace(sample_observation=None), PHI, 5)
@@ -207,11 +214,13 @@ def test_simulation_names_what_it_lacks_or_what_went_wrong():
         pf.simulate(KEY, AR1, {"phi": np.nan}, 5)
 
 
+@pytest.mark.slow
 def test_an_invalid_value_under_grad_alone_is_still_explained():
     with pytest.raises(pf.ModelError, match=r"(?s)`transition` returned.*'phi': 0\.6"):
         jax.grad(pf.log_likelihood, 2)(KEY, spoilt("transition", np.nan), PHI, SERIES, 100)
 
 
+@pytest.mark.slow
 def test_what_follows_a_zero_likelihood_does_not_turn_it_into_nan():
     model = BOXED.replace(transition=lambda key, x, params, ctx: jnp.sqrt(x) - 10 * params["phi"])
     with pytest.warns(pf.ZeroLikelihoodWarning, match="step 0"):

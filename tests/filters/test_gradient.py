@@ -14,10 +14,11 @@ from tests.support import (
     ar1_series,
     assert_mean,
     replicate,
+    slow,
 )
 
 
-@pytest.mark.parametrize("threshold", [0.5, 1])
+@pytest.mark.parametrize("threshold", [0.5, slow(1)])
 def test_gradient_is_a_consistent_score(threshold):
     ys = ar1_series(30)
     ys[[4, 29]] = np.nan
@@ -41,6 +42,7 @@ def test_gradient_of_the_likelihood_itself_is_unbiased_with_few_particles():
     assert_mean(replicate(lambda key: jax.jacfwd(ratio)(0.6, key), 200_000), ar1_score(ys, 0.6))
 
 
+@pytest.mark.slow
 def test_every_parameter_of_a_ready_made_model_gets_its_score():
     ys, model, params = ar1_series(8), pf.models.ar1(), {"phi": 0.4, "sigma_x": 1.2, "sigma_y": 0.9}
     scores = replicate(lambda key: jax.grad(pf.log_likelihood, 2)(key, model, params, ys, 5000), 60)
@@ -49,6 +51,7 @@ def test_every_parameter_of_a_ready_made_model_gets_its_score():
         assert_mean(scores[name], exact[name])
 
 
+@pytest.mark.slow
 def test_a_model_may_close_over_what_is_differentiated():
     ys = ar1_series(5)
 
@@ -62,6 +65,7 @@ def test_a_model_may_close_over_what_is_differentiated():
     assert jax.grad(closed_over)(0.6) == pytest.approx(float(expected), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_backward_pass_of_a_long_run_is_small():
     gradient = jax.jit(
         lambda params: jax.grad(pf.log_likelihood, 2)(KEY, AR1, params, np.zeros(1000), 100_000)

@@ -15,6 +15,7 @@ WIDE = AR1.replace(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"), [(AR1, {}), (WIDE, {}), (AR1, {"history": True}), (AR1, {"mesh": pf.device_mesh()})]
 )

@@ -6,11 +6,12 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxpf as pf
-from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_series, assert_unbiased, replicate
+from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_series, assert_unbiased, replicate, slow
 
 GAPPY = np.where([1, 0, 0, 1, 0, 1], np.nan, ar1_series(6))
 
 
+@pytest.mark.slow
 def test_missing_observations_leave_the_weights_alone():
     result = pf.particle_filter(KEY, AR1, PHI, GAPPY, 100, ess_threshold=0, history=True)
     assert not result.conditional_log_likelihoods[np.isnan(GAPPY)].any()
@@ -23,7 +24,7 @@ def test_likelihood_with_gaps_is_unbiased():
     assert_unbiased(values, ar1_log_likelihood(GAPPY, 0.6))
 
 
-@pytest.mark.parametrize("as_dict", [False, True])
+@pytest.mark.parametrize("as_dict", [False, slow(True)])
 def test_terms_of_missing_components_are_dropped(as_dict):
     table = np.array([[0.5, np.nan], [np.nan, np.nan], [np.nan, -1.0], [1.0, 0.2]])
     model = AR1.replace(
@@ -42,6 +43,7 @@ def test_terms_of_missing_components_are_dropped(as_dict):
     assert_unbiased(values, pf.exact.kalman_filter(exact, {}, table).log_likelihood)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("components", [0, slice(None)])
 def test_missing_values_put_no_nan_into_a_gradient(components):
     # A log-normal density, whose derivative is not finite at a stand-in of 0.
@@ -72,6 +74,7 @@ def test_every_way_to_write_a_gap_reads_the_same():
     np.testing.assert_array_equal(pf.Series(frame).values[:2], [[np.nan, 1], [GAPPY[1], np.nan]])
 
 
+@pytest.mark.slow
 def test_a_stand_in_never_reaches_a_term_that_is_kept():
     model = AR1.replace(log_observation=lambda y, x, params, ctx: norm.logpdf(y, x + jnp.array([0, y[0]])))
     assert np.isfinite(pf.log_likelihood(KEY, model, PHI, [[1.0, 2.0], [3.0, np.nan]], 10))

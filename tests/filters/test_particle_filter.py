@@ -20,12 +20,13 @@ from tests.support import (
     assert_mean,
     assert_unbiased,
     replicate,
+    slow,
 )
 
 YS = ar1_series(6)
 
 
-@pytest.mark.parametrize("threshold", [0, 0.5, 1])
+@pytest.mark.parametrize("threshold", [slow(0), 0.5, slow(1)])
 def test_likelihood_is_unbiased_with_few_particles(threshold):
     values = replicate(lambda key: pf.log_likelihood(key, AR1, PHI, YS, 5, ess_threshold=threshold), 200_000)
     assert_unbiased(values, ar1_log_likelihood(YS, 0.6))
@@ -67,7 +68,7 @@ def test_counts_from_a_discrete_pytree_state_match_the_forward_algorithm():
     np.testing.assert_allclose(runs.mean.visits["each"][0].sum(axis=1), np.arange(1, 6), rtol=1e-5)
 
 
-@pytest.mark.parametrize("threshold", [0.5, 1])
+@pytest.mark.parametrize("threshold", [0.5, slow(1)])
 def test_summaries_match_kalman(threshold):
     ys, levels = ar1_series(12), [0.1, 0.5, 0.9]
     options = {"quantiles": levels, "predictions": True, "statistic": lambda x, w: w @ (x > 0)}
@@ -85,6 +86,7 @@ def test_summaries_match_kalman(threshold):
     assert_mean(runs.statistic, law.sf(0)[:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 9])
 def test_vector_states_match_kalman(size):
     rng = np.random.default_rng(size)
@@ -129,6 +131,7 @@ def test_history_is_consistent_with_the_summaries_and_ancestry():
     assert 0 < result.resampled.sum() < 20
 
 
+@pytest.mark.slow
 def test_extreme_quantiles_ignore_dead_particles():
     model = AR1.replace(log_observation=lambda y, x, params, ctx: jnp.where(jnp.abs(x) < 1, 0.0, -jnp.inf))
     result = pf.particle_filter(KEY, model, PHI, [0.0], 500, quantiles=[0, 1])
@@ -136,6 +139,7 @@ def test_extreme_quantiles_ignore_dead_particles():
     np.testing.assert_array_equal(result.quantiles[0], [alive.min(), alive.max()])
 
 
+@pytest.mark.slow
 def test_forms_of_resampling_and_calls_agree():
     results = [
         pf.particle_filter(KEY, AR1, PHI, YS, 500, ess_threshold=1, resampling=name)
@@ -177,6 +181,7 @@ class TestTransformations(chex.TestCase):
         np.testing.assert_allclose(whole, pf.log_likelihood(KEY, AR1, PHI, YS, 50), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_particles_times_steps():
     def temporary_bytes(length):
         run = jax.jit(lambda ys: pf.particle_filter(KEY, AR1, PHI, ys, 100_000))
@@ -185,6 +190,7 @@ def test_memory_does_not_grow_with_particles_times_steps():
     assert temporary_bytes(2000) < 1.1 * temporary_bytes(20)
 
 
+@pytest.mark.slow
 def test_long_sums_keep_their_precision():
     model = AR1.replace(log_observation=lambda y, x, params, ctx: y)
     terms = np.full(100_000, -1.2345678, np.float32)
@@ -194,6 +200,7 @@ def test_long_sums_keep_their_precision():
     assert CompensatedSum(jnp.array(1.0), jnp.array(0.0)).add(-jnp.inf).add(1.0).value == -np.inf
 
 
+@pytest.mark.slow
 def test_huge_log_densities_do_not_overflow():
     result = pf.particle_filter(KEY, AR1, PHI, [0.0, 1e6, 0.0], 1000)
     assert result.status == pf.Status.OK

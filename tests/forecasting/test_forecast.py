@@ -8,8 +8,6 @@ import jaxpf as pf
 from jaxpf.forecasting import scores
 from tests.support import AR1, KEY, PHI, ar1_series, assert_mean, replicate
 
-pytestmark = pytest.mark.slow
-
 MODEL, YS = pf.models.ar1(), ar1_series(10)
 # The state is the sum of its inputs so far.
 SUM = pf.Model(
@@ -46,6 +44,7 @@ def test_matches_kalman():
         assert_mean(draws, expected)
 
 
+@pytest.mark.slow
 def test_an_online_filter_forecasts_as_the_batch_one_does():
     live = pf.OnlineFilter(KEY, MODEL, PHI, 100)
     live.update(YS)
@@ -55,12 +54,14 @@ def test_an_online_filter_forecasts_as_the_batch_one_does():
     assert ahead.times.tolist() == batch.times.tolist() == [11, 12]
 
 
+@pytest.mark.slow
 def test_one_long_gap_does_not_set_the_forecasts_steps():
     live = pf.OnlineFilter(KEY, AR1.replace(max_dt=1), PHI, 10)
     live.update(YS[:5], [1, 2, 3, 4, 11])
     assert live.forecast(2, num_paths=10).times.tolist() == [12, 13]
 
 
+@pytest.mark.slow
 def test_scenarios_change_what_they_name_from_when_they_start():
     scenarios = {
         "same": pf.Scenario(),
@@ -81,6 +82,7 @@ def test_scenarios_change_what_they_name_from_when_they_start():
     assert (effect.standard_error < 1e-5).all()
 
 
+@pytest.mark.slow
 def test_each_draw_of_a_posterior_gets_its_own_filter():
     draws = {"phi": np.repeat([-0.9, 0.9], 150)}
     tagged = AR1.replace(sample_observation=lambda key, x, params, ctx: params["phi"])
@@ -90,6 +92,7 @@ def test_each_draw_of_a_posterior_gets_its_own_filter():
         assert_mean(ahead.states.paths[ahead.observations.paths * phi > 0], kalman_ahead({"phi": phi}, 1)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("times", "options", "cause"),
     [
@@ -106,6 +109,7 @@ def test_bad_requests(times, options, cause):
         pf.forecast(KEY, SUM, {"rate": 2.0}, PAST, times, covariates=LATER, num_paths=20, **options)
 
 
+@pytest.mark.slow
 def test_a_scenario_cannot_quietly_miss_a_parameter_that_drifts():
     model = pf.compartment_model(
         {"A": 100},
@@ -120,6 +124,7 @@ def test_a_scenario_cannot_quietly_miss_a_parameter_that_drifts():
         pf.forecast(KEY, model, {"mu": 0.1}, [90.0], 2, scenarios=cut, num_paths=10)
 
 
+@pytest.mark.slow
 def test_backtest_scores_are_those_of_the_true_predictive_law():
     ys = np.array(pf.simulate(KEY, MODEL, PHI, 1500).observations)
     ys[[20, 700]] = np.nan

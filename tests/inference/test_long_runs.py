@@ -15,7 +15,7 @@ from jaxpf.base import progress
 from jaxpf.inference import long_run
 from tests.support import AR1, KEY, PHI, ar1_series
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
 
 YS = np.array([0.5, -1.0, 2.0, 1.5, 3.0, 2.5, 0.0, 1.0])
 STORED = Path(__file__).parents[1] / "checkpoints"
@@ -62,6 +62,7 @@ def press_ctrl_c(monkeypatch):
     return after
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RUNS)
 def test_an_interrupted_run_keeps_its_work_and_resumes_exactly(method, tmp_path, press_ctrl_c):
     whole = run(method)
@@ -101,6 +102,7 @@ def test_a_version_1_file_still_resumes(method, tmp_path):
     assert not result.interrupted
 
 
+@pytest.mark.slow
 def test_a_finished_chain_can_be_lengthened(tmp_path):
     run("pmmh", num_samples=5, checkpoint=tmp_path / "run")
     chex.assert_trees_all_equal(run("pmmh", checkpoint=tmp_path / "run"), run("pmmh"))
@@ -132,6 +134,7 @@ def test_another_precision_is_named_as_the_cause(x64, tmp_path):
         run("pmmh", checkpoint=shutil.copy(STORED / "pmmh_v1.zip", tmp_path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gradient", "derivative_free"])
 def test_an_interrupted_local_search_keeps_its_point(method, press_ctrl_c):
     press_ctrl_c(8)
@@ -141,6 +144,7 @@ def test_an_interrupted_local_search_keeps_its_point(method, press_ctrl_c):
     assert fit.params["phi"] > -0.4
 
 
+@pytest.mark.slow
 def test_progress_goes_to_standard_error(capsys):
     run("pmmh", progress=True)
     assert capsys.readouterr().err.count("pmmh") > 0

@@ -31,6 +31,7 @@ def test_surface_matches_kalman_within_its_standard_errors():
     assert list(jax.tree.map(jnp.asarray, surface).grid) == ["sigma_y", "phi"]
 
 
+@pytest.mark.slow
 def test_points_share_random_numbers_whatever_the_batches():
     phis = np.linspace(0, 0.9, 5)
     expected = [pf.log_likelihood(KEY, AR1, {"phi": phi}, YS, 30) for phi in phis]
@@ -43,6 +44,7 @@ def test_points_share_random_numbers_whatever_the_batches():
         assert np.isnan(surface.standard_error).all()
 
 
+@pytest.mark.slow
 def test_batches_keep_to_the_memory_budget(monkeypatch):
     # A model whose temporaries are far larger than its state.
     model = AR1.replace(
@@ -62,6 +64,7 @@ def test_batches_keep_to_the_memory_budget(monkeypatch):
     assert max(used) < 4e6
 
 
+@pytest.mark.slow
 def test_a_failed_point_is_marked_and_is_never_best():
     with pytest.warns(RuntimeWarning, match=r"NaN or \+inf at 1 of 2 grid points"):
         surface = pf.likelihood_surface(KEY, AR1, PHI, YS, 30, grid={"phi": [np.nan, 0.5]})
@@ -85,6 +88,7 @@ def test_bad_grids_are_named(grid, message):
         pf.likelihood_surface(KEY, AR1, PHI, YS, 30, grid=grid)
 
 
+@pytest.mark.slow
 def test_progress_is_shown_only_when_wanted(capsys):
     for progress in (None, True):
         pf.likelihood_surface(KEY, AR1, PHI, YS, 30, grid={"phi": [0.1, 0.2]}, progress=progress)

@@ -7,8 +7,6 @@ import jaxpf as pf
 from tests.support import KEY, assert_mean, assert_unbiased, replicate
 from validation.references import volatility_log_likelihood
 
-pytestmark = pytest.mark.slow
-
 VOLATILITY = {"phi": 0.9, "sigma": 0.4, "beta": 0.7}
 
 
@@ -33,6 +31,7 @@ def test_state_densities(model, params, initial, step):
     assert model.log_transition(x, x / x, params, ctx) == pytest.approx(stats.norm.logpdf(x, *step), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "params", "data", "length"),
     [

@@ -4,12 +4,11 @@ import pytest
 import jaxpf as pf
 from tests.support import KEY
 
-pytestmark = pytest.mark.slow
-
 PARAMS = {"beta": 30.0, "sigma": 4.0, "gamma": 6.0, "birth_rate": 0.002, "susceptible": 0.3, "rho": 0.5}
 PARAMS |= {"k": 20.0, "beta_sd": 0.05, "rho_sd": 0.05}
 
 
+@pytest.mark.slow
 def test_yearly_counts_by_age_add_up_to_the_months():
     params = PARAMS | {"adult_contact": 0.3, "susceptible_adults": 0.05, "k_age": 20.0}
     # Twelfths of a year are not exact in binary.
@@ -20,6 +19,7 @@ def test_yearly_counts_by_age_add_up_to_the_months():
     assert (x["year_children"] + x["year_adults"] == x["cases"].reshape(2, 12).cumsum(axis=1).ravel()).all()
 
 
+@pytest.mark.slow
 def test_the_skeleton_settles_at_the_endemic_equilibrium():
     params = PARAMS | {"birth_rate": 0.2, "imports": 1e-6}
     x = pf.simulate(KEY, pf.models.outbreak(100_000, 0.05, kind="skeleton"), params, 100).states

@@ -14,9 +14,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxpf as pf
-from tests.support import AR1, KEY, PHI, ar1_series
-
-pytestmark = pytest.mark.slow
+from tests.support import AR1, KEY, PHI, ar1_series, slow
 
 ROOT = Path(__file__).parents[2]
 YS = ar1_series(12)
@@ -57,7 +55,11 @@ def assert_identical(first, second):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"ess_threshold": 1, "resampling": "stratified"}, {"proposal": "optimal", "priority": "sqrt"}],
+    [
+        {},
+        slow({"ess_threshold": 1, "resampling": "stratified"}),
+        slow({"proposal": "optimal", "priority": "sqrt"}),
+    ],
 )
 def test_agrees_with_the_batch_filter(options):
     ys = np.where(np.arange(12) == 4, np.nan, YS)
@@ -72,6 +74,7 @@ def test_agrees_with_the_batch_filter(options):
     np.testing.assert_allclose([live.mean, live.variance], [batch.mean[-1], batch.variance[-1]], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_irregular_times_missing_components_and_growing_covariates(compilations):
     live = feed_tank(new_tank(), [0])
     compilations.clear()
@@ -88,6 +91,7 @@ def test_irregular_times_missing_components_and_growing_covariates(compilations)
     assert_identical(at_once, live)
 
 
+@pytest.mark.slow
 def test_the_pure_functions_scan_and_map():
     unit = pf.online.interval(AR1, 0, 1)
 
@@ -106,6 +110,7 @@ BOUNDED = AR1.replace(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "error", "cause"),
     [
@@ -130,6 +135,7 @@ def test_a_rejected_update_changes_nothing(arguments, error, cause):
     assert_identical(live, untouched)
 
 
+@pytest.mark.slow
 def test_what_could_be_misread_is_refused():
     with pytest.raises(ValueError, match="`t0`"):
         pf.OnlineFilter(KEY, AR1, PHI, 10).update(1.0, 1871)
@@ -146,6 +152,7 @@ def test_what_could_be_misread_is_refused():
         live.update({"used": 1.0}, 3.0, covariates={"rain": 0})
 
 
+@pytest.mark.slow
 def test_a_restart_in_a_new_process_changes_no_bit(tmp_path):
     path = tmp_path / "tank.zip"
     feed_tank(new_tank(), range(3)).save(path)
@@ -170,6 +177,7 @@ class Slope(NamedTuple):
     phi: float
 
 
+@pytest.mark.slow
 def test_what_a_file_cannot_hold_is_asked_for(tmp_path):
     model, path = (
         AR1.replace(transition=lambda key, x, p, ctx: p.phi * x + jax.random.normal(key)),
@@ -211,6 +219,7 @@ def test_damaged_files_are_refused(tmp_path):
         pf.OnlineFilter.load(path, pair)
 
 
+@pytest.mark.slow
 def test_a_kill_while_saving_leaves_the_previous_checkpoint(tmp_path):
     path = tmp_path / "live.zip"
     script = (

@@ -38,16 +38,19 @@ def test_tables_and_figures_have_the_owners_dates_and_names():
     assert lineage[-2] == history.particles[-2, history.ancestors[-1, -1]]
 
 
+@pytest.mark.slow
 def test_a_backtest_has_the_owners_names():
     assert pf.backtest(*PROBLEM, horizon=2, num_paths=10).to_dataframe().index[1] == ("sales", 2)
 
 
+@pytest.mark.slow
 def test_a_surface_is_drawn_with_its_axes_in_order():
     surface = pf.likelihood_surface(*PROBLEM, grid={"sigma_y": [2.0, 1.0], "phi": [0.1, 0.5, 0.9]})
     assert surface.to_dataframe().loc[(1.0, 0.5), "log_likelihood"] == surface.log_likelihood[1, 1]
     assert pf.plot.surface(surface).collections[0].get_array()[2, 0] == surface.log_likelihood[1, 2]
 
 
+@pytest.mark.slow
 def test_a_profile_is_drawn_with_its_interval():
     profile = pf.profile(KEY, MODEL, {}, ar1_series(100), 500, name="phi", values=np.linspace(0, 0.95, 12))
     assert pf.plot.profile(profile).patches[0].get_x() == profile.interval[0]

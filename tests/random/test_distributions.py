@@ -6,8 +6,6 @@ from scipy import special, stats
 from jaxpf.random import Binomial, DiscretisedNormal, LogNormal, NegativeBinomial, Normal, Poisson
 from tests.support import KEY, assert_mean, replicate
 
-pytestmark = pytest.mark.slow
-
 SCALES = [1e-3, 0.7, 5, 33, 1e3, 1e5, 9.9e6]
 
 
@@ -56,6 +54,7 @@ def test_log_masses_match_scipy(law, double):
     np.testing.assert_allclose(ours[:, 25:], expected[:, 25:], rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_edges():
     cases = [
         (Poisson(0), [0, 1, -1, 0.5], [0, -np.inf, -np.inf, -np.inf]),
@@ -87,6 +86,7 @@ def test_edges():
         assert np.isnan(law.sample(KEY))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "ys", "slope"),
     [
@@ -105,11 +105,13 @@ def test_gradients(law, ys, slope):
     np.testing.assert_allclose(ours, slope(np.array(ys), 0.75), rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_gradient_at_a_mean_of_zero():
     for law in (Poisson, lambda mean: NegativeBinomial(mean, 2)):
         assert jax.jit(jax.grad(lambda mean, law=law: law(mean).log_prob(0)))(0.0) == -1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law", [Poisson(2), Binomial(6, 0.4), NegativeBinomial(2, 1.5), DiscretisedNormal(1.3, 2)]
 )

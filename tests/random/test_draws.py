@@ -11,9 +11,7 @@ from scipy import special, stats
 
 import jaxpf as pf
 from jaxpf.tracing.jaxprs import uses_primitive
-from tests.support import AR1, KEY, assert_mean
-
-pytestmark = pytest.mark.slow
+from tests.support import AR1, KEY, assert_mean, slow
 
 # A key that is its own random word; its two children are its two words.
 CHOSEN = jax.extend.random.define_prng_impl(
@@ -118,6 +116,7 @@ def assert_fits(draws, law):
     assert stats.chisquare(observed, len(draws) * np.diff(law.cdf(edges), prepend=0, append=1)).pvalue > 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize(
     ("sampler", "law", "settings"),
@@ -144,7 +143,7 @@ def test_draws_fit_their_law(sampler, law, settings, exact):
         assert_fits(column, law(*setting))
 
 
-@pytest.mark.parametrize("categories", [3, 12])
+@pytest.mark.parametrize("categories", [3, slow(12)])
 def test_multinomial_moments(categories):
     p = np.arange(categories)[::-1] / np.arange(categories).sum()
     draws = np.asarray(pf.random.multinomial(KEY, 60, p, sample_shape=(50_000,)))
@@ -155,6 +154,7 @@ def test_multinomial_moments(categories):
     assert_mean(centred[:, :, None] * centred[:, None, :], 60 * (np.diag(p) - np.outer(p, p)))
 
 
+@pytest.mark.slow
 def test_euler_multinomial_keeps_a_very_rare_route():
     n, rates = 10**7, np.array([30.0, 3e-7])
     draws = np.asarray(pf.random.euler_multinomial(KEY, n, rates, 0.1, sample_shape=(50_000,)))
@@ -162,6 +162,7 @@ def test_euler_multinomial_keeps_a_very_rare_route():
         assert_fits(column, stats.binom(n, chance))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exact", [False, True])
 def test_invalid_arguments_give_nan(exact):
     bad = np.array([-1.0, np.nan, np.inf])
@@ -184,6 +185,7 @@ def test_invalid_arguments_give_nan(exact):
         assert np.isnan(draws).all(), draws
 
 
+@pytest.mark.slow
 def test_limits():
     assert pf.random.gamma(KEY, 0) == 0
     assert pf.random.gamma_white_noise(KEY, 0, 0.25) == 0.25
@@ -195,6 +197,7 @@ def test_limits():
     assert float(pf.random.binomial(KEY, np.int64(5e9), 0.5)) == pytest.approx(2.5e9, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_draw_does_not_depend_on_its_neighbours_or_loop():
     def draw(others):
         return jax.vmap(pf.random.poisson)(
@@ -206,11 +209,13 @@ def test_a_draw_does_not_depend_on_its_neighbours_or_loop():
     assert not uses_primitive(jax.make_jaxpr(draw)(1.0), "while")
 
 
+@pytest.mark.slow
 def test_gamma_has_a_pathwise_gradient():
     slopes = jax.jacfwd(lambda shape: pf.random.gamma(KEY, shape, sample_shape=(100_000,)))(0.4)
     assert_mean(slopes, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 def test_samplers_inside_a_filter(double):
     def transition(key, x, params, ctx):

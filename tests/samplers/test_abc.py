@@ -8,14 +8,13 @@ import jaxpf as pf
 from tests.samplers.test_smc_samplers import BETA, UNIFORM, Outcome, assert_evidence, runs
 from tests.support import AR1, KEY, ar1_covariance, assert_mean
 
-pytestmark = pytest.mark.slow
-
 
 def mixture(key, theta):
     first, second = jax.random.split(key)
     return theta + jnp.where(jax.random.bernoulli(first), 1, 0.1) * jax.random.normal(second)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tolerance", "replicates"), [(0.5, 1), (0.025, 1), (0.1, 5)])
 def test_the_wide_component_survives(tolerance, replicates):
     result = runs(
@@ -28,6 +27,7 @@ def test_the_wide_component_survives(tolerance, replicates):
     assert_evidence(result.log_evidence, np.log(tolerance / 10))
 
 
+@pytest.mark.slow
 def test_tied_distances_reach_the_exact_posterior():
     def successes(key, p):
         return pf.random.binomial(key, 10, p)
@@ -38,6 +38,7 @@ def test_tied_distances_reach_the_exact_posterior():
     assert_evidence(result.log_evidence, stats.betabinom.logpmf(9, 10, 2, 3))
 
 
+@pytest.mark.slow
 def test_stopping_among_ties_reports_a_tolerance_that_holds():
     def steps(key, theta):
         return jnp.floor(jnp.abs(theta)) + 1
@@ -58,6 +59,7 @@ def test_a_model_with_a_summary_and_a_missing_value():
     assert_mean(result.mean["phi"], np.average(grid, weights=law.cdf(7.5) - law.cdf(6.5)))
 
 
+@pytest.mark.slow
 def test_each_way_of_stopping():
     arguments = KEY, *UNIFORM, mixture, 0.0, 500
     free = pf.samplers.abc(*arguments, min_acceptance=0.1)

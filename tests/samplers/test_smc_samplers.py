@@ -8,9 +8,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxpf as pf
-from tests.support import KEY, assert_mean, assert_unbiased, keys
-
-pytestmark = pytest.mark.slow
+from tests.support import KEY, assert_mean, assert_unbiased, keys, slow
 
 Outcome = pf.samplers.Outcome
 DESIGN = np.array([[1.0, 0.8], [1.0, 1.1], [1.0, -0.5], [1.0, 2.0], [1.0, 0.1]])
@@ -58,7 +56,8 @@ def blackjax_move(key, x, log_target, variance):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"move": "mala"}, {"move": "hmc", "waste_free": True}, {"move": blackjax_move}]
+    "options",
+    [{}, slow({"move": "mala"}), slow({"move": "hmc", "waste_free": True}), slow({"move": blackjax_move})],
 )
 def test_conjugate_gaussian(options):
     result, (evidence, mean, variance) = (
@@ -72,12 +71,14 @@ def test_conjugate_gaussian(options):
     np.testing.assert_allclose(result.history.ess[:, 0], 1000, 0.01)
 
 
+@pytest.mark.slow
 def test_waste_free_knows_its_own_error():
     result = runs(pf.samplers.tempering, *GAUSSIAN, 4000, count=100, waste_free=True, num_chains=20)
     assert_evidence(result.log_evidence, regression(slice(5))[0])
     assert abs(np.log(result.log_evidence_error.mean() / result.log_evidence.std())) < 4.5 / np.sqrt(200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [pf.samplers.tempering, pf.samplers.population_monte_carlo])
 def test_beta_binomial_with_a_constraint(sampler):
     result = runs(sampler, *BETA, 2000, constraints=pf.unit_interval)
@@ -86,6 +87,7 @@ def test_beta_binomial_with_a_constraint(sampler):
     assert_mean(result.variance, stats.beta.var(5, 40), rounding=0)
 
 
+@pytest.mark.slow
 def test_both_modes_of_a_mixture_keep_their_weights():
     def log_likelihood(x):
         return jnp.logaddexp(np.log(0.2) + norm.logpdf(x, -6, 0.05), np.log(0.8) + norm.logpdf(x, 5, 0.2))
@@ -95,6 +97,7 @@ def test_both_modes_of_a_mixture_keep_their_weights():
     assert_mean((np.exp(result.log_weights) * (result.particles < 0)).sum(axis=1), 0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"num_moves": 2}, {"waste_free": True, "num_chains": 4, "move": "mala"}])
 def test_a_fixed_schedule_and_kernel_are_unbiased(options):
     def run(key):
@@ -104,12 +107,14 @@ def test_a_fixed_schedule_and_kernel_are_unbiased(options):
     assert_unbiased(jax.jit(jax.vmap(run))(keys(20_000)), BETA_EVIDENCE)
 
 
+@pytest.mark.slow
 def test_a_likelihood_of_zero_on_most_of_the_prior():
     result = runs(pf.samplers.tempering, *UNIFORM, lambda x: jnp.where(x > 8, -5 * (x - 8), -jnp.inf), 4000)
     assert_evidence(result.log_evidence, np.log(-np.expm1(-10) / 100))
     assert_mean(result.mean, 8 + stats.truncexpon.mean(10) / 5)
 
 
+@pytest.mark.slow
 def test_annealing_finds_the_highest_of_many_peaks():
     def ripples(x):
         return jnp.cos(6 * (x - 3)) - 0.02 * (x - 3) ** 2
@@ -123,6 +128,7 @@ def test_annealing_finds_the_highest_of_many_peaks():
     chex.assert_shape(result.to_arviz().posterior["params"], (1, 2000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"move": "mala", "waste_free": True}])
 def test_ibis_after_each_observation(options):
     def log_likelihood(x, row):
@@ -156,6 +162,7 @@ def test_the_general_sampler_is_unbiased():
     assert_unbiased(jax.jit(jax.vmap(run))(keys(10_000)), np.log(np.pi / 0.8) / 2)
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_says_so():
     with pytest.warns(pf.ConvergenceWarning, match="max_steps"):
         short = pf.samplers.tempering(KEY, *GAUSSIAN, 100, max_steps=2)
@@ -169,6 +176,7 @@ def test_an_unfinished_run_says_so():
         assert pf.samplers.tempering(KEY, *UNIFORM, lambda x: -jnp.inf, 100).log_evidence == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("functions", "options", "cause"),
     [

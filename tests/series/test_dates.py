@@ -5,8 +5,6 @@ import pytest
 import jaxpf as pf
 from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_series
 
-pytestmark = pytest.mark.slow
-
 MODEL, YS = pf.models.ar1(), ar1_series(10)
 TRADING = pd.Series(YS, pd.bdate_range("2024-01-01", periods=10, name="day"), name="price")
 MONTHLY = pd.Series(YS, pd.date_range("2023-05-31", periods=10, freq="ME", name="month"), name="sales")
@@ -29,6 +27,7 @@ def test_dates_become_even_times_and_come_back(index, unit, gap):
     assert len(np.unique(series.dates)) == 10
 
 
+@pytest.mark.slow
 def test_skipped_dates_are_never_quietly_consecutive():
     def log_likelihood(data, model=MODEL, params=PHI):
         return pf.exact.kalman_filter(model, params, data).log_likelihood
@@ -60,6 +59,7 @@ def test_a_guessed_unit_is_pointed_out_to_a_model_with_rates():
         pf.simulate(KEY, AR1.replace(max_dt=1), PHI, pf.Series(YS, MONTHLY.index))
 
 
+@pytest.mark.slow
 def test_an_online_filter_keeps_its_calendar_across_files_and_restarts(tmp_path):
     live = pf.OnlineFilter(KEY, MODEL, PHI, 50)
     live.update(pf.Series(MONTHLY[:4], unit="month"))

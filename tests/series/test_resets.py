@@ -19,6 +19,7 @@ def summed_noise(schedule):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("schedule", "options"), [(pf.every(3, offset=2), {}), ([2, 5], {"proposal": "optimal"})]
 )

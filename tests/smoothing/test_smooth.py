@@ -7,8 +7,6 @@ import pytest
 import jaxpf as pf
 from tests.support import AR1, KEY, PHI, ar1_covariance, ar1_series, assert_mean, replicate
 
-pytestmark = pytest.mark.slow
-
 MODEL = pf.models.ar1()
 PLANE = pf.models.linear_gaussian(
     initial_mean=[0.0, 1.0],
@@ -23,6 +21,7 @@ PLANE_DATA = pf.Series(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -42,6 +41,7 @@ def test_moments_match_the_kalman_smoother(options):
     np.testing.assert_array_equal(runs.paths[:, :, 1], runs.paths[:, :, 2])
 
 
+@pytest.mark.slow
 def test_backward_paths_have_the_joint_law_and_stay_diverse_over_a_long_series():
     ys = ar1_series(150)
     runs = replicate(lambda key: pf.smooth(key, MODEL, PHI, ys, 2000), 30)
@@ -53,6 +53,7 @@ def test_backward_paths_have_the_joint_law_and_stay_diverse_over_a_long_series()
     assert runs.distinct_ancestors[0, 9] == len(np.unique(runs.paths[0, :, 9]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [2, 99])
 def test_fixed_lag_is_the_smoother_of_the_data_so_far(lag):
     runs = replicate(lambda key: pf.smooth(key, PLANE, {}, PLANE_DATA, 10_000, lag=lag), 50)
@@ -74,6 +75,7 @@ def test_a_finite_state_is_smoothed_as_by_the_backward_recursion():
     assert_mean(runs.mean, pf.exact.forward_backward(model, {}, counts).probabilities[:, 1])
 
 
+@pytest.mark.slow
 def test_one_observation_and_a_pytree_state_without_a_density():
     model = pf.Model(
         lambda key, params, ctx: {"x": 0.0, "steps": 0},
@@ -89,11 +91,13 @@ def test_one_observation_and_a_pytree_state_without_a_density():
     assert abs(result.mean["x"][0] - 0.5) < 4.5 * (0.5 / 1000) ** 0.5
 
 
+@pytest.mark.slow
 def test_depletion_is_warned_of():
     with pytest.warns(pf.DepletionWarning, match="method='backward' or 'fixed_lag'"):
         pf.smooth(KEY, AR1, PHI, ar1_series(300), 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [

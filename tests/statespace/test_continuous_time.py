@@ -9,8 +9,6 @@ from jaxpf.series.grid import make_grid
 from jaxpf.tracing.loops import repeat_up_to
 from tests.support import KEY, assert_mean, assert_unbiased, replicate
 
-pytestmark = pytest.mark.slow
-
 
 def count_steps(edges, max_dt):
     return make_grid(edges, max_dt, {}).counts
@@ -41,6 +39,7 @@ def test_steps_accumulators_ties_and_gaps():
     np.testing.assert_allclose(totals["time"], [0, 1, 0, 1.2, 497.8, 0.1], rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_week_is_seven_days():
     london = pf.datasets.london_measles()
     assert set(count_steps(np.r_[london.t0, london.times], 1 / 365.25)) == {7}
@@ -52,6 +51,7 @@ def test_a_week_is_seven_days():
         count_steps(np.array([0, 1.7e9]), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("origin", "unit"), [(1.7e9, 1.0), (1950.0137, 1e-6)])
 def test_large_times_lose_no_precision(origin, unit):
     covariates = pf.Covariates(origin + unit * np.array([0, 10]), {"clock": [0, 10]})
@@ -68,6 +68,7 @@ def test_large_times_lose_no_precision(origin, unit):
     np.testing.assert_allclose(totals["phase"], [phases[:2].sum(), phases[2:].sum()], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_constant_covariates_change_on_time():
     # Three steps of 0.1 fall a hair short of the change, or pass it, depending on rounding.
     covariates = pf.Covariates(
@@ -77,6 +78,7 @@ def test_constant_covariates_change_on_time():
     np.testing.assert_array_equal(totals["on"], [0, 2])
 
 
+@pytest.mark.slow
 def test_observations_see_their_own_time():
     model = tally(0.5).replace(
         log_observation=lambda y, x, params, ctx: ctx.t + 10 * ctx.covariates["c"] + 100 * ctx.index
@@ -101,6 +103,7 @@ def test_bad_covariates_are_named(arguments, message):
         pf.Covariates(*arguments)
 
 
+@pytest.mark.slow
 def test_a_long_gap_does_not_make_other_intervals_pay():
     calls = []
 
@@ -113,6 +116,7 @@ def test_a_long_gap_does_not_make_other_intervals_pay():
     assert len(calls) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [[1, 2, 3, 4], [0.3, 0.3, 4, 4.5]], ids=["regular", "irregular"])
 def test_euler_maruyama_matches_kalman_in_value_and_score(times):
     series, params = pf.Series([0.4, 0.9, np.nan, -1.0], times, t0=0), {"pull": 0.8}
@@ -137,6 +141,7 @@ def test_euler_maruyama_matches_kalman_in_value_and_score(times):
     assert_mean(np.exp(values - exact) * scores["pull"], score["pull"])
 
 
+@pytest.mark.slow
 def test_kalman_with_substeps_is_the_joint_law():
     model = pf.models.local_level(0, 1).replace(max_dt=0.3)
     times, ys = np.array([0.5, 0.5, 3.0]), np.array([0.1, 0.4, 2.0])
@@ -157,6 +162,7 @@ def test_correlated_noise():
     assert_mean(x[:, :, None] * x[:, None, :], loading @ loading.T)
 
 
+@pytest.mark.slow
 def test_runge_kutta_is_of_fourth_order(x64):
     def error(max_dt):
         transition = pf.runge_kutta(lambda x, params, ctx: x * jnp.cos(ctx.t))
@@ -166,5 +172,6 @@ def test_runge_kutta_is_of_fourth_order(x64):
     assert error(0.1) / error(0.05) == pytest.approx(16, rel=0.15)
 
 
+@pytest.mark.slow
 def test_without_max_dt_no_time_means_no_step():
     np.testing.assert_array_equal(run(tally(None), [1, 1, 5], t0=1)["total"], [0, 0, 1])

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxpf as pf
 from jaxpf.random import Normal
-from tests.support import KEY, PHI, ar1_log_likelihood, ar1_series, assert_unbiased, replicate
+from tests.support import KEY, PHI, ar1_log_likelihood, ar1_series, assert_unbiased, replicate, slow
 
 
 class SeedLast:
@@ -20,7 +20,7 @@ class SeedLast:
         return self.law.sample(seed)
 
 
-@pytest.mark.parametrize("normal", [Normal, numpyro.Normal, SeedLast])
+@pytest.mark.parametrize("normal", [Normal, slow(numpyro.Normal), slow(SeedLast)])
 def test_model_from_distributions(normal):
     model = pf.Model.from_distributions(
         initial=lambda params, ctx: normal(0.0, 1e-6),
@@ -38,6 +38,7 @@ def test_model_from_distributions(normal):
     assert pf.simulate(KEY, model, PHI, 3).observations.shape == (3, 2)
 
 
+@pytest.mark.slow
 def test_dicts_of_distributions_and_joint_laws():
     model = pf.Model.from_distributions(
         initial=lambda params, ctx: {"a": Normal(0, 1), "b": Normal(0, 1)},

@@ -12,9 +12,7 @@ from jaxpf.engine.keys import root_seed
 from jaxpf.engine.resampling import offspring
 from jaxpf.engine.resampling import schemes as resampling
 from jaxpf.engine.resampling.prefix_sums import BLOCK, prefix_counts, prefix_sum
-from tests.support import assert_mean, replicate
-
-pytestmark = pytest.mark.slow
+from tests.support import assert_mean, replicate, slow
 
 LAST_UNIFORM = 1 - 2.0**-24
 PATTERNS = {
@@ -56,7 +54,8 @@ def check_offspring(parents, weights, count, below=1, above=1):
 
 
 @pytest.mark.parametrize(
-    ("size", "count"), [(1, 1), (2, 2), (33, 33), (64, 7), (5, 300), (1025, 1025), (70_001, 70_001)]
+    ("size", "count"),
+    [(1, 1), slow(2, 2), slow(33, 33), slow(64, 7), (5, 300), slow(1025, 1025), slow(70_001, 70_001)],
 )
 @settings(max_examples=150)
 @given(
@@ -73,6 +72,7 @@ def test_both_forms_give_the_same_valid_ancestors(size, count, pattern, seed, de
     np.testing.assert_array_equal(counted, ancestors(uniform, weights, count, resampling.ancestors_by_search))
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.floats(0, 1, width=32, allow_subnormal=False), min_size=70, max_size=70), st.integers(0, 69)
 )
@@ -85,6 +85,7 @@ def test_arbitrary_weights(weights, peak):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "uniform"), [("equal", 0.0), ("uniform", LAST_UNIFORM), ("one giant", 0.5)]
 )
@@ -96,6 +97,7 @@ def test_thirty_million_particles(pattern, uniform):
     )
 
 
+@pytest.mark.slow
 def test_the_normalisers_rounding_is_not_left_to_the_last_block():
     count, boundaries = 30_000_000, jax.jit(offspring._block_boundaries, static_argnums=1)
     for seed in range(10):
@@ -138,6 +140,7 @@ def check_scheme(scheme, seed, weights, count):
     return parents
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["stratified", "residual", "multinomial"])
 @pytest.mark.parametrize(("size", "count"), [(1, 1), (70, 33), (1025, 1025)])
 @given(pattern=st.sampled_from(sorted(PATTERNS)), seed=st.integers(0, 2**31 - 1), dead_ends=st.booleans())
@@ -145,6 +148,7 @@ def test_the_other_schemes_give_valid_ancestors(scheme, size, count, pattern, se
     check_scheme(scheme, seed, make_weights(pattern, size, seed, dead_ends), count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["stratified", "residual", "multinomial"])
 def test_the_other_schemes_beyond_the_whole_numbers_of_float32(scheme):
     size = 20_000_000
@@ -156,6 +160,7 @@ def test_the_other_schemes_beyond_the_whole_numbers_of_float32(scheme):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["stratified", "residual", "multinomial"])
 def test_each_scheme_has_its_own_variance(scheme):
     lengths = np.array([0.25, 2.5, 0.5, 0.0, 1.125, 1.625])

@@ -15,6 +15,7 @@ from tests.support import (
     assert_unbiased,
     assert_within_errors,
     replicate,
+    slow,
 )
 from validation import references
 from validation.filter_family import (
@@ -31,18 +32,20 @@ from validation.filter_family import (
     random_walk,
 )
 
-pytestmark = pytest.mark.slow
-
 # Each filter, and each scheme with each schedule that resamples. `make validate` runs the whole product.
 PAIRS = [(scheme, schedule) for schedule in list(SCHEDULES)[1:] for scheme in SCHEMES]
 CASES = [(name, *pair) for name, pair in zip(FILTERS, PAIRS, strict=True)] + [("guided", "residual", "never")]
+QUICK = {"linearised", "fully adapted", "twisted", "Rao-Blackwellised", "combined"}
 
 
-@pytest.mark.parametrize(("name", "scheme", "schedule"), CASES)
+@pytest.mark.parametrize(
+    ("name", "scheme", "schedule"), [case if case[0] in QUICK else slow(*case) for case in CASES]
+)
 def test_likelihood_is_unbiased_with_few_particles(name, scheme, schedule):
     assert_unbiased(log_ratios(name, scheme, schedule, 60_000), 0)
 
 
+@pytest.mark.slow
 def test_every_k_steps_resamples_just_then():
     result = pf.particle_filter(KEY, AR1, PHI, ar1_series(7), 50, resample_every=3, history=True)
     assert result.resampled.tolist() == [False, False, True, False, False, True, False]
@@ -80,6 +83,7 @@ TRACK_DATA = pf.Series(
 )
 
 
+@pytest.mark.slow
 def test_the_fully_adapted_filter_on_a_singular_vector_model_with_awkward_data():
     options = {"proposal": "optimal", "lookahead": "optimal", "ess_threshold": 1, "predictions": True}
     runs = replicate(lambda key: pf.particle_filter(key, TRACK, {}, TRACK_DATA, 5000, **options), 60)
@@ -91,6 +95,7 @@ def test_the_fully_adapted_filter_on_a_singular_vector_model_with_awkward_data()
         assert_mean(getattr(runs, field), getattr(exact, field))
 
 
+@pytest.mark.slow
 def test_twisting_learns_the_exact_function_of_a_linear_model():
     result = pf.iterated_auxiliary_filter(KEY, TRACK, {}, TRACK_DATA, 2000, diagnostics=True)
     exact = pf.exact.kalman_filter(TRACK, {}, TRACK_DATA).log_likelihood
@@ -102,6 +107,7 @@ def test_twisting_learns_the_exact_function_of_a_linear_model():
     )
 
 
+@pytest.mark.slow
 def test_the_iterated_filter_is_unbiased_and_far_steadier_than_the_bootstrap():
     model, params = pf.models.stochastic_volatility(), {"phi": 0.9, "sigma": 0.5, "beta": 1.0}
     ys = np.array([0.3, -3.5, 2.8, 0.1, -0.2, 0.05])
@@ -114,6 +120,7 @@ def test_the_iterated_filter_is_unbiased_and_far_steadier_than_the_bootstrap():
     )
 
 
+@pytest.mark.slow
 def test_the_linearised_proposal_finds_a_distant_sharp_mode():
     counts, (case, _) = np.array([400.0, 30.0, 900.0]), FILTERS["linearised"]
     runs = replicate(
@@ -123,6 +130,7 @@ def test_the_linearised_proposal_finds_a_distant_sharp_mode():
     assert_unbiased(runs.log_likelihood, references.counts_log_likelihood(counts, 0, 1, 1))
 
 
+@pytest.mark.slow
 def test_a_proposal_guides_the_last_sub_step_and_leaves_other_draws_alone():
     def transition(key, x, params, ctx):
         first, second = jax.random.split(key)
@@ -143,6 +151,7 @@ def test_a_proposal_guides_the_last_sub_step_and_leaves_other_draws_alone():
     np.testing.assert_allclose(runs.mean["steps"][0], [1, 4, 6], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_rao_blackwellised_moments_are_exact_in_the_limit_and_beat_the_bootstrap():
     _, mean, variance = references.switching_filter(YS, 0.7, 0.3, (0.1, 4.0), 0.2)
     integrated, plain = (
@@ -161,6 +170,7 @@ def test_rao_blackwellised_moments_are_exact_in_the_limit_and_beat_the_bootstrap
     assert integrated.log_likelihood.var() < plain.log_likelihood.var() / 2
 
 
+@pytest.mark.slow
 def test_a_move_keeps_a_static_state_diverse():
     model = pf.Model(
         lambda key, params, ctx: {"mean": jax.random.normal(key), "seen": 0.0},
@@ -177,6 +187,7 @@ def test_a_move_keeps_a_static_state_diverse():
     assert_within_errors(result.mean["mean"][-1], 60 / 31, (31 * result.ess[-1]) ** -0.5, cap=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"proposal": "optimal", "lookahead": "optimal"}, {"proposal": "linearised", "priority": "sqrt"}],
@@ -193,6 +204,7 @@ def test_gradients_are_the_score(options):
     assert_mean(scores, ar1_score(ys, 0.6))
 
 
+@pytest.mark.slow
 def test_a_partly_missing_observation_does_not_reach_a_proposal_that_cannot_read_it():
     def law(y):
         return pf.random.Normal(y.mean(), 1.0)
@@ -216,6 +228,7 @@ def test_a_partly_missing_observation_does_not_reach_a_proposal_that_cannot_read
     assert_unbiased(values, pf.exact.kalman_filter(model, {}, ys).log_likelihood)
 
 
+@pytest.mark.slow
 def test_options_reach_the_surface_and_work_in_float64(x64):
     options = {"proposal": GUIDE, "lookahead": at_the_mean, "move": random_walk, "resampling": "residual"}
     surface = pf.likelihood_surface(

@@ -22,8 +22,6 @@ from tests.support import (
     observed_directly,
 )
 
-pytestmark = pytest.mark.slow
-
 YS = np.where(np.arange(12) == 4, np.nan, ar1_series(12))
 GRID = np.linspace(-1, 1, 401)[1::2]
 WITH_DENSITY = AR1.replace(
@@ -53,6 +51,7 @@ def assert_posterior(draws, weights):
     assert_chain_means(np.stack([draws, draws**2], axis=-1), [weights @ GRID, weights @ GRID**2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "num_particles"), [("pmmh", 12), ("particle_gibbs", 2)])
 def test_chains_match_quadrature_with_few_particles(method, num_particles):
     posterior = METHODS[method](
@@ -64,7 +63,6 @@ def test_chains_match_quadrature_with_few_particles(method, num_particles):
         log_prior=log_prior,
         num_chains=32,
         num_samples=6000,
-        num_warmup=500,
         paths=True,
     )
     weights, seen = quadrature(YS)[0], ~np.isnan(YS)
@@ -105,6 +103,7 @@ def sample_prior(key):
     return {"phi": 1 - 2 * jnp.sqrt(jax.random.uniform(key, minval=1e-6, maxval=1 - 1e-6))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("length", "sampler"), [(12, None), (1, sample_prior)])
 def test_smc2_matches_quadrature_after_each_observation(length, sampler):
     ys = YS[:length]
@@ -121,6 +120,7 @@ def test_smc2_matches_quadrature_after_each_observation(length, sampler):
         assert abs(posterior.history.log_evidence[seen - 1] - evidence) < 4.5 * posterior.log_evidence_error
 
 
+@pytest.mark.slow
 def test_the_current_estimate_is_kept_and_the_proposal_stops_adapting():
     posterior = pf.pmmh(KEY, AR1, PHI, YS, 12, log_prior=log_prior, num_chains=32)
     stayed = np.diff(posterior.samples["phi"]) == 0
@@ -136,6 +136,7 @@ def test_the_current_estimate_is_kept_and_the_proposal_stops_adapting():
     assert_mean(short.astype(float), 2 * stats.norm.cdf(1) - 1)
 
 
+@pytest.mark.slow
 def test_every_constraint_has_its_jacobian():
     constraints = {"a": pf.positive, "b": pf.interval(1, 5), "c": pf.interval(-np.inf, 1), "d": pf.simplex}
     params = {
@@ -157,6 +158,7 @@ def test_every_constraint_has_its_jacobian():
     )
 
 
+@pytest.mark.slow
 def test_a_far_start_and_badly_scaled_correlated_parameters_need_no_tuning():
     mean, covariance = np.array([500, 0.02]), np.array([[4, 0.0019], [0.0019, 1e-6]])
     model = observed_directly(lambda y, p: jax.scipy.stats.multivariate_normal.logpdf(p, mean, covariance))
@@ -165,6 +167,7 @@ def test_a_far_start_and_badly_scaled_correlated_parameters_need_no_tuning():
     assert posterior.ess["params"].min() > 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refusal", [np.nan, -np.inf])
 def test_nan_and_zero_likelihoods_are_rejected(refusal):
     model = observed_directly(lambda y, m: jnp.where(m > 0, norm.logpdf(m), refusal))
@@ -180,6 +183,7 @@ def test_nan_and_zero_likelihoods_are_rejected(refusal):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("value", "message"), [(np.nan, "`log_observation` returned NaN"), (-np.inf, "likelihood (is|was) zero")]
@@ -222,6 +226,7 @@ def test_bad_requests_are_named(method, model, options, message):
         METHODS[method](KEY, model, PHI, YS, 10, **{"log_prior": log_prior, "num_samples": 100} | options)
 
 
+@pytest.mark.slow
 def test_the_tuned_count_gives_a_variance_near_one():
     ys = ar1_series(60)
     count = pf.tune_num_particles(KEY, AR1, PHI, ys, 10)
@@ -232,6 +237,7 @@ def test_the_tuned_count_gives_a_variance_near_one():
         pf.tune_num_particles(KEY, AR1, PHI, ys, max_particles=10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::jaxpf.ConvergenceWarning")
 def test_diagnostics_agree_with_arviz():
     import arviz

@@ -20,8 +20,6 @@ from tests.support import (
     observed_directly,
 )
 
-pytestmark = pytest.mark.slow
-
 YS = ar1_series(100)
 IF2 = {"method": "iterated_filtering", "refine": None}
 unconfirmed = pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
@@ -35,6 +33,7 @@ COUNTS = pf.Model(
 )
 
 
+@pytest.mark.slow
 def test_every_start_from_a_box_reaches_the_exact_maximum():
     phi, standard_error = ar1_mle(YS)
     fit = pf.mle(KEY, AR1, {}, YS, 10_000, box={"phi": (-1, 1)}, num_starts=3, **IF2)
@@ -50,6 +49,7 @@ def test_every_start_from_a_box_reaches_the_exact_maximum():
     chex.assert_shape(searches.trace.params["phi"], (3, 100))
 
 
+@pytest.mark.slow
 def test_gradient_refinement_gives_standard_errors():
     phi, standard_error = ar1_mle(YS[:40])
     fit = pf.mle(KEY, AR1, {"phi": -0.8}, YS[:40], 2000, num_iterations=10, refine="gradient")
@@ -84,6 +84,7 @@ def test_steps_cool_as_stated_and_initial_values_move_once():
     )
 
 
+@pytest.mark.slow
 @unconfirmed
 def test_initial_values_vectors_missing_data_and_accumulators():
     model = pf.Model(
@@ -101,6 +102,7 @@ def test_initial_values_vectors_missing_data_and_accumulators():
     np.testing.assert_allclose(found, np.nanmean(ys, axis=0), atol=0.2 / 5)
 
 
+@pytest.mark.slow
 @unconfirmed
 def test_a_failed_start_spoils_no_other():
     model = observed_directly(lambda y, p: norm.logpdf(y, 0, jnp.sqrt(p["v"])))
@@ -114,6 +116,7 @@ def test_a_failed_start_spoils_no_other():
         pf.mle(KEY, model, {}, YS, 200, box={"v": (-60, -50)}, perturbation=0.03, **IF2)
 
 
+@pytest.mark.slow
 @unconfirmed
 def test_a_search_goes_on_as_if_it_had_not_stopped(tmp_path):
     def search(**options):
@@ -127,6 +130,7 @@ def test_a_search_goes_on_as_if_it_had_not_stopped(tmp_path):
         chex.assert_trees_all_equal(other.searches, whole.searches)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -141,6 +145,7 @@ def test_an_unconfirmed_search_says_so(options, message):
         assert not pf.mle(KEY, observed_directly(norm.logpdf), 3.0, YS, 200, **IF2, **options).converged
 
 
+@pytest.mark.slow
 def test_auto_is_right_where_the_gradient_is_only_partial():
     ys = np.asarray(np.random.default_rng(0).poisson(4, 40) + np.random.default_rng(1).normal(1, 1.5, 40))
 
@@ -160,6 +165,7 @@ def test_auto_is_right_where_the_gradient_is_only_partial():
         pf.mle(KEY, COUNTS, {"rate": 1.0}, ys, 1000, method="gradient")
 
 
+@pytest.mark.slow
 def test_auto_drops_a_gradient_that_only_the_search_shows_to_be_wrong():
     model = observed_directly(
         lambda y, p: (
@@ -204,6 +210,7 @@ def test_discrete_routes_are_found(transition, discrete, thresholded):
     assert (reach.discrete, reach.thresholded) == (set(discrete), set(thresholded))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "params"),
     [
@@ -217,6 +224,7 @@ def test_smooth_models_keep_their_gradient(model, params):
     assert not reach.discrete | reach.thresholded
 
 
+@pytest.mark.slow
 @unconfirmed
 def test_a_feynman_kac_model():
     model = pf.FeynmanKac(

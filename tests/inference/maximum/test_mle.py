@@ -18,9 +18,8 @@ from tests.support import (
     ar1_series,
     assert_within_errors,
     observed_directly,
+    slow,
 )
-
-pytestmark = pytest.mark.slow
 
 YS = ar1_series(40)
 
@@ -30,7 +29,7 @@ local_methods = pytest.mark.parametrize("method", ["gradient", "derivative_free"
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"optimizer": optax.adam(0.1)}, {"method": "derivative_free"}],
+    [{}, slow({"optimizer": optax.adam(0.1)}), slow({"method": "derivative_free"})],
     ids=["default", "adam", "values"],
 )
 def test_ar1_estimate_and_errors(options):
@@ -45,6 +44,7 @@ def test_ar1_estimate_and_errors(options):
     chex.assert_equal_shape([fit.trace.log_likelihood, fit.trace.params["phi"]])
 
 
+@pytest.mark.slow
 @local_methods
 def test_nile_from_a_poor_start_in_whole_numbers(method):
     flow = pf.datasets.nile().values
@@ -62,6 +62,7 @@ def test_nile_from_a_poor_start_in_whole_numbers(method):
     assert pf.exact.kalman_filter(model, fit.params, flow[1:]).log_likelihood > -632.545625 - 0.05
 
 
+@pytest.mark.slow
 @local_methods
 def test_badly_scaled_and_correlated_parameters_need_no_tuning(method):
     rng = np.random.default_rng(0)
@@ -82,6 +83,7 @@ class Shares(NamedTuple):
     c: float
 
 
+@pytest.mark.slow
 @local_methods
 def test_simplex_with_a_fixed_member_in_a_named_tuple(method):
     model = observed_directly(lambda y, p: jnp.log(jnp.stack(p)[y]), {("a", "b", "c"): pf.simplex})
@@ -100,6 +102,7 @@ def test_simplex_with_a_fixed_member_in_a_named_tuple(method):
     )
 
 
+@pytest.mark.slow
 @local_methods
 def test_many_parameters_in_a_bare_array(method):
     ys = np.random.default_rng(0).normal(3, size=(25, 6))
@@ -108,6 +111,7 @@ def test_many_parameters_in_a_bare_array(method):
     np.testing.assert_allclose(fit.standard_errors, 0.2, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "start", "options", "message"),
     [
@@ -158,6 +162,7 @@ def test_a_doubtful_fit_says_so(model, start, options, message):
     assert not fit.converged
 
 
+@pytest.mark.slow
 def test_a_parameter_without_a_gradient_is_refused():
     model = AR1.replace(transition=lambda key, x, params, ctx: 1.0 * jax.random.bernoulli(key, params["phi"]))
     with pytest.raises(pf.ModelError, match="no gradient for phi"):
@@ -179,6 +184,7 @@ def test_bad_requests_are_named(start, options, message):
         pf.mle(KEY, AR1, start, YS, 10, **options)
 
 
+@pytest.mark.slow
 def test_dropped_particles_do_not_spoil_a_reverse_mode_search():
     model = pf.Model(
         lambda key, params, ctx: jnp.zeros(5),

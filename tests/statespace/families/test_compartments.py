@@ -5,9 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxpf as pf
-from tests.support import KEY, assert_mean, assert_unbiased, replicate
-
-pytestmark = pytest.mark.slow
+from tests.support import KEY, assert_mean, assert_unbiased, replicate, slow
 
 
 def build(compartments, flows, **options):
@@ -21,7 +19,7 @@ def swarm(model, params=None, length=1, size=20_000):
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), particles)
 
 
-@pytest.mark.parametrize("kind", ["binomial", "diffusion"])
+@pytest.mark.parametrize("kind", ["binomial", slow("diffusion")])
 def test_competing_exits_and_arrivals(kind):
     flows = [
         pf.Flow("A", "B", 0.6, count="moved"),
@@ -39,11 +37,13 @@ def test_competing_exits_and_arrivals(kind):
         assert_mean((x["A"] - 1000 * staying) ** 2, 1000 * staying * (1 - staying))
 
 
+@pytest.mark.slow
 def test_diffusion_has_the_binomial_variance():
     x = swarm(build({"A": 1000}, [pf.Flow("A", None, 1.0)], kind="diffusion"))
     assert_mean((x["A"] - 1000 / np.e) ** 2, 1000 / np.e * (1 - 1 / np.e))
 
 
+@pytest.mark.slow
 def test_sir_likelihood_matches_the_forward_algorithm():
     params, cases = {"beta": 2.5, "gamma": 0.8, "rho": 0.7, "k": 4.0, "infected": 2}, [1, 2, 0]
     mass = {(3, 2, 0): 1.0}
@@ -67,6 +67,7 @@ def test_sir_likelihood_matches_the_forward_algorithm():
     assert_unbiased(values, np.log(sum(mass.values())))
 
 
+@pytest.mark.slow
 def test_seir_skeleton_solves_its_equations():
     params = {
         "beta": 1.5,
@@ -89,6 +90,7 @@ def test_seir_skeleton_solves_its_equations():
     np.testing.assert_allclose(states["cases"], np.diff(exact[3]), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patches", [2, 12])
 def test_patches_with_a_contact_matrix(patches):
     contact, infected = np.eye(patches, k=1) * 1e-3 + np.eye(patches) * 1e-4, 100 * np.arange(patches)
@@ -98,12 +100,14 @@ def test_patches_with_a_contact_matrix(patches):
     assert np.all(x["S"] + x["E"] == 500)
 
 
+@pytest.mark.slow
 def test_noise_on_a_rate():
     x = swarm(build({"A": 10_000}, [pf.Flow("A", None, 2.0, noise="sigma")]), {"sigma": 0.5})
     # The Laplace transform of the gamma process.
     assert_mean(x["A"], 10_000 * (1 + 2 * 0.25) ** -4)
 
 
+@pytest.mark.slow
 def test_parameters_drift_on_their_scales_and_reach_the_rates():
     drifts = {"inflow": pf.RandomWalk("sd"), "share": pf.RandomWalk(0.2, "logit")}
     x = swarm(
@@ -120,6 +124,7 @@ def test_parameters_drift_on_their_scales_and_reach_the_rates():
     assert_mean(x["A"], 30 * 0.25 * np.exp(0.25 * np.arange(8) * 0.25 / 2).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["binomial", "diffusion", "skeleton"])
 def test_a_large_country_keeps_its_small_flows(kind):
     x = swarm(build({"S": 300_000_000, "I": 0}, [pf.Flow("S", "I", 1e-8)], kind=kind), length=100, size=200)
@@ -128,6 +133,7 @@ def test_a_large_country_keeps_its_small_flows(kind):
     np.testing.assert_allclose(unrounded + x["I"], 3e8, rtol=0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_float32_counts_beyond_their_limit_are_refused():
     def transition(key, x, params, ctx):
         return {"S": x["S"] - pf.random.binomial(key, x["S"], 1e-8), "load": 2 * x["load"]}
@@ -140,6 +146,7 @@ def test_float32_counts_beyond_their_limit_are_refused():
         assert pf.log_likelihood(KEY, model, {"size": 3e8}, [0], 5) == 0
 
 
+@pytest.mark.slow
 def test_a_negative_rate_or_an_overflow_is_never_a_plausible_count():
     model = build({"A": "start"}, [pf.Flow("A", None, "out"), pf.Flow(None, "A", "into")])
     for start, out, into in (
@@ -171,6 +178,7 @@ def test_a_faulty_description_is_named(compartments, flow, options, message):
         pf.simulate(KEY, build(compartments, [flow], **options), {}, 1)
 
 
+@pytest.mark.slow
 def test_a_misspelt_parameter_is_caught_beside_a_drifting_one():
     model = build(
         {"A": 1}, [pf.Flow("A", None, "rate")], drifts={"rate": pf.RandomWalk("step")}, defaults={"step": 1}
@@ -179,6 +187,7 @@ def test_a_misspelt_parameter_is_caught_beside_a_drifting_one():
         pf.simulate(KEY, model, {"rate": 1.0, "stepp": 0.1}, 1)
 
 
+@pytest.mark.slow
 def test_the_limit_is_noticed_through_a_matrix_of_reactions():
     def transition(key, x, params, ctx):
         return x + np.array([[-1.0], [1.0]]) @ pf.random.poisson(key, jnp.ones(1))
@@ -188,6 +197,7 @@ def test_the_limit_is_noticed_through_a_matrix_of_reactions():
         pf.log_likelihood(KEY, model, {}, [0], 5)
 
 
+@pytest.mark.slow
 def test_an_integer_state_does_not_hide_an_invalid_draw():
     def transition(key, x, params, ctx):
         return x - pf.random.binomial(key, x, params["p"]).astype(int)
@@ -198,6 +208,7 @@ def test_an_integer_state_does_not_hide_an_invalid_draw():
         pf.log_likelihood(KEY, model, {"p": 1.5}, [0], 5)
 
 
+@pytest.mark.slow
 def test_the_skeleton_takes_the_parameters_of_the_noisy_model():
     model = build({"A": 1}, [pf.Flow("A", None, "rate", noise="sd")], kind="skeleton", defaults={"rate": 1})
     assert pf.simulate(KEY, model, {"sd": 0.1}, 1).states["A"][0] == pytest.approx(1 / np.e, rel=1e-3)

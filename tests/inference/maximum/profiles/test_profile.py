@@ -8,8 +8,6 @@ import jaxpf as pf
 from jaxpf.inference.maximum.profiles.mcap import adjusted_interval
 from tests.support import AR1, KEY, ar1_covariance, ar1_series, assert_within_errors, observed_directly
 
-pytestmark = pytest.mark.slow
-
 YS = ar1_series(60)
 HALF_CHI_SQUARE = stats.chi2.ppf(0.95, 1) / 2
 
@@ -24,6 +22,7 @@ def exact_interval(curve, lower, upper):
     )
 
 
+@pytest.mark.slow
 def test_ar1_interval_with_the_process_noise_maximised_out():
     def curve(phi):
         signal = ar1_covariance(60, phi) - np.eye(60)
@@ -56,6 +55,7 @@ def test_a_skewed_profile_without_noise_has_the_usual_cutoff():
     assert result.cutoff == pytest.approx(HALF_CHI_SQUARE, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_cutoff_widens_by_the_monte_carlo_variance_of_the_peak():
     rng, values, runs = np.random.default_rng(0), np.linspace(-5, 5, 30), 400
     profiles = -(values**2) / 2 + rng.normal(0, 0.5, (runs, 30))
@@ -66,6 +66,7 @@ def test_the_cutoff_widens_by_the_monte_carlo_variance_of_the_peak():
     assert claimed == pytest.approx(np.var(slope / (2 * bend)), rel=4.5 * (2 / runs) ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_others_of_a_simplex_make_room():
     model = observed_directly(
         lambda y, p: jnp.log(jnp.stack([p["a"], p["b"], p["c"]])[y]), {("a", "b", "c"): pf.simplex}
@@ -77,6 +78,7 @@ def test_the_others_of_a_simplex_make_room():
     np.testing.assert_allclose(result.interval, exact, atol=np.ptp(exact) / 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("curve", "message"),
     [
