@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, suggestion, updated
-from jaxpf.base.records import PyTree, describe, is_traced, length_of
+from jaxpf.base.records import PyTree, describe, is_traced, length_of, rows
 from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for, stock_keys
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
@@ -19,9 +19,10 @@ from jaxpf.engine.step import Status
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.results import FilterResult
+from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.labels import Labels
-from jaxpf.series.series import Clock, as_series, clock_of
+from jaxpf.series.series import as_series, clock_of
 from jaxpf.series.times import typical_gap
 from jaxpf.statespace.parameters import as_arrays
 
@@ -36,12 +37,12 @@ class Origin(NamedTuple):
     """The usual time between observations."""
     num_observations: int
     covariates: Covariates | None
-    labels: Labels | None
+    labels: Labels
     swarm: tuple[PyTree, Array] | None
     """Particles and their log weights; None if the data have yet to be filtered."""
 
 
-def as_origin(given: Any) -> Origin:
+def as_origin(given: PyTree) -> Origin:
     """The end of a filter's result, an online filter or a series."""
     if hasattr(given, "_origin"):
         return given._origin()
@@ -57,29 +58,28 @@ def as_origin(given: Any) -> Origin:
     return _end_of(given._clock, (given.particles, jnp.where(given.status, jnp.nan, given.log_weights)))
 
 
-def _end_of(clock: Clock, swarm: Any) -> Origin:
+def _end_of(clock: Clock, swarm: tuple[PyTree, Array] | None) -> Origin:
     gap = typical_gap(np.concatenate([[clock.t0], clock.times]) if len(clock.times) == 1 else clock.times)
     return Origin(float(clock.times[-1]), gap, len(clock.times), clock.covariates, clock.labels, swarm)
 
 
-def as_draws(posterior: Any, params: PyTree, most: int) -> dict[str, PyTree]:
+def as_draws(posterior: object, params: PyTree, most: int) -> dict[str, PyTree]:
     """At most so many draws of parameters, evenly spaced, along one axis."""
-    samples, leading = (
-        (posterior, 1) if isinstance(posterior, Mapping) else (getattr(posterior, "samples", None), 2)
-    )
+    samples = posterior if isinstance(posterior, Mapping) else getattr(posterior, "samples", None)
     if not samples:
         raise TypeError(f"`posterior` must be a pf.Posterior or a dict of draws, not {posterior!r}.")
-    for name in set(samples) - set(named(params)) if not isinstance(params, Mapping) else ():
-        raise ModelError(
-            f"`posterior` has {name!r}, which is not a parameter. {suggestion(name, named(params))}"
-        )
+    if not isinstance(params, Mapping) and (unknown := sorted(set(samples) - set(named(params)))):
+        advice = suggestion(unknown[0], named(params))
+        raise ModelError(f"`posterior` has {unknown[0]!r}, which is not a parameter. {advice}")
+    # A Posterior's draws have axes (chain, draw).
+    leading = 1 if isinstance(posterior, Mapping) else 2
     arrays = as_arrays({name: np.asarray(v) if isinstance(v, list) else v for name, v in samples.items()})
     sizes = {leaf.shape[:leading] for leaf in jax.tree.leaves(arrays)}
     if len(sizes) > 1 or not (count := int(np.prod(min(sizes)))) or len(min(sizes)) < leading:
         raise ValueError(f"Every parameter needs the same number of draws, unlike {describe(arrays, 0)}.")
     # Shuffled, since the first draws get one more path each than the last.
-    rows = np.random.default_rng(0).permutation(np.arange(min(count, most)) * count // min(count, most))
-    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[leading:])[rows], arrays)
+    kept = np.random.default_rng(0).permutation(np.arange(min(count, most)) * count // min(count, most))
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[leading:])[kept], arrays)
 
 
 def draw_states(seed: Seed, particles: PyTree, weights: Array, count: int) -> PyTree:
@@ -90,10 +90,10 @@ def draw_states(seed: Seed, particles: PyTree, weights: Array, count: int) -> Py
 
 def filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree, count: int) -> PyTree:
     """For path i, a state from a filter at draw i modulo their number."""
-    states, status, failed_steps = _filtered_states(seed, problem, params, draws, count=count)
+    states, status, failed_steps = _filtered_states(seed, problem, params, draws, count)
     if not is_traced(status) and np.any(status):
         number = int(np.argmax(status))
-        at = updated(params, jax.tree.map(lambda leaf: leaf[number], draws))
+        at = updated(params, rows(draws, number))
         if status[number] == Status.INVALID:
             report_failure(child_seed(seed, number), problem, at, Status.INVALID, 0)
         raise ValueError(
@@ -104,21 +104,18 @@ def filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree,
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def _filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree, *, count: int) -> PyTree:
+def _filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree, count: int) -> PyTree:
     size = length_of(draws) if draws else 1
+    each = -(-count // size)
 
-    def one(member: tuple[Array, PyTree]) -> PyTree:
-        own = child_seed(seed, member[0])
-        last, _ = problem.run(own, updated(params, member[1]))
-        states = draw_states(
-            seed_for(own, Purpose.FORECAST),
-            states_of(last.particles),
-            last.weights.scaled,
-            -(-count // size),
-        )
+    def one(number: Array) -> PyTree:
+        own = child_seed(seed, number)
+        last, _ = problem.run(own, updated(params, rows(draws, number)))
+        particles = states_of(last.particles)
+        states = draw_states(seed_for(own, Purpose.FORECAST), particles, last.weights.scaled, each)
         return states, last.status, last.failed_step
 
     room = min(max(_BATCH_PARTICLES // problem.settings.num_particles, 1), size)
-    states, status, failed_steps = lax.map(one, (jnp.arange(size), draws), batch_size=room)
+    states, status, failed_steps = lax.map(one, jnp.arange(size), batch_size=room)
     paths = np.arange(count)
-    return jax.tree.map(lambda leaf: leaf[paths % size, paths // size], states), status, failed_steps
+    return rows(states, (paths % size, paths // size)), status, failed_steps

@@ -1,7 +1,7 @@
 """What a forecast returns."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.series import frames
-from jaxpf.series.series import Clock
+from jaxpf.series.clock import Clock
 
 # From one path's states and observations, each with time as its first axis.
 PathFunction: TypeAlias = Callable[[PyTree, PyTree], PyTree]
@@ -51,13 +51,21 @@ class Difference:
 
 @record
 class Forecast:
-    """The future as the model sees it.
+    """The future as the model sees it, as `forecast` returns it.
 
     Attributes:
         states: A `Prediction` of the hidden state.
         observations: One of what will be reported; None if the model has no ``sample_observation``.
         levels: Those of the quantiles.
         scenarios: A forecast for each scenario, by name, on the same random numbers.
+
+    >>> import jax, jaxpf as pf
+    >>> push = {"push": pf.Scenario(state=lambda x, params, ctx: x + 1)}
+    >>> ahead = pf.forecast(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [0.0], 2, scenarios=push)
+    >>> round(float(ahead.probability(lambda states, reports: reports[-1] > 0)), 1)
+    0.5
+    >>> [round(float(effect), 2) for effect in ahead.difference("push").mean]
+    [0.6, 0.36]
     """
 
     states: Prediction
@@ -71,46 +79,56 @@ class Forecast:
         """The future times."""
         return self._clock.times
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> frames.DataFrame:
         """A pandas table by time, of the observations and then the states. Each scenario has its own."""
 
-        def columns(part: Prediction | None, *names: Any) -> dict[str, Any]:
-            return (
-                frames.summary_columns(part.mean, part.variance, part.quantiles, self.levels, *names)
-                if part
-                else {}
-            )
+        def columns(part: Prediction, name: str, names: frames.Names = None) -> dict[str, np.ndarray]:
+            return frames.summary_columns(part.mean, part.variance, part.quantiles, self.levels, name, names)
 
-        seen = columns(self.observations, "y", self._clock.columns)
+        seen = columns(self.observations, "y", self._clock.columns) if self.observations else {}
         return frames.by_time(self._clock, frames.joined(seen, columns(self.states, "state"), "state_"))
 
     def probability(self, event: PathFunction) -> PyTree:
-        """The chance that ``event(states, observations)`` is true of a path. It may be an array of events."""
+        """The chance of an event, as the share of the paths for which it is true.
+
+        Args:
+            event: ``(states, observations) ->`` true or false, or an array or pytree of those. It is
+                given one path, with time as the first axis.
+
+        Returns:
+            A probability for each of the event's entries.
+        """
         outcomes = self._map(event)
         if any(leaf.dtype != bool for leaf in jax.tree.leaves(outcomes)):
-            raise TypeError(
-                f"An event must be true or false, but gave {describe(outcomes, 0)} for the paths."
-            )
+            raise TypeError(f"An event must be true or false, but the paths gave {describe(outcomes, 0)}.")
         return jax.tree.map(lambda leaf: leaf.mean(axis=0, dtype=float), outcomes)
 
     def difference(self, scenario: str, statistic: PathFunction | None = None) -> Difference:
-        """A scenario's effect on ``statistic(states, observations)``; by default, on the observations."""
+        """A scenario's effect: its value of a statistic less the baseline's, path by path.
+
+        The two share their random numbers, so most of the noise cancels.
+
+        Args:
+            scenario: A name among `scenarios`.
+            statistic: ``(states, observations) ->`` numbers, for one path. By default, the
+                observations, or the states if there are none.
+
+        Returns:
+            A `Difference`: the mean effect, its standard error and its quantiles.
+        """
         if scenario not in self.scenarios:
             raise KeyError(f"There is no scenario {scenario!r}. {suggestion(scenario, self.scenarios)}")
-        statistic = statistic or (
-            lambda states, observations: states if observations is None else observations
-        )
-        changes = jax.tree.map(
-            lambda new, old: new.astype(float) - old.astype(float),
-            *(forecast._map(statistic) for forecast in (self.scenarios[scenario], self)),
-        )
+        statistic = statistic or (lambda states, reports: states if reports is None else reports)
+        changed = self.scenarios[scenario]._map(statistic)
+        baseline = self._map(statistic)
+        changes = jax.tree.map(lambda new, old: new.astype(float) - old.astype(float), changed, baseline)
         return Difference(
             jax.tree.map(lambda leaf: leaf.mean(axis=0), changes),
             jax.tree.map(lambda leaf: leaf.std(axis=0, ddof=1) / len(leaf) ** 0.5, changes),
             jax.tree.map(lambda leaf: jnp.quantile(leaf, self.levels, axis=0), changes),
         )
 
-    def _map(self, function: PathFunction) -> Any:
+    def _map(self, function: PathFunction) -> PyTree:
         return jax.vmap(function)(self.states.paths, self.observations and self.observations.paths)
 
     def __repr__(self) -> str:

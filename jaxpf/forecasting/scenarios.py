@@ -1,46 +1,58 @@
-"""What-ifs: changes to the parameters, the covariates or the state, from a given time."""
+"""What-ifs: changes to the parameters, the covariates or the state, from a given time.
+
+Every scenario runs on the baseline's random numbers. With these common random numbers, a
+difference between two paths is mostly the change's effect, and little of it is noise.
+"""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpf.base.checks import layout
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import FrozenMapping, named, suggestion, updated
-from jaxpf.base.records import PyTree, describe, record, static, structure
+from jaxpf.base.records import PyTree, choose, describe, record, static
 from jaxpf.engine.invalid import mark_invalid
+from jaxpf.series.calendar import Times
+from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.grid import Grid
-from jaxpf.series.labels import Labels
-from jaxpf.series.series import Clock
 from jaxpf.statespace.model import Context, Model
+from jaxpf.statespace.observations import has_component_terms as has_same_shapes
 from jaxpf.statespace.parameters import as_arrays
 from jaxpf.statespace.timeline import Timeline, lay_out
 
 # Flags that travel with the covariates, and that the model never sees.
-_ACTIVE, _BEGINS = "jaxpf.active", "jaxpf.begins"
+_ACTIVE = "jaxpf.active"
+_BEGINS = "jaxpf.begins"
 _TOLERANCE = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Scenario:
-    """A change that holds from the first step that starts at or after ``start``.
+    """A what-if for `forecast`, which holds from the first step that starts at or after ``start``.
 
     Attributes:
         start: A time or a date; by default, that of the forecast's origin.
         params: ``{name: value}``. A value may be a function of the old one, as for a 30% cut.
         covariates: ``{name: value}`` likewise, or a `Covariates` table of those that change.
         state: ``(x, params, ctx) -> x``, applied once. A parameter that drifts is part of the state.
+
+    >>> import jax, jaxpf as pf
+    >>> halved = {"halved": pf.Scenario(params={"phi": lambda phi: phi / 2})}
+    >>> ahead = pf.forecast(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [2.0], 1, scenarios=halved)
+    >>> round(float(ahead.difference("halved").mean[0]), 1)
+    -0.3
     """
 
-    start: Any = None
-    params: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    covariates: Mapping[str, Any] | Covariates = dataclasses.field(default_factory=dict)
+    start: Times | None = None
+    params: Mapping[str, PyTree] = dataclasses.field(default_factory=dict)
+    covariates: Mapping[str, PyTree] | Covariates = dataclasses.field(default_factory=dict)
     state: Callable[[PyTree, PyTree, Context], PyTree] | None = None
 
     def __post_init__(self) -> None:
@@ -59,23 +71,24 @@ class Branch:
     functions: Mapping[str, Callable[[PyTree], PyTree]] = static()
     state: Callable[[PyTree, PyTree, Context], PyTree] | None = static()
 
+    @property
+    def start(self) -> Context:
+        """The context at the origin, as the model knows it."""
+        return _without_flags(self.timeline.start)
+
     def params_at(self, params: PyTree, ctx: Context) -> tuple[PyTree, Context]:
         """The parameters in force, and the context as the model knows it."""
-        old, active = named(params), ctx.covariates[_ACTIVE] > 0
+        old = named(params)
         new = self.values | {name: function(old[name]) for name, function in self.functions.items()}
-        changes = {
-            name: jax.tree.map(lambda a, b: jnp.where(active, a, b), new[name], old[name]) for name in new
-        }
-        own = {name: value for name, value in ctx.covariates.items() if name not in (_ACTIVE, _BEGINS)}
-        return updated(params, changes), dataclasses.replace(ctx, covariates=own)
+        changes = {name: choose(ctx.covariates[_ACTIVE] > 0, new[name], old[name]) for name in new}
+        return updated(params, changes), _without_flags(ctx)
 
     def transition(self, model: Model, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
         """The model's, after any change to the state that is due."""
-        begins, (params, ctx) = ctx.covariates[_BEGINS] > 0, self.params_at(params, ctx)
+        begins = ctx.covariates[_BEGINS] > 0
+        params, ctx = self.params_at(params, ctx)
         if self.state is not None:
-            changed = self.state(x, params, ctx)
-            shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (x, changed)]
-            if structure(x) != structure(changed) or shapes[0] != shapes[1]:
+            if not has_same_shapes(changed := self.state(x, params, ctx), x):
                 raise ModelError(
                     f"A scenario's `state` must return a whole state like {describe(layout(x))}, not "
                     f"{describe(layout(changed))}."
@@ -88,19 +101,15 @@ def make_branch(scenario: Scenario, grid: Grid, clock: Clock, first_index: int, 
     """Check a scenario's names and its start, and lay out its times."""
     if not isinstance(scenario, Scenario):
         raise TypeError(f"`scenarios` must be a dict of pf.Scenario, but holds {scenario!r}.")
-    table, covariates = scenario.covariates, clock.covariates
+    table = scenario.covariates
     changed = table.values if isinstance(table, Covariates) else table
-    for given, known, kind in (
-        (scenario.params, named(params), "parameter"),
-        (changed, covariates.values if covariates else {}, "covariate"),
-    ):
-        for name in set(given) - set(known):
-            raise ModelError(f"A scenario changes {name!r}, which is not a {kind}. {suggestion(name, known)}")
-    first = _first_step_time((clock.labels or Labels()).times_of(scenario.start), grid)
+    _require_known(scenario.params, named(params), "parameter")
+    _require_known(changed, clock.covariates.values if clock.covariates else {}, "covariate")
+    first = _first_step_time(clock.labels.times_of(scenario.start), grid)
 
     def covariates_at(times: np.ndarray, ending: bool) -> dict[str, np.ndarray]:
         active = times > first if ending else times >= first
-        columns = covariates.at(times) if covariates else {}
+        columns = clock.covariates.at(times) if clock.covariates else {}
         for name, value in (table.at(times[active]) if isinstance(table, Covariates) else table).items():
             columns[name][active] = value(columns[name][active]) if callable(value) else value
         return columns | {_ACTIVE: active, _BEGINS: times == first}
@@ -108,6 +117,17 @@ def make_branch(scenario: Scenario, grid: Grid, clock: Clock, first_index: int, 
     functions = {name: value for name, value in scenario.params.items() if callable(value)}
     values = as_arrays({name: value for name, value in scenario.params.items() if name not in functions})
     return Branch(lay_out(grid, covariates_at, first_index), values, FrozenMapping(functions), scenario.state)
+
+
+def _require_known(given: Collection[str], known: Collection[str], kind: str) -> None:
+    if unknown := [name for name in given if name not in known]:
+        name = unknown[0]
+        raise ModelError(f"A scenario changes {name!r}, which is not a {kind}. {suggestion(name, known)}")
+
+
+def _without_flags(ctx: Context) -> Context:
+    own = {name: value for name, value in ctx.covariates.items() if name not in (_ACTIVE, _BEGINS)}
+    return dataclasses.replace(ctx, covariates=own)
 
 
 def _first_step_time(start: float | None, grid: Grid) -> float:
@@ -123,7 +143,7 @@ def _first_step_time(start: float | None, grid: Grid) -> float:
     return float(later[0])
 
 
-def _in_type_of(old: Array, new: Any) -> Array:
+def _in_type_of(old: Array, new: ArrayLike) -> Array:
     """People stay whole numbers."""
     new = jnp.asarray(new)
     if jnp.issubdtype(old.dtype, jnp.integer) and jnp.issubdtype(new.dtype, jnp.floating):

@@ -1,6 +1,8 @@
-"""Scoring forecasts against what happened."""
+"""Scoring forecasts against what happened.
 
-from typing import Any
+The CRPS is a proper score: a forecaster does best by giving the law that they believe in
+(Gneiting and Raftery 2007).
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,11 @@ from jax import Array
 
 
 def crps(ordered: Array, value: Array) -> Array:
-    """The continuous ranked probability score of sorted draws, without the bias of a finite sample."""
+    """The continuous ranked probability score, E|X - y| - E|X - X'| / 2, from sorted draws of X.
+
+    Sorting turns the sum over pairs into one over ranks. No draw is paired with itself, so a finite
+    sample gives no bias.
+    """
     count = len(ordered)
     ranks = jnp.expand_dims(2 * jnp.arange(count, dtype=float) + 1 - count, range(1, ordered.ndim))
     errors = ordered - value[None]
@@ -23,13 +29,11 @@ def average(values: np.ndarray, scored: np.ndarray) -> np.ndarray:
 
 def auc(scores: np.ndarray, happened: np.ndarray, scored: np.ndarray) -> np.ndarray:
     """The chance that an event scored higher than a non-event, ties counting half; NaN without both."""
-    areas = np.full(scores.shape[1:], np.nan)
-    for entry in np.ndindex(areas.shape):
-        column: Any = (slice(None), *entry)
-        events, others = (
-            scores[column][scored[column] & (happened[column] == flag)] for flag in (True, False)
-        )
-        if len(events) and len(others):
-            below = sum(np.searchsorted(np.sort(others), events, side) for side in ("left", "right"))
-            areas[entry] = np.mean(below) / (2 * len(others))
-    return areas
+    # Imported here because it is slow to load.
+    from scipy.stats import rankdata
+
+    # The Mann-Whitney statistic. What is not scored ranks last, where it changes no other rank.
+    ranks = rankdata(np.where(scored, scores, np.inf), axis=0)
+    events = scored & happened
+    with np.errstate(invalid="ignore"):
+        return (average(ranks, events) - (events.sum(axis=0) + 1) / 2) / (scored & ~happened).sum(axis=0)

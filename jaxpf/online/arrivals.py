@@ -1,25 +1,29 @@
-"""Making sense of what a caller hands to an online filter."""
+"""Making sense of what a caller hands to an online filter.
 
+Every observation is given the shapes and types of the first, so that one compiled step takes all.
+"""
+
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from jaxpf.base.checks import layout
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import suggestion
-from jaxpf.base.records import PyTree, describe, structure
+from jaxpf.base.records import PyTree, describe, length_of, rows, structure
 from jaxpf.online.storage import Progress
+from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates, extended
 from jaxpf.series.labels import Labels
-from jaxpf.series.series import Clock
 from jaxpf.series.values import as_observations
 from jaxpf.statespace.checks import check_model
 from jaxpf.statespace.model import Context, Model
 
 
-def as_rows(y: Any, like: PyTree, is_batch: bool | None) -> list[PyTree]:
+def as_rows(y: PyTree, like: PyTree, is_batch: bool | None) -> list[PyTree]:
     """One observation or several, each shaped and typed like ``like``. Absent components become NaN."""
     # The general path would double the cost of a small filter's update.
     is_number = isinstance(y, int | float | np.floating) and not is_batch and not abs(float(y)) > 1e38
@@ -29,35 +33,35 @@ def as_rows(y: Any, like: PyTree, is_batch: bool | None) -> list[PyTree]:
         return [jax.tree.map(_missing, like)]
     absent = {}
     if isinstance(y, Mapping) and isinstance(like, dict):
-        for name in set(y) - set(like):
-            raise ValueError(f"The observations have no component {name!r}. {suggestion(name, like)}")
+        if unknown := [name for name in y if name not in like]:
+            advice = suggestion(unknown[0], like)
+            raise ValueError(f"The observations have no component {unknown[0]!r}. {advice}")
         absent = {name: jax.tree.map(_missing, like[name]) for name in like if y.get(name) is None}
         y, like = ({name: tree[name] for name in like if name not in absent} for tree in (y, like))
         if not y:
             return [absent]
     given = as_arrays_of(y)
-    if is_batch is not True and _is_like(given, like, 0):
-        rows = [given]
-    elif is_batch is not False and _is_like(given, like, 1):
-        rows = _split(as_observations(given))
+    if is_batch is not True and is_like(given, like):
+        batch = [given]
+    elif is_batch is not False and is_like(given, like, 1):
+        batch = [rows(given, index) for index in range(length_of(as_observations(given)))]
     else:
         wanted = "one for each time" if is_batch else "one" if is_batch is False else "one or a batch"
         raise ValueError(
             f"An observation is {describe(like)}, and {describe(layout(given))} is not {wanted} of those."
         )
-    rows = [jax.tree.map(_typed, row, like) for row in rows]
-    return [row | absent for row in rows] if absent else rows
+    batch = [jax.tree.map(_typed, row, like) for row in batch]
+    return [row | absent for row in batch] if absent else batch
 
 
-def as_arrays_of(y: Any) -> PyTree:
+def as_arrays_of(y: PyTree) -> PyTree:
     """Checked numbers, with or without a time axis."""
     if isinstance(y, Mapping):
         return {name: as_arrays_of(component) for name, component in y.items()}
     if isinstance(y, tuple):
         return type(y)(*map(as_arrays_of, y)) if hasattr(y, "_fields") else tuple(map(as_arrays_of, y))
-    return np.asarray(as_observations([np.nan if y is None else y] if np.ndim(y) == 0 else y)).reshape(
-        np.shape(y)
-    )
+    checked = as_observations([np.nan if y is None else y] if np.ndim(y) == 0 else y)
+    return np.asarray(checked).reshape(np.shape(y))
 
 
 def drawn_layout(model: Model, params: PyTree, ctx: Context) -> PyTree:
@@ -69,12 +73,9 @@ def drawn_layout(model: Model, params: PyTree, ctx: Context) -> PyTree:
     return layout(jax.eval_shape(lambda: sample(key, model.initial(key, params, ctx), params, ctx)))
 
 
-def first_layout(model: Model, params: PyTree, ctx: Context, y: Any, is_batch: bool | None) -> PyTree:
+def first_layout(model: Model, params: PyTree, ctx: Context, y: PyTree, is_batch: bool | None) -> PyTree:
     """What an observation is: as the model draws it, or else as the first one shows."""
-
-    def check(candidate: PyTree) -> None:
-        check_model(model, params, ctx, candidate)
-
+    check = functools.partial(check_model, model, params, ctx)
     like = drawn_layout(model, params, ctx)
     if like is None:
         if y is None:
@@ -88,13 +89,12 @@ def first_layout(model: Model, params: PyTree, ctx: Context, y: Any, is_batch: b
         try:
             check(like)
         except ModelError as error:
-            raise ModelError(
-                f"{error}\nThe first observation must show every component, if only as NaN."
-            ) from error
+            advice = "The first observation must show every component, if only as NaN."
+            raise ModelError(f"{error}\n{advice}") from error
     return like
 
 
-def _shown_layout(given: PyTree, is_batch: bool | None, check: Callable[[PyTree], None]) -> PyTree:
+def _shown_layout(given: PyTree, is_batch: bool | None, check: Callable[[PyTree], object]) -> PyTree:
     whole = layout(given)
     if is_batch is False or not all(leaf.ndim for leaf in jax.tree.leaves(whole)):
         return whole
@@ -109,7 +109,7 @@ def _shown_layout(given: PyTree, is_batch: bool | None, check: Callable[[PyTree]
     return whole
 
 
-def _passes(check: Callable[[PyTree], None], candidate: PyTree) -> bool:
+def _passes(check: Callable[[PyTree], object], candidate: PyTree) -> bool:
     try:
         check(candidate)
     except ModelError:
@@ -117,39 +117,32 @@ def _passes(check: Callable[[PyTree], None], candidate: PyTree) -> bool:
     return True
 
 
-def joined(now: Progress, clock: Clock) -> tuple[Progress, np.ndarray | None]:
+def joined(now: Progress, clock: Clock) -> tuple[Progress, np.ndarray]:
     """A filter with what a series tells it, and the series' times on the filter's own scale."""
-    given, known = clock.labels or Labels(), (now.labels or Labels()).calendar
-    if now.time is None:
-        now, known = now._replace(time=clock.t0), given.calendar
-    if not now.taken:
-        now = now._replace(labels=Labels(known, None, given.time_name, given.columns))
-    times, table = clock.times, clock.covariates
+    given = clock.labels
+    known = given.calendar if now.time is None else now.labels.calendar
+    start = clock.t0 if now.time is None else now.time
+    labels = now.labels if now.taken else Labels(known, None, given.time_name, given.columns)
+    times = clock.times
+    table = clock.covariates
     if known and clock.index.dtype.kind == "M" and known != given.calendar:
         # Each file counts time from its own first date.
         times = known.times_of(clock.index)
         table = table and Covariates(known.times_of(given.at(table.times)), table.values, table.interpolation)
     elif given.rows:
-        times, shift = now.time + times, now.time
-        table = table and Covariates(shift + table.times, table.values, table.interpolation)
-    if (
-        table
-        and now.covariates
-        and table.times[0] < times[0] <= table.times[-1]
-        and table.times[0] <= now.time
-        and given.notes
-    ):
-        # A file's first row is held back to its t0, where the filter knows better.
+        times = start + times
+        table = table and Covariates(start + table.times, table.values, table.interpolation)
+    # A file's first row is held back to its t0, where the filter knows better.
+    is_held_back = given.notes and table and table.times[0] <= start
+    if table and now.covariates and is_held_back and table.times[0] < times[0] <= table.times[-1]:
         later = table.times >= times[0]
-        table = Covariates(
-            table.times[later],
-            {name: column[later] for name, column in table.values.items()},
-            table.interpolation,
-        )
-    return now._replace(covariates=grown(now.covariates, table, None, now.time)), times
+        columns = {name: column[later] for name, column in table.values.items()}
+        table = Covariates(table.times[later], columns, table.interpolation)
+    covariates = grown(now.covariates, table, start, start)
+    return now._replace(time=start, labels=labels, covariates=covariates), times
 
 
-def grown(table: Covariates | None, given: Any, times: Any, since: float) -> Covariates | None:
+def grown(table: Covariates | None, given: object, times: npt.ArrayLike, since: float) -> Covariates | None:
     """The covariates with a later table, or with a dict of their values at ``times``."""
     if isinstance(given, Mapping):
         columns = given if np.ndim(times) else {name: [value] for name, value in given.items()}
@@ -159,24 +152,20 @@ def grown(table: Covariates | None, given: Any, times: Any, since: float) -> Cov
     return given if table is None else table if given is None else extended(table, given, since)
 
 
-def _is_like(given: PyTree, like: PyTree, leading: int) -> bool:
+def is_like(given: PyTree, like: PyTree, leading: int = 0) -> bool:
+    """Whether two pytrees have the same shapes, after so many leading axes of the first."""
     pairs = zip(jax.tree.leaves(given), jax.tree.leaves(like), strict=False)
     return structure(given) == structure(like) and all(
         leaf.ndim >= leading and leaf.shape[leading:] == wanted.shape for leaf, wanted in pairs
     )
 
 
-def _split(batch: PyTree) -> list[PyTree]:
-    leaves = jax.tree.leaves(batch)
-    return [structure(batch).unflatten(map(np.asarray, row)) for row in zip(*leaves, strict=True)]
-
-
-def _missing(like: Any) -> np.ndarray:
+def _missing(like: jax.ShapeDtypeStruct) -> np.ndarray:
     return np.full(like.shape, np.nan, jax.numpy.result_type(float))
 
 
-def _typed(value: np.ndarray, like: Any) -> np.ndarray:
+def _typed(value: np.ndarray, like: jax.ShapeDtypeStruct) -> np.ndarray:
     """In the usual type, unless that would change a NaN or a fraction into a whole number."""
     if like.dtype.kind != "f" and not np.array_equal(value, np.round(np.nan_to_num(value + 0.0))):
-        return value.astype(jax.numpy.result_type(float))
-    return value.astype(like.dtype)
+        return np.array(value, jax.numpy.result_type(float))
+    return np.array(value, like.dtype)

@@ -1,7 +1,6 @@
 """The time between two observations, in a form whose shape does not depend on its length."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,13 +22,30 @@ class Interval:
     """The times and covariates of the steps from one observation to the next. `interval` makes it."""
 
     # One array, since each is sent to the device apart. The first row is the observation's.
-    _table: Any
-    _resets: dict[str, Any]
+    _table: np.ndarray
+    _resets: dict[str, np.ndarray | None]
     _covariates: tuple[tuple[str, tuple[int, ...]], ...] = static()
 
 
 def interval(model: Model, start: float, end: float, covariates: Covariates | None = None) -> Interval:
-    """Lay out the steps from the time ``start`` to an observation at ``end``, on the host in float64."""
+    """Lay out the steps from one observation to the next, for `init` and `step`.
+
+    The work is done on the host in float64, so call it outside ``jit``. Intervals of up to 1,024
+    sub-steps have one shape, so they share a compiled program and can be stacked for ``scan``.
+
+    Args:
+        model: Its ``max_dt`` sets the sub-steps, and its accumulators the resets.
+        start: The time of the previous observation, or ``t0``.
+        end: The time of the new one.
+        covariates: A table that covers those times, if the model reads any.
+
+    Returns:
+        An `Interval`, which is a pytree.
+
+    >>> import jaxpf as pf
+    >>> pf.online.interval(pf.models.ar1(), 0.0, 1.0)
+    Interval()
+    """
     if not (math.isfinite(start) and math.isfinite(end)):
         raise ValueError(f"Times must be finite, not {start} and {end}.")
     if end < start:
@@ -45,7 +61,8 @@ def interval(model: Model, start: float, end: float, covariates: Covariates | No
     used[:, _TIME] = times
     used[:, _REMAINDER] = times - used[:, _TIME]
     used[:, _LENGTH] = (end - start) / max(count, 1)
-    table[0, _LENGTH], table[0, _COUNT] = end - start, count
+    table[0, _LENGTH] = end - start
+    table[0, _COUNT] = count
     if columns:
         used[:, _COVARIATES:] = np.hstack([column.reshape(len(times), -1) for column in columns.values()])
     return Interval(table, grid.resets, tuple((name, column.shape[1:]) for name, column in columns.items()))
@@ -56,7 +73,8 @@ def timeline_of(interval: Interval, index: Array) -> Timeline:
     table = jnp.asarray(interval._table)
 
     def contexts(rows: Array) -> Context:
-        covariates, first = {}, _COVARIATES
+        covariates = {}
+        first = _COVARIATES
         for name, shape in interval._covariates:
             covariates[name] = rows[:, first : first + math.prod(shape)].reshape(len(rows), *shape)
             first += math.prod(shape)

@@ -1,10 +1,15 @@
-"""A filter that is kept running, and corrected as reports arrive."""
+"""A filter that is kept running, and corrected as reports arrive.
+
+All that an update changes is one immutable `Progress`, which is replaced only on success. So a
+bad report, or Ctrl-C, leaves the filter as it was.
+"""
 
 import statistics
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Unpack
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias, Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -12,21 +17,21 @@ from jax.sharding import Mesh
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import layout
 from jaxpf.base.errors import ImpossibleObservationError, ModelError
-from jaxpf.base.records import PyTree, describe, is_traced, structure
+from jaxpf.base.records import PyTree, describe, is_traced
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
 from jaxpf.engine.keys import as_key
 from jaxpf.filters.failures import explain_invalid
-from jaxpf.filters.options import FilterOptions, as_filter, chosen
+from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.recorder import as_levels
 from jaxpf.forecasting.forecast import forecast
 from jaxpf.forecasting.origins import Origin
 from jaxpf.forecasting.results import Forecast
 from jaxpf.online import arrivals, storage
 from jaxpf.online.intervals import Interval, interval, timeline_of
-from jaxpf.online.steps import State, Update, complete, make_setup, move_swarm, problem_of, start_swarm
+from jaxpf.online.steps import State, Update, make_setup, move_swarm, problem_of, start_swarm
 from jaxpf.online.storage import Progress
-from jaxpf.series.calendar import are_dates, as_dates, make_calendar
+from jaxpf.series.calendar import Times, are_dates, as_dates, make_calendar
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.labels import Labels
 from jaxpf.series.series import Series, clock_of
@@ -34,28 +39,32 @@ from jaxpf.series.skips import UNEVEN, Skip
 from jaxpf.series.times import as_times
 from jaxpf.statespace.checks import check_skip, notices_gaps
 from jaxpf.statespace.model import Context, Model, require_model
+from jaxpf.statespace.parameters import complete_params
 
 # A first time beyond this looks like a year or a date's number, for which t0 = 0 would be a mistake.
 _LATEST_PLAIN_START = 100
 _KEPT_GAPS = 15
 
+NewCovariates: TypeAlias = Covariates | Mapping[str, PyTree] | None
 
-class _Arrival(NamedTuple):
-    before: Progress
-    rows: list[PyTree]
-    times: list[float]
+
+def _of_state(name: str) -> Any:
+    """A property of `State`, as one of the filter."""
+    return property(lambda live: getattr(live.state, name), doc=getattr(State, name).__doc__)
 
 
 class OnlineFilter:
     """A particle filter that takes its observations as they come, at constant cost.
 
     Its draws are those of `particle_filter` with the same key. An update that fails changes nothing.
-    Options not listed here are those of `log_likelihood`, less ``move`` and a twisting.
 
     Args:
+        key, model, params, num_particles, mesh: As in `particle_filter`.
         t0: The time of the initial state: by default 0, or that of a `Series` given first.
         unit: With a date as ``t0``, the unit of time. Updates may then give dates.
         covariates: Those known so far, or a dict of their values at ``t0``.
+        **options: A `Filter` as ``filter``, or any of its fields, except ``move``, which needs the
+            previous observation, and a twisting as ``proposal``, which needs the later ones.
 
     Attributes:
         notes: A dict for the caller's own use, which checkpoints keep as JSON.
@@ -65,6 +74,8 @@ class OnlineFilter:
     >>> update = live.update(1.0)
     >>> live.time, round(float(live.mean), 1)
     (1.0, 0.5)
+    >>> live.update([0.4, None]).conditional_log_likelihood.shape
+    (2,)
     """
 
     def __init__(
@@ -74,9 +85,9 @@ class OnlineFilter:
         params: PyTree,
         num_particles: int,
         *,
-        t0: Any = None,
+        t0: Times | None = None,
         unit: str | None = None,
-        covariates: Covariates | Mapping[str, Any] | None = None,
+        covariates: NewCovariates = None,
         mesh: Mesh | None = None,
         **options: Unpack[FilterOptions],
     ) -> None:
@@ -86,23 +97,28 @@ class OnlineFilter:
         self._model = require_model(model)
         self._filter = as_filter(OnlineFilter, options)
         self._setup = jax.device_put(make_setup(key, num_particles, self._filter, mesh))
-        self._params = jax.device_put(complete(model, params))
+        self._params = jax.device_put(complete_params(model, params))
         self.notes: dict[str, Any] = {}
         self._knows_of_gaps = False
         if are_dates(t0) != (unit is not None):
             raise ValueError("A date as `t0` and a `unit` go together: give both or neither.")
-        labels = None if unit is None else Labels(make_calendar(as_dates([t0]), unit), time_name="date")
-        t0 = t0 if labels is None else labels.times_of(t0)
-        t0 = None if t0 is None else float(as_times([t0], "`t0`")[0])
+        labels = Labels()
+        if t0 is not None:
+            if unit is not None:
+                labels = Labels(make_calendar(np.atleast_1d(as_dates(t0)), unit), time_name="date")
+            t0 = float(as_times([labels.times_of(t0)], "`t0`")[0])
         self._now = Progress(t0, covariates=arrivals.grown(None, covariates, t0 or 0.0, 0.0), labels=labels)
 
-    def update(self, y: Any, time: Any = None, *, covariates: Any = None) -> Update:
-        """Take in one observation, or a batch, for which the result has time as its first axis.
+    def update(self, y: PyTree, time: Times | None = None, *, covariates: NewCovariates = None) -> Update:
+        """Take in one observation, or a batch.
 
         Args:
             y: An observation, an array of them, or a `Series`. NaN, None or an absent name is missing.
             time: Its time, or one for each. By default they follow on, a unit apart.
             covariates: A dict of their values at ``time``, or a table that takes over from its first time.
+
+        Returns:
+            An `Update`. For a batch, it has time as its first axis.
 
         Raises:
             ImpossibleObservationError: If no particle can explain one. To pass over it, give None.
@@ -112,41 +128,65 @@ class OnlineFilter:
         for row, end in zip(rows, times, strict=True):
             now, update = self._take(now, row, end)
             updates.append(update)
-        # The only assignment, so that an error or Ctrl-C leaves the filter as it was.
         self._now = now
-        if len(updates) == 1 and not (isinstance(y, Series) or (time is not None and np.ndim(time))):
+        if len(updates) == 1 and not (isinstance(y, Series) or np.asarray(time).ndim):
             return updates[0]
         return jax.device_put(jax.tree.map(lambda *values: np.stack(values), *updates))
 
-    def forecast(self, times: Any, *, key: Array | None = None, **options: Any) -> Forecast:
-        """`pf.forecast` from here. By default, it draws from the filter's own key."""
+    def forecast(self, times: int | Times, *, key: Array | None = None, **options: Any) -> Forecast:
+        """Predict from the latest observation on, leaving the filter as it is.
+
+        Args:
+            times: Future times or dates; or a whole number, for so many of the usual gaps.
+            key: By default, the filter's own.
+            **options: `pf.forecast`'s ``num_paths``, ``quantiles``, ``covariates``, ``scenarios``
+                and ``posterior``.
+
+        Returns:
+            A `Forecast`.
+        """
         return forecast(self._key if key is None else key, self._model, self._params, self, times, **options)
 
     def quantiles(self, levels: Sequence[float]) -> PyTree:
-        """The state's quantiles, the level being the first axis."""
+        """The state's quantiles, given the observations so far.
+
+        Args:
+            levels: Numbers from 0 to 1.
+
+        Returns:
+            A pytree like the state, with the level as its first axis.
+        """
         return _quantiles(self.state, as_levels(levels))
 
     def save(self, path: FilePath) -> None:
-        """Write a checkpoint. A crash on the way leaves the earlier file as it was."""
+        """Write a checkpoint, from which `load` goes on with the same draws.
+
+        Args:
+            path: The file. A crash on the way leaves an earlier one as it was.
+        """
         count = self._setup.settings.num_particles
-        storage.save(
-            path, storage.Call(self._key, self._params, count, chosen(self._filter)), self._now, self.notes
-        )
+        storage.save(path, self._key, self._params, count, self._filter, self._now, self.notes)
 
     @classmethod
     def load(cls, path: FilePath, model: Model, *, params: PyTree = None, **functions: Any) -> "OnlineFilter":
-        """Go on from a checkpoint. It holds no code, so pass the model and any options that were functions.
-
-        A ``mesh`` is not stored either, and may differ from the one that it was saved under.
+        """Go on from a checkpoint.
 
         Args:
+            path: A file that `save` wrote.
+            model: The same model, since the file holds no code.
             params: New parameters. They are needed if the saved ones were of a class of your own.
+            **functions: Any of the filter's options that were code, by name or in a ``filter``.
+                Also a ``mesh``, which may differ from the one that it was saved under.
+
+        Returns:
+            The `OnlineFilter` as it was saved.
         """
         saved = storage.Saved(path)
-        call = saved.call(params, functions)
-        self = cls(call.key, model, call.params, call.num_particles, **call.options)
+        options = saved.options(functions)
+        params = saved.tree(saved.metadata["params"]) if params is None else params
+        self = cls(saved.key, model, params, saved.metadata["num_particles"], **options)
         self._now = saved.progress(lambda now: self._start(now, start_swarm.eval_shape))
-        self.notes = saved.notes
+        self.notes = saved.metadata["notes"]
         return self
 
     @property
@@ -156,9 +196,8 @@ class OnlineFilter:
 
     @params.setter
     def params(self, params: PyTree) -> None:
-        new = complete(self._model, params)
-        shapes = [[leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (new, self._params)]
-        if structure(new) != structure(self._params) or shapes[0] != shapes[1]:
+        new = complete_params(self._model, params)
+        if not arrivals.is_like(new, self._params):
             raise ValueError(f"New parameters must be like {describe(self._params)}, not {describe(new)}.")
         self._params = jax.device_put(new)
 
@@ -177,35 +216,12 @@ class OnlineFilter:
         """The filter as `pf.online.step` takes it."""
         return State(self._setup, self._now.swarm if self._now.taken else self._start(self._now, start_swarm))
 
-    @property
-    def log_likelihood(self) -> Array:
-        """That of all the observations so far."""
-        return self.state.log_likelihood
-
-    @property
-    def mean(self) -> PyTree:
-        """The state's mean."""
-        return self.state.mean
-
-    @property
-    def variance(self) -> PyTree:
-        """The variance of each of its entries."""
-        return self.state.variance
-
-    @property
-    def ess(self) -> Array:
-        """The effective sample size."""
-        return self.state.ess
-
-    @property
-    def particles(self) -> PyTree:
-        """The swarm."""
-        return self.state.particles
-
-    @property
-    def log_weights(self) -> Array:
-        """Its normalised log weights."""
-        return self.state.log_weights
+    log_likelihood = _of_state("log_likelihood")
+    mean = _of_state("mean")
+    variance = _of_state("variance")
+    ess = _of_state("ess")
+    particles = _of_state("particles")
+    log_weights = _of_state("log_weights")
 
     def __repr__(self) -> str:
         size = self._setup.settings.num_particles
@@ -215,17 +231,14 @@ class OnlineFilter:
         return notices_gaps(self._model, self._params, self._context(self._now))
 
     def _origin(self) -> Origin:
-        now, state = self._now, self.state
-        return Origin(
-            self.time,
-            statistics.median_low(now.gaps or [1.0]),
-            now.taken,
-            now.covariates,
-            now.labels,
-            (state.particles, state.log_weights),
-        )
+        state = self.state
+        now = self._now
+        gap = statistics.median_low(now.gaps or [1.0])
+        swarm = state.particles, state.log_weights
+        return Origin(self.time, gap, now.taken, now.covariates, now.labels, swarm)
 
-    def _arrival(self, y: Any, time: Any, covariates: Any) -> _Arrival:
+    def _arrival(self, y: PyTree, time: Any, covariates: object) -> tuple[Progress, PyTree, list[float]]:
+        """The filter with what an update tells it, the observations one by one, and their times."""
         now = self._now
         if isinstance(y, Series):
             if time is not None:
@@ -233,7 +246,7 @@ class OnlineFilter:
             now, time = arrivals.joined(now, clock_of(y))
             y = y.values
         elif are_dates(time):
-            time = (now.labels or Labels()).times_of(time)[()]
+            time = now.labels.times_of(time)[()]
         is_batch = None if time is None else not isinstance(time, float) and np.ndim(time) > 0
         if is_batch is not None and not isinstance(time, float):
             time = as_times(np.atleast_1d(time), "`time`").reshape(np.shape(time))
@@ -249,57 +262,50 @@ class OnlineFilter:
             now = now._replace(like=like)
         rows = arrivals.as_rows(y, now.like, is_batch)
         if time is None:
-            return _Arrival(now, rows, [now.time + 1 + number for number in range(len(rows))])
+            return now, rows, [now.time + 1 + number for number in range(len(rows))]
         if len(times := time.tolist() if is_batch else [float(time)]) != len(rows):
             raise ValueError(f"There are {len(rows)} observations but {len(times)} times.")
-        return _Arrival(now, rows, times)
+        return now, rows, times
 
     def _take(self, now: Progress, y: PyTree, time: float) -> tuple[Progress, Update]:
         gap = interval(self._model, now.time, time, now.covariates)
-        if (
-            self._model.max_dt is None
-            and now.gaps
-            and not self._knows_of_gaps
-            and time - now.time > UNEVEN * now.gaps[-1]
-        ):
+        is_uneven = now.gaps and time - now.time > UNEVEN * now.gaps[-1]
+        if is_uneven and self._model.max_dt is None and not self._knows_of_gaps:
             self._knows_of_gaps = True
             remedy = "If steps were skipped, give None for each."
             check_skip(Skip("are uneven", False), self._model, self._params, self._context(now), remedy)
         arguments = self._setup, self._model, self._params, y, gap
         before = now.swarm if now.taken else start_swarm(*arguments)
         swarm, update = move_swarm(*arguments, before)
-        gaps = (*now.gaps, time - now.time)[-_KEPT_GAPS:] if time > now.time else now.gaps
-        if status := int(np.asarray(swarm.status)):
-            self._reject(status, before if now.taken else None, y, time, gap, now.taken)
-        return now._replace(time=time, taken=now.taken + 1, gaps=gaps, swarm=swarm), update
-
-    def _reject(self, status: int, before: Any, y: PyTree, time: float, gap: Interval, index: Any) -> None:
+        status = int(np.asarray(swarm.status))
         if status == engine.Status.INVALID:
-            problem = problem_of(self._setup, self._model, y, gap, index)
-            raise ModelError(explain_invalid(self._setup.root, problem, self._params, before))
-        raise ImpossibleObservationError(
-            f"The observation {describe(y, 20)} at time {time:.15g} has likelihood zero under every "
-            "particle. The filter is unchanged: correct the value, or pass it over as missing."
-        )
+            problem = problem_of(self._setup, self._model, y, gap, jnp.int32(now.taken))
+            raise ModelError(explain_invalid(self._setup.root, problem, self._params, now.swarm))
+        if status:
+            raise ImpossibleObservationError(
+                f"The observation {describe(y, 20)} at time {time:.15g} has likelihood zero under every "
+                "particle. The filter is unchanged: correct the value, or pass it over as missing."
+            )
+        gaps = (*now.gaps, time - now.time)[-_KEPT_GAPS:] if time > now.time else now.gaps
+        return now._replace(time=time, taken=now.taken + 1, gaps=gaps, swarm=swarm), update
 
     def _standstill(self, now: Progress) -> Interval:
         return interval(self._model, now.time or 0.0, now.time or 0.0, now.covariates)
 
     def _context(self, now: Progress) -> Context:
-        return timeline_of(self._standstill(now), jax.numpy.int32(0)).start
+        return timeline_of(self._standstill(now), jnp.int32(0)).start
 
-    def _start(self, now: Progress, call: Any) -> engine.SwarmState:
+    def _start(self, now: Progress, call: Callable[..., engine.SwarmState]) -> engine.SwarmState:
         """The swarm at the present time, were that ``t0`` and the first observation missing."""
-        like = (
-            arrivals.drawn_layout(self._model, self._params, self._context(now))
-            if now.like is None
-            else now.like
-        )
-        like = layout(0.0) if like is None else like
-        y = jax.tree.map(
-            lambda leaf: np.full(leaf.shape, np.nan if leaf.dtype.kind == "f" else 0, leaf.dtype), like
-        )
+        like = now.like
+        if like is None:
+            like = arrivals.drawn_layout(self._model, self._params, self._context(now))
+        y = jax.tree.map(_blank, layout(0.0) if like is None else like)
         return call(self._setup, self._model, self._params, y, self._standstill(now))
+
+
+def _blank(like: jax.ShapeDtypeStruct) -> np.ndarray:
+    return np.full(like.shape, np.nan if like.dtype.kind == "f" else 0, like.dtype)
 
 
 @jax.jit

@@ -8,19 +8,20 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.records import PyTree, record, row
+from jaxpf.base.records import PyTree, record, row, rows
 from jaxpf.engine import step as engine
 from jaxpf.engine.keys import Seed, as_key, root_seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
+from jaxpf.engine.step import SwarmState
 from jaxpf.filters.methods.rao_blackwellised import state_moments
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, refuse, settings_of
 from jaxpf.filters.problem import Problem
 from jaxpf.online.intervals import Interval, timeline_of
 from jaxpf.statespace.model import Model, require_model
-from jaxpf.statespace.parameters import as_arrays, with_defaults
+from jaxpf.statespace.parameters import as_arrays, complete_params
 
 
 class Setup(NamedTuple):
@@ -33,14 +34,14 @@ class Setup(NamedTuple):
 
 @record
 class State:
-    """A filter between two observations. Its properties are as on `FilterResult`, for the latest."""
+    """A filter between two observations, as `init` and `step` return it."""
 
     _setup: Setup
-    _swarm: engine.SwarmState
+    _swarm: SwarmState
 
     @property
     def log_likelihood(self) -> Array:
-        """That of all the observations so far."""
+        """The estimate of log p(y_1, ..., y_t), for all the observations so far."""
         return self._swarm.log_likelihood.value
 
     @property
@@ -50,17 +51,17 @@ class State:
 
     @property
     def log_weights(self) -> Array:
-        """Its normalised log weights."""
+        """The particles' normalised log weights."""
         return self._swarm.weights.log_normalised
 
     @property
     def mean(self) -> PyTree:
-        """The state's mean."""
+        """The state's mean, given the observations so far."""
         return _moments(self._swarm, self._setup.filter)[0]
 
     @property
     def variance(self) -> PyTree:
-        """The variance of each of its entries."""
+        """The variance of each of the state's entries."""
         return _moments(self._swarm, self._setup.filter)[1]
 
     @property
@@ -101,9 +102,17 @@ def init(
     mesh: Mesh | None = None,
     **options: Unpack[FilterOptions],
 ) -> State:
-    """The filter at ``t0``. It is shown the first observation and interval, which `step` then takes.
+    """The filter at ``t0``, for `step` to go on from.
 
-    The options are those of `log_likelihood`, less ``move`` and a twisting.
+    Args:
+        key, model, params, num_particles, mesh: As in `particle_filter`.
+        y: The first observation. It is only shown here, and `step` must then take it.
+        interval: From ``t0`` to that observation, made by `interval`.
+        **options: A `Filter` as ``filter``, or any of its fields, except ``move`` and a twisting
+            as ``proposal``.
+
+    Returns:
+        A `State`, which is a pytree.
 
     >>> import jax, jaxpf as pf
     >>> model, params = pf.models.ar1(), {"phi": 0.6}
@@ -114,20 +123,28 @@ def init(
     0.5
     """
     setup = make_setup(key, num_particles, as_filter(init, options), mesh)
-    params = complete(require_model(model), params)
+    params = complete_params(require_model(model), params)
     return State(setup, start_swarm(setup, model, params, as_arrays(y), interval))
 
 
 def step(state: State, model: Model, params: PyTree, y: PyTree, interval: Interval) -> tuple[State, Update]:
-    """Take in one observation. A failure shows in the state's ``status``, and raises nothing."""
-    arguments = state._setup, model, complete(require_model(model), params), as_arrays(y), interval
-    swarm, update = move_swarm(*arguments, state._swarm)
+    """Take in one observation: resample if that is due, propagate, and weight.
+
+    It is pure, for ``jit``, ``scan`` and ``vmap``. So a failure shows in the state's ``status``, and
+    raises nothing. `init` has an example.
+
+    Args:
+        state: From `init`, or the previous step. It holds the key and the filter's options.
+        model, params: As in `particle_filter`. The parameters may change between steps.
+        y: The observation. NaN is missing.
+        interval: From the previous observation to this one, made by `interval`.
+
+    Returns:
+        The new `State`, and an `Update` with the estimate of log p(y_t | y_1, ..., y_t-1).
+    """
+    params = complete_params(require_model(model), params)
+    swarm, update = move_swarm(state._setup, model, params, as_arrays(y), interval, state._swarm)
     return State(state._setup, swarm), update
-
-
-def complete(model: Model, params: PyTree) -> PyTree:
-    """The caller's parameters as the model takes them."""
-    return as_arrays(with_defaults(model, params))
 
 
 def make_setup(key: Array, num_particles: int, filter: Filter, mesh: Mesh | None) -> Setup:
@@ -143,31 +160,26 @@ def make_setup(key: Array, num_particles: int, filter: Filter, mesh: Mesh | None
 
 def problem_of(setup: Setup, model: Model, y: PyTree, interval: Interval, index: Array) -> Problem:
     """One observation as a series."""
-    values = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], y)
-    return Problem(model, values, timeline_of(interval, index), setup.filter, setup.settings)
+    return Problem(model, rows(y, None), timeline_of(interval, index), setup.filter, setup.settings)
 
 
 @jax.jit
-def start_swarm(
-    setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval
-) -> engine.SwarmState:
+def start_swarm(setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval) -> SwarmState:
     """`init`, for checked arguments."""
     built = problem_of(setup, model, y, interval, jnp.int32(0)).checked(params)
-    shards = setup.settings.shards
-    return shards.run(
-        lambda: engine.init(setup.root, built, params, setup.settings), engine.state_layout(shards)
-    )
+    layout = engine.state_layout(setup.settings.shards)
+    return setup.settings.shards.run(lambda: engine.init(setup.root, built, params, setup.settings), layout)
 
 
 @jax.jit
 def move_swarm(
-    setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: engine.SwarmState
-) -> tuple[engine.SwarmState, Update]:
+    setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: SwarmState
+) -> tuple[SwarmState, Update]:
     """`step`, for checked arguments."""
     problem = problem_of(setup, model, y, interval, swarm.steps_taken)
     built = problem.checked(params)
 
-    def take_step(swarm: engine.SwarmState) -> tuple[engine.SwarmState, Update]:
+    def take_step(swarm: SwarmState) -> tuple[SwarmState, Update]:
         swarm, info = engine.step(setup.root, built, params, setup.settings, swarm, row(problem.inputs, 0))
         return swarm, Update(info.log_increment, info.ess)
 
@@ -176,5 +188,5 @@ def move_swarm(
 
 
 @jax.jit
-def _moments(swarm: engine.SwarmState, filter: Filter) -> tuple[PyTree, PyTree]:
+def _moments(swarm: SwarmState, filter: Filter) -> tuple[PyTree, PyTree]:
     return state_moments(swarm.particles, swarm.weights.scaled, filter.rao_blackwellised)

@@ -1,4 +1,8 @@
-"""An online filter's checkpoint."""
+"""An online filter's checkpoint.
+
+It holds arrays and JSON, and no code. So the model, and any option that is a function, must be
+given again on loading.
+"""
 
 import dataclasses
 import json
@@ -25,15 +29,6 @@ _KIND = "OnlineFilter"
 _FUNCTION = {"function": True}
 
 
-class Call(NamedTuple):
-    """What the filter was made with."""
-
-    key: Array
-    params: PyTree
-    num_particles: int
-    options: dict[str, Any]
-
-
 class Progress(NamedTuple):
     """Everything that an update changes."""
 
@@ -45,32 +40,32 @@ class Progress(NamedTuple):
     covariates: Covariates | None = None
     like: PyTree = None
     """The shapes of an observation."""
-    swarm: Any = None
-    labels: Labels | None = None
+    swarm: PyTree = None
+    labels: Labels = Labels()
 
 
-def save(path: FilePath, call: Call, now: Progress, notes: dict[str, Any]) -> None:
+def save(
+    path: FilePath, key: Array, params: PyTree, count: int, filter: Filter, now: Progress, notes: object
+) -> None:
     """Write the file."""
-    arrays = {
-        "key": np.asarray(jax.random.key_data(call.key)),
-        **to_arrays("swarm", jax.tree.map(_on_host, now.swarm)),
-    }
+    swarm = to_arrays("swarm", jax.tree.map(_on_host, now.swarm))
+    arrays = {"key": np.asarray(jax.random.key_data(key)), **swarm}
     example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), now.like)
-    table, labels = now.covariates, now.labels or Labels()
+    table = now.covariates
     metadata = {
-        "key": str(jax.random.key_impl(call.key)),
-        "params": _outline(call.params, "params", arrays),
-        "num_particles": call.num_particles,
-        "options": {name: _plain_option(value) for name, value in call.options.items()},
+        "key": str(jax.random.key_impl(key)),
+        "params": _outline(params, "params", arrays),
+        "num_particles": count,
+        "options": {name: _plain_option(value) for name, value in chosen(filter).items()},
         "time": now.time,
         "num_observations": now.taken,
         "gaps": now.gaps,
         "observation": _outline(example, "observation", arrays) if _is_plain(example) else None,
         "covariates": table and _outline((table.times, table.values), "covariates", arrays),
         "interpolation": table and table.interpolation,
-        "calendar": labels.calendar and dataclasses.asdict(labels.calendar),
-        "time_name": labels.time_name,
-        "columns": labels.columns,
+        "calendar": now.labels.calendar and dataclasses.asdict(now.labels.calendar),
+        "time_name": now.labels.time_name,
+        "columns": now.labels.columns,
         "notes": json.loads(json.dumps(notes)),
     }
     write_archive(path, Archive(_KIND, metadata, arrays))
@@ -81,30 +76,28 @@ class Saved:
 
     def __init__(self, path: FilePath) -> None:
         self._path = path
-        _, self._metadata, self._arrays = read_archive(path, _KIND)
-        self.notes: dict[str, Any] = self._metadata["notes"]
+        _, self.metadata, self._arrays = read_archive(path, _KIND)
+        self.key = jax.random.wrap_key_data(jnp.asarray(self._arrays["key"]), impl=self.metadata["key"])
 
-    def call(self, params: PyTree, given: dict[str, Any]) -> Call:
-        """How to make the filter again, given what the file cannot hold."""
-        options = self._metadata["options"] | chosen(given.get("filter") or Filter()) | given
+    def options(self, given: dict[str, Any]) -> dict[str, Any]:
+        """The filter's options, given those that the file cannot hold."""
+        options = self.metadata["options"] | chosen(given.get("filter") or Filter()) | given
         if lost := [name for name, value in options.items() if value == _FUNCTION]:
             raise CheckpointError(
                 f"{self._path} was saved with a `{lost[0]}` of your own: pass it to `load`."
             )
-        key = jax.random.wrap_key_data(jnp.asarray(self._arrays["key"]), impl=self._metadata["key"])
-        params = self._tree("params") if params is None else params
-        return Call(key, params, self._metadata["num_particles"], options)
+        return options
 
     def progress(self, swarm_shapes: Callable[[Progress], engine.SwarmState]) -> Progress:
         """Where the filter had got to."""
-        saved, table = self._metadata, self._tree("covariates")
+        saved = self.metadata
+        table = self.tree(saved["covariates"])
         covariates = table and Covariates(table[0], table[1], saved["interpolation"])
-        like = layout(self._tree("observation"))
-        calendar, columns = saved["calendar"] and Calendar(**saved["calendar"]), saved["columns"]
-        labels = Labels(calendar, None, saved["time_name"], columns and tuple(columns))
-        now = Progress(
-            saved["time"], saved["num_observations"], tuple(saved["gaps"]), covariates, like, None, labels
-        )
+        like = layout(self.tree(saved["observation"]))
+        calendar = saved["calendar"] and Calendar(**saved["calendar"])
+        labels = Labels(calendar, None, saved["time_name"], saved["columns"] and tuple(saved["columns"]))
+        gaps = tuple(saved["gaps"])
+        now = Progress(saved["time"], saved["num_observations"], gaps, covariates, like, labels=labels)
         if not now.taken:
             return now
         try:
@@ -114,27 +107,23 @@ class Saved:
         swarm = from_arrays("swarm", shapes, self._arrays, self._path)
         return now._replace(swarm=swarm if jax.process_count() > 1 else jax.device_put(swarm))
 
-    def _tree(self, name: str) -> PyTree:
-        def build(node: Any) -> PyTree:
-            match node:
-                case {"array": entry}:
-                    return self._arrays[entry]
-                case {"dict": items}:
-                    return {key: build(item) for key, item in items}
-                case {"list": items}:
-                    return [build(item) for item in items]
-                case {"tuple": items}:
-                    return tuple(build(item) for item in items)
-                case {"class": kind}:
-                    raise CheckpointError(
-                        f"{self._path} holds parameters in a {kind}: pass `params` to `load`."
-                    )
-            return None
-
-        return build(self._metadata[name])
+    def tree(self, outline: object) -> PyTree:
+        """The inverse of `_outline`."""
+        match outline:
+            case {"array": entry}:
+                return self._arrays[entry]
+            case {"dict": items}:
+                return {key: self.tree(item) for key, item in items}
+            case {"list": items}:
+                return list(map(self.tree, items))
+            case {"tuple": items}:
+                return tuple(map(self.tree, items))
+            case {"class": kind}:
+                raise CheckpointError(f"{self._path} holds parameters in a {kind}: pass `params` to `load`.")
+        return None
 
 
-def _on_host(leaf: Array) -> Any:
+def _on_host(leaf: Array) -> Array:
     return leaf if leaf.is_fully_addressable else multihost_utils.process_allgather(leaf, tiled=True)
 
 
@@ -144,13 +133,13 @@ def _is_plain(tree: PyTree) -> bool:
     return all(isinstance(node, np.ndarray) for node in nodes)
 
 
-def _plain_option(value: Any) -> Any:
+def _plain_option(value: object) -> object:
     if isinstance(value, np.generic | jax.Array):
         return value.item()
     return value if isinstance(value, str | int | float | None) else _FUNCTION
 
 
-def _outline(tree: PyTree, name: str, arrays: dict[str, np.ndarray]) -> Any:
+def _outline(tree: PyTree, name: str, arrays: dict[str, np.ndarray]) -> dict[str, object] | None:
     """A pytree's containers as JSON. Its leaves are added to ``arrays``."""
     if tree is None:
         return None

@@ -1,9 +1,9 @@
-"""Drawing whole paths from a filter's stored swarms, from the last observation backwards.
+"""Forward filtering, backward sampling (FFBS), and genealogy tracing: paths from a filter's swarms.
 
-Following each particle's parents needs nothing of the model, but few lines of descent go far
-back. Backward sampling lets a path change to another parent, by a Metropolis step whose
-proposal is drawn by weight (Bunch and Godsill 2013). That costs one transition density a path,
-where an exact draw would cost one for every particle.
+Genealogy tracing follows each particle's parents. It needs nothing of the model, but few lines
+of descent go far back. FFBS draws each parent afresh, in proportion to W_t^i p(x_t+1 | x_t^i)
+(Godsill, Doucet and West 2004). An exact draw costs a transition density for every particle. A
+Metropolis step whose proposal is drawn by weight costs just one (Bunch and Godsill 2013).
 """
 
 from collections.abc import Callable
@@ -14,17 +14,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import Seed, child_seed, particle_keys
 from jaxpf.engine.resampling.points import uniforms
 from jaxpf.engine.resampling.schemes import take, take_particles, unsorted_draws
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import Info, SwarmState
 from jaxpf.engine.vectorise import map_without_keys
+from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.options import Filter, refuse
 from jaxpf.statespace.dynamics import LastStep, reset_accumulators
-from jaxpf.statespace.model import Model
-from jaxpf.statespace.timeline import Timeline
 from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.loops import repeat
 
@@ -59,29 +58,31 @@ class Traced(NamedTuple):
 def trace_back(
     seed: Seed, generations: Generation, last: SwarmState, count: int, reparent: Reparent | None
 ) -> Traced:
-    """Draw ``count`` paths. Without ``reparent``, they are ancestral."""
+    """Draw ``count`` paths. Without ``reparent``, this is genealogy tracing."""
     length = len(generations.weights)
     positions = unsorted_draws(child_seed(seed, length), lax.stop_gradient(last.weights.scaled), count)
 
     def step_back(later: tuple[PyTree, Array], inputs: tuple[Array, Generation]) -> tuple[PyTree, PyTree]:
-        (states, positions), (index, earlier) = later, inputs
-        parents, invalid = materialise(take(earlier.children_from, positions)), jnp.array(False)
+        states, positions = later
+        index, earlier = inputs
+        parents = materialise(take(earlier.children_from, positions))
+        invalid = jnp.array(False)
         if reparent is not None:
             parents, invalid = reparent(child_seed(seed, index), index, earlier, states, parents)
         return (take_particles(earlier.particles, parents), parents), (states, positions, invalid)
 
     start = take_particles(states_of(last.particles), positions), positions
-    (initial, _), saved = lax.scan(
-        step_back, start, (jnp.arange(length, dtype=jnp.int32), generations), reverse=True
-    )
+    indices = jnp.arange(length, dtype=jnp.int32)
+    (initial, _), saved = lax.scan(step_back, start, (indices, generations), reverse=True)
     return Traced(initial, *saved)
 
 
-def metropolis(model: Model, params: PyTree, timeline: Timeline, num_steps: int) -> Reparent:
+def metropolis_backward(bootstrap: Bootstrap, params: PyTree, num_steps: int) -> Reparent:
     """Backward sampling, by so many Metropolis steps from each path's own parent."""
+    timeline = bootstrap.timeline
 
     def reparent(seed: Seed, index: Array, earlier: Generation, states: PyTree, parents: Array) -> PyTree:
-        last = LastStep(model, params, timeline, index)
+        last = LastStep(bootstrap.model, params, timeline, index)
         earlier, states = lax.stop_gradient((earlier, states))
         paths = jnp.arange(len(parents), dtype=jnp.int32)
 
@@ -105,15 +106,13 @@ def metropolis(model: Model, params: PyTree, timeline: Timeline, num_steps: int)
     return reparent
 
 
-def exact_backward(model: Model, params: PyTree, timeline: Timeline) -> Reparent:
+def exact_backward(bootstrap: Bootstrap, params: PyTree) -> Reparent:
     """Backward sampling of one path, among all the particles. The state at ``t0`` stays with its child."""
 
     def reparent(seed: Seed, index: Array, earlier: Generation, states: PyTree, parents: Array) -> PyTree:
-        last, x = (
-            LastStep(model, params, timeline, index),
-            assemble(jax.tree.map(lambda leaf: leaf[0], states)),
-        )
-        origins = reset_accumulators(timeline, index, earlier.particles)
+        last = LastStep(bootstrap.model, params, bootstrap.timeline, index)
+        x = assemble(rows(states, 0))
+        origins = reset_accumulators(bootstrap.timeline, index, earlier.particles)
         densities = map_without_keys(lambda origin: last.log_density(x, origin), origins)
         scores = jnp.where(earlier.weights > 0, jnp.log(earlier.weights) + densities, -jnp.inf)
         drawn = jax.random.categorical(particle_keys(seed, 0), scores).astype(parents.dtype)
@@ -131,7 +130,5 @@ def require_true_parents(filter: Filter, caller: str) -> None:
 
 
 def count_distinct(positions: Array, num_particles: int) -> Array:
-    """How many particles of each swarm the paths pass through."""
-    return lax.map(
-        lambda used: jnp.zeros(num_particles, bool).at[used].set(True).sum(dtype=jnp.int32), positions
-    )
+    """How many of a swarm's particles are among these positions, which may be in any order."""
+    return jnp.zeros(num_particles, bool).at[positions].set(True).sum(dtype=jnp.int32)

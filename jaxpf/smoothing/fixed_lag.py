@@ -1,4 +1,8 @@
-"""Fixed-lag smoothing: each particle carries its last few states, and nothing older is kept."""
+"""Fixed-lag smoothing: each particle carries its last few states, and nothing older is kept.
+
+A state is summarised ``lag`` steps after its time, before resampling has left it few ancestors.
+The price is the bias of ignoring later data (Kitagawa and Sato 2001).
+"""
 
 import dataclasses
 
@@ -11,6 +15,7 @@ from jaxpf.engine.resampling.schemes import take_particles
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import Info, SwarmState
 from jaxpf.engine.summaries import moments
+from jaxpf.smoothing.ffbs import count_distinct
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +49,4 @@ class FixedLag:
 
     def _summarise(self, ring: PyTree, state: SwarmState, step: Array) -> tuple[PyTree, PyTree, Array]:
         states, origins = jax.tree.map(lambda slots: slots[:, step % (self.lag + 1)], ring)
-        # Ancestors are sorted, so copies are neighbours.
-        distinct = 1 + jnp.sum(origins[1:] != origins[:-1], dtype=jnp.int32)
-        return *moments(states, state.weights.scaled), distinct
+        return *moments(states, state.weights.scaled), count_distinct(origins, len(origins))

@@ -1,9 +1,13 @@
-"""Smoothing: the hidden states given the whole series."""
+"""Smoothing: the hidden states given the whole series.
+
+A filter judges each state by the observations up to its time. A smoother goes back over the
+filter's swarms, so that the later observations count too.
+"""
 
 import dataclasses
 import functools
 import warnings
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +28,13 @@ from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.series import frames
 from jaxpf.series.series import Clock, as_series, clock_of
-from jaxpf.smoothing.ffbs import count_distinct, generation, metropolis, require_true_parents, trace_back
+from jaxpf.smoothing.ffbs import (
+    count_distinct,
+    generation,
+    metropolis_backward,
+    require_true_parents,
+    trace_back,
+)
 from jaxpf.smoothing.fixed_lag import FixedLag
 from jaxpf.statespace.dynamics import has_sub_steps
 from jaxpf.statespace.model import Model
@@ -35,7 +45,7 @@ _DEPLETED = 10
 
 @record
 class Smoothed:
-    """The hidden states given the whole series.
+    """The hidden states given the whole series, as `smooth` returns them.
 
     Attributes:
         paths: Equally weighted draws, with axes (path, time). Fixed-lag smoothing has none.
@@ -58,8 +68,8 @@ class Smoothed:
     method: str = static()
     _clock: Clock | None = static(default=None)
 
-    def to_dataframe(self) -> Any:
-        """A pandas table of the state's moments by time."""
+    def to_dataframe(self) -> frames.DataFrame:
+        """A pandas table by time: each entry's mean and standard deviation, and `distinct_ancestors`."""
         states = frames.summary_columns(self.mean, self.variance, None, None, "state")
         return frames.by_time(self._clock, states | {"distinct_ancestors": self.distinct_ancestors})
 
@@ -71,7 +81,7 @@ def smooth(
     key: Array,
     model: Model | FeynmanKac,
     params: PyTree,
-    data: Any,
+    data: PyTree,
     num_particles: int,
     *,
     method: str = "auto",
@@ -82,17 +92,36 @@ def smooth(
 ) -> Smoothed:
     """Estimate each hidden state from the observations after it as well as before.
 
-    Options not listed here are those of `log_likelihood`.
+    The target is p(x_1, ..., x_T | y_1, ..., y_T). Forward filtering, backward sampling (FFBS) draws
+    x_T from the last swarm, and then each earlier state from its own swarm, with probabilities
+
+        proportional to W_t^i p(x_t+1 | x_t^i).
+
+    It does so by Metropolis steps, so the cost is linear in the number of particles.
 
     Args:
-        method: ``"backward"`` samples paths backwards, and needs ``log_transition``.
-            ``"ancestral"`` follows the particles' parents, of which few reach far back.
-            ``"fixed_lag"`` looks ``lag`` observations ahead, and alone does not store every swarm.
-            ``"auto"`` is fixed-lag if ``lag`` is given, or else the first that the model allows.
+        key, model, params, data, num_particles: As in `particle_filter`.
+        method: ``"backward"`` is FFBS, and needs ``log_transition`` and no sub-steps.
+            ``"ancestral"`` is genealogy tracing: it follows the particles' parents, of which few
+            reach far back. ``"fixed_lag"`` estimates p(x_t | y_1, ..., y_t+lag), and alone does not
+            store every swarm. ``"auto"`` is fixed-lag if ``lag`` is given, or else the first that
+            the model allows.
         num_paths: How many paths to return; ``num_particles`` by default. The moments use at
-            least that default.
-        lag: For fixed-lag smoothing.
-        num_moves: Metropolis steps for each state of a path. More help with narrow transitions.
+            least that default. Fixed-lag smoothing gives no paths.
+        lag: How many later observations fixed-lag smoothing looks at.
+        num_moves: FFBS's Metropolis steps for each state of a path. More help with narrow transitions.
+        **options: A `Filter` as ``filter``, or any of its fields, except ``move``,
+            ``rao_blackwellised`` and a ``kind`` that is not particlewise. There is no ``mesh``.
+
+    Returns:
+        A `Smoothed`: the state's moments by time, and the paths.
+
+    References:
+        Godsill, Doucet and West (2004), Monte Carlo smoothing for nonlinear time series, Journal of
+        the American Statistical Association 99.
+
+        Bunch and Godsill (2013), Improved particle approximations to the joint smoothing
+        distribution using Markov chain Monte Carlo, IEEE Transactions on Signal Processing 61.
 
     >>> import jax, jaxpf as pf
     >>> key, model = jax.random.key(0), pf.models.ar1()
@@ -102,16 +131,16 @@ def smooth(
     """
     key = as_key(key)
     problem = make_problem(model, data, num_particles, as_filter(smooth, options))
-    params, method = problem.complete(params), _choose_method(problem, method, lag)
-    count = problem.settings.num_particles
+    params = problem.complete(params)
+    method = _choose_method(problem, method, lag)
     if method == "fixed_lag":
         if num_paths is not None:
             raise ValueError("Fixed-lag smoothing gives moments and no paths: leave out `num_paths`.")
-        result, bad_density = _fixed_lag(key, problem, params, lag=require_count(lag, "lag", least=0)), False
+        result, bad_density = _fixed_lag(key, problem, params, require_count(lag, "lag", least=0))
     else:
-        num_paths = count if num_paths is None else require_count(num_paths, "num_paths")
-        steps = require_count(num_moves, "num_moves") if method == "backward" else 0
-        result, bad_density = _paths(key, problem, params, num_paths=num_paths, num_moves=steps)
+        num_paths = require_count(num_particles if num_paths is None else num_paths, "num_paths")
+        num_moves = require_count(num_moves, "num_moves") if method == "backward" else 0
+        result, bad_density = _paths(key, problem, params, num_paths, num_moves)
     if not is_traced(result):
         _report(key, problem, params, result, bool(bad_density))
     return dataclasses.replace(result, _clock=clock_of(as_series(data)))
@@ -142,21 +171,23 @@ def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
 
 
 @functools.partial(jax.jit, static_argnames="lag")
-def _fixed_lag(key: Array, problem: Problem, params: PyTree, *, lag: int) -> Smoothed:
+def _fixed_lag(key: Array, problem: Problem, params: PyTree, lag: int) -> tuple[Smoothed, bool]:
     observer = FixedLag(min(lag, problem.length - 1))
     last, ring, saved = problem.follow(root_seed(key), params, observer)
-    return _result(last, None, *observer.finish(last, ring, saved), "fixed_lag")
+    return _result(last, None, observer.finish(last, ring, saved), "fixed_lag"), False
 
 
 @functools.partial(jax.jit, static_argnames=("num_paths", "num_moves"))
 def _paths(
-    key: Array, problem: Any, params: PyTree, *, num_paths: int, num_moves: int
+    key: Array, problem: Problem, params: PyTree, num_paths: int, num_moves: int
 ) -> tuple[Smoothed, Array]:
-    root, size = root_seed(key), problem.settings.num_particles
+    """FFBS, or without moves genealogy tracing; and whether `log_transition` was at fault."""
+    root = root_seed(key)
+    size = problem.settings.num_particles
     check_problem(problem, params)
     require_memory(problem, params, 2 * problem.length, "use method='fixed_lag'")
     last, generations = problem.run(root, params, generation)
-    reparent = metropolis(problem.model, params, problem.timeline, num_moves) if num_moves else None
+    reparent = metropolis_backward(problem.bootstrap, params, num_moves) if num_moves else None
     count = max(num_paths, size)
     traced = trace_back(seed_for(root, Purpose.SMOOTH), generations, last, count, reparent)
     # The step from t0 leads to no state of a path.
@@ -167,16 +198,14 @@ def _paths(
     )
     paths = assemble(jax.tree.map(lambda leaf: jnp.swapaxes(leaf[:, :num_paths], 0, 1), traced.states))
     mean, variance = lax.map(lambda states: moments(states, jnp.ones(count)), traced.states)
+    distinct = lax.map(lambda positions: count_distinct(positions, size), traced.positions)
     method = "backward" if num_moves else "ancestral"
-    return _result(last, paths, mean, variance, count_distinct(traced.positions, size), method), invalid.any()
+    return _result(last, paths, (mean, variance, distinct), method), invalid.any()
 
 
-def _result(
-    last: SwarmState, paths: PyTree, mean: PyTree, variance: PyTree, distinct: Array, method: str
-) -> Smoothed:
-    mean, variance = jax.tree.map(
-        lambda leaf: jnp.where(last.status == Status.OK, leaf, jnp.nan), (mean, variance)
-    )
+def _result(last: SwarmState, paths: PyTree, summary: tuple[PyTree, PyTree, Array], method: str) -> Smoothed:
+    *estimates, distinct = summary
+    mean, variance = jax.tree.map(lambda leaf: jnp.where(last.status == Status.OK, leaf, jnp.nan), estimates)
     value = last.log_likelihood.value
     return Smoothed(paths, mean, variance, distinct, value, last.status, last.failed_step, method)
 
@@ -191,9 +220,8 @@ def _report(key: Array, problem: Problem, params: PyTree, result: Smoothed, bad_
     if result.status:
         report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step), depth=2)
         return
-    depleted = np.asarray(result.distinct_ancestors) < min(
-        _DEPLETED, problem.settings.num_particles / _DEPLETED
-    )
+    fewest = min(_DEPLETED, problem.settings.num_particles / _DEPLETED)
+    depleted = np.asarray(result.distinct_ancestors) < fewest
     if depleted.any():
         remedy = {"backward": "more `num_moves`", "ancestral": "method='backward' or 'fixed_lag'"}
         warnings.warn(
