@@ -16,6 +16,12 @@ def layout(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), types)
 
 
+def has_same_shapes(first: PyTree, second: PyTree) -> bool:
+    """Whether two pytrees differ at most in their dtypes and values."""
+    shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (first, second)]
+    return structure(first) == structure(second) and shapes[0] == shapes[1]
+
+
 def require_same_state(before: PyTree, after: PyTree, function: str) -> None:
     """Refuse a function that changes the state's structure, shapes or dtypes."""
     given, returned = layout((before, after))

@@ -69,7 +69,7 @@ def particle_filter(
         data: A `Series`, or an array of observations at times 1, 2, ... NaN is missing.
         num_particles: The size of the swarm.
         filter: A `Filter`. The arguments from ``ess_threshold`` to ``on_invalid`` are its fields,
-            and override it.
+            and override it unless they are at their defaults.
         quantiles: Levels at which to save quantiles of the state.
         predictions: Whether to save the state's moments before each observation.
         statistic: A function ``(particles, weights)`` to save for each swarm. Weights sum to 1.

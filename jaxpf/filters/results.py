@@ -10,7 +10,7 @@ from jaxpf.engine.step import Status
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.summary import summarise
 from jaxpf.series import frames
-from jaxpf.series.series import Clock
+from jaxpf.series.clock import Clock
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.base.checks import require_count, require_share
+from jaxpf.base.checks import has_same_shapes, require_count, require_share
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, row, rows, static, structure
@@ -36,7 +36,7 @@ from jaxpf.series.series import as_series, clock_of
 from jaxpf.series.times import rounding_error
 from jaxpf.statespace.dynamics import advance
 from jaxpf.statespace.model import Model, require_field, require_model
-from jaxpf.statespace.observations import has_component_terms, require_like_data
+from jaxpf.statespace.observations import require_like_data
 
 
 @record
@@ -209,7 +209,7 @@ class _Plan:
             threshold = jnp.inf if self.threshold is None else self.threshold
             return jax.tree.map(lambda leaf: leaf > threshold, ys)
         flags = jax.vmap(self.event)(ys)
-        if not has_component_terms(flags, ys) or any(leaf.dtype != bool for leaf in jax.tree.leaves(flags)):
+        if not has_same_shapes(flags, ys) or any(leaf.dtype != bool for leaf in jax.tree.leaves(flags)):
             raise TypeError("`event` must give true or false for each component, shaped like an observation.")
         return flags
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.base.checks import layout
+from jaxpf.base.checks import has_same_shapes, layout
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import FrozenMapping, named, suggestion, updated
 from jaxpf.base.records import PyTree, choose, describe, record, static
@@ -23,7 +23,6 @@ from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.grid import Grid
 from jaxpf.statespace.model import Context, Model
-from jaxpf.statespace.observations import has_component_terms as has_same_shapes
 from jaxpf.statespace.parameters import as_arrays
 from jaxpf.statespace.timeline import Timeline, lay_out
 

@@ -17,7 +17,6 @@ from jaxpf.io.table import Table, read_table
 from jaxpf.io.time_columns import Spelling, choose_time, parse_time
 from jaxpf.series.calendar import as_unit, spell
 from jaxpf.series.covariates import Covariates
-from jaxpf.series.labels import Labels
 from jaxpf.series.series import Series, clock_of
 
 _CHOICES = {
@@ -111,7 +110,7 @@ def read_series(
 
     seen = frame[flat(positions)].to_numpy()
     clock = clock_of(series)
-    labels = clock.labels or Labels()
+    labels = clock.labels
     labels = dataclasses.replace(
         labels,
         time_name=table.names[time_columns[0]] or "time" if len(time_columns) == 1 else labels.time_name,

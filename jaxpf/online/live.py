@@ -8,6 +8,7 @@ import statistics
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, Unpack
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -197,8 +198,15 @@ class OnlineFilter:
     @params.setter
     def params(self, params: PyTree) -> None:
         new = complete_params(self._model, params)
-        if not arrivals.is_like(new, self._params):
-            raise ValueError(f"New parameters must be like {describe(self._params)}, not {describe(new)}.")
+        message = f"New parameters must be like {describe(self._params)}, not {describe(new)}."
+        for same in (chex.assert_trees_all_equal_structs, chex.assert_trees_all_equal_shapes):
+            same(
+                new,
+                self._params,
+                custom_message=message,
+                include_default_message=False,
+                exception_type=ValueError,
+            )
         self._params = jax.device_put(new)
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxpf.base.names import suggestion
-from jaxpf.series.series import Clock
+from jaxpf.series.clock import Clock
 
 # Okabe and Ito's, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

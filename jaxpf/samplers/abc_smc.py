@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.base.checks import layout, require_count, require_share
+from jaxpf.base.checks import has_same_shapes, layout, require_count, require_share
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, static
@@ -32,7 +32,6 @@ from jaxpf.samplers.results import Outcome, SamplerResult
 from jaxpf.samplers.space import Constraints, PriorLaw, Space, make_prior, scalar
 from jaxpf.series.series import as_series
 from jaxpf.statespace.model import Model, require_field
-from jaxpf.statespace.observations import has_component_terms
 from jaxpf.statespace.parameters import as_arrays
 from jaxpf.statespace.simulate import simulate
 
@@ -150,7 +149,7 @@ class _Comparison:
 
     @staticmethod
     def _require_alike(drawn: PyTree, observed: PyTree) -> None:
-        if not has_component_terms(drawn, observed):
+        if not has_same_shapes(drawn, observed):
             raise ModelError(
                 f"A simulation is {describe(layout(drawn))}, but the data are {describe(layout(observed))}."
             )

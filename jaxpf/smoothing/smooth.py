@@ -27,7 +27,8 @@ from jaxpf.filters.memory import require_memory
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.series import frames
-from jaxpf.series.series import Clock, as_series, clock_of
+from jaxpf.series.clock import Clock
+from jaxpf.series.series import as_series, clock_of
 from jaxpf.smoothing.ffbs import (
     count_distinct,
     generation,

@@ -9,13 +9,12 @@ from typing import Any, TypeAlias
 
 import jax
 
-from jaxpf.base.checks import layout, require_same_state
+from jaxpf.base.checks import has_same_shapes, layout, require_same_state
 from jaxpf.base.errors import DataWarning, ModelError
 from jaxpf.base.names import named, suggestion
 from jaxpf.base.records import PyTree, describe
 from jaxpf.series.skips import REMEDY, Skip
 from jaxpf.statespace.model import Context, Model, constrained_names
-from jaxpf.statespace.observations import has_component_terms
 from jaxpf.statespace.timeline import Timeline
 from jaxpf.tracing.jaxprs import reads_argument
 
@@ -147,7 +146,7 @@ def _try_functions(
             _try("sample_observation", lambda x: sample(key, x, params, ctx), x)
         return x
     terms = _try("log_observation", lambda x, y: model.log_observation(y, x, params, ctx), x, y)
-    if not (has_component_terms(terms, y) or getattr(terms, "shape", None) == ()):
+    if not (has_same_shapes(terms, y) or getattr(terms, "shape", None) == ()):
         raise ModelError(
             f"`log_observation` returned {describe(terms)} for an observation {describe(layout(y))} and "
             f"a state {describe(x)}. It must return a scalar, or one term a component, shaped like y."

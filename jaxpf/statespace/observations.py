@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.checks import layout
+from jaxpf.base.checks import has_same_shapes, layout
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, choose, describe, length_of, rows, structure
+from jaxpf.base.records import PyTree, choose, describe, length_of, rows
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.statespace.model import Context, Model
 
@@ -39,15 +39,9 @@ def stand_ins(values: PyTree) -> PyTree:
     return jax.tree.map(least, values)
 
 
-def has_component_terms(terms: PyTree, y: PyTree) -> bool:
-    """Whether ``log_observation`` returned one term a component."""
-    shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (terms, y)]
-    return structure(terms) == structure(y) and shapes[0] == shapes[1]
-
-
 def require_like_data(drawn: PyTree, y: PyTree) -> None:
     """Refuse a simulated observation that is not shaped like the real ones."""
-    if not has_component_terms(drawn, y):
+    if not has_same_shapes(drawn, y):
         raise ModelError(
             f"`sample_observation` returns {describe(layout(drawn))}, but an observation is "
             f"{describe(layout(y))}."
@@ -64,14 +58,14 @@ def _fill(model: Model, y: PyTree, stand_in: PyTree, x: PyTree, params: PyTree, 
     filled = jax.tree.map(lambda value, other: jnp.where(jnp.isnan(value), other, value), y, stand_in)
     x, params, candidates = lax.stop_gradient((x, params, (y, filled)))
     terms = [model.log_observation(candidate, x, params, ctx) for candidate in candidates]
-    if not has_component_terms(terms[0], y):
+    if not has_same_shapes(terms[0], y):
         return y
     harmless = jnp.isclose(_present_total(terms[0], y), _present_total(terms[1], y), equal_nan=True)
     return choose(harmless, filled, y)
 
 
 def _present_total(terms: PyTree, y: PyTree) -> Array:
-    if has_component_terms(terms, y):
+    if has_same_shapes(terms, y):
         terms = jax.tree.map(lambda term, value: jnp.where(jnp.isnan(value), 0, term), terms, y)
     return functools.reduce(jnp.add, (jnp.sum(leaf, dtype=float) for leaf in jax.tree.leaves(terms)))
 

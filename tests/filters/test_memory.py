@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpf as pf
+from jaxpf.filters.problem import make_problem
 from jaxpf.inference import batches
 from tests.support import AR1, KEY, PHI, ar1_series
 
@@ -53,6 +54,6 @@ def test_what_cannot_fit_is_refused_before_a_filter_is_compiled(call, cause, mon
 
 
 def test_batches_are_split_to_fit(monkeypatch):
-    problem = batches.make_batch_problem(WIDE, YS, 100, (), {})
+    problem = make_problem(WIDE, YS, 100, pf.Filter())
     monkeypatch.setenv("JAXPF_MEMORY", str(7 * pf.estimate_memory(WIDE, PHI, YS, 100)))
     assert batches.most_at_once(problem, PHI) == 3

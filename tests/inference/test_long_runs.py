@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxpf as pf
+from examples.own_filter import BestOfSeveral
 from jaxpf.base import progress
 from jaxpf.inference import long_run
 from tests.support import AR1, KEY, PHI, ar1_series
@@ -127,6 +128,47 @@ def test_another_run_is_refused_and_the_file_is_kept(change, message, tmp_path):
     with pytest.raises(pf.CheckpointError, match=message):
         run(**{"method": "pmmh"} | change, checkpoint=path)
     assert path.read_bytes() == (STORED / "pmmh_v1.zip").read_bytes()
+
+
+@pytest.mark.filterwarnings("ignore::jaxpf.ProfileWarning")
+def test_a_version_1_profile_with_a_proposal_still_resumes(tmp_path):
+    path = shutil.copy(STORED / "profile_v1.zip", tmp_path)
+    with np.load(path) as arrays:
+        stored = np.tanh(arrays["1"][-1, :, 0] / 2)
+    arguments = KEY, pf.models.ar1(), {"phi": 0.6, "sigma_y": 1.0}, YS, 8
+    options = {
+        "name": "sigma_y",
+        "values": [0.5, 0.8, 1.1, 1.4, 1.7],
+        "num_iterations": 4,
+        "checkpoint": path,
+    }
+    with pytest.raises(pf.CheckpointError, match="another `filter`"):
+        pf.profile(*arguments, **options)
+    np.testing.assert_allclose(
+        pf.profile(*arguments, **options, proposal="optimal").params["phi"], stored, atol=1e-6
+    )
+
+
+def guess(width):
+    return lambda y, x, params, ctx: -(((y - x.sum()) / width) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("option", "saved", "other"),
+    [
+        ("proposal", "optimal", "linearised"),
+        ("lookahead", guess(3), guess(4)),
+        ("priority", lambda log_weight, x: log_weight / 2, lambda log_weight, x: log_weight / 3),
+        ("kind", BestOfSeveral(2), BestOfSeveral(3)),
+    ],
+)
+def test_a_run_resumes_under_its_own_filter_alone(option, saved, other, tmp_path):
+    first = run("pmmh", num_samples=5, checkpoint=tmp_path / "run", **{option: saved})
+    with pytest.raises(pf.CheckpointError, match=f"another `{option}`"):
+        run("pmmh", checkpoint=tmp_path / "run", **{option: other})
+    longer = run("pmmh", checkpoint=tmp_path / "run", filter=pf.Filter(**{option: saved}))
+    np.testing.assert_array_equal(longer.samples["phi"][:, :5], first.samples["phi"])
 
 
 def test_another_precision_is_named_as_the_cause(x64, tmp_path):

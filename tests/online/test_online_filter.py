@@ -14,6 +14,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxpf as pf
+from jaxpf.base.archive import FORMAT_VERSION
 from tests.support import AR1, KEY, PHI, ar1_series, slow
 
 ROOT = Path(__file__).parents[2]
@@ -207,7 +208,7 @@ def test_damaged_files_are_refused(tmp_path):
         bad.write_bytes(damaged)
         with pytest.raises(pf.CheckpointError, match="damaged"):
             pf.OnlineFilter.load(bad, AR1)
-    for edit, cause in (({"version": 2}, "Upgrade"), ({"kind": "pmmh"}, "altered")):
+    for edit, cause in (({"version": FORMAT_VERSION + 1}, "Upgrade"), ({"kind": "pmmh"}, "altered")):
         with zipfile.ZipFile(path) as source, zipfile.ZipFile(bad, "w") as copy:
             for name in source.namelist():
                 entry = source.read(name)

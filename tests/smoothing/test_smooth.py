@@ -106,7 +106,7 @@ def test_depletion_is_warned_of():
         (MODEL, {"method": "fixed_lag"}, "needs a `lag`"),
         (MODEL, {"lag": 2, "num_paths": 3}, "no paths"),
         (MODEL, {"method": "forward"}, "must be one of"),
-        (MODEL, {"move": lambda key, x, log_target, params: x}, "cannot take `move`"),
+        (MODEL, {"move": lambda key, x, log_target, params: x}, "leave out `move`"),
         (
             MODEL.replace(log_transition=lambda x_next, x, params, ctx: jnp.sqrt(x)),
             {},

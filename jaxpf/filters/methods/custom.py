@@ -6,6 +6,7 @@ resampling, the likelihood, failures, and every algorithm that is built on a fil
 
 from typing import ClassVar
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -136,6 +137,7 @@ def _as_swarm(particles: PyTree) -> PyTree:
 
 
 def _one_each(values: Array, particles: PyTree, function: str) -> Array:
-    if jnp.shape(values) != (length_of(particles),):
-        raise ModelError(f"`{function}` must give one log weight a particle, not shape {jnp.shape(values)}.")
-    return jnp.asarray(values, float)
+    values = jnp.asarray(values, float)
+    message = f"`{function}` must give one log weight a particle."
+    chex.assert_shape(values, (length_of(particles),), custom_message=message, exception_type=ModelError)
+    return values

@@ -7,6 +7,7 @@ from jax.scipy.stats import norm
 from scipy import optimize, stats
 
 import jaxpf as pf
+from jaxpf.filters.problem import make_problem
 from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.target import make_target
 from tests.support import (
@@ -206,7 +207,9 @@ def _in_a_loop(key, x, params, ctx):
 )
 def test_discrete_routes_are_found(transition, discrete, thresholded):
     model = AR1.replace(transition=transition, constraints={})
-    reach = dependence_of(make_target("mle", None, model, {"a": 0.5, "b": 2.0}, YS, 1, None, {}))
+    reach = dependence_of(
+        make_target("mle", KEY, make_problem(model, YS, 1, pf.Filter()), {"a": 0.5, "b": 2.0}, None)
+    )
     assert (reach.discrete, reach.thresholded) == (set(discrete), set(thresholded))
 
 
@@ -220,7 +223,7 @@ def test_discrete_routes_are_found(transition, discrete, thresholded):
     ],
 )
 def test_smooth_models_keep_their_gradient(model, params):
-    reach = dependence_of(make_target("mle", None, model, params, YS, 1, None, {}))
+    reach = dependence_of(make_target("mle", KEY, make_problem(model, YS, 1, pf.Filter()), params, None))
     assert not reach.discrete | reach.thresholded
 
 
