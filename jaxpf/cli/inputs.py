@@ -79,7 +79,7 @@ def given_params(request: Request, entry: catalogue.Entry) -> dict[str, PyTree]:
 
 def filter_options(request: Request) -> dict[str, Any]:
     """Those that every filter takes."""
-    return request.chosen("ess_threshold", "resampling", "proposal", "on_invalid")
+    return request.chosen("ess_threshold", "resampling", "proposal", "on_invalid", "quasi_random")
 
 
 def row_options(request: Request) -> dict[str, Any]:

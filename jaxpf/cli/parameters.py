@@ -1,5 +1,7 @@
 """The commands about parameters: surface, fit and sample."""
 
+from jaxpf.inference.checkpoints import saved_call
+from typing import Any
 import math
 
 import jax
@@ -25,6 +27,7 @@ def surface(request: Request) -> None:
     highest = table["log_likelihood"].max()
     summary = f"{as_text(table)}\nHighest log-likelihood {highest:.3f}, at {describe(result.best)}."
     facts = {"log_likelihood": highest, "params": result.best, "table": columns_of(table)}
+    facts["quasi_random"] = result.quasi_random
     report(request, facts, summary, table, lambda ax: pf.plot.surface(result, ax=ax))
 
 
@@ -43,7 +46,7 @@ def fit(request: Request) -> None:
     table = result.to_dataframe()
     fields = "log_likelihood log_likelihood_error aic params standard_errors converged message method"
     facts = {name: getattr(result, name) for name in fields.split()}
-    facts |= {"interrupted": result.interrupted, "notes": given.data.notes}
+    facts |= {"interrupted": result.interrupted, "quasi_random": result.quasi_random, "notes": given.data.notes}
     summary = (
         f"{as_text(table)}\nLog-likelihood {result.log_likelihood:.3f} (error "
         f"{result.log_likelihood_error:.2g}), AIC {result.aic:.2f}, by {result.method.replace('_', ' ')}.\n"
@@ -69,13 +72,17 @@ def sample(request: Request) -> None:
     is_gibbs = request.method == "particle-gibbs"
     if is_gibbs and filtering:
         raise ValueError(f"Particle Gibbs has a filter of its own, and takes no {list(filtering)}.")
-    count = request.particles or (50 if is_gibbs else pf.tune_num_particles(*given, **filtering))
+    method = request.method.replace("-", "_")
+    count = request.particles or saved_call(request.checkpoint, method).get("num_particles")
+    if count is None:
+        usual: dict[str, Any] = {"quasi_random": "auto" if method == "pmmh" else False}
+        count = 50 if is_gibbs else pf.tune_num_particles(*given, **usual | filtering)
     tell(f"Sampling with {count:,} particles.")
-    result = getattr(pf, request.method.replace("-", "_"))(*given, count, **options)
+    result = getattr(pf, method)(*given, count, **options)
     table = result.to_dataframe()
     fields = "r_hat ess acceptance_rate log_evidence log_evidence_error message method interrupted"
     facts = {name: getattr(result, name) for name in fields.split()}
-    facts |= {"num_particles": count, "notes": given.data.notes}
+    facts |= {"num_particles": count, "quasi_random": result.quasi_random, "notes": given.data.notes}
     facts["mean"] = jax.tree.map(lambda draws: np.asarray(draws, float).mean(axis=(0, 1)), result.samples)
     facts["sd"] = jax.tree.map(lambda draws: np.asarray(draws, float).std(axis=(0, 1)), result.samples)
     panels = panels_of(request, table, lambda name, ax: pf.plot.trace(result, name=name, ax=ax))

@@ -48,6 +48,10 @@ class SwarmModel(Protocol):
         """The log of a guess at each particle's coming potential, to steer resampling; or None."""
         return None
 
+    def order_by(self, particles: PyTree) -> PyTree:
+        """The part of a swarm that its future depends on, which a quasi-random filter orders it by."""
+        return particles
+
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
         """Propagate the swarm and evaluate the potential."""
 

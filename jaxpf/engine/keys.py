@@ -25,7 +25,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxpf.tracing.flat import KeyCell
 from jaxpf.tracing.fusion import materialise
 
-Seed: TypeAlias = tuple[Array, Array]
+# Two words. A `QuasiSeed` has more fields after them.
+Seed: TypeAlias = tuple[Any, ...]
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -68,7 +69,7 @@ def threefry(seed: Seed, first: Array, second: Array) -> tuple[Array, Array]:
 
 def child_seed(seed: Seed, number: ArrayLike) -> Seed:
     """The child of a seed with the given number."""
-    return _child(seed, jnp.asarray(number, jnp.uint32))
+    return _child(seed[:2], jnp.asarray(number, jnp.uint32))
 
 
 def seed_for(root: Seed, purpose: Purpose, index: ArrayLike = 0) -> Seed:
@@ -151,13 +152,13 @@ class OpenKey(KeyCell):
 
 def particle_keys(seed: Seed, numbers: ArrayLike) -> Array:
     """The keys of the particles with the given numbers."""
-    return OpenKey(seed, jnp.asarray(numbers, jnp.uint32)).closed()
+    return OpenKey(seed[:2], jnp.asarray(numbers, jnp.uint32)).closed()
 
 
 def stock_keys(seed: Seed, numbers: ArrayLike) -> Array:
     """Ordinary JAX keys for the particles: slower, but accepted by everything."""
     numbers = jnp.asarray(numbers, jnp.uint32)
-    words = jnp.stack(threefry(seed, numbers, jnp.zeros_like(numbers)), axis=-1)
+    words = jnp.stack(threefry(seed[:2], numbers, jnp.zeros_like(numbers)), axis=-1)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 

@@ -14,6 +14,7 @@ from jaxpf.base.records import PyTree, record
 from jaxpf.engine.invalid import as_log_density
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.resampling.exchange import resample_across
+from jaxpf.engine.resampling.ordering import pool_derivatives, resample_in_order, state_entries
 from jaxpf.engine.resampling.schemes import SCHEMES, conditional, take, take_particles
 from jaxpf.engine.settings import Priority, Settings
 from jaxpf.engine.shards import Shards
@@ -65,6 +66,7 @@ def select(
     due: Array,
     steps_taken: Array,
     lookahead: Array | None,
+    order_by: PyTree,
 ) -> Selection:
     """Resample if it is due. A look-ahead decides that afresh, from the weights that it gives."""
     count = settings.local_size
@@ -93,18 +95,24 @@ def select(
         if settings.shards.count > 1:
             parents, inherited = resample_across(seed, settings.shards, chances, (particles, inherited))
             ancestors = jnp.arange(count, dtype=jnp.int32)
+        elif settings.quasi_random:
+            ancestors = resample_in_order(seed, chances, order_by)
+            parents = take_particles(particles, ancestors)
         else:
             scheme = conditional if settings.pinned else SCHEMES[settings.resampling]
             ancestors = scheme(seed, chances, count)
             parents = take_particles(particles, ancestors)
         copy_weights = weights_after_resampling if invalid is None else take
-        return parents, copy_weights(inherited, ancestors), ancestors
+        log_weights = copy_weights(inherited, ancestors)
+        if settings.quasi_random and invalid is None and len(state_entries(order_by)) == 1:
+            parents, log_weights = pool_derivatives((parents, log_weights))
+        return parents, log_weights, ancestors
 
     # Systematic resampling leaves a fresh swarm as it is, so it needs no branch for the first step.
     is_harmless = invalid is None and settings.resampling.startswith("systematic")
     if settings.schedule == "never":
         return Selection(*keep(), jnp.array(False), scores, ess, invalid)
-    if settings.schedule == "always" and (is_harmless or lookahead is not None):
+    if settings.schedule == "always" and (is_harmless or lookahead is not None or settings.quasi_random):
         return Selection(*resample(), jnp.array(True), scores, ess, invalid)
     parents, log_weights, ancestors = lax.cond(due, resample, keep)
     return Selection(parents, log_weights, ancestors, due, scores, ess, invalid)

@@ -41,6 +41,7 @@ class Settings:
     drop_invalid: bool = static()
     pinned: bool = static(default=False)
     """Whether the first particle always survives, as in a conditional filter."""
+    quasi_random: bool = static(default=False)
     shards: Shards = static(default=ONE_DEVICE)
 
     @property
@@ -61,6 +62,8 @@ class Settings:
                 f"A sharded swarm takes systematic resampling, not {self.resampling!r}: the others would "
                 "need draws over all the devices' weights."
             )
+        if shards.count > 1 and self.quasi_random:
+            raise ValueError("`quasi_random` orders the whole swarm, so it cannot be shared over a `mesh`.")
         return dataclasses.replace(self, shards=shards)
 
 
@@ -72,6 +75,7 @@ def make_settings(
     resampling: str = "systematic",
     priority: str | Priority | None = None,
     on_invalid: str = "raise",
+    quasi_random: bool = False,
 ) -> Settings:
     """Check the options that all algorithms share."""
     num_particles = require_count(num_particles, "num_particles")
@@ -100,10 +104,12 @@ def make_settings(
             raise ValueError("`resample_every` and `ess_threshold` are two schedules: give one of them.")
         schedule = "every"
         resample_every = require_count(resample_every, "resample_every")
+    if quasi_random:
+        schedule = "always"
+        ess_threshold = 1.0
     score = _square_root if isinstance(priority, str) else priority
-    return Settings(
-        ess_threshold, num_particles, schedule, resample_every, resampling, score, on_invalid == "drop"
-    )
+    fields = ess_threshold, num_particles, schedule, resample_every, resampling, score
+    return Settings(*fields, drop_invalid=on_invalid == "drop", quasi_random=quasi_random)
 
 
 def _square_root(log_weight: Array, x: PyTree) -> Array:

@@ -14,6 +14,7 @@ from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import SwarmModel
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, Seed, seed_for
+from jaxpf.engine.quasi_random import QuasiSeed
 from jaxpf.engine.selection import Selection, is_due, select, states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE, Shards
@@ -62,7 +63,7 @@ class Info(NamedTuple):
 def init(root: Seed, model: SwarmModel, params: PyTree, settings: Settings) -> SwarmState:
     """The swarm before the first step."""
     shards = settings.shards
-    start = model.start(shards.own(seed_for(root, Purpose.START)), params, settings.local_size)
+    start = model.start(_swarm_seed(root, settings, Purpose.START, 0), params, settings.local_size)
     weights = equal_weights(settings.num_particles, shards)
     log_mean = jnp.zeros(())
     due = jnp.array(False)
@@ -96,9 +97,10 @@ def step(
         state.resample,
         state.steps_taken,
         model.look_ahead(state.particles, params, inputs),
+        model.order_by(state.particles) if settings.quasi_random else None,
     )
     log_weights = selection.log_weights
-    seed = shards.own(seed_for(root, Purpose.MOVE, state.steps_taken))
+    seed = _swarm_seed(root, settings, Purpose.MOVE, state.steps_taken)
     move = model.move(seed, selection.parents, params, inputs)
 
     # What the model makes of a particle that is already dead does not matter.
@@ -142,6 +144,11 @@ def state_layout(shards: Shards) -> PyTree:
     split: PyTree = shards.split
     whole: PyTree = WHOLE
     return SwarmState(split, Weights(split, split, whole), whole, whole, whole, whole, whole)
+
+
+def _swarm_seed(root: Seed, settings: Settings, purpose: Purpose, index: Array | int) -> Seed:
+    seed = settings.shards.own(seed_for(root, purpose, index))
+    return QuasiSeed(*seed) if settings.quasi_random else seed
 
 
 def _status_of(log_increment: Array) -> Array:

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.columns import one_particle
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import OpenKey, Seed, particle_keys, stock_keys
+from jaxpf.engine.quasi_random import NUM_COORDINATES, Ledger, QuasiSeed
 from jaxpf.tracing.flat import draws_gamma, run_flat
 from jaxpf.tracing.jaxprs import Program
 
@@ -33,22 +34,41 @@ def map_particles(
             return jax.vmap(one)(*arguments)
         return lax.map(lambda particle: one(*particle), arguments, batch_size=chunk_size)
 
-    def trace(make_keys: Callable[[Seed, Array], Array]) -> Program:
-        return Program(function, jax.eval_shape(make_keys, seed, np.uint32(0)), *one_particle(swarms))
-
-    try:
-        program = trace(particle_keys)
-    except Exception:
-        # jax.random.poisson and some libraries refuse our keys. A real fault recurs below.
-        program = None
     numbers = jnp.arange(size, dtype=jnp.uint32)
-    # On accelerators JAX draws gamma variates one at a time from any key but its own.
-    if program is None or draws_gamma(program):
-        return over_swarm(partial(run_flat, trace(stock_keys), OpenKey), stock_keys(seed, numbers), *swarms)
-    run = partial(run_flat, program, OpenKey)
-    return over_swarm(lambda number, *particle: run(OpenKey(seed, number), *particle), numbers, *swarms)
+    program = _with_particle_keys(function, swarms)
+    if program is None:
+        program = Program(function, jax.eval_shape(stock_keys, seed[:2], np.uint32(0)), *one_particle(swarms))
+        return over_swarm(partial(run_flat, program, OpenKey), stock_keys(seed, numbers), *swarms)
+
+    def run(key_of: Callable[[Array], OpenKey]) -> PyTree:
+        return over_swarm(lambda number, *x: run_flat(program, OpenKey, key_of(number), *x), numbers, *swarms)
+
+    return Ledger(seed, size).run(run) if isinstance(seed, QuasiSeed) else run(partial(OpenKey, seed))
 
 
 def map_without_keys(function: Callable[..., PyTree], *swarms: PyTree) -> PyTree:
     """Call ``function(*particle)`` for every particle."""
     return jax.vmap(partial(run_flat, Program(function, *one_particle(swarms)), OpenKey))(*swarms)
+
+
+def count_quasi_draws(function: Callable[..., PyTree], *swarms: PyTree) -> tuple[int, bool]:
+    """How many of a function's draws could be quasi-random, and whether that is surely all of them."""
+    program = _with_particle_keys(function, swarms)
+    if program is None:
+        return 0, False
+    zero = jnp.uint32(0)
+    ledger = Ledger(QuasiSeed(zero, zero, NUM_COORDINATES), 1)
+    ledger.run(lambda key_of: run_flat(program, OpenKey, key_of(zero), *rows(swarms, 0)))
+    return len(ledger.draws), not ledger.escaped
+
+
+def _with_particle_keys(function: Callable[..., PyTree], swarms: PyTree) -> Program | None:
+    """The traced function, unless it needs stock keys."""
+    zero = np.uint32(0)
+    try:
+        program = Program(function, jax.eval_shape(particle_keys, (zero, zero), zero), *one_particle(swarms))
+    except Exception:
+        # jax.random.poisson and some libraries refuse our keys. A real fault recurs with stock ones.
+        return None
+    # On accelerators JAX draws gamma variates one at a time from any key but its own.
+    return None if draws_gamma(program) else program

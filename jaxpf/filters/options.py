@@ -13,7 +13,7 @@ import jax
 from jax import Array
 
 from jaxpf.base.names import suggestion
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Priority, Settings, make_settings
 from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.proposals import Proposal
@@ -23,6 +23,8 @@ from jaxpf.statespace.model import Context
 
 AnyProposal: TypeAlias = Proposal | Twisting | str | None
 Lookahead: TypeAlias = Callable[[PyTree, PyTree, PyTree, Context], Array] | str | None
+
+QuasiRandom: TypeAlias = bool | Literal["auto"] | None
 
 # The options that replace the bootstrap filter's way of propagating and weighting.
 METHODS = ("proposal", "lookahead", "move", "rao_blackwellised", "kind")
@@ -54,8 +56,13 @@ class Filter:
         on_invalid: What to do when the model returns NaN or ``+inf``. ``"raise"`` raises a
             `ModelError`, or under ``jit`` gives a NaN log-likelihood and a status. ``"drop"``
             gives those particles weight zero and counts them.
+        quasi_random: True for sequential quasi-Monte Carlo, whose likelihood is far less noisy if the
+            state has few entries; ``"auto"`` for that where it pays. It resamples systematically at every
+            step, and does not go with ``move``, ``rao_blackwellised`` or ``kind``. None is the algorithm's
+            own default: ``"auto"`` for surfaces, `mle`, `profile` and `pmmh`, and otherwise False.
 
     References:
+        Gerber and Chopin (2015), Sequential quasi Monte Carlo, Journal of the Royal Statistical Society B 77.
         Chopin and Papaspiliopoulos (2020), An Introduction to Sequential Monte Carlo, Springer.
 
     >>> import jaxpf as pf
@@ -75,6 +82,7 @@ class Filter:
     resampling: str = "systematic"
     priority: str | Priority | None = None
     on_invalid: str = "raise"
+    quasi_random: QuasiRandom = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rao_blackwellised", bool(self.rao_blackwellised))
@@ -93,6 +101,11 @@ class Filter:
             raise TypeError(f"`move` must be a function (key, x, log_target, params), not {self.move!r}.")
         if not isinstance(self.kind, FilterKind | None) or self.kind.__hash__ is None:
             raise TypeError(f"`kind` must be an instance of a frozen pf.FilterKind, not {self.kind!r}.")
+        if not (isinstance(self.quasi_random, bool | None) or str(self.quasi_random) == "auto"):
+            raise ValueError(f"`quasi_random` must be True, False or 'auto', not {self.quasi_random!r}.")
+        if self.quasi_random is True:
+            reason = "With `quasi_random`, the ordered states are resampled systematically at every step"
+            refuse(self, against_quasi_random(self), reason)
         if self.kind:
             refuse(self, METHODS[:-1], "A `kind` of your own does its own propagating and weighting")
         if self.rao_blackwellised:
@@ -138,10 +151,13 @@ class FilterOptions(TypedDict, total=False):
     resampling: str
     priority: str | Priority | None
     on_invalid: Literal["raise", "drop"]
+    quasi_random: QuasiRandom
 
 
-def as_filter(caller: Callable[..., object], options: Mapping[str, Any]) -> Filter:
-    """The filter that a public function's keywords ask for."""
+def as_filter(
+    caller: Callable[..., object], options: Mapping[str, Any], quasi_random: QuasiRandom = None
+) -> Filter:
+    """The filter that a public function's keywords ask for, given its own default for ``quasi_random``."""
     if unknown := sorted(set(options) - set(FilterOptions.__annotations__)):
         own = [
             each.name for each in inspect.signature(caller).parameters.values() if each.kind.name[0] != "V"
@@ -153,7 +169,10 @@ def as_filter(caller: Callable[..., object], options: Mapping[str, Any]) -> Filt
     keywords = dict(options)
     if not isinstance(whole := keywords.pop("filter", None), Filter | None):
         raise TypeError(f"`filter` must be a pf.Filter, not {whole!r}. Pass a kind of your own as `kind`.")
-    return Filter(**keywords) if whole is None else whole.replace(**keywords)
+    filter = Filter(**keywords) if whole is None else whole.replace(**keywords)
+    return (
+        filter.replace(quasi_random=quasi_random) if quasi_random and filter.quasi_random is None else filter
+    )
 
 
 def chosen(filter: Filter, among: Collection[str] | None = None) -> dict[str, Any]:
@@ -169,17 +188,25 @@ def chosen(filter: Filter, among: Collection[str] | None = None) -> dict[str, An
 
 def refuse(filter: Filter, names: Collection[str], reason: str, error: type[Exception] = ValueError) -> None:
     """Raise if any of these options is set."""
-    if found := chosen(filter, names):
+    if found := [name for name, value in chosen(filter, names).items() if value is not False]:
         raise error(f"{reason}: leave out `{'` and `'.join(found)}`.")
 
 
 def settings_of(filter: Filter, num_particles: int) -> Settings:
     """What the engine needs to know of a filter."""
     names = "ess_threshold", "resample_every", "resampling", "priority", "on_invalid"
-    return make_settings(num_particles, **chosen(filter, names))
+    return make_settings(num_particles, **chosen(filter, names), quasi_random=filter.quasi_random is True)
 
 
 def looks_ahead(filter: Filter) -> bool:
     """Whether resampling depends on observations to come."""
     is_own = filter.kind is not None and type(filter.kind).look_ahead is not FilterKind.look_ahead
     return is_own or bool(filter.lookahead) or isinstance(filter.proposal, Twisting)
+
+
+def against_quasi_random(filter: Filter) -> list[str]:
+    """The options that are set, and that a quasi-random filter could not honour."""
+    names = ["move", "rao_blackwellised", "kind", "resampling"]
+    names += ["resample_every"] * (filter.resample_every != 1)
+    names += ["ess_threshold"] * (is_traced(filter.ess_threshold) or filter.ess_threshold != 1)
+    return list(chosen(filter, names))

@@ -22,8 +22,17 @@ from jaxpf.filters.failures import report_failure
 from jaxpf.filters.memory import bytes_needed, require_memory
 from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.resample_move import Kernel
-from jaxpf.filters.options import AnyProposal, Filter, FilterOptions, Lookahead, as_filter, chosen
+from jaxpf.filters.options import (
+    AnyProposal,
+    Filter,
+    FilterOptions,
+    Lookahead,
+    QuasiRandom,
+    as_filter,
+    chosen,
+)
 from jaxpf.filters.problem import Problem, check_problem, make_problem
+from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import Recorder, Saving, as_levels
 from jaxpf.filters.results import FilterResult
 from jaxpf.series.series import as_series, clock_of
@@ -48,6 +57,7 @@ def particle_filter(
     rao_blackwellised: bool = False,
     kind: FilterKind | None = None,
     on_invalid: str = "raise",
+    quasi_random: QuasiRandom = False,
     quantiles: Sequence[float] | None = None,
     predictions: bool = False,
     statistic: Callable[[PyTree, Array], PyTree] | None = None,
@@ -57,37 +67,37 @@ def particle_filter(
 ) -> FilterResult:
     """Estimate the hidden states and the likelihood.
 
-    At each observation, weighted particles (x_t^i, W_t^i) stand for p(x_t | y_1, ..., y_t). In the
-    bootstrap filter, the default, the likelihood's estimate is
+        At each observation, weighted particles (x_t^i, W_t^i) stand for p(x_t | y_1, ..., y_t). In the
+        bootstrap filter, the default, the likelihood's estimate is
 
-        product over t of sum over i of W_t-1^i p(y_t | x_t^i).
+            product over t of sum over i of W_t-1^i p(y_t | x_t^i).
 
-    Args:
-        key: Any JAX key. The same key gives the same result.
-        model: A `Model`, or a `FeynmanKac` model.
-        params: The parameters, as any pytree.
-        data: A `Series`, or an array of observations at times 1, 2, ... NaN is missing.
-        num_particles: The size of the swarm.
-        filter: A `Filter`. The arguments from ``ess_threshold`` to ``on_invalid`` are its fields,
+        Args:
+            key: Any JAX key. The same key gives the same result.
+            model: A `Model`, or a `FeynmanKac` model.
+            params: The parameters, as any pytree.
+            data: A `Series`, or an array of observations at times 1, 2, ... NaN is missing.
+            num_particles: The size of the swarm.
+            filter: A `Filter`. The arguments from ``ess_threshold`` to ``quasi_random`` are its fields,
             and override it unless they are at their defaults.
-        quantiles: Levels at which to save quantiles of the state.
-        predictions: Whether to save the state's moments before each observation.
-        statistic: A function ``(particles, weights)`` to save for each swarm. Weights sum to 1.
-        history: Whether to save every swarm. Only this makes memory grow as particles x time.
-        diagnostics: Whether to save a standard error, and measures of depletion and of fit.
-        mesh: Devices to share the swarm between. The draws then depend on their number.
+            quantiles: Levels at which to save quantiles of the state.
+            predictions: Whether to save the state's moments before each observation.
+            statistic: A function ``(particles, weights)`` to save for each swarm. Weights sum to 1.
+            history: Whether to save every swarm. Only this makes memory grow as particles x time.
+            diagnostics: Whether to save a standard error, and measures of depletion and of fit.
+            mesh: Devices to share the swarm between. The draws then depend on their number.
 
-    Returns:
-        A `FilterResult`: the log-likelihood, the state's moments by time, and the last swarm.
+        Returns:
+            A `FilterResult`: the log-likelihood, the state's moments by time, and the last swarm.
 
-    References:
-        Gordon, Salmond and Smith (1993), Novel approach to nonlinear/non-Gaussian Bayesian state
-        estimation, IEE Proceedings F 140.
+        References:
+            Gordon, Salmond and Smith (1993), Novel approach to nonlinear/non-Gaussian Bayesian state
+            estimation, IEE Proceedings F 140.
 
-    >>> import jax, jaxpf as pf
-    >>> result = pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000)
-    >>> round(float(result.mean[0]), 1)
-    0.5
+        >>> import jax, jaxpf as pf
+        >>> result = pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000)
+        >>> round(float(result.mean[0]), 1)
+        0.5
     """
     keywords = Filter(
         proposal,
@@ -100,6 +110,7 @@ def particle_filter(
         resampling=resampling,
         priority=priority,
         on_invalid=on_invalid,
+        quasi_random=None if quasi_random is False else quasi_random,
     )
     filter = keywords if filter is None else as_filter(particle_filter, chosen(keywords) | {"filter": filter})
     saving = Saving(as_levels(quantiles), bool(predictions), statistic, bool(history), bool(diagnostics))
@@ -120,11 +131,12 @@ def run_filter(
     series = as_series(data)
     problem = make_problem(model, series, num_particles, filter).sharded(mesh)
     params = problem.complete(params)
+    problem = settled(problem, params, False if saving.diagnostics else None)
     saving.require_possible(problem.settings)
     result: FilterResult = _filter(key, problem, params, saving)
     if not is_traced(result) and result.status:
         report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step), depth=2)
-    return dataclasses.replace(result, _clock=clock_of(series))
+    return dataclasses.replace(result, quasi_random=problem.settings.quasi_random, _clock=clock_of(series))
 
 
 def log_likelihood(
@@ -163,6 +175,7 @@ def log_likelihood(
     key = as_key(key)
     problem = make_problem(model, data, num_particles, as_filter(log_likelihood, options)).sharded(mesh)
     params = problem.complete(params)
+    problem = settled(problem, params)
     value, status, failed_step = _log_likelihood(key, problem, params)
     if not is_traced(status) and status:
         report_failure(root_seed(key), problem, params, int(status), int(failed_step))

@@ -39,7 +39,12 @@ class Saving:
     diagnostics: bool = static()
 
     def require_possible(self, settings: Settings) -> None:
-        """Refuse what would bring a sharded swarm together."""
+        """Refuse what would bring a sharded swarm together, or what assumes independent draws."""
+        if self.diagnostics and settings.quasi_random:
+            raise ValueError(
+                "`diagnostics` assumes independent draws and particles that keep their order, so it does not "
+                "go with `quasi_random`. For a standard error, repeat the filter with other keys."
+            )
         asked = {"quantiles": self.levels is not None, "statistic": self.statistic}
         asked |= {"history": self.history, "diagnostics": self.diagnostics}
         if settings.shards.count > 1 and (name := next(filter(asked.get, asked), None)):

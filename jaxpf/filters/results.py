@@ -61,6 +61,9 @@ class FilterResult:
             transform under its prediction. They are uniform if the model is right.
         levels: Those of ``quantiles``.
         twisting: From `iterated_auxiliary_filter`, what it learnt.
+        quasi_random: Whether the quasi-random filter ran.
+
+
 
     >>> import jax, jaxpf as pf
     >>> result = pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000)
@@ -92,6 +95,7 @@ class FilterResult:
     pit: PyTree = None
     twisting: Twisting | None = None
     levels: Array | None = None
+    quasi_random: bool = static(default=False)
     _clock: Clock | None = static(default=None)
 
     @property

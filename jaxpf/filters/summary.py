@@ -42,7 +42,7 @@ def summarise(result: "FilterResult") -> str:
     lines.append("Hardest observations:")
     lines += [_hard_step(result, int(step), kept) for step in np.argsort(kept, kind="stable")[:_NUM_WORST]]
     advice = _advice(result, count, kept) or [_ALL_WELL]
-    if error is None:
+    if error is None and not result.quasi_random:
         advice.append("Pass diagnostics=True for a standard error, and checks of depletion and fit.")
     return "\n".join(lines + advice)
 

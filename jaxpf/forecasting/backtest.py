@@ -4,6 +4,7 @@ The swarm at a time has seen nothing later, so one pass gives every origin's for
 summarised at once, and only the summaries are kept.
 """
 
+from jaxpf.filters.quasi_choice import settled
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -167,6 +168,7 @@ def backtest(
     series = as_series(data)
     problem = make_problem(model, series, num_particles, as_filter(backtest, options))
     params = problem.complete(params)
+    problem = settled(problem, params)
     horizon = require_count(horizon, "horizon")
     if is_traced((root, problem, params)):
         raise TypeError("pf.backtest ranks its scores on the host, so it cannot run under jit, vmap or grad.")

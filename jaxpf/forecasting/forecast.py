@@ -4,6 +4,7 @@ Whole paths are kept, since a question such as the height of a peak cannot be an
 time's own law.
 """
 
+from jaxpf.filters.quasi_choice import settled
 import dataclasses
 import functools
 from collections import OrderedDict
@@ -110,7 +111,7 @@ def forecast(
     needed = tree_bytes(one) * count * (len(clock.times) * (1 + len(branches)) + 3)
     require_room(needed, device_bytes(), f"A forecast of {count:,} paths", "Lower `num_paths`.")
     if now.swarm is None:
-        problem = make_problem(model, origin, num_particles, filter)
+        problem = settled(make_problem(model, origin, num_particles, filter), params)
         states = filtered_states(child_seed(root, 0), problem, params, draws, count)
     else:
         states = _draw_states(child_seed(root, 0), *now.swarm, count)

@@ -24,6 +24,7 @@ from jaxpf.filters.assembly import companions
 from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.proposals import Proposal
 from jaxpf.filters.options import METHODS, Filter, chosen
+from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.dependence import one_particle_of
 from jaxpf.inference.target import Target
 
@@ -84,7 +85,7 @@ class Checkpoints:
                 f"{self._path} is of a run in {saved}, and this one is in {present}. Set jax_enable_x64 as "
                 "before to resume it, or choose another file."
             )
-        changed = [f"`{name}`" for name, value in metadata["call"].items() if self._identity[name] != value]
+        changed = [f"`{name}`" for name, value in _call_of(metadata).items() if self._identity[name] != value]
         # Version 1 has the model's probe alone, and of the filter only which options were set.
         unlike = [name for name, probe in self._probes.items() if not _agree(arrays.get(name, probe), probe)]
         if changed or unlike:
@@ -99,6 +100,22 @@ class Checkpoints:
         rows = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((done, *leaf.shape), leaf.dtype), kept)
         state = archive.from_arrays("state", state, arrays, self._path)
         return Run(state, archive.from_arrays("kept", rows, arrays, self._path), done)
+
+
+def settled_for(target: Target, path: archive.FilePath | None, kind: str) -> Target:
+    """The target with ``quasi_random="auto"`` decided: as in the run it resumes, or else at its start."""
+    problem = settled(target.problem, target.params, saved_call(path, kind).get("quasi_random"))
+    return dataclasses.replace(target, problem=problem)
+
+
+def saved_call(path: archive.FilePath | None, kind: str) -> dict[str, PyTree]:
+    """What a checkpoint holds of the call that made it; nothing if there is none yet."""
+    return _call_of(archive.read_archive(path, kind).metadata) if path and Path(path).exists() else {}
+
+
+def _call_of(metadata: Mapping[str, PyTree]) -> dict[str, PyTree]:
+    """The runs of version 1 were all plain."""
+    return {"quasi_random": False} | metadata["call"]
 
 
 def _plain(value: PyTree) -> int | float | str | None:
@@ -122,7 +139,8 @@ def _identity_of(target: Target) -> dict[str, PyTree]:
         "free": list(map(str, target.transform.names)),
         "constraints": [repr(block.constraint) for block in target.transform.blocks],
         "num_particles": target.num_particles,
-        "ess_threshold": problem.settings.ess_threshold,
+        "ess_threshold": float(problem.filter.ess_threshold),
+        "quasi_random": problem.settings.quasi_random,
         "resample_every": problem.settings.resample_every,
         "filter": list(chosen(problem.filter, [*METHODS, "priority"])),
     }

@@ -22,13 +22,14 @@ from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
 from jaxpf.base.names import named, suggestion, updated
 from jaxpf.base.progress import progress_bar
-from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, rows
+from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, rows, static
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import Problem, check_problem, make_problem
+from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.batches import batch_rows, equal_batch_size, most_at_once
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
@@ -48,6 +49,8 @@ class Surface:
         best: All the parameters at the highest point.
         status: Each point's worst `Status` over the replicates.
         grid: The values along each axis.
+        quasi_random: Whether the quasi-random filter ran.
+
     """
 
     log_likelihood: Array
@@ -55,6 +58,7 @@ class Surface:
     best: PyTree
     status: Array
     grid: dict[str, Array]
+    quasi_random: bool = static(default=False)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A pandas table with a row for each point.
@@ -94,7 +98,8 @@ def likelihood_surface(
         memory_budget: About how many bytes a device's batch of points may take. A batch has at least one.
         progress: Whether to show a progress bar. By default, only on a terminal.
         mesh: Devices to share out the points.
-        **options: A `Filter` as ``filter``, or any of its fields.
+        **options: A `Filter` as ``filter``, or any of its fields. ``quasi_random`` is ``"auto"`` by
+            default, and is decided at the middle of the grid.
 
     Returns:
         A `Surface`, with one axis for each of the grid's names.
@@ -112,14 +117,15 @@ def likelihood_surface(
     if not memory_budget > 0:
         raise ValueError(f"`memory_budget` must be a positive number of bytes, not {memory_budget}.")
     axes = _as_axes(grid)
-    filter = as_filter(likelihood_surface, options)
+    filter = as_filter(likelihood_surface, options, "auto")
     problem = make_problem(model, data, num_particles, filter, axes).batched(mesh)
     params = _with_grid_names(problem, params, axes)
     shape = tuple(len(values) for values in axes.values())
     needed = 8 * math.prod(shape) * (3 * len(shape) + 4 * replicates)
     require_room(needed, host_bytes(), f"A grid of {math.prod(shape):,} points", "Give `grid` fewer values.")
     points = _points(axes)
-
+    middle = {name: values[len(values) // 2] for name, values in axes.items()}
+    problem = settled(problem, updated(params, middle))
     batches = _batches(problem, params, length_of(points), memory_budget)
     jobs = np.repeat(np.arange(replicates), len(batches)), np.tile(batches, (replicates, 1))
     results = _run_jobs(root, problem, params, points, jobs, progress)
@@ -127,7 +133,8 @@ def likelihood_surface(
     estimate, error, status, best = _combine(values, status, params, points)
     if not is_traced(status):
         _report_failures(root, problem, params, points, np.asarray(values))
-    return Surface(estimate.reshape(shape), error.reshape(shape), best, status.reshape(shape), axes)
+    estimate, error, status = (field.reshape(shape) for field in (estimate, error, status))
+    return Surface(estimate, error, best, status, axes, problem.settings.quasi_random)
 
 
 def _replicate_seed(root: Seed, replicate: Array | int) -> Seed:

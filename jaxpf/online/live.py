@@ -287,7 +287,7 @@ class OnlineFilter:
         swarm, update = move_swarm(*arguments, before)
         status = int(np.asarray(swarm.status))
         if status == engine.Status.INVALID:
-            problem = problem_of(self._setup, self._model, y, gap, jnp.int32(now.taken))
+            problem = problem_of(self._setup, self._model, self._params, y, gap, jnp.int32(now.taken))
             raise ModelError(explain_invalid(self._setup.root, problem, self._params, now.swarm))
         if status:
             raise ImpossibleObservationError(

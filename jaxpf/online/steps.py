@@ -1,5 +1,6 @@
 """One observation at a time. With the same key, the draws are those of `particle_filter`."""
 
+from jaxpf.filters.quasi_choice import settled
 from typing import NamedTuple, Unpack
 
 import jax
@@ -158,17 +159,19 @@ def make_setup(key: Array, num_particles: int, filter: Filter, mesh: Mesh | None
     return Setup(root_seed(as_key(key)), settings_of(filter, num_particles).sharded(mesh), filter)
 
 
-def problem_of(setup: Setup, model: Model, y: PyTree, interval: Interval, index: Array) -> Problem:
-    """One observation as a series."""
-    return Problem(model, rows(y, None), timeline_of(interval, index), setup.filter, setup.settings)
+def problem_of(setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, index: Array) -> Problem:
+    """One observation as a series. With no data to try, ``quasi_random="auto"`` goes by the model alone."""
+    problem = Problem(model, rows(y, None), timeline_of(interval, index), setup.filter, setup.settings)
+    return settled(problem, params, pilot=False)
 
 
 @jax.jit
 def start_swarm(setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval) -> SwarmState:
     """`init`, for checked arguments."""
-    built = problem_of(setup, model, y, interval, jnp.int32(0)).checked(params)
+    problem = problem_of(setup, model, params, y, interval, jnp.int32(0))
+    built = problem.checked(params)
     layout = engine.state_layout(setup.settings.shards)
-    return setup.settings.shards.run(lambda: engine.init(setup.root, built, params, setup.settings), layout)
+    return setup.settings.shards.run(lambda: engine.init(setup.root, built, params, problem.settings), layout)
 
 
 @jax.jit
@@ -176,11 +179,11 @@ def move_swarm(
     setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: SwarmState
 ) -> tuple[SwarmState, Update]:
     """`step`, for checked arguments."""
-    problem = problem_of(setup, model, y, interval, swarm.steps_taken)
+    problem = problem_of(setup, model, params, y, interval, swarm.steps_taken)
     built = problem.checked(params)
 
     def take_step(swarm: SwarmState) -> tuple[SwarmState, Update]:
-        swarm, info = engine.step(setup.root, built, params, setup.settings, swarm, row(problem.inputs, 0))
+        swarm, info = engine.step(setup.root, built, params, problem.settings, swarm, row(problem.inputs, 0))
         return swarm, Update(info.log_increment, info.ess)
 
     layout = engine.state_layout(setup.settings.shards)

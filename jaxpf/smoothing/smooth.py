@@ -4,6 +4,7 @@ A filter judges each state by the observations up to its time. A smoother goes b
 filter's swarms, so that the later observations count too.
 """
 
+from jaxpf.filters.quasi_choice import settled
 import dataclasses
 import functools
 import warnings
@@ -134,6 +135,7 @@ def smooth(
     problem = make_problem(model, data, num_particles, as_filter(smooth, options))
     params = problem.complete(params)
     method = _choose_method(problem, method, lag)
+    problem = settled(problem, params)
     if method == "fixed_lag":
         if num_paths is not None:
             raise ValueError("Fixed-lag smoothing gives moments and no paths: leave out `num_paths`.")

@@ -9,7 +9,8 @@ from jax import Array
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree, choose, length_of, row
 from jaxpf.engine.invalid import as_log_density
-from jaxpf.engine.keys import Seed, child_seed
+from jaxpf.engine.keys import Seed
+from jaxpf.engine.quasi_random import part_seed
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.statespace.count_limit import guard_counts
 from jaxpf.statespace.model import Context, Model
@@ -35,7 +36,7 @@ def advance(
     def take_step(step: Array, ctx: Context, particles: PyTree) -> PyTree:
         return map_particles(
             partial(guard_counts, lambda key, x: model.transition(key, x, params, ctx)),
-            seed if model.max_dt is None else child_seed(seed, step),
+            seed if model.max_dt is None else sub_step_seed(seed, step, timeline, index, step),
             length_of(particles),
             particles,
             chunk_size=model.chunk_size,
@@ -45,6 +46,14 @@ def advance(
     if but_last and not has_sub_steps(model, timeline):
         return particles
     return over_interval(timeline, index, take_step, particles, but_last)
+
+
+def sub_step_seed(
+    seed: Seed, number: Array | int, timeline: Timeline, index: Array, step: Array | None
+) -> Seed:
+    """A child seed for one step of an interval, or its last. Later steps get better quasi-random draws."""
+    count = timeline.most_steps if timeline.regular else jnp.maximum(row(timeline.num_steps, index), 1)
+    return part_seed(seed, number, 0 if step is None else count - 1 - step, count)
 
 
 def reset_accumulators(timeline: Timeline, index: Array, state: PyTree) -> PyTree:

@@ -4,6 +4,7 @@ from typing import TypeAlias
 
 from jax import Array
 
+from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, record, row
 from jaxpf.engine.feynman_kac import Move, Start, SwarmModel
 from jaxpf.engine.keys import Seed
@@ -27,6 +28,11 @@ class Bootstrap(SwarmModel):
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
         """Draw the initial swarm."""
         return Start(draw_initial(seed, self.model, params, self.timeline, num_particles))
+
+    def order_by(self, particles: PyTree) -> PyTree:
+        """The states, less the accumulators that every interval starts afresh."""
+        forgotten = [name for name, due in self.timeline.resets.items() if due is None]
+        return updated(particles, dict.fromkeys(forgotten))
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
         """Propagate the swarm and evaluate the observation's density."""

@@ -14,13 +14,14 @@ from jax import Array, lax
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.invalid import as_log_density
-from jaxpf.engine.keys import Seed, child_seed
+from jaxpf.engine.keys import Seed
+from jaxpf.engine.quasi_random import part_seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.methods.bootstrap import Bootstrap, Inputs
 from jaxpf.filters.methods.laplace import TiltedKernel, predictive_densities, propose_gaussian
 from jaxpf.filters.methods.proposals import Proposal, propose_initial, propose_next
-from jaxpf.statespace.dynamics import LastStep, advance, reset_accumulators
+from jaxpf.statespace.dynamics import LastStep, advance, reset_accumulators, sub_step_seed
 from jaxpf.statespace.observations import all_observed, any_observed, density_of
 
 
@@ -72,8 +73,13 @@ class Guided(Bootstrap):
     ) -> tuple[PyTree, Move]:
         """The swarm before the interval's last step, and the result of `move`."""
         y, index = inputs
-        before = advance(child_seed(seed, 0), self.model, params, self.timeline, index, particles, True)
-        after, log_ratios = self.propose(child_seed(seed, 1), before, params, inputs)
+        before = advance(part_seed(seed, 0), self.model, params, self.timeline, index, particles, True)
+        last_seed = (
+            part_seed(seed, 1)
+            if self.model.max_dt is None
+            else sub_step_seed(seed, 1, self.timeline, index, None)
+        )
+        after, log_ratios = self.propose(last_seed, before, params, inputs)
         # The observation's density need not be defined at a state that the model cannot reach.
         potentials = log_ratios + self.weigh(after, params, inputs)
         return before, Move(

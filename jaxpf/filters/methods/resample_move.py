@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxpf.base.checks import require_same_state
 from jaxpf.base.records import PyTree, length_of, record, row, static
-from jaxpf.engine.feynman_kac import Move, Start
+from jaxpf.engine.feynman_kac import Move, Start, SwarmModel
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles
@@ -23,7 +23,7 @@ Kernel: TypeAlias = Callable[[Array, PyTree, Callable[[PyTree], Array], PyTree],
 
 
 @record
-class ResampleMove:
+class ResampleMove(SwarmModel):
     """A filter whose particles carry their previous state, which the kernel's target depends on."""
 
     inner: Guided

@@ -92,6 +92,7 @@ def run_chains(key: Array, job: Chains, num_samples: int, monitor: Monitor, **id
         acceptance_rate=jnp.asarray(rates.mean(axis=1)),
         num_invalid=jnp.asarray(kept.invalid.sum(axis=1)),
         method=monitor.name,
+        quasi_random=target.problem.settings.quasi_random,
         interrupted=interrupted,
         warmup=target.free_values(draws.point[:, :warmup]),
         log_likelihood=jax.tree.map(jnp.asarray, kept.log_likelihood),

@@ -16,6 +16,7 @@ from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import Problem, make_problem
+from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.batches import map_members, member_seeds
 from jaxpf.inference.target import require_concrete
 from jaxpf.statespace.model import Model
@@ -26,6 +27,8 @@ _MOST_GROWTH = 10
 # Within this factor of the aim, the variance is taken to fall as 1 / particles.
 _NEAR = 1.6
 _FEWEST = 2
+# A quasi-random filter's falls as a power between 1 and 2. With this one, the tries close in on any such.
+_QUASI_RANDOM_POWER = 1.5
 
 
 def tune_num_particles(
@@ -44,7 +47,8 @@ def tune_num_particles(
 
     A pseudo-marginal chain sticks if its log-likelihood is noisy, and wastes time if it is precise.
     A variance near 1 gives the most for the time. Each try measures the variance v of 100 filters
-    of N particles, and goes on to N v / ``variance``, since v falls as 1 / N.
+    of N particles, and goes on to N v / ``variance``, since v falls as 1 / N. A quasi-random filter's
+    falls faster, so its tries take shorter steps.
 
     Args:
         key, model, data: As in `particle_filter`.
@@ -53,7 +57,8 @@ def tune_num_particles(
         variance: The variance to aim for.
         max_particles: The most to try. It raises a `ValueError` if those are too few.
         mesh: Devices to share out the 100 filters.
-        **options: A `Filter` as ``filter``, or any of its fields.
+        **options: A `Filter` as ``filter``, or any of its fields. Pass ``quasi_random="auto"`` for
+            the filter that `pmmh` runs by default, which may need far fewer.
 
     Returns:
         A ``num_particles`` for `pmmh` or `smc2` with the same filter.
@@ -77,12 +82,14 @@ def tune_num_particles(
         problem = make_problem(model, data, count, as_filter(tune_num_particles, options)).batched(mesh)
         seed = seed_for(root, Purpose.REPLICATE, attempt)
         require_concrete("tune_num_particles", root, problem, params)
+        problem = settled(problem, problem.complete(params))
         values = np.asarray(_replicates(seed, problem, problem.complete(params)), float)
         if np.isnan(values).any():
             failed = child_seed(seed, np.isnan(values).argmax())
             raise ModelError(explain_invalid(failed, problem, problem.complete(params)))
         ratio = values.var(ddof=1) / variance if np.isfinite(values).all() else math.inf
-        wanted = int(np.clip(round(count * np.clip(ratio, 1 / _MOST_GROWTH, _MOST_GROWTH)), _FEWEST, most))
+        growth = ratio ** (1 / _QUASI_RANDOM_POWER if problem.settings.quasi_random else 1)
+        wanted = int(np.clip(round(count * np.clip(growth, 1 / _MOST_GROWTH, _MOST_GROWTH)), _FEWEST, most))
         if ratio > _NEAR and count == most:
             found = (
                 f"{ratio * variance:.3g}" if ratio < math.inf else "infinite, as some likelihoods are zero,"

@@ -25,6 +25,7 @@ from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
 from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting
+from jaxpf.inference.checkpoints import settled_for
 from jaxpf.inference.long_run import Monitor
 from jaxpf.inference.target import make_target
 from jaxpf.smoothing.ffbs import generation, require_true_parents, trace_back
@@ -80,7 +81,8 @@ def pmmh(
         checkpoint_every: The seconds between saves.
         progress: Whether to show a progress bar. By default, only on a terminal.
         mesh: Devices to share out the chains.
-        **options: A `Filter` as ``filter``, or any of its fields.
+        **options: A `Filter` as ``filter``, or any of its fields. ``quasi_random`` is ``"auto"`` by
+            default, and is decided at the start.
 
     Returns:
         A `Posterior`, whose ``samples`` have axes (chain, draw).
@@ -95,8 +97,8 @@ def pmmh(
     (4, 1000)
     """
     key = as_key(key)
-    problem = make_problem(model, data, num_particles, as_filter(pmmh, options)).batched(mesh)
-    target = make_target("pmmh", key, problem, params, free)
+    problem = make_problem(model, data, num_particles, as_filter(pmmh, options, "auto")).batched(mesh)
+    target = settled_for(make_target("pmmh", key, problem, params, free), checkpoint, "pmmh")
     if paths:
         require_true_parents(problem.filter, "With `paths`, pf.pmmh")
     job = _PseudoMarginal.checked(key, make_prior(target, log_prior), num_warmup, num_chains, paths)

@@ -59,6 +59,7 @@ class Posterior:
         log_evidence: From `smc2`, the log of the marginal likelihood.
         log_evidence_error: Its Monte Carlo error, from the spread of the chains.
         history: From `smc2`, the posterior and the evidence after each observation.
+        quasi_random: Whether the quasi-random filter ran.
 
     References:
         Vehtari, Gelman, Simpson, Carpenter and Burkner (2021). Rank-normalization, folding, and
@@ -87,6 +88,7 @@ class Posterior:
     log_evidence: Array | None = None
     log_evidence_error: Array | None = None
     history: Sequential | None = None
+    quasi_random: bool = static(default=False)
 
     def summary(self) -> str:
         """A table of each parameter's mean, spread, quantiles, effective sample size and R-hat.

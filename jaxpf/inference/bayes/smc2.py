@@ -29,7 +29,7 @@ from jaxpf.inference.bayes.nested import Nested, Tally
 from jaxpf.inference.bayes.posterior import Posterior, Sequential, make_posterior
 from jaxpf.inference.bayes.prior import Prior, make_prior
 from jaxpf.inference.bayes.prior_draws import draw_from_prior
-from jaxpf.inference.checkpoints import Invocation
+from jaxpf.inference.checkpoints import Invocation, settled_for
 from jaxpf.inference.long_run import Monitor, run_long, warn_interrupted
 from jaxpf.inference.target import make_target
 from jaxpf.statespace.model import Model
@@ -95,7 +95,7 @@ def smc2(
     size = require_count(num_samples, "num_samples", 2)
     count = require_count(num_chains, "num_chains")
     problem = make_problem(model, data, num_particles, as_filter(smc2, options)).batched(mesh)
-    target = make_target("smc2", key, problem, params, free)
+    target = settled_for(make_target("smc2", key, problem, params, free), checkpoint, "smc2")
     prior = make_prior(target, log_prior, check_start=sample_prior is None)
     root = root_seed(key)
     points = draw_from_prior(seed_for(root, Purpose.START), prior, sample_prior, count * size)
@@ -132,6 +132,7 @@ def smc2(
         acceptance_rate=jnp.asarray(overall),
         num_invalid=jnp.asarray(kept.tally.invalid.sum(axis=0)),
         method="smc2",
+        quasi_random=target.problem.settings.quasi_random,
         interrupted=interrupted,
         log_evidence=evidence[-1],
         log_evidence_error=errors[-1],

@@ -81,6 +81,7 @@ class Fit:
         message: That evidence, or what went wrong.
         method: The methods that were used, joined by "+".
         interrupted: Whether Ctrl-C ended the search.
+        quasi_random: Whether the quasi-random filter gave the estimate's likelihood.
     """
 
     params: PyTree
@@ -96,6 +97,7 @@ class Fit:
     message: str = static()
     method: str = static()
     interrupted: bool = static()
+    quasi_random: bool = static(default=False)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A pandas table of the free parameters' estimates and errors.
@@ -127,6 +129,7 @@ class Estimate(NamedTuple):
     searches: Searches | None = None
     continuation: Continuation | None = None
     interrupted: bool = False
+    quasi_random: bool = False
 
     def doubted(self, message: str) -> "Estimate":
         """The same, not converged for this reason."""
@@ -157,6 +160,7 @@ def make_fit(target: Target, estimate: Estimate) -> Fit:
         message=verdict.message,
         method=estimate.method,
         interrupted=estimate.interrupted,
+        quasi_random=estimate.quasi_random,
     )
 
 

@@ -13,6 +13,7 @@ from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
 from jaxpf.base.records import rows
 from jaxpf.engine.keys import root_seed
+from jaxpf.filters.options import settings_of
 from jaxpf.inference.checkpoints import Invocation
 from jaxpf.inference.long_run import Monitor, run_long
 from jaxpf.inference.maximum.fit import Continuation, Estimate, Fit, Searches, make_trace
@@ -60,11 +61,16 @@ def run_if2(
     before = _resumed(target, plan) if plan.resume is not None else _fresh(key, target, plan)
     walk = before.walk, before.walk.initial_only
     # These names and shapes are in the checkpoints.
-    identity = {"box or starts": before.swarms, "perturbation, cooling or initial_only": walk}
+    identity: dict[str, object] = {
+        "box or starts": before.swarms,
+        "perturbation, cooling or initial_only": walk,
+    }
     if held:
         identity = {"values": held, "box or starts": before.starts, "perturbation or cooling": walk}
+    identity["quasi_random=True"] = target.problem.filter.quasi_random is True
     earlier = np.int32(len(before.iterates.point))
-    job = IF2(root_seed(key), target, before.walk, before.swarms, held, earlier)
+    settings = settings_of(target.problem.filter, target.num_particles)
+    job = IF2(root_seed(key), target, before.walk, before.swarms, held, earlier, settings)
     run = run_long(job, total, monitor, Invocation(key, target, identity))
     iterates = jax.tree.map(lambda *parts: np.concatenate(parts), before.iterates, run.kept)
     return dataclasses.replace(before, swarms=run.state, iterates=iterates), run.done < total
@@ -92,7 +98,12 @@ def search_globally(key: Array, target: Target, plan: Plan, replicates: int, mon
     searches = Searches(start, end, jnp.asarray(values), jnp.asarray(errors), make_trace(target, paths))
     verdict = _judge(values, errors, paths.log_likelihood[0])
     best = Estimate("iterated_filtering", ends[0], values[0], errors[0], verdict, rows(paths, 0))
-    return best._replace(searches=searches, continuation=continuation, interrupted=interrupted)
+    return best._replace(
+        searches=searches,
+        continuation=continuation,
+        interrupted=interrupted,
+        quasi_random=target.problem.settings.quasi_random,
+    )
 
 
 def _fresh(key: Array, target: Target, plan: Plan) -> Continuation:

@@ -21,6 +21,7 @@ from jaxpf.base.records import PyTree, record, static
 from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.run import Forgetful, follow
+from jaxpf.engine.settings import Settings
 from jaxpf.engine.summaries import moments
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.inference.batches import member_seeds
@@ -64,6 +65,8 @@ class IF2:
         swarms: Where they start, with axes (start, particle, coordinate). One particle stands for all.
         held: Values of fixed parameters that differ between the starts.
         earlier: The iterations that an earlier call took.
+        settings: Those of the passes. They are quasi-random only on request, since the parameters' steps
+            are noise that even draws do not remove.
     """
 
     root: Seed
@@ -72,6 +75,7 @@ class IF2:
     swarms: np.ndarray
     held: dict[str, PyTree]
     earlier: np.int32
+    settings: Settings
 
     def start(self) -> Array:
         """The first swarms."""
@@ -94,7 +98,7 @@ class IF2:
         later = [None if once else part for once, part in parts]
         model = Perturbed(target, map_without_keys(split, swarm), split(scales * shrinkage[0]), later)
         # A step may take a parameter where the model is undefined; that particle just dies.
-        settings = dataclasses.replace(target.problem.settings, drop_invalid=True)
+        settings = dataclasses.replace(self.settings, drop_invalid=True)
         inputs = target.problem.inputs, shrinkage
         last, _, _ = follow(child_seed(seed, 0), model, inputs, target.params, settings, Forgetful())
         weights = last.weights.scaled

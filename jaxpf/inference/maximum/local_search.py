@@ -4,6 +4,8 @@ The gradient is much the cheaper, but is wrong where a parameter acts through a 
 threshold. The model's code shows most such cases, and the search itself the rest.
 """
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -11,6 +13,8 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.progress import progress_bar
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.summaries import log_mean_exp
+from jaxpf.filters.options import settings_of
+from jaxpf.filters.quasi_choice import dimensions_of
 from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.maximum.ascent import GradientAscent, NoGradientError
 from jaxpf.inference.maximum.derivative_free import MOST_COORDINATES, ResponseSurfaceSearch
@@ -47,8 +51,9 @@ class LocalSearches:
     def run(self, method: str, start: np.ndarray) -> Estimate:
         """Search, and judge the end by new filters there."""
         kind = GradientAscent if method == "gradient" else ResponseSurfaceSearch
+        target = _for_scores(self._target) if method == "gradient" else self._target
         with progress_bar(None, "maximum likelihood", kind.unit, self._effort.progress) as bar:
-            search = kind(Objective(self._root, self._target, bar), self._effort, start.astype(np.float64))
+            search = kind(Objective(self._root, target, bar), self._effort, start.astype(np.float64))
             try:
                 average, information = search.run()
                 fresh = np.array([search.value(average.point) for _ in range(self._effort.replicates)])
@@ -58,7 +63,15 @@ class LocalSearches:
                 return Estimate(method, point, value, np.nan, Verdict(INTERRUPTED), path, interrupted=True)
         verdict = judge(average, information, fresh, self._target, self._effort.tolerance)
         value, error = map(float, jax.jit(log_mean_exp)(fresh))
-        return Estimate(method, average.point, value, error, verdict, _path(search.trace))
+        return Estimate(
+            method,
+            average.point,
+            value,
+            error,
+            verdict,
+            _path(search.trace),
+            quasi_random=target.problem.settings.quasi_random,
+        )
 
     def try_gradient(self, start: np.ndarray) -> Estimate | None:
         """None if the model's code, or the search itself, shows that the gradient is wrong."""
@@ -97,6 +110,15 @@ class LocalSearches:
         if estimate is None and len(start) <= MOST_COORDINATES:
             return self.run("derivative_free", start)
         return estimate
+
+
+def _for_scores(target: Target) -> Target:
+    """Unless it was asked for, the quasi-random filter is dropped where it helps the values alone."""
+    problem = target.problem
+    if not problem.settings.quasi_random or dimensions_of.eval_shape(problem, target.params).entries == 1:
+        return target
+    settings = settings_of(problem.filter, target.num_particles)
+    return dataclasses.replace(target, problem=dataclasses.replace(problem, settings=settings))
 
 
 def _path(trace: list[Evaluation]) -> Iterate:

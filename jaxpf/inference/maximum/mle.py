@@ -16,6 +16,7 @@ from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
+from jaxpf.inference.checkpoints import settled_for
 from jaxpf.inference.long_run import Monitor, warn_interrupted
 from jaxpf.inference.maximum.fit import Fit, make_fit
 from jaxpf.inference.maximum.global_search import Plan, search_globally
@@ -93,7 +94,7 @@ def mle(
             derivative-free search. A gradient search runs one filter at a time, on one device.
         **options: A `Filter` as ``filter``, or any of its fields. Iterated filtering honours them all,
             but always drops the particles that turn invalid during its passes, and needs a ``kind``
-            to be ``particlewise``.
+            to be ``particlewise``. ``quasi_random`` is ``"auto"`` by default, and is decided at the start.
 
     Returns:
         A `Fit`: the estimate, its errors, and whether it has converged.
@@ -124,8 +125,9 @@ def mle(
     _check_choice(method, refine, plan, effort)
     if free is None and (before := getattr(resume, "_continuation", None)):
         free = before.names
-    problem = make_problem(model, data, num_particles, as_filter(mle, options)).batched(mesh)
+    problem = make_problem(model, data, num_particles, as_filter(mle, options, "auto")).batched(mesh)
     target = make_target("mle", key, problem, with_box_names(params, box), free)
+    target = settled_for(target, checkpoint, "mle")
     local = LocalSearches(root_seed(key), target, effort)
     if "gradient" in (method, refine) or optimizer is not None:
         local.require_gradient()

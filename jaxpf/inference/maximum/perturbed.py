@@ -16,6 +16,7 @@ from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, length_of, record, rows
 from jaxpf.engine.feynman_kac import FeynmanKac, Move, OneByOne, Start, SwarmModel
 from jaxpf.engine.keys import Seed, child_seed
+from jaxpf.engine.quasi_random import part_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.methods.bootstrap import Bootstrap
@@ -74,7 +75,7 @@ class Perturbed(SwarmModel):
         # The constraints are applied once here, and not at every sub-step.
         values = self._values(points, params)
         if self._is_bootstrap:
-            move = self._move_together(child_seed(seed, 1), Carried(particles.state, values), params, step)
+            move = self._move_together(part_seed(seed, 1), Carried(particles.state, values), params, step)
             return move._replace(particles=Carried(move.particles.state, points))
 
         def move_one(model: SwarmModel, own: PyTree, seed: Seed, x: PyTree) -> PyTree:

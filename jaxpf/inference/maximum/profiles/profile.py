@@ -19,6 +19,7 @@ from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
+from jaxpf.inference.checkpoints import settled_for
 from jaxpf.inference.long_run import Monitor, warn_interrupted
 from jaxpf.inference.maximum.global_search import DEFAULT_COOLING, Plan, run_if2
 from jaxpf.inference.maximum.if2 import final_points
@@ -51,6 +52,7 @@ class Profile:
         level: The interval's confidence level.
         message: Why the interval is in doubt; empty if it is not.
         interrupted: Whether Ctrl-C ended the searches.
+        quasi_random: Whether the quasi-random filter gave the log-likelihoods.
     """
 
     values: Array
@@ -66,6 +68,7 @@ class Profile:
     level: float = static()
     message: str = static()
     interrupted: bool = static()
+    quasi_random: bool = static(default=False)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A pandas table with a row for each value.
@@ -134,7 +137,7 @@ def profile(
         mesh: Devices to share out the searches.
         **options: A `Filter` as ``filter``, or any of its fields. Iterated filtering honours them all,
             but always drops the particles that turn invalid during its passes, and needs a ``kind``
-            to be ``particlewise``.
+            to be ``particlewise``. ``quasi_random`` is ``"auto"`` by default.
 
     Returns:
         A `Profile`. If its interval is in doubt, a `ProfileWarning` and its ``message`` say why.
@@ -158,10 +161,12 @@ def profile(
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, not {level}.")
     params = with_box_names(params, box)
-    problem = make_problem(model, data, num_particles, as_filter(profile, options), [name]).batched(mesh)
+    problem = make_problem(model, data, num_particles, as_filter(profile, options, "auto"), [name]).batched(
+        mesh
+    )
     require_concrete("profile", key, problem, params, values)
     grid = make_profile_grid(problem, params, name, values, free)
-    target = grid.target
+    target = settled_for(grid.target, checkpoint, "profile")
     held = jax.tree.map(lambda column: np.repeat(column, num_starts, axis=0), grid.held)
     ends = np.zeros((len(grid.values) * num_starts, 0), target.start().dtype)
     interrupted = False
@@ -192,6 +197,7 @@ def profile(
         level=level,
         message=" ".join(doubts),
         interrupted=interrupted,
+        quasi_random=target.problem.settings.quasi_random,
     )
 
 

@@ -1,0 +1,140 @@
+"""Systematic resampling in the order of the states, so that neighbouring offspring have like parents.
+
+States are ordered along a Hilbert curve. A sort costs a CPU more than all the rest of a step, so
+a state of one entry is dealt into N narrow cells instead. Each cell has its particles' total weight,
+and is stood for by one of them, drawn by weight. That is unbiased too, and its noise is
+negligible while the cells are narrow. When they are not, the swarm is sorted after all.
+"""
+
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.base.records import PyTree
+from jaxpf.engine.keys import Seed, child_seed, threefry
+from jaxpf.engine.resampling.schemes import systematic, take
+from jaxpf.tracing.fusion import materialise
+
+# Further entries would get under two bits each of the curve's index.
+_MOST_ENTRIES = 8
+# Beyond this, a particle's number would leave too little of one word for its place on the curve.
+_MOST_PACKED_BITS = 22
+# Cells may hold this many times fewer effective particles than the swarm. Two is usual.
+_MOST_CROWDING = 4
+_NEIGHBOURS = 4
+_SCATTER: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def resample_in_order(seed: Seed, weights: Array, states: PyTree) -> Array:
+    """Each offspring's parent. Particle i has N W_i offspring on average, as in any scheme."""
+    places = [_place(entry, weights) for entry in state_entries(states)[:_MOST_ENTRIES]]
+    if len(places) == 1 and len(weights) < 2**_MOST_PACKED_BITS:
+        by_cells = functools.partial(_by_cells, child_seed(seed, 0))
+        # An accelerator sorts quickly, and its scattered sums are not deterministic.
+        line = lax.platform_dependent(weights, *places, cpu=by_cells, default=_by_sorting)
+    else:
+        line = _by_sorting(weights, *places)
+    masses, members = materialise(line)
+    return materialise(take(members, systematic(child_seed(seed, 1), masses, len(weights))))
+
+
+@jax.custom_jvp
+def pool_derivatives(offspring: PyTree) -> PyTree:
+    """The identity, whose derivative is averaged over neighbouring offspring.
+
+    A particle's derivative sums up its whole ancestry, so resampling at every step would make the score
+    ever noisier. Neighbours on a line have all but the same future, so they can share theirs.
+    """
+    return offspring
+
+
+@pool_derivatives.defjvp
+def _average_neighbours(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+    def average(tangent: Array) -> Array:
+        if not jnp.issubdtype(tangent.dtype, jnp.floating):
+            return tangent
+        covered = len(tangent) - len(tangent) % _NEIGHBOURS
+        means = tangent[:covered].reshape(-1, _NEIGHBOURS, *tangent.shape[1:]).mean(axis=1)
+        return jnp.concatenate([jnp.repeat(means, _NEIGHBOURS, axis=0), tangent[covered:]])
+
+    return primals[0], jax.tree.map(average, tangents[0])
+
+
+def state_entries(states: PyTree) -> list[Array]:
+    """A swarm's numbers, as one vector an entry."""
+    numeric = (
+        leaf for leaf in jax.tree.leaves(states) if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    )
+    return [entry for leaf in numeric for entry in lax.stop_gradient(leaf).reshape(len(leaf), -1).T]
+
+
+def _place(entry: Array, weights: Array) -> Array:
+    """A number from 0 to 1 that rises with the entry. Its tails are long, to keep outliers apart."""
+    # A dead particle may hold anything, NaN included.
+    values = jnp.where((weights > 0) & jnp.isfinite(entry), entry, 0).astype(float)
+    total = weights.sum()
+    offsets = values - jnp.sum(weights * values) / total
+    spread = 2 * jnp.sum(weights * jnp.abs(offsets)) / total
+    return jnp.nan_to_num(0.5 + 0.5 * offsets / (spread + jnp.abs(offsets)), nan=0.5)
+
+
+def _cell(place: Array, count: int) -> Array:
+    return jnp.clip((place * count).astype(jnp.int32), 0, count - 1)
+
+
+def _by_sorting(weights: Array, *places: Array) -> tuple[Array, Array]:
+    numbers = jnp.arange(len(weights), dtype=jnp.int32)
+    number_bits = (len(weights) - 1).bit_length()
+    is_packed = number_bits <= _MOST_PACKED_BITS
+    bits = min((32 - number_bits * is_packed) // max(len(places), 1), 24)
+    index = hilbert_index([_cell(place, 2**bits) for place in places] or [0 * numbers], bits)
+    if is_packed:
+        # XLA sorts one array several times faster than two.
+        members = lax.sort((index << number_bits) | numbers) & (2**number_bits - 1)
+    else:
+        members = lax.sort((index, numbers), num_keys=1)[1]
+    return take(weights, members), members
+
+
+def _by_cells(seed: Seed, weights: Array, place: Array) -> tuple[Array, Array]:
+    size = len(weights)
+    numbers = jnp.arange(size, dtype=jnp.int32)
+    bits = threefry(seed, numbers.astype(jnp.uint32), jnp.uint32(0))[0]
+    waits = -jnp.log(((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23)
+    # The fastest in an exponential race is drawn by weight. Complex numbers compare by their real
+    # parts first, so one scatter finds the winner's number.
+    runners = lax.complex(weights.astype(jnp.float32) / waits, numbers.astype(jnp.float32))
+    cells = materialise(_cell(place, size))
+    winners = jnp.zeros(size, jnp.complex64).at[cells].max(runners, **_SCATTER).imag.astype(jnp.int32)
+    masses = jnp.zeros_like(weights).at[cells].add(weights, **_SCATTER)
+    crowded = jnp.sum(masses**2) > _MOST_CROWDING * jnp.sum(weights**2)
+    # Under vmap a cond would always sort, where this loop does so only if some member needs it.
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda _: (jnp.array(False), _by_sorting(weights, place)),
+        (crowded, (masses, winners)),
+    )[1]
+
+
+def hilbert_index(cells: list[Array], bits: int) -> Array:
+    """How far along a Hilbert curve each point of a grid lies, by Skilling's (2004) transform."""
+    if len(cells) == 1:
+        return cells[0]
+    axes = list(cells)
+    for level, axis in itertools.product(range(bits - 1, 0, -1), range(len(axes))):
+        below = 2**level - 1
+        is_upper = (axes[axis] >> level) & 1 == 1
+        swapped = jnp.where(is_upper, 0, (axes[0] ^ axes[axis]) & below)
+        axes[axis] ^= swapped
+        axes[0] ^= jnp.where(is_upper, below, swapped)
+    index = jnp.zeros_like(axes[0])
+    for level, entry in itertools.product(reversed(range(bits)), axes):
+        index = (index << 1) | ((entry >> level) & 1)
+    # The interleaved bits are the index's Gray code.
+    for shift in (1, 2, 4, 8, 16):
+        index ^= lax.shift_right_logical(index, jnp.int32(shift))
+    return index

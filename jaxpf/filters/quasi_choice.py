@@ -1,0 +1,155 @@
+"""``quasi_random="auto"``: whether the quasi-random filter gives a precise likelihood sooner.
+
+Ordering a swarm costs time, and pays only if the variance falls by more. The model's trace rules out
+the hopeless cases. For the rest, a pilot measures the fall, since that depends on the data too: no
+spread of the draws helps with a gross outlier. The choice never depends on the key or on a clock, so
+it can be repeated, and it leaves the likelihood unbiased.
+"""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.base.archive import digest, to_arrays
+from jaxpf.base.records import PyTree, is_traced, record, row, static, structure
+from jaxpf.engine.feynman_kac import Move, Start, SwarmModel
+from jaxpf.engine.keys import Seed, child_seed, root_seed
+from jaxpf.engine.quasi_random import NUM_COORDINATES, QuasiSeed
+from jaxpf.engine.resampling.ordering import state_entries
+from jaxpf.engine.run import Forgetful, follow
+from jaxpf.engine.vectorise import count_quasi_draws
+from jaxpf.filters.options import against_quasi_random, settings_of
+from jaxpf.filters.problem import Problem
+
+_FEWEST_PARTICLES = 16
+# Beyond these, the gains that were measured did not pay for a sort.
+_MOST_ENTRIES = 4
+_MOST_DRAWS = 16
+_PILOT_PARTICLES = 256
+_PILOT_RUNS = 32
+# One standard error of the ratio of two variances from so many runs.
+_DOUBT = math.exp(2 / math.sqrt(_PILOT_RUNS - 1))
+# With a smaller effective share at a typical step, the parameters are too poor to judge by.
+_LEAST_TYPICAL_SHARE = 0.05
+# In the time of one draw: the rest of a plain step, and ordering by cells or by sorting.
+_STEP_COST = 2
+_CELLS_COST = 3
+_SORT_COST = 11
+_REMEMBERED_PILOTS = 64
+
+_pilots: dict[tuple[object, str], float] = {}
+
+
+@record
+class Dimensions:
+    """What the quasi-random filter would have to cover."""
+
+    entries: int = static()
+    draws: int = static()
+
+    """Those of one transition that it can serve."""
+    only: bool = static()
+
+    """Whether there are no others."""
+
+
+def settled(problem: Problem, params: PyTree, answer: bool | None = None, pilot: bool = True) -> Problem:
+    """The problem with ``"auto"`` decided at these parameters, or by a given answer."""
+    if problem.filter.quasi_random != "auto" or against_quasi_random(problem.filter):
+        return problem
+    if not (_pays(problem, params, pilot) if answer is None else answer):
+        return problem
+    return _quasi_random(problem, problem.settings.num_particles)
+
+
+@jax.jit
+def dimensions_of(problem: Problem, params: PyTree) -> Dimensions:
+    """Read from the model's trace: call ``dimensions_of.eval_shape``."""
+    model = problem.checked(params)
+    swarm = model.start(root_seed(jax.random.key(0)), params, 1).particles
+    inputs = row(problem.values, 0) if problem.timeline is None else problem.timeline.start
+    draws = count_quasi_draws(lambda key, x: problem.model.transition(key, x, params, inputs), swarm)
+    return Dimensions(len(state_entries(model.order_by(swarm))), *draws)
+
+
+def _quasi_random(problem: Problem, num_particles: int) -> Problem:
+    settings = settings_of(problem.filter.replace(quasi_random=True), num_particles)
+    return dataclasses.replace(problem, settings=settings)
+
+
+def _pays(problem: Problem, params: PyTree, pilot: bool) -> bool:
+    size = problem.settings.num_particles
+    if size < _FEWEST_PARTICLES or problem.settings.shards.count > 1:
+        return False
+    entries, draws, only = dataclasses.astuple(dimensions_of.eval_shape(problem, params))
+    if (timeline := problem.timeline) and problem.bootstrap.model.max_dt:
+        draws *= timeline.most_steps if is_traced(timeline) else np.mean(timeline.num_steps)
+    if not (0 < draws <= _MOST_DRAWS and entries <= _MOST_ENTRIES):
+        return False
+    gain = _remembered_gain(problem, params) if pilot and not is_traced((problem, params)) else math.nan
+    if math.isnan(gain):
+        # With nothing measured, only where it nearly always pays.
+        return only and max(entries, draws) <= 2 and size >= _FEWEST_PARTICLES**entries
+    # The gain is a power of the number of particles.
+    gain = (gain / _DOUBT) ** math.log(size, _PILOT_PARTICLES)
+    return bool(gain > 1 + (_CELLS_COST if entries <= 1 else _SORT_COST) / (_STEP_COST + draws))
+
+
+def _remembered_gain(problem: Problem, params: PyTree) -> float:
+    pilot = _quasi_random(problem, _PILOT_PARTICLES), params
+    # Under a caller's jit of the key alone, this still runs now.
+    with jax.core.eval_context():
+        name = structure(pilot), digest(to_arrays("", jax.tree.leaves(pilot)), str(jnp.result_type(float)))
+        if name not in _pilots:
+            if len(_pilots) >= _REMEMBERED_PILOTS:
+                _pilots.clear()
+            _pilots[name] = _gain(*jax.device_get(_run_pilot(*pilot)))
+    return _pilots[name]
+
+
+def _gain(values: np.ndarray, ess: np.ndarray) -> float:
+    """The variance with independent draws over that with even ones; NaN if the pilot cannot tell."""
+    if not np.isfinite(values).all() or np.median(ess) < _LEAST_TYPICAL_SHARE * _PILOT_PARTICLES:
+        return math.nan
+    even, independent = values.reshape(2, -1).var(axis=1, dtype=float) + np.spacing(np.abs(values).max()) ** 2
+    return float(independent / even)
+
+
+@record
+class _FromCoordinate(SwarmModel):
+    """A filter whose draws start at a given coordinate. Beyond the last, they are independent."""
+
+    inner: SwarmModel
+    offset: Array
+
+    def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
+        return self.inner.start(QuasiSeed(seed[0], seed[1], self.offset), params, num_particles)
+
+    def look_ahead(self, particles: PyTree, params: PyTree, inputs: PyTree) -> Array | None:
+        return self.inner.look_ahead(particles, params, inputs)
+
+    def order_by(self, particles: PyTree) -> PyTree:
+        return self.inner.order_by(particles)
+
+    def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
+        return self.inner.move(QuasiSeed(seed[0], seed[1], self.offset), particles, params, inputs)
+
+
+@jax.jit
+def _run_pilot(problem: Problem, params: PyTree) -> tuple[Array, Array]:
+    """Runs with even draws and then with independent ones, from one compiled filter."""
+    root = root_seed(jax.random.key(0, impl="threefry2x32"))
+    observer = Forgetful(lambda before, after, info: info.ess)
+
+    def run(number: Array) -> tuple[Array, Array]:
+        model = _FromCoordinate(problem.swarm_model, number // _PILOT_RUNS * NUM_COORDINATES)
+        last, _, ess = follow(
+            child_seed(root, number), model, problem.inputs, params, problem.settings, observer
+        )
+        return last.log_likelihood.value, ess
+
+    return jax.lax.map(run, jnp.arange(2 * _PILOT_RUNS))
