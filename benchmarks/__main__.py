@@ -4,6 +4,8 @@ import argparse
 import os
 import sys
 
+from benchmarks import precision, quasi_random
+
 # Several processes share the device, so none may reserve it all.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
@@ -31,6 +33,11 @@ CASES = (
 )
 OTHERS = {
     "filters": efficiency.report,
+    "quasi": quasi_random.gains,
+    "floor": quasi_random.floor,
+    "auto": quasi_random.automatic,
+    "quasi_surface": quasi_random.surface,
+    "quasi_pmmh": quasi_random.sterling_chains,
     "footprint": footprint.report,
     "online": live.report,
     "reading": reading.report,
@@ -41,7 +48,7 @@ OTHERS = {
 
 
 def main() -> int:
-    names = [*dict.fromkeys(case.problem for case in CASES), "pmmh", *OTHERS]
+    names = [*dict.fromkeys(case.problem for case in CASES), "pmmh", "precision", *OTHERS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {names}; all by default")
     parser.add_argument("--particles-python", required=True, help="an interpreter that has particles")
@@ -57,6 +64,7 @@ def main() -> int:
     ]
     right = [compare.report(case, options.particles_python) for case in cases]
     right += [chains.report(options.particles_python)] if "pmmh" in chosen else []
+    right += [precision.report(options.particles_python)] if "precision" in chosen else []
     right += [report() for name, report in OTHERS.items() if name in chosen]
     return 0 if all(right) else 1
 

@@ -11,6 +11,7 @@ from jax.scipy.stats import norm, t
 import jaxpf as pf
 from benchmarks import problems
 from benchmarks.libraries.with_jaxpf import model_params_data
+from validation.epidemics import CONSETT_PARAMS, consett_model_and_data
 
 
 class Setting(NamedTuple):
@@ -79,9 +80,8 @@ def outlier() -> Setting:
 
 
 def consett() -> Setting:
-    from validation.epidemics import consett_problem
-
-    return Setting(*consett_problem())
+    model, data = consett_model_and_data()
+    return Setting(model, CONSETT_PARAMS, data)
 
 
 SETTINGS: dict[str, Callable[[], Setting]] = {

@@ -7,6 +7,8 @@ import jaxpf as pf
 from validation.common import Outcome, replicated, within
 from validation.data import reference_table
 
+CONSETT_PARAMS = {"beta": 3.629251, "gamma": 2, "rho": 0.0556942, "susceptible": 0.6125641, "k": 10}
+
 
 def _compare(expected: float, margin: float, *arguments: Any) -> Iterator[Outcome]:
     estimate, error = replicated(lambda key: pf.log_likelihood(key, *arguments), runs=8)
@@ -30,5 +32,4 @@ def consett_model_and_data() -> tuple[pf.Model, pf.Series]:
 
 def consett() -> Iterator[Outcome]:
     model, data = consett_model_and_data()
-    params = {"beta": 3.629251, "gamma": 2, "rho": 0.0556942, "susceptible": 0.6125641, "k": 10}
-    return _compare(-104.45, 0.3, model, params, data, 50_000)
+    return _compare(-104.45, 0.3, model, CONSETT_PARAMS, data, 50_000)

@@ -62,7 +62,7 @@ def sterling_log_prior(params: dict[str, jax.Array]) -> jax.Array:
 def sterling_posterior() -> Iterator[Outcome]:
     ys, model = sterling_returns(), pf.models.stochastic_volatility()
     start = {"phi": 0.95, "sigma": 0.25, "beta": 0.7}
-    count = pf.tune_num_particles(KEY, model, start, ys)
+    count = pf.tune_num_particles(KEY, model, start, ys, quasi_random="auto")
     posterior = pf.pmmh(KEY, model, start, ys, count, log_prior=sterling_log_prior, num_samples=4_000)
     for name, published, margin in (("phi", 0.978, 0.005), ("sigma", 0.158, 0.015)):
         draws = np.asarray(posterior.samples[name])

@@ -42,6 +42,7 @@ def _iterated_filtering(problem: str, num_particles: int, ess_threshold: float) 
         "num_iterations": problems.PASSES[problem],
         "perturbation": problems.PERTURBATION,
         "ess_threshold": ess_threshold,
+        "quasi_random": False,
     }
     # So short a search has not converged. The two filters that close it count in our time.
     warnings.simplefilter("ignore", pf.ConvergenceWarning)
@@ -58,6 +59,7 @@ def _pmmh(num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
         "num_warmup": problems.WARMUP,
         "num_samples": problems.DRAWS,
         "ess_threshold": ess_threshold,
+        "quasi_random": False,
     }
     warnings.simplefilter("ignore", pf.ConvergenceWarning)
     return lambda seed: pf.pmmh(
@@ -73,6 +75,9 @@ def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[i
         return lambda seed: (
             pf.samplers.tempering(jax.random.key(seed), *functions, num_particles, **chains).log_evidence
         )
+    if problem == "sqmc":
+        ar1 = *model_params_data("ar1"), num_particles
+        return lambda seed: pf.log_likelihood(jax.random.key(seed), *ar1, quasi_random=True)
     if problem == "pmmh":
         return _pmmh(num_particles, ess_threshold)
     arguments = *model_params_data(problem), num_particles
@@ -82,5 +87,5 @@ def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[i
         return lambda seed: pf.smooth(jax.random.key(seed), *arguments, method="backward", **options).mean
     if problem == "surface":
         call = pf.likelihood_surface
-        options |= {"grid": {"phi": problems.SURFACE_PHI}, "progress": False}
+        options |= {"grid": {"phi": problems.SURFACE_PHI}, "progress": False, "quasi_random": False}
     return lambda seed: call(jax.random.key(seed), *arguments, **options).log_likelihood

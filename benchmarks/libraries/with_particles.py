@@ -95,6 +95,7 @@ def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[i
         smc = particles.SMC(
             fk=bootstrap,
             N=num_particles,
+            qmc=problem == "sqmc",
             resampling="systematic",
             ESSrmin=ess_threshold,
             collect="off",

@@ -121,7 +121,11 @@ def filtering(particles: int | None) -> Decorator:
         choice("--resampling", "systematic stratified residual multinomial"),
         choice("--proposal", "optimal linearised"),
         choice("--on-invalid", "raise drop", help="For particles that give NaN."),
-        click.option("--quasi-random/--no-quasi-random", default=None, help="Low-discrepancy draws. By default, surface, fit and sample use them where they pay."),
+        click.option(
+            "--quasi-random/--no-quasi-random",
+            default=None,
+            help="Low-discrepancy draws. By default, surface, fit and sample use them where they pay.",
+        ),
     )
 
 

@@ -1,8 +1,7 @@
 """The commands about parameters: surface, fit and sample."""
 
-from jaxpf.inference.checkpoints import saved_call
-from typing import Any
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +14,7 @@ from jaxpf.cli.options import Request
 from jaxpf.cli.output import as_text, columns_of, panels_of, report
 from jaxpf.cli.startup import mesh_for
 from jaxpf.cli.states import LEVELS, state_panels
+from jaxpf.inference.checkpoints import saved_call
 
 
 def surface(request: Request) -> None:
@@ -46,7 +46,11 @@ def fit(request: Request) -> None:
     table = result.to_dataframe()
     fields = "log_likelihood log_likelihood_error aic params standard_errors converged message method"
     facts = {name: getattr(result, name) for name in fields.split()}
-    facts |= {"interrupted": result.interrupted, "quasi_random": result.quasi_random, "notes": given.data.notes}
+    facts |= {
+        "interrupted": result.interrupted,
+        "quasi_random": result.quasi_random,
+        "notes": given.data.notes,
+    }
     summary = (
         f"{as_text(table)}\nLog-likelihood {result.log_likelihood:.3f} (error "
         f"{result.log_likelihood_error:.2g}), AIC {result.aic:.2f}, by {result.method.replace('_', ' ')}.\n"

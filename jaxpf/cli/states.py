@@ -37,7 +37,7 @@ def filter_(request: Request) -> None:
         "status": pf.Status(int(result.status)).name,
         "num_observations": len(given.data),
         "num_particles": request.particles,
-"quasi_random": result.quasi_random,
+        "quasi_random": result.quasi_random,
         "least_ess": result.ess.min(),
         "params": given.params,
         "notes": given.data.notes,

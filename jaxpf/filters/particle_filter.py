@@ -67,37 +67,37 @@ def particle_filter(
 ) -> FilterResult:
     """Estimate the hidden states and the likelihood.
 
-        At each observation, weighted particles (x_t^i, W_t^i) stand for p(x_t | y_1, ..., y_t). In the
-        bootstrap filter, the default, the likelihood's estimate is
+    At each observation, weighted particles (x_t^i, W_t^i) stand for p(x_t | y_1, ..., y_t). In the
+    bootstrap filter, the default, the likelihood's estimate is
 
-            product over t of sum over i of W_t-1^i p(y_t | x_t^i).
+        product over t of sum over i of W_t-1^i p(y_t | x_t^i).
 
-        Args:
-            key: Any JAX key. The same key gives the same result.
-            model: A `Model`, or a `FeynmanKac` model.
-            params: The parameters, as any pytree.
-            data: A `Series`, or an array of observations at times 1, 2, ... NaN is missing.
-            num_particles: The size of the swarm.
-            filter: A `Filter`. The arguments from ``ess_threshold`` to ``quasi_random`` are its fields,
-            and override it unless they are at their defaults.
-            quantiles: Levels at which to save quantiles of the state.
-            predictions: Whether to save the state's moments before each observation.
-            statistic: A function ``(particles, weights)`` to save for each swarm. Weights sum to 1.
-            history: Whether to save every swarm. Only this makes memory grow as particles x time.
-            diagnostics: Whether to save a standard error, and measures of depletion and of fit.
-            mesh: Devices to share the swarm between. The draws then depend on their number.
+    Args:
+        key: Any JAX key. The same key gives the same result.
+        model: A `Model`, or a `FeynmanKac` model.
+        params: The parameters, as any pytree.
+        data: A `Series`, or an array of observations at times 1, 2, ... NaN is missing.
+        num_particles: The size of the swarm.
+        filter: A `Filter`. The arguments from ``ess_threshold`` to ``quasi_random`` are its fields,
+        and override it unless they are at their defaults.
+        quantiles: Levels at which to save quantiles of the state.
+        predictions: Whether to save the state's moments before each observation.
+        statistic: A function ``(particles, weights)`` to save for each swarm. Weights sum to 1.
+        history: Whether to save every swarm. Only this makes memory grow as particles x time.
+        diagnostics: Whether to save a standard error, and measures of depletion and of fit.
+        mesh: Devices to share the swarm between. The draws then depend on their number.
 
-        Returns:
-            A `FilterResult`: the log-likelihood, the state's moments by time, and the last swarm.
+    Returns:
+        A `FilterResult`: the log-likelihood, the state's moments by time, and the last swarm.
 
-        References:
-            Gordon, Salmond and Smith (1993), Novel approach to nonlinear/non-Gaussian Bayesian state
-            estimation, IEE Proceedings F 140.
+    References:
+        Gordon, Salmond and Smith (1993), Novel approach to nonlinear/non-Gaussian Bayesian state
+        estimation, IEE Proceedings F 140.
 
-        >>> import jax, jaxpf as pf
-        >>> result = pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000)
-        >>> round(float(result.mean[0]), 1)
-        0.5
+    >>> import jax, jaxpf as pf
+    >>> result = pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000)
+    >>> round(float(result.mean[0]), 1)
+    0.5
     """
     keywords = Filter(
         proposal,

@@ -13,7 +13,7 @@ from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import FeynmanKac, OneByOne, SwarmModel
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.run import Forgetful, Observer, follow
-from jaxpf.engine.settings import Settings
+from jaxpf.engine.settings import DEFAULT_THRESHOLD, Settings
 from jaxpf.engine.shards import ONE_DEVICE, Shards, as_shards
 from jaxpf.filters.assembly import assemble_filter, companions, require_suitable
 from jaxpf.filters.memory import require_memory
@@ -65,6 +65,13 @@ class Problem:
         """Those of its steps."""
         indices = jnp.arange(self.length, dtype=jnp.int32)
         return self.values if self.timeline is None else (self.values, indices)
+
+    @property
+    def as_asked(self) -> "Problem":
+        """The same, with a quasi-random filter only if the caller insisted on one."""
+        if self.filter.quasi_random != "auto":
+            return self
+        return dataclasses.replace(self, settings=settings_of(self.filter, self.settings.num_particles))
 
     def sharded(self, mesh: Mesh | None) -> "Problem":
         """The same, with the swarm shared between a mesh's devices."""
@@ -121,6 +128,9 @@ def make_problem(
 ) -> Problem:
     """Check the data, and lay out the times."""
     settings = settings_of(filter, num_particles)
+    if filter.quasi_random != "auto" and filter.ess_threshold is not DEFAULT_THRESHOLD:
+        # The settings hold it. Here it would make a second program of the same filter.
+        filter = filter.replace(ess_threshold=DEFAULT_THRESHOLD)
     series = as_series(data)
     if isinstance(model, FeynmanKac):
         refuse(filter, METHODS, "A FeynmanKac model holds its own kernel and potential", TypeError)

@@ -4,7 +4,6 @@ The swarm at a time has seen nothing later, so one pass gives every origin's for
 summarised at once, and only the summaries are kept.
 """
 
-from jaxpf.filters.quasi_choice import settled
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -29,6 +28,7 @@ from jaxpf.filters.failures import report_failure
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import FilterOptions, as_filter, refuse
 from jaxpf.filters.problem import Problem, make_problem
+from jaxpf.filters.quasi_choice import settled
 from jaxpf.forecasting import scores
 from jaxpf.series import frames
 from jaxpf.series.calendar import Times

@@ -4,7 +4,6 @@ Whole paths are kept, since a question such as the height of a peak cannot be an
 time's own law.
 """
 
-from jaxpf.filters.quasi_choice import settled
 import dataclasses
 import functools
 from collections import OrderedDict
@@ -29,6 +28,7 @@ from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.problem import make_problem
+from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import as_levels
 from jaxpf.forecasting.origins import Origin, as_draws, as_origin, draw_states, filtered_states
 from jaxpf.forecasting.results import Forecast, Prediction

@@ -1,6 +1,5 @@
 """One observation at a time. With the same key, the draws are those of `particle_filter`."""
 
-from jaxpf.filters.quasi_choice import settled
 from typing import NamedTuple, Unpack
 
 import jax
@@ -20,6 +19,7 @@ from jaxpf.filters.methods.rao_blackwellised import state_moments
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, refuse, settings_of
 from jaxpf.filters.problem import Problem
+from jaxpf.filters.quasi_choice import settled
 from jaxpf.online.intervals import Interval, timeline_of
 from jaxpf.statespace.model import Model, require_model
 from jaxpf.statespace.parameters import as_arrays, complete_params
@@ -159,7 +159,9 @@ def make_setup(key: Array, num_particles: int, filter: Filter, mesh: Mesh | None
     return Setup(root_seed(as_key(key)), settings_of(filter, num_particles).sharded(mesh), filter)
 
 
-def problem_of(setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, index: Array) -> Problem:
+def problem_of(
+    setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, index: Array
+) -> Problem:
     """One observation as a series. With no data to try, ``quasi_random="auto"`` goes by the model alone."""
     problem = Problem(model, rows(y, None), timeline_of(interval, index), setup.filter, setup.settings)
     return settled(problem, params, pilot=False)

@@ -4,7 +4,6 @@ A filter judges each state by the observations up to its time. A smoother goes b
 filter's swarms, so that the later observations count too.
 """
 
-from jaxpf.filters.quasi_choice import settled
 import dataclasses
 import functools
 import warnings
@@ -27,6 +26,7 @@ from jaxpf.filters.failures import report_failure
 from jaxpf.filters.memory import require_memory
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import Problem, check_problem, make_problem
+from jaxpf.filters.quasi_choice import settled
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.series import as_series, clock_of

@@ -57,6 +57,7 @@ VALUES = {
     "resampling": "stratified",
     "priority": "sqrt",
     "on_invalid": "drop",
+    "quasi_random": True,
 }
 
 FREE = {"free": ["phi"]}
@@ -122,7 +123,9 @@ def outcome(algorithm, wall, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         try:
-            result = ALGORITHMS[algorithm](KEY, MODEL, PARAMS | {"wall": wall}, YS, 30, **options)
+            result = ALGORITHMS[algorithm](
+                KEY, MODEL, PARAMS | {"wall": wall}, YS, 30, **{"quasi_random": False} | options
+            )
         except pf.ModelError as error:
             if "on_invalid='drop'" not in str(error):
                 raise
@@ -172,9 +175,11 @@ def test_keywords_are_shorthand_for_the_object_and_override_it():
     whole = pf.Filter(priority="sqrt", ess_threshold=0.9)
     assert estimate(filter=whole) == estimate(priority="sqrt", ess_threshold=0.9)
     assert estimate(filter=whole, priority=None) == estimate(ess_threshold=0.9) != estimate(filter=whole)
-    assert jax.jit(lambda own: estimate(filter=own))(whole) == pytest.approx(estimate(filter=whole), 1e-6)
+    assert jax.jit(lambda own: estimate(filter=own))(whole) == pytest.approx(
+        float(estimate(filter=whole)), 1e-6
+    )
     merged = pf.particle_filter(KEY, AR1, PHI, YS, 30, filter=pf.Filter(priority="sqrt"), ess_threshold=0.9)
-    assert merged.log_likelihood == pytest.approx(estimate(filter=whole), 1e-6)
+    assert merged.log_likelihood == pytest.approx(float(estimate(filter=whole)), 1e-6)
     with pytest.raises(dataclasses.FrozenInstanceError):
         whole.priority = None
 

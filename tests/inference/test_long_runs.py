@@ -149,6 +149,26 @@ def test_a_version_1_profile_with_a_proposal_still_resumes(tmp_path):
     )
 
 
+@pytest.mark.slow
+def test_a_resumed_run_keeps_its_choice_of_draws(tmp_path):
+    def chain(path, draws, **options):
+        return pf.pmmh(
+            KEY, pf.models.ar1(), PHI, YS, 200, **CHAINS | {"num_samples": draws}, checkpoint=path, **options
+        )
+
+    old = shutil.copy(STORED / "pmmh_ar1_v1.zip", tmp_path)
+    with pytest.raises(pf.CheckpointError, match="another `quasi_random`"):
+        chain(old, 10, quasi_random=True)
+    assert not chain(old, 10).quasi_random
+    assert not chain(old, 20).quasi_random
+    new = shutil.copy(STORED / "pmmh_ar1_v2.zip", tmp_path)
+    with np.load(new) as arrays:
+        stored = np.tanh(arrays["6"][500:, :, 0].T / 2)
+    resumed = chain(new, 10)
+    assert resumed.quasi_random
+    np.testing.assert_allclose(resumed.samples["phi"][:, :5], stored, atol=1e-6)
+
+
 def guess(width):
     return lambda y, x, params, ctx: -(((y - x.sum()) / width) ** 2)
 

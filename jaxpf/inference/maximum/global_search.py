@@ -13,7 +13,6 @@ from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
 from jaxpf.base.records import rows
 from jaxpf.engine.keys import root_seed
-from jaxpf.filters.options import settings_of
 from jaxpf.inference.checkpoints import Invocation
 from jaxpf.inference.long_run import Monitor, run_long
 from jaxpf.inference.maximum.fit import Continuation, Estimate, Fit, Searches, make_trace
@@ -69,7 +68,7 @@ def run_if2(
         identity = {"values": held, "box or starts": before.starts, "perturbation or cooling": walk}
     identity["quasi_random=True"] = target.problem.filter.quasi_random is True
     earlier = np.int32(len(before.iterates.point))
-    settings = settings_of(target.problem.filter, target.num_particles)
+    settings = target.problem.as_asked.settings
     job = IF2(root_seed(key), target, before.walk, before.swarms, held, earlier, settings)
     run = run_long(job, total, monitor, Invocation(key, target, identity))
     iterates = jax.tree.map(lambda *parts: np.concatenate(parts), before.iterates, run.kept)

@@ -13,7 +13,6 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.progress import progress_bar
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.summaries import log_mean_exp
-from jaxpf.filters.options import settings_of
 from jaxpf.filters.quasi_choice import dimensions_of
 from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.maximum.ascent import GradientAscent, NoGradientError
@@ -117,8 +116,7 @@ def _for_scores(target: Target) -> Target:
     problem = target.problem
     if not problem.settings.quasi_random or dimensions_of.eval_shape(problem, target.params).entries == 1:
         return target
-    settings = settings_of(problem.filter, target.num_particles)
-    return dataclasses.replace(target, problem=dataclasses.replace(problem, settings=settings))
+    return dataclasses.replace(target, problem=problem.as_asked)
 
 
 def _path(trace: list[Evaluation]) -> Iterate:

@@ -251,7 +251,7 @@ REFUSALS = [
     ({"look_ahead": None}, "Did you mean 'lookahead'"),
     ({"proposal": STAY}, "needs the model's `log_transition`.*linearised"),
     ({"rao_blackwellised": True}, "conditionally_linear"),
-    ({"rao_blackwellised": True, "proposal": "optimal"}, "takes no `proposal`"),
+    ({"rao_blackwellised": True, "proposal": "optimal"}, "leave out `proposal`"),
     ({"lookahead": lambda y, x, params, ctx: params["ph"]}, "In `lookahead`.*'ph'"),
     ({"lookahead": lambda y, x, params, ctx: jnp.zeros(2)}, "`lookahead` must return a scalar"),
     ({"lookahead": "optimal"} | _changed(max_dt=0.5), "takes sub-steps"),
