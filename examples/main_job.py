@@ -15,6 +15,7 @@ import jaxpf as pf
 
 BLUE, ORANGE = "#0072B2", "#D55E00"
 
+TRUTH = {"phi": 0.6}
 MODEL = pf.Model(
     initial=lambda key, params, ctx: jnp.zeros(()),
     transition=lambda key, x, params, ctx: params["phi"] * x + jax.random.normal(key),
@@ -33,17 +34,18 @@ def show(label: str, ours: Any, exact: Any, digits: int = 3) -> None:
 
 
 def filter_ar1(key: jax.Array, series: pf.Simulation, axes: plt.Axes) -> None:
-    heading("Filtering AR(1) with a million particles")
-    result = pf.particle_filter(key, MODEL, {"phi": 0.6}, series.observations, 1_000_000)
-    exact = pf.exact.kalman_filter(pf.models.ar1(), {"phi": 0.6}, series.observations)
+    heading("Filtering AR(1) with 16,384 quasi-random particles")
+    result = pf.particle_filter(key, MODEL, TRUTH, series.observations, 16_384, quasi_random=True)
+    exact = pf.exact.kalman_filter(pf.models.ar1(), TRUTH, series.observations)
     show("log-likelihood", result.log_likelihood, exact.log_likelihood)
     show("mean of the last state", np.asarray(result.mean)[-1], np.asarray(exact.mean)[-1])
     show("its variance", np.asarray(result.variance)[-1], np.asarray(exact.variance)[-1])
 
     times = np.arange(1, len(series.states) + 1)
     draw_filter(axes, times, series.observations, result, exact)
+    axes.plot(times, series.states, color=ORANGE, linewidth=0.8, label="true state")
     axes.set(title="AR(1) plus noise: the hidden state", xlabel="time", ylabel="state")
-    axes.legend(ncols=4, loc="lower center", frameon=False)
+    axes.legend(ncols=5, loc="lower center", frameon=False)
     axes.margins(y=0.15)
 
 
@@ -53,13 +55,13 @@ def fit_ar1(key: jax.Array, ys: jax.Array, axes: plt.Axes) -> None:
 
     heading("The likelihood over 96 values of phi")
     phis = np.linspace(0, 0.95, 96)
-    surface = pf.likelihood_surface(key, MODEL, {"phi": 0.6}, ys, 10_000, grid={"phi": phis})
+    surface = pf.likelihood_surface(key, MODEL, {}, ys, 400, grid={"phi": phis})
     exact = np.array([exact_at(phi) for phi in phis])
     show("best phi", surface.best["phi"], phis[exact.argmax()], digits=2)
     show("log-likelihood there", np.max(np.asarray(surface.log_likelihood)), exact.max())
 
     heading("Maximum likelihood, from phi = 0")
-    fit = pf.mle(key, MODEL, {"phi": 0.0}, ys, 5_000, tolerance=0.05)
+    fit = pf.mle(key, MODEL, {"phi": 0.0}, ys, 1_000)
     best = optimize.minimize_scalar(lambda phi: -exact_at(phi), bounds=(-1, 1)).x
     curvature = np.diff([exact_at(best + offset) for offset in (-0.02, 0, 0.02)], 2)[0] / 0.02**2
     show("phi", fit.params["phi"], best)
@@ -69,12 +71,13 @@ def fit_ar1(key: jax.Array, ys: jax.Array, axes: plt.Axes) -> None:
     estimate, error = float(fit.params["phi"]), float(fit.standard_errors["phi"])
     axes.plot(phis, surface.log_likelihood, ".", color=BLUE, label="particle filter")
     axes.plot(phis, exact, color="black", linewidth=0.8, label="Kalman")
+    axes.axvline(TRUTH["phi"], color=ORANGE, linewidth=0.8, label="true phi")
     axes.errorbar(
         estimate,
         exact.max() - 6,
         xerr=1.96 * error,
         fmt="o",
-        color=ORANGE,
+        color=BLUE,
         capsize=3,
         label="estimate, 95% interval",
     )
@@ -87,7 +90,7 @@ def fit_nile(key: jax.Array, axes: plt.Axes) -> None:
     nile = pf.datasets.nile()
     model, data = pf.models.local_level(nile.values[0]), pf.Series(nile.values[1:], nile.times[1:])
     names = ("level_variance", "observation_variance")
-    fit = pf.mle(key, model, dict.fromkeys(names, 1000), data, 5_000, tolerance=0.05)
+    fit = pf.mle(key, model, dict.fromkeys(names, 1000), data, 1_000)
     # The exact maximum, as published.
     published = dict(zip(names, (1469.1, 15099.0), strict=True))
     exact = pf.exact.kalman_filter(model, published, data)
@@ -111,7 +114,7 @@ def draw_filter(axes: plt.Axes, times: Any, ys: Any, result: pf.FilterResult, ex
 def main(output: Path = Path("output/main_job.png")) -> None:
     start, key = time.perf_counter(), jax.random.key(0)
     figure, panels = plt.subplot_mosaic("AA;BC", figsize=(10, 6.5), layout="constrained")
-    series = pf.simulate(key, MODEL, {"phi": 0.6}, 100)
+    series = pf.simulate(key, MODEL, TRUTH, 100)
     filter_ar1(key, series, panels["A"])
     fit_ar1(key, series.observations, panels["B"])
     fit_nile(key, panels["C"])

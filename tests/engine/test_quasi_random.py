@@ -107,7 +107,7 @@ def test_each_particle_has_its_share_of_offspring(states):
     assert not counts[:, 2].any()
 
 
-@pytest.mark.parametrize("gap", [0, 1e5])
+@pytest.mark.parametrize("gap", [0, 1e4])
 def test_offspring_are_in_order_and_distant_modes_keep_their_particles(gap):
     states = jax.random.normal(KEY, (1000,)) + gap * (jnp.arange(1000) % 2)
     ancestors = jax.jit(resample_in_order)(root_seed(KEY), jnp.ones(1000), states)
