@@ -14,7 +14,7 @@ from jaxpf.base.records import PyTree, record
 from jaxpf.engine.invalid import as_log_density
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.resampling.exchange import resample_across
-from jaxpf.engine.resampling.ordering import pool_derivatives, resample_in_order, state_entries
+from jaxpf.engine.resampling.ordering import pool_derivatives, resample_in_order
 from jaxpf.engine.resampling.schemes import SCHEMES, conditional, take, take_particles
 from jaxpf.engine.settings import Priority, Settings
 from jaxpf.engine.shards import Shards
@@ -104,7 +104,7 @@ def select(
             parents = take_particles(particles, ancestors)
         copy_weights = weights_after_resampling if invalid is None else take
         log_weights = copy_weights(inherited, ancestors)
-        if settings.quasi_random and invalid is None and len(state_entries(order_by)) == 1:
+        if settings.pools_derivatives and invalid is None:
             parents, log_weights = pool_derivatives((parents, log_weights))
         return parents, log_weights, ancestors
 

@@ -42,6 +42,8 @@ class Settings:
     pinned: bool = static(default=False)
     """Whether the first particle always survives, as in a conditional filter."""
     quasi_random: bool = static(default=False)
+    pools_derivatives: bool = static(default=False)
+    """Whether the score is the only derivative that is wanted: see `pool_derivatives`."""
     shards: Shards = static(default=ONE_DEVICE)
 
     @property

@@ -125,7 +125,8 @@ class Filter:
     def tree_flatten(self) -> tuple[list[PyTree], tuple[tuple[str, Any], ...]]:
         """A threshold and a twisting are traced, so that new ones need no new compilation."""
         given = chosen(self)
-        traced = {name for name in given if name == "ess_threshold" or isinstance(given[name], Twisting)}
+        traced = {"proposal"} if isinstance(self.proposal, Twisting) else set()
+        traced |= {"ess_threshold"} if "ess_threshold" in against_quasi_random(self) else set()
         rest = tuple((name, value) for name, value in given.items() if name not in traced)
         return [{name: given[name] for name in traced}], rest
 

@@ -24,15 +24,19 @@ from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.vectorise import count_quasi_draws
 from jaxpf.filters.options import against_quasi_random, settings_of
 from jaxpf.filters.problem import Problem
+from jaxpf.tracing.jaxprs import closes_over_tracers
 
 _FEWEST_PARTICLES = 16
 # Beyond these, the gains that were measured did not pay for a sort.
 _MOST_ENTRIES = 4
 _MOST_DRAWS = 16
 _PILOT_PARTICLES = 256
-_PILOT_RUNS = 32
-# One standard error of the ratio of two variances from so many runs.
-_DOUBT = math.exp(2 / math.sqrt(_PILOT_RUNS - 1))
+# Stretches of a long series are nearly independent, so it needs fewer runs.
+_STRETCH = 100
+_MOST_RUNS = 32
+_FEWEST_RUNS = 4
+# One standard error of the ratio of two variances from so many.
+_DOUBT = math.exp(2 / math.sqrt(_MOST_RUNS - 1))
 # With a smaller effective share at a typical step, the parameters are too poor to judge by.
 _LEAST_TYPICAL_SHARE = 0.05
 # In the time of one draw: the rest of a plain step, and ordering by cells or by sorting.
@@ -101,21 +105,25 @@ def _pays(problem: Problem, params: PyTree, pilot: bool) -> bool:
 
 def _remembered_gain(problem: Problem, params: PyTree) -> float:
     pilot = _quasi_random(problem, _PILOT_PARTICLES), params
-    # Under a caller's jit of the key alone, this still runs now.
-    with jax.core.eval_context():
-        name = structure(pilot), digest(to_arrays("", jax.tree.leaves(pilot)), str(jnp.result_type(float)))
-        if name not in _pilots:
-            if len(_pilots) >= _REMEMBERED_PILOTS:
-                _pilots.clear()
+    name = structure(pilot), digest(to_arrays("", jax.tree.leaves(pilot)), str(jnp.result_type(float)))
+    if name not in _pilots:
+        if closes_over_tracers(lambda: _run_pilot(*pilot)):
+            return math.nan
+        if len(_pilots) >= _REMEMBERED_PILOTS:
+            _pilots.clear()
+        # Under a caller's jit of the key alone, this still runs now.
+        with jax.core.eval_context():
             _pilots[name] = _gain(*jax.device_get(_run_pilot(*pilot)))
     return _pilots[name]
 
 
-def _gain(values: np.ndarray, ess: np.ndarray) -> float:
+def _gain(terms: np.ndarray, ess: np.ndarray) -> float:
     """The variance with independent draws over that with even ones; NaN if the pilot cannot tell."""
-    if not np.isfinite(values).all() or np.median(ess) < _LEAST_TYPICAL_SHARE * _PILOT_PARTICLES:
+    if not np.isfinite(terms).all() or np.median(ess) < _LEAST_TYPICAL_SHARE * _PILOT_PARTICLES:
         return math.nan
-    even, independent = values.reshape(2, -1).var(axis=1, dtype=float) + np.spacing(np.abs(values).max()) ** 2
+    stretches = np.add.reduceat(terms.astype(float), np.arange(0, terms.shape[1], _STRETCH), axis=1)
+    rounding = float(np.spacing(np.abs(terms).max())) ** 2
+    even, independent = (half.var(axis=0).sum() + rounding for half in np.split(stretches, 2))
     return float(independent / even)
 
 
@@ -143,13 +151,11 @@ class _FromCoordinate(SwarmModel):
 def _run_pilot(problem: Problem, params: PyTree) -> tuple[Array, Array]:
     """Runs with even draws and then with independent ones, from one compiled filter."""
     root = root_seed(jax.random.key(0, impl="threefry2x32"))
-    observer = Forgetful(lambda before, after, info: info.ess)
+    observer = Forgetful(lambda before, after, info: (info.log_increment, info.ess))
+    runs = min(max(_MOST_RUNS * _STRETCH // problem.length, _FEWEST_RUNS), _MOST_RUNS)
 
     def run(number: Array) -> tuple[Array, Array]:
-        model = _FromCoordinate(problem.swarm_model, number // _PILOT_RUNS * NUM_COORDINATES)
-        last, _, ess = follow(
-            child_seed(root, number), model, problem.inputs, params, problem.settings, observer
-        )
-        return last.log_likelihood.value, ess
+        model = _FromCoordinate(problem.swarm_model, number // runs * NUM_COORDINATES)
+        return follow(child_seed(root, number), model, problem.inputs, params, problem.settings, observer)[2]
 
-    return jax.lax.map(run, jnp.arange(2 * _PILOT_RUNS))
+    return jax.lax.map(run, jnp.arange(2 * runs))

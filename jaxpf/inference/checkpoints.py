@@ -139,7 +139,7 @@ def _identity_of(target: Target) -> dict[str, PyTree]:
         "free": list(map(str, target.transform.names)),
         "constraints": [repr(block.constraint) for block in target.transform.blocks],
         "num_particles": target.num_particles,
-        "ess_threshold": problem.as_asked.settings.ess_threshold,
+        "ess_threshold": problem.settings.ess_threshold,
         "quasi_random": problem.settings.quasi_random,
         "resample_every": problem.settings.resample_every,
         "filter": list(chosen(problem.filter, [*METHODS, "priority"])),

@@ -12,7 +12,7 @@ from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from jaxpf.base.records import PyTree, structure, tree_bytes
+from jaxpf.base.records import PyTree, is_traced, structure, tree_bytes
 
 Rule: TypeAlias = Callable[[JaxprEqn, list[Any]], Any]
 
@@ -103,3 +103,8 @@ def largest_intermediate(function: Callable[..., PyTree], *arguments: PyTree) ->
 
     propagate(Program(function, *arguments).jaxpr, [True] * len(jax.tree.leaves(arguments)), measure)
     return max(sizes)
+
+
+def closes_over_tracers(function: Callable[[], PyTree]) -> bool:
+    """Whether a function reads a value that a caller's ``jit``, ``vmap`` or ``grad`` hides."""
+    return is_traced(Program(function).jaxpr.consts)

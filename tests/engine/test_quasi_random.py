@@ -107,9 +107,17 @@ def test_each_particle_has_its_share_of_offspring(states):
     assert not counts[:, 2].any()
 
 
-@pytest.mark.parametrize("gap", [0, 1e4])
+@pytest.mark.parametrize("gap", [0, 1e5])
 def test_offspring_are_in_order_and_distant_modes_keep_their_particles(gap):
     states = jax.random.normal(KEY, (1000,)) + gap * (jnp.arange(1000) % 2)
     ancestors = jax.jit(resample_in_order)(root_seed(KEY), jnp.ones(1000), states)
     assert (np.diff(states[ancestors]) > -0.1).all()
     assert len(np.unique(ancestors)) > 500
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [70_000, 2**22 + 1])
+def test_large_swarms_are_sorted_exactly(size):
+    states = jax.random.normal(KEY, (size,)) + 1e4 * (jnp.arange(size) % 2)
+    ancestors = jax.jit(resample_in_order)(root_seed(KEY), jnp.ones(size), states)
+    assert (np.diff(states[ancestors]) >= 0).all()

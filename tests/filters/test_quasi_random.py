@@ -1,3 +1,4 @@
+import dataclasses
 import re
 
 import jax
@@ -8,6 +9,8 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxpf as pf
+from jaxpf.engine.keys import root_seed
+from jaxpf.filters.problem import make_problem
 from tests.support import (
     AR1,
     KEY,
@@ -163,16 +166,40 @@ def test_the_variance_falls(problem, options, least):
     assert plain > least * even
 
 
-@pytest.mark.parametrize("derivative", [jax.grad, slow(jax.jacfwd)])
-def test_the_gradient_is_the_score_with_less_noise(derivative):
-    def scores(flag):
-        gradient = derivative(
-            lambda params, key: pf.log_likelihood(key, AR1, params, YS, 1001, quasi_random=flag)
-        )
-        return replicate(lambda key: gradient(PHI, key)["phi"], 200)
+def quasi_ar1(phi, key, ys=YS[:8]):
+    return pf.log_likelihood(key, AR1, {"phi": phi}, ys, 2001, quasi_random=True)
 
-    assert_mean(even := scores(True), ar1_score(YS, 0.6))
-    assert even.var() < scores(False).var() / 3
+
+def test_the_gradient_is_the_score():
+    assert_mean(replicate(lambda key: jax.grad(quasi_ar1)(0.2, key), 400), ar1_score(YS[:8], 0.2))
+
+
+@pytest.mark.slow
+def test_the_second_derivative_is_the_curvature():
+    curvature = (ar1_score(YS[:8], 0.21) - ar1_score(YS[:8], 0.19)) / 0.02
+    assert_mean(replicate(lambda key: jax.hessian(quasi_ar1)(0.2, key), 1000), curvature)
+
+
+@pytest.mark.slow
+def test_pooled_derivatives_give_the_score_with_less_noise():
+    def scores(quasi_random):
+        problem = make_problem(AR1, YS, 1001, pf.Filter(quasi_random=quasi_random))
+        pooling = dataclasses.replace(problem.settings, pools_derivatives=quasi_random)
+        problem = dataclasses.replace(problem, settings=pooling)
+        score = jax.grad(lambda phi, key: problem.evaluate(root_seed(key), {"phi": phi})[0])
+        return replicate(lambda key: score(0.6, key), 200)
+
+    assert_mean(pooled := scores(True), ar1_score(YS, 0.6))
+    assert pooled.var() < scores(False).var() / 3
+
+
+@pytest.mark.slow
+def test_a_model_may_close_over_a_traced_value():
+    def height(scale):
+        model = AR1.replace(log_observation=lambda y, x, params, ctx: norm.logpdf(y, x, scale))
+        return pf.likelihood_surface(KEY, model, {}, YS, 1000, grid={"phi": [0.6]}).log_likelihood[0]
+
+    assert float(jax.jit(height)(1.0)) == pytest.approx(ar1_log_likelihood(YS, 0.6), abs=0.1)
 
 
 @pytest.mark.slow
@@ -182,7 +209,7 @@ def test_states_paths_and_the_online_filter_are_right():
     assert result.quasi_random
     # A tenth of the error of a plain filter.
     np.testing.assert_allclose(result.predicted_mean, exact.predicted_mean, atol=0.45 * (1.5 / 2000) ** 0.5)
-    live = pf.OnlineFilter(KEY, AR1, PHI, 2000, quasi_random="auto")
+    live = pf.OnlineFilter(KEY, AR1, PHI, 2000, quasi_random="auto", ess_threshold=1)
     np.testing.assert_allclose(
         live.update(YS).conditional_log_likelihood, result.conditional_log_likelihoods, atol=1e-3
     )

@@ -31,13 +31,13 @@ _SCATTER: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices"
 
 def resample_in_order(seed: Seed, weights: Array, states: PyTree) -> Array:
     """Each offspring's parent. Particle i has N W_i offspring on average, as in any scheme."""
-    places = [_place(entry, weights) for entry in state_entries(states)[:_MOST_ENTRIES]]
-    if len(places) == 1 and len(weights) < 2**_MOST_PACKED_BITS:
+    entries = state_entries(states)[:_MOST_ENTRIES]
+    if len(entries) == 1 and len(weights) <= 2**_MOST_PACKED_BITS:
         by_cells = functools.partial(_by_cells, child_seed(seed, 0))
         # An accelerator sorts quickly, and its scattered sums are not deterministic.
-        line = lax.platform_dependent(weights, *places, cpu=by_cells, default=_by_sorting)
+        line = lax.platform_dependent(weights, *entries, cpu=by_cells, default=_by_sorting)
     else:
-        line = _by_sorting(weights, *places)
+        line = _by_sorting(weights, *entries)
     masses, members = materialise(line)
     return materialise(take(members, systematic(child_seed(seed, 1), masses, len(weights))))
 
@@ -47,7 +47,8 @@ def pool_derivatives(offspring: PyTree) -> PyTree:
     """The identity, whose derivative is averaged over neighbouring offspring.
 
     A particle's derivative sums up its whole ancestry, so resampling at every step would make the score
-    ever noisier. Neighbours on a line have all but the same future, so they can share theirs.
+    ever noisier. Neighbours on a line have all but the same future, so they can share theirs. That
+    keeps the score consistent, but no second derivative, and no derivative of a smoothed estimate.
     """
     return offspring
 
@@ -86,21 +87,42 @@ def _cell(place: Array, count: int) -> Array:
     return jnp.clip((place * count).astype(jnp.int32), 0, count - 1)
 
 
-def _by_sorting(weights: Array, *places: Array) -> tuple[Array, Array]:
-    numbers = jnp.arange(len(weights), dtype=jnp.int32)
+def _by_sorting(weights: Array, *entries: Array) -> tuple[Array, Array]:
+    """The particles' weights and numbers, in order."""
     number_bits = (len(weights) - 1).bit_length()
-    is_packed = number_bits <= _MOST_PACKED_BITS
-    bits = min((32 - number_bits * is_packed) // max(len(places), 1), 24)
-    index = hilbert_index([_cell(place, 2**bits) for place in places] or [0 * numbers], bits)
-    if is_packed:
-        # XLA sorts one array several times faster than two.
-        members = lax.sort((index << number_bits) | numbers) & (2**number_bits - 1)
+    bits = 32 - number_bits if number_bits <= _MOST_PACKED_BITS else 32
+    if len(entries) == 1 and jnp.issubdtype(entries[0].dtype, jnp.floating):
+        # The value's own bits, with the negative numbers turned round: no two modes are too far apart.
+        word = lax.bitcast_convert_type(entries[0].astype(jnp.float32), jnp.uint32)
+        members = _argsort(jnp.where(word >> 31, ~word, word | jnp.uint32(2**31)), 32)
     else:
-        members = lax.sort((index, numbers), num_keys=1)[1]
+        depth = min(bits // max(len(entries), 1), 24)
+        cells = [_cell(_place(entry, weights), 2**depth) for entry in entries]
+        members = _argsort(
+            hilbert_index(cells or [jnp.zeros(len(weights), jnp.int32)], depth).astype(jnp.uint32), bits
+        )
     return take(weights, members), members
 
 
-def _by_cells(seed: Seed, weights: Array, place: Array) -> tuple[Array, Array]:
+def _argsort(words: Array, bits: int) -> Array:
+    """The order of words of so many bits.
+
+    XLA sorts one array several times faster than two. So each word's position is packed below as many
+    of its digits as fit, the lowest first.
+    """
+    positions = jnp.arange(len(words), dtype=jnp.uint32)
+    spare = (len(words) - 1).bit_length()
+    if spare > _MOST_PACKED_BITS:
+        return lax.sort((words, positions), num_keys=1)[1].astype(jnp.int32)
+    order = positions
+    for shift in range(0, bits, 32 - spare):
+        packed = ((take(words, order) if shift else words) >> shift << spare) | positions
+        moved = lax.sort(packed) & jnp.uint32(2**spare - 1)
+        order = take(order, moved) if shift else moved
+    return order.astype(jnp.int32)
+
+
+def _by_cells(seed: Seed, weights: Array, entry: Array) -> tuple[Array, Array]:
     size = len(weights)
     numbers = jnp.arange(size, dtype=jnp.int32)
     bits = threefry(seed, numbers.astype(jnp.uint32), jnp.uint32(0))[0]
@@ -108,14 +130,14 @@ def _by_cells(seed: Seed, weights: Array, place: Array) -> tuple[Array, Array]:
     # The fastest in an exponential race is drawn by weight. Complex numbers compare by their real
     # parts first, so one scatter finds the winner's number.
     runners = lax.complex(weights.astype(jnp.float32) / waits, numbers.astype(jnp.float32))
-    cells = materialise(_cell(place, size))
+    cells = materialise(_cell(_place(entry, weights), size))
     winners = jnp.zeros(size, jnp.complex64).at[cells].max(runners, **_SCATTER).imag.astype(jnp.int32)
     masses = jnp.zeros_like(weights).at[cells].add(weights, **_SCATTER)
     crowded = jnp.sum(masses**2) > _MOST_CROWDING * jnp.sum(weights**2)
     # Under vmap a cond would always sort, where this loop does so only if some member needs it.
     return lax.while_loop(
         lambda carry: carry[0],
-        lambda _: (jnp.array(False), _by_sorting(weights, place)),
+        lambda _: (jnp.array(False), _by_sorting(weights, entry)),
         (crowded, (masses, winners)),
     )[1]
 

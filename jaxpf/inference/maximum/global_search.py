@@ -66,9 +66,9 @@ def run_if2(
     }
     if held:
         identity = {"values": held, "box or starts": before.starts, "perturbation or cooling": walk}
-    identity["quasi_random=True"] = target.problem.filter.quasi_random is True
-    earlier = np.int32(len(before.iterates.point))
     settings = target.problem.as_asked.settings
+    identity |= {"ess_threshold": settings.ess_threshold, "quasi_random=True": settings.quasi_random}
+    earlier = np.int32(len(before.iterates.point))
     job = IF2(root_seed(key), target, before.walk, before.swarms, held, earlier, settings)
     run = run_long(job, total, monitor, Invocation(key, target, identity))
     iterates = jax.tree.map(lambda *parts: np.concatenate(parts), before.iterates, run.kept)

@@ -112,10 +112,11 @@ class LocalSearches:
 
 
 def _for_scores(target: Target) -> Target:
-    """Unless it was asked for, the quasi-random filter is dropped where it helps the values alone."""
+    """Ordering helps the score of a state of one entry. Others are ordered only on request."""
     problem = target.problem
-    if not problem.settings.quasi_random or dimensions_of.eval_shape(problem, target.params).entries == 1:
-        return target
+    if problem.settings.quasi_random and dimensions_of.eval_shape(problem, target.params).entries == 1:
+        pooling = dataclasses.replace(problem.settings, pools_derivatives=True)
+        return dataclasses.replace(target, problem=dataclasses.replace(problem, settings=pooling))
     return dataclasses.replace(target, problem=problem.as_asked)
 
 
