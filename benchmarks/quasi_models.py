@@ -21,8 +21,13 @@ class Setting(NamedTuple):
 
 
 def _simulated(model: pf.Model, params: Any) -> Setting:
-    ys = pf.simulate(jax.random.key(1), model, params, problems.NUM_STEPS).observations
-    return Setting(model, params, np.asarray(ys))
+    return with_series(Setting(model, params, None), 1)
+
+
+def with_series(setting: Setting, number: int) -> Setting:
+    """The setting with another simulated series."""
+    simulated = pf.simulate(jax.random.key(number), setting.model, setting.params, problems.NUM_STEPS)
+    return setting._replace(data=np.asarray(simulated.observations))
 
 
 def _seen_in_noise(initial: Callable, transition: Callable, mean: Callable = lambda x: x) -> pf.Model:

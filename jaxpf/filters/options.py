@@ -138,6 +138,9 @@ class Filter:
         return rebuilt
 
 
+_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Filter)}
+
+
 class FilterOptions(TypedDict, total=False):
     """The keywords that choose a filter: a whole `Filter`, and any of its fields."""
 
@@ -178,13 +181,14 @@ def as_filter(
 
 def chosen(filter: Filter, among: Collection[str] | None = None) -> dict[str, Any]:
     """The options that are not at their defaults."""
-    found = {}
-    for field in dataclasses.fields(filter):
-        value = getattr(filter, field.name)
-        is_default = value is field.default or (isinstance(value, str) and value == field.default)
-        if not is_default and (among is None or field.name in among):
-            found[field.name] = value
-    return found
+    values = vars(filter)
+    return {
+        name: values[name]
+        for name, default in _DEFAULTS.items()
+        if values.get(name, default) is not default
+        and not (isinstance(values[name], str) and values[name] == default)
+        and (among is None or name in among)
+    }
 
 
 def refuse(filter: Filter, names: Collection[str], reason: str, error: type[Exception] = ValueError) -> None:

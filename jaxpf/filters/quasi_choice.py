@@ -19,7 +19,7 @@ from jaxpf.base.records import PyTree, is_traced, record, row, static, structure
 from jaxpf.engine.feynman_kac import Move, Start, SwarmModel
 from jaxpf.engine.keys import Seed, child_seed, root_seed
 from jaxpf.engine.quasi_random import NUM_COORDINATES, QuasiSeed
-from jaxpf.engine.resampling.ordering import state_entries
+from jaxpf.engine.resampling.ordering import MOST_CELL_ENTRIES, state_entries
 from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.vectorise import count_quasi_draws
 from jaxpf.filters.options import against_quasi_random, settings_of
@@ -41,7 +41,7 @@ _DOUBT = math.exp(2 / math.sqrt(_MOST_RUNS - 1))
 _LEAST_TYPICAL_SHARE = 0.05
 # In the time of one draw: the rest of a plain step, and ordering by cells or by sorting.
 _STEP_COST = 2
-_CELLS_COST = 3
+_CELLS_COST = 4
 _SORT_COST = 11
 _REMEMBERED_PILOTS = 64
 
@@ -100,7 +100,9 @@ def _pays(problem: Problem, params: PyTree, pilot: bool) -> bool:
         return only and max(entries, draws) <= 2 and size >= _FEWEST_PARTICLES**entries
     # The gain is a power of the number of particles.
     gain = (gain / _DOUBT) ** math.log(size, _PILOT_PARTICLES)
-    return bool(gain > 1 + (_CELLS_COST if entries <= 1 else _SORT_COST) / (_STEP_COST + draws))
+    return bool(
+        gain > 1 + (_CELLS_COST if entries <= MOST_CELL_ENTRIES else _SORT_COST) / (_STEP_COST + draws)
+    )
 
 
 def _remembered_gain(problem: Problem, params: PyTree) -> float:

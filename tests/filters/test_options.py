@@ -18,16 +18,16 @@ YS = np.array([1.5, -0.4, 2.5, 0.3, -2.0])
 PARAMS = {"phi": 0.5, "wall": 1e6}
 
 
-def _mean(u, params):
-    """NaN for a particle beyond the wall."""
-    return params["phi"] * u + 0 * jnp.sqrt(params["wall"] - jax.lax.stop_gradient(u))
+def _mean(u, params, ctx):
+    """NaN for a particle that is beyond the wall in the second step."""
+    return params["phi"] * u + 0 * jnp.sqrt(params["wall"] - (ctx.index == 1) * jax.lax.stop_gradient(u))
 
 
 # It suits every filter.
 MODEL = pf.models.conditionally_linear(
     initial=lambda key, params, ctx: jnp.zeros(()),
-    transition=lambda key, u, params, ctx: _mean(u, params) + jax.random.normal(key),
-    log_transition=lambda u_next, u, params, ctx: norm.logpdf(u_next, _mean(u, params)),
+    transition=lambda key, u, params, ctx: _mean(u, params, ctx) + jax.random.normal(key),
+    log_transition=lambda u_next, u, params, ctx: norm.logpdf(u_next, _mean(u, params, ctx)),
     initial_mean=0.0,
     initial_covariance=1.0,
     transition_matrix=0.3,
@@ -52,7 +52,7 @@ VALUES = {
     "move": lambda key, x, log_target, params: x | {"linear": -x["linear"]},
     "rao_blackwellised": True,
     "kind": Mirrored(),
-    "ess_threshold": 0.95,
+    "ess_threshold": 1,
     "resample_every": 1,
     "resampling": "stratified",
     "priority": "sqrt",
@@ -75,7 +75,8 @@ def _online(key, model, params, ys, count, **options):
 
 def _profile(key, model, params, ys, count, **options):
     options |= {"name": "wall", "values": params["wall"] + np.arange(5) / 8, "num_iterations": 2} | FREE
-    return pf.profile(key, model, params, ys, count, **options).params
+    profile = pf.profile(key, model, params, ys, count, **options)
+    return np.where(np.isnan(profile.log_likelihood), np.nan, profile.params["phi"])
 
 
 # What is compared is what only the algorithm's own filters can change.
@@ -85,7 +86,7 @@ ALGORITHMS = {
     "iterated_auxiliary_filter": lambda *a, **o: pf.iterated_auxiliary_filter(*a, **o).mean,
     "smooth": lambda *a, **o: pf.smooth(*a, method="ancestral", **o).mean,
     "forecast": lambda *a, **o: pf.forecast(*a[:4], 1, num_paths=30, num_particles=a[4], **o).states.mean,
-    "backtest": lambda *a, **o: pf.backtest(*a, num_paths=30, **o).rmse,
+    "backtest": lambda *a, **o: pf.backtest(*a, start=3, num_paths=30, **o).rmse,
     "OnlineFilter": lambda *a, **o: pf.OnlineFilter(*a[:3], a[4], **o).update(a[3]),
     "online.init": _online,
     "likelihood_surface": lambda *a, **o: pf.likelihood_surface(*a, grid={"phi": [0.5]}, **o).log_likelihood,
@@ -163,9 +164,11 @@ def test_an_option_has_an_effect_or_is_refused(algorithm, option):
             outcome(algorithm, 1e6, **{option: VALUES[option]})
         return
     wall = 1.0 if option == "on_invalid" else 1e6
-    changed = outcome(algorithm, wall, **{option: VALUES[option]})
+    # These two act only when the swarm is resampled.
+    usual = {"resample_every": 1} if option in ("resampling", "priority") else {}
+    changed = outcome(algorithm, wall, **usual, **{option: VALUES[option]})
     assert np.isfinite(changed).all()
-    assert not np.array_equal(changed, outcome(algorithm, wall))
+    assert not np.array_equal(changed, outcome(algorithm, wall, **usual))
 
 
 def test_keywords_are_shorthand_for_the_object_and_override_it():

@@ -1,13 +1,14 @@
 """Systematic resampling in the order of the states, so that neighbouring offspring have like parents.
 
 States are ordered along a Hilbert curve. A sort costs a CPU more than all the rest of a step, so
-a state of one entry is dealt into N narrow cells instead. Each cell has its particles' total weight,
+a state of one or two entries is dealt into N narrow cells instead. Each has its particles' total weight,
 and is stood for by one of them, drawn by weight. That is unbiased too, and its noise is
 negligible while the cells are narrow. When they are not, the swarm is sorted after all.
 """
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from jaxpf.tracing.fusion import materialise
 
 # Further entries would get under two bits each of the curve's index.
 _MOST_ENTRIES = 8
+MOST_CELL_ENTRIES = 2
 # Beyond this, a particle's number would leave too little of one word for its place on the curve.
 _MOST_PACKED_BITS = 22
 # Cells may hold this many times fewer effective particles than the swarm. Two is usual.
@@ -32,7 +34,7 @@ _SCATTER: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices"
 def resample_in_order(seed: Seed, weights: Array, states: PyTree) -> Array:
     """Each offspring's parent. Particle i has N W_i offspring on average, as in any scheme."""
     entries = state_entries(states)[:_MOST_ENTRIES]
-    if len(entries) == 1 and len(weights) <= 2**_MOST_PACKED_BITS:
+    if 1 <= len(entries) <= MOST_CELL_ENTRIES and len(weights) <= 2**_MOST_PACKED_BITS:
         by_cells = functools.partial(_by_cells, child_seed(seed, 0))
         # An accelerator sorts quickly, and its scattered sums are not deterministic.
         line = lax.platform_dependent(weights, *entries, cpu=by_cells, default=_by_sorting)
@@ -87,6 +89,12 @@ def _cell(place: Array, count: int) -> Array:
     return jnp.clip((place * count).astype(jnp.int32), 0, count - 1)
 
 
+def _along_curve(weights: Array, entries: Sequence[Array], depth: int) -> Array:
+    """Each particle's index on a Hilbert curve through a grid of 2^depth cells a side."""
+    cells = [_cell(_place(entry, weights), 2**depth) for entry in entries]
+    return hilbert_index(cells, depth) if cells else jnp.zeros(len(weights), jnp.int32)
+
+
 def _by_sorting(weights: Array, *entries: Array) -> tuple[Array, Array]:
     """The particles' weights and numbers, in order."""
     number_bits = (len(weights) - 1).bit_length()
@@ -97,10 +105,7 @@ def _by_sorting(weights: Array, *entries: Array) -> tuple[Array, Array]:
         members = _argsort(jnp.where(word >> 31, ~word, word | jnp.uint32(2**31)), 32)
     else:
         depth = min(bits // max(len(entries), 1), 24)
-        cells = [_cell(_place(entry, weights), 2**depth) for entry in entries]
-        members = _argsort(
-            hilbert_index(cells or [jnp.zeros(len(weights), jnp.int32)], depth).astype(jnp.uint32), bits
-        )
+        members = _argsort(_along_curve(weights, entries, depth).astype(jnp.uint32), bits)
     return take(weights, members), members
 
 
@@ -122,7 +127,8 @@ def _argsort(words: Array, bits: int) -> Array:
     return order.astype(jnp.int32)
 
 
-def _by_cells(seed: Seed, weights: Array, entry: Array) -> tuple[Array, Array]:
+def _by_cells(seed: Seed, weights: Array, *entries: Array) -> tuple[Array, Array]:
+    """The cells' weights, and the numbers of the particles that stand for them."""
     size = len(weights)
     numbers = jnp.arange(size, dtype=jnp.int32)
     bits = threefry(seed, numbers.astype(jnp.uint32), jnp.uint32(0))[0]
@@ -130,14 +136,20 @@ def _by_cells(seed: Seed, weights: Array, entry: Array) -> tuple[Array, Array]:
     # The fastest in an exponential race is drawn by weight. Complex numbers compare by their real
     # parts first, so one scatter finds the winner's number.
     runners = lax.complex(weights.astype(jnp.float32) / waits, numbers.astype(jnp.float32))
-    cells = materialise(_cell(_place(entry, weights), size))
+    depth = size.bit_length() // 2 + 2
+    place = (
+        _place(entries[0], weights) if len(entries) == 1 else _along_curve(weights, entries, depth) / 4**depth
+    )
+    cells = materialise(_cell(place, size))
     winners = jnp.zeros(size, jnp.complex64).at[cells].max(runners, **_SCATTER).imag.astype(jnp.int32)
     masses = jnp.zeros_like(weights).at[cells].add(weights, **_SCATTER)
-    crowded = jnp.sum(masses**2) > _MOST_CROWDING * jnp.sum(weights**2)
+    # On a line the cells are so narrow that far fewer would do.
+    allowed = max(_MOST_CROWDING, size**0.5 / _MOST_CROWDING * (len(entries) == 1))
+    crowded = jnp.sum(masses**2) > allowed * jnp.sum(weights**2)
     # Under vmap a cond would always sort, where this loop does so only if some member needs it.
     return lax.while_loop(
         lambda carry: carry[0],
-        lambda _: (jnp.array(False), _by_sorting(weights, entry)),
+        lambda _: (jnp.array(False), _by_sorting(weights, *entries)),
         (crowded, (masses, winners)),
     )[1]
 
