@@ -34,6 +34,7 @@ CASES = (
 OTHERS = {
     "filters": efficiency.report,
     "quasi": quasi_random.gains,
+    "quasi_series": quasi_random.over_series,
     "floor": quasi_random.floor,
     "auto": quasi_random.automatic,
     "quasi_surface": quasi_random.surface,

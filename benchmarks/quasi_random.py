@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxpf as pf
-from benchmarks.quasi_models import SETTINGS, Setting
+from benchmarks.quasi_models import SETTINGS, Setting, with_series
 from validation.data import MissingDataError, sterling_returns
 from validation.inference import sterling_log_prior
 from validation.references import scalar_kalman
@@ -78,6 +78,20 @@ def gains() -> bool:
             if not _agree(values):
                 right, note = False, "WRONG: the means differ"
             print(f"  {name:20}{count:10,}{variance:10.1f}{speed:7.2f}{variance * speed:8.1f}  {note}")
+    return right
+
+
+def over_series() -> bool:
+    """Print the gain on other simulated series, since a few hard steps can decide it."""
+    print(f"\nThe gain in variance x time at {PARTICLES:,} particles, on 8 series")
+    right = True
+    for name, setting in _settings(["AR(1)", "Kitagawa", "linear, 2 entries"]).items():
+        found = []
+        for number in range(1, 9):
+            values, seconds = _beside_plain(with_series(setting, number), PARTICLES, True, 150)
+            found.append(np.divide(*(values.var(axis=0) * seconds)))
+            right &= _agree(values)
+        print(f"  {name:20}median {np.median(found):.0f}, from {min(found):.0f} to {max(found):.0f}")
     return right
 
 

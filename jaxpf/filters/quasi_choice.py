@@ -54,10 +54,8 @@ class Dimensions:
 
     entries: int = static()
     draws: int = static()
-
     """Those of one transition that it can serve."""
     only: bool = static()
-
     """Whether there are no others."""
 
 

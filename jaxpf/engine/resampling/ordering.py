@@ -1,8 +1,8 @@
 """Systematic resampling in the order of the states, so that neighbouring offspring have like parents.
 
 States are ordered along a Hilbert curve. A sort costs a CPU more than all the rest of a step, so
-a state of one or two entries is dealt into N narrow cells instead. Each has its particles' total weight,
-and is stood for by one of them, drawn by weight. That is unbiased too, and its noise is
+a state of one or two entries is dealt into N narrow cells instead. Each has its particles' total
+weight, and is stood for by one of them, drawn by weight. That is unbiased too, and its noise is
 negligible while the cells are narrow. When they are not, the swarm is sorted after all.
 """
 
@@ -131,11 +131,11 @@ def _by_cells(seed: Seed, weights: Array, *entries: Array) -> tuple[Array, Array
     """The cells' weights, and the numbers of the particles that stand for them."""
     size = len(weights)
     numbers = jnp.arange(size, dtype=jnp.int32)
-    bits = threefry(seed, numbers.astype(jnp.uint32), jnp.uint32(0))[0]
+    bits = materialise(threefry(materialise(seed), numbers.astype(jnp.uint32), jnp.uint32(0))[0])
     waits = -jnp.log(((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23)
     # The fastest in an exponential race is drawn by weight. Complex numbers compare by their real
     # parts first, so one scatter finds the winner's number.
-    runners = lax.complex(weights.astype(jnp.float32) / waits, numbers.astype(jnp.float32))
+    runners = lax.complex(materialise(weights.astype(jnp.float32) / waits), numbers.astype(jnp.float32))
     depth = size.bit_length() // 2 + 2
     place = (
         _place(entries[0], weights) if len(entries) == 1 else _along_curve(weights, entries, depth) / 4**depth
