@@ -18,7 +18,7 @@ from jaxpf.engine.quasi_random import QuasiSeed
 from jaxpf.engine.selection import Selection, is_due, select, states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE, Shards
-from jaxpf.engine.weights import CompensatedSum, Weights, equal_weights, reweight
+from jaxpf.engine.weights import CompensatedSum, Weights, discounted, equal_weights, reweight
 
 
 class Status(enum.IntEnum):
@@ -100,6 +100,8 @@ def step(
         model.order_by(state.particles) if settings.quasi_random else None,
     )
     log_weights = selection.log_weights
+    if settings.discount < 1:
+        log_weights = discounted(log_weights, settings.discount)
     seed = _swarm_seed(root, settings, Purpose.MOVE, state.steps_taken)
     move = model.move(seed, selection.parents, params, inputs)
 

@@ -72,6 +72,12 @@ def _inherit_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Arr
     return weights_after_resampling(*primals), take(tangents[0], primals[1])
 
 
+def discounted(log_weights: Array, share: float) -> Array:
+    """The same log weights, with this share of their derivative (Tan, Hooker and Ionides 2024)."""
+    fixed = lax.stop_gradient(log_weights)
+    return fixed + share * jnp.where(fixed > -jnp.inf, log_weights - fixed, 0)
+
+
 class CompensatedSum(NamedTuple):
     """A running sum that keeps what rounding drops (Knuth's two-sum)."""
 

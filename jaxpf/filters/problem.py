@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -72,6 +73,26 @@ class Problem:
         if self.filter.quasi_random != "auto":
             return self
         return dataclasses.replace(self, settings=settings_of(self.filter, self.settings.num_particles))
+
+    @property
+    def num_steps(self) -> int:
+        """The transitions that one particle takes through the series."""
+        return self.length if self.timeline is None else max(int(np.sum(self.timeline.num_steps)), 1)
+
+    @property
+    def filter_as_run(self) -> Filter:
+        """The options that give this very filter, with nothing left to choose."""
+        if self.settings.quasi_random:
+            return self.filter.replace(quasi_random=True)
+        threshold = float(self.settings.ess_threshold)
+        schedule = {} if threshold == DEFAULT_THRESHOLD else {"ess_threshold": threshold}
+        return self.filter.replace(quasi_random=False, **schedule)
+
+    def resized(self, num_particles: int) -> "Problem":
+        """The same filter with another number of particles."""
+        return dataclasses.replace(
+            self, settings=dataclasses.replace(self.settings, num_particles=num_particles)
+        )
 
     def sharded(self, mesh: Mesh | None) -> "Problem":
         """The same, with the swarm shared between a mesh's devices."""

@@ -19,9 +19,48 @@ from jaxpf.inference.batches import map_members
 from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
 
 
+class Space:
+    """Some parameters, and the free ones among them. A *point* is those on the unconstrained scale."""
+
+    params: PyTree
+    transform: Transform
+
+    def start(self) -> np.ndarray:
+        """The point that the caller gave."""
+        unconstrain = jax.jit(Transform.unconstrain)
+        return np.asarray(unconstrain(self.transform, self.params) if self.transform.blocks else jnp.zeros(0))
+
+    def units(self, point: np.ndarray) -> np.ndarray:
+        """A guess at each coordinate's length: 1 on a log or logit scale, or else its size at the point."""
+        return np.where(self.transform.bounded | (point == 0), 1, np.abs(point))
+
+    def at(self, point: Array | np.ndarray) -> PyTree:
+        """All the parameters at a point."""
+        return updated(self.params, self.free_values(jnp.asarray(point)))
+
+    def labels_where(self, flags: np.ndarray) -> str:
+        """The flagged coordinates, for a message."""
+        return ", ".join(dict.fromkeys(np.array(self.transform.labels)[flags]))
+
+    def free_values(self, points: Array | np.ndarray) -> dict[str, PyTree]:
+        """The free parameters by name, for points with any leading axes."""
+        return _free_values(self.transform, self.params, points)
+
+    def like_params(self, values: dict[str, PyTree]) -> PyTree:
+        """Values by name; or the one value, if the parameters have no names."""
+        return values[WHOLE] if named(self.params).get(WHOLE) is self.params else values
+
+
+@jax.jit
+def _free_values(transform: Transform, params: PyTree, points: Array) -> dict[str, PyTree]:
+    if points.ndim > 1:
+        return jax.vmap(lambda point: _free_values(transform, params, point))(points)
+    return transform.free_values(points, params)
+
+
 @record
-class Target:
-    """A filter and its parameters. A *point* is the free ones on the unconstrained scale."""
+class Target(Space):
+    """A filter and its parameters."""
 
     problem: Problem
     params: PyTree
@@ -32,45 +71,21 @@ class Target:
         """The size of one filter."""
         return self.problem.settings.num_particles
 
-    def start(self) -> np.ndarray:
-        """The point that the caller gave."""
-        unconstrain = jax.jit(Transform.unconstrain)
-        return np.asarray(unconstrain(self.transform, self.params) if self.transform.blocks else jnp.zeros(0))
-
-    def units(self, point: np.ndarray) -> np.ndarray:
-        """A natural length for each coordinate: 1 on a log or logit scale, or else its size at the point."""
-        return np.where(self.transform.bounded | (point == 0), 1, np.abs(point))
-
-    def at(self, point: Array | np.ndarray) -> PyTree:
-        """All the parameters at a point."""
-        return self.transform.constrain(jnp.asarray(point), self.params)
-
     def with_params(self, changes: Mapping[str, PyTree]) -> "Target":
         """The same, with other values of some parameters."""
         return dataclasses.replace(self, params=updated(self.params, changes))
 
+    def with_problem(self, problem: Problem) -> "Target":
+        """The same, with another filter."""
+        return dataclasses.replace(self, problem=problem)
+
     def log_likelihood(self, seed: Seed, point: Array) -> Array:
         """One filter's estimate."""
-        return self.problem.evaluate(seed, self.at(point))[0]
+        return self.problem.evaluate(seed, self.transform.constrain(point, self.params))[0]
 
     def map(self, function: Callable[..., PyTree], *members: PyTree) -> PyTree:
         """`map_members` of a function that runs this filter."""
         return map_members(function, self.problem, self.params, *members)
-
-    def labels_where(self, flags: np.ndarray) -> str:
-        """The flagged coordinates, for a message."""
-        return ", ".join(dict.fromkeys(np.array(self.transform.labels)[flags]))
-
-    @jax.jit
-    def free_values(self, points: Array) -> dict[str, PyTree]:
-        """The free parameters by name, for points with any leading axes."""
-        if points.ndim > 1:
-            return jax.vmap(self.free_values)(points)
-        return self.transform.free_values(points, self.params)
-
-    def like_params(self, values: dict[str, PyTree]) -> PyTree:
-        """Values by name; or the one value, if the parameters have no names."""
-        return values[WHOLE] if named(self.params).get(WHOLE) is self.params else values
 
     def refuse_nan(self, seed: Seed, point: Array | np.ndarray) -> None:
         """Raise, with the cause, if this filter gives NaN."""

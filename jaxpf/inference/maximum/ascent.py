@@ -15,7 +15,7 @@ import optax
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, describe
 from jaxpf.inference.maximum.curvature import Information, adapt_axes, measure_information
-from jaxpf.inference.maximum.objective import LONGEST_BOUNDED_STEP, Effort, Evaluation, Objective
+from jaxpf.inference.maximum.objective import LONGEST_BOUNDED_STEP, Effort, Evaluation, Scores
 
 _TURNS_AT_THE_TOP = 2
 _BURN_IN = 5
@@ -72,9 +72,7 @@ class _Stepper:
 class GradientAscent:
     """One search. A caller's optimiser takes the place of both built-in ones."""
 
-    unit = "filter"
-
-    def __init__(self, objective: Objective, effort: Effort, start: np.ndarray) -> None:
+    def __init__(self, objective: Scores, effort: Effort, start: np.ndarray) -> None:
         self._objective = objective
         self._effort = effort
         self._own_stepper = effort.optimizer and _Stepper(effort.optimizer, np.eye(len(start)), start)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpf.inference.maximum.objective import LONGEST_BOUNDED_AXIS, MOST_STRETCH, Objective
+from jaxpf.inference.maximum.objective import LONGEST_BOUNDED_AXIS, MOST_STRETCH, Scores
 
 _MOST_ADAPTATIONS = 10
 _SETTLED_RATIO = 2.5
@@ -40,7 +40,7 @@ class Information(NamedTuple):
         return self.axes @ np.linalg.solve(self.matrix, self.axes.T)
 
 
-def adapt_axes(objective: Objective, point: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def adapt_axes(objective: Scores, point: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Turn and stretch axes until the information along them is roughly the identity."""
     for _ in range(_MOST_ADAPTATIONS):
         matrix = _one_pass(objective, point, axes, 1.0)[0]
@@ -59,7 +59,7 @@ def adapt_axes(objective: Objective, point: np.ndarray, axes: np.ndarray) -> np.
 
 
 def measure_information(
-    objective: Objective, point: np.ndarray, axes: np.ndarray, scores: np.ndarray, most_passes: int
+    objective: Scores, point: np.ndarray, axes: np.ndarray, scores: np.ndarray, most_passes: int
 ) -> Information:
     """Average differences until standard errors are known to 3%, or the passes run out.
 
@@ -82,7 +82,7 @@ def measure_information(
 
 
 def _one_pass(
-    objective: Objective, point: np.ndarray, axes: np.ndarray, step: float
+    objective: Scores, point: np.ndarray, axes: np.ndarray, step: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Central differences along each axis: of the scores, and of the values less the scores."""
     rows = []

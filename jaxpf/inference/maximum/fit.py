@@ -1,5 +1,6 @@
 """What maximum likelihood returns."""
 
+import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -7,11 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.errors import ConvergenceWarning
 from jaxpf.base.records import PyTree, describe, record, static
+from jaxpf.filters.options import Filter
+from jaxpf.filters.problem import Problem
+from jaxpf.inference.long_run import warn_interrupted
 from jaxpf.inference.maximum.if2 import Iterate, Walk
-from jaxpf.inference.maximum.verdict import Verdict
-from jaxpf.inference.target import Target
+from jaxpf.inference.maximum.verdict import INTERRUPTED, Verdict
+from jaxpf.inference.search.objective import in_chunks
+from jaxpf.inference.target import Space
 from jaxpf.series import frames
+from jaxpf.statespace.transform import Transform
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,6 +89,12 @@ class Fit:
         method: The methods that were used, joined by "+".
         interrupted: Whether Ctrl-C ended the search.
         quasi_random: Whether the quasi-random filter gave the estimate's likelihood.
+        covariance: The inverse of the observed information, on the natural scale. Its rows are those
+            of `to_dataframe`.
+        on_boundary: The parameters whose maximum is at the edge of their constraint.
+        on_ridge: Those that the data do not determine. Neither kind has standard errors.
+        num_particles: The size of the filters that ended the search; None for an exact fit.
+        filter: Their options, to give to other functions as ``filter``.
     """
 
     params: PyTree
@@ -98,6 +111,35 @@ class Fit:
     method: str = static()
     interrupted: bool = static()
     quasi_random: bool = static(default=False)
+    covariance: Array | None = None
+    on_boundary: tuple[str, ...] = static(default=())
+    on_ridge: tuple[str, ...] = static(default=())
+    num_particles: int | None = static(default=None)
+    filter: Filter | None = static(default=None)
+
+    def summary(self) -> str:
+        """The estimates and their errors, the log-likelihood and the verdict.
+
+        Returns:
+            Text to print, or to paste in a report.
+        """
+        columns = self._columns()
+        width = max(map(len, columns["estimate"]))
+        lines = [" " * width + "".join(f"{title.replace('_', ' '):>19}" for title in columns)]
+        for label in columns["estimate"]:
+            figures = zip((column[label] for column in columns.values()), (5, 3, 2), strict=True)
+            cells = ("-" if np.isnan(value) else f"{value:.{digits}g}" for value, digits in figures)
+            lines.append(f"{label:{width}}" + "".join(f"{cell:>19}" for cell in cells))
+        method = self.method.replace("_", " ").replace("+", ", then ")
+        if self.filter is None:
+            likelihood = f"Exact log-likelihood {self.log_likelihood:.3f}"
+        else:
+            error = f"Monte Carlo error {self.log_likelihood_error:.2g}"
+            likelihood = f"Log-likelihood {self.log_likelihood:.3f} ({error})"
+            method += f", with {self.num_particles:,} particles and {self.filter}"
+        verdict = "Converged" if self.converged else "Not converged"
+        lines += [f"{likelihood}, AIC {self.aic:.2f}.", f"Method: {method}.", f"{verdict}. {self.message}"]
+        return "\n".join(lines)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A pandas table of the free parameters' estimates and errors.
@@ -105,12 +147,15 @@ class Fit:
         Returns:
             A row for each free number, with ``estimate``, ``standard_error`` and ``monte_carlo_error``.
         """
+        columns = self._columns()
+        values = {name: list(column.values()) for name, column in columns.items()}
+        return frames.table(values, {"parameter": list(columns["estimate"])})
+
+    def _columns(self) -> dict[str, dict[str, np.ndarray]]:
         errors = {"standard_error": self.standard_errors, "monte_carlo_error": self.monte_carlo_errors}
         columns = {name: frames.entries(tree, "params", 0) for name, tree in errors.items()}
-        free = list(columns["standard_error"])
-        columns = {"estimate": frames.entries(self.params, "params", 0)} | columns
-        values = {name: [column[entry] for entry in free] for name, column in columns.items()}
-        return frames.table(values, {"parameter": free})
+        estimates = frames.entries(self.params, "params", 0)
+        return {"estimate": {label: estimates[label] for label in columns["standard_error"]}} | columns
 
     def __repr__(self) -> str:
         shown = ("params", "standard_errors", "log_likelihood", "converged")
@@ -129,45 +174,89 @@ class Estimate(NamedTuple):
     searches: Searches | None = None
     continuation: Continuation | None = None
     interrupted: bool = False
-    quasi_random: bool = False
+    problem: Problem | None = None
+    """The filter that gave the log-likelihood."""
 
     def doubted(self, message: str) -> "Estimate":
         """The same, not converged for this reason."""
         return self._replace(verdict=self.verdict._replace(converged=False, message=message))
 
 
-def make_trace(target: Target, path: Iterate) -> Trace:
+def make_trace(space: Space, path: Iterate) -> Trace:
     """A path on the natural scale."""
-    return Trace(target.like_params(target.free_values(path.point)), jnp.asarray(path.log_likelihood))
+    *leading, size = path.point.shape
+    values = in_chunks(space.free_values, path.point.reshape(-1, size))
+    values = jax.tree.map(lambda leaf: _on_device(leaf.reshape(*leading, *leaf.shape[1:])), values)
+    return Trace(space.like_params(values), _on_device(path.log_likelihood))
 
 
-def make_fit(target: Target, estimate: Estimate) -> Fit:
-    """An estimate on the natural scale."""
+def make_fit(space: Space, estimate: Estimate) -> Fit:
+    """An estimate on the natural scale, with errors by the delta method."""
     verdict = estimate.verdict
-    covariance = np.broadcast_to(verdict.covariance, (len(estimate.point),) * 2)
-    noise = covariance * np.outer(verdict.shares, verdict.shares)
+    size = len(estimate.point)
+    slopes = jax.device_get(_slopes(space.transform, space.params, _on_device(estimate.point)))
+    jacobian = np.concatenate([leaf.reshape(-1, size) for leaf in jax.tree.leaves(slopes)], dtype=float)
+    unknown = np.broadcast_to(verdict.on_boundary | verdict.on_ridge, size)
+    jacobian[jacobian[:, unknown].any(axis=1)] = np.nan
+    covariance = jacobian @ np.broadcast_to(verdict.covariance, (size, size)) @ jacobian.T
+    scaled = jacobian * verdict.shares
+    noise = scaled @ np.broadcast_to(verdict.covariance, (size, size)) @ scaled.T
+
+    def errors(matrix: np.ndarray) -> PyTree:
+        remaining = iter(np.sqrt(np.abs(np.diag(matrix))))
+
+        def next_entries(slope: np.ndarray) -> Array:
+            return _on_device(np.fromiter(remaining, float, slope.size // size).reshape(slope.shape[:-1]))
+
+        return space.like_params(jax.tree.map(next_entries, slopes))
+
+    def names(flags: np.ndarray | bool) -> tuple[str, ...]:
+        blocks = space.transform.blocks
+        parts = np.split(np.broadcast_to(flags, size), space.transform.boundaries)
+        return tuple(
+            name for block, part in zip(blocks, parts, strict=True) if part.any() for name in block.names
+        )
+
+    problem = estimate.problem
     return Fit(
-        params=target.at(estimate.point),
-        log_likelihood=jnp.asarray(estimate.log_likelihood, float),
-        log_likelihood_error=jnp.asarray(estimate.log_likelihood_error, float),
-        aic=jnp.asarray(2 * len(estimate.point) - 2 * estimate.log_likelihood, float),
-        standard_errors=target.like_params(_natural_errors(target, estimate.point, covariance)),
-        monte_carlo_errors=target.like_params(_natural_errors(target, estimate.point, noise)),
-        trace=make_trace(target, estimate.path),
+        params=space.at(estimate.point),
+        log_likelihood=_on_device(estimate.log_likelihood),
+        log_likelihood_error=_on_device(estimate.log_likelihood_error),
+        aic=_on_device(2 * size - 2 * estimate.log_likelihood),
+        standard_errors=errors(covariance),
+        monte_carlo_errors=errors(noise),
+        trace=make_trace(space, estimate.path),
         searches=estimate.searches,
         _continuation=estimate.continuation,
-        converged=verdict.converged,
+        converged=bool(verdict.converged),
         message=verdict.message,
         method=estimate.method,
         interrupted=estimate.interrupted,
-        quasi_random=estimate.quasi_random,
+        quasi_random=problem is not None and problem.settings.quasi_random,
+        covariance=_on_device(covariance),
+        on_boundary=names(verdict.on_boundary),
+        on_ridge=names(verdict.on_ridge),
+        num_particles=problem and problem.settings.num_particles,
+        filter=problem and problem.filter_as_run,
     )
+
+
+def announced(estimate: Estimate) -> Estimate:
+    """The estimate, once the caller of the public function has been warned of any doubt."""
+    if estimate.interrupted:
+        warn_interrupted("The fit is where the search had got to.", depth=2)
+        return estimate.doubted(INTERRUPTED)
+    if not estimate.verdict.converged:
+        warnings.warn(
+            f"The fit has not converged. {estimate.verdict.message}", ConvergenceWarning, stacklevel=3
+        )
+    return estimate
+
+
+def _on_device(values: np.ndarray | float) -> Array:
+    return jax.device_put(np.asarray(values, jnp.result_type(float)))
 
 
 @jax.jit
-def _natural_errors(target: Target, point: Array, covariance: Array) -> PyTree:
-    """The delta method."""
-    return jax.tree.map(
-        lambda slope: jnp.sqrt(jnp.einsum("...i,ij,...j", slope, covariance, slope, precision="highest")),
-        jax.jacfwd(target.free_values)(point),
-    )
+def _slopes(transform: Transform, params: PyTree, point: Array) -> dict[str, PyTree]:
+    return jax.jacfwd(transform.free_values)(point, params)

@@ -1,6 +1,9 @@
 """IF2 from many starts: running it, ranking the ends, and judging the best."""
 
 import dataclasses
+import json
+import math
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,18 +14,25 @@ from jax import Array
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
-from jaxpf.base.records import rows
+from jaxpf.base.progress import progress_bar
+from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import root_seed
-from jaxpf.inference.checkpoints import Invocation
+from jaxpf.inference.checkpoints import Invocation, saved_call
 from jaxpf.inference.long_run import Monitor, run_long
 from jaxpf.inference.maximum.fit import Continuation, Estimate, Fit, Searches, make_trace
 from jaxpf.inference.maximum.if2 import IF2, Iterate, averaged_iterations, final_points, make_walk
 from jaxpf.inference.maximum.starts import CheckedBox, draw_starts, ranking, replicate_at
 from jaxpf.inference.maximum.verdict import Verdict
+from jaxpf.inference.search.filters import FilterObjective
+from jaxpf.inference.search.scales import measure_scales
 from jaxpf.inference.target import Target
 
 DEFAULT_COOLING = 0.5
 _STARTS_IN_A_BOX = 10
+_USUAL_PARTICLES = 2048
+# How far a parameter wanders in the first pass: in standard errors, and at most on a log or logit scale.
+_SPREAD_IN_ERRORS = 2.0
+_WIDEST_SPREAD = 0.2
 # In log-likelihood: differences smaller than this change no conclusion.
 _NEGLIGIBLE = 0.5
 _COSTLY = 2.0
@@ -47,6 +57,11 @@ class Plan(NamedTuple):
         return [name for name, value in self._asdict().items() if value is not None]
 
 
+def usual_particles(checkpoint: FilePath | None, kind: str) -> int:
+    """The size of the swarms of IF2 and of a gradient search, if the caller gives none."""
+    return int(saved_call(checkpoint, kind).get("num_particles", _USUAL_PARTICLES))
+
+
 def run_if2(
     key: Array, target: Target, plan: Plan, monitor: Monitor, held: dict[str, np.ndarray]
 ) -> tuple[Continuation, bool]:
@@ -57,7 +72,10 @@ def run_if2(
             "particlewise = True. pf.mle's method='derivative_free' takes any."
         )
     total = require_count(100 if plan.num_iterations is None else plan.num_iterations, "num_iterations")
-    before = _resumed(target, plan) if plan.resume is not None else _fresh(key, target, plan)
+    if plan.resume is not None:
+        before, spreads = _resumed(target, plan), None
+    else:
+        before, spreads = _fresh(key, target, plan, saved_call(plan.checkpoint, monitor.name))
     walk = before.walk, before.walk.initial_only
     # These names and shapes are in the checkpoints.
     identity: dict[str, object] = {
@@ -68,6 +86,8 @@ def run_if2(
         identity = {"values": held, "box or starts": before.starts, "perturbation or cooling": walk}
     settings = target.problem.as_asked.settings
     identity |= {"ess_threshold": settings.ess_threshold, "quasi_random=True": settings.quasi_random}
+    # A resumed run reads these, since another machine would not measure quite the same.
+    identity["spreads"] = None if spreads is None else json.dumps(spreads.tolist())
     earlier = np.int32(len(before.iterates.point))
     job = IF2(root_seed(key), target, before.walk, before.swarms, held, earlier, settings)
     run = run_long(job, total, monitor, Invocation(key, target, identity))
@@ -101,18 +121,42 @@ def search_globally(key: Array, target: Target, plan: Plan, replicates: int, mon
         searches=searches,
         continuation=continuation,
         interrupted=interrupted,
-        quasi_random=target.problem.settings.quasi_random,
+        problem=target.problem,
     )
 
 
-def _fresh(key: Array, target: Target, plan: Plan) -> Continuation:
+def _fresh(key: Array, target: Target, plan: Plan, saved: PyTree) -> tuple[Continuation, np.ndarray]:
     usual = _STARTS_IN_A_BOX if plan.box else 1
     count = require_count(usual if plan.num_starts is None else plan.num_starts, "num_starts")
     cooling = DEFAULT_COOLING if plan.cooling is None else plan.cooling
     starts = draw_starts(root_seed(key), target, plan.box or {}, count)
-    walk = make_walk(target, starts, plan.perturbation, cooling, plan.initial_only)
+    options = plan.perturbation, cooling, plan.initial_only
+    # Starts from a box may lie near zero by chance, which says nothing of a parameter's size.
+    spreads = _WIDEST_SPREAD * target.units(np.sqrt(np.mean(np.square(starts), axis=0)))
+    walk = make_walk(target, starts, *options, spreads)
+    # A file of version 1 has no spreads, and was made with those guesses.
+    if saved.get("spreads"):
+        spreads = np.array(json.loads(saved["spreads"]), spreads.dtype)
+    elif not saved and not isinstance(plan.perturbation, numbers.Real):
+        spreads = _measured_spreads(key, target, starts, spreads)
+    walk = make_walk(target, starts, *options, spreads)
     nothing = Iterate(np.zeros((0, *starts.shape), starts.dtype), np.zeros((0, count), starts.dtype))
-    return Continuation(starts, starts[:, None], nothing, walk, target.transform.names)
+    return Continuation(starts, starts[:, None], nothing, walk, target.transform.names), spreads
+
+
+def _measured_spreads(key: Array, target: Target, starts: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+    """Spreads from the log-likelihood's curvature at the best start; the guesses if none has any."""
+    objective = FilterObjective(
+        root_seed(key), target, progress_bar(None, "", "", False), math.inf, math.inf, False
+    )
+    objective.start_cheaply()
+    heights = objective.means(starts, 1)
+    if heights.max() == -np.inf:
+        return guesses
+    spreads = _SPREAD_IN_ERRORS * measure_scales(objective, starts[heights.argmax()].astype(float))[1]
+    return np.where(target.transform.bounded, np.minimum(spreads, _WIDEST_SPREAD), spreads).astype(
+        guesses.dtype
+    )
 
 
 def _resumed(target: Target, plan: Plan) -> Continuation:

@@ -30,8 +30,6 @@ from jaxpf.inference.maximum.perturbed import Perturbed
 from jaxpf.inference.target import Target
 
 _COOLING_ITERATIONS = 50
-# How far a parameter wanders in the first pass, whatever the length of the series.
-_DEFAULT_SPREAD = 0.2
 _AVERAGED_SHARE = 0.2
 
 
@@ -125,8 +123,9 @@ def make_walk(
     perturbation: float | Mapping[str, float] | None,
     cooling: float,
     initial_only: Sequence[str] | None,
+    spreads: np.ndarray,
 ) -> Walk:
-    """Check the options, and fill in what the caller left out."""
+    """Check the options. By default, each coordinate wanders by its ``spreads`` in the first pass."""
     if not 0 < cooling <= 1:
         raise ValueError(
             f"`cooling` is the fraction left after 50 iterations, above 0 and up to 1, not {cooling}."
@@ -141,18 +140,18 @@ def make_walk(
     )
     _free(target, "perturbation", list(given))
     flags = tuple(set(block.names) <= set(once) for block in transform.blocks)
-    # Starts from a box may lie near zero by chance, which says nothing of a parameter's size.
-    units = target.units(np.sqrt(np.mean(np.square(starts), axis=0)))
     scales = []
-    for block, flag, unit in zip(transform.blocks, flags, np.split(units, transform.boundaries), strict=True):
+    for block, flag, spread in zip(
+        transform.blocks, flags, np.split(spreads, transform.boundaries), strict=True
+    ):
         asked = {float(value) for name in block.names if (value := given.get(name)) is not None}
         if len(asked) > 1 or not all(0 < value < np.inf for value in asked):
             raise ValueError(
                 f"`perturbation` must give {'/'.join(block.names)} one positive number, not {sorted(asked)}. "
                 "To hold a parameter still, leave it out of `free`."
             )
-        default = _DEFAULT_SPREAD * unit / (1 if flag else np.sqrt(target.problem.length))
-        scales.append(np.full_like(unit, asked.pop()) if asked else default)
+        default = spread / (1 if flag else np.sqrt(target.problem.length))
+        scales.append(np.full_like(spread, asked.pop()) if asked else default)
     table = np.broadcast_to(np.concatenate(scales), starts.shape).astype(starts.dtype)
     return Walk(table, starts.dtype.type(cooling), flags)
 

@@ -1,42 +1,63 @@
-"""The searches that start near the top and give standard errors, and the choice between them.
+"""The searches that follow one point and give standard errors, and the choice between them.
 
-The gradient is much the cheaper, but is wrong where a parameter acts through a discrete draw or a
-threshold. The model's code shows most such cases, and the search itself the rest.
+Values suit every model, but the curvature takes as many of them as the parameters squared. A gradient
+gives it more cheaply, but is wrong where a parameter acts through a discrete draw or a threshold.
 """
 
 import dataclasses
+import functools
+import math
 
 import jax
 import numpy as np
+from tqdm.auto import tqdm
 
 from jaxpf.base.errors import ModelError
-from jaxpf.base.progress import progress_bar
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.filters.quasi_choice import dimensions_of
-from jaxpf.inference.dependence import dependence_of
+from jaxpf.inference.dependence import Dependence, dependence_of
 from jaxpf.inference.maximum.ascent import GradientAscent, NoGradientError
-from jaxpf.inference.maximum.derivative_free import MOST_COORDINATES, ResponseSurfaceSearch
+from jaxpf.inference.maximum.by_values import conclude
 from jaxpf.inference.maximum.fit import Estimate
 from jaxpf.inference.maximum.if2 import Iterate
-from jaxpf.inference.maximum.objective import Effort, Evaluation, Objective
-from jaxpf.inference.maximum.verdict import Verdict, judge
+from jaxpf.inference.maximum.objective import Effort, Evaluation, Scores
+from jaxpf.inference.maximum.scoring import climb_by_scoring
+from jaxpf.inference.maximum.verdict import INTERRUPTED, Verdict, judge
+from jaxpf.inference.search.filters import FIRST_PARTICLES, FilterObjective
+from jaxpf.inference.search.search import Search
 from jaxpf.inference.target import Target
 
-INTERRUPTED = "It was interrupted."
+# Beyond these, a response surface takes too long to fit, whatever the filter costs.
+_MOST_COORDINATES = 30
+# A climb on values takes about so many for each coordinate squared, and is given so many particle-steps.
+_CLIMBING_VALUES = 30
+_CLIMBING_WORK = 4e9
+_ALWAYS_CLIMBED = 8
+
+
+def has_many_parameters(target: Target) -> bool:
+    """Whether a climb on values alone would take too long."""
+    size = len(target.transform.labels)
+    work = _CLIMBING_VALUES * size**2 * FIRST_PARTICLES * target.problem.num_steps
+    return size > _MOST_COORDINATES or (size > _ALWAYS_CLIMBED and work > _CLIMBING_WORK)
 
 
 class LocalSearches:
-    """Runs either search, and remembers whether the gradient has failed."""
+    """Runs any of them, on one account of work."""
 
-    def __init__(self, root: Seed, target: Target, effort: Effort) -> None:
+    def __init__(self, root: Seed, target: Target, effort: Effort, bar: tqdm) -> None:
         self._root = root
         self._target = target
         self._effort = effort
-        self._reach = dependence_of(target)
-        self._is_smooth = effort.optimizer is not None or not (
-            self._reach.discrete or self._reach.thresholded
+        self._bar = bar
+        self.objective = FilterObjective(
+            root, target, bar, effort.max_iterations, effort.budget, effort.is_free
         )
+
+    @functools.cached_property
+    def _reach(self) -> Dependence:
+        return dependence_of(self._target)
 
     def require_gradient(self) -> None:
         """Refuse a model whose code shows that it has none."""
@@ -47,68 +68,76 @@ class LocalSearches:
                 "'derivative_free' need none."
             )
 
-    def run(self, method: str, start: np.ndarray) -> Estimate:
-        """Search, and judge the end by new filters there."""
-        kind = GradientAscent if method == "gradient" else ResponseSurfaceSearch
-        target = _for_scores(self._target) if method == "gradient" else self._target
-        with progress_bar(None, "maximum likelihood", kind.unit, self._effort.progress) as bar:
-            search = kind(Objective(self._root, target, bar), self._effort, start.astype(np.float64))
-            try:
-                average, information = search.run()
-                fresh = np.array([search.value(average.point) for _ in range(self._effort.replicates)])
-            except KeyboardInterrupt:
-                point, value, _ = search.trace[-1]
-                path = _path(search.trace)
-                return Estimate(method, point, value, np.nan, Verdict(INTERRUPTED), path, interrupted=True)
+    def run(self, method: str, start: np.ndarray, is_near: bool = False) -> Estimate:
+        """Search by ``"gradient"``, ``"derivative_free"`` or ``"scoring"``."""
+        if method == "gradient":
+            return self._by_gradient(start)
+        objective = self.objective
+        search = Search(self._root, objective, start, self._effort.tolerance)
+
+        def stages() -> None:
+            if method == "scoring":
+                objective.use(self._target.problem)
+                climb_by_scoring(self._root, search, objective, is_smooth=not self._reach.discrete)
+            else:
+                self._climb(search, start, is_near)
+            if method != "scoring" or len(start) <= _MOST_COORDINATES:
+                search.finish()
+
+        estimate = conclude(method, search, stages, self._effort.tolerance, self._effort.replicates)
+        return estimate._replace(problem=objective.problem)
+
+    def _climb(self, search: Search, start: np.ndarray, is_near: bool) -> None:
+        objective = self.objective
+        objective.start_cheaply()
+        if np.isnan(objective.evaluate(start[None]).total[0]):
+            objective.target.refuse_nan(self._root, start)
+        if search.climb(is_near).height == -math.inf:
+            objective.target.refuse_start(self._root, start)
+        objective.use_given_particles()
+
+    def _by_gradient(self, start: np.ndarray) -> Estimate:
+        target = _for_scores(self._target)
+        search = GradientAscent(Scores(self._root, target, self._bar), self._effort, start.astype(np.float64))
+        try:
+            average, information = search.run()
+            fresh = np.array([search.value(average.point) for _ in range(self._effort.replicates)])
+        except KeyboardInterrupt:
+            point, value, _ = search.trace[-1]
+            return Estimate(
+                "gradient", point, value, np.nan, Verdict(INTERRUPTED), _path(search.trace), interrupted=True
+            )
         verdict = judge(average, information, fresh, self._target, self._effort.tolerance)
         value, error = map(float, jax.jit(log_mean_exp)(fresh))
-        return Estimate(
-            method,
-            average.point,
-            value,
-            error,
-            verdict,
-            _path(search.trace),
-            quasi_random=target.problem.settings.quasi_random,
-        )
-
-    def try_gradient(self, start: np.ndarray) -> Estimate | None:
-        """None if the model's code, or the search itself, shows that the gradient is wrong."""
-        try:
-            estimate = self.run("gradient", start) if self._is_smooth else None
-        except NoGradientError:
-            estimate = None
-        self._is_smooth = estimate is not None and not estimate.verdict.wrong_gradient
-        return estimate if self._is_smooth else None
+        path = _path(search.trace)
+        return Estimate("gradient", average.point, value, error, verdict, path, problem=target.problem)
 
     def refine(self, rough: Estimate, method: str | None) -> Estimate:
-        """Go on from the end of iterated filtering, unless that loses likelihood."""
+        """Go on from the end of an earlier search, unless that loses likelihood."""
         if method is None or rough.interrupted or not np.isfinite(rough.log_likelihood):
             return rough
+        if method == "auto" and self._effort.optimizer is not None:
+            method = "gradient"
+        elif method == "auto":
+            method = "scoring" if has_many_parameters(self._target) else "derivative_free"
         try:
-            fine = self.run(method, rough.point) if method != "auto" else self._any_that_suits(rough.point)
+            fine = self.run(method, rough.point, is_near=True)
         except KeyboardInterrupt:
             return rough._replace(interrupted=True)
-        except ValueError as error:
+        except (ValueError, NoGradientError) as error:
             # One unlucky filter at the start of a refinement must not cost the whole search.
             return rough.doubted(f"It could not be refined. {error}")
-        if fine is None:
-            return rough
-        noise = np.hypot(rough.log_likelihood_error, fine.log_likelihood_error)
+        noise = 2 * np.hypot(rough.log_likelihood_error, fine.log_likelihood_error)
         if not fine.verdict.converged and not fine.log_likelihood >= rough.log_likelihood - noise:
             return rough.doubted(fine.verdict.message)._replace(interrupted=fine.interrupted)
-        return fine._replace(
+        fine = fine._replace(
             method=f"{rough.method}+{fine.method}",
             path=Iterate(*map(np.concatenate, zip(rough.path, fine.path, strict=True))),
             searches=rough.searches,
             continuation=rough.continuation,
         )
-
-    def _any_that_suits(self, start: np.ndarray) -> Estimate | None:
-        estimate = self.try_gradient(start)
-        if estimate is None and len(start) <= MOST_COORDINATES:
-            return self.run("derivative_free", start)
-        return estimate
+        lacks_errors = method == "scoring" and len(rough.point) > _MOST_COORDINATES
+        return self.refine(fine, "gradient") if lacks_errors and not self._reach.discrete else fine
 
 
 def _for_scores(target: Target) -> Target:
@@ -116,8 +145,8 @@ def _for_scores(target: Target) -> Target:
     problem = target.problem
     if problem.settings.quasi_random and dimensions_of.eval_shape(problem, target.params).entries == 1:
         pooling = dataclasses.replace(problem.settings, pools_derivatives=True)
-        return dataclasses.replace(target, problem=dataclasses.replace(problem, settings=pooling))
-    return dataclasses.replace(target, problem=problem.as_asked)
+        return target.with_problem(dataclasses.replace(problem, settings=pooling))
+    return target.with_problem(problem.as_asked)
 
 
 def _path(trace: list[Evaluation]) -> Iterate:

@@ -1,6 +1,5 @@
 """Maximum likelihood: choosing a search that suits the model, and chaining searches."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Unpack
 
@@ -10,20 +9,22 @@ from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
-from jaxpf.base.errors import ConvergenceWarning
+from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
+from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.checkpoints import settled_for
-from jaxpf.inference.long_run import Monitor, warn_interrupted
-from jaxpf.inference.maximum.fit import Fit, make_fit
-from jaxpf.inference.maximum.global_search import Plan, search_globally
-from jaxpf.inference.maximum.local_search import INTERRUPTED, LocalSearches
+from jaxpf.inference.long_run import Monitor
+from jaxpf.inference.maximum.fit import Fit, announced, make_fit
+from jaxpf.inference.maximum.global_search import Plan, search_globally, usual_particles
+from jaxpf.inference.maximum.local_search import LocalSearches, has_many_parameters
 from jaxpf.inference.maximum.objective import Effort
 from jaxpf.inference.maximum.starts import Box, as_box, with_box_names
-from jaxpf.inference.target import make_target
+from jaxpf.inference.search.objective import DEFAULT_BUDGET, require_budget
+from jaxpf.inference.target import Target, make_target
 from jaxpf.statespace.model import Model
 
 _LOCAL_METHODS = ("gradient", "derivative_free")
@@ -35,7 +36,7 @@ def mle(
     model: Model | FeynmanKac,
     params: PyTree,
     data: PyTree,
-    num_particles: int,
+    num_particles: int | None = None,
     *,
     free: Sequence[str] | None = None,
     method: str = "auto",
@@ -43,6 +44,7 @@ def mle(
     max_iterations: int = 300,
     tolerance: float = 0.025,
     replicates: int = 8,
+    budget: float = DEFAULT_BUDGET,
     box: Box | None = None,
     num_starts: int | None = None,
     num_iterations: int | None = None,
@@ -59,47 +61,55 @@ def mle(
 ) -> Fit:
     """Maximise the likelihood, starting from ``params``.
 
-    The gradient search follows the filter's estimate of the score, with Polyak averaging at the
-    top. Iterated filtering (IF2) needs only a simulator, and suits distant starts. The
-    derivative-free search fits quadratics to log-likelihoods on common random numbers. Standard
-    errors come from the observed information I = -(d/d theta)^2 log L, as sqrt(diag(I^-1)).
+    The default search needs only the filter's values, and no tuning. It measures each parameter's
+    scale, climbs with CMA-ES, and ends with Newton steps on a fitted response surface. With many
+    parameters and a dear filter, it climbs by iterated filtering (IF2) and Fisher scoring instead.
+    The covariance is the inverse of the observed information, -(d/d theta)^2 log L.
 
     It warns if it cannot confirm a maximum. Ctrl-C ends it with what it has. The arguments from
     ``box`` to ``checkpoint_every`` belong to iterated filtering.
 
     Args:
-        key, model, data, num_particles: As in `particle_filter`.
+        key, model, data: As in `particle_filter`.
         params: The start, and the values of the parameters that are not free.
+        num_particles: The size of the filters that end the search. By default it starts small and grows
+            as precision needs, and the search takes a proposal if a trial shows that one pays.
         free: The names to estimate. By default, all that ``params`` or ``box`` gives.
-        method: ``"gradient"``, ``"iterated_filtering"`` or ``"derivative_free"``. ``"auto"`` takes the
-            gradient where the model has one, unless an option of iterated filtering is given.
+        method: ``"derivative_free"`` is the search on values, ``"iterated_filtering"`` starts with IF2, and
+            ``"gradient"`` follows the score from a start near the peak. ``"auto"`` chooses between the first
+            two, unless an option belongs to one method.
         optimizer: An Optax optimiser for the gradient, on the unconstrained scale.
-        max_iterations: The most steps of a gradient or derivative-free search.
-        tolerance: Those stop when the Monte Carlo error is this share of a standard error.
+        max_iterations: The most iterations of all the searches but IF2.
+        tolerance: The Monte Carlo error to aim for, as a share of a standard error. When that is dear, the
+            search on values settles for up to three times it, and after 4e9 particle-steps for six.
         replicates: The filters that give each final log-likelihood.
+        budget: The most particle-steps (particles times transitions) of the search on values and of scoring.
         box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.
         num_starts: How many searches: 10 with a box, and otherwise 1.
         num_iterations: Passes over the data; 100 by default.
         perturbation: The standard deviation of a parameter's step at each observation, on the
-            unconstrained scale; one number, or some by name. By default 0.2 / sqrt(observations).
+            unconstrained scale; one number, or some by name. By default it is measured at the start.
         cooling: The fraction of it that is left after 50 iterations; 0.5 by default.
         initial_only: The names to perturb at ``t0`` alone. By default, those that only ``initial`` reads.
         refine: The search that goes on from the best end, and gives standard errors: ``"gradient"``,
-            ``"derivative_free"`` or None. ``"auto"`` takes the first that suits.
+            ``"derivative_free"`` or None. ``"auto"`` takes what the default search would.
         resume: An earlier fit, whose searches go on for ``num_iterations`` more.
         checkpoint: A file to save the searches in. If it exists, the same call resumes from it.
         checkpoint_every: The seconds between saves.
         progress: Whether to show a progress bar. By default, only on a terminal.
         mesh: Devices to share out the starts of iterated filtering, and the points of a
-            derivative-free search. A gradient search runs one filter at a time, on one device.
+            search on values. A gradient search runs one filter at a time, on one device.
         **options: A `Filter` as ``filter``, or any of its fields. Iterated filtering honours them all,
             but always drops the particles that turn invalid during its passes, and needs a ``kind``
-            to be ``particlewise``. ``quasi_random`` is ``"auto"`` by default, and is decided at the start.
+            to be ``particlewise``. ``quasi_random`` is ``"auto"`` by default.
 
     Returns:
         A `Fit`: the estimate, its errors, and whether it has converged.
 
     References:
+        Hansen and Ostermeier (2001), Completely derandomized self-adaptation in evolution strategies,
+        Evolutionary Computation 9.
+
         Ionides, Nguyen, Atchade, Stoev and King (2015), Inference for dynamic and latent variable
         models via iterated, perturbed Bayes maps, PNAS 112.
 
@@ -109,45 +119,58 @@ def mle(
     >>> import jax, jaxpf as pf
     >>> key, model = jax.random.key(0), pf.models.ar1()
     >>> ys = pf.simulate(key, model, {"phi": 0.6}, 50).observations
-    >>> fit = pf.mle(key, model, {"phi": 0.0}, ys, 2000)
+    >>> fit = pf.mle(key, model, {"phi": 0.0}, ys)
     >>> fit.converged, list(fit.to_dataframe().index)
     (True, ['phi'])
     """
     key = as_key(key)
     if not tolerance >= 0:
         raise ValueError(f"`tolerance` cannot be negative, but is {tolerance}.")
-    max_iterations = require_count(max_iterations, "max_iterations")
     effort = Effort(
-        max_iterations, tolerance, require_count(replicates, "replicates", 2), progress, optimizer
+        max_iterations=require_count(max_iterations, "max_iterations"),
+        tolerance=tolerance,
+        replicates=require_count(replicates, "replicates", 2),
+        optimizer=optimizer,
+        budget=require_budget(budget),
+        is_free=num_particles is None,
     )
     box = None if box is None else as_box(box)
     plan = Plan(box, num_starts, perturbation, cooling, initial_only, num_iterations, resume, checkpoint)
     _check_choice(method, refine, plan, effort)
-    if free is None and (before := getattr(resume, "_continuation", None)):
+    before = getattr(resume, "_continuation", None)
+    if free is None and before:
         free = before.names
+    if num_particles is None:
+        num_particles = before.swarms.shape[1] if before else usual_particles(checkpoint, "mle")
     problem = make_problem(model, data, num_particles, as_filter(mle, options, "auto")).batched(mesh)
     target = make_target("mle", key, problem, with_box_names(params, box), free)
-    target = settled_for(target, checkpoint, "mle")
-    local = LocalSearches(root_seed(key), target, effort)
-    if "gradient" in (method, refine) or optimizer is not None:
-        local.require_gradient()
+    if method == "auto":
+        method = _first_method(target, plan, refine, effort)
+    if method == "derivative_free":
+        target = target.with_problem(settled(target.problem, target.params, pilot=False))
+    else:
+        target = settled_for(target, checkpoint, "mle")
 
-    estimate = None
-    if method in _LOCAL_METHODS:
-        estimate = local.run(method, target.start())
-    elif method == "auto" and refine == "auto" and not plan.given:
-        estimate = local.try_gradient(target.start())
-    if estimate is None:
-        monitor = Monitor("mle", progress, checkpoint, checkpoint_every)
-        estimate = local.refine(search_globally(key, target, plan, effort.replicates, monitor), refine)
+    with progress_bar(None, "maximum likelihood", "iteration", progress) as bar:
+        local = LocalSearches(root_seed(key), target, effort, bar)
+        if "gradient" in (method, refine) or optimizer is not None:
+            local.require_gradient()
+        if method in _LOCAL_METHODS:
+            estimate = local.run(method, target.start())
+        else:
+            monitor = Monitor("mle", progress, checkpoint, checkpoint_every)
+            estimate = local.refine(search_globally(key, target, plan, effort.replicates, monitor), refine)
+    return make_fit(target, announced(estimate))
 
-    if estimate.interrupted:
-        estimate = estimate.doubted(INTERRUPTED)
-        warn_interrupted("The fit is where the search had got to.", depth=1)
-    elif not estimate.verdict.converged:
-        message = f"The fit has not converged. {estimate.verdict.message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return make_fit(target, estimate)
+
+def _first_method(target: Target, plan: Plan, refine: str | None, effort: Effort) -> str:
+    if plan.given or refine != "auto":
+        return "iterated_filtering"
+    if effort.optimizer is not None:
+        return "gradient"
+    kind = target.problem.filter.kind
+    can_perturb = kind is None or kind.particlewise
+    return "iterated_filtering" if can_perturb and has_many_parameters(target) else "derivative_free"
 
 
 def _check_choice(method: str, refine: str | None, plan: Plan, effort: Effort) -> None:

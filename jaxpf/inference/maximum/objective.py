@@ -1,7 +1,7 @@
-"""What the local searches climb: the log-likelihood on the unconstrained scale, drawn afresh at each call.
+"""What the gradient search climbs: the log-likelihood and its score, drawn afresh at each call.
 
 A long step on a log or logit scale soon overflows, or lands where the likelihood is flat. So
-every search limits its steps and its axes along those *bounded* coordinates in the same way.
+the search limits its steps and its axes along those *bounded* coordinates.
 """
 
 import contextlib
@@ -32,8 +32,10 @@ class Effort(NamedTuple):
     max_iterations: int
     tolerance: float
     replicates: int
-    progress: bool | None
     optimizer: optax.GradientTransformation | None
+    budget: float
+    is_free: bool
+    """Whether the search may choose the particles."""
 
 
 class Evaluation(NamedTuple):
@@ -49,7 +51,7 @@ class Evaluation(NamedTuple):
         return bool(np.isfinite(self.value) and np.isfinite(self.score).all())
 
 
-class Objective:
+class Scores:
     """Runs filters for an optimiser, numbering them so that each has its own randomness."""
 
     def __init__(self, root: Seed, target: Target, bar: tqdm) -> None:

@@ -6,8 +6,11 @@ import numpy as np
 
 from jaxpf.inference.maximum.ascent import LEAST_AVERAGED, Average
 from jaxpf.inference.maximum.curvature import Information
-from jaxpf.inference.target import Target
+from jaxpf.inference.search.peak import Peak
+from jaxpf.inference.target import Space, Target
 
+INTERRUPTED = "It was interrupted."
+_FAILED = "Some filters at the estimate gave NaN or -inf. pf.particle_filter there says why."
 # An error of this share of a standard error widens an interval by 2%.
 _ACCEPTED_ERROR = 0.2
 # A standard error above this on a log or logit scale spans a factor of 400 either way.
@@ -15,6 +18,9 @@ _FLAT_STANDARD_ERROR = 3.0
 _LEAST_CURVATURE = 0.02
 _WORST_CONDITION = 1e6
 _ACCEPTED_SLOPE_GAP = 0.3
+_ACCEPTED_LOSS = 0.05
+_ACCEPTED_RELATIVE_ERROR = 1 / 6
+_ACCEPTED_NOISE = 0.75
 
 
 class Verdict(NamedTuple):
@@ -26,7 +32,42 @@ class Verdict(NamedTuple):
     """The inverse of the observed information, on the unconstrained scale; NaN if it cannot be trusted."""
     shares: np.ndarray | float = np.nan
     """How many standard errors each coordinate may be from the maximum."""
-    wrong_gradient: bool = False
+    on_boundary: np.ndarray | bool = False
+    on_ridge: np.ndarray | bool = False
+
+
+def judge_peak(peak: Peak, fresh: np.ndarray, space: Space, tolerance: float, stopped: str) -> Verdict:
+    """Accept only an interior peak that stands out from the noise. ``stopped`` says why the search ended early."""
+    if stopped == INTERRUPTED or peak.doubt:
+        return Verdict(peak.doubt or stopped)
+    if not np.isfinite(fresh).all():
+        return Verdict(_FAILED)
+    if peak.loss == np.inf:
+        return Verdict(stopped or "There are too many parameters to measure the curvature from values.")
+    doubts = []
+    if names := space.labels_where(peak.on_boundary):
+        doubts.append(f"The maximum is on the boundary of {names}, where a standard error has no meaning.")
+    if names := space.labels_where(peak.on_ridge):
+        doubts.append(
+            f"The log-likelihood does not curve down along {names}: on this ridge, the data do not determine "
+            "the estimate. Leave a parameter out of `free`, or see pf.profile."
+        )
+    has_errors = peak.standard_error_error <= _ACCEPTED_RELATIVE_ERROR
+    is_precise = peak.error <= max(tolerance, _ACCEPTED_ERROR) and peak.loss <= max(
+        tolerance**2, _ACCEPTED_LOSS
+    )
+    remarks = []
+    if peak.error:
+        worst = space.transform.labels[np.where(peak.on_boundary | peak.on_ridge, 0, peak.errors).argmax()]
+        others = "Of the others, " * bool(doubts)
+        remarks.append(f"{others}{worst} may be {peak.error:.2g} standard errors from the maximum.")
+    if not (is_sound := has_errors and is_precise and peak.noise <= _ACCEPTED_NOISE):
+        noise = f"The log-likelihood's noise, {peak.noise:.2g}, is too much"
+        remarks.append(f"{noise} to {'confirm the peak' if has_errors else 'give standard errors'}.")
+        remarks.append(stopped or "Use more particles.")
+    covariance = peak.covariance if has_errors else np.nan
+    message = " ".join(doubts + remarks)
+    return Verdict(message, is_sound and not doubts, covariance, peak.errors, peak.on_boundary, peak.on_ridge)
 
 
 def judge(
@@ -42,7 +83,7 @@ def judge(
         return target.labels_where(shares >= shares.max() / 2)
 
     if not np.isfinite(fresh).all():
-        return Verdict("Some filters at the estimate gave NaN or -inf. pf.particle_filter there says why.")
+        return Verdict(_FAILED)
     if not np.isfinite(information.matrix).all():
         return Verdict("The likelihood is zero or undefined close to the estimate. Is a constraint missing?")
     if len(average.scores) < LEAST_AVERAGED // 2:
@@ -64,8 +105,7 @@ def judge(
         names = mostly_along(np.eye(len(gaps))[gaps.argmax()])
         return Verdict(
             f"The gradient disagrees with the log-likelihood along {names}. "
-            "A parameter that acts through a discrete draw or a threshold has only part of its gradient.",
-            wrong_gradient=True,
+            "A parameter that acts through a discrete draw or a threshold has only part of its gradient."
         )
     if (np.diag(information.matrix) < 3 * information.error).any():
         return Verdict("The filters are too noisy to give standard errors. Use more particles.")

@@ -1,0 +1,38 @@
+"""Maximum likelihood by the search on values: running it to its end, and putting its peak into words."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxpf.engine.summaries import log_mean_exp
+from jaxpf.inference.maximum.fit import Estimate
+from jaxpf.inference.maximum.if2 import Iterate
+from jaxpf.inference.maximum.verdict import INTERRUPTED, judge_peak
+from jaxpf.inference.search.objective import ExhaustedError
+from jaxpf.inference.search.search import Search
+
+
+def conclude(
+    method: str, search: Search, stages: Callable[[], None], tolerance: float, replicates: int
+) -> Estimate:
+    """Run the stages as far as the budget and the user allow, and judge the end by new values there."""
+    objective = search.objective
+    stopped = ""
+    try:
+        try:
+            stages()
+        except ExhaustedError as error:
+            stopped = str(error)
+        fresh = objective.evaluate(np.tile(search.peak.point, (replicates, 1))).total
+    except KeyboardInterrupt:
+        if not objective.path:
+            raise
+        stopped = INTERRUPTED
+        fresh = np.array([objective.path[-1][1]])
+    verdict = judge_peak(search.peak, fresh, objective.space, tolerance, stopped)
+    value, error_of_value = map(float, jax.jit(log_mean_exp)(fresh))
+    path = Iterate(*map(np.array, zip(*objective.path, (search.peak.point, value), strict=True)))
+    return Estimate(
+        method, search.peak.point, value, error_of_value, verdict, path, interrupted=stopped == INTERRUPTED
+    )

@@ -1,0 +1,1 @@
+"""Finding the peak of a log-likelihood from its noisy values alone."""

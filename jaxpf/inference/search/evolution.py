@@ -1,0 +1,124 @@
+"""The climb from a poor start: CMA-ES (Hansen and Ostermeier 2001).
+
+A Gaussian cloud of points moves and reshapes itself towards its best members. Only their ranks
+count, so cliffs, dead regions and wild noise cannot throw it, and it learns any linear change of
+the coordinates. It stops when it is about as wide as a posterior, and no longer rises.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpf.inference.search.objective import Objective, noise_of, or_lowest
+
+_CENTRE_RUNS = 4
+# A long step on a log or logit scale lands where the likelihood is flat, or overflows.
+_WIDEST_BOUNDED = 1.0
+_FARTHEST_BOUNDED_MOVE = 20.0
+_MOST_DEAD_GENERATIONS = 12
+# A climb that ends in more noise than this has not seen the top.
+_MOST_NOISE = 2.0
+
+
+class Cloud(NamedTuple):
+    """Where a climb ended."""
+
+    point: np.ndarray
+    axes: np.ndarray
+    """Columns that are roughly a standard error long."""
+    height: float
+    noise: float
+
+
+class _Strategy:
+    """The updates and constants of Hansen's (2016) tutorial."""
+
+    def __init__(self, mean: np.ndarray, axes: np.ndarray, count: int) -> None:
+        size = len(mean)
+        self.mean = mean
+        self.axes = axes
+        weights = math.log((count + 1) / 2) - np.log(np.arange(1, count // 2 + 1))
+        self._weights = weights / weights.sum()
+        self._parents = parents = 1 / np.sum(self._weights**2)
+        self._step_rate = (parents + 2) / (size + parents + 5)
+        self._damping = 1 + self._step_rate + 2 * max(math.sqrt((parents - 1) / (size + 1)) - 1, 0)
+        self._path_rate = (4 + parents / size) / (size + 4 + 2 * parents / size)
+        self._rank_one_rate = 2 / ((size + 1.3) ** 2 + parents)
+        self._rank_many_rate = min(2 * (parents - 2 + 1 / parents) / ((size + 2) ** 2 + parents), 0.5)
+        self._step_path = np.zeros(size)
+        self._path = np.zeros(size)
+
+    def learn(self, ranked: np.ndarray, least_growth: float) -> None:
+        """Update from standard normal draws, the best first. All is in the coordinates of the axes."""
+        size = len(self.mean)
+        best = ranked[: len(self._weights)]
+        move = self._weights @ best
+        self.mean = self.mean + self.axes @ move
+        self._step_path = self._cumulated(self._step_path, move, self._step_rate)
+        self._path = self._cumulated(self._path, move, self._path_rate)
+        shape = (
+            (1 - self._rank_one_rate - self._rank_many_rate) * np.eye(size)
+            + self._rank_one_rate * np.outer(self._path, self._path)
+            + self._rank_many_rate * (best.T * self._weights) @ best
+        )
+        values, turn = np.linalg.eigh(shape)
+        root = turn * np.sqrt(values) @ turn.T
+        excess = np.linalg.norm(self._step_path) / (math.sqrt(size) * (1 - 1 / (4 * size))) - 1
+        growth = max(math.exp(min(self._step_rate / self._damping * excess, 1)), least_growth)
+        self._path = np.linalg.solve(root, self._path)
+        self.axes = growth * self.axes @ root
+
+    def _cumulated(self, path: np.ndarray, move: np.ndarray, rate: float) -> np.ndarray:
+        return (1 - rate) * path + math.sqrt(rate * (2 - rate) * self._parents) * move
+
+
+def narrowed(axes: np.ndarray, longest: np.ndarray) -> np.ndarray:
+    """The axes, shortened just along those directions in which a coordinate's spread passes its limit."""
+    _, lengths, turn = np.linalg.svd(axes / longest[:, None], full_matrices=False)
+    return axes @ (turn.T / np.maximum(lengths, 1)) @ turn
+
+
+def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axes: np.ndarray) -> Cloud:
+    """Climb from a cloud with these axes. The height is ``-inf`` if it found no positive likelihood."""
+    size = len(start)
+    count = 8 * math.ceil((16 + 3 * size) / 8) - _CENTRE_RUNS
+    bounded = objective.space.transform.bounded
+    widest = np.where(bounded, _WIDEST_BOUNDED, np.inf)
+    reach = np.where(bounded, _FARTHEST_BOUNDED_MOVE, np.inf)
+    strategy = _Strategy(start, axes, count)
+    posterior_spread = math.sqrt(size)
+    centres: list[np.ndarray] = []
+    dead = 0
+    while True:
+        strategy.axes = narrowed(strategy.axes, widest)
+        point = strategy.mean = np.clip(strategy.mean, start - reach, start + reach)
+        draws = rng.standard_normal((count, size))
+        values = objective(point + np.concatenate([draws, np.zeros((_CENTRE_RUNS, size))]) @ strategy.axes.T)
+        heights = or_lowest(values.total)
+        centres.append(heights[count:])
+        objective.record(point, centres[-1].mean())
+        ranking = values.ranking[values.ranking < count]
+        alive = heights[:count][heights[:count] > -np.inf]
+        noise = noise_of(np.array(centres[-2:]))
+        dead = dead + 1 if noise == math.inf else 0
+        if dead >= _MOST_DEAD_GENERATIONS:
+            if not objective.sharpen(point, noise, 16, 20 * count):
+                return Cloud(point, strategy.axes, centres[-1].max(), noise)
+            dead = 0
+        spread = np.ptp(np.quantile(alive, [0.5, 0.9])) if len(alive) > count / 2 else math.inf
+        if spread <= 2 * (posterior_spread + noise) and _has_stalled(centres, noise, size):
+            if noise <= _MOST_NOISE or not objective.sharpen(point, noise, noise**2, 20 * count):
+                return Cloud(point, strategy.axes / math.sqrt(max(noise, 1)), centres[-1].mean(), noise)
+            centres.clear()
+        # A cloud that is lost in the noise must widen, or its ranks mean nothing.
+        is_blind = not len(alive) or spread < posterior_spread / 2 + 1.5 * np.nan_to_num(noise, posinf=0)
+        strategy.learn(draws[ranking], 1.3 if is_blind else 0)
+
+
+def _has_stalled(centres: list[np.ndarray], noise: float, size: int) -> bool:
+    window = (4 + size // 2) * (1 if noise <= _MOST_NOISE else 2)
+    if len(centres) <= window or not np.isfinite(centres[-window - 1 :]).all():
+        return False
+    heights = np.mean(centres[-window - 1 :], axis=1)
+    return bool(heights[-2:].mean() - heights[:2].mean() <= 1 + noise)

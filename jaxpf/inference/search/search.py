@@ -1,0 +1,155 @@
+"""The whole search: measure the scales, climb, look for plateaus, and finish on a response surface."""
+
+import math
+
+import numpy as np
+
+from jaxpf.engine.keys import Seed
+from jaxpf.inference.search import plateaus
+from jaxpf.inference.search.evolution import Cloud, climb
+from jaxpf.inference.search.objective import ExhaustedError, Objective
+from jaxpf.inference.search.peak import Peak
+from jaxpf.inference.search.response_surface import Aim, ResponseSurface
+from jaxpf.inference.search.scales import measure_scales
+
+# In particle-steps: work that nobody waits for, and work after which a fair answer must do.
+_CHEAP = 1.5e8
+_LONG = 4e9
+_MOST_CLIMBS = 3
+_MOST_ESCAPES = 3
+# On a log or logit scale, an axis this long may run to a boundary.
+_WIDE = 0.7
+_ROUNDS_BETWEEN_LOOKS = 4
+_LEAST_RELEASING_RISE = 0.03
+
+
+class Search:
+    """A search that can be stopped at any moment.
+
+    Attributes:
+        peak: What is known so far. After `ExhaustedError` or Ctrl-C, it is the answer.
+    """
+
+    def __init__(self, root: Seed, objective: Objective, start: np.ndarray, tolerance: float) -> None:
+        self.objective = objective
+        self.rng = np.random.default_rng([int(word) for word in root[:2]])
+        self._tolerance = max(tolerance, 1e-6)
+        self.restart(start, np.eye(len(start)))
+
+    def restart(self, point: np.ndarray, axes: np.ndarray) -> None:
+        """Forget all but a point."""
+        self.peak = Peak.unmeasured(point.astype(float), axes)
+
+    def climb(self, is_near: bool = False) -> Cloud:
+        """Get close to the highest peak that can be found from here."""
+        start = self.peak.point
+        began = self.objective.spent
+        steps = measure_scales(self.objective, start)[0]
+        best = self._climb_from(start, steps / 2)
+        # Two climbs that agree are some evidence against a higher peak. A third settles a dispute.
+        for _ in range(_MOST_CLIMBS - 1):
+            if is_near or best.height == -math.inf or not self._can_afford_another(began):
+                break
+            other = self._climb_from(start, 2 * steps, best)
+            heights = self.objective.means(np.array([best.point, other.point]), 8)
+            best = other if heights[1] > heights[0] else best
+            if abs(heights[1] - heights[0]) < 1 + len(start) / 4 + best.noise:
+                break
+        self.restart(best.point, best.axes)
+        lengths = np.where(self.objective.space.transform.bounded, 1, steps)
+        for _ in range(_MOST_ESCAPES):
+            wide = np.linalg.norm(best.axes, axis=1) > _WIDE / 2 * lengths
+            if not (wide.any() and best.noise < math.inf):
+                break
+            looks = np.diag(lengths)[wide]
+            point = plateaus.better_point(self.objective, best.point, looks, best.noise, 1 + best.noise)
+            if point is None:
+                break
+            best = self._climb_from(point, measure_scales(self.objective, point)[0] / 2)
+        return best
+
+    def _can_afford_another(self, began: float) -> bool:
+        objective = self.objective
+        return objective.spent - began < 2 * _CHEAP and len(objective.path) < objective.max_iterations / 3
+
+    def _climb_from(self, start: np.ndarray, steps: np.ndarray, best: Cloud | None = None) -> Cloud:
+        known = len(self.objective.path)
+        try:
+            cloud = climb(self.objective, self.rng, start, np.diag(steps))
+        except (ExhaustedError, KeyboardInterrupt):
+            point, height = (
+                self.objective.path[-1] if len(self.objective.path) > known else (start, -math.inf)
+            )
+            self.restart(best.point if best and best.height > height else point, np.diag(steps))
+            raise
+        self.restart(*(best or cloud)[:2])
+        return cloud
+
+    def finish(self, needs_errors: bool = True) -> None:
+        """Go from near a peak to its top, holding on their boundaries the coordinates that belong there."""
+        axes = self.peak.axes
+        held = np.zeros(len(axes), bool)
+        released = held.copy()
+        while True:
+            axis = self._polish(axes, held, released, needs_errors)
+            if axis is not None:
+                held[axis] = True
+                axes = _without(self.peak.axes, axis)
+                continue
+            peak = self.peak
+            if not held.any() or peak.doubt:
+                return
+            looks = np.eye(len(axes))[held]
+            point = plateaus.better_point(
+                self.objective, peak.point, looks, peak.noise, _LEAST_RELEASING_RISE
+            )
+            if point is None:
+                return
+            moved = point != peak.point
+            held &= ~moved
+            released |= moved
+            axes = np.column_stack([peak.axes, _WIDE * moved])
+            self.restart(point, axes)
+
+    def _polish(
+        self, axes: np.ndarray, held: np.ndarray, released: np.ndarray, needs_errors: bool
+    ) -> int | None:
+        """Run a response surface until it ends, or until a coordinate is moved to its boundary."""
+        objective = self.objective
+        if held.all():
+            noise = self.peak.noise
+            self.peak = Peak.unmeasured(self.peak.point, axes)._replace(
+                on_boundary=held.copy(), loss=0.0, standard_error_error=0.0, noise=noise
+            )
+            return None
+        surface = ResponseSurface(objective, self.rng, self.peak.point, axes)
+        began = objective.spent
+        looked = np.full(len(axes), -math.inf)
+        while True:
+            is_over = surface.advance(self._aim(objective.spent - began, needs_errors))
+            self.peak = peak = surface.peak
+            wide = objective.space.transform.bounded & (np.sqrt(np.diag(peak.covariance)) > _WIDE)
+            due = is_over | (looked + _ROUNDS_BETWEEN_LOOKS <= len(objective.path))
+            for axis in np.flatnonzero(
+                (wide | peak.on_ridge) & objective.space.transform.bounded & due & ~released
+            ):
+                looked[axis] = len(objective.path)
+                if (point := plateaus.on_boundary(objective, peak.point, axis, peak.noise)) is not None:
+                    self.peak = peak._replace(point=point, loss=math.inf)
+                    return int(axis)
+            if is_over:
+                return None
+
+    def _aim(self, spent: float, needs_errors: bool) -> Aim:
+        """The tolerance while that is cheap. As the work mounts, up to three times it, and at last six."""
+        slack = float(np.clip(math.sqrt(spent / _CHEAP), 1, 3)) * (2 if spent > _LONG else 1)
+        if not needs_errors:
+            return Aim(math.inf, math.inf, 0.01 * slack)
+        loss = max(0.012 * (3 if spent > _LONG else 1), self._tolerance**2)
+        return Aim(self._tolerance * slack, max(0.025, self._tolerance) * slack, loss)
+
+
+def _without(axes: np.ndarray, axis: int) -> np.ndarray:
+    """One axis fewer: those that are left when a coordinate is held still."""
+    turn = np.linalg.svd(axes[[axis]])[2][1:]
+    return np.where(np.arange(len(axes))[:, None] == axis, 0, axes @ turn.T)

@@ -1,0 +1,122 @@
+"""The slope and curvature at the origin, from noisy values around it.
+
+A quadratic fitted over a wide region is biased, and over a narrow one noisy. So the terms of degree 3
+to 5 of the Taylor series are treated as random effects, whose sizes are estimated with the noise's by
+restricted maximum likelihood (Patterson and Thompson 1971). Far points then count for as much as they
+deserve, and the errors include the bias.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+_DEGREES = (3, 4, 5)
+# A residual of more standard deviations than this counts for less.
+_OUTLYING = 3.0
+
+
+class Sizes(NamedTuple):
+    """Standard deviations: of the noise, and of each higher term at distance 1."""
+
+    noise: float
+    cubic: float = 0.05
+    quartic: float = 0.01
+    quintic: float = 0.002
+
+
+class Quadratic(NamedTuple):
+    """The function near the origin, and the covariance of its coefficients."""
+
+    height: float
+    slope: np.ndarray
+    curvature: np.ndarray
+    """Minus the Hessian."""
+    covariance: np.ndarray
+    """Of the coefficients of `features`."""
+
+    @property
+    def slope_covariance(self) -> np.ndarray:
+        """That of the slope alone."""
+        return self.covariance[1 : 1 + len(self.slope), 1 : 1 + len(self.slope)]
+
+    def curvature_errors(self, directions: np.ndarray) -> np.ndarray:
+        """The standard error of u' curvature u, for each row u."""
+        weights = features(directions)
+        weights[:, : 1 + len(self.slope)] = 0
+        return 2 * np.sqrt(np.maximum(np.sum(weights @ self.covariance * weights, axis=1), 0))
+
+
+def num_coefficients(size: int) -> int:
+    """Of a quadratic in so many variables."""
+    return (size + 1) * (size + 2) // 2
+
+
+def features(offsets: np.ndarray) -> np.ndarray:
+    """The constant, linear and quadratic terms of each row."""
+    first, second = np.triu_indices(offsets.shape[1])
+    return np.column_stack([np.ones(len(offsets)), offsets, offsets[:, first] * offsets[:, second]])
+
+
+def plain_quadratic(offsets: np.ndarray, values: np.ndarray, noise: float) -> Quadratic:
+    """By least squares: the shape of the function over the whole region."""
+    design = features(offsets)
+    inverse = np.linalg.pinv(design.T @ design, hermitian=True)
+    return _quadratic(inverse @ design.T @ (values - values.mean()), noise**2 * inverse, offsets.shape[1])
+
+
+def local_quadratic(
+    offsets: np.ndarray, values: np.ndarray, sizes: Sizes, least_noise: float, updates: int
+) -> tuple[Quadratic, Sizes]:
+    """By generalised least squares, after so many updates of the sizes."""
+    design = features(offsets)
+    level = float(np.median(values))
+    products = offsets @ offsets.T
+    kernels = [products * products * products]
+    for _ in _DEGREES[1:]:
+        kernels.append(kernels[-1] * products)
+    # All the later terms, as noise that grows with the distance.
+    remainder = np.diag(kernels[-1]) * np.diag(products)
+    inflation = np.ones(len(values))
+    for update in range(updates + 1):
+        variances = np.square(sizes)
+        total = sum(variance * kernel for variance, kernel in zip(variances[1:], kernels, strict=True))
+        own = inflation * (variances[0] + variances[-1] * remainder / 16)
+        precision = _inverse(total + np.diag(own))
+        weighted = precision @ design
+        covariance = _inverse(design.T @ weighted)
+        if update == updates:
+            break
+        projection = precision - weighted @ covariance @ weighted.T
+        residuals = projection @ (values - level)
+        leverages = np.maximum(np.diag(projection), np.finfo(float).tiny)
+        seen = [residuals**2 @ inflation, *(residuals @ kernel @ residuals for kernel in kernels)]
+        expected = [leverages @ inflation, *(np.vdot(projection, kernel) for kernel in kernels)]
+        # As if two more terms of the present size had been seen, so that what is not measured stays put.
+        ratios = (np.maximum(seen, 0) * variances + 2) / (np.maximum(expected, 0) * variances + 2)
+        noise, cubic, quartic, quintic = np.sqrt(variances * np.clip(ratios, 1e-2, 1e2))
+        # A series whose terms fall slowly at first goes on falling slowly.
+        quartic = max(quartic, min(cubic, 0.25) * cubic)
+        quintic = max(quintic, min(cubic, 0.25) * quartic)
+        sizes = Sizes(max(noise, least_noise), cubic, quartic, quintic)
+        inflation *= np.maximum(residuals**2 / leverages / max(ratios[0], 1) / _OUTLYING**2, 1)
+    found = _quadratic(covariance @ weighted.T @ (values - level), covariance, offsets.shape[1])
+    return found._replace(height=found.height + level), sizes
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    scales = np.diag(matrix) ** -0.5
+    scaled = matrix * np.outer(scales, scales) + 1e-11 * np.eye(len(matrix))
+    try:
+        upper = linalg.lapack.dpotri(linalg.cholesky(scaled, check_finite=False))[0]
+        inverse = upper + np.triu(upper, 1).T
+    except linalg.LinAlgError:
+        values, turn = np.linalg.eigh(scaled)
+        inverse = turn / np.maximum(values, 1e-11) @ turn.T
+    return inverse * np.outer(scales, scales)
+
+
+def _quadratic(coefficients: np.ndarray, covariance: np.ndarray, size: int) -> Quadratic:
+    upper = np.zeros((size, size))
+    upper[np.triu_indices(size)] = coefficients[1 + size :]
+    return Quadratic(coefficients[0], coefficients[1 : 1 + size], -(upper + upper.T), covariance)
