@@ -80,7 +80,7 @@ def surface(**given: Any) -> None:
 
 
 @main.command()
-@shared.problem
+@shared.problem_with(None)
 @shared.free
 @shared.choice("--method", "auto gradient iterated-filtering derivative-free", default="auto")
 @shared.repeated("--box", "NAME=LOW:HIGH", help="Draw starts from a range.")

@@ -1,7 +1,6 @@
 """The commands about parameters: surface, fit and sample."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +14,8 @@ from jaxpf.cli.output import as_text, columns_of, panels_of, report
 from jaxpf.cli.startup import mesh_for
 from jaxpf.cli.states import LEVELS, state_panels
 from jaxpf.inference.checkpoints import saved_call
+
+_PLOTTED_PARTICLES = 10_000
 
 
 def surface(request: Request) -> None:
@@ -45,23 +46,20 @@ def fit(request: Request) -> None:
     )
     table = result.to_dataframe()
     fields = "log_likelihood log_likelihood_error aic params standard_errors converged message method"
+    fields += " monte_carlo_errors covariance on_boundary on_ridge num_particles"
     facts = {name: getattr(result, name) for name in fields.split()}
     facts |= {
         "interrupted": result.interrupted,
         "quasi_random": result.quasi_random,
         "notes": given.data.notes,
     }
-    summary = (
-        f"{as_text(table)}\nLog-likelihood {result.log_likelihood:.3f} (error "
-        f"{result.log_likelihood_error:.2g}), AIC {result.aic:.2f}, by {result.method.replace('_', ' ')}.\n"
-        f"{'Converged.' if result.converged else 'Not converged.'} {result.message}"
-    )
     panels = []
     if request.plot:
         given = given._replace(params=result.params)
-        filtered = pf.particle_filter(*given, request.particles, quantiles=LEVELS, **filtering)
+        count = request.particles or max(result.num_particles or 0, _PLOTTED_PARTICLES)
+        filtered = pf.particle_filter(*given, count, quantiles=LEVELS, filter=result.filter)
         panels = state_panels(request, filtered, given.data)
-    report(request, facts, summary, table, *panels, lambda ax: pf.plot.trace(result, ax=ax))
+    report(request, facts, result.summary(), table, *panels, lambda ax: pf.plot.trace(result, ax=ax))
 
 
 def sample(request: Request) -> None:
@@ -78,11 +76,13 @@ def sample(request: Request) -> None:
         raise ValueError(f"Particle Gibbs has a filter of its own, and takes no {list(filtering)}.")
     method = request.method.replace("-", "_")
     count = request.particles or saved_call(request.checkpoint, method).get("num_particles")
-    if count is None:
-        usual: dict[str, Any] = {"quasi_random": "auto" if method == "pmmh" else False}
-        count = 50 if is_gibbs else pf.tune_num_particles(*given, **usual | filtering)
-    tell(f"Sampling with {count:,} particles.")
+    if method == "pmmh":
+        count = request.particles
+    elif count is None:
+        count = 50 if is_gibbs else pf.tune_num_particles(*given, **filtering)
     result = getattr(pf, method)(*given, count, **options)
+    count = result.num_particles or count
+    tell(f"Sampled with {count:,} particles.")
     table = result.to_dataframe()
     fields = "r_hat ess acceptance_rate log_evidence log_evidence_error message method interrupted"
     facts = {name: getattr(result, name) for name in fields.split()}

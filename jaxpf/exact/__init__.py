@@ -1,7 +1,12 @@
 """Exact recursions, for the models that have them, and the extended Kalman filter."""
 
+from typing import TYPE_CHECKING
+
 from jaxpf.exact.hidden_markov import StateProbabilities, ViterbiPath, forward, forward_backward, viterbi
 from jaxpf.exact.kalman import KalmanResult, extended_kalman_filter, kalman_filter, kalman_smoother
+
+if TYPE_CHECKING:
+    from jaxpf.inference.maximum.exact_mle import mle
 
 __all__ = [
     "KalmanResult",
@@ -12,5 +17,15 @@ __all__ = [
     "forward_backward",
     "kalman_filter",
     "kalman_smoother",
+    "mle",
     "viterbi",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # The search is built on this package, so it can only be loaded later.
+    if name != "mle":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from jaxpf.inference.maximum.exact_mle import mle
+
+    return mle

@@ -13,6 +13,7 @@ from jaxpf.engine.keys import Purpose, Seed, particle_keys, root_seed, seed_for
 from jaxpf.inference.bayes.posterior import Posterior, make_posterior
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import FIRST_STEP
+from jaxpf.inference.bayes.set_up import measured_units
 from jaxpf.inference.checkpoints import Invocation
 from jaxpf.inference.long_run import Job, Monitor, run_long, warn_interrupted
 
@@ -46,13 +47,20 @@ class Chains(Job):
 
     @classmethod
     def checked(
-        cls, key: Array, prior: Prior, num_warmup: int, num_chains: int, paths: bool, *own: int
+        cls,
+        key: Array,
+        prior: Prior,
+        num_warmup: int,
+        num_chains: int,
+        paths: bool,
+        *own: int,
+        origin: np.ndarray | None = None,
     ) -> Self:
         """The job for a caller's arguments. ``own`` are the fields of the subclass."""
-        origin = prior.target.start()
-        units = jnp.asarray(prior.target.units(origin), origin.dtype)
+        origin = prior.target.start() if origin is None else origin
         warmup = np.int32(require_count(num_warmup, "num_warmup", least=0))
         count = require_count(num_chains, "num_chains")
+        units = jnp.asarray(measured_units(root_seed(key), prior, origin), origin.dtype)
         return cls(root_seed(key), prior, origin, units, warmup, count, bool(paths), *own)
 
     def scattered_starts(self) -> Array:
@@ -93,6 +101,7 @@ def run_chains(key: Array, job: Chains, num_samples: int, monitor: Monitor, **id
         num_invalid=jnp.asarray(kept.invalid.sum(axis=1)),
         method=monitor.name,
         quasi_random=target.problem.settings.quasi_random,
+        num_particles=target.num_particles,
         interrupted=interrupted,
         warmup=target.free_values(draws.point[:, :warmup]),
         log_likelihood=jax.tree.map(jnp.asarray, kept.log_likelihood),

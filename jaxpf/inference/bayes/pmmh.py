@@ -17,16 +17,19 @@ from jaxpf.base.archive import FilePath
 from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, choose, record, rows
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, seed_for
+from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
+from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
 from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting
-from jaxpf.inference.checkpoints import settled_for
+from jaxpf.inference.bayes.set_up import choose_filter
+from jaxpf.inference.checkpoints import saved_call, settled_for
 from jaxpf.inference.long_run import Monitor
+from jaxpf.inference.search.filters import AUTOMATIC_PROPOSALS, FIRST_PARTICLES
 from jaxpf.inference.target import make_target
 from jaxpf.smoothing.ffbs import generation, require_true_parents, trace_back
 from jaxpf.statespace.model import Model
@@ -42,7 +45,7 @@ def pmmh(
     model: Model | FeynmanKac,
     params: PyTree,
     data: PyTree,
-    num_particles: int,
+    num_particles: int | None = None,
     *,
     log_prior: Callable[[PyTree], Array],
     free: Sequence[str] | None = None,
@@ -64,12 +67,14 @@ def pmmh(
         min(1, L' p(theta') / (L p(theta))),
 
     where L is the estimate with which theta was accepted. The draws follow the exact posterior for
-    any number of particles, but too few make the chain stick: `tune_num_particles` suggests how
-    many. Ctrl-C ends the run with the draws so far.
+    any number of particles, but too few make the chain stick. Ctrl-C ends the run with the draws
+    so far.
 
     Args:
-        key, model, data, num_particles: As in `particle_filter`.
+        key, model, data: As in `particle_filter`.
         params: The start, and the values of the parameters that are not free.
+        num_particles: By default, a search climbs to the posterior's mode and the chains start there, with
+            the count, and any proposal, that give the log-likelihood a variance a little under 1.
         log_prior: ``(params) -> scalar``, a log density on the natural scale, up to a constant.
         free: The names to sample. By default, all that ``params`` gives.
         num_samples: The draws to keep from each chain.
@@ -97,11 +102,22 @@ def pmmh(
     (4, 1000)
     """
     key = as_key(key)
-    problem = make_problem(model, data, num_particles, as_filter(pmmh, options, "auto")).batched(mesh)
-    target = settled_for(make_target("pmmh", key, problem, params, free), checkpoint, "pmmh")
+    filter = as_filter(pmmh, options, "auto")
+    saved = saved_call(checkpoint, "pmmh") if num_particles is None else {}
+    if saved.get("proposal") in AUTOMATIC_PROPOSALS and filter.proposal is None:
+        filter = filter.replace(proposal=saved["proposal"])
+    count = saved.get("num_particles", FIRST_PARTICLES) if num_particles is None else num_particles
+    target = make_target("pmmh", key, make_problem(model, data, count, filter).batched(mesh), params, free)
     if paths:
-        require_true_parents(problem.filter, "With `paths`, pf.pmmh")
-    job = _PseudoMarginal.checked(key, make_prior(target, log_prior), num_warmup, num_chains, paths)
+        require_true_parents(filter, "With `paths`, pf.pmmh")
+    origin = None
+    if num_particles is None and not saved:
+        target = target.with_problem(settled(target.problem, target.params, pilot=False))
+        target, origin = choose_filter(root_seed(key), make_prior(target, log_prior))
+    else:
+        target = settled_for(target, checkpoint, "pmmh")
+    prior = make_prior(target, log_prior)
+    job = _PseudoMarginal.checked(key, prior, num_warmup, num_chains, paths, origin=origin)
     return run_chains(key, job, num_samples, Monitor("pmmh", progress, checkpoint, checkpoint_every))
 
 

@@ -60,6 +60,7 @@ class Posterior:
         log_evidence_error: Its Monte Carlo error, from the spread of the chains.
         history: From `smc2`, the posterior and the evidence after each observation.
         quasi_random: Whether the quasi-random filter ran.
+        num_particles: From `pmmh` and `particle_gibbs`, the size of each filter.
 
     References:
         Vehtari, Gelman, Simpson, Carpenter and Burkner (2021). Rank-normalization, folding, and
@@ -89,6 +90,7 @@ class Posterior:
     log_evidence_error: Array | None = None
     history: Sequential | None = None
     quasi_random: bool = static(default=False)
+    num_particles: int | None = static(default=None)
 
     def summary(self) -> str:
         """A table of each parameter's mean, spread, quantiles, effective sample size and R-hat.

@@ -236,8 +236,8 @@ def make_fit(space: Space, estimate: Estimate) -> Fit:
         covariance=_on_device(covariance),
         on_boundary=names(verdict.on_boundary),
         on_ridge=names(verdict.on_ridge),
-        num_particles=problem and problem.settings.num_particles,
-        filter=problem and problem.filter_as_run,
+        num_particles=None if problem is None else problem.settings.num_particles,
+        filter=None if problem is None else problem.filter_as_run,
     )
 
 

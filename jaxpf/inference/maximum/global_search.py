@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import math
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -14,7 +13,6 @@ from jax import Array
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
-from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import root_seed
 from jaxpf.inference.checkpoints import Invocation, saved_call
@@ -23,11 +21,12 @@ from jaxpf.inference.maximum.fit import Continuation, Estimate, Fit, Searches, m
 from jaxpf.inference.maximum.if2 import IF2, Iterate, averaged_iterations, final_points, make_walk
 from jaxpf.inference.maximum.starts import CheckedBox, draw_starts, ranking, replicate_at
 from jaxpf.inference.maximum.verdict import Verdict
-from jaxpf.inference.search.filters import FilterObjective
+from jaxpf.inference.search.filters import unwatched
 from jaxpf.inference.search.scales import measure_scales
 from jaxpf.inference.target import Target
 
 DEFAULT_COOLING = 0.5
+DEFAULT_ITERATIONS = 100
 _STARTS_IN_A_BOX = 10
 _USUAL_PARTICLES = 2048
 # How far a parameter wanders in the first pass: in standard errors, and at most on a log or logit scale.
@@ -71,7 +70,9 @@ def run_if2(
             "Iterated filtering gives each particle its own parameters, so it needs a `kind` that sets "
             "particlewise = True. pf.mle's method='derivative_free' takes any."
         )
-    total = require_count(100 if plan.num_iterations is None else plan.num_iterations, "num_iterations")
+    total = require_count(
+        DEFAULT_ITERATIONS if plan.num_iterations is None else plan.num_iterations, "num_iterations"
+    )
     if plan.resume is not None:
         before, spreads = _resumed(target, plan), None
     else:
@@ -146,9 +147,7 @@ def _fresh(key: Array, target: Target, plan: Plan, saved: PyTree) -> tuple[Conti
 
 def _measured_spreads(key: Array, target: Target, starts: np.ndarray, guesses: np.ndarray) -> np.ndarray:
     """Spreads from the log-likelihood's curvature at the best start; the guesses if none has any."""
-    objective = FilterObjective(
-        root_seed(key), target, progress_bar(None, "", "", False), math.inf, math.inf, False
-    )
+    objective = unwatched(root_seed(key), target)
     objective.start_cheaply()
     heights = objective.means(starts, 1)
     if heights.max() == -np.inf:

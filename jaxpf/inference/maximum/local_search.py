@@ -32,7 +32,7 @@ from jaxpf.inference.target import Target
 _MOST_COORDINATES = 30
 # A climb on values takes about so many for each coordinate squared, and is given so many particle-steps.
 _CLIMBING_VALUES = 30
-_CLIMBING_WORK = 4e9
+_CLIMBING_WORK = 6e9
 _ALWAYS_CLIMBED = 8
 
 
@@ -41,6 +41,12 @@ def has_many_parameters(target: Target) -> bool:
     size = len(target.transform.labels)
     work = _CLIMBING_VALUES * size**2 * FIRST_PARTICLES * target.problem.num_steps
     return size > _MOST_COORDINATES or (size > _ALWAYS_CLIMBED and work > _CLIMBING_WORK)
+
+
+def needs_iterated_filtering(target: Target) -> bool:
+    """Whether the default search starts with it."""
+    kind = target.problem.filter.kind
+    return has_many_parameters(target) and (kind is None or kind.particlewise)
 
 
 class LocalSearches:

@@ -20,7 +20,7 @@ from jaxpf.inference.checkpoints import settled_for
 from jaxpf.inference.long_run import Monitor
 from jaxpf.inference.maximum.fit import Fit, announced, make_fit
 from jaxpf.inference.maximum.global_search import Plan, search_globally, usual_particles
-from jaxpf.inference.maximum.local_search import LocalSearches, has_many_parameters
+from jaxpf.inference.maximum.local_search import LocalSearches, needs_iterated_filtering
 from jaxpf.inference.maximum.objective import Effort
 from jaxpf.inference.maximum.starts import Box, as_box, with_box_names
 from jaxpf.inference.search.objective import DEFAULT_BUDGET, require_budget
@@ -168,9 +168,7 @@ def _first_method(target: Target, plan: Plan, refine: str | None, effort: Effort
         return "iterated_filtering"
     if effort.optimizer is not None:
         return "gradient"
-    kind = target.problem.filter.kind
-    can_perturb = kind is None or kind.particlewise
-    return "iterated_filtering" if can_perturb and has_many_parameters(target) else "derivative_free"
+    return "iterated_filtering" if needs_iterated_filtering(target) else "derivative_free"
 
 
 def _check_choice(method: str, refine: str | None, plan: Plan, effort: Effort) -> None:

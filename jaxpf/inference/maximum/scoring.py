@@ -74,7 +74,7 @@ def _rough_axes(
 ) -> np.ndarray:
     """Axes along which the outer product of the scores is nearer the identity, from small filters."""
     problem, repeats = objective.problem, objective.repeats
-    objective.use(problem.resized(min(2 * FIRST_PARTICLES, problem.settings.num_particles)))
+    objective.use(problem.resized(min(FIRST_PARTICLES, problem.settings.num_particles)))
     try:
         scores = _regressed_scores(search, objective, point, axes)[1]
     finally:

@@ -37,7 +37,7 @@ class Verdict(NamedTuple):
 
 
 def judge_peak(peak: Peak, fresh: np.ndarray, space: Space, tolerance: float, stopped: str) -> Verdict:
-    """Accept only an interior peak that stands out from the noise. ``stopped`` says why the search ended early."""
+    """Accept only an interior peak that stands out. ``stopped`` says why the search ended early."""
     if stopped == INTERRUPTED or peak.doubt:
         return Verdict(peak.doubt or stopped)
     if not np.isfinite(fresh).all():

@@ -2,7 +2,7 @@
 
 A Gaussian cloud of points moves and reshapes itself towards its best members. Only their ranks
 count, so cliffs, dead regions and wild noise cannot throw it, and it learns any linear change of
-the coordinates. It stops when it is about as wide as a posterior, and no longer rises.
+the coordinates. It stops when it shows a clear peak, or is as narrow as a posterior and no longer rises.
 """
 
 import math
@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpf.inference.search import taylor
 from jaxpf.inference.search.objective import Objective, noise_of, or_lowest
+from jaxpf.inference.search.peak import principal_curvatures
 
 _CENTRE_RUNS = 4
 # A long step on a log or logit scale lands where the likelihood is flat, or overflows.
@@ -19,6 +21,7 @@ _FARTHEST_BOUNDED_MOVE = 20.0
 _MOST_DEAD_GENERATIONS = 12
 # A climb that ends in more noise than this has not seen the top.
 _MOST_NOISE = 2.0
+_MOST_MISFIT = 1.0
 
 
 class Cloud(NamedTuple):
@@ -82,19 +85,21 @@ def narrowed(axes: np.ndarray, longest: np.ndarray) -> np.ndarray:
 def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axes: np.ndarray) -> Cloud:
     """Climb from a cloud with these axes. The height is ``-inf`` if it found no positive likelihood."""
     size = len(start)
-    count = 8 * math.ceil((16 + 3 * size) / 8) - _CENTRE_RUNS
+    count = 8 * math.ceil((12 + 3 * size) / 8) - _CENTRE_RUNS
     bounded = objective.space.transform.bounded
     widest = np.where(bounded, _WIDEST_BOUNDED, np.inf)
     reach = np.where(bounded, _FARTHEST_BOUNDED_MOVE, np.inf)
     strategy = _Strategy(start, axes, count)
     posterior_spread = math.sqrt(size)
     centres: list[np.ndarray] = []
+    seen = np.zeros((0, size + 1))
     dead = 0
     while True:
         strategy.axes = narrowed(strategy.axes, widest)
         point = strategy.mean = np.clip(strategy.mean, start - reach, start + reach)
         draws = rng.standard_normal((count, size))
-        values = objective(point + np.concatenate([draws, np.zeros((_CENTRE_RUNS, size))]) @ strategy.axes.T)
+        points = point + np.concatenate([draws, np.zeros((_CENTRE_RUNS, size))]) @ strategy.axes.T
+        values = objective(points)
         heights = or_lowest(values.total)
         centres.append(heights[count:])
         objective.record(point, centres[-1].mean())
@@ -106,6 +111,9 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
             if not objective.sharpen(point, noise, 16, 20 * count):
                 return Cloud(point, strategy.axes, centres[-1].max(), noise)
             dead = 0
+        seen = np.concatenate([seen, np.column_stack([points, heights])])
+        if noise <= _MOST_NOISE and (peak := _clear_peak(seen, point, strategy.axes, noise)):
+            return peak
         spread = np.ptp(np.quantile(alive, [0.5, 0.9])) if len(alive) > count / 2 else math.inf
         if spread <= 2 * (posterior_spread + noise) and _has_stalled(centres, noise, size):
             if noise <= _MOST_NOISE or not objective.sharpen(point, noise, noise**2, 20 * count):
@@ -114,6 +122,29 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
         # A cloud that is lost in the noise must widen, or its ranks mean nothing.
         is_blind = not len(alive) or spread < posterior_spread / 2 + 1.5 * np.nan_to_num(noise, posinf=0)
         strategy.learn(draws[ranking], 1.3 if is_blind else 0)
+
+
+def _clear_peak(seen: np.ndarray, point: np.ndarray, axes: np.ndarray, noise: float) -> Cloud | None:
+    """The top of a quadratic that fits the last rows of points and values well, if it lies among them."""
+    size = len(point)
+    count = 3 * taylor.num_coefficients(size) // 2 + 20
+    if len(seen) < count or not np.isfinite(seen[-count:]).all():
+        return None
+    heights = seen[-count:, -1]
+    offsets = np.linalg.solve(axes, (seen[-count:, :-1] - point).T).T
+    quadratic = taylor.plain_quadratic(offsets, heights, 1.0)
+    fitted = (
+        quadratic.height + offsets @ quadratic.slope - np.sum(offsets @ quadratic.curvature * offsets, 1) / 2
+    )
+    misfit = math.sqrt(np.sum((heights - fitted) ** 2) / (count - taylor.num_coefficients(size)))
+    curvatures, errors, turn = principal_curvatures(quadratic)
+    if misfit > _MOST_MISFIT + noise or (curvatures <= 2 * max(misfit, noise) * errors).any():
+        return None
+    step = np.linalg.solve(quadratic.curvature, quadratic.slope)
+    if np.linalg.norm(step) > 1 + math.sqrt(size):
+        return None
+    height = quadratic.height + quadratic.slope @ step / 2
+    return Cloud(point + axes @ step, axes @ turn / np.sqrt(curvatures), height, noise)
 
 
 def _has_stalled(centres: list[np.ndarray], noise: float, size: int) -> bool:

@@ -21,7 +21,8 @@ from tqdm.auto import tqdm
 
 from jaxpf.base.capacity import device_bytes
 from jaxpf.base.names import named, updated
-from jaxpf.base.records import PyTree, rows
+from jaxpf.base.progress import progress_bar
+from jaxpf.base.records import PyTree, rows, structure
 from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.filters.memory import bytes_needed
 from jaxpf.filters.options import METHODS, chosen
@@ -33,17 +34,16 @@ from jaxpf.inference.target import Target
 
 _Result = TypeVar("_Result")
 
-FIRST_PARTICLES = 256
-_MOST_CLIMBING_PARTICLES = 1024
+FIRST_PARTICLES = 512
+_MOST_CLIMBING_PARTICLES = 2048
 # About as many particle-steps as can be taken while a filter compiles.
-COMPILATION = 1.5e8
+COMPILATION = 1e8
 # A step has a fixed cost, of about so many particles.
-_LEAST_CHARGED = 64
-_CPU_BATCH_PARTICLES = 2048
-_LARGEST_CPU_BATCH = 8
+_LEAST_CHARGED = 256
 _ACCELERATOR_BATCH = 64
 _MOST_GROWTH = 16
 _MOST_REPEATS = 256
+_MOST_SPARING_REPEATS = 12
 _MEMORY_SHARE = 0.25
 # Above this noise, a mean of likelihoods is ruled by its largest term, and gains little.
 _MOST_AVERAGED_NOISE = 0.7
@@ -51,7 +51,7 @@ _MOST_AVERAGED_NOISE = 0.7
 _QUASI_RANDOM_POWER = 1.5
 _TRIAL_RUNS = 24
 # The typical effective share of a swarm below which each proposal is tried, and its cost in plain steps.
-_PROPOSALS = {"optimal": (0.5, 1.5), "linearised": (0.15, 6.0)}
+AUTOMATIC_PROPOSALS = {"optimal": (0.5, 1.5), "linearised": (0.15, 6.0)}
 
 
 class FilterObjective(Objective):
@@ -71,7 +71,7 @@ class FilterObjective(Objective):
         self._root = root
         self._runs = 0
         self._typical_share = 1.0
-        self._untried = dict(_PROPOSALS) if is_free and _may_propose(target.problem) else {}
+        self._untried = dict(AUTOMATIC_PROPOSALS) if is_free and _may_propose(target.problem) else {}
         self._may_pilot = target.problem.filter.quasi_random == "auto"
         self._given_particles = target.num_particles
         self.workers = 1
@@ -92,7 +92,7 @@ class FilterObjective(Objective):
         """Change the filter."""
         self.problem = problem
         self.repeats = repeats
-        self._program: Callable[..., PyTree] | None = None
+        self._programs: dict[object, Callable[..., PyTree]] = {}
 
     @property
     def target(self) -> Target:
@@ -126,12 +126,14 @@ class FilterObjective(Objective):
         count = len(jax.tree.leaves(varied)[0])
         numbers = self._runs + np.arange(count, dtype=np.uint32)
         self._runs += count
-        if self._program is None:
+        if not self._programs:
             self._size, self.workers = _batching(self.problem, self.space.params)
             self._on_device = jax.device_put((self._root, self.problem))
         fixed = *self._on_device, jax.device_put(self.space.params)
         batches = [rows((numbers, varied), members) for members in batch_rows(count, self._size)]
-        program = self._program = self._program or _filters.lower(*fixed, *batches[0]).compile()
+        if (layout := structure(varied)) not in self._programs:
+            self._programs[layout] = _filters.lower(*fixed, *batches[0]).compile()
+        program = self._programs[layout]
         results = in_threads(lambda batch: jax.device_get(program(*fixed, *batch)), batches, self.workers)
         return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *results)
 
@@ -140,7 +142,8 @@ class FilterObjective(Objective):
         if self.use_given_particles():
             return True
         factor = min(factor, _MOST_GROWTH**2)
-        is_short = ahead * self.cost * factor < COMPILATION and noise < _MOST_AVERAGED_NOISE
+        is_short = ahead * self.cost * factor < COMPILATION and self.repeats * factor <= _MOST_SPARING_REPEATS
+        is_short &= noise < _MOST_AVERAGED_NOISE
         if self.is_free and not is_short:
             gain = self._try_proposal(point)
             noise /= math.sqrt(gain)
@@ -196,6 +199,11 @@ class FilterObjective(Objective):
         return 1.0
 
 
+def unwatched(root: Seed, target: Target, budget: float = math.inf, is_free: bool = False) -> FilterObjective:
+    """An objective for a short job, with no progress bar."""
+    return FilterObjective(root, target, progress_bar(None, "", "", False), math.inf, budget, is_free)
+
+
 def in_threads(function: Callable[[PyTree], _Result], tasks: list[PyTree], workers: int) -> list[_Result]:
     """A compiled function of each task. XLA leaves cores idle on small filters, which threads put to use."""
     if min(workers, len(tasks)) <= 1:
@@ -212,16 +220,12 @@ def in_threads(function: Callable[[PyTree], _Result], tasks: list[PyTree], worke
 
 
 def _batching(problem: Problem, params: PyTree) -> tuple[int, int]:
-    """The filters of one call, and how many calls run at once. The first does not depend on the cores."""
+    """The filters of one call, and how many calls run at once."""
     room = max(most_at_once(problem, params), 1)
     if jax.default_backend() != "cpu":
         return min(_ACCELERATOR_BATCH, room) * problem.members.count, 1
-    size = int(
-        np.clip(_CPU_BATCH_PARTICLES // problem.settings.num_particles, 1, min(_LARGEST_CPU_BATCH, room))
-    )
-    if problem.members.count > 1:
-        return size * problem.members.count, 1
-    return size, min(os.cpu_count() or 1, room // size)
+    # On a CPU, vmap makes these filters no faster, and slower to compile.
+    return problem.members.count, 1 if problem.members.count > 1 else min(os.cpu_count() or 1, room)
 
 
 def _may_propose(problem: Problem) -> bool:

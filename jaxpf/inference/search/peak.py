@@ -71,7 +71,7 @@ def describe_peak(
     sizes = np.maximum(np.abs(curvatures), np.maximum(errors, _LEAST_CURVATURE))
     inverse = (turn * ~is_flat / sizes) @ turn.T
     covariance = axes @ inverse @ axes.T
-    on_boundary = ~axes.any(axis=1)
+    on_boundary = np.count_nonzero(axes, axis=1) == 0
     variances = np.where(on_boundary, 1, np.maximum(np.diag(covariance), np.finfo(float).tiny))
     # A flat direction spoils a coordinate if it would add much to its variance, even were it not quite flat.
     added = np.sum((axes @ turn)[:, is_flat] ** 2, axis=1) / _LEAST_CURVATURE

@@ -6,6 +6,7 @@ direction, and sized to balance noise against bias. Rounds grow until the peak i
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ _MOST_SHRINKAGE = 10.0
 _SETTLED_RATIO = 1.6
 _MOST_DEAD_SHARE = 0.1
 _MOST_SETBACKS = 8
+_MOST_SHORTFALL = 1e3
 
 
 class Aim(NamedTuple):
@@ -77,8 +79,8 @@ class ResponseSurface:
         self._sizes = self._sizes._replace(noise=0.0)
         self._wanted = self._fewest
 
-    def advance(self, aim: Aim) -> bool:
-        """Take a round. True if the search is over: it has met the aim, or the peak's doubt says why not."""
+    def advance(self, aim: Callable[[float], Aim]) -> bool:
+        """Take a round. True if the search is over. The aim depends on how much more work it would take."""
         dead_share = self._sample()
         noise = noise_of(np.array(self._centres[-3:]))
         if noise == math.inf and self._sharpen(noise, 16):
@@ -104,25 +106,30 @@ class ResponseSurface:
             self.peak = self.peak._replace(loss=math.inf)
         self._axes = axes
         self._resize()
-        return self._plan(aim, noise, is_settled)
+        return self._plan(aim, noise, bool(is_settled))
 
-    def _plan(self, aim: Aim, noise: float, is_settled: bool) -> bool:
+    def _plan(self, aim: Callable[[float], Aim], noise: float, is_settled: bool) -> bool:
         """Choose the next round's points and their precision; True if there should be none."""
         count = len(self._values)
         self._wanted = self._fewest // 2
         if noise > (MOST_NOISE if is_settled else 2 * MOST_NOISE):
-            if self._sharpen(noise, 2 * (noise / MOST_NOISE) ** 2):
+            if self._sharpen(noise, 4 * (noise / MOST_NOISE) ** 2):
                 return False
             self._setbacks += 1
         if not is_settled:
             return self._setbacks >= _MOST_SETBACKS and self._give_up("The peak does not stand out.")
-        if (shortfall := aim.shortfall(self.peak)) <= 1:
+        if aim(0).shortfall(self.peak) <= 1:
             return True
+        shortfall = 1.1
+        while shortfall < _MOST_SHORTFALL:
+            if aim((shortfall - 1) * count * self._objective.cost).shortfall(self.peak) <= shortfall:
+                break
+            shortfall *= 1.1
         needed = count * shortfall
         self._wanted = int(np.clip(1.1 * needed - count, count / 3, min(1.5 * count, self._most / 2)))
         # The first rounds' errors are mostly bias, which more points remove.
         if needed > self._most * max(1, self._most / 2 / count) ** 2:
-            if noise >= self._sizes.noise and self._sharpen(noise, max(1.5 * needed / self._most, 2)):
+            if noise >= self._sizes.noise and self._sharpen(noise, max(needed / self._most, 2)):
                 self._wanted = max(self._fewest, self._most // 4)
             elif count > self._most / 2:
                 self._setbacks += 1

@@ -13,7 +13,7 @@ from jaxpf.inference.search.response_surface import Aim, ResponseSurface
 from jaxpf.inference.search.scales import measure_scales
 
 # In particle-steps: work that nobody waits for, and work after which a fair answer must do.
-_CHEAP = 1.5e8
+_CHEAP = 6e7
 _LONG = 4e9
 _MOST_CLIMBS = 3
 _MOST_ESCAPES = 3
@@ -70,7 +70,7 @@ class Search:
 
     def _can_afford_another(self, began: float) -> bool:
         objective = self.objective
-        return objective.spent - began < 2 * _CHEAP and len(objective.path) < objective.max_iterations / 3
+        return objective.spent - began < _CHEAP and len(objective.path) < objective.max_iterations / 3
 
     def _climb_from(self, start: np.ndarray, steps: np.ndarray, best: Cloud | None = None) -> Cloud:
         known = len(self.objective.path)
@@ -126,7 +126,7 @@ class Search:
         began = objective.spent
         looked = np.full(len(axes), -math.inf)
         while True:
-            is_over = surface.advance(self._aim(objective.spent - began, needs_errors))
+            is_over = surface.advance(lambda more: self._aim(objective.spent - began + more, needs_errors))
             self.peak = peak = surface.peak
             wide = objective.space.transform.bounded & (np.sqrt(np.diag(peak.covariance)) > _WIDE)
             due = is_over | (looked + _ROUNDS_BETWEEN_LOOKS <= len(objective.path))
@@ -134,7 +134,7 @@ class Search:
                 (wide | peak.on_ridge) & objective.space.transform.bounded & due & ~released
             ):
                 looked[axis] = len(objective.path)
-                if (point := plateaus.on_boundary(objective, peak.point, axis, peak.noise)) is not None:
+                if (point := plateaus.on_boundary(objective, peak.point, int(axis), peak.noise)) is not None:
                     self.peak = peak._replace(point=point, loss=math.inf)
                     return int(axis)
             if is_over:
@@ -146,7 +146,7 @@ class Search:
         if not needs_errors:
             return Aim(math.inf, math.inf, 0.01 * slack)
         loss = max(0.012 * (3 if spent > _LONG else 1), self._tolerance**2)
-        return Aim(self._tolerance * slack, max(0.025, self._tolerance) * slack, loss)
+        return Aim(self._tolerance * slack, max(0.03, self._tolerance) * slack**0.8, loss)
 
 
 def _without(axes: np.ndarray, axis: int) -> np.ndarray:

@@ -62,7 +62,8 @@ def plain_quadratic(offsets: np.ndarray, values: np.ndarray, noise: float) -> Qu
     """By least squares: the shape of the function over the whole region."""
     design = features(offsets)
     inverse = np.linalg.pinv(design.T @ design, hermitian=True)
-    return _quadratic(inverse @ design.T @ (values - values.mean()), noise**2 * inverse, offsets.shape[1])
+    found = _quadratic(inverse @ design.T @ (values - values.mean()), noise**2 * inverse, offsets.shape[1])
+    return found._replace(height=found.height + values.mean())
 
 
 def local_quadratic(

@@ -18,11 +18,14 @@ from jaxpf.statespace.transform import free_names, with_real_values
 
 
 class ProfileGrid(NamedTuple):
-    """``held`` has the parameters that each value fixes: itself, and the others of its simplex."""
+    """The values, if the caller gave any, and the other free parameters."""
 
     target: Target
+    whole: Callable[[], Target]
+    """With the profiled parameter free too."""
     values: np.ndarray
-    held: dict[str, np.ndarray]
+    held_at: Callable[[np.ndarray], dict[str, np.ndarray]]
+    """The parameters that some values fix: the profiled one, and the others of its simplex."""
     allowed: Bounds
 
     def scales(self) -> list[tuple[np.ndarray, Callable[..., PyTree]]]:
@@ -34,17 +37,15 @@ class ProfileGrid(NamedTuple):
 
 
 def make_profile_grid(
-    problem: Problem, params: PyTree, name: str, values: ArrayLike, free: Sequence[str] | None
+    problem: Problem, params: PyTree, name: str, values: ArrayLike | None, free: Sequence[str] | None
 ) -> ProfileGrid:
     """Check the request."""
-    values = np.asarray(values, float)
-    if values.ndim != 1 or not np.isfinite(values).all() or len(values := np.unique(values)) < LEAST_POINTS:
-        raise ValueError(f"`values` must list at least {LEAST_POINTS} different finite numbers.")
-    if isinstance(params, Mapping | None):
+    values = np.zeros(0) if values is None else _checked(values)
+    if isinstance(params, Mapping | None) and len(values):
         params = {name: np.median(values)} | dict(params or {})
     complete = problem.complete(params)
     if name not in named(complete):
-        raise ModelError(f"{name!r} is not a parameter. {suggestion(name, named(complete))}")
+        raise ModelError(f"{name!r} is not a parameter with a value. {suggestion(name, named(complete))}")
     if np.shape(named(complete)[name]) != ():
         raise ValueError(
             f"Only a scalar can be profiled, and {name!r} is not one. Give the entry its own name."
@@ -56,25 +57,43 @@ def make_profile_grid(
     groups = {constrained_names(key): rule for key, rule in getattr(problem.model, "constraints", {}).items()}
     group, rule = next(((group, rule) for group, rule in groups.items() if name in group), ((name,), real))
     allowed = unit_interval if isinstance(rule, Simplex) else rule
-    held = {name: values}
-    if values[0] < allowed.lower or values[-1] > allowed.upper:
+    if (values < allowed.lower).any() or (values > allowed.upper).any():
         raise ValueError(f"`values` reach outside the constraint on {name!r}, {rule}.")
+    sharers = [other for other in group if other in names]
     if isinstance(rule, Simplex):
-        sharers = [other for other in group if other in names]
-        held |= _shares_left(named(complete), name, values, sharers)
-        names = [other for other in names if sharers != [other]]
-    else:
+        allowed = Bounds(0, sum(float(np.sum(named(complete)[other])) for other in (name, *sharers)))
+    elif len(values):
         # The start need not be inside the constraint, since it is never used.
         complete = updated(complete, {name: np.asarray(np.median(values), named(complete)[name].dtype)})
-    held = {other: column.astype(named(complete)[name].dtype) for other, column in held.items()}
-    return ProfileGrid(target_of(problem, complete, names), values, held, allowed)
+
+    def held_at(values: np.ndarray) -> dict[str, np.ndarray]:
+        held = {name: values}
+        held |= _shares_left(named(complete), name, values, sharers) if isinstance(rule, Simplex) else {}
+        return {other: column.astype(named(complete)[name].dtype) for other, column in held.items()}
+
+    def whole() -> Target:
+        return target_of(problem, complete, [name, *names]).with_problem(target.problem)
+
+    held_at(values)
+    is_determined = isinstance(rule, Simplex) and len(sharers) == 1
+    target = target_of(
+        problem, complete, [other for other in names if not (is_determined and other in sharers)]
+    )
+    return ProfileGrid(target, whole, values, held_at, allowed)
+
+
+def _checked(values: ArrayLike) -> np.ndarray:
+    values = np.asarray(values, float)
+    if values.ndim != 1 or not np.isfinite(values).all() or len(values := np.unique(values)) < LEAST_POINTS:
+        raise ValueError(f"`values` must list at least {LEAST_POINTS} different finite numbers.")
+    return values
 
 
 def _shares_left(params: PyTree, name: str, values: np.ndarray, sharers: list[str]) -> dict[str, np.ndarray]:
     """The free members of the simplex, scaled to make room for each value."""
     total = sum(float(np.sum(params[other])) for other in sharers)
     left = total + float(params[name]) - values
-    if not sharers or left.min() <= 0:
+    if not sharers or (left <= 0).any():
         raise ValueError(
             f"{name!r} is in a simplex, and the other free members cannot make room for these values."
         )

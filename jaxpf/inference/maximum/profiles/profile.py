@@ -1,5 +1,6 @@
 """Profile likelihood: the most that the likelihood can be at each value of one parameter."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Unpack
@@ -14,24 +15,39 @@ from numpy.typing import ArrayLike
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ProfileWarning
+from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
+from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.checkpoints import settled_for
 from jaxpf.inference.long_run import Monitor, warn_interrupted
-from jaxpf.inference.maximum.global_search import DEFAULT_COOLING, Plan, run_if2
+from jaxpf.inference.maximum.global_search import (
+    DEFAULT_COOLING,
+    DEFAULT_ITERATIONS,
+    Plan,
+    run_if2,
+    usual_particles,
+)
 from jaxpf.inference.maximum.if2 import final_points
+from jaxpf.inference.maximum.local_search import needs_iterated_filtering
 from jaxpf.inference.maximum.profiles.grid import ProfileGrid, make_profile_grid
 from jaxpf.inference.maximum.profiles.mcap import LEAST_POINTS, Adjusted, adjusted_interval
+from jaxpf.inference.maximum.profiles.walk import Heights, walk_profile
 from jaxpf.inference.maximum.starts import Box, as_box, ranking, replicate_at, with_box_names
+from jaxpf.inference.search.filters import FilterObjective
+from jaxpf.inference.search.objective import DEFAULT_BUDGET, require_budget
 from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_METHODS = ("auto", "derivative_free", "iterated_filtering")
+_USUAL = {"box": {}, "num_starts": 1, "num_iterations": DEFAULT_ITERATIONS, "cooling": DEFAULT_COOLING}
 
 
 @record
@@ -53,6 +69,7 @@ class Profile:
         message: Why the interval is in doubt; empty if it is not.
         interrupted: Whether Ctrl-C ended the searches.
         quasi_random: Whether the quasi-random filter gave the log-likelihoods.
+        num_particles: The size of the last filters.
     """
 
     values: Array
@@ -69,6 +86,7 @@ class Profile:
     message: str = static()
     interrupted: bool = static()
     quasi_random: bool = static(default=False)
+    num_particles: int | None = static(default=None)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A pandas table with a row for each value.
@@ -92,16 +110,18 @@ def profile(
     model: Model | FeynmanKac,
     params: PyTree,
     data: PyTree,
-    num_particles: int,
+    num_particles: int | None = None,
     *,
     name: str,
-    values: ArrayLike,
+    values: ArrayLike | None = None,
     free: Sequence[str] | None = None,
     level: float = 0.95,
     replicates: int = 8,
+    method: str = "auto",
+    budget: float = DEFAULT_BUDGET,
     box: Box | None = None,
     num_starts: int = 1,
-    num_iterations: int = 100,
+    num_iterations: int = DEFAULT_ITERATIONS,
     perturbation: float | Mapping[str, float] | None = None,
     cooling: float = DEFAULT_COOLING,
     initial_only: Sequence[str] | None = None,
@@ -111,7 +131,7 @@ def profile(
     mesh: Mesh | None = None,
     **options: Unpack[FilterOptions],
 ) -> Profile:
-    """Hold one parameter at each of some values, and maximise over the others by iterated filtering.
+    """Hold one parameter at each of some values, and maximise over the others.
 
     The profile is l(v) = max log L(theta), over the theta whose ``name`` is v. Its noisy values are
     smoothed, and the MCAP interval is where the smooth curve is within
@@ -120,16 +140,20 @@ def profile(
 
     of its peak. There the curve falls as a (v - estimate)^2, and s is the estimate's Monte Carlo error.
 
-    Start from the maximum likelihood estimate, with 10 to 30 values that reach about three
-    standard errors either way. Ctrl-C ends the searches where they are.
+    Each value's search is that of `mle`, and starts where its neighbours ended. Ctrl-C ends the
+    searches where they are. The arguments from ``box`` to ``checkpoint_every`` belong to iterated
+    filtering, which runs all the values as one batch.
 
     Args:
         key, model, params, data, num_particles: As in `mle`.
         name: The parameter to profile. It must be a scalar.
-        values: At least five.
+        values: At least five. By default it fits all the parameters, and takes values that span the interval.
         free: The names to maximise over. By default, all the others that ``params`` or ``box`` gives.
         level: The interval's confidence level.
         replicates: The filters that give the log-likelihood at the end of each search.
+        method: ``"derivative_free"`` or ``"iterated_filtering"``. ``"auto"`` takes the second if one of its
+            options is changed, or if there are given values and too many parameters for the first.
+        budget: The most particle-steps of all the searches on values together.
         box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.
         num_starts: The searches at each value, of which the best is kept.
         num_iterations, perturbation, cooling, initial_only: Those of IF2, as in `mle`.
@@ -146,11 +170,10 @@ def profile(
         Ionides, Breto, Park, Smith and King (2017), Monte Carlo profile confidence intervals for
         dynamic systems, Journal of the Royal Society Interface 14.
 
-    >>> import jax, numpy as np, jaxpf as pf
+    >>> import jax, jaxpf as pf
     >>> key, model = jax.random.key(0), pf.models.ar1()
     >>> ys = pf.simulate(key, model, {"phi": 0.6}, 200).observations
-    >>> values = np.linspace(0.2, 0.9, 12)
-    >>> lower, upper = pf.profile(key, model, {}, ys, 500, name="phi", values=values).interval
+    >>> lower, upper = pf.profile(key, model, {"phi": 0.0}, ys, name="phi").interval
     >>> bool(lower < upper < lower + 0.4)
     True
     """
@@ -160,34 +183,38 @@ def profile(
     replicates = require_count(replicates, "replicates")
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, not {level}.")
+    budget = require_budget(budget)
+    plan = Plan(box, num_starts, perturbation, cooling, initial_only, num_iterations, None, checkpoint)
+    changed = [option for option in plan.given if getattr(plan, option) != _USUAL.get(option)]
+    _check_method(method, changed, has_values=values is not None)
     params = with_box_names(params, box)
-    problem = make_problem(model, data, num_particles, as_filter(profile, options, "auto"), [name]).batched(
-        mesh
-    )
+    count = usual_particles(checkpoint, "profile") if num_particles is None else num_particles
+    problem = make_problem(model, data, count, as_filter(profile, options, "auto"), [name]).batched(mesh)
     require_concrete("profile", key, problem, params, values)
     grid = make_profile_grid(problem, params, name, values, free)
-    target = settled_for(grid.target, checkpoint, "profile")
-    held = jax.tree.map(lambda column: np.repeat(column, num_starts, axis=0), grid.held)
-    ends = np.zeros((len(grid.values) * num_starts, 0), target.start().dtype)
-    interrupted = False
-    if target.transform.blocks:
-        plan = Plan(box, len(ends), perturbation, cooling, initial_only, num_iterations, None, checkpoint)
-        monitor = Monitor("profile", progress, checkpoint, checkpoint_every)
-        searches, interrupted = run_if2(key, target, plan, monitor, held)
-        ends = final_points(searches.iterates.point)
-    heights, errors = jax.device_get(replicate_at(root_seed(key), target, ends, held, replicates))
-    best = np.arange(0, len(ends), num_starts) + ranking(heights.reshape(-1, num_starts))[:, 0]
+    is_large = method == "auto" and values is not None and needs_iterated_filtering(grid.target)
+    if changed or method == "iterated_filtering" or is_large:
+        found = _by_iterated_filtering(
+            key, grid, plan, Monitor("profile", progress, checkpoint, checkpoint_every), replicates
+        )
+    else:
+        target = grid.target.with_problem(settled(grid.target.problem, grid.target.params, pilot=False))
+        with progress_bar(None, "profile", "iteration", progress) as bar:
+            objective = FilterObjective(root_seed(key), target, bar, math.inf, budget, num_particles is None)
+            found = walk_profile(root_seed(key), grid, objective, name, level, replicates)
 
-    curve, doubts = _smooth(grid, heights[best].astype(float), level)
-    if interrupted:
+    curve, doubts = _smooth(grid._replace(values=found.values), found.log_likelihoods.astype(float), level)
+    doubts += found.doubts
+    if found.interrupted:
         warn_interrupted("The profile is where its searches had got to.", depth=1)
     if doubts:
         warnings.warn(" ".join(doubts), ProfileWarning, stacklevel=2)
+    params_at = jax.vmap(lambda held, point: grid.target.with_params(held).at(point))
     return Profile(
-        values=jnp.asarray(grid.values),
-        log_likelihood=jnp.asarray(heights[best]),
-        log_likelihood_error=jnp.asarray(errors[best]),
-        params=jax.vmap(lambda held, point: target.with_params(held).at(point))(grid.held, ends[best]),
+        values=jnp.asarray(found.values),
+        log_likelihood=jnp.asarray(found.log_likelihoods),
+        log_likelihood_error=jnp.asarray(found.errors),
+        params=params_at(grid.held_at(found.values), found.points),
         grid=jnp.asarray(curve.grid),
         smoothed=jnp.asarray(curve.smoothed),
         estimate=jnp.asarray(curve.estimate),
@@ -196,9 +223,36 @@ def profile(
         name=name,
         level=level,
         message=" ".join(doubts),
-        interrupted=interrupted,
-        quasi_random=target.problem.settings.quasi_random,
+        interrupted=found.interrupted,
+        quasi_random=found.problem.settings.quasi_random,
+        num_particles=found.problem.settings.num_particles,
     )
+
+
+def _check_method(method: str, changed: list[str], has_values: bool) -> None:
+    if method not in _METHODS:
+        raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
+    if changed and method == "derivative_free":
+        raise ValueError(f"`{changed[0]}` belongs to iterated filtering: leave it out, or `method`.")
+    if not has_values and (changed or method == "iterated_filtering"):
+        cause = f"`{changed[0]}` belongs to iterated filtering, which" if changed else "Iterated filtering"
+        raise ValueError(f"{cause} needs the profile's `values` to be given.")
+
+
+def _by_iterated_filtering(
+    key: Array, grid: ProfileGrid, plan: Plan, monitor: Monitor, replicates: int
+) -> Heights:
+    target = settled_for(grid.target, plan.checkpoint, "profile")
+    each = plan.num_starts or 1
+    held = grid.held_at(np.repeat(grid.values, each))
+    ends = np.zeros((len(grid.values) * each, 0), target.start().dtype)
+    interrupted = False
+    if target.transform.blocks:
+        searches, interrupted = run_if2(key, target, plan._replace(num_starts=len(ends)), monitor, held)
+        ends = final_points(searches.iterates.point)
+    heights, errors = jax.device_get(replicate_at(root_seed(key), target, ends, held, replicates))
+    best = np.arange(0, len(ends), each) + ranking(heights.reshape(-1, each))[:, 0]
+    return Heights(grid.values, ends[best], heights[best], errors[best], target.problem, [], interrupted)
 
 
 def _smooth(grid: ProfileGrid, heights: np.ndarray, level: float) -> tuple[Adjusted, list[str]]:
