@@ -16,6 +16,14 @@ def x64():
         yield
 
 
+@pytest.fixture(scope="module")
+def quick_compiling():
+    """For a file whose programs take far longer to compile than to run."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture
 def compilations():
     """A list that grows whenever XLA compiles a program."""

@@ -10,13 +10,19 @@ import click
 
 import jaxpf
 from jaxpf.cli import options as shared
-from jaxpf.cli.messages import in_flags, tell
+from jaxpf.cli.messages import in_flags, is_in_doubt, tell, warn
+
+_STRICT_STATUS = 3
 
 
 def _run(module: str, function: str, given: dict[str, Any]) -> None:
     """Load a command's work, and turn bad input into a short message."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {in_flags(str(message))}")
+        warnings.showwarning = lambda message, *_, **__: warn(in_flags(str(message)))
+        if given.get("strict"):
+            # Whatever PYTHONWARNINGS says: these must neither pass unseen nor cut the output short.
+            for category in (RuntimeWarning, UserWarning):
+                warnings.simplefilter("default", category)
         try:
             importlib.import_module("jaxpf.cli.startup").prepare()
             getattr(importlib.import_module(f"jaxpf.cli.{module}"), function)(shared.Request(given))
@@ -29,6 +35,9 @@ def _run(module: str, function: str, given: dict[str, Any]) -> None:
             if isinstance(error, OSError) and error.filename:
                 raise click.ClickException(f"{error.filename}: {error.strerror}.") from None
             raise click.ClickException(in_flags(str(error))) from None
+    if given.get("strict") and is_in_doubt():
+        tell(f"The result is in doubt, so --strict exits with status {_STRICT_STATUS}.")
+        click.get_current_context().exit(_STRICT_STATUS)
 
 
 @click.group(

@@ -8,11 +8,29 @@ _SAME = "time unit epoch t0 gaps repeats empty_rows missing decimal date_format 
 _FLAGS = {name: name.replace("_", "-") for name in f"{_SAME} encoding sheet max_bytes free box".split()}
 _FLAGS |= {"columns": "column", "covariates": "covariate"}
 _FLAGS |= {"num_particles": "particles", "num_starts": "starts"}
+_DOUBT = "jaxpf.doubt"
 
 
 def tell(text: str) -> None:
     """A note, a warning or progress."""
     click.echo(text, err=True)
+
+
+def warn(text: str) -> None:
+    """A warning, which --strict counts."""
+    note_doubt()
+    tell(f"Warning: {text}")
+
+
+def note_doubt() -> None:
+    """Remember that this command's result is in doubt."""
+    if context := click.get_current_context(silent=True):
+        context.meta[_DOUBT] = True
+
+
+def is_in_doubt() -> bool:
+    """Whether this command has warned, or has not converged."""
+    return _DOUBT in click.get_current_context().meta
 
 
 def in_flags(message: str) -> str:

@@ -82,6 +82,9 @@ model = _all(
     click.option("--params", metavar="FILE", help="Parameters from JSON, such as `fit --json` prints."),
     repeated("--option", "NAME=VALUE", help="An argument that builds the model."),
     click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0),
+    click.option(
+        "--strict", is_flag=True, help="Exit with 3 after a warning, or a fit that has not converged."
+    ),
 )
 rows = _all(
     repeated("--column", "NAME", help="The observations; several make a vector."),

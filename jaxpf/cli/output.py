@@ -12,7 +12,7 @@ import click
 import numpy as np
 import pandas as pd
 
-from jaxpf.cli.messages import tell
+from jaxpf.cli.messages import note_doubt, tell
 from jaxpf.cli.options import Request
 from jaxpf.series.calendar import spell
 
@@ -30,6 +30,9 @@ def report(
     request: Request, facts: Mapping[str, Any], summary: str, table: pd.DataFrame, *panels: DrawPanel
 ) -> None:
     """Print the result before any file, so that a failure to write one loses nothing."""
+    # A model's file may have silenced the warning.
+    if facts.get("converged") is False:
+        note_doubt()
     if request.json:
         print_json(facts)
     else:

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxpf as pf
 from jaxpf.cli import catalogue, inputs
-from jaxpf.cli.messages import tell
+from jaxpf.cli.messages import tell, warn
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import as_csv, check_destinations, print_json
 from jaxpf.io.rows import Row, read_rows
@@ -130,7 +130,7 @@ def _take(request: Request, live: pf.OnlineFilter, row: Row) -> dict[str, Any]:
     except pf.ImpossibleObservationError:
         if not request.skip_impossible:
             raise
-        tell(f"Warning: no particle explains line {row.line}, which is taken for missing.")
+        warn(f"no particle explains line {row.line}, which is taken for missing.")
         update = live.update(None, time, covariates=covariates)
     notes["rows"] += 1
     notes["latest"] = position
