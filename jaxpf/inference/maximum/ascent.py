@@ -6,6 +6,7 @@ standard error long, with Polyak averaging (Polyak and Juditsky 1992), until the
 Monte Carlo error is a small share of a standard error.
 """
 
+import re
 from typing import NamedTuple
 
 import jax
@@ -52,17 +53,48 @@ def _rprop() -> optax.GradientTransformation:
     return optax.GradientTransformation(lagging.init, update)
 
 
+def extra_arguments(optimizer: optax.GradientTransformation, size: int = 1) -> tuple[str, ...]:
+    """Which of ``value`` and ``grad`` an optimiser takes. One that needs more is refused."""
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"`optimizer` must be an Optax optimiser, such as optax.adam(0.05), not {optimizer!r}."
+        )
+    ones = jax.numpy.ones(size)
+    offered = {"value": ones[0], "grad": ones}
+    errors = []
+    # A chain's signature hides those of its members, so only a trial step can tell.
+    for names in (("value", "grad"), ("value",), ()):
+        try:
+            optimizer.update(ones, optimizer.init(ones), ones, **{name: offered[name] for name in names})
+        except (TypeError, ValueError, AttributeError) as error:
+            errors.append(error)
+        else:
+            return names
+    if needed := re.search(r"\b(value|grad|obj)_fn\b", " ".join(map(str, errors))):
+        raise ValueError(
+            f"`optimizer` needs `{needed[0]}`, to evaluate the log-likelihood itself as a line search does. "
+            "A filter's estimate is noisy, so comparing two of them would mislead it. Leave `optimizer` out, "
+            "or use one that follows the gradient, such as optax.adam(0.05)."
+        ) from errors[0]
+    raise ValueError(
+        f"`optimizer` cannot take a step from a vector, its gradient and the value: {errors[0]}"
+    ) from errors[0]
+
+
 class _Stepper:
-    """An Optax optimiser, climbing in the coordinates of some axes."""
+    """An Optax optimiser, minimising the negative log-likelihood in the coordinates of some axes."""
 
     def __init__(self, optimizer: optax.GradientTransformation, axes: np.ndarray, point: np.ndarray) -> None:
         self._axes = axes
+        self._extras = extra_arguments(optimizer, axes.shape[1])
         self._update = optimizer.update
         self._state = optimizer.init(self._coordinates(point))
 
     def __call__(self, here: Evaluation) -> np.ndarray:
         descent = jax.numpy.asarray(-here.score @ self._axes)
-        update, self._state = self._update(descent, self._state, self._coordinates(here.point))
+        offered = {"value": jax.numpy.asarray(-here.value, descent.dtype), "grad": descent}
+        extras = {name: offered[name] for name in self._extras}
+        update, self._state = self._update(descent, self._state, self._coordinates(here.point), **extras)
         return self._axes @ np.asarray(update, np.float64)
 
     def _coordinates(self, point: np.ndarray) -> jax.Array:
