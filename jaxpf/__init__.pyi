@@ -42,6 +42,7 @@ from .series.resets import every
 from .series.series import Series
 from .smoothing.smooth import Smoothed, smooth
 from .statespace.constraints import interval, positive, simplex, unit_interval
+from .statespace.covariance import positive_definite
 from .statespace.families.compartments import RandomWalk, compartment_model
 from .statespace.families.flows import Flow
 from .statespace.integrators import euler_maruyama, runge_kutta
@@ -107,6 +108,7 @@ __all__ = [
     "plot",
     "pmmh",
     "positive",
+    "positive_definite",
     "profile",
     "random",
     "read_series",

@@ -68,7 +68,8 @@ def as_draws(posterior: object, params: PyTree, most: int) -> dict[str, PyTree]:
     samples = posterior if isinstance(posterior, Mapping) else getattr(posterior, "samples", None)
     if not samples:
         raise TypeError(f"`posterior` must be a pf.Posterior or a dict of draws, not {posterior!r}.")
-    if not isinstance(params, Mapping) and (unknown := sorted(set(samples) - set(named(params)))):
+    unknown = sorted(name for name in samples if name not in named(params))
+    if unknown and not isinstance(params, Mapping):
         advice = suggestion(unknown[0], named(params))
         raise ModelError(f"`posterior` has {unknown[0]!r}, which is not a parameter. {advice}")
     # A Posterior's draws have axes (chain, draw).

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpf.base.branches import attributes
 from jaxpf.base.checks import has_same_shapes, layout
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import FrozenMapping, named, suggestion, updated
@@ -77,7 +78,7 @@ class Branch:
 
     def params_at(self, params: PyTree, ctx: Context) -> tuple[PyTree, Context]:
         """The parameters in force, and the context as the model knows it."""
-        old = named(params)
+        old = _changeable(params)
         new = self.values | {name: function(old[name]) for name, function in self.functions.items()}
         changes = {name: choose(ctx.covariates[_ACTIVE] > 0, new[name], old[name]) for name in new}
         return updated(params, changes), _without_flags(ctx)
@@ -102,7 +103,7 @@ def make_branch(scenario: Scenario, grid: Grid, clock: Clock, first_index: int, 
         raise TypeError(f"`scenarios` must be a dict of pf.Scenario, but holds {scenario!r}.")
     table = scenario.covariates
     changed = table.values if isinstance(table, Covariates) else table
-    _require_known(scenario.params, named(params), "parameter")
+    _require_known(scenario.params, _changeable(params), "parameter")
     _require_known(changed, clock.covariates.values if clock.covariates else {}, "covariate")
     first = _first_step_time(clock.labels.times_of(scenario.start), grid)
 
@@ -116,6 +117,16 @@ def make_branch(scenario: Scenario, grid: Grid, clock: Clock, first_index: int, 
     functions = {name: value for name, value in scenario.params.items() if callable(value)}
     values = as_arrays({name: value for name, value in scenario.params.items() if name not in functions})
     return Branch(lay_out(grid, covariates_at, first_index), values, FrozenMapping(functions), scenario.state)
+
+
+def _changeable(params: PyTree) -> Mapping[str, PyTree]:
+    """The entries, and a dataclass's static numbers: a change is seen by the model's functions alone."""
+    entries = named(params)
+    if dataclasses.is_dataclass(params):
+        entries.update(
+            {name: old for name, old in attributes(params).items() if isinstance(old, int | float)}
+        )
+    return entries
 
 
 def _require_known(given: Collection[str], known: Collection[str], kind: str) -> None:

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from jaxpf.base.capacity import host_bytes, require_room
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
-from jaxpf.base.names import named, suggestion, updated
+from jaxpf.base.names import named, require_one_array, suggestion, updated
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, rows, static
 from jaxpf.engine.feynman_kac import FeynmanKac
@@ -165,6 +165,8 @@ def _with_grid_names(problem: Problem, params: PyTree, axes: dict[str, Array]) -
     for name, values in axes.items():
         if name not in given and not isinstance(params, Mapping):
             raise ModelError(f"The grid's {name!r} is not a parameter. {suggestion(name, given)}")
+        if name in given:
+            require_one_array(params, name, "`grid`")
         if name in given and jnp.shape(given[name]) != values.shape[1:]:
             raise ValueError(
                 f"The grid for {name!r} lists values of shape {values.shape[1:]}, but the parameter has "

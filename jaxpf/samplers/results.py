@@ -157,7 +157,7 @@ class SamplerResult:
         cumulative = np.cumsum(np.exp(np.asarray(self.log_weights, float)))
         points = (np.arange(len(cumulative)) + 0.5) * cumulative[-1] / len(cumulative)
         chain = np.searchsorted(cumulative, points)[None]
-        return as_arviz(named(rows(jax.device_get(self.particles), chain)), {})
+        return as_arviz(dict(named(rows(jax.device_get(self.particles), chain))), {})
 
     def __repr__(self) -> str:
         is_one = not is_traced(self) and getattr(self.status, "shape", None) == ()

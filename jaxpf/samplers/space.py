@@ -2,24 +2,25 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.base.checks import layout, require_scalar
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
-from jaxpf.base.names import WHOLE, named, suggestion
-from jaxpf.base.records import PyTree, describe, rows
+from jaxpf.base.names import WHOLE, FrozenMapping, named, suggestion
+from jaxpf.base.records import PyTree, describe, is_traced, rows
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.samplers.metropolis import covariance_of
-from jaxpf.statespace.constraints import Constraint
+from jaxpf.statespace.constraints import SUM_TOLERANCE, Constraint, Simplex, simplex_for
 from jaxpf.statespace.model import checked_constraints, constrained_names
-from jaxpf.statespace.transform import make_transform
+from jaxpf.statespace.transform import lone_matrix, make_transform
 
 # Where a draw that rounded onto a bound is put: the last values that float32 can bring back.
 _LOWEST, _HIGHEST = -80.0, 16.0
@@ -51,7 +52,17 @@ class PriorLaw:
         wrong = jnp.isnan(densities) | (impossible & (impossible.mean(dtype=float) > _MOST_IMPOSSIBLE_DRAWS))
         if self.constraints:
             wrong |= map_without_keys(lambda x: jnp.isnan(Space(self, swarm).point_of(x)).any(), swarm)
+            wrong |= map_without_keys(self._has_wrong_total, swarm)
         return swarm, wrong
+
+    def _has_wrong_total(self, x: PyTree) -> Array:
+        """A sampler that reads traced values cannot show its rows in time, and must not pass for a whole."""
+        wrong = jnp.zeros((), bool)
+        for key, constraint in self.constraints.items():
+            matrix = lone_matrix(x, constrained_names(key))
+            if isinstance(constraint, Simplex) and matrix is not None:
+                wrong |= jnp.abs(matrix.sum() - 1) >= SUM_TOLERANCE
+        return wrong
 
 
 def make_prior(sample: Callable, density: Callable, constraints: Constraints, **others: object) -> PriorLaw:
@@ -60,7 +71,25 @@ def make_prior(sample: Callable, density: Callable, constraints: Constraints, **
         if not callable(function):
             raise TypeError(f"`{name}` must be a function, not {function!r}.")
     given = {WHOLE: constraints} if isinstance(constraints, Constraint) else constraints or {}
-    return PriorLaw(sample, density, checked_constraints(given))
+    return PriorLaw(sample, density, _with_simplices_decided(sample, checked_constraints(given)))
+
+
+def _with_simplices_decided(
+    sample: Callable, constraints: Mapping[Any, Constraint]
+) -> Mapping[Any, Constraint]:
+    """One draw shows whether a matrix sums to 1 by rows or as a whole. In the run, all draws are traced."""
+    keys = [key for key, constraint in constraints.items() if isinstance(constraint, Simplex)]
+    shapes = jax.eval_shape(lambda: sample(jax.random.key(0))) if keys else None
+    if not (keys := [key for key in keys if lone_matrix(shapes, constrained_names(key)) is not None]):
+        return constraints
+    with jax.ensure_compile_time_eval():
+        drawn = sample(jax.random.key(0))
+    decided = dict(constraints)
+    for key in keys:
+        names = constrained_names(key)
+        if not is_traced(matrix := lone_matrix(drawn, names)):
+            decided[key] = simplex_for(names[0], np.asarray(matrix))
+    return FrozenMapping(decided)
 
 
 def scalar(value: ArrayLike, function: str) -> Array:
@@ -80,10 +109,13 @@ class Space:
                 "For discrete ones, pass a `move` of your own."
             )
         names = named(self._like)
-        if stray := {name for key in prior.constraints for name in constrained_names(key)} - set(names):
+        if stray := [
+            name for key in prior.constraints for name in constrained_names(key) if name not in names
+        ]:
             name = min(stray)
             raise ModelError(f"`constraints` names {name!r}, which is not drawn. {suggestion(name, names)}")
-        self._transform = make_transform(prior.constraints, self._like, list(names))
+        free = [name for name, entry in names.items() if jax.tree.leaves(entry)]
+        self._transform = make_transform(prior.constraints, self._like, free)
 
     def point_of(self, x: PyTree) -> Array:
         """NaN outside the constraints."""

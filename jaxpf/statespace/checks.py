@@ -99,7 +99,7 @@ def check_model(
                 raise
             _try_functions(model, params, ctx, y, companions)
         else:
-            _check_unread(model, watched, x, ctx, varied)
+            _check_unread(model, watched, x, ctx, _outer_names(params, varied))
     if unknown := [name for name in _constrained(model) if name not in named(params)]:
         advice = suggestion(unknown[0], named(params))
         raise ModelError(f"The model constrains {unknown[0]!r}, which is not a parameter. {advice}")
@@ -121,7 +121,7 @@ def check_future(model: Model, params: PyTree, ctx: Context, x: PyTree, changed:
     _try("transition", lambda x: model.transition(key, x, watched, ctx), x)
     if sample := model.sample_observation:
         _try("sample_observation", lambda x: sample(key, x, watched, ctx), x)
-    if unread := [name for name in changed if name not in watched.asked]:
+    if unread := [name for name in _outer_names(params, changed) if name not in watched.asked]:
         advice = " It is part of the state: change it with `state`." if unread[0] in named(x) else ""
         raise ModelError(
             f"A scenario changes the parameter {unread[0]!r}, which the future does not read.{advice}"
@@ -202,6 +202,11 @@ def _read_by_other_functions(model: Model, params: _WatchedDict, x: PyTree, ctx:
         # These may be absent or unusable here; only what they read matters.
         with contextlib.suppress(ModelError):
             _try(name, partial(call, getattr(model, name)), x)
+
+
+def _outer_names(params: PyTree, names: Collection[str]) -> list[str]:
+    """Only reads of a dict's own keys are watched."""
+    return [named(params).route(name)[0] for name in names]
 
 
 def _constrained(model: Model) -> list[str]:

@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.records import describe
+
+SUM_TOLERANCE = 2e-3
+
 
 class Constraint(abc.ABC):
     """An open set of values. Its methods act on flat vectors."""
@@ -28,6 +32,10 @@ class Constraint(abc.ABC):
     @abc.abstractmethod
     def contains(self, value: np.ndarray) -> bool:
         """Whether the value is strictly inside the set."""
+
+    def dimension(self, size: int) -> int:
+        """How many real numbers stand for a value with this many entries."""
+        return size
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -90,7 +98,59 @@ class Simplex(Constraint):
 
     def contains(self, value: np.ndarray) -> bool:
         """Whether the shares are positive and sum to 1, as nearly as published ones do."""
-        return bool(np.all(value > 0) and abs(value.sum() - 1) < 2e-3)
+        return bool(np.all(value > 0) and sums_to_one(value.ravel()))
+
+    def dimension(self, size: int) -> int:
+        """One fewer than the shares."""
+        return size - 1
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class SimplexRows(Constraint):
+    """Rows of this width that are each a `Simplex`: what `simplex` means for a transition matrix."""
+
+    width: int
+
+    def __repr__(self) -> str:
+        return "simplex in each row"
+
+    def constrain(self, unconstrained: Array) -> Array:
+        """The shares that these real numbers, one fewer a row, stand for."""
+        return jax.vmap(simplex.constrain)(unconstrained.reshape(-1, self.width - 1)).ravel()
+
+    def unconstrain(self, value: Array) -> Array:
+        """The inverse of `constrain`."""
+        return jax.vmap(simplex.unconstrain)(value.reshape(-1, self.width)).ravel()
+
+    def log_jacobian(self, unconstrained: Array) -> Array:
+        """For a density over all the columns but one, such as a Dirichlet's for each row."""
+        return jax.vmap(simplex.log_jacobian)(unconstrained.reshape(-1, self.width - 1)).sum()
+
+    def contains(self, value: np.ndarray) -> bool:
+        """Whether each row is positive and sums to 1."""
+        return all(map(simplex.contains, value.reshape(-1, self.width)))
+
+    def dimension(self, size: int) -> int:
+        """One fewer than the shares, in each row."""
+        return size - size // self.width
+
+
+def sums_to_one(shares: np.ndarray) -> bool:
+    """Whether they do along the last axis, as nearly as published ones do."""
+    return bool(np.all(np.abs(shares.sum(axis=-1) - 1) < SUM_TOLERANCE))
+
+
+def simplex_for(name: str, matrix: np.ndarray) -> Constraint:
+    """What `simplex` means for an array of several axes, which its value shows."""
+    if sums_to_one(matrix.ravel()):
+        return simplex
+    if sums_to_one(matrix):
+        return SimplexRows(matrix.shape[-1])
+    advice = " Its columns do: transpose it." if sums_to_one(matrix.swapaxes(-1, -2)) else ""
+    raise ValueError(
+        f"{name!r} is constrained to a simplex, so each of its rows must sum to 1, or else the whole array. "
+        f"Its rows sum to {describe(matrix.sum(axis=-1), 12)}.{advice}"
+    )
 
 
 def interval(lower: float, upper: float) -> Bounds:

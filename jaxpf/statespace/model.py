@@ -78,7 +78,8 @@ class Model:
         sample_observation: ``(key, x, params, ctx) -> y``, for simulation.
         log_transition: ``(x_next, x, params, ctx) -> scalar``.
         log_initial: ``(x, params, ctx) -> scalar``.
-        constraints: ``{name: constraint}``, for fitting. A tuple of names shares a `simplex`.
+        constraints: ``{name: constraint}``, for fitting. A tuple of names shares a `simplex`; a
+            matrix under one sums to 1 in each row, or as a whole, as its starting value does.
         max_dt: The longest sub-step. ``transition`` is then one step of length ``ctx.dt``.
         accumulators: State entries set to zero at the start of each observation interval. A dict
             gives each a schedule instead: `every`, a list of times, or None for each interval.
@@ -208,8 +209,8 @@ def checked_constraints(constraints: Mapping[Any, Constraint]) -> FrozenMapping[
     for key, constraint in constraints.items():
         if not isinstance(constraint, Constraint):
             raise TypeError(
-                f"The constraint on {key!r} must be pf.positive, pf.unit_interval, pf.interval(a, b) "
-                f"or pf.simplex, not {constraint!r}."
+                f"The constraint on {key!r} must be pf.positive, pf.unit_interval, pf.interval(a, b), "
+                f"pf.simplex or pf.positive_definite, not {constraint!r}."
             )
         for name in constrained_names(key):
             if name in seen:

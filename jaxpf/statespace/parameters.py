@@ -1,5 +1,6 @@
 """Putting a caller's parameters in the form that compiled programs take."""
 
+import dataclasses
 from collections.abc import Mapping
 from types import MappingProxyType
 
@@ -33,10 +34,17 @@ def as_arrays(params: PyTree) -> PyTree:
         name = f"params{jax.tree_util.keystr(path)}"
         array = np.asarray(leaf)
         if array.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must be numeric, not {leaf!r}.")
+            raise TypeError(f"{name} must be numeric, not {leaf!r}.{_remedy(path, leaf)}")
         working = jax.dtypes.canonicalize_dtype(array.dtype)
         if array.dtype.kind in "iu" and (array.astype(working) != array).any():
             raise ValueError(f"{name} = {leaf} overflows {working}: write it as a float.")
         return array.astype(working)
 
     return jax.tree.map_with_path(convert, params)
+
+
+def _remedy(path: jax.tree_util.KeyPath, leaf: object) -> str:
+    if dataclasses.is_dataclass(leaf):
+        return " Make its class a pytree, with jax.tree_util.register_dataclass."
+    is_field = path and isinstance(path[-1], jax.tree_util.GetAttrKey)
+    return " A class may hold it in a static field." if is_field else ""

@@ -1,6 +1,7 @@
 """The free parameters as one vector of real numbers."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ from jax.flatten_util import ravel_pytree
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, suggestion, updated
 from jaxpf.base.records import PyTree, describe, is_traced
-from jaxpf.statespace.constraints import Constraint, Simplex, real
+from jaxpf.statespace.constraints import Constraint, Simplex, real, simplex_for
+from jaxpf.statespace.covariance import PositiveDefinite
 from jaxpf.statespace.model import constrained_names
 
 
@@ -45,7 +47,7 @@ class Transform:
 
     @property
     def bounded(self) -> np.ndarray:
-        """Which coordinates are on a log or logit scale."""
+        """Which coordinates are on a log, logit or atanh scale."""
         return np.array([block.constraint != real for block in self.blocks for _ in range(block.size)])
 
     @property
@@ -110,28 +112,72 @@ def with_real_values(params: PyTree, names: Sequence[str]) -> PyTree:
 
 def make_transform(constraints: Mapping[Any, Constraint], params: PyTree, free: Sequence[str]) -> Transform:
     """Check that the free parameters are inside their constraints, and lay them out."""
-    groups = {constrained_names(key): constraint for key, constraint in constraints.items()}
+    entries = named(params)
+    free = entries.split(free, [*free, *(name for key in constraints for name in constrained_names(key))])
+    groups = constraint_groups(constraints, params, free)
     covered = {name for names in groups for name in names}
     groups |= {(name,): real for name in free if name not in covered}
     blocks = []
-    for names, constraint in groups.items():
+    for names, general in groups.items():
         members = tuple(name for name in names if name in free)
         if not members:
             continue
-        is_simplex = isinstance(constraint, Simplex)
-        checked = names if is_simplex else members
+        constraint = _suited(general, params, names)
+        checked = names if isinstance(constraint, Simplex) else members
         if not is_traced(params) and not constraint.contains(np.asarray(_ravel(params, checked)[0])):
-            values = describe({name: named(params)[name] for name in checked})
+            values = describe({name: entries[name] for name in checked})
+            detail = ", and symmetric" if isinstance(constraint, PositiveDefinite) else ""
             raise ValueError(
-                f"The starting value {values} must be strictly inside its constraint, {constraint}."
+                f"The starting value {values} must be strictly inside its constraint, {constraint}{detail}."
             )
-        size = _ravel(params, members)[0].size - is_simplex
-        if size < 1:
+        if not (count := _ravel(params, members)[0].size):
+            raise ValueError(f"{members[0]!r} holds no number to estimate: leave it out of `free`.")
+        if (size := constraint.dimension(count)) < 1:
             raise ValueError(
                 f"{members[0]!r} cannot move alone in the simplex {names}: free another of them too."
             )
         blocks.append(_Block(members, constraint, size))
     return Transform(tuple(blocks))
+
+
+def constraint_groups(
+    constraints: Mapping[Any, Constraint], params: PyTree, around: Sequence[str]
+) -> dict[tuple[str, ...], Constraint]:
+    """The names that share each constraint. One on a nested entry holds for its parts in ``around``."""
+    entries = named(params)
+    covered = [name for key in constraints for name in constrained_names(key)]
+    for outer, name in itertools.permutations(covered, 2):
+        if entries.holds(outer, name):
+            raise ValueError(f"The parameter {name!r} has two constraints: its own, and that of {outer!r}.")
+    groups: dict[tuple[str, ...], Constraint] = {}
+    for key, constraint in constraints.items():
+        names = entries.split(constrained_names(key), around)
+        if isinstance(constraint, PositiveDefinite):
+            groups |= {(name,): constraint for name in names}
+        else:
+            groups[tuple(names)] = constraint
+    return groups
+
+
+def lone_matrix(params: PyTree, names: Sequence[str]) -> Array | None:
+    """What these names hold, if that is one array of at least two axes."""
+    leaves = jax.tree.leaves([named(params).get(name) for name in names])
+    return leaves[0] if len(leaves) == 1 and len(getattr(leaves[0], "shape", ())) > 1 else None
+
+
+def _suited(constraint: Constraint, params: PyTree, names: tuple[str, ...]) -> Constraint:
+    """The form of a constraint that fits this parameter's shape."""
+    matrix = lone_matrix(params, names)
+    if isinstance(constraint, PositiveDefinite):
+        if matrix is None or matrix.shape[-2] != matrix.shape[-1]:
+            raise ValueError(
+                f"{names[0]!r} is constrained to be positive definite, so it must be a square matrix or a "
+                f"stack of them, not {describe(named(params)[names[0]], 0)}. For variances, use pf.positive."
+            )
+        return PositiveDefinite(matrix.shape[-1])
+    if isinstance(constraint, Simplex) and matrix is not None and not is_traced(matrix):
+        return simplex_for(names[0], np.asarray(matrix))
+    return constraint
 
 
 def _ravel(params: PyTree, names: Sequence[str]) -> tuple[Array, Callable[[Array], PyTree]]:

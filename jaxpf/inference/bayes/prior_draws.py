@@ -52,8 +52,7 @@ def _sampled(seed: Seed, prior: Prior, *, sample_prior: Callable[[Array], PyTree
 
     def one(key: Array) -> tuple[Array, Array]:
         drawn = sample_prior(key)
-        values = named(drawn)
-        values = {name: values.get(name) for name in wanted}
+        values = {name: named(drawn).get(name) for name in wanted}
         if jax.tree.map(jnp.shape, values) != jax.tree.map(jnp.shape, wanted):
             raise ModelError(
                 f"`sample_prior` must return the free parameters, {describe(layout(wanted))}, but returned "

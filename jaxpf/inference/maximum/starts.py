@@ -10,13 +10,13 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxpf.base.errors import ModelError
-from jaxpf.base.names import named, suggestion, updated
+from jaxpf.base.names import named, require_one_array, suggestion, updated, with_absent
 from jaxpf.base.records import PyTree
 from jaxpf.engine.keys import Purpose, Seed, seed_for, stock_keys
 from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.target import Target
-from jaxpf.statespace.constraints import Bounds, Simplex
+from jaxpf.statespace.constraints import Bounds, Simplex, SimplexRows, positive
 
 Box = Mapping[str, tuple[ArrayLike, ArrayLike]]
 CheckedBox = dict[str, tuple[np.ndarray, np.ndarray]]
@@ -42,22 +42,31 @@ def as_box(box: Box) -> CheckedBox:
 
 def with_box_names(params: PyTree, box: CheckedBox | None) -> PyTree:
     """The parameters, with the middle of the box for those that only the box gives."""
-    if not box or not isinstance(params, Mapping | None):
+    if not box:
         return params
-    return {name: (lower + upper) / 2 for name, (lower, upper) in box.items()} | dict(params or {})
+    return with_absent(params, {name: (lower + upper) / 2 for name, (lower, upper) in box.items()})
 
 
 def draw_starts(root: Seed, target: Target, box: CheckedBox, count: int) -> np.ndarray:
     """Points that are uniform in the box on the natural scale, and as given outside it."""
     constraints = {name: block.constraint for block in target.transform.blocks for name in block.names}
+    entries = named(target.params)
     for name, (lower, upper) in box.items():
-        if name not in constraints:
+        rule = next((rule for free, rule in constraints.items() if entries.holds(free, name)), None)
+        if name in entries:
+            require_one_array(target.params, name, "`box`")
+        if rule is None:
             raise ModelError(f"`box` names {name!r}, which is not free. {suggestion(name, constraints)}")
-        allowed = Bounds(0, np.inf) if isinstance(constraints[name], Simplex) else constraints[name]
-        assert isinstance(allowed, Bounds)
+        # Shares are drawn one by one, and only their ratios count.
+        allowed = positive if isinstance(rule, Simplex | SimplexRows) else rule
+        if not isinstance(allowed, Bounds):
+            raise ValueError(
+                f"`box` cannot draw {name!r}, since entries drawn one by one need not be {rule}. Leave it "
+                "out of `box`: every search then starts from its value in `params`."
+            )
         if (lower < allowed.lower).any() or (upper > allowed.upper).any():
-            raise ValueError(f"The box for {name!r} reaches outside its constraint, {constraints[name]}.")
-        if lower.shape not in ((), shape := np.shape(named(target.params)[name])):
+            raise ValueError(f"The box for {name!r} reaches outside its constraint, {rule}.")
+        if lower.shape not in ((), shape := np.shape(entries[name])):
             raise ValueError(f"The box for {name!r} has shape {lower.shape}, and the parameter {shape}.")
     return np.asarray(_draw(seed_for(root, Purpose.START), target, box, count=count))
 

@@ -1,20 +1,19 @@
 """The values of a profile, and the search that is left once the parameter is held."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpf.base.errors import ModelError
-from jaxpf.base.names import named, suggestion, updated
+from jaxpf.base.names import named, require_one_array, suggestion, updated, with_absent
 from jaxpf.base.records import PyTree
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.maximum.profiles.mcap import LEAST_POINTS
 from jaxpf.inference.target import Target, target_of
 from jaxpf.statespace.constraints import Bounds, Simplex, real, unit_interval
-from jaxpf.statespace.model import constrained_names
-from jaxpf.statespace.transform import free_names, with_real_values
+from jaxpf.statespace.transform import constraint_groups, free_names, with_real_values
 
 
 class ProfileGrid(NamedTuple):
@@ -40,22 +39,25 @@ def make_profile_grid(
     values = np.asarray(values, float)
     if values.ndim != 1 or not np.isfinite(values).all() or len(values := np.unique(values)) < LEAST_POINTS:
         raise ValueError(f"`values` must list at least {LEAST_POINTS} different finite numbers.")
-    if isinstance(params, Mapping | None):
-        params = {name: np.median(values)} | dict(params or {})
+    params = with_absent(params, {name: np.median(values)})
     complete = problem.complete(params)
     if name not in named(complete):
         raise ModelError(f"{name!r} is not a parameter. {suggestion(name, named(complete))}")
+    require_one_array(complete, name, "`name`")
     if np.shape(named(complete)[name]) != ():
         raise ValueError(
             f"Only a scalar can be profiled, and {name!r} is not one. Give the entry its own name."
         )
     wanted = None if free is None else [name, *([free] if isinstance(free, str) else free)]
-    names = [other for other in free_names(wanted, params, complete) if other != name]
+    names = named(complete).split(free_names(wanted, params, complete), [name])
+    names = [other for other in names if other != name]
     complete = with_real_values(complete, [name])
 
-    groups = {constrained_names(key): rule for key, rule in getattr(problem.model, "constraints", {}).items()}
+    groups = constraint_groups(getattr(problem.model, "constraints", {}), complete, [name, *names])
     group, rule = next(((group, rule) for group, rule in groups.items() if name in group), ((name,), real))
     allowed = unit_interval if isinstance(rule, Simplex) else rule
+    if not isinstance(allowed, Bounds):
+        raise ValueError(f"{name!r} is a scalar, which cannot be {rule}. Use pf.positive.")
     held = {name: values}
     if values[0] < allowed.lower or values[-1] > allowed.upper:
         raise ValueError(f"`values` reach outside the constraint on {name!r}, {rule}.")
