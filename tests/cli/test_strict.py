@@ -61,7 +61,7 @@ def test_a_warning_gives_3_and_the_same_output(command):
 
 @pytest.mark.slow
 def test_a_fit_that_has_not_converged_gives_3_even_if_warnings_are_silenced():
-    result = run("fit own.py:endless data.csv --param a=1 --strict")
+    result = run("fit own.py:endless data.csv --param a=1 --no-quasi-random --strict")
     assert (result.exit_code, json.loads(result.stdout)["converged"]) == (3, False)
 
 

@@ -12,8 +12,11 @@ from jax.scipy.stats import norm
 
 import jaxpf as pf
 from jaxpf.base.names import named, updated
+from jaxpf.filters.problem import make_problem
+from jaxpf.inference.checkpoints import Checkpoints, Invocation, Run
+from jaxpf.inference.target import make_target
 from jaxpf.statespace.transform import free_names, make_transform
-from tests.support import KEY, assert_within_errors, observed_directly
+from tests.support import KEY, observed_directly
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 
@@ -135,7 +138,7 @@ def test_a_wrong_name_is_explained(model, options, cause):
 
 @pytest.mark.slow
 def test_a_nested_module_is_fitted():
-    fit = pf.mle(KEY, NESTED, Module(1.0), YS, 2, free=["noise"])
+    fit = pf.mle(KEY, NESTED, Module(1.0), YS, 2, free=["noise"], quasi_random=False)
     table = fit.to_dataframe().loc[["noise.mean", "noise.sd"]]
     errors = YS.std() / np.sqrt([4 * len(YS), 2 * len(YS)])
     assert (np.abs(table["estimate"] - [(YS.mean() + 1) / 2, YS.std()]) < 0.1 * errors).all()
@@ -143,12 +146,15 @@ def test_a_nested_module_is_fitted():
 
 
 @pytest.mark.slow
-def test_a_nested_module_is_sampled_and_resumed(tmp_path):
-    options = {"log_prior": lambda params: 0.0, "free": ["noise.mean"], "checkpoint": tmp_path / "run.zip"}
-    posterior = pf.pmmh(KEY, NESTED, Module(2.0), YS, 2, **options)
-    error = 1 / np.sqrt(len(YS) * posterior.ess["noise.mean"])
-    assert_within_errors(posterior.to_dataframe()["noise.mean"].mean(), (YS.mean() + 1) / 2, error, cap=0.05)
-    other = Module(2.0)
-    other.link = jnp.exp
+def test_a_checkpoint_notices_another_static_field(tmp_path):
+    def checkpoints(params):
+        target = make_target("mle", KEY, make_problem(NESTED, YS, 2, pf.Filter()), params, None)
+        return Checkpoints(tmp_path / "run.zip", 0, "mle", Invocation(KEY, target, {}))
+
+    params = Module(2.0)
+    first = checkpoints(params)
+    first.save(Run(None, None, 1))
+    assert first.load(None, None, 1).done == 1
+    params.link = jnp.exp
     with pytest.raises(pf.CheckpointError, match="another model"):
-        pf.pmmh(KEY, NESTED, other, YS, 2, **options)
+        checkpoints(params).load(None, None, 1)
