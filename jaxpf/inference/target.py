@@ -48,7 +48,7 @@ class Space:
 
     def like_params(self, values: dict[str, PyTree]) -> PyTree:
         """Values by name; or the one value, if the parameters have no names."""
-        return values[WHOLE] if named(self.params).get(WHOLE) is self.params else values
+        return values.get(WHOLE, values) if named(self.params).get(WHOLE) is self.params else values
 
 
 @jax.jit

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.errors import ConvergenceWarning
+from jaxpf.base.names import named
 from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.filters.options import Filter
 from jaxpf.filters.problem import Problem
@@ -154,7 +155,11 @@ class Fit:
     def _columns(self) -> dict[str, dict[str, np.ndarray]]:
         errors = {"standard_error": self.standard_errors, "monte_carlo_error": self.monte_carlo_errors}
         columns = {name: frames.entries(tree, "params", 0) for name, tree in errors.items()}
-        estimates = frames.entries(self.params, "params", 0)
+        # A class without keys numbers its entries, where the errors name them.
+        names = self.standard_errors if isinstance(self.standard_errors, dict) else ()
+        estimates = frames.entries(
+            {name: named(self.params)[name] for name in names} or self.params, "params", 0
+        )
         return {"estimate": {label: estimates[label] for label in columns["standard_error"]}} | columns
 
     def __repr__(self) -> str:

@@ -18,6 +18,7 @@ from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.checkpoints import settled_for
 from jaxpf.inference.long_run import Monitor
+from jaxpf.inference.maximum.ascent import extra_arguments
 from jaxpf.inference.maximum.fit import Fit, announced, make_fit
 from jaxpf.inference.maximum.global_search import Plan, search_globally, usual_particles
 from jaxpf.inference.maximum.local_search import LocalSearches, needs_iterated_filtering
@@ -181,5 +182,7 @@ def _check_choice(method: str, refine: str | None, plan: Plan, effort: Effort) -
             f"`{given[0]}` belongs to iterated filtering. To run that first, pass "
             f"method='iterated_filtering' and refine={method!r}."
         )
+    if effort.optimizer is not None:
+        extra_arguments(effort.optimizer)
     if effort.optimizer is not None and method != "gradient" and {method, refine} & {"derivative_free", None}:
         raise ValueError("`optimizer` follows the gradient, which this search does not use.")

@@ -18,6 +18,8 @@ _CENTRE_RUNS = 4
 # A long step on a log or logit scale lands where the likelihood is flat, or overflows.
 _WIDEST_BOUNDED = 1.0
 _FARTHEST_BOUNDED_MOVE = 20.0
+# A cloud would drift onto a wide plateau. This log-likelihood a unit draws it back towards the start.
+_PULL = 0.5
 _MOST_DEAD_GENERATIONS = 12
 # A climb that ends in more noise than this has not seen the top.
 _MOST_NOISE = 2.0
@@ -32,6 +34,13 @@ class Cloud(NamedTuple):
     """Columns that are roughly a standard error long."""
     height: float
     noise: float
+    is_clear: bool = False
+    """Whether it saw a peak, and did not merely stop rising."""
+
+    def holds(self, other: "Cloud") -> bool:
+        """Whether another climb ended on the same peak."""
+        distance = np.linalg.norm(np.linalg.solve(self.axes, other.point - self.point))
+        return bool(distance <= 2 + math.sqrt(len(self.point)))
 
 
 class _Strategy:
@@ -103,7 +112,7 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
         heights = or_lowest(values.total)
         centres.append(heights[count:])
         objective.record(point, centres[-1].mean())
-        ranking = values.ranking[values.ranking < count]
+        ranking = values.ranking(_PULL * np.hypot((points - start)[:, bounded], 1).sum(axis=1))
         alive = heights[:count][heights[:count] > -np.inf]
         noise = noise_of(np.array(centres[-2:]))
         dead = dead + 1 if noise == math.inf else 0
@@ -121,7 +130,7 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
             centres.clear()
         # A cloud that is lost in the noise must widen, or its ranks mean nothing.
         is_blind = not len(alive) or spread < posterior_spread / 2 + 1.5 * np.nan_to_num(noise, posinf=0)
-        strategy.learn(draws[ranking], 1.3 if is_blind else 0)
+        strategy.learn(draws[ranking[ranking < count]], 1.3 if is_blind else 0)
 
 
 def _clear_peak(seen: np.ndarray, point: np.ndarray, axes: np.ndarray, noise: float) -> Cloud | None:
@@ -144,7 +153,7 @@ def _clear_peak(seen: np.ndarray, point: np.ndarray, axes: np.ndarray, noise: fl
     if np.linalg.norm(step) > 1 + math.sqrt(size):
         return None
     height = quadratic.height + quadratic.slope @ step / 2
-    return Cloud(point + axes @ step, axes @ turn / np.sqrt(curvatures), height, noise)
+    return Cloud(point + axes @ step, axes @ turn / np.sqrt(curvatures), height, noise, is_clear=True)
 
 
 def _has_stalled(centres: list[np.ndarray], noise: float, size: int) -> bool:

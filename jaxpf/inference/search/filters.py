@@ -61,6 +61,7 @@ class FilterObjective(Objective):
         problem: The filter as it now stands.
         repeats: How many filters are averaged for a value.
         is_free: Whether it may choose the particles and the proposal.
+        held: Fixed parameters that are passed as the free ones are, so that freeing them needs no compilation.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class FilterObjective(Objective):
     ) -> None:
         super().__init__(target, bar, max_iterations, budget)
         self.is_free = is_free
+        self.held: tuple[str, ...] = ()
         self._root = root
         self._runs = 0
         self._typical_share = 1.0
@@ -112,7 +114,7 @@ class FilterObjective(Objective):
         entries = named(self.space.params)
         held = {
             name: jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(points), 0), entries[name])
-            for name in self.problem.varied
+            for name in self.held
         }
         varied = held | (in_chunks(self.space.free_values, points) if points.size else {})
         totals, terms, shares = self._run(rows(varied, np.repeat(np.arange(len(points)), self.repeats)))

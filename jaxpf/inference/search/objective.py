@@ -30,11 +30,10 @@ class Values(NamedTuple):
     terms: np.ndarray
     """The conditional log-likelihoods, with axes (point, observation)."""
 
-    @property
-    def ranking(self) -> np.ndarray:
+    def ranking(self, penalties: np.ndarray) -> np.ndarray:
         """From best to worst. Of the points that failed, those that lasted longer come first."""
         lasted = np.cumprod(np.isfinite(self.terms), axis=1).sum(axis=1)
-        return np.lexsort((-lasted, -or_lowest(self.total)))
+        return np.lexsort((-lasted, penalties - or_lowest(self.total)))
 
 
 class Objective(abc.ABC):

@@ -15,7 +15,12 @@ from jaxpf.inference.search.scales import measure_scales
 # In particle-steps: work that nobody waits for, and work after which a fair answer must do.
 _CHEAP = 6e7
 _LONG = 4e9
-_MOST_CLIMBS = 3
+# And what may go on climbing again: when all looks well, and when it does not.
+_CONFIRMING_WORK = 3e8
+_EXPLORING_WORK = 8e8
+_MOST_CLIMBS = 8
+_MOST_RIVALS = 3
+_CLOSE_CALL = 3.0
 _MOST_ESCAPES = 3
 # On a log or logit scale, an axis this long may run to a boundary.
 _WIDE = 0.7
@@ -45,21 +50,24 @@ class Search:
         start = self.peak.point
         began = self.objective.spent
         steps = measure_scales(self.objective, start)[0]
-        best = self._climb_from(start, steps / 2)
-        # Two climbs that agree are some evidence against a higher peak. A third settles a dispute.
-        for _ in range(_MOST_CLIMBS - 1):
-            if is_near or best.height == -math.inf or not self._can_afford_another(began):
-                break
-            other = self._climb_from(start, 2 * steps, best)
-            heights = self.objective.means(np.array([best.point, other.point]), 8)
-            best = other if heights[1] > heights[0] else best
-            if abs(heights[1] - heights[0]) < 1 + len(start) / 4 + best.noise:
-                break
+        bounded = self.objective.space.transform.bounded
+        clouds = [self._climb_from(start, steps / 2)]
+        while not is_near and self._wants_another(clouds, self.objective.spent - began):
+            # Somewhere else that is about as plausible as the start.
+            travel = np.abs(clouds[0].point - start)
+            spread = np.where(bounded, 1, np.maximum(travel / 2, steps)) * min(len(clouds) / 2, 1.5)
+            other = (start + clouds[0].point * ~bounded) / (1 + ~bounded)
+            other = other + spread * self.rng.standard_normal(len(start))
+            if self.objective.means(other[None], 2)[0] == -math.inf:
+                other = start
+            clouds.append(self._climb_from(other, measure_scales(self.objective, other)[0], clouds[0]))
+            clouds = self._ranked(clouds)
+        best = self._best_of(clouds)
         self.restart(best.point, best.axes)
-        lengths = np.where(self.objective.space.transform.bounded, 1, steps)
+        lengths = np.where(bounded, 1, steps)
         for _ in range(_MOST_ESCAPES):
             wide = np.linalg.norm(best.axes, axis=1) > _WIDE / 2 * lengths
-            if not (wide.any() and best.noise < math.inf):
+            if best.is_clear or not (wide.any() and best.noise < math.inf):
                 break
             looks = np.diag(lengths)[wide]
             point = plateaus.better_point(self.objective, best.point, looks, best.noise, 1 + best.noise)
@@ -68,9 +76,44 @@ class Search:
             best = self._climb_from(point, measure_scales(self.objective, point)[0] / 2)
         return best
 
-    def _can_afford_another(self, began: float) -> bool:
+    def _wants_another(self, clouds: list[Cloud], spent: float) -> bool:
+        """Two climbs that end on one peak are enough, unless others have shown that there is more."""
         objective = self.objective
-        return objective.spent - began < _CHEAP and len(objective.path) < objective.max_iterations / 3
+        best = clouds[0]
+        if best.height == -math.inf or len(objective.path) > objective.max_iterations / 2:
+            return False
+        alike = sum(map(best.holds, clouds))
+        is_plain = best.is_clear and alike == len(clouds)
+        if spent * (1 + 1 / len(clouds)) > (_CONFIRMING_WORK if is_plain else _EXPLORING_WORK):
+            return False
+        enough = 2 if is_plain else _MOST_CLIMBS // 2 if best.is_clear and alike >= 3 else _MOST_CLIMBS
+        return len(clouds) < enough
+
+    def _ranked(self, clouds: list[Cloud]) -> list[Cloud]:
+        """The highest first, by new values, since the filter may have changed."""
+        heights = self.objective.means(np.array([cloud.point for cloud in clouds]), 4)
+        ranked = [clouds[index]._replace(height=heights[index]) for index in np.argsort(-heights)]
+        if ranked[0].height == -math.inf:
+            return clouds
+        # A clear view of the same peak is the better guide.
+        best = next((cloud for cloud in ranked if cloud.is_clear and cloud.holds(ranked[0])), ranked[0])
+        return [best, *(cloud for cloud in ranked if cloud is not best)]
+
+    def _best_of(self, clouds: list[Cloud]) -> Cloud:
+        """The highest peak. Those that are too close to call are first climbed to their tops."""
+        rivals = clouds[:1]
+        for cloud in clouds:
+            is_close = cloud.height > clouds[0].height - _CLOSE_CALL - clouds[0].noise
+            if is_close and cloud.is_clear and not any(rival.holds(cloud) for rival in rivals):
+                rivals.append(cloud)
+        if len(rivals) == 1:
+            return rivals[0]
+        tops = []
+        for rival in rivals[:_MOST_RIVALS]:
+            self.restart(rival.point, rival.axes)
+            self.finish(needs_errors=False)
+            tops.append(rival._replace(point=self.peak.point))
+        return tops[self.objective.means(np.array([top.point for top in tops]), 32).argmax()]
 
     def _climb_from(self, start: np.ndarray, steps: np.ndarray, best: Cloud | None = None) -> Cloud:
         known = len(self.objective.path)

@@ -14,6 +14,7 @@ from scipy import linalg
 _DEGREES = (3, 4, 5)
 # A residual of more standard deviations than this counts for less.
 _OUTLYING = 3.0
+_MOST_SCREENINGS = 3
 
 
 class Sizes(NamedTuple):
@@ -78,21 +79,31 @@ def local_quadratic(
         kernels.append(kernels[-1] * products)
     # All the later terms, as noise that grows with the distance.
     remainder = np.diag(kernels[-1]) * np.diag(products)
-    inflation = np.ones(len(values))
-    for update in range(updates + 1):
+    extra = np.zeros(len(values))
+    screenings = _MOST_SCREENINGS
+    while True:
         variances = np.square(sizes)
         total = sum(variance * kernel for variance, kernel in zip(variances[1:], kernels, strict=True))
-        own = inflation * (variances[0] + variances[-1] * remainder / 16)
-        precision = _inverse(total + np.diag(own))
+        precision = _inverse(total + np.diag(variances[0] + variances[-1] * remainder / 16 + extra))
         weighted = precision @ design
         covariance = _inverse(design.T @ weighted)
-        if update == updates:
-            break
         projection = precision - weighted @ covariance @ weighted.T
         residuals = projection @ (values - level)
         leverages = np.maximum(np.diag(projection), np.finfo(float).tiny)
-        seen = [residuals**2 @ inflation, *(residuals @ kernel @ residuals for kernel in kernels)]
-        expected = [leverages @ inflation, *(np.vdot(projection, kernel) for kernel in kernels)]
+        deviations = np.abs(residuals) / np.sqrt(leverages)
+        limit = _OUTLYING * max(1.5 * float(np.median(deviations)), 1)
+        # A filter that lost the state is far too low, and must be set aside before it passes for noise.
+        is_screening = screenings > 0 and deviations.max() > 2 * limit
+        if not (is_screening or updates):
+            break
+        outlying = (deviations >= deviations.max() / 2) | (extra > 0) | (not is_screening)
+        extra = np.where(outlying, np.maximum(extra + ((deviations / limit) ** 2 - 1) / leverages, 0), 0)
+        if is_screening:
+            screenings -= 1
+            continue
+        updates -= 1
+        seen = [residuals @ residuals, *(residuals @ kernel @ residuals for kernel in kernels)]
+        expected = [leverages.sum(), *(np.vdot(projection, kernel) for kernel in kernels)]
         # As if two more terms of the present size had been seen, so that what is not measured stays put.
         ratios = (np.maximum(seen, 0) * variances + 2) / (np.maximum(expected, 0) * variances + 2)
         noise, cubic, quartic, quintic = np.sqrt(variances * np.clip(ratios, 1e-2, 1e2))
@@ -100,7 +111,6 @@ def local_quadratic(
         quartic = max(quartic, min(cubic, 0.25) * cubic)
         quintic = max(quintic, min(cubic, 0.25) * quartic)
         sizes = Sizes(max(noise, least_noise), cubic, quartic, quintic)
-        inflation *= np.maximum(residuals**2 / leverages / max(ratios[0], 1) / _OUTLYING**2, 1)
     found = _quadratic(covariance @ weighted.T @ (values - level), covariance, offsets.shape[1])
     return found._replace(height=found.height + level), sizes
 

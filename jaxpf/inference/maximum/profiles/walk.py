@@ -60,6 +60,7 @@ def walk_profile(
     doubts = []
     interrupted = False
     try:
+        objective.held = (name,)
         objective.start_cheaply()
         if len(grid.values):
             walk.through(grid.values, float(named(grid.target.params)[name]))
