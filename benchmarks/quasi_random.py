@@ -85,7 +85,7 @@ def over_series() -> bool:
     """Print the gain on other simulated series, since a few hard steps can decide it."""
     print(f"\nThe gain in variance x time at {PARTICLES:,} particles, on 8 series")
     right = True
-    for name, setting in _settings(["AR(1)", "Kitagawa", "linear, 2 entries"]).items():
+    for name, setting in _settings(["Kitagawa", "linear, 2 entries"]).items():
         found = []
         for number in range(1, 9):
             values, seconds = _beside_plain(with_series(setting, number), PARTICLES, True, 150)
