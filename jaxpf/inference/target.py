@@ -27,8 +27,12 @@ class Space:
 
     def start(self) -> np.ndarray:
         """The point that the caller gave."""
+        return self.point_of(self.params)
+
+    def point_of(self, params: PyTree) -> np.ndarray:
+        """The inverse of `at`."""
         unconstrain = jax.jit(Transform.unconstrain)
-        return np.asarray(unconstrain(self.transform, self.params) if self.transform.blocks else jnp.zeros(0))
+        return np.asarray(unconstrain(self.transform, params) if self.transform.blocks else jnp.zeros(0))
 
     def units(self, point: np.ndarray) -> np.ndarray:
         """A guess at each coordinate's length: 1 on a log or logit scale, or else its size at the point."""

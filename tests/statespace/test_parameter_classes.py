@@ -160,9 +160,6 @@ def test_a_checkpoint_notices_another_static_field(tmp_path):
         checkpoints(params).load(None, None, 1)
 
 
-++b / tests / statespace / test_parameter_classes.py
-
-
 @pytest.mark.slow
 def test_a_class_without_keys_is_fitted_by_name():
     model = observed_directly(lambda y, params: norm.logpdf(y, params.mean, params.sd), {"sd": pf.positive})

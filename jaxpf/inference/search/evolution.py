@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpf.inference.search import taylor
-from jaxpf.inference.search.objective import Objective, noise_of, or_lowest
+from jaxpf.inference.search.objective import Objective, Values, noise_of, or_lowest
 from jaxpf.inference.search.peak import principal_curvatures
 
 _CENTRE_RUNS = 4
@@ -22,8 +22,13 @@ _FARTHEST_BOUNDED_MOVE = 20.0
 _PULL = 0.5
 _MOST_DEAD_GENERATIONS = 12
 # A climb that ends in more noise than this has not seen the top.
-_MOST_NOISE = 2.0
+_MOST_NOISE = 1.0
+# In particle-steps: a climb this long would have paid for a proposal's compilation.
+_WORK_BEFORE_GUIDING = 1e8
 _MOST_MISFIT = 1.0
+_LEAPS = (0.5, 1, 3)
+_LONGEST_BOUNDED_LEAP = 1.0
+_LEAST_LEAP = 0.5
 
 
 class Cloud(NamedTuple):
@@ -37,9 +42,9 @@ class Cloud(NamedTuple):
     is_clear: bool = False
     """Whether it saw a peak, and did not merely stop rising."""
 
-    def holds(self, other: "Cloud") -> bool:
-        """Whether another climb ended on the same peak."""
-        distance = np.linalg.norm(np.linalg.solve(self.axes, other.point - self.point))
+    def holds(self, point: np.ndarray) -> bool:
+        """Whether a point is on the same peak."""
+        distance = np.linalg.norm(np.linalg.solve(self.axes, point - self.point))
         return bool(distance <= 2 + math.sqrt(len(self.point)))
 
 
@@ -103,6 +108,7 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
     centres: list[np.ndarray] = []
     seen = np.zeros((0, size + 1))
     dead = 0
+    began = objective.spent
     while True:
         strategy.axes = narrowed(strategy.axes, widest)
         point = strategy.mean = np.clip(strategy.mean, start - reach, start + reach)
@@ -120,17 +126,52 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
             if not objective.sharpen(point, noise, 16, 20 * count):
                 return Cloud(point, strategy.axes, centres[-1].max(), noise)
             dead = 0
+        if noise > _MOST_NOISE and objective.spent - began > _WORK_BEFORE_GUIDING:
+            objective.guide(point)
         seen = np.concatenate([seen, np.column_stack([points, heights])])
-        if noise <= _MOST_NOISE and (peak := _clear_peak(seen, point, strategy.axes, noise)):
+        if noise <= 2 * _MOST_NOISE and (peak := _clear_peak(seen, point, strategy.axes, noise)):
             return peak
         spread = np.ptp(np.quantile(alive, [0.5, 0.9])) if len(alive) > count / 2 else math.inf
         if spread <= 2 * (posterior_spread + noise) and _has_stalled(centres, noise, size):
-            if noise <= _MOST_NOISE or not objective.sharpen(point, noise, noise**2, 20 * count):
+            if noise <= _MOST_NOISE or not objective.sharpen(point, noise, 4 * noise**2, 20 * count):
                 return Cloud(point, strategy.axes / math.sqrt(max(noise, 1)), centres[-1].mean(), noise)
             centres.clear()
         # A cloud that is lost in the noise must widen, or its ranks mean nothing.
         is_blind = not len(alive) or spread < posterior_spread / 2 + 1.5 * np.nan_to_num(noise, posinf=0)
+        axes_before = strategy.axes
         strategy.learn(draws[ranking[ranking < count]], 1.3 if is_blind else 0)
+        if len(alive) == count and noise < math.inf:
+            _leap(objective, strategy, point, axes_before, draws, values, noise)
+
+
+def _leap(
+    objective: Objective,
+    strategy: _Strategy,
+    point: np.ndarray,
+    axes: np.ndarray,
+    draws: np.ndarray,
+    values: Values,
+    noise: float,
+) -> None:
+    """Take a step of Fisher scoring if that beats the cloud's own, and lean towards the information's shape.
+
+    Each observation's score is regressed from the cloud, and their outer product stands for the information.
+    """
+    scores = np.linalg.lstsq(np.column_stack([draws, np.ones(len(draws))]), values.terms[: len(draws)])[0][
+        :-1
+    ]
+    information, turn = np.linalg.eigh(scores @ scores.T)
+    if not information[0] > 1e-9 * information[-1]:
+        return
+    step = axes @ turn @ (scores.sum(axis=1) @ turn / information)
+    steps = np.outer(_LEAPS, step)
+    longest = np.abs(steps[:, objective.space.transform.bounded]).max(axis=1, initial=_LONGEST_BOUNDED_LEAP)
+    points = np.vstack([strategy.mean, point + steps * (_LONGEST_BOUNDED_LEAP / longest)[:, None]])
+    heights = objective.means(points, 1)
+    if heights.max() > heights[0] + _LEAST_LEAP + 2 * noise:
+        strategy.mean = points[heights.argmax()]
+        stretches = np.clip((information / np.exp(np.log(information).mean())) ** -0.25, 0.5, 2)
+        strategy.axes = strategy.axes @ (turn * stretches) @ turn.T
 
 
 def _clear_peak(seen: np.ndarray, point: np.ndarray, axes: np.ndarray, noise: float) -> Cloud | None:
@@ -157,7 +198,7 @@ def _clear_peak(seen: np.ndarray, point: np.ndarray, axes: np.ndarray, noise: fl
 
 
 def _has_stalled(centres: list[np.ndarray], noise: float, size: int) -> bool:
-    window = (4 + size // 2) * (1 if noise <= _MOST_NOISE else 2)
+    window = (4 + size // 2) * (1 if noise <= 3 * _MOST_NOISE else 2)
     if len(centres) <= window or not np.isfinite(centres[-window - 1 :]).all():
         return False
     heights = np.mean(centres[-window - 1 :], axis=1)

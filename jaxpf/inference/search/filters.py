@@ -61,7 +61,7 @@ class FilterObjective(Objective):
         problem: The filter as it now stands.
         repeats: How many filters are averaged for a value.
         is_free: Whether it may choose the particles and the proposal.
-        held: Fixed parameters that are passed as the free ones are, so that freeing them needs no compilation.
+        held: Fixed parameters that are passed as the free ones are, so freeing them compiles nothing.
     """
 
     def __init__(
@@ -147,7 +147,7 @@ class FilterObjective(Objective):
         is_short = ahead * self.cost * factor < COMPILATION and self.repeats * factor <= _MOST_SPARING_REPEATS
         is_short &= noise < _MOST_AVERAGED_NOISE
         if self.is_free and not is_short:
-            gain = self._try_proposal(point)
+            gain = self.guide(point)
             noise /= math.sqrt(gain)
             if gain > 1 and (factor <= gain or noise < _MOST_AVERAGED_NOISE):
                 return True
@@ -171,10 +171,12 @@ class FilterObjective(Objective):
         if self._may_pilot and ahead * problem.num_steps * count * growth > 4 * COMPILATION:
             self._may_pilot = False
             problem = settled(problem.as_asked, self.space.at(point))
+            if problem.settings.quasi_random and power == 1:
+                problem = problem.resized(count * max(growth // 4, 1))
         self.use(problem)
         return True
 
-    def _try_proposal(self, point: np.ndarray) -> float:
+    def guide(self, point: np.ndarray) -> float:
         """Take a proposal if a trial shows that it pays. Gives the fall in variance."""
         points = np.tile(point, (_TRIAL_RUNS, 1))
         for name, (least_share, price) in list(self._untried.items()):

@@ -71,6 +71,10 @@ class Objective(abc.ABC):
         ``noise`` is their standard deviation now, and ``ahead`` how many more will be wanted.
         """
 
+    def guide(self, point: np.ndarray) -> float:
+        """Cut the values' variance near a point, if that can be done at little cost. Gives its fall."""
+        return 1.0
+
     def afford(self, count: int) -> None:
         """Stop the search if it cannot afford so many more values."""
         if (needed := self.spent + count * self.cost) > self.budget:

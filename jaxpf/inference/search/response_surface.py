@@ -20,7 +20,7 @@ from jaxpf.inference.search.peak import Peak, describe_peak, newton_step, princi
 MOST_NOISE = 0.5
 _CENTRE_RUNS = 8
 _FEWEST_POINTS = 24
-_POOL_POINTS = 480
+_POOL_POINTS = 640
 # On a log or logit scale: a design's reach, the longest axis, and the longest move.
 _BOUNDED_REACH = 2.0
 _LONGEST_BOUNDED_AXIS = 4.0
@@ -65,8 +65,9 @@ class ResponseSurface:
         self._size = axes.shape[1]
         self._radius = math.sqrt(self._size + 1) / 1.5
         self._axes = self._limited(axes)
-        self._fewest = _FEWEST_POINTS + 3 * taylor.num_coefficients(self._size) // 2
-        self._most = max(_POOL_POINTS, 4 * self._fewest)
+        # The curvature takes a pair of points for each of its entries.
+        self._fewest = _FEWEST_POINTS + 5 * self._size * (self._size + 1) // 4
+        self._most = max(_POOL_POINTS, 3 * self._fewest)
         self._setbacks = 0
         self._sizes = taylor.Sizes(0.0)
         self._forget()
@@ -75,6 +76,7 @@ class ResponseSurface:
     def _forget(self) -> None:
         self._points = np.zeros((0, len(self._point)))
         self._values = np.zeros(0)
+        self._is_wild = np.zeros(0, bool)
         self._centres: list[np.ndarray] = []
         self._sizes = self._sizes._replace(noise=0.0)
         self._wanted = self._fewest
@@ -89,18 +91,20 @@ class ResponseSurface:
             return self._retreat()
         if len(self._values) < self._fewest * (1 - _MOST_DEAD_SHARE):
             return False
-        reshaping = self._reshaping(noise)
         quadratic = self._fit(noise, updates=3)
-        has_arrived = np.linalg.norm(newton_step(quadratic)) <= self._radius
+        reshaping = self._reshaping(noise)
+        step = newton_step(quadratic)
+        has_arrived = np.linalg.norm(step) <= self._radius
+        is_still = step @ quadratic.slope <= 1 + 2 * np.trace(quadratic.slope_covariance)
         if has_arrived:
-            self._point = self._point + self._axes @ newton_step(quadratic)
+            self._point = self._point + self._axes @ step
             quadratic = self._fit(noise, updates=1)
         else:
-            self._point = self._search_line(newton_step(quadratic), noise)
+            self._point = self._search_line(step, noise)
         noise = self._sizes.noise if noise > self._sizes.noise / 4 else noise
         axes = self._limited(self._axes @ reshaping)
         stretches = np.linalg.svd(self._offsets(self._point + axes.T), compute_uv=False)
-        is_settled = has_arrived and np.abs(np.log(stretches)).max() < math.log(_SETTLED_RATIO)
+        is_settled = has_arrived and is_still and np.abs(np.log(stretches)).max() < math.log(_SETTLED_RATIO)
         self.peak = describe_peak(quadratic, self._point, self._axes, noise, self._bounded)
         if not is_settled:
             self.peak = self.peak._replace(loss=math.inf)
@@ -129,8 +133,10 @@ class ResponseSurface:
         self._wanted = int(np.clip(1.1 * needed - count, count / 3, min(1.5 * count, self._most / 2)))
         # The first rounds' errors are mostly bias, which more points remove.
         if needed > self._most * max(1, self._most / 2 / count) ** 2:
-            if noise >= self._sizes.noise and self._sharpen(noise, max(needed / self._most, 2)):
-                self._wanted = max(self._fewest, self._most // 4)
+            if noise >= self._sizes.noise and self._sharpen(
+                noise, float(np.clip(2 * needed / self._most, 3, 12))
+            ):
+                self._wanted = max(self._fewest, self._most // 6)
             elif count > self._most / 2:
                 self._setbacks += 1
         return self._setbacks >= _MOST_SETBACKS
@@ -183,7 +189,7 @@ class ResponseSurface:
 
     def _fit(self, noise: float, updates: int) -> taylor.Quadratic:
         sizes = self._sizes._replace(noise=self._sizes.noise or noise)
-        quadratic, self._sizes = taylor.local_quadratic(
+        quadratic, self._sizes, self._is_wild = taylor.local_quadratic(
             self._offsets(self._points), self._values, sizes, 0.7 * noise, updates
         )
         return quadratic
@@ -192,8 +198,9 @@ class ResponseSurface:
         """The change of axes after which the log-likelihood would fall alike to every side of the design."""
         offsets = self._offsets(self._points)
         distances = np.linalg.norm(offsets, axis=1)
-        reach = max(1.2 * self._radius, np.sort(distances)[: self._fewest][-1])
-        shape = taylor.plain_quadratic(offsets[distances <= reach], self._values[distances <= reach], noise)
+        reach = max(1.2 * self._radius, np.sort(distances[~self._is_wild])[: self._fewest][-1])
+        used = (distances <= reach) & ~self._is_wild
+        shape = taylor.plain_quadratic(offsets[used], self._values[used], noise)
         curvatures, errors, turn = principal_curvatures(shape)
         excess = np.abs(curvatures) - 1
         # Noise alone spreads the eigenvalues by about this much.

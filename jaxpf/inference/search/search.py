@@ -9,6 +9,7 @@ from jaxpf.inference.search import plateaus
 from jaxpf.inference.search.evolution import Cloud, climb
 from jaxpf.inference.search.objective import ExhaustedError, Objective
 from jaxpf.inference.search.peak import Peak
+from jaxpf.inference.search.relabelling import mirror_images
 from jaxpf.inference.search.response_surface import Aim, ResponseSurface
 from jaxpf.inference.search.scales import measure_scales
 
@@ -18,9 +19,10 @@ _LONG = 4e9
 # And what may go on climbing again: when all looks well, and when it does not.
 _CONFIRMING_WORK = 3e8
 _EXPLORING_WORK = 8e8
-_MOST_CLIMBS = 8
+_MOST_CLIMBS = 6
 _MOST_RIVALS = 3
 _CLOSE_CALL = 3.0
+_LEVEL = 0.1
 _MOST_ESCAPES = 3
 # On a log or logit scale, an axis this long may run to a boundary.
 _WIDE = 0.7
@@ -62,7 +64,7 @@ class Search:
                 other = start
             clouds.append(self._climb_from(other, measure_scales(self.objective, other)[0], clouds[0]))
             clouds = self._ranked(clouds)
-        best = self._best_of(clouds)
+        best = self._best_of(clouds if is_near else self._with_mirror_image(clouds), start)
         self.restart(best.point, best.axes)
         lengths = np.where(bounded, 1, steps)
         for _ in range(_MOST_ESCAPES):
@@ -82,12 +84,13 @@ class Search:
         best = clouds[0]
         if best.height == -math.inf or len(objective.path) > objective.max_iterations / 2:
             return False
-        alike = sum(map(best.holds, clouds))
+        alike = sum(best.holds(cloud.point) for cloud in clouds)
         is_plain = best.is_clear and alike == len(clouds)
         if spent * (1 + 1 / len(clouds)) > (_CONFIRMING_WORK if is_plain else _EXPLORING_WORK):
             return False
-        enough = 2 if is_plain else _MOST_CLIMBS // 2 if best.is_clear and alike >= 3 else _MOST_CLIMBS
-        return len(clouds) < enough
+        has_rivals = any(cloud.is_clear and not best.holds(cloud.point) for cloud in clouds)
+        is_confirmed = best.is_clear and alike >= 2 + has_rivals
+        return not is_confirmed and len(clouds) < _MOST_CLIMBS
 
     def _ranked(self, clouds: list[Cloud]) -> list[Cloud]:
         """The highest first, by new values, since the filter may have changed."""
@@ -96,15 +99,31 @@ class Search:
         if ranked[0].height == -math.inf:
             return clouds
         # A clear view of the same peak is the better guide.
-        best = next((cloud for cloud in ranked if cloud.is_clear and cloud.holds(ranked[0])), ranked[0])
+        best = next((cloud for cloud in ranked if cloud.is_clear and cloud.holds(ranked[0].point)), ranked[0])
         return [best, *(cloud for cloud in ranked if cloud is not best)]
 
-    def _best_of(self, clouds: list[Cloud]) -> Cloud:
+    def _with_mirror_image(self, clouds: list[Cloud]) -> list[Cloud]:
+        """The same climbs, and one from the best's relabelled point if that is about as high."""
+        best = clouds[0]
+        if not best.is_clear:
+            return clouds
+        images = mirror_images(self.objective.space, best.point)
+        new = [image for image in images if not any(cloud.holds(image) for cloud in clouds if cloud.is_clear)]
+        if (
+            not new
+            or (heights := self.objective.means(np.array(new), 1)).max() < best.height - 2 * _CLOSE_CALL
+        ):
+            return clouds
+        image = new[heights.argmax()]
+        cloud = self._climb_from(image, measure_scales(self.objective, image)[1], best)
+        return self._ranked([*clouds, cloud])
+
+    def _best_of(self, clouds: list[Cloud], start: np.ndarray) -> Cloud:
         """The highest peak. Those that are too close to call are first climbed to their tops."""
         rivals = clouds[:1]
         for cloud in clouds:
             is_close = cloud.height > clouds[0].height - _CLOSE_CALL - clouds[0].noise
-            if is_close and cloud.is_clear and not any(rival.holds(cloud) for rival in rivals):
+            if is_close and cloud.is_clear and not any(rival.holds(cloud.point) for rival in rivals):
                 rivals.append(cloud)
         if len(rivals) == 1:
             return rivals[0]
@@ -113,7 +132,11 @@ class Search:
             self.restart(rival.point, rival.axes)
             self.finish(needs_errors=False)
             tops.append(rival._replace(point=self.peak.point))
-        return tops[self.objective.means(np.array([top.point for top in tops]), 32).argmax()]
+        heights = self.objective.means(np.array([top.point for top in tops]), 32)
+        # Of peaks that are level, the one whose labels are those of the start.
+        level = [top for top, height in zip(tops, heights, strict=True) if height >= heights.max() - _LEVEL]
+        lengths = np.max([np.linalg.norm(top.axes, axis=1) for top in level], axis=0)
+        return min(level, key=lambda top: float(np.linalg.norm((top.point - start) / lengths)))
 
     def _climb_from(self, start: np.ndarray, steps: np.ndarray, best: Cloud | None = None) -> Cloud:
         known = len(self.objective.path)

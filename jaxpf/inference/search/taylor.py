@@ -15,6 +15,8 @@ _DEGREES = (3, 4, 5)
 # A residual of more standard deviations than this counts for less.
 _OUTLYING = 3.0
 _MOST_SCREENINGS = 3
+# The higher terms are seldom alike in every direction, so the last fit allows for larger ones.
+_CAUTION = 2.0
 
 
 class Sizes(NamedTuple):
@@ -69,8 +71,8 @@ def plain_quadratic(offsets: np.ndarray, values: np.ndarray, noise: float) -> Qu
 
 def local_quadratic(
     offsets: np.ndarray, values: np.ndarray, sizes: Sizes, least_noise: float, updates: int
-) -> tuple[Quadratic, Sizes]:
-    """By generalised least squares, after so many updates of the sizes."""
+) -> tuple[Quadratic, Sizes, np.ndarray]:
+    """By generalised least squares, after so many updates of the sizes. Also gives which values are wild."""
     design = features(offsets)
     level = float(np.median(values))
     products = offsets @ offsets.T
@@ -83,6 +85,7 @@ def local_quadratic(
     screenings = _MOST_SCREENINGS
     while True:
         variances = np.square(sizes)
+        variances[1:] *= 1 if updates else _CAUTION**2
         total = sum(variance * kernel for variance, kernel in zip(variances[1:], kernels, strict=True))
         precision = _inverse(total + np.diag(variances[0] + variances[-1] * remainder / 16 + extra))
         weighted = precision @ design
@@ -112,7 +115,7 @@ def local_quadratic(
         quintic = max(quintic, min(cubic, 0.25) * quartic)
         sizes = Sizes(max(noise, least_noise), cubic, quartic, quintic)
     found = _quadratic(covariance @ weighted.T @ (values - level), covariance, offsets.shape[1])
-    return found._replace(height=found.height + level), sizes
+    return found._replace(height=found.height + level), sizes, extra > (_OUTLYING * sizes.noise) ** 2
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:

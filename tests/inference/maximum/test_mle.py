@@ -29,8 +29,8 @@ local_methods = pytest.mark.parametrize("method", ["gradient", "derivative_free"
 
 @pytest.mark.parametrize(
     "options",
-    [{}, slow({"optimizer": optax.adam(0.1)}), slow({"method": "derivative_free"})],
-    ids=["default", "adam", "values"],
+    [{}, slow({"optimizer": optax.adam(0.1)}), slow({"method": "gradient"})],
+    ids=["default", "adam", "gradient"],
 )
 def test_ar1_estimate_and_errors(options):
     phi, standard_error = ar1_mle(YS)
@@ -115,7 +115,7 @@ def test_many_parameters_in_a_bare_array(method):
 @pytest.mark.parametrize(
     ("model", "start", "options", "message"),
     [
-        (AR1, {"phi": -0.9}, {"max_iterations": 5}, "still moving"),
+        (AR1, {"phi": -0.9}, {"max_iterations": 5, "method": "gradient"}, "still moving"),
         (
             AR1,
             {"phi": 0.0},
@@ -125,13 +125,13 @@ def test_many_parameters_in_a_bare_array(method):
         (
             observed_directly(lambda y, p: norm.logpdf(y, p["a"] + p["b"])),
             {"a": 1.0, "b": 2.0},
-            {},
+            {"method": "gradient"},
             "curve down",
         ),
         (
             observed_directly(lambda y, p: norm.logpdf(y, 0, (9 + p["v"]) ** 0.5), {"v": pf.positive}),
             {"v": 1.0},
-            {},
+            {"method": "gradient"},
             "boundary",
         ),
         # Only one of the two routes from the parameter to the density has a gradient.
@@ -192,5 +192,5 @@ def test_dropped_particles_do_not_spoil_a_reverse_mode_search():
         lambda y, x, params, ctx: norm.logpdf(y, x),
     )
     ys = np.random.default_rng(0).normal(size=(4, 5))
-    fit = pf.mle(KEY, model, jnp.ones(5), ys, 64, on_invalid="drop")
+    fit = pf.mle(KEY, model, jnp.ones(5), ys, 64, on_invalid="drop", method="gradient")
     np.testing.assert_allclose(fit.params, ys.mean(axis=0), atol=0.03)

@@ -1,0 +1,60 @@
+"""The mirror images of a peak, in which regimes or components have exchanged their labels.
+
+Such peaks are far apart and nearly as high, so a climb finds the better one only by luck.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxpf.base.names import updated
+from jaxpf.inference.target import Space
+from jaxpf.statespace.constraints import Bounds
+
+_MOST_IMAGES = 48
+_MOST_EXCHANGES = 4
+_MOST_LABELS = 5
+
+
+def mirror_images(space: Space, point: np.ndarray) -> np.ndarray:
+    """Points with two labels exchanged along every axis of the arrays, or with like scalars exchanged."""
+    images = itertools.chain(_along_axes(space, point), _among_scalars(space, point))
+    found = np.reshape(list(itertools.islice(images, _MOST_IMAGES)), (-1, len(point)))
+    return found[np.isfinite(found).all(axis=1)]
+
+
+def _along_axes(space: Space, point: np.ndarray) -> Iterator[np.ndarray]:
+    values = jax.device_get(space.free_values(point))
+    lengths = {length for leaf in jax.tree.leaves(values) for length in leaf.shape if length <= _MOST_LABELS}
+    for length in sorted(lengths):
+        for pair in itertools.combinations(range(length), 2):
+            order = _exchanged(length, [pair])
+
+            def relabel(leaf: np.ndarray, order: np.ndarray = order) -> np.ndarray:
+                return leaf[
+                    np.ix_(*(order if size == len(order) else np.arange(size) for size in leaf.shape))
+                ]
+
+            yield space.point_of(updated(space.params, jax.tree.map(relabel, values)))
+
+
+def _among_scalars(space: Space, point: np.ndarray) -> Iterator[np.ndarray]:
+    kinds = [block.constraint for block in space.transform.blocks for _ in range(block.size)]
+    pairs = [
+        (first, second)
+        for first, second in itertools.combinations(range(len(point)), 2)
+        if isinstance(kinds[first], Bounds) and kinds[first] == kinds[second]
+    ]
+    for count in range(1, _MOST_EXCHANGES + 1):
+        for chosen in itertools.combinations(pairs, count):
+            if len(set(itertools.chain(*chosen))) == 2 * count:
+                yield point[_exchanged(len(point), list(chosen))]
+
+
+def _exchanged(length: int, pairs: list[tuple[int, int]]) -> np.ndarray:
+    order = np.arange(length)
+    for first, second in pairs:
+        order[[first, second]] = second, first
+    return order
