@@ -25,6 +25,7 @@ _MOST_DEAD_GENERATIONS = 12
 _MOST_NOISE = 1.0
 # In particle-steps: a climb this long would have paid for a proposal's compilation.
 _WORK_BEFORE_GUIDING = 1e8
+_SETBACK = 30.0
 _MOST_MISFIT = 1.0
 _LEAPS = (0.5, 1, 3)
 _LONGEST_BOUNDED_LEAP = 1.0
@@ -86,6 +87,20 @@ class _Strategy:
         self._path = np.linalg.solve(root, self._path)
         self.axes = growth * self.axes @ root
 
+    def limit(self, longest: np.ndarray) -> None:
+        """Narrow the cloud to these spreads. A march along a direction at its limit must not widen the others."""
+        _, lengths, turn = np.linalg.svd(self.axes / longest[:, None])
+        limited = turn[lengths > 1]
+        self._step_path -= self._step_path @ limited.T @ limited
+        self.axes = narrowed(self.axes, longest)
+
+    def retreat(self, mean: np.ndarray) -> None:
+        """Go back to a better place, with a smaller cloud."""
+        self.mean = mean
+        self.axes = self.axes / 2
+        self._step_path = np.zeros(len(mean))
+        self._path = np.zeros(len(mean))
+
     def _cumulated(self, path: np.ndarray, move: np.ndarray, rate: float) -> np.ndarray:
         return (1 - rate) * path + math.sqrt(rate * (2 - rate) * self._parents) * move
 
@@ -107,10 +122,11 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
     posterior_spread = math.sqrt(size)
     centres: list[np.ndarray] = []
     seen = np.zeros((0, size + 1))
+    best = Cloud(start, axes, -math.inf, 0)
     dead = 0
     began = objective.spent
     while True:
-        strategy.axes = narrowed(strategy.axes, widest)
+        strategy.limit(widest)
         point = strategy.mean = np.clip(strategy.mean, start - reach, start + reach)
         draws = rng.standard_normal((count, size))
         points = point + np.concatenate([draws, np.zeros((_CENTRE_RUNS, size))]) @ strategy.axes.T
@@ -128,6 +144,13 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
             dead = 0
         if noise > _MOST_NOISE and objective.spent - began > _WORK_BEFORE_GUIDING:
             objective.guide(point)
+        if (height := centres[-1].mean()) > best.height:
+            best = Cloud(point, strategy.axes, height, noise_of(centres[-1]))
+        elif height < best.height - _SETBACK - 5 * best.noise:
+            strategy.retreat(best.point)
+            # Its height may have been luck, and is measured again.
+            best = best._replace(height=-math.inf)
+            continue
         seen = np.concatenate([seen, np.column_stack([points, heights])])
         if noise <= 2 * _MOST_NOISE and (peak := _clear_peak(seen, point, strategy.axes, noise)):
             return peak
@@ -168,7 +191,7 @@ def _leap(
     longest = np.abs(steps[:, objective.space.transform.bounded]).max(axis=1, initial=_LONGEST_BOUNDED_LEAP)
     points = np.vstack([strategy.mean, point + steps * (_LONGEST_BOUNDED_LEAP / longest)[:, None]])
     heights = objective.means(points, 1)
-    if heights.max() > heights[0] + _LEAST_LEAP + 2 * noise:
+    if heights.max() > max(heights[0], values.total[-1]) + _LEAST_LEAP + 2 * noise:
         strategy.mean = points[heights.argmax()]
         stretches = np.clip((information / np.exp(np.log(information).mean())) ** -0.25, 0.5, 2)
         strategy.axes = strategy.axes @ (turn * stretches) @ turn.T
