@@ -6,6 +6,7 @@ import sys
 import time
 
 from validation import (
+    default_fits,
     epidemics,
     filter_family,
     inference,
@@ -25,6 +26,10 @@ CHECKS = {
         maximum_likelihood.ar1_long,
         maximum_likelihood.nile,
         maximum_likelihood.sterling,
+        default_fits.textbook_fits,
+        default_fits.varied_fits,
+        default_fits.unseen_fits,
+        default_fits.profiles,
         epidemics.london,
         epidemics.dacca,
         epidemics.consett,

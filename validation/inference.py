@@ -18,7 +18,7 @@ KEY = jax.random.key(2024)
 
 
 def _quiet_fit(*arguments: Any, **options: Any) -> pf.Fit:
-    # Both maxima are ridges, of which the fit rightly warns.
+    # Neither fit can confirm a peak, and both rightly warn.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pf.ConvergenceWarning)
         return pf.mle(KEY, *arguments, **options)
@@ -27,13 +27,10 @@ def _quiet_fit(*arguments: Any, **options: Any) -> pf.Fit:
 def consett_search() -> Iterator[Outcome]:
     model, data = consett_model_and_data()
     box = {"beta": (5, 80), "rho": (0.2, 0.9), "susceptible": (0, 1)}
-    fit = _quiet_fit(model, {"gamma": 2, "k": 10}, data, 2_000, free=list(box), box=box, num_starts=20)
-    assert fit.searches is not None
-    best = fit.params | {name: values[0] for name, values in fit.searches.params.items()}
-    # New filters, since the best of twenty noisy figures flatters.
-    for label, params in (("iterated filtering", best), ("the fit", fit.params)):
-        value, error = replicated(lambda key, at=params: pf.log_likelihood(key, model, at, data, 50_000), 8)
-        yield at_least(f"log-likelihood after {label}", -104.8, value, error)
+    fit = _quiet_fit(model, {"gamma": 2, "k": 10}, data, free=list(box), box=box)
+    value, error = replicated(lambda key: pf.log_likelihood(key, model, fit.params, data, 50_000), 8)
+    yield at_least("log-likelihood at the fit", -104.8, value, error)
+    yield at_least("parameters reported on a ridge or a boundary", 1, len(fit.on_ridge + fit.on_boundary))
 
 
 def dacca_search() -> Iterator[Outcome]:
@@ -45,11 +42,9 @@ def dacca_search() -> Iterator[Outcome]:
         name: published[name] * (1 + 0.2 * sign) for name, sign in zip(free, signs, strict=True)
     }
     yield at_most("log-likelihood at the start", -3800, pf.log_likelihood(KEY, model, start, data, 10_000))
-    # The default steps are too large for this sharp peak. The trend multiplies years, up to 25.
-    steps = dict.fromkeys(free, 0.004) | {"b_trend": 0.00002}
-    fit = _quiet_fit(model, start, data, 5_000, free=free, perturbation=steps, cooling=0.3, refine=None)
+    fit = _quiet_fit(model, start, data, free=free)
     value, error = replicated(lambda key: pf.log_likelihood(key, model, fit.params, data, 10_000), 8)
-    yield at_least("log-likelihood after iterated filtering", -3750, value, error)
+    yield at_least("log-likelihood at the fit", -3749, value, error)
 
 
 def sterling_log_prior(params: dict[str, jax.Array]) -> jax.Array:

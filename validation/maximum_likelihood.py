@@ -1,4 +1,4 @@
-"""Gradient fits with default options, against exact maxima."""
+"""Fits with default options, against exact maxima."""
 
 from collections.abc import Iterator
 
@@ -9,8 +9,6 @@ from validation import references
 from validation.common import STERLING_PARAMS, Outcome, at_least, replicated, within, within_errors
 from validation.data import sterling_returns
 
-PARTICLES = 10_000
-
 
 def _ar1_fits(length: int, data_sets: int, margin: float) -> Iterator[Outcome]:
     model = pf.models.ar1()
@@ -18,7 +16,7 @@ def _ar1_fits(length: int, data_sets: int, margin: float) -> Iterator[Outcome]:
         key = jax.random.key(seed)
         ys = pf.simulate(key, model, {"phi": 0.6}, length).observations
         phi, standard_error = references.ar1_maximum(ys)
-        fit = pf.mle(key, model, {"phi": 0.0}, ys, PARTICLES)
+        fit = pf.mle(key, model, {"phi": 0.0}, ys)
         gap, error = (
             (fit.params["phi"] - phi) / standard_error,
             fit.monte_carlo_errors["phi"] / standard_error,
@@ -43,7 +41,7 @@ def ar1_long() -> Iterator[Outcome]:
 def nile() -> Iterator[Outcome]:
     flow = pf.datasets.nile().values
     start = {"level_variance": 1000, "observation_variance": 1000}
-    fit = pf.mle(jax.random.key(0), pf.models.local_level(flow[0]), start, flow[1:], PARTICLES)
+    fit = pf.mle(jax.random.key(0), pf.models.local_level(flow[0]), start, flow[1:])
     step, noise = (float(fit.params[name]) for name in start)
     exact = references.scalar_kalman(flow[1:], 1, step, noise, flow[0], noise)
     yield within("exact log-likelihood at the estimate", -632.545625, exact, 0.05)
@@ -55,7 +53,7 @@ def sterling() -> Iterator[Outcome]:
     yield within_errors(
         "log-likelihood at the published estimates", -918.7325, estimate, error, cap=0.1, multiple=3
     )
-    fit = pf.mle(jax.random.key(0), model, {"phi": 0.9, "sigma": 0.3, "beta": 1.0}, ys, PARTICLES)
+    fit = pf.mle(jax.random.key(0), model, {"phi": 0.9, "sigma": 0.3, "beta": 1.0}, ys)
     exact = references.volatility_log_likelihood(
         ys, **{name: float(value) for name, value in fit.params.items()}
     )

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array
 
 from jaxpf.engine.keys import Purpose, Seed, seed_for
-from jaxpf.inference.search.evolution import narrowed
+from jaxpf.inference.search.cma import narrowed
 from jaxpf.inference.search.filters import FIRST_PARTICLES, FilterObjective, in_threads
 from jaxpf.inference.search.objective import as_stored, noise_of
+from jaxpf.inference.search.response_surface import MOST_NOISE, fewest_points
 from jaxpf.inference.search.scales import measure_scales
 from jaxpf.inference.search.search import Search
 from jaxpf.inference.target import Target
@@ -67,6 +68,8 @@ def climb_by_scoring(root: Seed, search: Search, objective: FilterObjective, is_
         else:
             rate /= 2
     search.restart(point, axes)
+    # A response surface that could not be finished is not begun.
+    objective.afford(fewest_points(len(point)) * (1 + min(noise_of(values) / MOST_NOISE, 10) ** 2))
 
 
 def _rough_axes(

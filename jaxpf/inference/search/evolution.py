@@ -1,4 +1,4 @@
-"""The climb from a poor start: CMA-ES (Hansen and Ostermeier 2001).
+"""The climb from a poor start, by CMA-ES with steps of Fisher scoring.
 
 A Gaussian cloud of points moves and reshapes itself towards its best members. Only their ranks
 count, so cliffs, dead regions and wild noise cannot throw it, and it learns any linear change of
@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpf.inference.search import taylor
+from jaxpf.inference.search.cma import Strategy
 from jaxpf.inference.search.objective import Objective, Values, noise_of, or_lowest
 from jaxpf.inference.search.peak import principal_curvatures
 
 _CENTRE_RUNS = 4
 # A long step on a log or logit scale lands where the likelihood is flat, or overflows.
 _WIDEST_BOUNDED = 1.0
-_FARTHEST_BOUNDED_MOVE = 20.0
+_FARTHEST_BOUNDED_MOVE = 30.0
 # A cloud would drift onto a wide plateau. This log-likelihood a unit draws it back towards the start.
 _PULL = 0.5
 _MOST_DEAD_GENERATIONS = 12
@@ -49,68 +50,6 @@ class Cloud(NamedTuple):
         return bool(distance <= 2 + math.sqrt(len(self.point)))
 
 
-class _Strategy:
-    """The updates and constants of Hansen's (2016) tutorial."""
-
-    def __init__(self, mean: np.ndarray, axes: np.ndarray, count: int) -> None:
-        size = len(mean)
-        self.mean = mean
-        self.axes = axes
-        weights = math.log((count + 1) / 2) - np.log(np.arange(1, count // 2 + 1))
-        self._weights = weights / weights.sum()
-        self._parents = parents = 1 / np.sum(self._weights**2)
-        self._step_rate = (parents + 2) / (size + parents + 5)
-        self._damping = 1 + self._step_rate + 2 * max(math.sqrt((parents - 1) / (size + 1)) - 1, 0)
-        self._path_rate = (4 + parents / size) / (size + 4 + 2 * parents / size)
-        self._rank_one_rate = 2 / ((size + 1.3) ** 2 + parents)
-        self._rank_many_rate = min(2 * (parents - 2 + 1 / parents) / ((size + 2) ** 2 + parents), 0.5)
-        self._step_path = np.zeros(size)
-        self._path = np.zeros(size)
-
-    def learn(self, ranked: np.ndarray, least_growth: float) -> None:
-        """Update from standard normal draws, the best first. All is in the coordinates of the axes."""
-        size = len(self.mean)
-        best = ranked[: len(self._weights)]
-        move = self._weights @ best
-        self.mean = self.mean + self.axes @ move
-        self._step_path = self._cumulated(self._step_path, move, self._step_rate)
-        self._path = self._cumulated(self._path, move, self._path_rate)
-        shape = (
-            (1 - self._rank_one_rate - self._rank_many_rate) * np.eye(size)
-            + self._rank_one_rate * np.outer(self._path, self._path)
-            + self._rank_many_rate * (best.T * self._weights) @ best
-        )
-        values, turn = np.linalg.eigh(shape)
-        root = turn * np.sqrt(values) @ turn.T
-        excess = np.linalg.norm(self._step_path) / (math.sqrt(size) * (1 - 1 / (4 * size))) - 1
-        growth = max(math.exp(min(self._step_rate / self._damping * excess, 1)), least_growth)
-        self._path = np.linalg.solve(root, self._path)
-        self.axes = growth * self.axes @ root
-
-    def limit(self, longest: np.ndarray) -> None:
-        """Narrow the cloud to these spreads. A march along a direction at its limit must not widen the others."""
-        _, lengths, turn = np.linalg.svd(self.axes / longest[:, None])
-        limited = turn[lengths > 1]
-        self._step_path -= self._step_path @ limited.T @ limited
-        self.axes = narrowed(self.axes, longest)
-
-    def retreat(self, mean: np.ndarray) -> None:
-        """Go back to a better place, with a smaller cloud."""
-        self.mean = mean
-        self.axes = self.axes / 2
-        self._step_path = np.zeros(len(mean))
-        self._path = np.zeros(len(mean))
-
-    def _cumulated(self, path: np.ndarray, move: np.ndarray, rate: float) -> np.ndarray:
-        return (1 - rate) * path + math.sqrt(rate * (2 - rate) * self._parents) * move
-
-
-def narrowed(axes: np.ndarray, longest: np.ndarray) -> np.ndarray:
-    """The axes, shortened just along those directions in which a coordinate's spread passes its limit."""
-    _, lengths, turn = np.linalg.svd(axes / longest[:, None], full_matrices=False)
-    return axes @ (turn.T / np.maximum(lengths, 1)) @ turn
-
-
 def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axes: np.ndarray) -> Cloud:
     """Climb from a cloud with these axes. The height is ``-inf`` if it found no positive likelihood."""
     size = len(start)
@@ -118,7 +57,7 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
     bounded = objective.space.transform.bounded
     widest = np.where(bounded, _WIDEST_BOUNDED, np.inf)
     reach = np.where(bounded, _FARTHEST_BOUNDED_MOVE, np.inf)
-    strategy = _Strategy(start, axes, count)
+    strategy = Strategy(start, axes, count)
     posterior_spread = math.sqrt(size)
     centres: list[np.ndarray] = []
     seen = np.zeros((0, size + 1))
@@ -169,7 +108,7 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
 
 def _leap(
     objective: Objective,
-    strategy: _Strategy,
+    strategy: Strategy,
     point: np.ndarray,
     axes: np.ndarray,
     draws: np.ndarray,
@@ -180,9 +119,8 @@ def _leap(
 
     Each observation's score is regressed from the cloud, and their outer product stands for the information.
     """
-    scores = np.linalg.lstsq(np.column_stack([draws, np.ones(len(draws))]), values.terms[: len(draws)])[0][
-        :-1
-    ]
+    design = np.column_stack([draws, np.ones(len(draws))])
+    scores = np.linalg.lstsq(design, values.terms[: len(draws)])[0][:-1]
     information, turn = np.linalg.eigh(scores @ scores.T)
     if not information[0] > 1e-9 * information[-1]:
         return

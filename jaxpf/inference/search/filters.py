@@ -166,7 +166,9 @@ class FilterObjective(Objective):
         most = min(_MOST_GROWTH, room / bytes_needed(self.problem, self.space.params))
         if most < 2:
             return False
-        growth = 2 ** int(np.clip(round(math.log2(factor) / power), 1, math.log2(most)))
+        self.afford(2 * ahead / self.repeats)
+        most = min(most, (self.budget - self.spent) * self.repeats / (ahead * self.cost))
+        growth = 2 ** int(np.clip(round(math.log2(factor) / power), 1, max(math.log2(most), 1)))
         problem = self.problem.resized(count * growth)
         if self._may_pilot and ahead * problem.num_steps * count * growth > 4 * COMPILATION:
             self._may_pilot = False

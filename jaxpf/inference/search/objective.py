@@ -75,7 +75,7 @@ class Objective(abc.ABC):
         """Cut the values' variance near a point, if that can be done at little cost. Gives its fall."""
         return 1.0
 
-    def afford(self, count: int) -> None:
+    def afford(self, count: float) -> None:
         """Stop the search if it cannot afford so many more values."""
         if (needed := self.spent + count * self.cost) > self.budget:
             raise ExhaustedError(

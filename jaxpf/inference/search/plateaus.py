@@ -37,7 +37,13 @@ def on_boundary(objective: Objective, point: np.ndarray, axis: int, noise: float
     heights = objective.means(points, replicates)
     margin = max(_NEGLIGIBLE, 3 * noise / math.sqrt(replicates))
     sides = (heights[:-1] >= heights[-1] - margin).reshape(2, -1).all(axis=1)
-    if sides.sum() != 1:
+    if sides.all():
+        # It may be so close to the boundary already that the slope is far off.
+        ends = objective.means(
+            point + np.outer([_LOOKS[-1], -_LOOKS[-1]], np.eye(len(point))[axis]), replicates
+        )
+        return point if ends.min() < heights[-1] - 2 * margin else None
+    if not sides.any():
         return None
     near, far = 2 * sides.argmax() + np.arange(2)
     return points[far if heights[far] > heights[near] + _NEGLIGIBLE / 4 else near]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpf.inference.search import taylor
-from jaxpf.inference.search.evolution import narrowed
+from jaxpf.inference.search.cma import narrowed
 from jaxpf.inference.search.objective import Objective, as_stored, noise_of, or_lowest
 from jaxpf.inference.search.peak import Peak, describe_peak, newton_step, principal_curvatures
 
@@ -48,6 +48,11 @@ class Aim(NamedTuple):
         return max(max(relative) ** 2, peak.loss / self.loss)
 
 
+def fewest_points(size: int) -> int:
+    """Of a design in so many coordinates. The curvature takes a pair of points for each of its entries."""
+    return _FEWEST_POINTS + 5 * size * (size + 1) // 4
+
+
 class ResponseSurface:
     """One search. A coordinate whose row of the axes is zero stays where it is.
 
@@ -65,8 +70,7 @@ class ResponseSurface:
         self._size = axes.shape[1]
         self._radius = math.sqrt(self._size + 1) / 1.5
         self._axes = self._limited(axes)
-        # The curvature takes a pair of points for each of its entries.
-        self._fewest = _FEWEST_POINTS + 5 * self._size * (self._size + 1) // 4
+        self._fewest = fewest_points(self._size)
         self._most = max(_POOL_POINTS, 3 * self._fewest)
         self._setbacks = 0
         self._sizes = taylor.Sizes(0.0)

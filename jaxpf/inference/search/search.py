@@ -68,7 +68,7 @@ class Search:
         self.restart(best.point, best.axes)
         lengths = np.where(bounded, 1, steps)
         for _ in range(_MOST_ESCAPES):
-            wide = np.linalg.norm(best.axes, axis=1) > _WIDE / 2 * lengths
+            wide = bounded | (np.linalg.norm(best.axes, axis=1) > _WIDE / 2 * lengths)
             if best.is_clear or not (wide.any() and best.noise < math.inf):
                 break
             looks = np.diag(lengths)[wide]

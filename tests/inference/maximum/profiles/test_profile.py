@@ -109,3 +109,22 @@ def test_bad_requests_are_named(options, message):
         pf.profile(
             KEY, AR1, {"phi": 0.5}, YS, 10, **{"name": "phi", "values": np.linspace(0, 0.9, 9)} | options
         )
+
+
+@pytest.mark.parametrize("name", ["sd", pytest.param("mean", marks=pytest.mark.slow)])
+def test_a_profile_chooses_values_that_span_its_interval(name):
+    ys = 1e4 * YS[:15]
+    model = observed_directly(lambda y, p: norm.logpdf(y, p["mean"], p["sd"]), {"sd": pf.positive})
+    curves = {
+        "sd": (lambda sd: stats.norm.logpdf(ys, ys.mean(), sd).sum(), 1e3, 1e5),
+        "mean": (lambda mean: -7.5 * np.log(np.mean((ys - mean) ** 2)), -1e5, 1e5),
+    }
+    exact = exact_interval(*curves[name])
+    result = pf.profile(KEY, model, {"mean": 0.0, "sd": 1e3}, ys, name=name)
+    np.testing.assert_allclose(result.interval, exact, atol=np.ptp(exact) / 50)
+    assert result.values[0] < exact[0] < exact[1] < result.values[-1]
+
+
+def test_iterated_filtering_needs_the_values():
+    with pytest.raises(ValueError, match=r"`num_starts` belongs to iterated filtering.*`values`"):
+        pf.profile(KEY, AR1, {"phi": 0.5}, YS, name="phi", num_starts=2)

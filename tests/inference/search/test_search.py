@@ -1,0 +1,127 @@
+"""The search alone, on noisy functions whose peaks are known."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+
+import jaxpf as pf
+from jaxpf.base.progress import progress_bar
+from jaxpf.inference.search import taylor
+from jaxpf.inference.search.objective import ExhaustedError, Objective, Values
+from jaxpf.inference.search.scales import measure_scales
+from jaxpf.inference.search.search import Search
+from jaxpf.inference.target import Space
+from jaxpf.statespace.parameters import as_arrays
+from jaxpf.statespace.transform import Transform, make_transform
+
+
+@dataclasses.dataclass(frozen=True)
+class Point(Space):
+    params: dict
+    transform: Transform
+
+
+class Noisy(Objective):
+    """A function of the coordinates, the first so many of which are on a log scale."""
+
+    cost = 1e5
+
+    def __init__(self, function, size, noise=0.1, logs=0, budget=math.inf):
+        params = as_arrays({f"x{axis}": 1.0 for axis in range(size)})
+        constraints = dict.fromkeys(list(params)[:logs], pf.positive)
+        space = Point(params, make_transform(constraints, params, list(params)))
+        super().__init__(space, progress_bar(None, "", "", False), 300, budget)
+        self.function, self.noise, self.rng = function, noise, np.random.default_rng(0)
+
+    def evaluate(self, points):
+        self.spent += len(points) * self.cost
+        with np.errstate(all="ignore"):
+            total = self.function(*points.T) + self.noise * self.rng.normal(size=len(points))
+        return Values(total, total[:, None])
+
+    def sharpen(self, point, noise, factor, ahead):
+        self.noise /= math.sqrt(factor)
+        return True
+
+
+def peak_of(objective, start):
+    search = Search((1, 2), objective, np.array(start, float), 0.025)
+    search.climb()
+    search.finish()
+    return search.peak
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_scales_are_found_from_zero_whatever_the_units(unit):
+    errors = measure_scales(Noisy(lambda a, b: -((a / unit) ** 2 + (b / 3) ** 2) / 2, 2), np.zeros(2))[1]
+    # Steps grow by fours, and a bend under a half is not believed.
+    np.testing.assert_allclose(errors, [unit, 3], rtol=0.3)
+
+
+def test_the_errors_of_a_slope_include_the_bias_of_a_quadratic():
+    rng, deviations = np.random.default_rng(0), []
+    for _ in range(100):
+        offsets = rng.uniform(-1.5, 1.5, (80, 2))
+        a, b = offsets.T
+        values = a - np.exp(a) - b**2 / 2 + 0.03 * rng.normal(size=80)
+        values[0] -= 100
+        found = taylor.local_quadratic(offsets, values, taylor.Sizes(0.03), 0.02, 4)[0]
+        deviations.append(found.slope[0] / found.slope_covariance[0, 0] ** 0.5)
+    assert 0.5 < np.sqrt(np.mean(np.square(deviations))) < 1.5
+    assert taylor.plain_quadratic(offsets[1:], values[1:], 0.03).slope[0] < -0.15
+
+
+@pytest.mark.parametrize("noise", [0, 0.1, 3])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_skewed_and_correlated_peak_far_from_the_start(noise, unit):
+    def function(log_rate, mean):
+        return 9 * (log_rate - 5 - np.exp(log_rate - 5)) - (mean / unit - 40 - 3 * log_rate) ** 2 / 2
+
+    peak = peak_of(Noisy(function, 2, noise, logs=1), [0, 0])
+    errors = np.array([1 / 3, 2**0.5 * unit])
+    assert np.abs((peak.point - [5, 55 * unit]) / errors).max() < 4.5 * max(peak.error, 0.01) < 0.35
+    np.testing.assert_allclose(np.sqrt(np.diag(peak.covariance)), errors, rtol=0.15)
+
+
+def test_a_dead_region_beside_the_peak():
+    peak = peak_of(Noisy(lambda a, b: np.where(a > 0, 20 * np.log(a) - 20 * a - b**2 / 2, np.nan), 2), [9, 9])
+    np.testing.assert_allclose(peak.point, [1, 0], atol=0.2 * 20**-0.5)
+
+
+def test_a_plateau_is_left():
+    peak = peak_of(Noisy(lambda u, b: -8 * (np.exp(u) - 1) ** 2 - b**2 / 2, 2, logs=1), [-12, 3])
+    assert abs(peak.point[0]) < 0.2 / 4
+    assert not peak.on_boundary.any()
+
+
+def test_a_boundary_is_named_and_the_rest_is_fitted():
+    peak = peak_of(Noisy(lambda u, b: -3 * np.exp(u) - (b - 2 - np.exp(u)) ** 2 / 2, 2, logs=1), [1, 0])
+    assert peak.on_boundary.tolist() == [True, False]
+    assert abs(peak.point[1] - 2) < 0.2
+    assert peak.covariance[1, 1] == pytest.approx(1, rel=0.3)
+
+
+@pytest.mark.parametrize("ridge", [np.add, np.multiply], ids=["straight", "curved"])
+def test_a_ridge_is_named_and_the_rest_is_fitted(ridge):
+    peak = peak_of(Noisy(lambda a, b, c: -50 * (ridge(a, b) - 6) ** 2 - (c - 2) ** 2 / 2, 3), [1, 2, 0])
+    assert peak.on_ridge.tolist() == [True, True, False]
+    assert abs(ridge(*peak.point[:2]) - 6) < 0.2 / 10
+    assert abs(peak.point[2] - 2) < 0.2
+    assert peak.covariance[2, 2] == pytest.approx(1, rel=0.3)
+
+
+@pytest.mark.parametrize(("advantage", "expected"), [(1, [20, -20]), (0, [-20, 20])])
+def test_labels_are_exchanged_only_for_a_higher_peak(advantage, expected):
+    def function(a, b):
+        return np.maximum(-((a + 20) ** 2 + (b - 20) ** 2), 2 * advantage - (a - 20) ** 2 - (b + 20) ** 2) / 2
+
+    np.testing.assert_allclose(peak_of(Noisy(function, 2), [-18, 17]).point, expected, atol=0.2)
+
+
+def test_the_budget_is_never_passed():
+    objective = Noisy(lambda a: -((a - 1e3) ** 2), 1, budget=5e6)
+    with pytest.raises(ExhaustedError, match=r"budget of 5e\+06"):
+        peak_of(objective, [0])
+    assert 0 < objective.spent <= 5e6
