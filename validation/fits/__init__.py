@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from validation.fits import gaussian, non_gaussian, textbook
+from validation.fits import gaussian, non_gaussian, textbook, unseen
 from validation.fits.case import Case
 
 TEXTBOOK: dict[str, Callable[[], Case]] = {
@@ -22,4 +22,11 @@ VARIED: dict[str, Callable[[], Case]] = {
     "long_volatility": non_gaussian.long_volatility,
     "immigration_death": non_gaussian.immigration_death,
     "student_ar1": non_gaussian.student_ar1,
+}
+
+UNSEEN: dict[str, Callable[[], Case]] = {
+    "theta_logistic": unseen.theta_logistic,
+    "poisson_hmm": unseen.poisson_hmm,
+    "stochastic_cycle": unseen.stochastic_cycle,
+    "seasonal_binomial": unseen.seasonal_binomial,
 }
