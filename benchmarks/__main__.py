@@ -11,7 +11,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 
-from benchmarks import chains, compare, efficiency, footprint, live, mechanistic, reading, scaling
+from benchmarks import chains, compare, efficiency, fit_race, footprint, live, mechanistic, reading, scaling
 from benchmarks.compare import Case
 
 CASES = (
@@ -39,6 +39,7 @@ OTHERS = {
     "auto": quasi_random.automatic,
     "quasi_surface": quasi_random.surface,
     "quasi_pmmh": quasi_random.sterling_chains,
+    "fit_race": fit_race.report,
     "footprint": footprint.report,
     "online": live.report,
     "reading": reading.report,
