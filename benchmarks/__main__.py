@@ -11,7 +11,18 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 
-from benchmarks import chains, compare, efficiency, fitting, footprint, live, mechanistic, reading, scaling
+from benchmarks import (
+    chains,
+    compare,
+    efficiency,
+    fit_race,
+    fitting,
+    footprint,
+    live,
+    mechanistic,
+    reading,
+    scaling,
+)
 from benchmarks.compare import Case
 
 CASES = (
@@ -40,6 +51,7 @@ OTHERS = {
     "quasi_surface": quasi_random.surface,
     "quasi_pmmh": quasi_random.sterling_chains,
     "fits": fitting.report,
+    "fit_race": fit_race.report,
     "footprint": footprint.report,
     "online": live.report,
     "reading": reading.report,
