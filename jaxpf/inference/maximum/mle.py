@@ -82,7 +82,7 @@ def mle(
         optimizer: An Optax optimiser for the gradient, on the unconstrained scale.
         max_iterations: The most iterations of all the searches but IF2.
         tolerance: The Monte Carlo error to aim for, as a share of a standard error. When that is dear, the
-            search on values settles for up to three times it, and after 4e9 particle-steps for six.
+            search on values settles for up to three times it, and after 3e9 particle-steps for six.
         replicates: The filters that give each final log-likelihood.
         budget: The most particle-steps (particles times transitions) of the search on values and of scoring.
         box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxpf.inference.search.taylor import Quadratic
 
+# The relative error that is claimed for standard errors while a direction may be either curved or flat.
+UNDECIDED = 0.2
 # Curvatures are in the units of a design, along whose every axis an ordinary peak has 1.
 _LEAST_CURVATURE = 0.02
 _MOST_FLAT_CURVATURE = 0.25
@@ -62,12 +64,20 @@ def newton_step(quadratic: Quadratic) -> np.ndarray:
 
 
 def describe_peak(
-    quadratic: Quadratic, point: np.ndarray, axes: np.ndarray, noise: float, bounded: np.ndarray
+    quadratic: Quadratic,
+    point: np.ndarray,
+    axes: np.ndarray,
+    noise: float,
+    bounded: np.ndarray,
+    is_last: bool,
 ) -> Peak:
-    """The peak at a point, given the quadratic there in the coordinates of some axes."""
+    """The peak at a point, given the quadratic there in the coordinates of some axes.
+
+    If no better look is to come, a direction that is not clearly curved counts as flat.
+    """
     curvatures, errors, turn = principal_curvatures(quadratic)
     is_unclear = curvatures < np.maximum(3 * errors, _LEAST_CURVATURE)
-    is_flat = is_unclear & (np.abs(curvatures) + 2 * errors < _MOST_FLAT_CURVATURE)
+    is_flat = is_unclear & (is_last | (np.abs(curvatures) + 2 * errors < _MOST_FLAT_CURVATURE))
     sizes = np.maximum(np.abs(curvatures), np.maximum(errors, _LEAST_CURVATURE))
     inverse = (turn * ~is_flat / sizes) @ turn.T
     covariance = axes @ inverse @ axes.T
@@ -82,7 +92,7 @@ def describe_peak(
     misplacement = np.diag(axes @ inverse @ slope_square @ inverse @ axes.T)
     relative = quadratic.curvature_errors((axes @ inverse)[known]) / variances[known] / 2
     # Until a direction is seen to be curved or flat, no standard error can be trusted.
-    undecided = 0.2 * np.any(is_unclear & ~is_flat)
+    undecided = UNDECIDED * np.any(is_unclear & ~is_flat)
     flat_rise = np.sqrt(np.diag(turn.T @ slope_square @ turn))[is_flat].sum() / 4
     return Peak(
         point=point,

@@ -14,7 +14,7 @@ import numpy as np
 from jaxpf.inference.search import taylor
 from jaxpf.inference.search.cma import narrowed
 from jaxpf.inference.search.objective import Objective, as_stored, noise_of, or_lowest
-from jaxpf.inference.search.peak import Peak, describe_peak, newton_step, principal_curvatures
+from jaxpf.inference.search.peak import UNDECIDED, Peak, describe_peak, newton_step, principal_curvatures
 
 # A log-likelihood is low by half its variance, so more noise than this could move the maximum.
 MOST_NOISE = 0.5
@@ -32,6 +32,8 @@ _MOST_SHRINKAGE = 10.0
 _SETTLED_RATIO = 1.6
 _MOST_DEAD_SHARE = 0.1
 _MOST_SETBACKS = 8
+_SMALL_NOISE = 0.15
+_MOST_CLOSE_LOOKS = 6
 _MOST_SHORTFALL = 1e3
 
 
@@ -73,6 +75,7 @@ class ResponseSurface:
         self._fewest = fewest_points(self._size)
         self._most = max(_POOL_POINTS, 3 * self._fewest)
         self._setbacks = 0
+        self._close_looks = 0
         self._sizes = taylor.Sizes(0.0)
         self._forget()
         self.peak = Peak.unmeasured(point, axes)
@@ -84,6 +87,7 @@ class ResponseSurface:
         self._centres: list[np.ndarray] = []
         self._sizes = self._sizes._replace(noise=0.0)
         self._wanted = self._fewest
+        self._settled_rounds = 0
 
     def advance(self, aim: Callable[[float], Aim]) -> bool:
         """Take a round. True if the search is over. The aim depends on how much more work it would take."""
@@ -109,11 +113,15 @@ class ResponseSurface:
         axes = self._limited(self._axes @ reshaping)
         stretches = np.linalg.svd(self._offsets(self._point + axes.T), compute_uv=False)
         is_settled = has_arrived and is_still and np.abs(np.log(stretches)).max() < math.log(_SETTLED_RATIO)
-        self.peak = describe_peak(quadratic, self._point, self._axes, noise, self._bounded)
+        is_last = self._close_looks >= _MOST_CLOSE_LOOKS
+        self.peak = describe_peak(quadratic, self._point, self._axes, noise, self._bounded, is_last)
         if not is_settled:
             self.peak = self.peak._replace(loss=math.inf)
         self._axes = axes
         self._resize()
+        if is_last and is_settled and self.peak.on_ridge.any() and self._close_looks > _MOST_CLOSE_LOOKS:
+            return True
+        self._close_looks += is_last
         return self._plan(aim, noise, bool(is_settled))
 
     def _plan(self, aim: Callable[[float], Aim], noise: float, is_settled: bool) -> bool:
@@ -124,6 +132,7 @@ class ResponseSurface:
             if self._sharpen(noise, 4 * (noise / MOST_NOISE) ** 2):
                 return False
             self._setbacks += 1
+        self._settled_rounds = self._settled_rounds + 1 if is_settled else 0
         if not is_settled:
             return self._setbacks >= _MOST_SETBACKS and self._give_up("The peak does not stand out.")
         if aim(0).shortfall(self.peak) <= 1:
@@ -135,8 +144,12 @@ class ResponseSurface:
             shortfall *= 1.1
         needed = count * shortfall
         self._wanted = int(np.clip(1.1 * needed - count, count / 3, min(1.5 * count, self._most / 2)))
+        if self.peak.standard_error_error >= UNDECIDED and noise <= _SMALL_NOISE:
+            # What hides the curvature is the shape, as on a bent ridge. Less noise would show little more.
+            self._close_looks += 1
+            self._wanted = min(self._wanted, 2 * self._fewest)
         # The first rounds' errors are mostly bias, which more points remove.
-        if needed > self._most * max(1, self._most / 2 / count) ** 2:
+        elif self._settled_rounds > 1 and needed > self._most * max(1, self._most / 2 / count) ** 2:
             if noise >= self._sizes.noise and self._sharpen(
                 noise, float(np.clip(2 * needed / self._most, 3, 12))
             ):

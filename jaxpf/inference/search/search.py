@@ -15,7 +15,7 @@ from jaxpf.inference.search.scales import measure_scales
 
 # In particle-steps: work that nobody waits for, and work after which a fair answer must do.
 _CHEAP = 6e7
-_LONG = 4e9
+_LONG = 3e9
 # And what may go on climbing again: when all looks well, and when it does not.
 _CONFIRMING_WORK = 3e8
 _EXPLORING_WORK = 8e8
@@ -208,11 +208,13 @@ class Search:
 
     def _aim(self, spent: float, needs_errors: bool) -> Aim:
         """The tolerance while that is cheap. As the work mounts, up to three times it, and at last six."""
-        slack = float(np.clip(math.sqrt(spent / _CHEAP), 1, 3)) * (2 if spent > _LONG else 1)
+        slack = float(np.clip(math.sqrt(spent / _CHEAP), 1, 3))
+        aim = Aim(self._tolerance * slack, 0.03 * slack**0.8, 0.012)
+        if spent > _LONG:
+            aim = Aim(2 * aim.error, 0.15, 3 * aim.loss)
         if not needs_errors:
-            return Aim(math.inf, math.inf, 0.01 * slack)
-        loss = max(0.012 * (3 if spent > _LONG else 1), self._tolerance**2)
-        return Aim(self._tolerance * slack, max(0.03, self._tolerance) * slack**0.8, loss)
+            return Aim(math.inf, math.inf, aim.loss * slack)
+        return aim._replace(loss=max(aim.loss, self._tolerance**2))
 
 
 def _without(axes: np.ndarray, axis: int) -> np.ndarray:
