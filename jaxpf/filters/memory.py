@@ -22,6 +22,8 @@ def bytes_needed(problem: "Problem", params: PyTree, kept_swarms: int = 0) -> in
     """On each device, for one filter that stores so many of its swarms."""
     model = problem.model
     key = jax.random.key(0)
+    # Outside jit, a NumPy array could not be indexed by the state.
+    params = jax.tree.map(jax.numpy.asarray, params)
     if isinstance(model, FeynmanKac):
         inputs = row(problem.values, 0)
         x = jax.eval_shape(lambda: model.initial(key, params))

@@ -122,7 +122,8 @@ def require_concrete(caller: str, *arguments: PyTree) -> None:
 
 def target_of(problem: Problem, params: PyTree, names: Sequence[str]) -> Target:
     """The same, for complete parameters and names that are among them."""
-    params = with_real_values(params, names)
+    # The model is also traced outside jit, where a NumPy array could not be indexed by the state.
+    params = jax.device_put(with_real_values(params, names))
     problem = dataclasses.replace(problem, varied=(*problem.varied, *names))
     check_problem(problem, params)
     return Target(problem, params, make_transform(getattr(problem.model, "constraints", {}), params, names))

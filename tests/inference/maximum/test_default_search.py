@@ -168,3 +168,18 @@ def test_the_exact_fit_of_an_observed_chain_is_its_frequencies():
 def test_an_exact_fit_needs_a_recursion():
     with pytest.raises(pf.ModelError, match=r"pf\.mle takes any model"):
         pf.exact.mle(AR1, {"phi": 0.5}, YS)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
+def test_a_numpy_parameter_may_be_indexed_by_the_state():
+    model = pf.Model(
+        lambda key, p, ctx: jnp.int32(0),
+        lambda key, x, p, ctx: jnp.asarray(p["next"][x]),
+        lambda y, x, p, ctx: norm.logpdf(y, p["means"][x] + p["shift"]),
+    )
+    params = {"next": np.array([1, 0], np.int32), "means": np.zeros(2), "shift": 0.0}
+    fit = pf.mle(KEY, model, params, YS, 1, free=["means"], num_iterations=1)
+    np.testing.assert_allclose(fit.params["means"], [YS[1::2].mean(), YS[::2].mean()], atol=0.02)
+    surface = pf.likelihood_surface(KEY, model, params, YS, 1, grid={"shift": [0.0, 1.0]})
+    assert surface.log_likelihood[0] == pytest.approx(float(norm.logpdf(YS).sum()), abs=1e-3)
