@@ -61,7 +61,7 @@ def fit_ar1(key: jax.Array, ys: jax.Array, axes: plt.Axes) -> None:
     show("log-likelihood there", np.max(np.asarray(surface.log_likelihood)), exact.max())
 
     heading("Maximum likelihood, from phi = 0")
-    fit = pf.mle(key, MODEL, {"phi": 0.0}, ys, 1_000)
+    fit = pf.mle(key, MODEL, {"phi": 0.0}, ys)
     best = optimize.minimize_scalar(lambda phi: -exact_at(phi), bounds=(-1, 1)).x
     curvature = np.diff([exact_at(best + offset) for offset in (-0.02, 0, 0.02)], 2)[0] / 0.02**2
     show("phi", fit.params["phi"], best)
@@ -90,7 +90,7 @@ def fit_nile(key: jax.Array, axes: plt.Axes) -> None:
     nile = pf.datasets.nile()
     model, data = pf.models.local_level(nile.values[0]), pf.Series(nile.values[1:], nile.times[1:])
     names = ("level_variance", "observation_variance")
-    fit = pf.mle(key, model, dict.fromkeys(names, 1000), data, 1_000)
+    fit = pf.mle(key, model, dict.fromkeys(names, 1000), data)
     # The exact maximum, as published.
     published = dict(zip(names, (1469.1, 15099.0), strict=True))
     exact = pf.exact.kalman_filter(model, published, data)

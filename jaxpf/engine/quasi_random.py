@@ -105,9 +105,11 @@ class _QuasiKey(OpenKey):
         if (coordinate if isinstance(coordinate, int) else order) >= NUM_COORDINATES:
             return super().bits(bit_width, position)
         shift, low = materialise(threefry(self.seed, _NO_PARTICLE, np.uint32(position)))
-        word = _sobol(self.particle, coordinate, ledger.size) + shift
+        # The bits below the points' spacing must differ between particles too: `randint` reads those alone.
+        jitter = _scrambled(self.particle + low)
+        word = _sobol(self.particle, coordinate, ledger.size) + shift + (jitter >> _depth(ledger.size))
         if bit_width == 64:
-            even = (word.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+            even = (word.astype(jnp.uint64) << 32) | _scrambled(jitter).astype(jnp.uint64)
         else:
             even = (word >> (32 - bit_width)).astype(f"uint{bit_width}")
         if isinstance(coordinate, int):
@@ -115,9 +117,21 @@ class _QuasiKey(OpenKey):
         return jnp.where(coordinate < NUM_COORDINATES, even, super().bits(bit_width, position))
 
 
+def _depth(size: int) -> int:
+    """The leading bits that tell a swarm's points apart."""
+    return max((size - 1).bit_length(), 1)
+
+
+def _scrambled(word: Array) -> Array:
+    """One-to-one, so a uniform word stays uniform."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
 def _sobol(number: Array, coordinate: Array | int, size: int) -> Array:
     """A point's coordinate in fixed point: the XOR of a direction for each bit of its number."""
-    num_bits = max((size - 1).bit_length(), 1)
+    num_bits = _depth(size)
     directions: Array | np.ndarray
     if not isinstance(coordinate, int):
         directions = jnp.asarray(_directions(num_bits))[jnp.minimum(coordinate, NUM_COORDINATES - 1)]

@@ -333,3 +333,15 @@ def test_it_lowers_with_no_scatter_whose_order_could_vary(model, platform):
     assert "stablehlo.sort" in module
     assert not re.search(r"stablehlo\.scatter", module)
     assert "stablehlo.scatter" in lowered(program, ["cpu"], PHI)
+
+
+@pytest.mark.parametrize("is_double", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_draws_that_read_the_lowest_bits_differ_between_particles(is_double):
+    model = pf.Model(
+        lambda key, params, ctx: jnp.zeros((), int),
+        lambda key, x, params, ctx: jax.random.randint(key, (), 0, 4),
+        lambda y, x, params, ctx: 0.0,
+    )
+    with jax.enable_x64(is_double):
+        means = np.asarray(pf.particle_filter(KEY, model, {}, np.zeros(20), 1024, quasi_random=True).mean)
+    np.testing.assert_allclose(means, 1.5, atol=4.5 * (1.25 / 1024) ** 0.5)
