@@ -3,7 +3,7 @@
 Sequential quasi-Monte Carlo (Gerber and Chopin 2015) orders the particles, resamples them
 systematically, and moves the k-th offspring with the k-th point of a low-discrepancy set. A key
 knows its particle's number k, so the model needs no change: its j-th draw is given coordinate j
-of Sobol's k-th point, plus a random shift modulo 1 that the swarm shares.
+of Sobol's k-th point, plus a random shift modulo 1 that the swarm shares. Its last bits are its own.
 
 Each shift belongs to one key and position. So any one particle's draws are independent and uniform,
 just as they were, and the likelihood stays unbiased. Only the swarm as a whole is more even.
@@ -107,7 +107,7 @@ class _QuasiKey(OpenKey):
         shift, low = materialise(threefry(self.seed, _NO_PARTICLE, np.uint32(position)))
         # The bits below the points' spacing must differ between particles too: `randint` reads those alone.
         jitter = _scrambled(self.particle + low)
-        word = _sobol(self.particle, coordinate, ledger.size) + shift + (jitter >> _depth(ledger.size))
+        word = (_sobol(self.particle, coordinate, ledger.size) + shift) ^ (jitter >> _depth(ledger.size))
         if bit_width == 64:
             even = (word.astype(jnp.uint64) << 32) | _scrambled(jitter).astype(jnp.uint64)
         else:
