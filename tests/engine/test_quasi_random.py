@@ -20,8 +20,8 @@ def drawn(function, size, key=KEY):
 
 
 def is_stratified(uniforms):
-    """Shifted, 2^m points of a Sobol coordinate are still evenly spaced."""
-    return np.allclose(np.diff(np.sort(uniforms)), 1 / len(uniforms), atol=1e-6)
+    """Shifted, 2^m points of a Sobol coordinate still fall one in each of 2^m equal intervals."""
+    return np.array_equal(np.floor(np.sort(uniforms) * len(uniforms)), np.arange(len(uniforms)))
 
 
 def test_the_draws_are_shifted_sobol_points_and_then_independent():
@@ -31,7 +31,8 @@ def test_the_draws_are_shifted_sobol_points_and_then_independent():
     words = np.hstack(drawn(many, 64))
     numbers = np.arange(64)
     sobol = qmc.Sobol(NUM_COORDINATES, scramble=False, bits=32).random(64) * 2**32
-    np.testing.assert_array_equal((words - words[0])[numbers ^ (numbers >> 1), :NUM_COORDINATES], sobol)
+    strata = words >> 26 << 26
+    np.testing.assert_array_equal((strata - strata[0])[numbers ^ (numbers >> 1), :NUM_COORDINATES], sobol)
     assert not any(is_stratified(column / 2**32) for column in words.T[NUM_COORDINATES:])
 
 
