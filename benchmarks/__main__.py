@@ -11,7 +11,18 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 
-from benchmarks import chains, compare, efficiency, footprint, live, mechanistic, reading, scaling
+from benchmarks import (
+    chains,
+    compare,
+    efficiency,
+    fit_race,
+    fitting,
+    footprint,
+    live,
+    mechanistic,
+    reading,
+    scaling,
+)
 from benchmarks.compare import Case
 
 CASES = (
@@ -39,6 +50,8 @@ OTHERS = {
     "auto": quasi_random.automatic,
     "quasi_surface": quasi_random.surface,
     "quasi_pmmh": quasi_random.sterling_chains,
+    "fits": fitting.report,
+    "fit_race": fit_race.report,
     "footprint": footprint.report,
     "online": live.report,
     "reading": reading.report,

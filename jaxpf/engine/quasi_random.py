@@ -3,7 +3,7 @@
 Sequential quasi-Monte Carlo (Gerber and Chopin 2015) orders the particles, resamples them
 systematically, and moves the k-th offspring with the k-th point of a low-discrepancy set. A key
 knows its particle's number k, so the model needs no change: its j-th draw is given coordinate j
-of Sobol's k-th point, plus a random shift modulo 1 that the swarm shares.
+of Sobol's k-th point, plus a random shift modulo 1 that the swarm shares. Its last bits are its own.
 
 Each shift belongs to one key and position. So any one particle's draws are independent and uniform,
 just as they were, and the likelihood stays unbiased. Only the swarm as a whole is more even.
@@ -105,9 +105,11 @@ class _QuasiKey(OpenKey):
         if (coordinate if isinstance(coordinate, int) else order) >= NUM_COORDINATES:
             return super().bits(bit_width, position)
         shift, low = materialise(threefry(self.seed, _NO_PARTICLE, np.uint32(position)))
-        word = _sobol(self.particle, coordinate, ledger.size) + shift
+        # The bits below the points' spacing must differ between particles too: `randint` reads those alone.
+        jitter = _scrambled(self.particle + low)
+        word = (_sobol(self.particle, coordinate, ledger.size) + shift) ^ (jitter >> _depth(ledger.size))
         if bit_width == 64:
-            even = (word.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+            even = (word.astype(jnp.uint64) << 32) | _scrambled(jitter).astype(jnp.uint64)
         else:
             even = (word >> (32 - bit_width)).astype(f"uint{bit_width}")
         if isinstance(coordinate, int):
@@ -115,9 +117,21 @@ class _QuasiKey(OpenKey):
         return jnp.where(coordinate < NUM_COORDINATES, even, super().bits(bit_width, position))
 
 
+def _depth(size: int) -> int:
+    """The leading bits that tell a swarm's points apart."""
+    return max((size - 1).bit_length(), 1)
+
+
+def _scrambled(word: Array) -> Array:
+    """One-to-one, so a uniform word stays uniform."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
 def _sobol(number: Array, coordinate: Array | int, size: int) -> Array:
     """A point's coordinate in fixed point: the XOR of a direction for each bit of its number."""
-    num_bits = max((size - 1).bit_length(), 1)
+    num_bits = _depth(size)
     directions: Array | np.ndarray
     if not isinstance(coordinate, int):
         directions = jnp.asarray(_directions(num_bits))[jnp.minimum(coordinate, NUM_COORDINATES - 1)]
