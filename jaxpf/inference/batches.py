@@ -7,6 +7,7 @@ memory. So a large batch is cut into equal parts, which one compiled program ser
 import functools
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +62,21 @@ def _in_batches(function: Callable[..., PyTree], most: int, *members: PyTree) ->
     batches = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], members)
     results = lax.map(lambda batch: jax.vmap(function)(*batch), batches)
     return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:count], results)
+
+
+def in_threads(function: Callable[[PyTree], PyTree], tasks: list[PyTree], workers: int) -> list[PyTree]:
+    """A compiled function of each task. XLA leaves cores idle on small filters, which threads put to use."""
+    if min(workers, len(tasks)) <= 1:
+        return list(map(function, tasks))
+    is_double = jnp.result_type(float) == np.float64
+
+    def run(task: PyTree) -> PyTree:
+        # A caller's `with jax.enable_x64` holds in that thread alone.
+        with jax.enable_x64(is_double):
+            return function(task)
+
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(run, tasks))
 
 
 def member_seeds(seed: Seed, count: int) -> Seed:

@@ -169,6 +169,16 @@ def test_a_resumed_run_keeps_its_choice_of_draws(tmp_path):
     np.testing.assert_allclose(resumed.samples["phi"][:, :5], stored, atol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_resumed_search_keeps_the_perturbations_that_were_measured(tmp_path):
+    path = shutil.copy(STORED / "mle_v2.zip", tmp_path)
+    with np.load(path) as arrays:
+        stored = arrays["1"][:, 0, 0]
+    fit = run("mle", model=AR1.replace(constraints={}), num_starts=1, num_particles=None, checkpoint=path)
+    np.testing.assert_array_equal(fit.trace.params["phi"][:4], stored)
+    assert (fit.num_particles, len(fit.trace.log_likelihood)) == (8, 12)
+
+
 def guess(width):
     return lambda y, x, params, ctx: -(((y - x.sum()) / width) ** 2)
 

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxpf.engine.keys import Purpose, Seed, seed_for
+from jaxpf.inference.batches import in_threads
 from jaxpf.inference.search.cma import narrowed
-from jaxpf.inference.search.filters import FIRST_PARTICLES, FilterObjective, in_threads
+from jaxpf.inference.search.filters import FIRST_PARTICLES, FilterObjective
 from jaxpf.inference.search.objective import as_stored, noise_of
 from jaxpf.inference.search.response_surface import MOST_NOISE, fewest_points
 from jaxpf.inference.search.scales import measure_scales

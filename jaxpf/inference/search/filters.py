@@ -9,8 +9,6 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +26,9 @@ from jaxpf.filters.memory import bytes_needed
 from jaxpf.filters.options import METHODS, chosen
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.quasi_choice import settled
-from jaxpf.inference.batches import batch_rows, map_members, most_at_once
+from jaxpf.inference.batches import batch_rows, in_threads, map_members, most_at_once
 from jaxpf.inference.search.objective import Objective, Values, in_chunks, noise_of
 from jaxpf.inference.target import Target
-
-_Result = TypeVar("_Result")
 
 FIRST_PARTICLES = 512
 _MOST_CLIMBING_PARTICLES = 2048
@@ -208,21 +204,6 @@ class FilterObjective(Objective):
 def unwatched(root: Seed, target: Target, budget: float = math.inf, is_free: bool = False) -> FilterObjective:
     """An objective for a short job, with no progress bar."""
     return FilterObjective(root, target, progress_bar(None, "", "", False), math.inf, budget, is_free)
-
-
-def in_threads(function: Callable[[PyTree], _Result], tasks: list[PyTree], workers: int) -> list[_Result]:
-    """A compiled function of each task. XLA leaves cores idle on small filters, which threads put to use."""
-    if min(workers, len(tasks)) <= 1:
-        return list(map(function, tasks))
-    is_double = jnp.result_type(float) == np.float64
-
-    def run(task: PyTree) -> _Result:
-        # A caller's `with jax.enable_x64` holds in that thread alone.
-        with jax.enable_x64(is_double):
-            return function(task)
-
-    with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(run, tasks))
 
 
 def _batching(problem: Problem, params: PyTree) -> tuple[int, int]:
