@@ -19,7 +19,7 @@ from jaxpf.inference.batches import map_members
 from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
 
 
-class Space:
+class ParameterSpace:
     """Some parameters, and the free ones among them. A *point* is those on the unconstrained scale."""
 
     params: PyTree
@@ -63,7 +63,7 @@ def _free_values(transform: Transform, params: PyTree, points: Array) -> dict[st
 
 
 @record
-class Target(Space):
+class Target(ParameterSpace):
     """A filter and its parameters."""
 
     problem: Problem

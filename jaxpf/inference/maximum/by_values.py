@@ -29,7 +29,8 @@ def conclude(
         if not objective.path:
             raise
         stopped = INTERRUPTED
-        fresh = np.array([objective.path[-1][1]])
+        seen = [value for point, value in objective.path if np.array_equal(point, search.peak.point)]
+        fresh = np.array(seen[-1:] or [np.nan])
     verdict = judge_peak(search.peak, fresh, objective.space, tolerance, stopped)
     value, error_of_value = map(float, jax.jit(log_mean_exp)(fresh))
     path = Iterate(*map(np.array, zip(*objective.path, (search.peak.point, value), strict=True)))

@@ -18,7 +18,7 @@ from jaxpf.inference.maximum.by_values import conclude
 from jaxpf.inference.maximum.fit import Fit, announced, make_fit
 from jaxpf.inference.search.objective import Objective, Values, in_chunks
 from jaxpf.inference.search.search import Search
-from jaxpf.inference.target import Space, require_concrete
+from jaxpf.inference.target import ParameterSpace, require_concrete
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.families.finite import Chain
@@ -59,7 +59,7 @@ def mle(
         A `Fit`. Its ``monte_carlo_errors`` say how far the search may have ended from the maximum.
 
     References:
-        Durbin and Koopman (2012), Time Series Analysis by State Space Methods, chapter 7.
+        Durbin and Koopman (2012), Time Series Analysis by State ParameterSpace Methods, chapter 7.
 
     >>> import jaxpf as pf
     >>> flow = pf.datasets.nile().values
@@ -111,7 +111,7 @@ def _recursion_of(model: Model) -> Callable[..., PyTree]:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Parameters(Space):
+class _Parameters(ParameterSpace):
     params: PyTree
     transform: Transform
 
@@ -120,7 +120,7 @@ class _Exact(Objective):
     cost = 0.0
 
     def __init__(
-        self, solve: Callable[[PyTree], PyTree], space: Space, bar: tqdm, max_iterations: int
+        self, solve: Callable[[PyTree], PyTree], space: ParameterSpace, bar: tqdm, max_iterations: int
     ) -> None:
         super().__init__(space, bar, max_iterations)
 

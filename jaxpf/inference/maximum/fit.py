@@ -17,7 +17,7 @@ from jaxpf.inference.long_run import warn_interrupted
 from jaxpf.inference.maximum.if2 import Iterate, Walk
 from jaxpf.inference.maximum.verdict import INTERRUPTED, Verdict
 from jaxpf.inference.search.objective import in_chunks
-from jaxpf.inference.target import Space
+from jaxpf.inference.target import ParameterSpace
 from jaxpf.series import frames
 from jaxpf.statespace.transform import Transform
 
@@ -187,7 +187,7 @@ class Estimate(NamedTuple):
         return self._replace(verdict=self.verdict._replace(converged=False, message=message))
 
 
-def make_trace(space: Space, path: Iterate) -> Trace:
+def make_trace(space: ParameterSpace, path: Iterate) -> Trace:
     """A path on the natural scale."""
     *leading, size = path.point.shape
     values = in_chunks(space.free_values, path.point.reshape(-1, size))
@@ -195,14 +195,19 @@ def make_trace(space: Space, path: Iterate) -> Trace:
     return Trace(space.like_params(values), _on_device(path.log_likelihood))
 
 
-def make_fit(space: Space, estimate: Estimate) -> Fit:
+def make_fit(space: ParameterSpace, estimate: Estimate) -> Fit:
     """An estimate on the natural scale, with errors by the delta method."""
     verdict = estimate.verdict
     size = len(estimate.point)
-    slopes = jax.device_get(_slopes(space.transform, space.params, _on_device(estimate.point)))
-    jacobian = np.concatenate([leaf.reshape(-1, size) for leaf in jax.tree.leaves(slopes)], dtype=float)
     unknown = np.broadcast_to(verdict.on_boundary | verdict.on_ridge, size)
-    jacobian[jacobian[:, unknown].any(axis=1)] = np.nan
+    # Close to a boundary a slope rounds to zero, and would hide which entries those coordinates move.
+    points = estimate.point, np.where(unknown & space.transform.bounded, 0.5, estimate.point)
+    slopes, inner = (jax.device_get(_slopes(space.transform, space.params, _on_device(at))) for at in points)
+    jacobian, reach = (
+        np.concatenate([leaf.reshape(-1, size) for leaf in jax.tree.leaves(tree)], dtype=float)
+        for tree in (slopes, inner)
+    )
+    jacobian[reach[:, unknown].any(axis=1)] = np.nan
     covariance = jacobian @ np.broadcast_to(verdict.covariance, (size, size)) @ jacobian.T
     scaled = jacobian * verdict.shares
     noise = scaled @ np.broadcast_to(verdict.covariance, (size, size)) @ scaled.T

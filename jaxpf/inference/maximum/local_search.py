@@ -25,6 +25,7 @@ from jaxpf.inference.maximum.objective import Effort, Evaluation, Scores
 from jaxpf.inference.maximum.scoring import climb_by_scoring
 from jaxpf.inference.maximum.verdict import INTERRUPTED, Verdict, judge
 from jaxpf.inference.search.filters import FIRST_PARTICLES, FilterObjective
+from jaxpf.inference.search.response_surface import MOST_NOISE, fewest_points
 from jaxpf.inference.search.search import Search
 from jaxpf.inference.target import Target
 
@@ -65,6 +66,10 @@ class LocalSearches:
     def _reach(self) -> Dependence:
         return dependence_of(self._target)
 
+    @property
+    def _is_smooth(self) -> bool:
+        return not (self._reach.discrete or self._reach.thresholded)
+
     def require_gradient(self) -> None:
         """Refuse a model whose code shows that it has none."""
         if names := ", ".join(sorted(map(str, self._reach.discrete))):
@@ -84,11 +89,14 @@ class LocalSearches:
         def stages() -> None:
             if method == "scoring":
                 objective.use(self._target.problem)
-                climb_by_scoring(self._root, search, objective, is_smooth=not self._reach.discrete)
+                noise = climb_by_scoring(self._root, search, objective, self._is_smooth)
+                if len(start) > _MOST_COORDINATES:
+                    return
+                # A response surface that could not be finished is not begun.
+                objective.afford(fewest_points(len(start)) * (1 + min(noise / MOST_NOISE, 10) ** 2))
             else:
                 self._climb(search, start, is_near)
-            if method != "scoring" or len(start) <= _MOST_COORDINATES:
-                search.finish()
+            search.finish()
 
         estimate = conclude(method, search, stages, self._effort.tolerance, self._effort.replicates)
         return estimate._replace(problem=objective.problem)
@@ -98,9 +106,11 @@ class LocalSearches:
         objective.start_cheaply()
         if np.isnan(objective.evaluate(start[None]).total[0]):
             objective.target.refuse_nan(self._root, start)
-        if search.climb(is_near).height == -math.inf:
-            objective.target.refuse_start(self._root, start)
-        objective.use_given_particles()
+        try:
+            if search.climb(is_near).height == -math.inf:
+                objective.target.refuse_start(self._root, start)
+        finally:
+            objective.use_given_particles()
 
     def _by_gradient(self, start: np.ndarray) -> Estimate:
         target = _for_scores(self._target)
@@ -143,7 +153,7 @@ class LocalSearches:
             continuation=rough.continuation,
         )
         lacks_errors = method == "scoring" and len(rough.point) > _MOST_COORDINATES
-        return self.refine(fine, "gradient") if lacks_errors and not self._reach.discrete else fine
+        return self.refine(fine, "gradient") if lacks_errors and self._is_smooth else fine
 
 
 def _for_scores(target: Target) -> Target:

@@ -24,10 +24,11 @@ from jaxpf.inference.maximum.global_search import Plan, search_globally, usual_p
 from jaxpf.inference.maximum.local_search import LocalSearches, needs_iterated_filtering
 from jaxpf.inference.maximum.objective import Effort
 from jaxpf.inference.maximum.starts import Box, as_box, with_box_names
-from jaxpf.inference.search.objective import DEFAULT_BUDGET, require_budget
+from jaxpf.inference.search.objective import checked_budget
 from jaxpf.inference.target import Target, make_target
 from jaxpf.statespace.model import Model
 
+_BUDGETED_FILTERS = 2000
 _LOCAL_METHODS = ("gradient", "derivative_free")
 _METHODS = ("auto", "iterated_filtering", *_LOCAL_METHODS)
 
@@ -45,7 +46,7 @@ def mle(
     max_iterations: int = 300,
     tolerance: float = 0.025,
     replicates: int = 8,
-    budget: float = DEFAULT_BUDGET,
+    budget: float | None = None,
     box: Box | None = None,
     num_starts: int | None = None,
     num_iterations: int | None = None,
@@ -85,6 +86,7 @@ def mle(
             search on values settles for up to three times it, and after 3e9 particle-steps for six.
         replicates: The filters that give each final log-likelihood.
         budget: The most particle-steps (particles times transitions) of the search on values and of scoring.
+            By default 3e10, or those of 2,000 filters of ``num_particles`` if that is more.
         box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.
         num_starts: How many searches: 10 with a box, and otherwise 1.
         num_iterations: Passes over the data; 100 by default.
@@ -127,23 +129,24 @@ def mle(
     key = as_key(key)
     if not tolerance >= 0:
         raise ValueError(f"`tolerance` cannot be negative, but is {tolerance}.")
+    box = None if box is None else as_box(box)
+    plan = Plan(box, num_starts, perturbation, cooling, initial_only, num_iterations, resume, checkpoint)
+    before = getattr(resume, "_continuation", None)
+    if free is None and before:
+        free = before.names
+    count = num_particles
+    if count is None:
+        count = before.swarms.shape[1] if before else usual_particles(checkpoint, "mle")
+    problem = make_problem(model, data, count, as_filter(mle, options, "auto")).batched(mesh)
     effort = Effort(
         max_iterations=require_count(max_iterations, "max_iterations"),
         tolerance=tolerance,
         replicates=require_count(replicates, "replicates", 2),
         optimizer=optimizer,
-        budget=require_budget(budget),
+        budget=checked_budget(budget, _BUDGETED_FILTERS * (num_particles or 0) * problem.num_steps),
         is_free=num_particles is None,
     )
-    box = None if box is None else as_box(box)
-    plan = Plan(box, num_starts, perturbation, cooling, initial_only, num_iterations, resume, checkpoint)
     _check_choice(method, refine, plan, effort)
-    before = getattr(resume, "_continuation", None)
-    if free is None and before:
-        free = before.names
-    if num_particles is None:
-        num_particles = before.swarms.shape[1] if before else usual_particles(checkpoint, "mle")
-    problem = make_problem(model, data, num_particles, as_filter(mle, options, "auto")).batched(mesh)
     target = make_target("mle", key, problem, with_box_names(params, box), free)
     if method == "auto":
         method = _first_method(target, plan, refine, effort)

@@ -18,7 +18,6 @@ from jaxpf.inference.batches import in_threads
 from jaxpf.inference.search.cma import narrowed
 from jaxpf.inference.search.filters import FIRST_PARTICLES, FilterObjective
 from jaxpf.inference.search.objective import as_stored, noise_of
-from jaxpf.inference.search.response_surface import MOST_NOISE, fewest_points
 from jaxpf.inference.search.scales import measure_scales
 from jaxpf.inference.search.search import Search
 from jaxpf.inference.target import Target
@@ -40,8 +39,8 @@ _RATE = 0.35
 _CHECKS = 8
 
 
-def climb_by_scoring(root: Seed, search: Search, objective: FilterObjective, is_smooth: bool) -> None:
-    """Move the search's point up, and leave it axes of about a standard error."""
+def climb_by_scoring(root: Seed, search: Search, objective: FilterObjective, is_smooth: bool) -> float:
+    """Move the search's point up, and leave it axes of about a standard error. Gives the noise there."""
     point = search.peak.point
     axes = np.diag(measure_scales(objective, point)[1])
     for _ in range(_FIRST_ADAPTATIONS - 1):
@@ -56,7 +55,9 @@ def climb_by_scoring(root: Seed, search: Search, objective: FilterObjective, is_
             if is_smooth:
                 value, score = _discounted_score(root, objective, iterates[-1])
                 step = rate * score @ axes
-            else:
+                # Reverse mode multiplies a dead particle's NaN by zero.
+                is_smooth = bool(np.isfinite(step).all())
+            if not is_smooth:
                 value, scores = _regressed_scores(search, objective, iterates[-1], axes)
                 step = 2 * rate * scores.sum(axis=0)
             objective.record(iterates[-1], value)
@@ -69,8 +70,7 @@ def climb_by_scoring(root: Seed, search: Search, objective: FilterObjective, is_
         else:
             rate /= 2
     search.restart(point, axes)
-    # A response surface that could not be finished is not begun.
-    objective.afford(fewest_points(len(point)) * (1 + min(noise_of(values) / MOST_NOISE, 10) ** 2))
+    return noise_of(values)
 
 
 def _rough_axes(

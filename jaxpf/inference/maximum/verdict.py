@@ -7,7 +7,7 @@ import numpy as np
 from jaxpf.inference.maximum.ascent import LEAST_AVERAGED, Average
 from jaxpf.inference.maximum.curvature import Information
 from jaxpf.inference.search.peak import Peak
-from jaxpf.inference.target import Space, Target
+from jaxpf.inference.target import ParameterSpace, Target
 
 INTERRUPTED = "It was interrupted."
 _FAILED = "Some filters at the estimate gave NaN or -inf. pf.particle_filter there says why."
@@ -36,7 +36,9 @@ class Verdict(NamedTuple):
     on_ridge: np.ndarray | bool = False
 
 
-def judge_peak(peak: Peak, fresh: np.ndarray, space: Space, tolerance: float, stopped: str) -> Verdict:
+def judge_peak(
+    peak: Peak, fresh: np.ndarray, space: ParameterSpace, tolerance: float, stopped: str
+) -> Verdict:
     """Accept only an interior peak that stands out. ``stopped`` says why the search ended early."""
     if stopped == INTERRUPTED or peak.doubt:
         return Verdict(peak.doubt or stopped)
@@ -64,7 +66,7 @@ def judge_peak(peak: Peak, fresh: np.ndarray, space: Space, tolerance: float, st
     if not (is_sound := has_errors and is_precise and peak.noise <= _ACCEPTED_NOISE):
         noise = f"The log-likelihood's noise, {peak.noise:.2g}, is too much"
         remarks.append(f"{noise} to {'confirm the peak' if has_errors else 'give standard errors'}.")
-        remarks.append(stopped or "Use more particles.")
+        remarks.append(stopped or ("Use more particles." if isinstance(space, Target) else "Turn on x64."))
     covariance = peak.covariance if has_errors else np.nan
     message = " ".join(doubts + remarks)
     return Verdict(message, is_sound and not doubts, covariance, peak.errors, peak.on_boundary, peak.on_ridge)

@@ -102,7 +102,7 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
         is_blind = not len(alive) or spread < posterior_spread / 2 + 1.5 * np.nan_to_num(noise, posinf=0)
         axes_before = strategy.axes
         strategy.learn(draws[ranking[ranking < count]], 1.3 if is_blind else 0)
-        if len(alive) == count and noise < math.inf:
+        if np.isfinite(values.terms).all() and len(alive) == count and noise < math.inf:
             _leap(objective, strategy, point, axes_before, draws, values, noise)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxpf.base.records import PyTree
-from jaxpf.inference.target import Space
+from jaxpf.inference.target import ParameterSpace
 
 # In particle-steps: a few minutes of two cores.
 DEFAULT_BUDGET = 3e10
@@ -46,7 +46,9 @@ class Objective(abc.ABC):
         log_prior: If set, a function of a batch of points that is added to their values.
     """
 
-    def __init__(self, space: Space, bar: tqdm, max_iterations: float, budget: float = math.inf) -> None:
+    def __init__(
+        self, space: ParameterSpace, bar: tqdm, max_iterations: float, budget: float = math.inf
+    ) -> None:
         self.space = space
         self.max_iterations = max_iterations
         self.budget = budget
@@ -109,8 +111,10 @@ class Objective(abc.ABC):
             )
 
 
-def require_budget(budget: float) -> float:
-    """A caller's budget, checked."""
+def checked_budget(budget: float | None, least_default: float) -> float:
+    """A caller's budget. The default is enough for a search with the caller's particles, however many."""
+    if budget is None:
+        return max(DEFAULT_BUDGET, least_default)
     if not budget > 0:
         raise ValueError(f"`budget` must be a positive number of particle-steps, not {budget}.")
     return float(budget)

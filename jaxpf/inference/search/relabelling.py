@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxpf.base.names import updated
-from jaxpf.inference.target import Space
+from jaxpf.inference.target import ParameterSpace
 from jaxpf.statespace.constraints import Bounds
 
 _MOST_IMAGES = 48
@@ -18,14 +18,14 @@ _MOST_EXCHANGES = 4
 _MOST_LABELS = 5
 
 
-def mirror_images(space: Space, point: np.ndarray) -> np.ndarray:
+def mirror_images(space: ParameterSpace, point: np.ndarray) -> np.ndarray:
     """Points with two labels exchanged along every axis of the arrays, or with like scalars exchanged."""
     images = itertools.chain(_along_axes(space, point), _among_scalars(space, point))
     found = np.reshape(list(itertools.islice(images, _MOST_IMAGES)), (-1, len(point)))
     return found[np.isfinite(found).all(axis=1)]
 
 
-def _along_axes(space: Space, point: np.ndarray) -> Iterator[np.ndarray]:
+def _along_axes(space: ParameterSpace, point: np.ndarray) -> Iterator[np.ndarray]:
     values = jax.device_get(space.free_values(point))
     lengths = {length for leaf in jax.tree.leaves(values) for length in leaf.shape if length <= _MOST_LABELS}
     for length in sorted(lengths):
@@ -40,7 +40,7 @@ def _along_axes(space: Space, point: np.ndarray) -> Iterator[np.ndarray]:
             yield space.point_of(updated(space.params, jax.tree.map(relabel, values)))
 
 
-def _among_scalars(space: Space, point: np.ndarray) -> Iterator[np.ndarray]:
+def _among_scalars(space: ParameterSpace, point: np.ndarray) -> Iterator[np.ndarray]:
     kinds = [block.constraint for block in space.transform.blocks for _ in range(block.size)]
     pairs = [
         (first, second)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpf.inference.search.objective import Objective, noise_of, or_lowest
+from jaxpf.inference.search.objective import Objective, as_stored, noise_of, or_lowest
 
 _RATIO = 4.0
 # Enough to find a length of 1e-12 or 1e12 from a first guess of 0.1.
@@ -53,5 +53,12 @@ def measure_scales(objective: Objective, point: np.ndarray) -> tuple[np.ndarray,
         open_ = np.array(unfinished)
     else:
         steps[open_] = 0
-    steps = np.where(steps > 0, steps, first)
+    # At the very edge of a dead region, only a step that rounding undoes would pass.
+    steps = np.where(
+        np.any(
+            [as_stored(point + steps) == as_stored(point), as_stored(point - steps) == as_stored(point)], 0
+        ),
+        first,
+        steps,
+    )
     return steps, steps / np.sqrt(np.maximum(bends, allowed / _RATIO**2))

@@ -128,11 +128,15 @@ class Search:
         if len(rivals) == 1:
             return rivals[0]
         tops = []
-        for rival in rivals[:_MOST_RIVALS]:
-            self.restart(rival.point, rival.axes)
-            self.finish(needs_errors=False)
-            tops.append(rival._replace(point=self.peak.point))
-        heights = self.objective.means(np.array([top.point for top in tops]), 32)
+        try:
+            for rival in rivals[:_MOST_RIVALS]:
+                self.restart(rival.point, rival.axes)
+                self.finish(needs_errors=False)
+                tops.append(rival._replace(point=self.peak.point))
+            heights = self.objective.means(np.array([top.point for top in tops]), 32)
+        finally:
+            # If the search stops here, a lesser peak must not pass for its answer.
+            self.restart(rivals[0].point, rivals[0].axes)
         # Of peaks that are level, the one whose labels are those of the start.
         level = [top for top, height in zip(tops, heights, strict=True) if height >= heights.max() - _LEVEL]
         lengths = np.max([np.linalg.norm(top.axes, axis=1) for top in level], axis=0)

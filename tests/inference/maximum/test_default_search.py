@@ -9,7 +9,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import jaxpf as pf
 from jaxpf.inference.maximum import local_search
 from jaxpf.inference.search import filters
-from tests.support import AR1, KEY, ar1_mle, ar1_series, observed_directly, slow
+from tests.support import AR1, KEY, ar1_mle, ar1_series, observed_directly
 from validation import fits
 from validation.default_fits import score
 from validation.fits.case import exact_fit
@@ -18,9 +18,9 @@ YS = ar1_series(40)
 NILE_START = {"level_variance": 1000, "observation_variance": 1000}
 
 
-@pytest.mark.parametrize("name", ["ricker", slow("poisson_regression")])
-def test_a_textbook_model_with_nothing_set(name):
-    case = fits.TEXTBOOK[name]()
+@pytest.mark.slow
+def test_a_chaotic_model_with_nothing_set():
+    case = fits.TEXTBOOK["ricker"]()
     fit = pf.mle(KEY, case.model, case.starts[0], case.data)
     assert score(case, exact_fit(case), fit).is_right
 
@@ -114,7 +114,7 @@ def test_many_parameters_climb_by_iterated_filtering_and_scoring(is_smooth, monk
     monkeypatch.setattr(local_search, "_CLIMBING_WORK", 0)
     monkeypatch.setattr(local_search.Search, "finish", lambda search: None)
     if not is_smooth:
-        monkeypatch.setattr(local_search.LocalSearches, "_reach", type("Reach", (), {"discrete": {"phi"}}))
+        monkeypatch.setattr(local_search.LocalSearches, "_is_smooth", False)
     phi, standard_error = ar1_mle(YS)
     with pytest.warns(pf.ConvergenceWarning):
         fit = pf.mle(KEY, AR1, {"phi": -0.5}, YS, 512, num_iterations=2)

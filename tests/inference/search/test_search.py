@@ -12,13 +12,13 @@ from jaxpf.inference.search import taylor
 from jaxpf.inference.search.objective import ExhaustedError, Objective, Values
 from jaxpf.inference.search.scales import measure_scales
 from jaxpf.inference.search.search import Search
-from jaxpf.inference.target import Space
+from jaxpf.inference.target import ParameterSpace
 from jaxpf.statespace.parameters import as_arrays
 from jaxpf.statespace.transform import Transform, make_transform
 
 
 @dataclasses.dataclass(frozen=True)
-class Point(Space):
+class Point(ParameterSpace):
     params: dict
     transform: Transform
 
@@ -58,6 +58,11 @@ def test_scales_are_found_from_zero_whatever_the_units(unit):
     errors = measure_scales(Noisy(lambda a, b: -((a / unit) ** 2 + (b / 3) ** 2) / 2, 2), np.zeros(2))[1]
     # Steps grow by fours, and a bend under a half is not believed.
     np.testing.assert_allclose(errors, [unit, 3], rtol=0.3)
+
+
+def test_a_start_on_the_edge_of_a_dead_region_keeps_its_guessed_scale():
+    objective = Noisy(lambda a: np.where(a.astype(np.float32) >= 1, -a, -np.inf), 1)
+    assert measure_scales(objective, np.ones(1))[0] == pytest.approx(0.1)
 
 
 def test_the_errors_of_a_slope_include_the_bias_of_a_quadratic():

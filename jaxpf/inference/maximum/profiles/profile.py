@@ -38,7 +38,7 @@ from jaxpf.inference.maximum.profiles.mcap import LEAST_POINTS, Adjusted, adjust
 from jaxpf.inference.maximum.profiles.walk import Heights, walk_profile
 from jaxpf.inference.maximum.starts import Box, as_box, ranking, replicate_at, with_box_names
 from jaxpf.inference.search.filters import FilterObjective
-from jaxpf.inference.search.objective import DEFAULT_BUDGET, require_budget
+from jaxpf.inference.search.objective import checked_budget
 from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
@@ -46,6 +46,9 @@ from jaxpf.statespace.model import Model
 if TYPE_CHECKING:
     import pandas as pd
 
+# The default budget allows so many filters for each value, of at least so many.
+_BUDGETED_FILTERS = 1000
+_BUDGETED_VALUES = 20
 _METHODS = ("auto", "derivative_free", "iterated_filtering")
 _USUAL = {"box": {}, "num_starts": 1, "num_iterations": DEFAULT_ITERATIONS, "cooling": DEFAULT_COOLING}
 
@@ -118,7 +121,7 @@ def profile(
     level: float = 0.95,
     replicates: int = 8,
     method: str = "auto",
-    budget: float = DEFAULT_BUDGET,
+    budget: float | None = None,
     box: Box | None = None,
     num_starts: int = 1,
     num_iterations: int = DEFAULT_ITERATIONS,
@@ -153,7 +156,8 @@ def profile(
         replicates: The filters that give the log-likelihood at the end of each search.
         method: ``"derivative_free"`` or ``"iterated_filtering"``. ``"auto"`` takes the second if one of its
             options is changed, or if there are given values and too many parameters for the first.
-        budget: The most particle-steps of all the searches on values together.
+        budget: The most particle-steps of all the searches on values together. By default 3e10, or more
+            with many ``num_particles``. The values that it does not reach are NaN.
         box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.
         num_starts: The searches at each value, of which the best is kept.
         num_iterations, perturbation, cooling, initial_only: Those of IF2, as in `mle`.
@@ -183,7 +187,6 @@ def profile(
     replicates = require_count(replicates, "replicates")
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, not {level}.")
-    budget = require_budget(budget)
     plan = Plan(box, num_starts, perturbation, cooling, initial_only, num_iterations, None, checkpoint)
     changed = [option for option in plan.given if getattr(plan, option) != _USUAL.get(option)]
     _check_method(method, changed, has_values=values is not None)
@@ -192,6 +195,8 @@ def profile(
     problem = make_problem(model, data, count, as_filter(profile, options, "auto"), [name]).batched(mesh)
     require_concrete("profile", key, problem, params, values)
     grid = make_profile_grid(problem, params, name, values, free)
+    filters = _BUDGETED_FILTERS * max(len(grid.values), _BUDGETED_VALUES)
+    budget = checked_budget(budget, filters * (num_particles or 0) * problem.num_steps)
     is_large = method == "auto" and values is not None and needs_iterated_filtering(grid.target)
     if changed or method == "iterated_filtering" or is_large:
         found = _by_iterated_filtering(

@@ -74,7 +74,11 @@ def walk_profile(
         if not walk.found:
             raise
         interrupted = True
-    found = sorted(walk.found, key=lambda each: each.value)
+    first = walk.found[0]
+    blank = first._replace(point=np.full_like(first.point, np.nan), runs=np.full_like(first.runs, np.nan))
+    unreached = np.setdiff1d(grid.values, [each.value for each in walk.found])
+    found = [*walk.found, *(blank._replace(value=value) for value in unreached)]
+    found.sort(key=lambda each: each.value)
     if unsettled := [each.value for each in found if not each.is_settled and np.isfinite(each.runs).all()]:
         doubts.append(f"The search did not confirm a maximum at {describe(np.array(unsettled), 8)}.")
     values, points, _, runs, _ = zip(*found, strict=True)

@@ -128,3 +128,11 @@ def test_a_profile_chooses_values_that_span_its_interval(name):
 def test_iterated_filtering_needs_the_values():
     with pytest.raises(ValueError, match=r"`num_starts` belongs to iterated filtering.*`values`"):
         pf.profile(KEY, AR1, {"phi": 0.5}, YS, name="phi", num_starts=2)
+
+
+@pytest.mark.slow
+def test_values_beyond_the_budget_are_kept_as_nan():
+    model = observed_directly(lambda y, p: -(p["m"] ** 2))
+    with pytest.warns(pf.ProfileWarning, match="used up their `budget`"):
+        result = pf.profile(KEY, model, {}, [0.0], 256, name="m", values=np.arange(-3, 4), budget=5 * 8 * 256)
+    np.testing.assert_allclose(result.log_likelihood, [-9, -4, -1, 0, -1, np.nan, np.nan], atol=1e-5)
