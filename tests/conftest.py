@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import hypothesis
 import jax
 import pytest
@@ -43,3 +45,12 @@ def _release_compiled_programs():
     """Each compiled kernel holds memory maps, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _stay_under_the_limit_of_memory_maps():
+    """One file alone can pass Linux's usual limit of 65,530, at which compiling crashes."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()

@@ -69,7 +69,10 @@ def weights_after_resampling(log_weights: Array, ancestors: Array) -> Array:
 
 @weights_after_resampling.defjvp
 def _inherit_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return weights_after_resampling(*primals), take(tangents[0], primals[1])
+    # These zeros must carry the derivative themselves: inside a loop, a Hessian does not see this rule again.
+    parents = take(*primals)
+    zeros = jnp.where(jnp.isfinite(parents), parents - lax.stop_gradient(parents), 0)
+    return zeros, take(tangents[0], primals[1])
 
 
 def discounted(log_weights: Array, share: float) -> Array:

@@ -54,7 +54,7 @@ VALUES = {
     "kind": Mirrored(),
     "ess_threshold": 1,
     "resample_every": 1,
-    "resampling": "stratified",
+    "resampling": "multinomial",
     "priority": "sqrt",
     "on_invalid": "drop",
     "quasi_random": True,

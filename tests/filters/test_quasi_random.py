@@ -175,9 +175,15 @@ def test_the_gradient_is_the_score():
 
 
 @pytest.mark.slow
-def test_the_second_derivative_is_the_curvature():
+@pytest.mark.parametrize("quasi_random", [False, True])
+def test_the_second_derivative_is_the_curvature(quasi_random):
+    def estimate(phi, key):
+        return pf.log_likelihood(
+            key, AR1, {"phi": phi}, YS[:8], 2001, ess_threshold=1, quasi_random=quasi_random
+        )
+
     curvature = (ar1_score(YS[:8], 0.21) - ar1_score(YS[:8], 0.19)) / 0.02
-    assert_mean(replicate(lambda key: jax.hessian(quasi_ar1)(0.2, key), 1000), curvature)
+    assert_mean(replicate(lambda key: jax.hessian(estimate)(0.2, key), 1000), curvature)
 
 
 @pytest.mark.slow

@@ -209,7 +209,7 @@ def test_another_precision_is_named_as_the_cause(x64, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["gradient", "derivative_free"])
 def test_an_interrupted_local_search_keeps_its_point(method, press_ctrl_c):
-    press_ctrl_c(8)
+    press_ctrl_c(8 if method == "gradient" else 1)
     with pytest.warns(pf.InterruptedWarning):
         fit = pf.mle(KEY, AR1, {"phi": -0.5}, ar1_series(40), 2000, method=method)
     assert (fit.interrupted, fit.converged) == (True, False)

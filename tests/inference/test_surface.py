@@ -34,10 +34,11 @@ def test_surface_matches_kalman_within_its_standard_errors():
 @pytest.mark.slow
 def test_points_share_random_numbers_whatever_the_batches():
     phis = np.linspace(0, 0.9, 5)
-    expected = [pf.log_likelihood(KEY, AR1, {"phi": phi}, YS, 30) for phi in phis]
+    expected = [pf.log_likelihood(KEY, AR1, {"phi": phi}, YS, 30, quasi_random=False) for phi in phis]
 
     def run(key, phis, budget=2**30):
-        return pf.likelihood_surface(key, AR1, PHI, YS, 30, grid={"phi": phis}, memory_budget=budget)
+        options = {"memory_budget": budget, "quasi_random": False}
+        return pf.likelihood_surface(key, AR1, PHI, YS, 30, grid={"phi": phis}, **options)
 
     for surface in (run(KEY, phis), run(KEY, phis, 1), jax.jit(run, static_argnums=2)(KEY, phis, 25_000)):
         np.testing.assert_allclose(surface.log_likelihood, expected, rtol=1e-5)

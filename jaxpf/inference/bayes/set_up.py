@@ -30,8 +30,9 @@ def measured_units(root: Seed, prior: Prior, point: np.ndarray) -> np.ndarray:
     if target.transform.bounded.all():
         return target.units(point)
     objective = _posterior(root, prior, is_free=False)
-    errors = measure_scales(objective, point.astype(float))[1]
-    return np.where(target.transform.bounded, 1, errors / FIRST_STEP)
+    steps, errors = measure_scales(objective, point.astype(float))
+    # Far from the mode, a chain can afford steps of many standard errors, and needs them.
+    return np.where(target.transform.bounded, 1, np.maximum(errors, steps / 2) / FIRST_STEP)
 
 
 def choose_filter(root: Seed, prior: Prior) -> tuple[Target, np.ndarray]:

@@ -54,11 +54,6 @@ def measure_scales(objective: Objective, point: np.ndarray) -> tuple[np.ndarray,
     else:
         steps[open_] = 0
     # At the very edge of a dead region, only a step that rounding undoes would pass.
-    steps = np.where(
-        np.any(
-            [as_stored(point + steps) == as_stored(point), as_stored(point - steps) == as_stored(point)], 0
-        ),
-        first,
-        steps,
-    )
-    return steps, steps / np.sqrt(np.maximum(bends, allowed / _RATIO**2))
+    is_unknown = (as_stored(point + np.array([steps, -steps])) == as_stored(point)).any(axis=0)
+    errors = steps / np.sqrt(np.maximum(bends, allowed / _RATIO**2))
+    return np.where(is_unknown, first, steps), np.where(is_unknown, first, errors)
