@@ -135,8 +135,8 @@ def surface() -> bool:
         "plain, 10,000 particles": lambda key: (
             pf.likelihood_surface(key, model, {}, ys, 10_000, grid=grid, quasi_random=False).log_likelihood
         ),
-        "default, 400 particles": lambda key: (
-            pf.likelihood_surface(key, model, {}, ys, 400, grid=grid).log_likelihood
+        "default, 320 particles": lambda key: (
+            pf.likelihood_surface(key, model, {}, ys, 320, grid=grid).log_likelihood
         ),
     }
     values, seconds = in_turn(list(calls.values()), 40)

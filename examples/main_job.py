@@ -55,7 +55,7 @@ def fit_ar1(key: jax.Array, ys: jax.Array, axes: plt.Axes) -> None:
 
     heading("The likelihood over 96 values of phi")
     phis = np.linspace(0, 0.95, 96)
-    surface = pf.likelihood_surface(key, MODEL, {}, ys, 400, grid={"phi": phis})
+    surface = pf.likelihood_surface(key, MODEL, {}, ys, 320, grid={"phi": phis})
     exact = np.array([exact_at(phi) for phi in phis])
     show("best phi", surface.best["phi"], phis[exact.argmax()], digits=2)
     show("log-likelihood there", np.max(np.asarray(surface.log_likelihood)), exact.max())

@@ -4,7 +4,9 @@ Every point of a replicate uses the same random numbers. That takes much of the 
 differences between points, and lets a batch of points share the cost of drawing them.
 """
 
+import functools
 import math
+import os
 import warnings
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -30,13 +32,15 @@ from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.filters.quasi_choice import settled
-from jaxpf.inference.batches import batch_rows, equal_batch_size, most_at_once
+from jaxpf.inference.batches import batch_rows, equal_batch_size, in_threads, most_at_once
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.parameters import as_arrays
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_IN_TURN = 8
 
 
 @record
@@ -128,7 +132,7 @@ def likelihood_surface(
     problem = settled(problem, updated(params, middle))
     batches = _batches(problem, params, length_of(points), memory_budget)
     jobs = np.repeat(np.arange(replicates), len(batches)), np.tile(batches, (replicates, 1))
-    results = _run_jobs(root, problem, params, points, jobs, progress)
+    results = _run_jobs(root, problem, params, points, jobs, memory_budget, progress)
     values, status = (field.reshape(replicates, -1)[:, : length_of(points)] for field in results)
     estimate, error, status, best = _combine(values, status, params, points)
     if not is_traced(status):
@@ -175,33 +179,58 @@ def _with_grid_names(problem: Problem, params: PyTree, axes: dict[str, Array]) -
     return problem.complete(updated(params, {name: values[0] for name, values in axes.items()}))
 
 
+def _runs_in_turn(problem: Problem) -> bool:
+    """On a CPU, vmap slows the ordering of a swarm, and threads do better."""
+    return problem.settings.quasi_random and jax.default_backend() == "cpu"
+
+
 def _batches(problem: Problem, params: PyTree, count: int, budget: float) -> np.ndarray:
     """The points of each batch, for all the devices together."""
     check_problem(problem, params)
     devices = problem.members.count
-    size = equal_batch_size(math.ceil(count / devices), most_at_once(problem, params, budget))
+    most = most_at_once(problem, params, budget)
+    size = equal_batch_size(
+        math.ceil(count / devices), min(most, _IN_TURN) if _runs_in_turn(problem) else most
+    )
     return batch_rows(count, devices * size)
 
 
 @jax.jit
 def _run_batch(root: Seed, replicate: Array, problem: Problem, params: PyTree, points: PyTree) -> PyTree:
     seed = _replicate_seed(root, replicate)
-    evaluate = jax.vmap(lambda point: problem.evaluate(seed, updated(params, point))[:2])
-    return problem.members.spread(evaluate, points)
+
+    def evaluate(point: PyTree) -> PyTree:
+        return problem.evaluate(seed, updated(params, point))[:2]
+
+    each = functools.partial(lax.map, evaluate) if _runs_in_turn(problem) else jax.vmap(evaluate)
+    return problem.members.spread(each, points)
 
 
 def _run_jobs(
-    root: Seed, problem: Problem, params: PyTree, points: PyTree, jobs: PyTree, progress: bool | None
+    root: Seed,
+    problem: Problem,
+    params: PyTree,
+    points: PyTree,
+    jobs: PyTree,
+    budget: float,
+    progress: bool | None,
 ) -> PyTree:
     """The log-likelihoods and statuses of each job: a replicate's number, and a batch of points."""
     if is_traced((root, problem, params, points)):
         points = jax.tree.map(jnp.asarray, points)
         return lax.map(lambda job: _run_batch(root, job[0], problem, params, rows(points, job[1])), jobs)
-    finished = []
-    with progress_bar(length_of(jobs), "likelihood surface", "batch", progress) as bar:
-        for replicate, batch in zip(*jobs, strict=True):
-            finished.append(jax.device_get(_run_batch(root, replicate, problem, params, rows(points, batch))))
+    tasks = [(replicate, rows(points, batch)) for replicate, batch in zip(*jobs, strict=True)]
+    program = _run_batch.lower(root, tasks[0][0], problem, params, tasks[0][1]).compile()
+    is_threaded = _runs_in_turn(problem) and problem.members.count == 1
+    workers = min(os.cpu_count() or 1, most_at_once(problem, params, budget)) if is_threaded else 1
+    with progress_bar(len(tasks), "likelihood surface", "batch", progress) as bar:
+
+        def run(task: PyTree) -> PyTree:
+            result = jax.device_get(program(root, task[0], problem, params, task[1]))
             bar.update()
+            return result
+
+        finished = in_threads(run, tasks, workers)
     return [np.stack(field) for field in zip(*finished, strict=True)]
 
 
