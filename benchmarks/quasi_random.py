@@ -100,7 +100,7 @@ def floor() -> bool:
     setting = SETTINGS["AR(1)"]()
     exact = scalar_kalman(setting.data, setting.params["phi"], 1, 1)
     print(f"\nThe error on AR(1), where float32 numbers are {np.spacing(np.float32(-exact)):.2g} apart")
-    for count in (2**12, 2**14, 2**16, 2**18, 2**20, 2**22 - 1):
+    for count in (2**12, 2**14, 2**16, 2**18, 2**20):
         values, _ = in_turn(
             [lambda key, count=count: pf.log_likelihood(key, *setting, count, quasi_random=True)],
             10 if count > 2**18 else 40,

@@ -74,7 +74,7 @@ def fit_ar1(key: jax.Array, ys: jax.Array, axes: plt.Axes) -> None:
     axes.axvline(TRUTH["phi"], color=ORANGE, linewidth=0.8, label="true phi")
     axes.errorbar(
         estimate,
-        exact.max() - 6,
+        exact.max() - 3.5,
         xerr=1.96 * error,
         fmt="o",
         color=BLUE,
@@ -82,7 +82,7 @@ def fit_ar1(key: jax.Array, ys: jax.Array, axes: plt.Axes) -> None:
         label="estimate, 95% interval",
     )
     axes.set(title="AR(1) plus noise: the likelihood", xlabel="phi", ylabel="log-likelihood")
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="lower left")
 
 
 def fit_nile(key: jax.Array, axes: plt.Axes) -> None:
