@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxpf.base.checks import require_same_state
 from jaxpf.base.records import PyTree, length_of
+from jaxpf.engine.dead_particles import map_log_density
 from jaxpf.engine.invalid import as_log_density
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.vectorise import map_particles
@@ -104,11 +105,13 @@ class OneByOne(SwarmModel):
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
         """Propagate the swarm and evaluate the potential."""
 
-        def move_one(key: Array, x: PyTree) -> tuple[PyTree, Array]:
+        def propagate(key: Array, x: PyTree) -> PyTree:
             x_next = self.model.transition(key, x, params, inputs)
             require_same_state(x, x_next, "transition")
-            return x_next, as_log_density(
-                self.model.log_potential(x_next, x, params, inputs), "log_potential"
-            )
+            return x_next
 
-        return Move(*map_particles(move_one, seed, length_of(particles), particles))
+        def log_potential(pair: tuple[PyTree, PyTree]) -> Array:
+            return as_log_density(self.model.log_potential(*pair, params, inputs), "log_potential")
+
+        moved = map_particles(propagate, seed, length_of(particles), particles)
+        return Move(moved, map_log_density(log_potential, (moved, particles)))

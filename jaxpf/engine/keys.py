@@ -134,6 +134,10 @@ class OpenKey(KeyCell):
         """The key's data."""
         return jnp.stack(jnp.broadcast_arrays(*self.seed, self.particle), axis=-1)
 
+    def own_words(self) -> tuple[Array, ...]:
+        """For a model that reads the words of a key in its state. They make another good key."""
+        return *threefry(self.seed, self.particle, jnp.uint32(2**32 - 1)), self.particle
+
     def closed(self) -> Array:
         """The key as JAX takes it."""
         return jax.random.wrap_key_data(self.words(), impl=_PARTICLE_KEY)

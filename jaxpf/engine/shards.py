@@ -56,7 +56,7 @@ class Shards:
         return value if self.mesh is None else lax.psum(value, self.axis)
 
     def max(self, value: Array) -> Array:
-        """Over the devices; NaN if one is, which `lax.pmax` does not promise."""
+        """Over the devices."""
         return value if self.mesh is None else self.gather(value).max(axis=0)
 
     def gather(self, value: PyTree) -> PyTree:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.records import PyTree
+from jaxpf.engine.dead_particles import without_the_dead
 from jaxpf.engine.feynman_kac import SwarmModel
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, Seed, seed_for
@@ -68,7 +69,7 @@ def init(root: Seed, model: SwarmModel, params: PyTree, settings: Settings) -> S
     log_mean = jnp.zeros(())
     due = jnp.array(False)
     if start.log_weights is not None:
-        refused = -jnp.inf if settings.drop_invalid else jnp.nan
+        refused = -jnp.inf if settings.drop_invalid else jnp.inf
         proposed = jnp.where(invalid_particles(start.log_weights), refused, start.log_weights)
         weights, log_mean = reweight(weights.log, proposed, shards)
         due = is_due(settings, weights.ess, jnp.int32(0))
@@ -103,21 +104,21 @@ def step(
     if settings.discount < 1:
         log_weights = discounted(log_weights, settings.discount)
     seed = _swarm_seed(root, settings, Purpose.MOVE, state.steps_taken)
-    move = model.move(seed, selection.parents, params, inputs)
-
     # What the model makes of a particle that is already dead does not matter.
     alive = log_weights > -jnp.inf
+    parents = selection.parents if settings.quasi_random else without_the_dead(selection.parents, alive)
+    move = model.move(seed, parents, params, inputs)
     invalid = alive & (invalid_particles(states_of(move.particles)) | invalid_particles(move.log_potentials))
     proposed = jnp.where(
         alive & (move.log_potentials > -jnp.inf), log_weights + move.log_potentials, -jnp.inf
     )
     # Once all have died, the swarm is one that the model never had to cope with.
     excused = settings.drop_invalid | (state.status == Status.ZERO_LIKELIHOOD)
-    proposed = jnp.where(invalid, jnp.where(excused, -jnp.inf, jnp.nan), proposed)
+    proposed = jnp.where(invalid, jnp.where(excused, -jnp.inf, jnp.inf), proposed)
     unchanged = jnp.logical_not(move.informative)
     fallback = log_weights
     if selection.invalid_scores is not None:
-        proposed = jnp.where(selection.invalid_scores.any() & ~excused, jnp.nan, proposed)
+        proposed = jnp.where(selection.invalid_scores.any() & ~excused, jnp.inf, proposed)
         unchanged &= ~selection.resampled
         fallback = log_weights - jnp.nan_to_num(shards.max(lax.stop_gradient(log_weights).max()))
     weights, log_increment = reweight(fallback, proposed, shards)

@@ -17,7 +17,7 @@ from jaxpf.base.columns import one_particle
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import OpenKey, Seed, particle_keys, stock_keys
 from jaxpf.engine.quasi_random import NUM_COORDINATES, Ledger, QuasiSeed
-from jaxpf.tracing.flat import draws_gamma, run_flat
+from jaxpf.tracing.flat import needs_stock_keys, run_flat
 from jaxpf.tracing.jaxprs import Program
 
 
@@ -70,5 +70,6 @@ def _with_particle_keys(function: Callable[..., PyTree], swarms: PyTree) -> Prog
     except Exception:
         # jax.random.poisson and some libraries refuse our keys. A real fault recurs with stock ones.
         return None
-    # On accelerators JAX draws gamma variates one at a time from any key but its own.
-    return None if draws_gamma(program) else program
+    # On accelerators JAX draws gamma variates one at a time from any key but its own. And two of our
+    # key's three words are the same for every particle, so they cannot seed anything.
+    return None if needs_stock_keys(program) else program

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.base.extremes import nan_as_infinity
 from jaxpf.engine.resampling.schemes import take
 from jaxpf.engine.shards import ONE_DEVICE, Shards
 from jaxpf.tracing.fusion import materialise
@@ -40,10 +41,10 @@ def equal_weights(num_particles: int, shards: Shards) -> Weights:
 def reweight(log_weights: Array, proposed: Array, shards: Shards = ONE_DEVICE) -> tuple[Weights, Array]:
     """Normalise ``proposed`` log weights, and give the log of their mean.
 
-    That is ``-inf`` if all are zero, and NaN if one is NaN. The earlier ``log_weights``
+    That is ``-inf`` if all are zero, and NaN if one is NaN or ``+inf``. The earlier ``log_weights``
     are then kept, so that later steps have a swarm to work on.
     """
-    proposed = materialise(proposed)
+    proposed = materialise(nan_as_infinity(proposed))
     peak = shards.max(lax.stop_gradient(proposed).max())
     usable = jnp.isfinite(peak)
     # Weights that average 1 have a peak between 1 and N, so they need no shift.
@@ -52,7 +53,8 @@ def reweight(log_weights: Array, proposed: Array, shards: Shards = ONE_DEVICE) -
     total, squares = shards.sum((scaled.sum(), jnp.sum(scaled**2)))
     log_mean = jnp.log(total / (proposed.shape[0] * shards.count))
     weights = Weights(shifted - log_mean, scaled, total**2 / squares)
-    return weights, jnp.where(usable, peak + log_mean, peak)
+    # The NaN is made only when it is meant, so that `jax_debug_nans` does not stop at it.
+    return weights, jnp.where(usable, peak + log_mean, peak - jnp.maximum(peak, 0))
 
 
 @jax.custom_jvp

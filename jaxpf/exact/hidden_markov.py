@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
+from jaxpf.base.extremes import highest
 from jaxpf.base.records import PyTree, describe, is_traced, record, row, static
 from jaxpf.engine.weights import CompensatedSum
 from jaxpf.series import frames
@@ -22,6 +23,7 @@ from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.families.finite import Chain, log_probability
 from jaxpf.statespace.families.systems import system_behind
+from jaxpf.statespace.faults import name_the_fault
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import log_densities, stand_ins
@@ -169,7 +171,8 @@ def _solve(recursion: Callable[..., PyTree], model: Model, params: PyTree, data:
         )
     series = as_series(data)
     params = complete_params(model, params)
-    result, terms = recursion(model, params, make_timeline(clock_of(series), model), series.values)
+    timeline = make_timeline(clock_of(series), model)
+    result, terms = recursion(model, params, timeline, series.values)
     result = dataclasses.replace(result, _clock=clock_of(series))
     if is_traced(terms) or np.isfinite(terms).all():
         return result
@@ -177,9 +180,11 @@ def _solve(recursion: Callable[..., PyTree], model: Model, params: PyTree, data:
     step = int((invalid if invalid.any() else np.isneginf(terms)).argmax())
     where = f"at step {step} (time {series.times[step]:.15g})"
     if invalid.any():
+        cause = (
+            name_the_fault(model, params, timeline, step, np.int32(0)) or " `log_observation` returned it."
+        )
         raise ModelError(
-            f"The recursion met NaN or +inf {where}: `log_observation` returned it, or some probabilities "
-            f"are negative or do not sum to 1.\n  parameters: {describe(params, 20)}"
+            f"The recursion met NaN or +inf {where}.{cause}\n  parameters: {describe(params, 20)}"
         )
     message = f"No state can explain the observation {where}, so the log-likelihood is -inf."
     warnings.warn(message, ZeroLikelihoodWarning, stacklevel=3)
@@ -266,11 +271,11 @@ def _forward_backward(*problem: PyTree) -> tuple[StateProbabilities, Array]:
 @jax.jit
 def _viterbi(*problem: PyTree) -> tuple[ViterbiPath, Array]:
     trellis = _Trellis(*problem)
-    weigh = functools.partial(_weigh, reduce=jnp.max)
+    weigh = functools.partial(_weigh, reduce=highest)
 
     def extend(best: Array, index: Array) -> PyTree:
         routes = best[:, None] + trellis.transition(index)
-        best, term = weigh(routes.max(axis=0), trellis.densities[index])
+        best, term = weigh(highest(routes, axis=0), trellis.densities[index])
         return best, (term, routes.argmax(axis=0))
 
     # The state at t0 is no part of the path, so it is summed over.

@@ -19,6 +19,7 @@ from jaxpf.base.records import PyTree, describe, is_traced, record, row, rows, s
 from jaxpf.engine.weights import CompensatedSum
 from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update
 from jaxpf.exact.tangents import ByAutodiff, FromCoefficients, Linearisation
+from jaxpf.exact.zero_variance import Change, Changes, lost_derivatives
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.series import as_series, clock_of
@@ -26,6 +27,7 @@ from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.families.linear import LinearSystem
 from jaxpf.statespace.families.systems import system_behind
+from jaxpf.statespace.faults import name_the_fault
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_field, require_model
 from jaxpf.statespace.parameters import complete_params
@@ -179,9 +181,13 @@ def _solve(model: Model, maps: Linearisation, params: PyTree, data: PyTree, smoo
     result: KalmanResult = _compiled(model, maps, params, timeline, series.values, smoothing=smoothing)
     if not is_traced(result) and np.isnan(result.log_likelihood):
         step = int(np.isnan(result.conditional_log_likelihoods).argmax())
+        cause = name_the_fault(
+            model, params, timeline, step, jax.tree.map(jnp.zeros_like, row(result.mean, 0))
+        )
+        cause = cause or " A coefficient is not finite, or a covariance is not positive definite."
         raise ModelError(
-            f"The Kalman filter met NaN at step {step} (time {series.times[step]:.15g}): a coefficient is "
-            f"not finite, or a covariance is not positive definite.\n  parameters: {describe(params, 20)}"
+            f"The Kalman filter met NaN at step {step} (time {series.times[step]:.15g}).{cause}\n"
+            f"  parameters: {describe(params, 20)}"
         )
     return dataclasses.replace(result, _clock=clock_of(series))
 
@@ -213,10 +219,18 @@ def _compiled(
     (last, total), (terms, predicted, updated, intervals) = lax.scan(
         assimilate, (start, CompensatedSum(jnp.zeros(()), jnp.zeros(()))), (values, timeline.observations)
     )
+    changes = Changes(jnp.zeros(()), None, None)
+    if isinstance(maps, FromCoefficients):
+        changes = lost_derivatives(maps, like, params, timeline, values, predicted, updated, smoothing)
     if smoothing:
         updated = _smoothed(updated, intervals, last)
     moments = jax.vmap(functools.partial(_moments, like))
-    return KalmanResult(total.value, terms, *moments(updated), *moments(predicted))
+    return KalmanResult(
+        total.value + changes.terms.sum(),
+        terms + changes.terms,
+        *moments(updated, changes.updated),
+        *moments(predicted, changes.predicted),
+    )
 
 
 def _smoothed(filtered: Belief, intervals: Tangent, last: Belief) -> Belief:
@@ -231,9 +245,10 @@ def _smoothed(filtered: Belief, intervals: Tangent, last: Belief) -> Belief:
     return jax.tree.map(functools.partial(jnp.append, axis=0), earlier, rows(last, None))
 
 
-def _moments(like: PyTree, belief: Belief) -> tuple[PyTree, PyTree, Array]:
+def _moments(like: PyTree, belief: Belief, change: Change | None) -> tuple[PyTree, PyTree, Array]:
     """The mean, the variance and the covariance of a state in the user's form."""
     unravel = ravel_pytree(like)[1]
-    covariance = belief.covariance
+    mean = belief.mean + (0 if change is None else change.mean)
+    covariance = belief.covariance + (0 if change is None else change.covariance)
     variance = unravel(jnp.diagonal(covariance))
-    return unravel(belief.mean), variance, variance if getattr(like, "shape", None) == () else covariance
+    return unravel(mean), variance, variance if getattr(like, "shape", None) == () else covariance

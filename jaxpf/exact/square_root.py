@@ -70,13 +70,18 @@ def predict(belief: Belief, step: Tangent) -> Belief:
 
 def update(belief: Belief, view: Tangent, residual: Array, present: Array) -> tuple[Belief, Array]:
     """The law given the present entries of an observation, and their log density."""
-    # A missing entry becomes an independent standard normal that was seen to be zero.
-    noise = jnp.hstack([jnp.where(present[:, None], view.noise, 0), jnp.diag(jnp.where(present, 0.0, 1.0))])
-    spread, gain, root = _joint_root(belief.root, jnp.where(present[:, None], view.matrix, 0), noise, False)
+    spread, gain, root = update_factors(belief, view, present)
     standardised = solve_lower(spread, jnp.where(present, residual, 0))
     log_density = -0.5 * (jnp.sum(standardised**2) + math.log(2 * math.pi) * present.sum(dtype=root.dtype))
     log_density -= jnp.log(jnp.diagonal(spread)).sum()
     return Belief(belief.mean + matmul(gain, standardised), root), log_density
+
+
+def update_factors(belief: Belief, view: Tangent, present: Array) -> tuple[Array, Array, Array]:
+    """The root of the observation's covariance, the gain on its standardised residual, and the new root."""
+    # A missing entry becomes an independent standard normal that was seen to be zero.
+    noise = jnp.hstack([jnp.where(present[:, None], view.noise, 0), jnp.diag(jnp.where(present, 0.0, 1.0))])
+    return _joint_root(belief.root, jnp.where(present[:, None], view.matrix, 0), noise, False)
 
 
 def smooth(filtered: Belief, step: Tangent, later: Belief) -> Belief:

@@ -20,6 +20,7 @@ from jaxpf.engine.step import Status
 from jaxpf.filters.options import looks_ahead
 from jaxpf.filters.problem import Problem
 from jaxpf.statespace.count_limit import limit_advice
+from jaxpf.statespace.faults import name_the_fault
 from jaxpf.statespace.observations import all_observed
 
 _LONGEST_PRINTED = 20
@@ -89,9 +90,13 @@ def explain_invalid(
         state = after
         if not all_observed(row(problem.values, offender.step)):
             hint = "The observation is partly missing: return one term a component, which reads that alone.\n"
+    fault = ""
+    if problem.timeline is not None:
+        plain = problem.bootstrap
+        fault = name_the_fault(plain.model, params, plain.timeline, int(offender.step), offender.before)
     return (
         f"{culprit} for {offender.number} of {problem.settings.num_particles} particles "
-        f"{_where(problem, int(offender.step))}.\n  state: {state}\n{parameters}\n"
+        f"{_where(problem, int(offender.step))}.{fault}\n  state: {state}\n{parameters}\n"
         f"{hint}To give such particles weight zero and count them, pass on_invalid='drop'."
         + limit_advice(offender.before, offender.after)
     )

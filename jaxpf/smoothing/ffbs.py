@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.columns import assemble
+from jaxpf.base.extremes import highest
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import Seed, child_seed, particle_keys
 from jaxpf.engine.resampling.points import uniforms
@@ -117,7 +118,7 @@ def exact_backward(bootstrap: Bootstrap, params: PyTree) -> Reparent:
         scores = jnp.where(earlier.weights > 0, jnp.log(earlier.weights) + densities, -jnp.inf)
         drawn = jax.random.categorical(particle_keys(seed, 0), scores).astype(parents.dtype)
         active = last.taken & (index > 0)
-        return jnp.where(active, drawn, parents), active & ~jnp.isfinite(scores.max())
+        return jnp.where(active, drawn, parents), active & ~jnp.isfinite(highest(scores))
 
     return reparent
 

@@ -11,7 +11,7 @@ from jaxpf.base.checks import has_same_shapes, layout
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, describe, length_of, rows
-from jaxpf.engine.vectorise import map_without_keys
+from jaxpf.engine.dead_particles import map_log_density
 from jaxpf.statespace.model import Context, Model
 
 
@@ -93,6 +93,6 @@ def log_densities(
     """The log density for each particle: zeros, without calling the model, if nothing was observed."""
     return lax.cond(
         any_observed(y),
-        lambda: map_without_keys(density_of(model, y, stand_in, particles, params, ctx), particles),
+        lambda: map_log_density(density_of(model, y, stand_in, particles, params, ctx), particles),
         lambda: jnp.zeros(length_of(particles)),
     )

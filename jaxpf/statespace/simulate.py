@@ -20,6 +20,7 @@ from jaxpf.series.series import Series, as_series, clock_of
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.count_limit import limit_advice
 from jaxpf.statespace.dynamics import advance, draw_initial
+from jaxpf.statespace.faults import name_the_fault
 from jaxpf.statespace.model import Model, require_field, require_model
 from jaxpf.statespace.parameters import complete_params
 from jaxpf.statespace.timeline import Timeline, make_timeline
@@ -77,7 +78,7 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | S
     params = complete_params(model, params)
     result: Simulation = _simulate(key, model, params, make_timeline(clock_of(series), model))
     if not is_traced(result):
-        _require_valid(result, params, series)
+        _require_valid(result, model, params, series)
     return dataclasses.replace(result, _clock=clock_of(series))
 
 
@@ -102,10 +103,12 @@ def _simulate(key: Array, model: Model, params: PyTree, timeline: Timeline) -> S
     return Simulation(states, observations, row(assemble(initial), 0))
 
 
-def _require_valid(result: Simulation, params: PyTree, series: Series) -> None:
-    def fail(function: str, where: str, state: PyTree) -> None:
+def _require_valid(result: Simulation, model: Model, params: PyTree, series: Series) -> None:
+    def fail(function: str, where: str, state: PyTree, step: int = 0) -> None:
+        before = row(result.states, step - 1) if step else result.initial_state
+        fault = name_the_fault(model, params, make_timeline(clock_of(series), model), step, before)
         raise ModelError(
-            f"`{function}` returned NaN or +inf {where}.\n"
+            f"`{function}` returned NaN or +inf {where}.{fault}\n"
             f"  state: {describe(state, 20)}\n  parameters: {describe(params, 20)}"
             + limit_advice(result.initial_state, result.states)
         )
@@ -117,4 +120,4 @@ def _require_valid(result: Simulation, params: PyTree, series: Series) -> None:
     if bad.any():
         step = int(bad.argmax())
         function = "transition" if bad_states[step] else "sample_observation"
-        fail(function, f"at step {step} (time {series.times[step]:.15g})", row(result.states, step))
+        fail(function, f"at step {step} (time {series.times[step]:.15g})", row(result.states, step), step)

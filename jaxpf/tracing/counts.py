@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxpf.base.records import PyTree
 from jaxpf.tracing.jaxprs import Program, bind, evaluate, propagate, result_of
-from jaxpf.tracing.primitives import ADDING, CAST, COUNT_SAMPLERS, JIT, PRODUCTS, jitted_name
+from jaxpf.tracing.primitives import ADDING, CAST, COUNT_SAMPLERS, PLAIN_CALLS, PRODUCTS, jitted_name
 
 
 class Summands(enum.Flag):
@@ -33,7 +33,7 @@ def follow_counts(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[
         summands = functools.reduce(operator.or_, operands)
         if jitted_name(equation) in COUNT_SAMPLERS:
             summands = Summands.DRAWS
-        elif name == JIT:
+        elif name in PLAIN_CALLS:
             return None
         elif name not in ADDING:
             # Draws may be scaled before they are added, as by a matrix of reactions.

@@ -59,6 +59,10 @@ class KeyCell(abc.ABC):
         """What ``jax.random.bits`` gives at that position."""
 
     @abc.abstractmethod
+    def own_words(self) -> tuple[Array, ...]:
+        """What ``jax.random.key_data`` gives: words that each differ between particles."""
+
+    @abc.abstractmethod
     def closed(self) -> Array:
         """The key as JAX takes it, for any other operation."""
 
@@ -85,6 +89,8 @@ def _apply(key_type: type[KeyCell], equation: JaxprEqn, operands: list[Any]) -> 
         return bind(equation, operands)
     if name == primitives.JIT and _needs_rewriting(equation):
         return evaluate(body_of(equation), operands, functools.partial(_apply, key_type))
+    if (pole := primitives.pole_of(equation)) is not None:
+        operands = _off_the_pole(pole, *map(_whole, operands))
     if name in _KEY_RULES and _has_small_keys(equation, key_type):
         keys, *others = map(_cells, operands)
         entries = _KEY_RULES[name](equation, _fill(map(key_type.of, keys.flat), keys.shape), *others)
@@ -100,7 +106,13 @@ def _needs_rewriting(call: JaxprEqn) -> bool:
     """Plain scalar arithmetic is left in its jit, whose batched form JAX caches."""
     atoms = (atom for each in (call, *equations(body_of(call))) for atom in (*each.invars, *each.outvars))
     has_arrays = any(getattr(atom.aval, "shape", ()) for atom in atoms)
-    return has_arrays or uses_primitive(body_of(call), *_STORED, *_KEY_RULES)
+    has_poles = any(primitives.pole_of(each) is not None for each in equations(body_of(call)))
+    return has_arrays or has_poles or uses_primitive(body_of(call), *_STORED, *_KEY_RULES)
+
+
+def _off_the_pole(pole: float, factor: Array, argument: Array) -> list[Array]:
+    """JAX takes 0 log 0 for 0 and its derivative for NaN, which a count of 0 at a rate of 0 would meet."""
+    return [factor, jnp.where((factor == 0) & (argument == pole), pole + 1, argument)]
 
 
 def _has_small_keys(equation: JaxprEqn, key_type: type[KeyCell]) -> bool:
@@ -218,6 +230,10 @@ def _split(equation: JaxprEqn, keys: Cells) -> Iterator[KeyCell]:
     return (key.child(position) for key, position in _positions(equation, keys))
 
 
+def _unwrap(_: JaxprEqn, keys: Cells) -> Iterator[Array]:
+    return (word for key in keys.flat for word in key.own_words())
+
+
 def _fold_in(_: JaxprEqn, keys: Cells, numbers: Cells) -> Iterator[KeyCell]:
     for key, number in np.broadcast(keys, numbers):
         yield key.child(number if isinstance(number, jax.core.Tracer) else int(number))
@@ -234,9 +250,10 @@ _KEY_RULES: dict[str, Callable[..., Iterator[Any]]] = {
     primitives.RANDOM_BITS: _bits,
     primitives.RANDOM_SPLIT: _split,
     primitives.RANDOM_FOLD_IN: _fold_in,
+    primitives.RANDOM_UNWRAP: _unwrap,
 }
 
 
-def draws_gamma(program: Program) -> bool:
-    """Whether a program calls JAX's own gamma sampler."""
-    return uses_primitive(program.jaxpr, primitives.RANDOM_GAMMA)
+def needs_stock_keys(program: Program) -> bool:
+    """Whether a program calls JAX's own gamma sampler, or reads a key's words."""
+    return uses_primitive(program.jaxpr, primitives.RANDOM_GAMMA, primitives.RANDOM_UNWRAP)

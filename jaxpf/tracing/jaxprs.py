@@ -22,8 +22,29 @@ class Program:
 
     def __init__(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
         # A new lambda each time: JAX would cache a trace that closes over stale tracers.
-        self.jaxpr, result = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*arguments)
+        trace = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)
+        # Samplers are known by their jitted functions, which a caller's `disable_jit` would dissolve.
+        with jax.disable_jit(False):
+            self.jaxpr, result = trace(*arguments)
         self.layout = structure(result)
+
+
+def hoisted(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Callable[..., PyTree], PyTree]:
+    """A function that takes the traced values that it closed over as its first argument; and those values.
+
+    A custom derivative may not close over them.
+    """
+    program = Program(function, *arguments)
+    jaxpr = program.jaxpr.jaxpr
+    layout = program.layout
+    traced = [value if is_traced(value) else None for value in program.jaxpr.consts]
+    fixed = [None if is_traced(value) else value for value in program.jaxpr.consts]
+
+    def apply(constants: PyTree, *values: PyTree) -> PyTree:
+        merged = [known if given is None else given for known, given in zip(fixed, constants, strict=True)]
+        return layout.unflatten(jax.core.eval_jaxpr(jaxpr, merged, *jax.tree.leaves(values)))
+
+    return apply, traced
 
 
 def equations(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
@@ -70,7 +91,8 @@ def propagate(jaxpr: Jaxpr | ClosedJaxpr, inputs: Sequence[Any], rule: Rule, bla
     """
 
     def label(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        if all(operand is None for operand in operands):
+        # A print has no results.
+        if not equation.outvars or all(operand is None for operand in operands):
             return [blank] * len(equation.outvars)
         if (results := rule(equation, operands)) is not None:
             return results

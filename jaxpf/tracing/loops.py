@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.records import PyTree, is_traced, length_of, rows, tree_bytes
-from jaxpf.tracing.jaxprs import Program
+from jaxpf.base.records import PyTree, length_of, rows, tree_bytes
+from jaxpf.tracing.jaxprs import hoisted
 
 _MOST_STORED_BYTES = 256 * 2**20
 _BRANCHING = 8
@@ -56,16 +56,7 @@ def repeat_up_to(body: Callable[[Array, PyTree], PyTree], carry: PyTree, count: 
     A while loop has no reverse derivative. So derivatives are taken through a tree of
     conditionals over ``most`` iterations, which skips the unused ones in logarithmic time.
     """
-    # A custom derivative may not close over traced values: make them arguments.
-    program = Program(body, jnp.int32(0), carry)
-    jaxpr = program.jaxpr.jaxpr
-    traced = [value if is_traced(value) else None for value in program.jaxpr.consts]
-    fixed = [None if is_traced(value) else value for value in program.jaxpr.consts]
-
-    def apply(constants: PyTree, iteration: Array, carry: PyTree) -> PyTree:
-        merged = [known if given is None else given for known, given in zip(fixed, constants, strict=True)]
-        results = jax.core.eval_jaxpr(jaxpr, merged, iteration, *jax.tree.leaves(carry))
-        return program.layout.unflatten(results)
+    apply, traced = hoisted(body, jnp.int32(0), carry)
 
     @jax.custom_jvp
     def loop(constants: PyTree, carry: PyTree, count: Array) -> PyTree:

@@ -18,7 +18,15 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.tracing.degree import polynomial_degree
 from jaxpf.tracing.jaxprs import Program, bind, evaluate, propagate, result_of, types_of, uses_primitive
-from jaxpf.tracing.primitives import CALLS, ERF_INV, JIT, NORMAL_SAMPLER, RANDOM_BITS, body_of, jitted_name
+from jaxpf.tracing.primitives import (
+    CALLS,
+    ERF_INV,
+    NORMAL_SAMPLER,
+    PLAIN_CALLS,
+    RANDOM_BITS,
+    body_of,
+    jitted_name,
+)
 
 _OTHER = "another draw"
 
@@ -73,7 +81,7 @@ def _normal_calls(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
     for equation in equations:
         if _is_normal(equation):
             yield equation
-        elif equation.primitive.name == JIT:
+        elif equation.primitive.name in PLAIN_CALLS:
             yield from _normal_calls(body_of(equation).eqns)
 
 
@@ -86,7 +94,7 @@ def _check_keys(jaxpr: ClosedJaxpr, name: str) -> bool:
         if _is_normal(equation) or primitive == RANDOM_BITS:
             uses[labels[0]].append(_is_normal(equation))
             return [None if _is_normal(equation) else _OTHER] * len(equation.outvars)
-        if primitive == JIT:
+        if primitive in PLAIN_CALLS:
             return None
         if _OTHER in labels or primitive in CALLS or not _gives_keys(equation):
             return [_OTHER] * len(equation.outvars)

@@ -23,6 +23,8 @@ COUNT_SAMPLERS = _names("_draw_binomial _draw_poisson _share _poisson")
 GAMMA_SAMPLER = "_gamma"
 NORMAL_SAMPLER = "_normal"
 WHERE = "_where"
+# Functions x f(y) with their own derivative, which is NaN where x is 0 and y has this value.
+LOG_PRODUCTS = {"xlogy": 0.0, "xlog1py": -1.0}
 
 # Primitives.
 BITCAST = "bitcast_convert_type"
@@ -36,12 +38,15 @@ RANDOM_BITS = "random_bits"
 RANDOM_FOLD_IN = "random_fold_in"
 RANDOM_GAMMA = "random_gamma"
 RANDOM_SPLIT = "random_split"
+RANDOM_UNWRAP = "random_unwrap"
 SCAN = "scan"
 SIGN = "sign"
 WHILE = "while"
 
 ARG_EXTREMES = _names("argmax argmin")
-CALLS = _names("jit custom_jvp_call")
+# These only run their body. `jax.checkpoint` makes the second.
+PLAIN_CALLS = _names("jit remat2")
+CALLS = PLAIN_CALLS | _names("custom_jvp_call")
 COMPARISONS = _names("lt le gt ge le_to lt_to")
 CUSTOM_DERIVATIVES = _names("custom_jvp_call custom_vjp_call custom_vmap_call")
 PRODUCTS = _names("mul dot_general")
@@ -110,8 +115,16 @@ def jitted_name(equation: JaxprEqn) -> str | None:
 
 
 def body_of(equation: JaxprEqn) -> ClosedJaxpr:
-    """The program that a jit or a scan runs."""
-    return equation.params["jaxpr"]
+    """The program that a plain call or a scan runs."""
+    body = equation.params["jaxpr"]
+    return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
+
+
+def pole_of(equation: JaxprEqn) -> float | None:
+    """The value of y at which the logarithm is infinite, if an equation is one of the `LOG_PRODUCTS`."""
+    if equation.primitive.name != "custom_jvp_call":
+        return None
+    return LOG_PRODUCTS.get(equation.params["call_jaxpr"].jaxpr.debug_info.func_name)
 
 
 def scan_sizes(equation: JaxprEqn) -> tuple[int, int]:

@@ -77,7 +77,7 @@ def test_a_state_comes_back_from_below_the_range_of_float32():
 
 @pytest.mark.slow
 def test_failures_are_named():
-    with pytest.raises(pf.ModelError, match="do not sum to 1"):
+    with pytest.raises(pf.ModelError, match=r"`transition_matrix` must .* sum to 1 in each row"):
         pf.exact.forward(model_with(transition_matrix=MATRIX.T), RATES, COUNTS)
     with pytest.raises(pf.ModelError, match="`transition` returned NaN"):
         pf.log_likelihood(KEY, model_with(transition_matrix=MATRIX.T), RATES, COUNTS, 5)

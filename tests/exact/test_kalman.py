@@ -229,9 +229,12 @@ def test_a_changed_model_is_not_solved_as_if_unchanged():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"transition_covariance": -0.01}, "not positive definite"),
-        ({"transition_covariance": [[0, 1, 0], [1, 0, 0], [0, 0, 1]]}, "not positive definite"),
-        ({"observation_covariance": [[1, 0], [0.9, 1]]}, "not positive definite"),
+        ({"transition_covariance": -0.01}, "`transition_covariance` must .* but is -0.01"),
+        (
+            {"transition_covariance": [[0, 1, 0], [1, 0, 0], [0, 0, 1]]},
+            "`transition_covariance` must be symm",
+        ),
+        ({"observation_covariance": [[1, 0], [0.9, 1]]}, "`observation_covariance` must be symm"),
         ({"transition_matrix": np.eye(2)}, r"`transition_matrix` must be a scalar or of shape \(3, 3\)"),
         ({"observation_matrix": np.eye(2)}, "the state has 3 entries"),
         ({"observation_offset": np.zeros(3)}, "`observation_offset` must be"),

@@ -103,8 +103,7 @@ class Guided(Bootstrap):
             if isinstance(self.proposal, str):
                 kernel = self._kernel(before, params, inputs)
                 return propose_gaussian(seed, kernel, before, exact=self.proposal == "optimal")
-            draw = functools.partial(propose_next, self.proposal, last, y, params)
-            return map_particles(draw, seed, size, before)
+            return propose_next(self.proposal, last, y, params, seed, before)
 
         if getattr(self.proposal, "sample", self.proposal) is None:
             return plain()

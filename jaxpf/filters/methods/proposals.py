@@ -9,8 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.base.checks import require_same_state
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, length_of
+from jaxpf.engine.dead_particles import map_log_density
 from jaxpf.engine.invalid import as_log_density
+from jaxpf.engine.keys import Seed
+from jaxpf.engine.vectorise import map_particles
 from jaxpf.statespace.dynamics import LastStep
 from jaxpf.statespace.model import Context, Model
 
@@ -98,13 +101,21 @@ class _WithoutState:
 
 
 def propose_next(
-    proposal: Any, last: LastStep, y: PyTree, params: PyTree, key: Array, x: PyTree
+    proposal: Any, last: LastStep, y: PyTree, params: PyTree, seed: Seed, before: PyTree
 ) -> tuple[PyTree, Array]:
-    """One particle's next state, and the log ratio of the transition to the proposal."""
-    x_next = proposal.sample(key, x, y, params, last.ctx)
-    require_same_state(x, x_next, "proposal.sample")
-    log_density = as_log_density(proposal.log_density(x_next, x, y, params, last.ctx), "proposal.log_density")
-    return x_next, _log_ratio(last.log_density(x_next, x), log_density)
+    """The swarm's next states, and the log ratios of the transition to the proposal."""
+
+    def sample(key: Array, x: PyTree) -> PyTree:
+        x_next = proposal.sample(key, x, y, params, last.ctx)
+        require_same_state(x, x_next, "proposal.sample")
+        return x_next
+
+    def log_ratio(pair: tuple[PyTree, PyTree]) -> Array:
+        proposed = as_log_density(proposal.log_density(*pair, y, params, last.ctx), "proposal.log_density")
+        return _log_ratio(last.log_density(*pair), proposed)
+
+    after = map_particles(sample, seed, length_of(before), before)
+    return after, map_log_density(log_ratio, (after, before))
 
 
 def propose_initial(

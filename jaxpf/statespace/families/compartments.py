@@ -19,6 +19,7 @@ from jaxpf.statespace.distributions import DrawFrom, LogDensityOf
 from jaxpf.statespace.families import flows as moving
 from jaxpf.statespace.families.flows import Amounts, Flow, Quantity, counts_of, ends_of, evaluate
 from jaxpf.statespace.families.systems import model_of
+from jaxpf.statespace.faults import Requirement
 from jaxpf.statespace.integrators import runge_kutta_change
 from jaxpf.statespace.model import Context, Model
 
@@ -178,6 +179,28 @@ class _System:
             moves = moving.diffusion_moves(move_key, self.flows, seen, rate, ctx.dt)
             moved = self._add_reals(x, moving.net_changes(self.flows, moves, amounts))
         return moved | self._drift(drift_key, x, params, ctx)
+
+    def requirements(self, role: str, x: PyTree, params: PyTree, ctx: Context) -> dict[str, Requirement]:
+        """See `HasRequirements`."""
+        amounts = {}
+        if role == "initial":
+            for name, size in self.compartments.items():
+                amounts[f"The initial size of {name!r}"] = evaluate(size, params, params, ctx)
+        elif role == "transition":
+            params = self._drifted(x, params)
+            for flow in self.flows:
+                for what, given in {"rate": flow.rate, "noise": flow.noise}.items():
+                    if given is not None:
+                        amounts[f"The {what} of {flow}"] = evaluate(
+                            given, params, self._as_seen(x), params, ctx
+                        )
+        values = {name: jnp.asarray(amount, float) for name, amount in amounts.items()}
+        return {
+            f"{name} must be finite and not negative": Requirement(
+                value, ~((value >= 0) & (value < jnp.inf)).all()
+            )
+            for name, value in values.items()
+        }
 
     def _initial_size(self, name: str, params: PyTree, ctx: Context) -> Array:
         size = evaluate(self.compartments[name], params, params, ctx)

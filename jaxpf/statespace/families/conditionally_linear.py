@@ -11,6 +11,7 @@ from jax import Array
 from jaxpf.base.records import PyTree
 from jaxpf.statespace.families.linear import LinearSystem
 from jaxpf.statespace.families.systems import Coefficient, coefficients_among, model_of, system_behind
+from jaxpf.statespace.faults import Requirement
 from jaxpf.statespace.model import Context, Model
 
 NONLINEAR = "nonlinear"
@@ -54,6 +55,10 @@ class ConditionalSystem:
     def sample_observation(self, key: Array, x: PyTree, params: PyTree, ctx: Context) -> Array:
         """See `Model`."""
         return self.given(x[NONLINEAR]).sample_observation(key, x[LINEAR], params, ctx)
+
+    def requirements(self, role: str, x: PyTree, params: PyTree, ctx: Context) -> dict[str, Requirement]:
+        """See `HasRequirements`. The matrices are those of the nonlinear state before the step."""
+        return self.given(x[NONLINEAR]).requirements(role, x[LINEAR], params, ctx)
 
 
 def conditionally_linear(

@@ -12,6 +12,7 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.invalid import invalid_integer
 from jaxpf.statespace.families.systems import Coefficient, coefficients_among, model_of, read_coefficient
+from jaxpf.statespace.faults import Requirement
 from jaxpf.statespace.model import Context, Model
 
 _SUM_TOLERANCE = 1e-4
@@ -54,6 +55,15 @@ class Chain:
     def log_transition(self, x_next: Array, x: Array, params: PyTree, ctx: Context) -> Array:
         """See `Model`."""
         return log_probability(self.transition_matrix(params, ctx))[x, x_next]
+
+    def requirements(self, role: str, x: Array, params: PyTree, ctx: Context) -> dict[str, Requirement]:
+        """See `HasRequirements`."""
+        found = {}
+        for name in (name for name in self.coefficients if name.startswith(role)):
+            value = read_coefficient(self.coefficients[name], params, ctx)
+            rule = f"`{name}` must have no negative entry, and sum to 1{' in each row' * (value.ndim > 1)}"
+            found[rule] = Requirement(value, jnp.isnan(_normalised(value)).any())
+        return found
 
 
 def finite_state(

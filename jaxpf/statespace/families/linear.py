@@ -13,6 +13,7 @@ from jaxpf.base.records import PyTree
 from jaxpf.statespace import gaussian
 from jaxpf.statespace.constraints import Constraint
 from jaxpf.statespace.families.systems import Coefficient, coefficients_among, model_of, read_coefficient
+from jaxpf.statespace.faults import Requirement
 from jaxpf.statespace.model import Context, Model
 
 
@@ -86,6 +87,21 @@ class LinearSystem:
         view = self.observation_map(x.shape, params, ctx)
         y = flat_observation(y, view)
         return gaussian.log_density(y, view.mean(x), view.covariance, ~jnp.isnan(y))
+
+    def requirements(self, role: str, x: Array, params: PyTree, ctx: Context) -> dict[str, Requirement]:
+        """See `HasRequirements`."""
+        found = {}
+        for name in (name for name in self.coefficients if name.startswith(role)):
+            value = self._read(name, params, ctx)
+            if not name.endswith("_covariance"):
+                found[f"`{name}` must be finite"] = Requirement(value, ~jnp.isfinite(value).all())
+                continue
+            root = gaussian.covariance_root(jnp.atleast_2d(value))
+            is_singular = (jnp.diagonal(root) == 0).any() & (role == "observation")
+            kind = "definite" if role == "observation" else "semi-definite"
+            rule = f"`{name}` must be symmetric and positive {kind}"
+            found[rule] = Requirement(value, is_singular | ~jnp.isfinite(root).all())
+        return found
 
     def _read(self, name: str, params: PyTree, ctx: Context) -> Array:
         return read_coefficient(self.coefficients[name], params, ctx)
