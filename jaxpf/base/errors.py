@@ -36,6 +36,14 @@ class DataWarning(RuntimeWarning):
     """The data may not mean what the model takes them to."""
 
 
+class ModelWarning(RuntimeWarning):
+    """A model's density, or a proposal's, does not describe its sampler."""
+
+
+class PrecisionWarning(RuntimeWarning):
+    """float32 is too coarse for the state or the data: centre them, or turn on x64."""
+
+
 class DepletionWarning(RuntimeWarning):
     """Some smoothed estimates rest on very few particles."""
 

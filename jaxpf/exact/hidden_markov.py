@@ -20,10 +20,10 @@ from jaxpf.engine.weights import CompensatedSum
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.series import as_series, clock_of
+from jaxpf.statespace.checking.faults import name_the_fault
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.families.finite import Chain, log_probability
 from jaxpf.statespace.families.systems import system_behind
-from jaxpf.statespace.faults import name_the_fault
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import log_densities, stand_ins

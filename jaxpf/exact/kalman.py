@@ -17,17 +17,19 @@ from jax.flatten_util import ravel_pytree
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, describe, is_traced, record, row, rows, static
 from jaxpf.engine.weights import CompensatedSum
+from jaxpf.exact import rounding
 from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update
 from jaxpf.exact.tangents import ByAutodiff, FromCoefficients, Linearisation
 from jaxpf.exact.zero_variance import Change, Changes, lost_derivatives
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.series import as_series, clock_of
+from jaxpf.statespace.checking.faults import name_the_fault
+from jaxpf.statespace.checking.spacing import doubled
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.families.linear import LinearSystem
 from jaxpf.statespace.families.systems import system_behind
-from jaxpf.statespace.faults import name_the_fault
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_field, require_model
 from jaxpf.statespace.parameters import complete_params
@@ -176,9 +178,10 @@ def _coefficients(model: Model) -> FromCoefficients:
 
 def _solve(model: Model, maps: Linearisation, params: PyTree, data: PyTree, smoothing: bool) -> KalmanResult:
     series = as_series(data)
+    given = params
     params = complete_params(model, params)
     timeline = make_timeline(clock_of(series), model)
-    result: KalmanResult = _compiled(model, maps, params, timeline, series.values, smoothing=smoothing)
+    result, coarseness = _compiled(model, maps, params, timeline, series.values, smoothing=smoothing)
     if not is_traced(result) and np.isnan(result.log_likelihood):
         step = int(np.isnan(result.conditional_log_likelihoods).argmax())
         cause = name_the_fault(
@@ -189,13 +192,22 @@ def _solve(model: Model, maps: Linearisation, params: PyTree, data: PyTree, smoo
             f"The Kalman filter met NaN at step {step} (time {series.times[step]:.15g}).{cause}\n"
             f"  parameters: {describe(params, 20)}"
         )
+
+    def in_float64() -> KalmanResult:
+        precise, values = doubled((complete_params(model, given), series.values))
+        return _compiled(
+            model, maps, precise, make_timeline(clock_of(series), model), values, smoothing=smoothing
+        )[0]
+
+    rounding.warn_if_coarse(result, coarseness, in_float64, series.values)
     return dataclasses.replace(result, _clock=clock_of(series))
 
 
 @functools.partial(jax.jit, static_argnames="smoothing")
 def _compiled(
     model: Model, maps: Linearisation, params: PyTree, timeline: Timeline, values: PyTree, *, smoothing: bool
-) -> KalmanResult:
+) -> tuple[KalmanResult, Array]:
+    """The result, and a generous guess at its rounding error, in standard deviations."""
     check_run(model, params, timeline, row(values, 0))
     like, start = maps.initial(params, timeline.start)
 
@@ -213,10 +225,12 @@ def _compiled(
         interval = over_interval(timeline, ctx.index, take_step, nothing)
         predicted = predict(belief, interval)
         view, residual = maps.observation(predicted.mean, like, y, params, ctx)
-        filtered, term = update(predicted, view, residual, ~jnp.isnan(ravel_pytree(y)[0]))
-        return (filtered, total.add(term)), (term, predicted, filtered, interval if smoothing else None)
+        present = ~jnp.isnan(ravel_pytree(y)[0])
+        filtered, term = update(predicted, view, residual, present)
+        saved = term, predicted, filtered, interval if smoothing else None
+        return (filtered, total.add(term)), (*saved, rounding.coarseness(predicted, view, present, filtered))
 
-    (last, total), (terms, predicted, updated, intervals) = lax.scan(
+    (last, total), (terms, predicted, updated, intervals, coarseness) = lax.scan(
         assimilate, (start, CompensatedSum(jnp.zeros(()), jnp.zeros(()))), (values, timeline.observations)
     )
     changes = Changes(jnp.zeros(()), None, None)
@@ -225,12 +239,13 @@ def _compiled(
     if smoothing:
         updated = _smoothed(updated, intervals, last)
     moments = jax.vmap(functools.partial(_moments, like))
-    return KalmanResult(
+    result = KalmanResult(
         total.value + changes.terms.sum(),
         terms + changes.terms,
         *moments(updated, changes.updated),
         *moments(predicted, changes.predicted),
     )
+    return result, jnp.linalg.norm(lax.stop_gradient(coarseness))
 
 
 def _smoothed(filtered: Belief, intervals: Tangent, last: Belief) -> Belief:

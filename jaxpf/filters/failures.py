@@ -19,8 +19,8 @@ from jaxpf.engine.shards import WHOLE
 from jaxpf.engine.step import Status
 from jaxpf.filters.options import looks_ahead
 from jaxpf.filters.problem import Problem
+from jaxpf.statespace.checking.faults import name_the_fault
 from jaxpf.statespace.count_limit import limit_advice
-from jaxpf.statespace.faults import name_the_fault
 from jaxpf.statespace.observations import all_observed
 
 _LONGEST_PRINTED = 20

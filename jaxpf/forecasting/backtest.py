@@ -24,6 +24,7 @@ from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles
+from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import FilterOptions, as_filter, refuse
@@ -191,6 +192,7 @@ def backtest(
             f"No particle could explain the observation at time {series.times[last.failed_step]:.15g}, so "
             "later forecasts mean nothing. Check it and the parameters, or use more particles."
         )
+    audit_by_pilot(problem, params)
     clock = dataclasses.replace(clock_of(series), times=series.times[first:-1])
     issued = rows(jax.device_get(issued), slice(first, -1))
     score = functools.partial(_score, plan, clock)

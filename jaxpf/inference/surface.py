@@ -28,6 +28,7 @@ from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, r
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.summaries import log_mean_exp
+from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import Problem, check_problem, make_problem
@@ -137,6 +138,7 @@ def likelihood_surface(
     estimate, error, status, best = _combine(values, status, params, points)
     if not is_traced(status):
         _report_failures(root, problem, params, points, np.asarray(values))
+    audit_by_pilot(problem, best)
     estimate, error, status = (field.reshape(shape) for field in (estimate, error, status))
     return Surface(estimate, error, best, status, axes, problem.settings.quasi_random)
 

@@ -78,8 +78,8 @@ def trace_back(
     return Traced(initial, *saved)
 
 
-def metropolis_backward(bootstrap: Bootstrap, params: PyTree, num_steps: int) -> Reparent:
-    """Backward sampling, by so many Metropolis steps from each path's own parent."""
+def metropolis_backward(bootstrap: Bootstrap, params: PyTree, num_steps: int, trusted: Array) -> Reparent:
+    """Backward sampling, by Metropolis steps from each path's parent, if the density is trusted."""
     timeline = bootstrap.timeline
 
     def reparent(seed: Seed, index: Array, earlier: Generation, states: PyTree, parents: Array) -> PyTree:
@@ -96,13 +96,13 @@ def metropolis_backward(bootstrap: Bootstrap, params: PyTree, num_steps: int) ->
             draws, tests = materialise((child_seed(seed, 2 * number), child_seed(seed, 2 * number + 1)))
             candidates = materialise(unsorted_draws(draws, earlier.weights, len(paths)))
             proposed = log_densities(candidates)
-            accepted = last.taken & (uniforms(tests, paths, 0)[0] < jnp.exp(proposed - current))
+            accepted = trusted & last.taken & (uniforms(tests, paths, 0)[0] < jnp.exp(proposed - current))
             invalid |= ~(proposed < jnp.inf).all()
             return jnp.where(accepted, candidates, parents), jnp.where(accepted, proposed, current), invalid
 
         own = log_densities(parents)
         parents, _, invalid = repeat(try_another, (parents, own, ~jnp.isfinite(own).all()), num_steps)
-        return materialise(parents), invalid & last.taken
+        return materialise(parents), invalid & last.taken & trusted
 
     return reparent
 

@@ -7,7 +7,7 @@ filter's swarms, so that the later observations count too.
 import dataclasses
 import functools
 import warnings
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,15 @@ from jax import Array, lax
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
-from jaxpf.base.errors import DepletionWarning, ModelError
+from jaxpf.base.errors import DepletionWarning, ModelError, ModelWarning
 from jaxpf.base.records import PyTree, describe, is_traced, record, static
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
+from jaxpf.engine.run import Forgetful
 from jaxpf.engine.step import Status, SwarmState
 from jaxpf.engine.summaries import moments
+from jaxpf.engine.witnesses import Witnesses, Witnessing
+from jaxpf.filters.audit import audit, is_suspect
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.memory import require_memory
 from jaxpf.filters.options import FilterOptions, as_filter
@@ -38,11 +41,15 @@ from jaxpf.smoothing.ffbs import (
     trace_back,
 )
 from jaxpf.smoothing.fixed_lag import FixedLag
+from jaxpf.statespace.checking import transitions
+from jaxpf.statespace.checking.agreement import Verdict
 from jaxpf.statespace.dynamics import has_sub_steps
 from jaxpf.statespace.model import Model
 
 _METHODS = ("auto", "backward", "ancestral", "fixed_lag")
 _DEPLETED = 10
+# The particles of each swarm among which `log_transition` is tested.
+_RIVALS = 32
 
 
 @record
@@ -107,7 +114,8 @@ def smooth(
             ``"ancestral"`` is genealogy tracing: it follows the particles' parents, of which few
             reach far back. ``"fixed_lag"`` estimates p(x_t | y_1, ..., y_t+lag), and alone does not
             store every swarm. ``"auto"`` is fixed-lag if ``lag`` is given, or else the first that
-            the model allows.
+            the model allows. FFBS first tests that ``log_transition`` describes ``transition``. If it
+            does not, ``"auto"`` warns and traces genealogies, as either does under ``jit``.
         num_paths: How many paths to return; ``num_particles`` by default. The moments use at
             least that default. Fixed-lag smoothing gives no paths.
         lag: How many later observations fixed-lag smoothing looks at.
@@ -134,19 +142,45 @@ def smooth(
     key = as_key(key)
     problem = make_problem(model, data, num_particles, as_filter(smooth, options))
     params = problem.complete(params)
-    method = _choose_method(problem, method, lag)
+    chosen = _choose_method(problem, method, lag)
     problem = settled(problem, params)
-    if method == "fixed_lag":
+    if chosen == "fixed_lag":
         if num_paths is not None:
             raise ValueError("Fixed-lag smoothing gives moments and no paths: leave out `num_paths`.")
-        result, bad_density = _fixed_lag(key, problem, params, require_count(lag, "lag", least=0))
+        result, doubts = _fixed_lag(key, problem, params, require_count(lag, "lag", least=0))
     else:
         num_paths = require_count(num_particles if num_paths is None else num_paths, "num_paths")
-        num_moves = require_count(num_moves, "num_moves") if method == "backward" else 0
-        result, bad_density = _paths(key, problem, params, num_paths, num_moves)
+        num_moves = require_count(num_moves, "num_moves") if chosen == "backward" else 0
+        result, doubts = _paths(key, problem, params, num_paths, num_moves)
     if not is_traced(result):
-        _report(key, problem, params, result, bool(bad_density))
+        result = _as_it_ran(result, doubts.density, method)
+        _report(key, problem, params, result, bool(doubts.bad_density))
+    if is_traced(result) or not result.status:
+        audit(problem, params, doubts.witnesses, doubts.suspect)
     return dataclasses.replace(result, _clock=clock_of(as_series(data)))
+
+
+class _Doubts(NamedTuple):
+    witnesses: Witnesses
+    suspect: Array
+    density: Verdict | None = None
+    """On `log_transition`, before it was used."""
+    bad_density: Array | bool = False
+    """Whether it failed in use."""
+
+
+def _as_it_ran(result: Smoothed, verdict: Verdict | None, asked: str) -> Smoothed:
+    """A backward pass that could not trust the density has kept every parent: that is genealogy tracing."""
+    if verdict is None or result.status or not (complaint := transitions.in_words(verdict)):
+        return result
+    if asked == "backward":
+        raise ModelError(f"{complaint} method='ancestral' and 'fixed_lag' need no density.")
+    warnings.warn(
+        f"{complaint} So the smoother used method='ancestral', which needs no density.",
+        ModelWarning,
+        stacklevel=3,
+    )
+    return dataclasses.replace(result, method="ancestral")
 
 
 def backward_obstacle(problem: Problem) -> str | None:
@@ -174,23 +208,32 @@ def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
 
 
 @functools.partial(jax.jit, static_argnames="lag")
-def _fixed_lag(key: Array, problem: Problem, params: PyTree, lag: int) -> tuple[Smoothed, bool]:
-    observer = FixedLag(min(lag, problem.length - 1))
-    last, ring, saved = problem.follow(root_seed(key), params, observer)
-    return _result(last, None, observer.finish(last, ring, saved), "fixed_lag"), False
+def _fixed_lag(key: Array, problem: Problem, params: PyTree, lag: int) -> tuple[Smoothed, _Doubts]:
+    lagging = FixedLag(min(lag, problem.length - 1))
+    observer = Witnessing(problem.length, lagging)
+    last, memory, saved = problem.follow(root_seed(key), params, observer)
+    found = observer.witnesses(memory)
+    result = _result(last, None, lagging.finish(last, memory[0], saved), "fixed_lag")
+    return result, _Doubts(found, is_suspect(problem, found))
 
 
 @functools.partial(jax.jit, static_argnames=("num_paths", "num_moves"))
 def _paths(
     key: Array, problem: Problem, params: PyTree, num_paths: int, num_moves: int
-) -> tuple[Smoothed, Array]:
-    """FFBS, or without moves genealogy tracing; and whether `log_transition` was at fault."""
+) -> tuple[Smoothed, _Doubts]:
+    """FFBS, or without moves genealogy tracing."""
     root = root_seed(key)
     size = problem.settings.num_particles
     check_problem(problem, params)
     require_memory(problem, params, 2 * problem.length, "use method='fixed_lag'")
-    last, generations = problem.run(root, params, generation)
-    reparent = metropolis_backward(problem.bootstrap, params, num_moves) if num_moves else None
+    observer = Witnessing(problem.length, Forgetful(generation), _RIVALS)
+    last, memory, generations = problem.follow(root, params, observer)
+    found = observer.witnesses(memory)
+    verdict = reparent = None
+    if num_moves:
+        plain = problem.bootstrap
+        verdict = transitions.across_states(plain.model, params, plain.timeline, found)
+        reparent = metropolis_backward(plain, params, num_moves, ~verdict.fails)
     count = max(num_paths, size)
     traced = trace_back(seed_for(root, Purpose.SMOOTH), generations, last, count, reparent)
     # The step from t0 leads to no state of a path.
@@ -203,7 +246,8 @@ def _paths(
     mean, variance = lax.map(lambda states: moments(states, jnp.ones(count)), traced.states)
     distinct = lax.map(lambda positions: count_distinct(positions, size), traced.positions)
     method = "backward" if num_moves else "ancestral"
-    return _result(last, paths, (mean, variance, distinct), method), invalid.any()
+    doubts = _Doubts(found, is_suspect(problem, found), verdict, invalid.any())
+    return _result(last, paths, (mean, variance, distinct), method), doubts
 
 
 def _result(last: SwarmState, paths: PyTree, summary: tuple[PyTree, PyTree, Array], method: str) -> Smoothed:

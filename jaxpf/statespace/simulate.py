@@ -1,6 +1,7 @@
 """Simulating states and observations from a model."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +10,21 @@ from jax import Array
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
-from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, describe, is_traced, record, row, rows, static
+from jaxpf.base.errors import ModelError, PrecisionWarning
+from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, row, rows, static
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
 from jaxpf.engine.vectorise import map_particles
+from jaxpf.engine.witnesses import Witnesses, spread_steps
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.series import Series, as_series, clock_of
+from jaxpf.statespace.checking.faults import name_the_fault
+from jaxpf.statespace.checking.precision import precision_complaint
+from jaxpf.statespace.checking.spacing import seems_coarse
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.count_limit import limit_advice
 from jaxpf.statespace.dynamics import advance, draw_initial
-from jaxpf.statespace.faults import name_the_fault
 from jaxpf.statespace.model import Model, require_field, require_model
 from jaxpf.statespace.parameters import complete_params
 from jaxpf.statespace.timeline import Timeline, make_timeline
@@ -76,14 +80,20 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | S
     else:
         series = Series(np.zeros(require_count(length_or_series, "length_or_series")))
     params = complete_params(model, params)
-    result: Simulation = _simulate(key, model, params, make_timeline(clock_of(series), model))
+    timeline = make_timeline(clock_of(series), model)
+    result, found, suspect = _simulate(key, model, params, timeline)
     if not is_traced(result):
-        _require_valid(result, model, params, series)
+        _require_valid(result, model, params, series, timeline)
+        run = model, params, timeline, result.observations, found, len(series)
+        if suspect and (complaint := precision_complaint(*run, of_likelihood=False)):
+            warnings.warn(complaint, PrecisionWarning, stacklevel=2)
     return dataclasses.replace(result, _clock=clock_of(series))
 
 
 @jax.jit
-def _simulate(key: Array, model: Model, params: PyTree, timeline: Timeline) -> Simulation:
+def _simulate(
+    key: Array, model: Model, params: PyTree, timeline: Timeline
+) -> tuple[Simulation, Witnesses, Array]:
     check_run(model, params, timeline, None)
     sample = model.sample_observation
     assert sample is not None
@@ -100,13 +110,20 @@ def _simulate(key: Array, model: Model, params: PyTree, timeline: Timeline) -> S
     _, (states, observations) = checkpointed_scan(
         observe_next, initial, jnp.asarray(timeline.observations.index)
     )
-    return Simulation(states, observations, row(assemble(initial), 0))
+    # With one path, each state is compared with the one before it.
+    steps = spread_steps(length_of(states))
+    found = Witnesses(
+        jnp.asarray(steps), rows(states, np.stack([steps, np.abs(steps - 1) % length_of(states)], axis=1))
+    )
+    return Simulation(states, observations, row(assemble(initial), 0)), found, seems_coarse(found.states)
 
 
-def _require_valid(result: Simulation, model: Model, params: PyTree, series: Series) -> None:
+def _require_valid(
+    result: Simulation, model: Model, params: PyTree, series: Series, timeline: Timeline
+) -> None:
     def fail(function: str, where: str, state: PyTree, step: int = 0) -> None:
         before = row(result.states, step - 1) if step else result.initial_state
-        fault = name_the_fault(model, params, make_timeline(clock_of(series), model), step, before)
+        fault = name_the_fault(model, params, timeline, step, before)
         raise ModelError(
             f"`{function}` returned NaN or +inf {where}.{fault}\n"
             f"  state: {describe(state, 20)}\n  parameters: {describe(params, 20)}"

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
@@ -125,6 +127,21 @@ def largest_intermediate(function: Callable[..., PyTree], *arguments: PyTree) ->
 
     propagate(Program(function, *arguments).jaxpr, [True] * len(jax.tree.leaves(arguments)), measure)
     return max(sizes)
+
+
+def largest_constant(function: Callable[[], PyTree]) -> float:
+    """The largest finite real or signed number that a function starts from, outside the calls it makes."""
+    jaxpr = Program(function).jaxpr
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    constants = [*jaxpr.consts, *(atom.val for atom in atoms if isinstance(atom, Literal))]
+    numbers = [
+        value
+        for value in constants
+        if not is_traced(value) and jnp.issubdtype(jnp.result_type(value), jnp.number)
+    ]
+    arrays = (np.asarray(value) for value in numbers)
+    sizes = (np.abs(array[np.isfinite(array)]).max(initial=0) for array in arrays if array.dtype.kind != "u")
+    return float(max(sizes, default=0))
 
 
 def closes_over_tracers(function: Callable[[], PyTree]) -> bool:

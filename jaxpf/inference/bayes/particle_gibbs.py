@@ -4,6 +4,7 @@ The path comes from conditional SMC: a filter in which one particle is held to t
 That leaves the smoothing distribution invariant for any number of particles.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Unpack
 
@@ -14,10 +15,11 @@ from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
-from jaxpf.base.errors import ModelError
+from jaxpf.base.errors import ModelError, ModelWarning
 from jaxpf.base.records import PyTree, choose, record, static
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, seed_for
 from jaxpf.engine.step import Status
+from jaxpf.filters.audit import audit, pilot
 from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.problem import make_problem
 from jaxpf.inference.batches import member_seeds
@@ -30,9 +32,11 @@ from jaxpf.inference.long_run import Monitor
 from jaxpf.inference.target import Target, make_target
 from jaxpf.smoothing.conditional_smc import Path, blank_path, next_path, path_log_density
 from jaxpf.smoothing.smooth import backward_obstacle
+from jaxpf.statespace.checking import transitions
 from jaxpf.statespace.model import Model, require_field, require_model
 
 _AIMED_ACCEPTANCE = 0.3
+_NEARBY = 0.3
 _INSTEAD = "pf.pmmh and pf.smc2 need only a simulator."
 
 
@@ -95,6 +99,7 @@ def particle_gibbs(
     )
     target = make_target("particle_gibbs", key, problem.batched(mesh), params, free)
     with_initial = _check_densities(model, target)
+    _warn_of_faults(target)
     prior = make_prior(target, log_prior)
     num_moves = require_count(num_moves, "num_moves")
     job = _Gibbs.checked(key, prior, num_warmup, num_chains, paths, num_moves, with_initial)
@@ -116,6 +121,22 @@ def _check_densities(model: Model, target: Target) -> bool:
         user = f"Since `initial` reads {min(reach.start)}, particle Gibbs"
         require_field(model, "log_initial", user, _INSTEAD)
     return bool(reach.start)
+
+
+def _warn_of_faults(target: Target) -> None:
+    """Paths need the density to be right from state to state, and the parameters from value to value."""
+    found, suspect = pilot(target.problem, target.params)
+    audit(target.problem, target.params, found, suspect, depth=2)
+    plain = target.problem.bootstrap
+    start = target.start()
+    nearby = target.at(start + _NEARBY * target.units(start))
+    complaint = transitions.in_words(
+        transitions.across_states(plain.model, target.params, plain.timeline, found)
+    ) or transitions.in_words(
+        transitions.across_parameters(plain.model, target.params, nearby, plain.timeline, found)
+    )
+    if complaint:
+        warnings.warn(f"{complaint} So this posterior is wrong. {_INSTEAD}", ModelWarning, stacklevel=3)
 
 
 class _GibbsState(NamedTuple):

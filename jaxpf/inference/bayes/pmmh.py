@@ -18,6 +18,7 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, choose, record, rows
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
+from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
@@ -110,6 +111,7 @@ def pmmh(
     target = make_target("pmmh", key, make_problem(model, data, count, filter).batched(mesh), params, free)
     if paths:
         require_true_parents(filter, "With `paths`, pf.pmmh")
+    audit_by_pilot(target.problem, target.params)
     origin = None
     if num_particles is None and not saved:
         target = target.with_problem(settled(target.problem, target.params, pilot=False))

@@ -22,6 +22,7 @@ from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.resampling.schemes import systematic
 from jaxpf.engine.settings import Settings, make_settings
 from jaxpf.engine.summaries import log_mean_exp
+from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
 from jaxpf.inference.batches import member_seeds
@@ -96,6 +97,7 @@ def smc2(
     count = require_count(num_chains, "num_chains")
     problem = make_problem(model, data, num_particles, as_filter(smc2, options)).batched(mesh)
     target = settled_for(make_target("smc2", key, problem, params, free), checkpoint, "smc2")
+    audit_by_pilot(problem, target.params)
     prior = make_prior(target, log_prior, check_start=sample_prior is None)
     root = root_seed(key)
     points = draw_from_prior(seed_for(root, Purpose.START), prior, sample_prior, count * size)

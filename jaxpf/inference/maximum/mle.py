@@ -13,6 +13,7 @@ from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
+from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
@@ -164,7 +165,9 @@ def mle(
         else:
             monitor = Monitor("mle", progress, checkpoint, checkpoint_every)
             estimate = local.refine(search_globally(key, target, plan, effort.replicates, monitor), refine)
-    return make_fit(target, announced(estimate))
+    fit = make_fit(target, announced(estimate))
+    audit_by_pilot(problem, problem.complete(fit.params))
+    return fit
 
 
 def _first_method(target: Target, plan: Plan, refine: str | None, effort: Effort) -> str:

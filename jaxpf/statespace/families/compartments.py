@@ -14,12 +14,12 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.names import suggestion, updated
 from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.invalid import invalid_integer
+from jaxpf.statespace.checking.faults import Requirement
 from jaxpf.statespace.constraints import Constraint, positive, unit_interval
 from jaxpf.statespace.distributions import DrawFrom, LogDensityOf
 from jaxpf.statespace.families import flows as moving
 from jaxpf.statespace.families.flows import Amounts, Flow, Quantity, counts_of, ends_of, evaluate
 from jaxpf.statespace.families.systems import model_of
-from jaxpf.statespace.faults import Requirement
 from jaxpf.statespace.integrators import runge_kutta_change
 from jaxpf.statespace.model import Context, Model
 
@@ -127,6 +127,11 @@ class _System:
     @property
     def accumulators(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(count for flow in self.flows for count in counts_of(flow)))
+
+    @property
+    def compensated(self) -> tuple[str, ...]:
+        """The entries that rounding cannot harm, for the check of precision."""
+        return () if self.kind == "binomial" else (*self.compartments, _ROUNDING)
 
     def __post_init__(self) -> None:
         for flow in self.flows:
