@@ -17,6 +17,8 @@ from .base.errors import (
 from .engine.feynman_kac import FeynmanKac
 from .engine.shards import device_mesh
 from .engine.step import Status
+from .examination.check import check
+from .examination.report import CheckReport
 from .filters.iterated_auxiliary import iterated_auxiliary_filter
 from .filters.methods.custom import FilterKind, Step
 from .filters.methods.proposals import Proposal
@@ -55,6 +57,7 @@ __version__: str
 
 __all__ = [
     "Backtest",
+    "CheckReport",
     "CheckpointError",
     "Context",
     "ConvergenceWarning",
@@ -92,6 +95,7 @@ __all__ = [
     "Twisting",
     "ZeroLikelihoodWarning",
     "backtest",
+    "check",
     "compartment_model",
     "datasets",
     "device_mesh",

@@ -10,9 +10,7 @@ import click
 
 import jaxpf
 from jaxpf.cli import options as shared
-from jaxpf.cli.messages import in_flags, is_in_doubt, tell, warn
-
-_STRICT_STATUS = 3
+from jaxpf.cli.messages import DOUBTFUL_STATUS, in_flags, is_in_doubt, tell, warn
 
 
 def _run(module: str, function: str, given: dict[str, Any]) -> None:
@@ -36,8 +34,8 @@ def _run(module: str, function: str, given: dict[str, Any]) -> None:
                 raise click.ClickException(f"{error.filename}: {error.strerror}.") from None
             raise click.ClickException(in_flags(str(error))) from None
     if given.get("strict") and is_in_doubt():
-        tell(f"The result is in doubt, so --strict exits with status {_STRICT_STATUS}.")
-        click.get_current_context().exit(_STRICT_STATUS)
+        tell(f"The result is in doubt, so --strict exits with status {DOUBTFUL_STATUS}.")
+        click.get_current_context().exit(DOUBTFUL_STATUS)
 
 
 @click.group(
@@ -68,6 +66,17 @@ def models(**given: Any) -> None:
 def simulate(**given: Any) -> None:
     """Simulate states and observations."""
     _run("states", "simulate", given)
+
+
+@main.command()
+@shared.model
+@click.argument("data")
+@click.option("--particles", type=click.IntRange(2), default=1000, help="The size of each filter.")
+@shared.file
+@shared.as_json
+def check(**given: Any) -> None:
+    """Examine a new model for mistakes. It exits with status 3 if it finds a problem."""
+    _run("states", "check", given)
 
 
 @main.command("filter")

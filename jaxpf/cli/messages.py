@@ -8,6 +8,7 @@ _SAME = "time unit epoch t0 gaps repeats empty_rows missing decimal date_format 
 _FLAGS = {name: name.replace("_", "-") for name in f"{_SAME} encoding sheet max_bytes free box".split()}
 _FLAGS |= {"columns": "column", "covariates": "covariate"}
 _FLAGS |= {"num_particles": "particles", "num_starts": "starts"}
+DOUBTFUL_STATUS = 3
 _DOUBT = "jaxpf.doubt"
 
 

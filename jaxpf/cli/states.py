@@ -1,18 +1,32 @@
-"""The commands about states: simulate, filter and forecast."""
+"""The commands about states: check, simulate, filter and forecast."""
 
 import functools
 
+import click
 import pandas as pd
 
 import jaxpf as pf
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree
 from jaxpf.cli import inputs
+from jaxpf.cli.messages import DOUBTFUL_STATUS
 from jaxpf.cli.options import Request
-from jaxpf.cli.output import DrawPanel, as_text, columns_of, panels_of, report
+from jaxpf.cli.output import DrawPanel, as_text, columns_of, panels_of, print_json, report
 from jaxpf.series.frames import entries
 
 LEVELS = (0.05, 0.5, 0.95)
+
+
+def check(request: Request) -> None:
+    """The ``check`` command."""
+    result = pf.check(*inputs.load(request, guess=True), request.particles)
+    if request.json:
+        findings = [finding._asdict() for finding in result.findings]
+        print_json(vars(result) | {"passed": result.passed, "findings": findings})
+    else:
+        click.echo(result.summary())
+    if not result.passed:
+        click.get_current_context().exit(DOUBTFUL_STATUS)
 
 
 def simulate(request: Request) -> None:

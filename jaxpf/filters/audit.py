@@ -27,7 +27,7 @@ from jaxpf.statespace.checking.spacing import seem_large, seems_coarse, warn_of_
 from jaxpf.statespace.dynamics import LastStep
 from jaxpf.statespace.observations import all_observed, density_or_zero
 from jaxpf.statespace.timeline import Timeline
-from jaxpf.tracing.jaxprs import largest_constant
+from jaxpf.tracing.jaxprs import constants_of
 
 _PILOT_PARTICLES = 64
 # From here on, float32's numbers are 0.01 apart.
@@ -81,8 +81,9 @@ def _has_large_numbers(problem: Problem, params: PyTree) -> bool:
     model: Any = problem.model
     start = cast(Timeline, problem.timeline).start
     placed = jax.device_put(params)
-    largest = largest_constant(lambda: model.initial(jax.random.key(0), placed, start))
-    return largest > _LARGE or bool(seem_large(problem.values, np))
+    numbers = constants_of(lambda key: model.initial(key, placed, start), jax.random.key(0))
+    is_large = any((np.isfinite(array) & (np.abs(array) > _LARGE)).any() for array in numbers)
+    return is_large or bool(seem_large(problem.values, np))
 
 
 def pilot(problem: Problem, params: PyTree) -> tuple[Witnesses, Array]:

@@ -37,17 +37,18 @@ def summarise(result: "FilterResult") -> str:
     if result.status:
         is_invalid = result.status == Status.INVALID
         cause = "the model returned NaN or +inf" if is_invalid else "no particle was possible"
-        return "\n".join([*lines, f"The run failed at {_place(result, int(result.failed_step))}: {cause}."])
+        return "\n".join([*lines, f"The run failed at {place_of(result, int(result.failed_step))}: {cause}."])
     kept = _shares_kept(result, count)
     lines.append("Hardest observations:")
     lines += [_hard_step(result, int(step), kept) for step in np.argsort(kept, kind="stable")[:_NUM_WORST]]
-    advice = _advice(result, count, kept) or [_ALL_WELL]
+    advice = _advice(result, count) or [_ALL_WELL]
     if error is None and not result.quasi_random:
         advice.append("Pass diagnostics=True for a standard error, and checks of depletion and fit.")
     return "\n".join(lines + advice)
 
 
-def _place(result: "FilterResult", step: int) -> str:
+def place_of(result: "FilterResult", step: int) -> str:
+    """A step, with its time or date."""
     return f"step {step}" + ("" if result._clock is None else f" (time {spell(result._clock.index[step])})")
 
 
@@ -62,28 +63,35 @@ def _shares_kept(result: "FilterResult", count: int) -> np.ndarray:
     return np.minimum(ess / np.append(count, np.where(result.resampled, count, ess)[:-1]), 1)
 
 
-def _tail_areas(result: "FilterResult") -> np.ndarray:
+def is_sharp(result: "FilterResult") -> bool:
+    """Whether a typical observation wastes over 90% of the particles."""
+    weighed = _shares_kept(result, len(result.log_weights))[
+        np.asarray(result.conditional_log_likelihoods) != 0
+    ]
+    return bool(weighed.size and np.median(weighed) < _SHARP)
+
+
+def tail_areas(result: "FilterResult") -> np.ndarray:
     """For each step, the least tail area over its components."""
     components = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(result.pit)])
     return np.fmin.reduce(np.minimum(components, 1 - components), axis=1)
 
 
 def _hard_step(result: "FilterResult", step: int, kept: np.ndarray) -> str:
-    tail = math.nan if result.pit is None else _tail_areas(result)[step]
+    tail = math.nan if result.pit is None else tail_areas(result)[step]
     return (
-        f"  {_place(result, step)}: kept {100 * kept[step]:.2g}% of the effective sample, log-likelihood "
+        f"  {place_of(result, step)}: kept {100 * kept[step]:.2g}% of the effective sample, log-likelihood "
         f"{result.conditional_log_likelihoods[step]:.2f}"
         + ("" if np.isnan(tail) else f", tail area {max(tail, 0):.2g}")
     )
 
 
-def _advice(result: "FilterResult", count: int, kept: np.ndarray) -> list[str]:
+def _advice(result: "FilterResult", count: int) -> list[str]:
     ess = _working_ess(result)
     error = result.log_likelihood_error
     advice = []
     thin = ess < _FEW_PARTICLES
-    weighed = kept[result.conditional_log_likelihoods != 0]
-    if weighed.size and np.median(weighed) < _SHARP:
+    if is_sharp(result):
         advice.append(
             "A typical observation wastes over 90% of the particles, so a better proposal is needed: try "
             "proposal='optimal' or 'linearised', or pf.iterated_auxiliary_filter."
@@ -113,10 +121,10 @@ def _advice(result: "FilterResult", count: int, kept: np.ndarray) -> list[str]:
     if result.pit is not None:
         values = max(sum(np.sum(~np.isnan(leaf)) for leaf in jax.tree.leaves(result.pit)), 1)
         # A right model puts a value this far out in one series in fifty; a small swarm cannot tell.
-        outside = np.flatnonzero(_tail_areas(result) < _FAR_TAIL / values)
+        outside = np.flatnonzero(tail_areas(result) < _FAR_TAIL / values)
         if outside.size and np.median(result.ess) >= _RESOLVING * values:
             advice.append(
                 f"At {outside.size:,} of the steps the observation is far outside what was predicted, first "
-                f"at {_place(result, int(outside[0]))}. Check them, the model and its parameters."
+                f"at {place_of(result, int(outside[0]))}. Check them, the model and its parameters."
             )
     return advice

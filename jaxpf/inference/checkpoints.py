@@ -156,7 +156,7 @@ def _spelt(option: PyTree) -> int | float | str | None:
 
 def _probes(target: Target, log_prior: Callable[[PyTree], Array] | None) -> dict[str, np.ndarray]:
     """A few numbers that the user's functions give, since functions cannot be stored or compared."""
-    functions = one_particle_of(target)
+    functions = one_particle_of(target.problem)
     start = target.start()
     problem = target.problem
 

@@ -1,6 +1,6 @@
 """How each parameter reaches the states, read from the model's traced functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ from jax import Array
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree, row
 from jaxpf.engine.feynman_kac import FeynmanKac
+from jaxpf.filters.problem import Problem
 from jaxpf.inference.target import Target
 from jaxpf.statespace.observations import stand_ins
 from jaxpf.tracing.influence import NOISE, Influence, follow, join, settle
@@ -23,17 +24,17 @@ class OneParticle(NamedTuple):
     log_potential: Callable[[PyTree, PyTree], PyTree]
 
 
-def one_particle_of(target: Target) -> OneParticle:
+def one_particle_of(problem: Problem) -> OneParticle:
     """The functions ``(key, params)``, ``(key, x, params)`` and ``(x, params)``."""
-    model = target.problem.model
-    values = target.problem.values
+    model = problem.model
+    values = problem.values
     if isinstance(model, FeynmanKac):
         return OneParticle(
             model.initial,
             lambda key, x, params: model.transition(key, x, params, row(values, 0)),
             lambda x, params: model.log_potential(x, x, params, row(values, 0)),
         )
-    timeline = target.problem.timeline
+    timeline = problem.timeline
     assert timeline is not None
     return OneParticle(
         lambda key, params: model.initial(key, params, timeline.start),
@@ -55,29 +56,39 @@ class Dependence(NamedTuple):
     """Rounded, or compared once noise is in: that may or may not break the gradient."""
     noiseless: frozenset[str]
     """Setting an entry of the state without a draw."""
+    observed: frozenset[str]
+    """Reaching the observation's density, if only through the state."""
 
 
 def dependence_of(target: Target) -> Dependence:
     """Follow the free parameters through the model."""
-    functions = one_particle_of(target)
+    return follow_parameters(target.problem, target.params, target.transform.names)
+
+
+def follow_parameters(problem: Problem, params: PyTree, names: Sequence[str]) -> Dependence:
+    """The same, for the named parameters."""
+    functions = one_particle_of(problem)
     key = jax.random.key(0)
-    free = {name: named(target.params)[name] for name in target.transform.names}
+    free = {name: named(params)[name] for name in names}
     sources = [Influence(frozenset([name])) for name in sorted(free) for _ in jax.tree.leaves(free[name])]
 
     def trace(function: Callable[..., PyTree], *leading: PyTree) -> Program:
-        return Program(lambda *args: function(*args[:-1], updated(target.params, args[-1])), *leading, free)
+        return Program(lambda *args: function(*args[:-1], updated(params, args[-1])), *leading, free)
 
-    x = jax.eval_shape(lambda: functions.initial(key, target.params))
+    x = jax.eval_shape(lambda: functions.initial(key, params))
     step = trace(functions.transition, key, x)
     first = follow(trace(functions.initial, key), [NOISE, *sources])
     blank = [None] * len(first)
     direct = follow(step, [NOISE, *blank, *sources])
-    weighed = follow(trace(functions.log_potential, x), [*blank, *sources])
-    eventually = join(settle(lambda state: follow(step, [NOISE, *state, *sources]), first))
+    weigh = trace(functions.log_potential, x)
+    weighed = follow(weigh, [*blank, *sources])
+    settled = settle(lambda state: follow(step, [NOISE, *state, *sources]), first)
+    eventually = join(settled)
     return Dependence(
         start=join(first).names,
         later=join([*direct, *weighed]).names,
         discrete=eventually.discrete,
         thresholded=eventually.thresholded - eventually.discrete,
         noiseless=join(label for label in (*first, *direct) if label and not label.random).names,
+        observed=join(follow(weigh, [*settled, *sources])).names,
     )

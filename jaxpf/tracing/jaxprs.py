@@ -129,19 +129,13 @@ def largest_intermediate(function: Callable[..., PyTree], *arguments: PyTree) ->
     return max(sizes)
 
 
-def largest_constant(function: Callable[[], PyTree]) -> float:
-    """The largest finite real or signed number that a function starts from, outside the calls it makes."""
-    jaxpr = Program(function).jaxpr
+def constants_of(function: Callable[..., PyTree], *arguments: PyTree) -> list[np.ndarray]:
+    """The real and signed numbers that are written into a function's program, outside the calls it makes."""
+    jaxpr = Program(function, *arguments).jaxpr
     atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
     constants = [*jaxpr.consts, *(atom.val for atom in atoms if isinstance(atom, Literal))]
-    numbers = [
-        value
-        for value in constants
-        if not is_traced(value) and jnp.issubdtype(jnp.result_type(value), jnp.number)
-    ]
-    arrays = (np.asarray(value) for value in numbers)
-    sizes = (np.abs(array[np.isfinite(array)]).max(initial=0) for array in arrays if array.dtype.kind != "u")
-    return float(max(sizes, default=0))
+    known = (value for value in constants if not is_traced(value))
+    return [np.asarray(value) for value in known if getattr(jnp.result_type(value), "kind", "") in ("f", "i")]
 
 
 def closes_over_tracers(function: Callable[[], PyTree]) -> bool:

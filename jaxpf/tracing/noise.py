@@ -20,7 +20,9 @@ from jaxpf.tracing.degree import polynomial_degree
 from jaxpf.tracing.jaxprs import Program, bind, evaluate, propagate, result_of, types_of, uses_primitive
 from jaxpf.tracing.primitives import (
     CALLS,
+    COUNT_SAMPLERS,
     ERF_INV,
+    GAMMA_SAMPLER,
     NORMAL_SAMPLER,
     PLAIN_CALLS,
     RANDOM_BITS,
@@ -85,13 +87,23 @@ def _normal_calls(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
             yield from _normal_calls(body_of(equation).eqns)
 
 
-def _check_keys(jaxpr: ClosedJaxpr, name: str) -> bool:
+def check_keys(sampler: Callable[[Array], PyTree], name: str) -> None:
+    """Refuse a sampler that draws twice from one key, or from a key that is not its own."""
+    _check_keys(Program(sampler, jax.random.key(0)).jaxpr, name, of_any_draw=True)
+
+
+def _check_keys(jaxpr: ClosedJaxpr, name: str, of_any_draw: bool = False) -> bool:
     """Whether all draws are normal. Those that a vector could not stand for are refused."""
     uses: dict[Hashable, list[bool]] = collections.defaultdict(list)
 
     def label(equation: JaxprEqn, labels: list[Hashable]) -> list[Hashable] | None:
         primitive = equation.primitive.name
-        if _is_normal(equation) or primitive == RANDOM_BITS:
+        is_sampler = (
+            of_any_draw
+            and jitted_name(equation) in (*COUNT_SAMPLERS, GAMMA_SAMPLER)
+            and _takes_a_key(equation)
+        )
+        if _is_normal(equation) or primitive == RANDOM_BITS or is_sampler:
             uses[labels[0]].append(_is_normal(equation))
             return [None if _is_normal(equation) else _OTHER] * len(equation.outvars)
         if primitive in PLAIN_CALLS:
@@ -107,14 +119,23 @@ def _check_keys(jaxpr: ClosedJaxpr, name: str) -> bool:
         return [(recipe, position) for position in range(len(equation.outvars))]
 
     results = propagate(jaxpr, ["key"], label)
-    if any(len(draws) > 1 and any(draws) for key, draws in uses.items() if key != _OTHER):
+    if any(
+        len(draws) > 1 and (of_any_draw or any(draws))
+        for key, draws in uses.items()
+        if key not in (_OTHER, None)
+    ):
         raise ModelError(
             f"`{name}` makes two draws from one key, which ties them together. Give each its own, "
             "with jax.random.split."
         )
-    if sum(map(sum, uses.values())) < len(list(_normal_calls(jaxpr.eqns))):
+    ignores_key = of_any_draw and uses_primitive(jaxpr, RANDOM_BITS) and not any(results) and not uses
+    if ignores_key or sum(map(sum, uses.values())) < len(list(_normal_calls(jaxpr.eqns))):
         raise ModelError(f"`{name}` draws from a key other than its own. Make that draw once, outside it.")
     return all(result is None for result in results)
+
+
+def _takes_a_key(equation: JaxprEqn) -> bool:
+    return jax.dtypes.issubdtype(types_of(equation.invars)[0].dtype, jax.dtypes.prng_key)
 
 
 def _gives_keys(equation: JaxprEqn) -> bool:

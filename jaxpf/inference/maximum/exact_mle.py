@@ -20,6 +20,7 @@ from jaxpf.inference.search.objective import Objective, Values, in_chunks
 from jaxpf.inference.search.search import Search
 from jaxpf.inference.target import ParameterSpace, require_concrete
 from jaxpf.series.series import as_series, clock_of
+from jaxpf.statespace.checking.spacing import seem_large
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.families.finite import Chain
 from jaxpf.statespace.families.linear import LinearSystem
@@ -96,7 +97,11 @@ def mle(
             search.finish()
 
         estimate = conclude("derivative_free", search, stages, _TOLERANCE, replicates=2)
-    return make_fit(space, announced(estimate._replace(log_likelihood_error=0.0)))
+    fit = make_fit(space, announced(estimate._replace(log_likelihood_error=0.0)))
+    if seem_large(series.values, np):
+        # Outside a batch, it checks its precision.
+        recursion(model, fit.params, series)
+    return fit
 
 
 def _recursion_of(model: Model) -> Callable[..., PyTree]:

@@ -49,7 +49,7 @@ class Perturbed(SwarmModel):
         points = _walk(child_seed(seed, 0), self.points, self.first_scales)
         values = self._values(points, params)
         if self._is_bootstrap:
-            initial = one_particle_of(self.target).initial
+            initial = one_particle_of(self.target.problem).initial
 
             def draw(key: Array, own: PyTree) -> PyTree:
                 return initial(key, updated(params, own))

@@ -1,0 +1,114 @@
+"""Examining a model that has just been written."""
+
+import warnings
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.base.checks import require_count
+from jaxpf.base.errors import ModelError, PrecisionWarning, ZeroLikelihoodWarning
+from jaxpf.base.records import PyTree, rows
+from jaxpf.engine.keys import as_key
+from jaxpf.engine.witnesses import Witnesses, spread_steps
+from jaxpf.examination import densities, fit, parameters, simulator
+from jaxpf.examination.report import CheckReport, Finding
+from jaxpf.filters.options import Filter
+from jaxpf.filters.particle_filter import particle_filter
+from jaxpf.filters.problem import Problem, make_problem
+from jaxpf.filters.results import FilterResult
+from jaxpf.inference.target import require_concrete
+from jaxpf.series.series import as_series
+from jaxpf.statespace.checking.precision import precision_complaint
+from jaxpf.statespace.model import Model, require_model
+
+_REPLICATES = 12
+_WITNESSES = 32
+
+
+def check(key: Array, model: Model, params: PyTree, data: PyTree, num_particles: int = 1000) -> CheckReport:
+    """Examine a new model for the mistakes that give plausible and wrong numbers.
+
+    It runs a dozen bootstrap filters, and tries the model's functions at states that they reach:
+
+    - Does each density describe its sampler? Is every draw made from a key of its own?
+    - With sub-steps, does halving them leave the process as it is?
+    - Is float32 enough?
+    - Which parameters have no effect on the likelihood?
+    - Which observations does the model find least likely, and does it fit at all?
+    - How many particles does it need?
+
+    A fault of the model is reported, not raised. Passing does not prove a model right: a mistake that is
+    made alike in a sampler and its density shows only as a poor fit.
+
+    Args:
+        key, model, data: As in `particle_filter`.
+        params: Plausible parameters. Only those given here are tested for an effect.
+        num_particles: The size of each filter.
+
+    Returns:
+        A `CheckReport`. Print it, or test its ``passed``.
+
+    >>> import jax, jaxpf as pf
+    >>> right = pf.models.ar1()
+    >>> wrong = right.replace(sample_observation=lambda key, x, params, ctx: x + 2 * jax.random.normal(key))
+    >>> [problem.topic for problem in pf.check(jax.random.key(0), wrong, {"phi": 0.6}, [1.0, 0.5]).problems]
+    ['observation']
+    """
+    keys = jax.random.split(as_key(key), _REPLICATES)
+    require_concrete("check", keys, params, data)
+    count = require_count(num_particles, "num_particles", least=2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        series = as_series(data)
+        problem = make_problem(require_model(model), series, count, Filter())
+        complete = jax.device_put(problem.complete(params))
+        try:
+            runs = [
+                particle_filter(key, model, complete, series, count, statistic=_by_weight, diagnostics=True)
+                for key in keys
+            ]
+        except ModelError as error:
+            return CheckReport((Finding("running", "problem", str(error)),))
+        steps = spread_steps(problem.length)
+        found = Witnesses(jnp.asarray(steps), rows(runs[0].statistic, steps))
+        idle, about_parameters = parameters.examine(problem, params, complete)
+        findings = [
+            *simulator.examine(problem, complete, found),
+            *densities.examine(problem, complete, parameters.nearby(model, complete), found),
+            _precision(problem, complete, found),
+            *about_parameters,
+        ]
+    least_likely, about_data = fit.surprises(runs[0], series)
+    needed, about_particles = fit.particles_needed(runs)
+    findings = [*_from_warnings(caught, runs), *findings, *about_data, about_particles]
+    return CheckReport(tuple(findings), fit.pooled(runs), needed, idle, least_likely)
+
+
+def _by_weight(particles: PyTree, weights: Array) -> PyTree:
+    """Some draws from a swarm."""
+    levels = (np.arange(_WITNESSES) + 0.5) / _WITNESSES
+    return rows(particles, jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), levels), len(weights) - 1))
+
+
+def _from_warnings(caught: list[warnings.WarningMessage], runs: list[FilterResult]) -> Iterator[Finding]:
+    """What the runs warned of, less what is examined more closely."""
+    ours = [each for each in caught if issubclass(each.category, RuntimeWarning | UserWarning)]
+    dead = [str(each.message) for each in ours if each.category is ZeroLikelihoodWarning]
+    if dead:
+        message = f"{dead[0]} That happened in {len(dead)} of {len(runs)} runs."
+        yield Finding("running", "problem" if len(dead) == len(runs) else "note", message)
+    others = (each for each in ours if each.category not in (ZeroLikelihoodWarning, PrecisionWarning))
+    for message in dict.fromkeys(str(each.message) for each in others):
+        yield Finding("running", "note", message)
+
+
+def _precision(problem: Problem, params: PyTree, found: Witnesses) -> Finding:
+    plain = problem.bootstrap
+    if complaint := precision_complaint(
+        plain.model, params, plain.timeline, problem.values, found, problem.length
+    ):
+        return Finding("precision", "problem", complaint)
+    return Finding("precision", "ok", f"{jnp.result_type(float)} is enough.")

@@ -1,0 +1,88 @@
+"""What some runs of the filter say of the data, and of the number of particles."""
+
+import math
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxpf.base.records import describe, rows
+from jaxpf.examination.report import Finding
+from jaxpf.filters.results import FilterResult
+from jaxpf.filters.summary import is_sharp, place_of, tail_areas
+from jaxpf.series.series import Series
+
+_LISTED = 3
+_FAR_TAIL = 0.001
+# A right model puts one value in 500 that far out.
+_MOST_FAR_OUT = 0.25
+# So far below the usual term, one observation outweighs dozens.
+_GROSS = 50
+# Beyond this variance, it no longer falls as 1 / particles.
+_MOST_VARIANCE = 4
+_FEWEST_PARTICLES = 10
+
+
+def pooled(runs: list[FilterResult]) -> float:
+    """The log of their mean likelihood."""
+    return float(special.logsumexp([float(run.log_likelihood) for run in runs]) - math.log(len(runs)))
+
+
+def surprises(run: FilterResult, series: Series) -> tuple[tuple[int, ...], list[Finding]]:
+    """The least likely observations, and the findings on the fit."""
+    run = jax.device_get(run)
+    terms = np.asarray(run.conditional_log_likelihoods, float)
+    present = np.flatnonzero(terms != 0)
+    if not len(present):
+        return (), [Finding("data", "problem", "No observation has any effect on the likelihood.")]
+    tails = np.full(len(terms), np.nan) if run.pit is None else np.maximum(tail_areas(run), 0)
+    # A large count has a small probability however usual it is, so the tail area comes first.
+    order = np.lexsort((terms[present], np.maximum(np.nan_to_num(tails[present]), 1 / len(run.log_weights))))
+    worst = tuple(int(step) for step in present[order[:_LISTED]])
+    lines = [
+        f"{describe(rows(series.values, step))} at {place_of(run, step)}: log-likelihood {terms[step]:.1f}"
+        + ("" if np.isnan(tails[step]) else f", tail area {tails[step]:.2g}")
+        for step in worst
+    ]
+    usual = np.median(terms[present])
+    listing = "\n".join(
+        [f"The usual log-likelihood of an observation is {usual:.1f}. The least likely are", *lines]
+    )
+    far_out = _share_far_out(run)
+    if far_out > _MOST_FAR_OUT and len(present) >= 2 * _LISTED:
+        cause = (
+            f"{far_out:.0%} of the values are far outside what the model predicts. Either these parameters "
+            "are poor, or the model is: check the units, the order of the columns, and the accumulators."
+        )
+        return worst, [Finding("data", "problem", f"{cause} {listing}")]
+    if terms[worst[0]] < usual - _GROSS and not tails[worst[0]] > _FAR_TAIL:
+        cause = "An observation is all but impossible. Is it a code for a missing value, or a misprint?"
+        return worst, [Finding("data", "problem", f"{cause} {listing}")]
+    return worst, [Finding("data", "ok", listing)]
+
+
+def _share_far_out(run: FilterResult) -> float:
+    if run.pit is None:
+        return 0.0
+    values = np.concatenate(jax.tree.leaves(run.pit), axis=None)
+    values = values[~np.isnan(values)]
+    return float(np.mean(np.minimum(values, 1 - values) < _FAR_TAIL)) if values.size else 0.0
+
+
+def particles_needed(runs: list[FilterResult]) -> tuple[int | None, Finding]:
+    """The number at which the log-likelihood has variance 1, and the finding on it."""
+    size = len(runs[0].log_weights)
+    values = np.array([run.log_likelihood for run in runs], float)
+    if not np.isfinite(values).all():
+        return None, Finding("particles", "note", f"With {size:,} particles, the likelihood can be zero.")
+    variance = values.var(ddof=1)
+    needed = int(float(f"{max(size * variance, _FEWEST_PARTICLES):.2g}"))
+    message = f"With {size:,} particles the log-likelihood is {pooled(runs):.2f}, and one run's error is "
+    message += f"{variance**0.5:.2g}. An error of 1, which suits pf.pmmh, takes "
+    if variance > _MOST_VARIANCE:
+        message += f"roughly {needed:,}; check again with that many."
+    else:
+        message += f"about {needed:,}, and one of 0.1 about {100 * needed:,}."
+    if is_sharp(runs[0]):
+        message += " A typical observation wastes over 90% of them: try proposal='optimal' or 'linearised'."
+    return needed, Finding("particles", "ok" if variance <= 1 else "note", message)

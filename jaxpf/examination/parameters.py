@@ -1,0 +1,102 @@
+"""Which parameters have no effect on the likelihood."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.base.names import named, updated
+from jaxpf.base.records import PyTree
+from jaxpf.engine.keys import root_seed
+from jaxpf.examination.report import Finding
+from jaxpf.filters.problem import Problem
+from jaxpf.inference.dependence import follow_parameters
+from jaxpf.statespace.model import Model, constrained_names
+from jaxpf.statespace.transform import make_transform
+
+_PARTICLES = 32
+_CHANGE = 0.3
+
+
+def examine(problem: Problem, given: PyTree, params: PyTree) -> tuple[tuple[str, ...], list[Finding]]:
+    """The idle ones among the caller's parameters, and the findings on them."""
+    names = _innermost(given)
+    if not names:
+        return (), []
+    reaching = follow_parameters(problem, params, names).observed
+    unused = [name for name in names if name not in reaching]
+    small = problem.resized(_PARTICLES)
+    usual = np.asarray(_terms(small, params))
+
+    def has_effect(name: str) -> bool:
+        value = named(params)[name]
+        tries = (updated(params, {name: _changed(value, sign)}) for sign in (-1, 1))
+        return any(not np.array_equal(_terms(small, each), usual, equal_nan=True) for each in tries)
+
+    is_telling = np.isfinite(usual).mean() > 0.5
+    dormant = [name for name in names if name in reaching and is_telling and not has_effect(name)]
+    findings = []
+    if unused:
+        message = f"The likelihood does not depend on {_listed(unused)}, so the data can say nothing of that."
+        findings.append(Finding("parameters", "problem", message))
+    if dormant:
+        message = f"At these values, a change of {_CHANGE:.0%} in {_listed(dormant)} has no effect."
+        findings.append(Finding("parameters", "note", message))
+    return (*unused, *dormant), findings or [
+        Finding("parameters", "ok", "Each has an effect on the likelihood.")
+    ]
+
+
+def nearby(model: Model, params: PyTree) -> PyTree:
+    """Other parameters that are valid if these are: within their constraints, or else nearer zero."""
+    changed = jax.tree.map(_shrunk, params)
+    for key, constraint in model.constraints.items():
+        names = constrained_names(key)
+        try:
+            transform = make_transform({key: constraint}, params, names)
+        except ValueError:
+            # On its boundary, or an integer.
+            values = {name: named(params)[name] for name in names}
+        else:
+            values = transform.free_values(transform.unconstrain(params) - _CHANGE, params)
+        changed = updated(changed, values)
+    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), changed, params)
+
+
+def _shrunk(value: Array) -> Array:
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    # A whole number may have to stay one.
+    is_count = (value == jnp.round(value)) & (jnp.abs(value) > 1)
+    return jnp.where(is_count, jnp.round(value * (1 - _CHANGE)), value * (1 - _CHANGE))
+
+
+def _innermost(params: PyTree) -> list[str]:
+    found = named(params)
+    names = [name for name in found.all_names() if jax.tree.leaves(found[name])]
+    return [name for name in names if not any(other != name and found.holds(name, other) for other in names)]
+
+
+def _changed(value: PyTree, sign: int) -> PyTree:
+    def change(leaf: Array) -> Array:
+        if leaf.dtype == bool:
+            return ~leaf
+        least = _CHANGE if jnp.issubdtype(leaf.dtype, jnp.floating) else 1
+        step = jnp.where(leaf == 0, least, _CHANGE * leaf if least < 1 else jnp.ceil(_CHANGE * leaf))
+        # Unequal changes, since shares that are divided by their sum would not feel equal ones.
+        shares = 1 / (1 + np.arange(leaf.size).reshape(leaf.shape) % 2)
+        return (leaf + sign * step * shares).astype(leaf.dtype)
+
+    return jax.tree.map(change, value)
+
+
+def _listed(names: list[str]) -> str:
+    return " or ".join(map(repr, names))
+
+
+@jax.jit
+def _terms(problem: Problem, params: PyTree) -> Array:
+    """Each observation's log-likelihood, with the same draws whatever the parameters."""
+    return problem.run(root_seed(jax.random.key(0)), params, lambda before, after, info: info.log_increment)[
+        1
+    ]
