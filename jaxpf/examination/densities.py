@@ -59,8 +59,9 @@ def _finding(
     verdicts = between_values, *others
     if against_normal.impossible or any(verdict.impossible for verdict in others):
         if part != "observation" and not has_density:
+            level: Any = "note" if part == "transition" else "ok"
             return Finding(
-                part, "note", f"Not every entry has noise, so {density} has no value and is of no use."
+                part, level, f"Some entries have no noise of their own, so {density} has no value."
             )
         return Finding(part, "problem", f"{density} is -inf, +inf or NaN for some of what {sampler} draws.")
     if any(verdict.wrong for verdict in verdicts):

@@ -36,12 +36,16 @@ def surprises(run: FilterResult, series: Series) -> tuple[tuple[int, ...], list[
     if not len(present):
         return (), [Finding("data", "problem", "No observation has any effect on the likelihood.")]
     tails = np.full(len(terms), np.nan) if run.pit is None else np.maximum(tail_areas(run), 0)
+    if all((np.nan_to_num(leaf) % 1 == 0).all() for leaf in jax.tree.leaves(series.values)):
+        # Ties are split at random, which could put a usual count far out.
+        tails = np.maximum(tails, np.exp(np.minimum(terms, 0)) / 2)
     # A large count has a small probability however usual it is, so the tail area comes first.
-    order = np.lexsort((terms[present], np.maximum(np.nan_to_num(tails[present]), 1 / len(run.log_weights))))
+    resolution = 1 / len(run.log_weights)
+    order = np.lexsort((terms[present], np.maximum(np.nan_to_num(tails[present]), resolution)))
     worst = tuple(int(step) for step in present[order[:_LISTED]])
     lines = [
         f"{describe(rows(series.values, step))} at {place_of(run, step)}: log-likelihood {terms[step]:.1f}"
-        + ("" if np.isnan(tails[step]) else f", tail area {tails[step]:.2g}")
+        + _tail_in_words(tails[step], resolution)
         for step in worst
     ]
     usual = np.median(terms[present])
@@ -59,6 +63,12 @@ def surprises(run: FilterResult, series: Series) -> tuple[tuple[int, ...], list[
         cause = "An observation is all but impossible. Is it a code for a missing value, or a misprint?"
         return worst, [Finding("data", "problem", f"{cause} {listing}")]
     return worst, [Finding("data", "ok", listing)]
+
+
+def _tail_in_words(area: float, resolution: float) -> str:
+    if np.isnan(area):
+        return ""
+    return f", tail area {area:.2g}" if area >= resolution else f", tail area under {resolution:.2g}"
 
 
 def _share_far_out(run: FilterResult) -> float:

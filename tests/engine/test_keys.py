@@ -9,7 +9,17 @@ import jaxpf as pf
 from jaxpf.base.columns import assemble
 from jaxpf.engine import keys
 from jaxpf.engine.vectorise import map_particles
-from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_series, assert_mean
+from tests.support import (
+    AR1,
+    KEY,
+    PHI,
+    ar1_log_likelihood,
+    ar1_series,
+    assert_mean,
+    assert_unbiased,
+    replicate,
+    slow,
+)
 
 
 def test_cipher_is_jaxs_threefry():
@@ -94,3 +104,27 @@ def test_a_model_may_call_any_sampler(draw, mean):
 def test_simulation_and_filter_do_not_share_draws():
     simulated = pf.simulate(KEY, AR1, PHI, 1)
     assert simulated.states[0] not in pf.particle_filter(KEY, AR1, PHI, [0.0], 10).particles
+
+
+def reseeded(key, word):
+    return jax.random.normal(jax.random.key(jax.random.key_data(key)[word]))
+
+
+@pytest.mark.parametrize("word", [0, slow(1), slow(-1)])
+def test_each_word_of_a_key_can_seed_a_particles_noise(word):
+    model = AR1.replace(transition=lambda key, x, params, ctx: params["phi"] * x + reseeded(key, word))
+    ys = [0.5, -1.0]
+    assert_unbiased(
+        replicate(lambda key: pf.log_likelihood(key, model, PHI, ys, 20), 2000), ar1_log_likelihood(ys, 0.6)
+    )
+    assert len(np.unique(pf.particle_filter(KEY, model, PHI, [np.nan], 20).particles)) == 20
+
+
+@pytest.mark.slow
+def test_so_can_a_word_of_a_key_that_the_state_holds():
+    model = pf.Model(
+        lambda key, params, ctx: {"key": key, "x": 0.0},
+        lambda key, x, params, ctx: x | {"x": reseeded(x["key"], 0)},
+        lambda y, x, params, ctx: 0.0,
+    )
+    assert stats.kstest(pf.particle_filter(KEY, model, {}, [0.0], 1000).particles["x"], "norm").pvalue > 1e-4

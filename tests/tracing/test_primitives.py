@@ -52,6 +52,8 @@ CALLS = [
     (primitives.RANDOM_FOLD_IN, lambda x: jax.random.fold_in(KEY, 1)),
     (primitives.RANDOM_GAMMA, lambda x: jax.random.gamma(KEY, x)),
     (primitives.RANDOM_SPLIT, lambda x: jax.random.split(KEY)),
+    (primitives.RANDOM_UNWRAP, lambda x: jax.random.key_data(KEY)),
+    ("remat2", jax.checkpoint(jnp.sin)),
     (primitives.SCAN, lambda x: lax.scan(lambda total, row: (total + row, None), x[0], x)),
     (primitives.SIGN, jnp.sign),
     (primitives.WHILE, lambda x: lax.while_loop(lambda x: x.sum() > 0, jnp.log, x)),
@@ -93,6 +95,13 @@ def test_a_call_gives_the_jitted_function_that_we_look_for(name, function):
     assert name in map(primitives.jitted_name, traced(function))
 
 
+@pytest.mark.parametrize("name", primitives.LOG_PRODUCTS)
+def test_a_product_with_a_logarithm_is_known_with_its_pole(name):
+    function = getattr(jax.scipy.special, name)
+    pole = primitives.pole_of(only("custom_jvp_call", lambda x: function(x, x)))
+    assert function(1.0, pole) == -np.inf
+
+
 def test_every_listed_name_exists():
     listed = set()
     for constant, value in vars(primitives).items():
@@ -101,7 +110,7 @@ def test_every_listed_name_exists():
     exported = [*vars(jax.extend.core.primitives).values(), *vars(lax).values()]
     known = {value.name for value in exported if isinstance(value, Primitive)}
     assert len(listed) > 100
-    assert listed - known - dict(CALLS).keys() - dict(JITTED).keys() == set()
+    assert listed - known - primitives.LOG_PRODUCTS.keys() - dict(CALLS).keys() - dict(JITTED).keys() == set()
 
 
 @pytest.mark.parametrize("name", primitives.REARRANGEMENTS)
