@@ -72,12 +72,13 @@ def check(key: Array, model: Model, params: PyTree, data: PyTree, num_particles:
             ]
         except ModelError as error:
             return CheckReport((Finding("running", "problem", str(error)),))
+        quiet = problem.silenced()
         steps = spread_steps(problem.length)
         found = Witnesses(jnp.asarray(steps), rows(runs[0].statistic, steps))
-        idle, about_parameters = parameters.examine(problem, params, complete)
+        idle, about_parameters = parameters.examine(quiet, params, complete)
         findings = [
-            *simulator.examine(problem, complete, found),
-            *densities.examine(problem, complete, parameters.nearby(model, complete), found),
+            *simulator.examine(quiet, complete, found),
+            *densities.examine(quiet, complete, parameters.nearby(model, complete), found),
             _precision(problem, complete, found),
             *about_parameters,
         ]

@@ -91,7 +91,7 @@ def pilot(problem: Problem, params: PyTree) -> tuple[Witnesses, Array]:
     plain = Filter(on_invalid="drop", ess_threshold=1.0)
     settings = settings_of(plain, _PILOT_PARTICLES)
     small = Problem(problem.model, problem.values, problem.timeline, plain, settings)
-    return _run_pilot(small, params)
+    return _run_pilot(small.silenced(), params)
 
 
 @jax.jit
@@ -110,7 +110,7 @@ def density_complaint(problem: Problem, params: PyTree, found: Witnesses) -> str
         return None
     plain = problem.bootstrap
     if getattr(problem.filter.proposal, "sample", None):
-        verdict = jax.device_get(_against_proposal(problem, params, found))
+        verdict = jax.device_get(_against_proposal(problem.silenced(), params, found))
         if verdict.wrong or verdict.incomplete:
             return (
                 "The weights of this proposal are wrong, and so are the results. `log_transition` and the "
@@ -121,7 +121,8 @@ def density_complaint(problem: Problem, params: PyTree, found: Witnesses) -> str
         verdict = jax.device_get(transitions.across_states(plain.model, params, plain.timeline, found))
         # Leaving out a lagged entry does no harm if the move leaves it alone too.
         is_harmless = not (
-            verdict.wrong or (verdict.incomplete and _moves_noiseless_entry(problem, params, found))
+            verdict.wrong
+            or (verdict.incomplete and _moves_noiseless_entry(problem.silenced(), params, found))
         )
         if not is_harmless:
             return f"The move's `log_target` is wrong. {transitions.in_words(verdict)}"

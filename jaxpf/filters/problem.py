@@ -22,7 +22,7 @@ from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.options import METHODS, Filter, refuse, settings_of
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.checks import check_run
-from jaxpf.statespace.model import Model, require_model
+from jaxpf.statespace.model import Model, require_model, silenced
 from jaxpf.statespace.observations import stand_ins
 from jaxpf.statespace.parameters import as_arrays, with_defaults
 from jaxpf.statespace.timeline import Timeline, make_timeline
@@ -92,6 +92,12 @@ class Problem:
         """The same filter with another number of particles."""
         return dataclasses.replace(
             self, settings=dataclasses.replace(self.settings, num_particles=num_particles)
+        )
+
+    def silenced(self) -> "Problem":
+        """The same, with a model that does not print."""
+        return (
+            dataclasses.replace(self, model=silenced(self.model)) if isinstance(self.model, Model) else self
         )
 
     def sharded(self, mesh: Mesh | None) -> "Problem":

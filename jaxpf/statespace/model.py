@@ -17,6 +17,7 @@ from jaxpf.base.records import PyTree, record
 from jaxpf.series.resets import Accumulators, as_accumulators
 from jaxpf.statespace.constraints import Constraint
 from jaxpf.statespace.distributions import DrawFrom, LogDensityOf
+from jaxpf.tracing.prints import Silenced
 
 MAIN_FUNCTIONS = ("initial", "transition", "log_observation")
 FUNCTIONS = (*MAIN_FUNCTIONS, "sample_observation", "log_transition", "log_initial")
@@ -180,6 +181,12 @@ class Model:
         {'phi': 0.9}
         """
         return dataclasses.replace(self, **changes)
+
+
+def silenced(model: Model) -> Model:
+    """The same model without its calls of `jax.debug`, for a check that is no part of the user's run."""
+    present = (name for name in FUNCTIONS if getattr(model, name) is not None)
+    return model.replace(**{name: Silenced(getattr(model, name)) for name in present})
 
 
 def constrained_names(key: str | tuple[str, ...]) -> tuple[str, ...]:

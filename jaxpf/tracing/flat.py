@@ -27,6 +27,7 @@ from jaxpf.tracing import primitives
 from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.jaxprs import Program, bind, equations, evaluate, result_of, types_of, uses_primitive
 from jaxpf.tracing.primitives import body_of, parameters
+from jaxpf.tracing.prints import holds_a_print, print_in_turn
 
 Cells: TypeAlias = np.ndarray
 
@@ -87,7 +88,10 @@ def _apply(key_type: type[KeyCell], equation: JaxprEqn, operands: list[Any]) -> 
     name = equation.primitive.name
     if not any(isinstance(operand, _Split) for operand in operands):
         return bind(equation, operands)
-    if name == primitives.JIT and _needs_rewriting(equation):
+    if name in primitives.PRINTS:
+        print_in_turn(equation, [_whole(operand) for operand in operands])
+        return []
+    if holds_a_print(equation) or (name == primitives.JIT and _needs_rewriting(equation)):
         return evaluate(body_of(equation), operands, functools.partial(_apply, key_type))
     if (pole := primitives.pole_of(equation)) is not None:
         operands = _off_the_pole(pole, *map(_whole, operands))

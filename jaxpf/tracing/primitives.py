@@ -49,6 +49,7 @@ PLAIN_CALLS = _names("jit remat2")
 CALLS = PLAIN_CALLS | _names("custom_jvp_call")
 COMPARISONS = _names("lt le gt ge le_to lt_to")
 CUSTOM_DERIVATIVES = _names("custom_jvp_call custom_vjp_call custom_vmap_call")
+PRINTS = _names("debug_callback debug_print")
 PRODUCTS = _names("mul dot_general")
 ROUNDINGS = _names("round floor ceil")
 # The position of the divisor among the two operands.

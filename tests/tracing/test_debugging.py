@@ -74,6 +74,22 @@ def test_a_model_may_print(name):
     assert printed
 
 
+def test_a_large_batch_of_swarms_prints_each_particle_from_a_small_program(capsys):
+    @jax.jit
+    def transition(key, x, params, ctx):
+        jax.debug.print("at {}", x)
+        return x + 1
+
+    def run(phi):
+        return pf.log_likelihood(KEY, AR1.replace(transition=transition), phi, [0.0], 50)
+
+    batch = jax.vmap(lambda phi: run({"phi": phi}))
+    assert str(jax.make_jaxpr(batch)(np.zeros(20))).count("debug_") < 5
+    jax.block_until_ready(run(PHI))
+    jax.effects_barrier()
+    assert capsys.readouterr().out == "at 0.0\n" * 50
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_debug_nans_passes_over_a_sound_model(name):
     with jax.debug_nans(True):

@@ -53,6 +53,8 @@ CALLS = [
     (primitives.RANDOM_GAMMA, lambda x: jax.random.gamma(KEY, x)),
     (primitives.RANDOM_SPLIT, lambda x: jax.random.split(KEY)),
     (primitives.RANDOM_UNWRAP, lambda x: jax.random.key_data(KEY)),
+    ("debug_callback", lambda x: jax.debug.callback(print, x)),
+    ("debug_print", lambda x: jax.debug.print("{}", x)),
     ("remat2", jax.checkpoint(jnp.sin)),
     (primitives.SCAN, lambda x: lax.scan(lambda total, row: (total + row, None), x[0], x)),
     (primitives.SIGN, jnp.sign),

@@ -9,7 +9,7 @@ from jax import Array
 from jaxpf.base.records import PyTree, choose, describe, row, rows
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.statespace.dynamics import reset_accumulators
-from jaxpf.statespace.model import Context, Model
+from jaxpf.statespace.model import Context, Model, silenced
 from jaxpf.statespace.timeline import Timeline, over_interval
 
 # Within an interval a rate may go wrong only by chance, so its steps are tried many times.
@@ -58,7 +58,7 @@ def _requirements(
             for each in found.values():
                 is_over |= each.is_broken
             found = choose(is_over, found, system.requirements("transition", x, params, ctx))
-            return model.transition(jax.random.fold_in(key, step), x, params, ctx), found
+            return silenced(model).transition(jax.random.fold_in(key, step), x, params, ctx), found
 
         blank = jax.tree.map(jnp.zeros_like, system.requirements("transition", x, params, timeline.start))
         return over_interval(timeline, index, take_step, (reset_accumulators(timeline, index, x), blank))[1]

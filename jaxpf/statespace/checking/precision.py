@@ -21,7 +21,7 @@ from jaxpf.engine.witnesses import Witnesses
 from jaxpf.series.frames import entries
 from jaxpf.statespace.checking.spacing import EPSILON, REMEDY, TOLERANCE, coarse_data, doubled, is_single
 from jaxpf.statespace.dynamics import LastStep
-from jaxpf.statespace.model import Model
+from jaxpf.statespace.model import Model, silenced
 from jaxpf.statespace.observations import density_or_zero, stand_ins
 from jaxpf.statespace.timeline import Timeline
 
@@ -67,10 +67,10 @@ def precision_complaint(
     """What is wrong with float32 for a run of so many observations, if anything."""
     reals = _reals(model, found.states)
     try:
-        error = _density_error(model, params, timeline, values, found) if of_likelihood else 0
+        error = _density_error(silenced(model), params, timeline, values, found) if of_likelihood else 0
         with jax.enable_x64(True):
             run = doubled((params, timeline, values, found))
-            probe = jax.device_get(_probe(model, *run, _places(model, found.states)))
+            probe = jax.device_get(_probe(silenced(model), *run, _places(model, found.states)))
     except Exception:
         # A model that insists on float32 cannot be run twice, so only glaring cases are seen.
         return coarse_data(values) or _by_spacing(reals)

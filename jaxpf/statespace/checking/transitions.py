@@ -14,7 +14,7 @@ from jaxpf.base.records import PyTree, length_of, row, rows
 from jaxpf.engine.witnesses import MOST_STEPS, Witnesses
 from jaxpf.statespace.checking.agreement import Evidence, Law, Verdict, as_vectors, compare, judge
 from jaxpf.statespace.dynamics import LastStep, reset_accumulators
-from jaxpf.statespace.model import Model
+from jaxpf.statespace.model import Model, silenced
 from jaxpf.statespace.timeline import Timeline
 
 DRAWS = 128
@@ -41,7 +41,7 @@ def across_states(
     params, found = lax.stop_gradient((params, found))
 
     def trial(key: Array, step: Array, states: PyTree, is_near: Array) -> Evidence:
-        last = LastStep(model, params, timeline, step)
+        last = LastStep(silenced(model), params, timeline, step)
         x = rows(states, 0)
         choice_key, key = jax.random.split(key)
         # A narrow transition tells most states apart outright. A rival that it does not is a harder test.
@@ -62,7 +62,7 @@ def across_parameters(
     """Test it on the transitions from one state under two values of the parameters."""
 
     def trial(key: Array, step: Array, states: PyTree) -> Evidence:
-        first, second = (LastStep(model, each, timeline, step) for each in (params, other))
+        first, second = (LastStep(silenced(model), each, timeline, step) for each in (params, other))
         x = rows(states, 0)
         return compare(key, step_law(first, x), step_law(second, x), count, lambda _: first.taken)
 

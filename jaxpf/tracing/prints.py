@@ -1,0 +1,61 @@
+"""A model's calls of `jax.debug`.
+
+Under ``vmap`` JAX writes out such a call once for each member of the batch, and a swarm's worth takes
+minutes to compile. So a filter makes them in a loop, and the checks of a model leave them out.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend.core import JaxprEqn
+
+from jaxpf.base.records import PyTree
+from jaxpf.tracing.jaxprs import Program, bind, evaluate, uses_primitive
+from jaxpf.tracing.primitives import PLAIN_CALLS, PRINTS, body_of
+
+
+def holds_a_print(equation: JaxprEqn) -> bool:
+    """Whether an equation is a plain call that prints."""
+    return equation.primitive.name in PLAIN_CALLS and uses_primitive(body_of(equation), *PRINTS)
+
+
+def print_in_turn(equation: JaxprEqn, operands: list[Any]) -> None:
+    """Make such a call, for one member after another under any number of ``vmap``."""
+
+    @jax.custom_batching.custom_vmap
+    def once(*values: Any) -> list[Any]:
+        return bind(equation, values)
+
+    @once.def_vmap
+    def for_each(size: int, is_batched: list[bool], *values: Any) -> tuple[list[Any], list[bool]]:
+        def member(index: jax.Array, _: None) -> None:
+            once(*(value[index] if own else value for value, own in zip(values, is_batched, strict=True)))
+
+        lax.fori_loop(0, size, member, None)
+        return [], []
+
+    once(*lax.stop_gradient(operands))
+
+
+@dataclasses.dataclass(frozen=True)
+class Silenced:
+    """A function without its prints, except those inside a loop or a branch of its own."""
+
+    function: Callable[..., PyTree]
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        program = Program(lambda: self.function(*arguments))
+        return program.layout.unflatten(evaluate(program.jaxpr, [], _silently))
+
+
+def _silently(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    if equation.primitive.name in PRINTS:
+        return []
+    return (
+        evaluate(body_of(equation), operands, _silently)
+        if holds_a_print(equation)
+        else bind(equation, operands)
+    )
