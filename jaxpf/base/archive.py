@@ -2,22 +2,19 @@
 
 import hashlib
 import json
-import os
-import secrets
 import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpf.base.columns import assemble, disassemble
 from jaxpf.base.errors import CheckpointError
+from jaxpf.base.files import FilePath, patiently, replacing
 from jaxpf.base.records import PyTree, describe, structure
-
-FilePath: TypeAlias = str | os.PathLike[str]
 
 FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
@@ -34,9 +31,6 @@ class Archive(NamedTuple):
 
 def write_archive(path: FilePath, archive: Archive) -> None:
     """Replace the file in one step, so that a crash leaves the old one or the new one."""
-    # Resolved, so that a link to the checkpoint stays a link.
-    path = Path(path).resolve()
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     manifest = {
         "format": "jaxpf",
         "version": FORMAT_VERSION,
@@ -46,18 +40,11 @@ def write_archive(path: FilePath, archive: Archive) -> None:
         "sha256": _checksum(archive),
     }
     require_folder(path)
-    try:
-        with partial.open("wb") as file:
-            with zipfile.ZipFile(file, "w") as bundle:
-                bundle.writestr(_MANIFEST, json.dumps(manifest, indent=1, allow_nan=False))
-                for number, array in enumerate(archive.arrays.values()):
-                    with bundle.open(f"{number}.npy", "w", force_zip64=True) as entry:
-                        np.lib.format.write_array(entry, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as bundle:
+        bundle.writestr(_MANIFEST, json.dumps(manifest, indent=1, allow_nan=False))
+        for number, array in enumerate(archive.arrays.values()):
+            with bundle.open(f"{number}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, array, allow_pickle=False)
 
 
 def require_folder(path: FilePath) -> None:
@@ -69,7 +56,7 @@ def require_folder(path: FilePath) -> None:
 
 def read_archive(path: FilePath, kind: str) -> Archive:
     """Read a checkpoint that this algorithm wrote."""
-    with Path(path).open("rb") as file:
+    with patiently(lambda: Path(path).open("rb")) as file:
         try:
             archive, checksum = _read(path, zipfile.ZipFile(file))
         except CheckpointError:

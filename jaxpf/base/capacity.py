@@ -20,7 +20,8 @@ def host_bytes() -> float:
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
-    return min(limits)
+    # sysconf gives -1 for what it does not know.
+    return min(limit for limit in limits if limit > 1)
 
 
 def device_bytes(num_devices: int = 1) -> float:

@@ -100,5 +100,5 @@ def sonar() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _read(name: str) -> np.ndarray:
-    with resources.files(__name__).joinpath("data", name).open() as file:
+    with resources.files(__name__).joinpath("data", name).open(encoding="utf-8") as file:
         return np.genfromtxt(file, delimiter=",", names=True)
