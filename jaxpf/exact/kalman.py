@@ -21,6 +21,7 @@ from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update
 from jaxpf.exact.tangents import ByAutodiff, FromCoefficients, Linearisation
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
+from jaxpf.series.long_intervals import check_intervals
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import reset_accumulators
@@ -176,6 +177,7 @@ def _solve(model: Model, maps: Linearisation, params: PyTree, data: PyTree, smoo
     series = as_series(data)
     params = complete_params(model, params)
     timeline = make_timeline(clock_of(series), model)
+    check_intervals(model.accumulators, clock_of(series), series.values)
     result: KalmanResult = _compiled(model, maps, params, timeline, series.values, smoothing=smoothing)
     if not is_traced(result) and np.isnan(result.log_likelihood):
         step = int(np.isnan(result.conditional_log_likelihoods).argmax())

@@ -20,6 +20,7 @@ from jaxpf.filters.assembly import assemble_filter, companions, require_suitable
 from jaxpf.filters.memory import require_memory
 from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.options import METHODS, Filter, refuse, settings_of
+from jaxpf.series.long_intervals import check_intervals
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.model import Model, require_model
@@ -157,4 +158,5 @@ def make_problem(
         refuse(filter, METHODS, "A FeynmanKac model holds its own kernel and potential", TypeError)
         return Problem(model, series.values, None, filter, settings)
     timeline = make_timeline(clock_of(series), require_model(model))
+    check_intervals(model.accumulators, clock_of(series), series.values)
     return Problem(model, series.values, timeline, filter, settings, tuple(varied))

@@ -21,7 +21,7 @@ from jaxpf.base.records import PyTree, choose, describe, record, static
 from jaxpf.engine.invalid import mark_invalid
 from jaxpf.series.calendar import Times
 from jaxpf.series.clock import Clock
-from jaxpf.series.covariates import Covariates
+from jaxpf.series.covariates import Covariates, in_order_of
 from jaxpf.series.grid import Grid
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.parameters import as_arrays
@@ -105,6 +105,8 @@ def make_branch(scenario: Scenario, grid: Grid, clock: Clock, first_index: int, 
     changed = table.values if isinstance(table, Covariates) else table
     _require_known(scenario.params, _changeable(params), "parameter")
     _require_known(changed, clock.covariates.values if clock.covariates else {}, "covariate")
+    if isinstance(table, Covariates) and clock.covariates:
+        table = in_order_of(clock.covariates, table)
     first = _first_step_time(clock.labels.times_of(scenario.start), grid)
 
     def covariates_at(times: np.ndarray, ending: bool) -> dict[str, np.ndarray]:

@@ -4,6 +4,7 @@ Every observation is given the shapes and types of the first, so that one compil
 """
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 
 import jax
@@ -11,16 +12,41 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxpf.base.checks import layout
-from jaxpf.base.errors import ModelError
+from jaxpf.base.errors import DataWarning, ModelError
 from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree, describe, length_of, rows, structure
 from jaxpf.online.storage import Progress
+from jaxpf.series.calendar import as_dates, spell
 from jaxpf.series.clock import Clock
-from jaxpf.series.covariates import Covariates, extended
+from jaxpf.series.covariates import Covariates, covariate_headers, extended, with_headers
 from jaxpf.series.labels import Labels
+from jaxpf.series.matching import (
+    Headers,
+    column_order,
+    has_dates,
+    is_pandas,
+    on_same_rows,
+    remembered,
+    reordered,
+)
+from jaxpf.series.skips import find_skip
 from jaxpf.series.values import as_observations
 from jaxpf.statespace.checks import check_model
 from jaxpf.statespace.model import Context, Model
+
+
+def matched_rows(
+    now: Progress, y: PyTree, headers: Headers, is_batch: bool | None
+) -> tuple[Progress, list[PyTree]]:
+    """The filter with any names that are new to it, and `as_rows` in the order of those it knew."""
+    if not headers:
+        return now, as_rows(y, now.like, is_batch)
+    orders = {
+        place: column_order(now.headers.get(place, ()), header, f"y{place}")
+        for place, header in headers.items()
+    }
+    batch = [reordered(row, orders) for row in as_rows(y, now.like, is_batch)]
+    return now._replace(headers=remembered(now.headers, headers)), batch
 
 
 def as_rows(y: PyTree, like: PyTree, is_batch: bool | None) -> list[PyTree]:
@@ -57,10 +83,13 @@ def as_rows(y: PyTree, like: PyTree, is_batch: bool | None) -> list[PyTree]:
 def as_arrays_of(y: PyTree) -> PyTree:
     """Checked numbers, with or without a time axis."""
     if isinstance(y, Mapping):
-        return {name: as_arrays_of(component) for name, component in y.items()}
+        # Any other index may be that of one observation's entries.
+        dated = {name: part for name, part in y.items() if is_pandas(part) and has_dates(part)}
+        return {name: as_arrays_of(part) for name, part in {**y, **on_same_rows(dated, "components")}.items()}
     if isinstance(y, tuple):
         return type(y)(*map(as_arrays_of, y)) if hasattr(y, "_fields") else tuple(map(as_arrays_of, y))
-    checked = as_observations([np.nan if y is None else y] if np.ndim(y) == 0 else y)
+    is_single = not isinstance(y, list) and np.ndim(y) == 0
+    checked = as_observations([np.nan if y is None else y] if is_single else y)
     return np.asarray(checked).reshape(np.shape(y))
 
 
@@ -138,8 +167,31 @@ def joined(now: Progress, clock: Clock) -> tuple[Progress, np.ndarray]:
         later = table.times >= times[0]
         columns = {name: column[later] for name, column in table.values.items()}
         table = Covariates(table.times[later], columns, table.interpolation)
+    if table and clock.covariates:
+        table = with_headers(table, covariate_headers(clock.covariates))
     covariates = grown(now.covariates, table, start, start)
     return now._replace(time=start, labels=labels, covariates=covariates), times
+
+
+def following_on(now: Progress, y: PyTree) -> Progress:
+    """Warn if a frame's dates show that its rows are not the next steps, which they are taken for."""
+    if not (is_pandas(y) and has_dates(y)) or y.index.hasnans:
+        return now._replace(dates=()) if now.dates else now
+    dates = np.concatenate([np.array(now.dates, "datetime64[us]"), as_dates(y.index)])
+    if (backwards := np.flatnonzero(dates[1:] <= dates[:-1])).size:
+        doubt = f"go from {spell(dates[backwards[0]])} to {spell(dates[backwards[0] + 1])}"
+    else:
+        skip = len(dates) > 2 and find_skip(np.arange(1.0, len(dates) + 1), Labels().with_rows(dates))
+        doubt = skip.where if skip else ""
+    if doubt:
+        warnings.warn(
+            f"The dates {doubt}, but without `time` each row is taken for the next step. Give a pf.Series "
+            "with a `unit` to go by the dates, or an array to go by the rows.",
+            DataWarning,
+            stacklevel=4,
+        )
+    # Two show the usual gap. After a doubt, they would raise it again.
+    return now._replace(dates=tuple(map(str, dates[-1 if doubt else -2 :])))
 
 
 def grown(table: Covariates | None, given: object, times: npt.ArrayLike, since: float) -> Covariates | None:

@@ -91,4 +91,5 @@ def timeline_of(interval: Interval, index: Array) -> Timeline:
         resets=interval._resets,
         most_steps=len(table) - 1,
         regular=False,
+        is_whole=False,
     )

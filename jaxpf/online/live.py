@@ -32,9 +32,11 @@ from jaxpf.online import arrivals, storage
 from jaxpf.online.intervals import Interval, interval, timeline_of
 from jaxpf.online.steps import State, Update, make_setup, move_swarm, problem_of, start_swarm
 from jaxpf.online.storage import Progress
-from jaxpf.series.calendar import Times, are_dates, as_dates, make_calendar
+from jaxpf.series.calendar import Times, are_dates, as_dates, make_calendar, spell
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.labels import Labels
+from jaxpf.series.long_intervals import FEWEST_GAPS, has_value, long_gaps, unscheduled, warn_of_interval
+from jaxpf.series.matching import headers_of, shared_out
 from jaxpf.series.series import Series, clock_of
 from jaxpf.series.skips import UNEVEN, Skip
 from jaxpf.series.times import as_times
@@ -115,6 +117,7 @@ class OnlineFilter:
 
         Args:
             y: An observation, an array of them, or a `Series`. NaN, None or an absent name is missing.
+                Columns are matched by name with the first that had names.
             time: Its time, or one for each. By default they follow on, a unit apart.
             covariates: A dict of their values at ``time``, or a table that takes over from its first time.
 
@@ -248,11 +251,12 @@ class OnlineFilter:
     def _arrival(self, y: PyTree, time: Any, covariates: object) -> tuple[Progress, PyTree, list[float]]:
         """The filter with what an update tells it, the observations one by one, and their times."""
         now = self._now
-        if isinstance(y, Series):
+        series = y if isinstance(y, Series) else None
+        if series is not None:
             if time is not None:
                 raise ValueError("A pf.Series has its own times: leave out `time`.")
-            now, time = arrivals.joined(now, clock_of(y))
-            y = y.values
+            now, time = arrivals.joined(now, clock_of(series))
+            y = series.values
         elif are_dates(time):
             time = now.labels.times_of(time)[()]
         is_batch = None if time is None else not isinstance(time, float) and np.ndim(time) > 0
@@ -268,9 +272,16 @@ class OnlineFilter:
         if now.like is None:
             like = arrivals.first_layout(self._model, self._params, self._context(now), y, is_batch)
             now = now._replace(like=like)
-        rows = arrivals.as_rows(y, now.like, is_batch)
+        if series is None:
+            headers = headers_of(y, now.like)
+        else:
+            labels = clock_of(series).labels
+            headers = dict(labels.headers) or shared_out(labels.columns, now.like)
+        now, rows = arrivals.matched_rows(now, y, headers, is_batch)
         if time is None:
-            return now, rows, [now.time + 1 + number for number in range(len(rows))]
+            return arrivals.following_on(now, y), rows, [now.time + 1 + number for number in range(len(rows))]
+        if now.dates:
+            now = now._replace(dates=())
         if len(times := time.tolist() if is_batch else [float(time)]) != len(rows):
             raise ValueError(f"There are {len(rows)} observations but {len(times)} times.")
         return now, rows, times
@@ -295,7 +306,23 @@ class OnlineFilter:
                 "particle. The filter is unchanged: correct the value, or pass it over as missing."
             )
         gaps = (*now.gaps, time - now.time)[-_KEPT_GAPS:] if time > now.time else now.gaps
-        return now._replace(time=time, taken=now.taken + 1, gaps=gaps, swarm=swarm), update
+        is_later = time > now.time
+        now = now._replace(time=time, taken=now.taken + 1, gaps=gaps, swarm=swarm)
+        if is_later and self._model.accumulators:
+            now = now._replace(reported=(*now.reported, has_value(y))[-_KEPT_GAPS:])
+            self._check_intervals(now)
+        return now, update
+
+    def _check_intervals(self, now: Progress) -> None:
+        """Judge the latest gap. The first few are judged together, once there are enough to compare."""
+        gaps = np.array(now.gaps)
+        judged = min(len(now.reported), FEWEST_GAPS if len(gaps) == FEWEST_GAPS else 1)
+        is_long = long_gaps(gaps) if unscheduled(self._model.accumulators) else np.zeros(len(gaps), bool)
+        for row in range(-judged, 0):
+            if is_long[row] and now.reported[row]:
+                end = now.labels.at(np.array([now.time - gaps[row:][1:].sum()]))[0]
+                remedy = "Give None for each period without a report, or to `jaxpf stream` gaps='fill'."
+                warn_of_interval(self._model.accumulators, gaps, row, spell(end), remedy)
 
     def _standstill(self, now: Progress) -> Interval:
         return interval(self._model, now.time or 0.0, now.time or 0.0, now.covariates)

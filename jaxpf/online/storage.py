@@ -7,6 +7,7 @@ given again on loading.
 import dataclasses
 import json
 from collections.abc import Callable
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -22,8 +23,9 @@ from jaxpf.base.records import PyTree
 from jaxpf.engine import step as engine
 from jaxpf.filters.options import Filter, chosen
 from jaxpf.series.calendar import Calendar
-from jaxpf.series.covariates import Covariates
+from jaxpf.series.covariates import Covariates, covariate_headers, with_headers
 from jaxpf.series.labels import Labels
+from jaxpf.series.matching import Headers, shared_out
 
 _KIND = "OnlineFilter"
 _FUNCTION = {"function": True}
@@ -42,6 +44,12 @@ class Progress(NamedTuple):
     """The shapes of an observation."""
     swarm: PyTree = None
     labels: Labels = Labels()
+    headers: Headers = MappingProxyType({})
+    """The names of the observations' columns, in the order that the model gets them."""
+    reported: tuple[bool, ...] = ()
+    """For a model with accumulators, whether each of the latest gaps ended in a value."""
+    dates: tuple[str, ...] = ()
+    """Those of the latest rows, if they came in a frame and without times."""
 
 
 def save(
@@ -66,6 +74,10 @@ def save(
         "calendar": now.labels.calendar and dataclasses.asdict(now.labels.calendar),
         "time_name": now.labels.time_name,
         "columns": now.labels.columns,
+        "headers": dict(now.headers),
+        "covariate_headers": table and list(covariate_headers(table).items()),
+        "reported": now.reported,
+        "dates": now.dates,
         "notes": json.loads(json.dumps(notes)),
     }
     write_archive(path, Archive(_KIND, metadata, arrays))
@@ -93,11 +105,21 @@ class Saved:
         saved = self.metadata
         table = self.tree(saved["covariates"])
         covariates = table and Covariates(table[0], table[1], saved["interpolation"])
+        if covariates:
+            with_headers(
+                covariates, {name: tuple(names) for name, names in saved.get("covariate_headers", [])}
+            )
         like = layout(self.tree(saved["observation"]))
         calendar = saved["calendar"] and Calendar(**saved["calendar"])
         labels = Labels(calendar, None, saved["time_name"], saved["columns"] and tuple(saved["columns"]))
         gaps = tuple(saved["gaps"])
-        now = Progress(saved["time"], saved["num_observations"], gaps, covariates, like, labels=labels)
+        # Version 1 has names only if the filter was first given a series.
+        stored = saved.get("headers", shared_out(labels.columns, like))
+        headers = {place: tuple(names) for place, names in stored.items()}
+        now = Progress(
+            saved["time"], saved["num_observations"], gaps, covariates, like, None, labels, headers
+        )
+        now = now._replace(reported=tuple(saved.get("reported", ())), dates=tuple(saved.get("dates", ())))
         if not now.taken:
             return now
         try:

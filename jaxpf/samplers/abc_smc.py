@@ -30,7 +30,8 @@ from jaxpf.samplers.metropolis import square_root
 from jaxpf.samplers.moves import Moved, move_until, unmoved
 from jaxpf.samplers.results import Outcome, SamplerResult
 from jaxpf.samplers.space import Constraints, PriorLaw, Space, make_prior, scalar
-from jaxpf.series.series import as_series
+from jaxpf.series.long_intervals import check_intervals
+from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.model import Model, require_field
 from jaxpf.statespace.parameters import as_arrays
 from jaxpf.statespace.simulate import simulate
@@ -97,6 +98,7 @@ def abc(
             simulator, "sample_observation", "pf.samplers.abc", "Give it a function that simulates."
         )
         data = as_series(data)
+        check_intervals(simulator.accumulators, clock_of(data), data.values)
     else:
         functions["simulator"] = simulator
         data = as_arrays(jnp.asarray(data) if isinstance(data, list) else data)

@@ -12,6 +12,7 @@ from jaxpf.base.records import PyTree, is_traced
 from jaxpf.series.calendar import Times, are_dates, make_calendar, sorted_dates, spell
 from jaxpf.series.covariates import Covariates, require_coverage
 from jaxpf.series.labels import Labels
+from jaxpf.series.matching import has_dates, headers_of, is_pandas
 from jaxpf.series.skips import grid_positions
 from jaxpf.series.times import as_times, typical_gap
 
@@ -73,6 +74,7 @@ def make_clock(
     if gaps not in (None, "fill", "steps"):
         raise ValueError(f"`gaps` must be 'fill' or 'steps', not {gaps!r}.")
     times, labels = _times_and_labels(data, length, given, unit, epoch, gaps)
+    labels = labels.noting(headers=tuple(headers_of(data).items()))
     if len(times) != length:
         raise ValueError(f"The series has {length} observations but {len(times)} times.")
     positions = grid_positions(times, labels) if gaps == "fill" else np.arange(length)
@@ -97,12 +99,11 @@ def make_clock(
 def _times_and_labels(
     data: PyTree, length: int, times: Times | None, unit: str | None, epoch: Times | None, gaps: str | None
 ) -> tuple[np.ndarray, Labels]:
-    is_pandas = hasattr(data, "to_numpy") and hasattr(data, "index")
     labels = Labels()
-    if is_pandas:
+    if is_pandas(data):
         names = getattr(data, "columns", [] if getattr(data, "name", None) is None else [data.name])
         labels = Labels(time_name=str(data.index.name or "time"), columns=tuple(map(str, names)) or None)
-        if times is None and data.index.inferred_type in ("datetime64", "datetime", "date", "period"):
+        if times is None and has_dates(data):
             if unit is None and epoch is None and gaps is None:
                 return np.arange(1.0, length + 1), labels.with_rows(sorted_dates(data.index))
             times = data.index
@@ -114,5 +115,5 @@ def _times_and_labels(
     calendar = make_calendar(dates, unit, epoch)
     since = "" if calendar.unit == "year" else f" since {spell(np.datetime64(calendar.epoch))}"
     notes = [] if gaps == "steps" else [f"Time is in {calendar.unit}s{since}."]
-    labels = labels if is_pandas else Labels(time_name="date")
+    labels = labels if is_pandas(data) else Labels(time_name="date")
     return calendar.times_of(dates), labels.noting(*notes, calendar=calendar, is_unit_guessed=unit is None)

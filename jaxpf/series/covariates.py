@@ -6,6 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpf.base.records import is_traced
+from jaxpf.series.matching import (
+    Headers,
+    column_order,
+    header_of,
+    on_same_rows,
+    remembered,
+    rows_in_one_order,
+)
 from jaxpf.series.times import as_times, rounding_error
 
 
@@ -33,7 +41,11 @@ class Covariates:
             raise ValueError(f"The covariates' times must differ, but {repeated:.15g} is repeated.")
         if not hasattr(values, "items"):
             raise TypeError(f"Covariates are given as {{name: values}}, not as {type(values).__name__}.")
-        self._values = {name: self._column(name, column) for name, column in values.items()}
+        columns = on_same_rows(dict(values.items()), "covariates")
+        self._values = {name: self._column(name, column) for name, column in columns.items()}
+        self._headers: Headers = {
+            name: header_of(column) for name, column in columns.items() if self._values[name].ndim > 1
+        }
         self._interpolation = interpolation
 
     @property
@@ -82,7 +94,7 @@ class Covariates:
     def _column(self, name: str, values: ArrayLike) -> np.ndarray:
         if is_traced(values):
             raise TypeError(f"The covariate {name!r} must be known before the run: build it outside jit.")
-        column = np.array(values)
+        column = np.array(rows_in_one_order(values))
         if column.dtype.kind not in "biuf":
             raise TypeError(f"The covariate {name!r} must be numbers, not {column.dtype}.")
         if column.shape[:1] != self._times.shape:
@@ -105,6 +117,7 @@ def extended(table: Covariates, later: Covariates, since: float) -> Covariates:
             f"New covariates must be like the earlier ones, {shapes[0]} with {table.interpolation} "
             f"interpolation, but are {shapes[1]} with {later.interpolation}."
         )
+    later = in_order_of(table, later)
     kept = table.times[table.times < later.times[0]]
     # A row just before the change, so that lines up to there do not bend towards the new values.
     brink = later.times[0] - 100 * max(rounding_error(table.times), rounding_error(later.times))
@@ -112,7 +125,30 @@ def extended(table: Covariates, later: Covariates, since: float) -> Covariates:
         kept = np.append(kept, brink)
     kept = kept[max(np.searchsorted(kept, since, "right") - 2, 0) :]
     columns = {name: np.concatenate([column, later.values[name]]) for name, column in table.at(kept).items()}
-    return Covariates(np.concatenate([kept, later.times]), columns, table.interpolation)
+    whole = Covariates(np.concatenate([kept, later.times]), columns, table.interpolation)
+    return with_headers(whole, remembered(table._headers, later._headers))
+
+
+def in_order_of(table: Covariates, other: Covariates) -> Covariates:
+    """Another table, in which each covariate that came as a frame has its columns as in the first."""
+    if not other._headers:
+        return other
+    columns = other.values
+    for name, header in other._headers.items():
+        if order := column_order(table._headers.get(name, ()), header, f"the covariate {name!r}"):
+            columns[name] = columns[name][..., order]
+    return with_headers(Covariates(other.times, columns, other.interpolation), other._headers)
+
+
+def covariate_headers(table: Covariates) -> Headers:
+    """The columns' names in each covariate that is a vector."""
+    return table._headers
+
+
+def with_headers(table: Covariates, headers: Headers) -> Covariates:
+    """A table that has just been made from arrays, with the names that those had."""
+    table._headers = headers
+    return table
 
 
 def require_coverage(table: Covariates, start: float, end: float, user: str, remedy: str) -> None:

@@ -22,6 +22,7 @@ class Labels:
         notes: What was done to the data, and what was assumed.
         is_unit_guessed: Whether the calendar's unit came from the dates' spacing.
         are_gaps_settled: Whether the owner asked for rows to count as steps.
+        headers: The columns' names in each table that the data came in, by its place among them.
     """
 
     calendar: Calendar | None = None
@@ -31,6 +32,7 @@ class Labels:
     notes: tuple[str, ...] = ()
     is_unit_guessed: bool = False
     are_gaps_settled: bool = False
+    headers: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     def noting(self, *notes: str, **changes: Any) -> "Labels":
         """A copy with further notes, and any other changes."""

@@ -6,13 +6,20 @@ import jax
 import numpy as np
 
 from jaxpf.base.records import PyTree, is_traced, length_of
+from jaxpf.series.matching import on_same_rows, rows_in_one_order
+
+SEVERAL_SERIES = "For several independent series, filter each by itself, and add up the log-likelihoods."
 
 
 def as_observations(values: PyTree) -> PyTree:
     """Numeric arrays that share a first axis."""
     if isinstance(values, Mapping):
+        values = on_same_rows(values, "components")
         tree: PyTree = {name: as_observations(component) for name, component in values.items()}
     elif _holds_components(values):
+        if isinstance(values, tuple):
+            parts = on_same_rows(dict(enumerate(values)), "components").values()
+            values = type(values)(*parts) if hasattr(values, "_fields") else tuple(parts)
         tree = jax.tree.map(as_observations, values, is_leaf=lambda node: node is not values)
     else:
         tree = jax.numpy.asarray(values) if is_traced(values) else _as_numbers(values)
@@ -45,8 +52,25 @@ def _holds_components(values: PyTree) -> bool:
     return not isinstance(values, list | None) and not jax.tree_util.all_leaves([values])
 
 
+def _stacked(values: PyTree) -> np.ndarray:
+    if not isinstance(values, list | tuple):
+        return np.array(values)
+    if values and hasattr(values[0], "t0"):
+        raise TypeError(f"The data are a list of pf.Series, where one is wanted. {SEVERAL_SERIES}")
+    try:
+        np.shape(values)
+    except ValueError:
+        sizes = sorted({len(row) if hasattr(row, "__len__") else 1 for row in values})
+        lengths = f", with lengths {sizes}" if len(sizes) > 1 else ""
+        raise ValueError(
+            f"A list holds one row for each time, but these differ in shape{lengths}. Use NaN for a missing "
+            f"value. {SEVERAL_SERIES}"
+        ) from None
+    return np.array(rows_in_one_order(values))
+
+
 def _as_numbers(values: PyTree) -> np.ndarray:
-    array = np.array(values)
+    array = _stacked(values)
     try:
         if np.ma.is_masked(values):
             array = np.ma.filled(values.astype(float), np.nan)

@@ -14,6 +14,7 @@ from jaxpf.base.errors import DataWarning, ModelError
 from jaxpf.base.names import named, suggestion
 from jaxpf.base.records import PyTree, describe
 from jaxpf.series.skips import REMEDY, Skip
+from jaxpf.statespace.data_shapes import check_data_shape
 from jaxpf.statespace.model import Context, Model, constrained_names
 from jaxpf.statespace.timeline import Timeline
 from jaxpf.tracing.jaxprs import reads_argument
@@ -106,8 +107,11 @@ def check_model(
 
 
 def check_run(model: Model, params: PyTree, timeline: Timeline, y: PyTree | None, *others: Any) -> None:
-    """`check_model`, and that the model suits the series' times."""
+    """`check_model`, and that the model suits the series' shape and times."""
     check_model(model, params, timeline.start, y, *others)
+    if y is not None:
+        length = len(timeline.num_steps) if timeline.is_whole else None
+        check_data_shape(model, params, timeline.start, y, length)
     check_skip(timeline.skip, model, params, timeline.start)
 
 

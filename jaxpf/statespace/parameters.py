@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpf.base.records import PyTree
 from jaxpf.statespace.model import Model
+from jaxpf.statespace.whole_sizes import check_named_sizes
 
 
 def complete_params(model: Model, params: PyTree) -> PyTree:
@@ -21,7 +22,8 @@ def with_defaults(model: Model, params: PyTree) -> PyTree:
     """The parameters, completed from the model's defaults."""
     # JAX does not look inside a read-only mapping, so that is copied too.
     if isinstance(params, MappingProxyType) or (model.defaults and isinstance(params, Mapping | None)):
-        return {**model.defaults, **(params or {})}
+        params = {**model.defaults, **(params or {})}
+    check_named_sizes(model, params)
     return params
 
 

@@ -39,6 +39,8 @@ class Timeline:
     regular: bool = static()
     """Whether every interval has ``most_steps`` steps."""
     skip: Skip | None = static(default=None)
+    is_whole: bool = static(default=True)
+    """Whether this is all of a series, unlike an online filter's."""
 
 
 def over_interval(
@@ -65,6 +67,13 @@ def make_timeline(clock: Clock, model: Model) -> Timeline:
         warnings.warn(
             f"The model's rates and `max_dt` are taken to be in {clock.labels.calendar.unit}s, the spacing "
             "of the dates. Give the series its `unit` to confirm or change that.",
+            DataWarning,
+            stacklevel=2,
+        )
+    if model.max_dt is not None and clock.labels.rows and (skip := find_skip(clock.times, clock.labels)):
+        warnings.warn(
+            f"The dates {skip.where}, but each row counts as one unit of the model's time. Build a pf.Series "
+            "with a `unit` to go by the dates, or with gaps='steps' to go by the rows.",
             DataWarning,
             stacklevel=2,
         )

@@ -21,6 +21,7 @@ from jaxpf.statespace.families.flows import Amounts, Flow, Quantity, counts_of, 
 from jaxpf.statespace.families.systems import model_of
 from jaxpf.statespace.integrators import runge_kutta_change
 from jaxpf.statespace.model import Context, Model
+from jaxpf.statespace.whole_sizes import check_fixed_sizes
 
 _KINDS = ("binomial", "diffusion", "skeleton")
 _SCALES = {"log": positive, "logit": unit_interval}
@@ -69,7 +70,7 @@ def compartment_model(
 
     Args:
         compartments: ``{name: initial size}``. A size is a number or an array, a parameter's
-            name, or a function ``(params, ctx)``.
+            name, or a function ``(params, ctx)``. The binomial kind rounds it.
         flows: The `Flow` between them. All rates are taken at the start of a step.
         observation: ``(x, params, ctx) -> distribution``, such as `pf.random.NegativeBinomial`.
         max_dt: The longest step.
@@ -104,6 +105,8 @@ def compartment_model(
     if unknown := [name for name in resets or {} if name not in system.accumulators]:
         advice = suggestion(unknown[0], system.accumulators)
         raise ValueError(f"`resets` names {unknown[0]!r}, which no flow counts. {advice}")
+    if kind == "binomial":
+        check_fixed_sizes(system.compartments)
     return model_of(
         system,
         log_observation=LogDensityOf(system.observe, by_component=True),
@@ -126,6 +129,12 @@ class _System:
     @property
     def accumulators(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(count for flow in self.flows for count in counts_of(flow)))
+
+    @property
+    def rounded_parameters(self) -> dict[str, str]:
+        """By the compartment that starts at each."""
+        named = {name: size for name, size in self.compartments.items() if isinstance(size, str)}
+        return named if self.kind == "binomial" else {}
 
     def __post_init__(self) -> None:
         for flow in self.flows:
