@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpf.base.capacity import device_bytes
 from jaxpf.base.records import PyTree, length_of
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.filters.memory import bytes_needed
 from jaxpf.filters.problem import Problem
+from jaxpf.inference.hosts import least_device_bytes
 
 # Beyond this many particles in all, a batch leaves a CPU's cache and slows down.
 _CPU_BATCH_PARTICLES = 2**18
@@ -39,8 +39,9 @@ def batch_rows(count: int, size: int) -> np.ndarray:
 def most_at_once(problem: Problem, params: PyTree, budget: float = math.inf) -> int:
     """How many filters a device should run together."""
     room = _CPU_BATCH_PARTICLES if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_PARTICLES
-    budget = min(budget, _USED_SHARE * device_bytes(problem.members.count))
-    return min(room // problem.settings.num_particles, int(budget / bytes_needed(problem, params)))
+    budget = min(budget, _USED_SHARE * least_device_bytes(problem.members))
+    # The budget is infinite where the system does not tell its memory.
+    return int(min(room // problem.settings.num_particles, budget / bytes_needed(problem, params)))
 
 
 def map_members(

@@ -7,6 +7,7 @@ the numbers that it gives.
 import dataclasses
 import re
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -69,10 +70,16 @@ class Checkpoints:
         return time.monotonic() - self._saved_at >= self._seconds
 
     def save(self, run: Run) -> None:
-        """Write the run so far."""
+        """Write the run so far. Once the file is known to work, a failure must not cost the run itself."""
         arrays = archive.to_arrays("state", run.state) | archive.to_arrays("kept", run.kept) | self._probes
         metadata = {"done": run.done, "call": self._identity}
-        archive.write_archive(self._path, archive.Archive(self._kind, metadata, arrays))
+        try:
+            archive.write_archive(self._path, archive.Archive(self._kind, metadata, arrays))
+        except OSError as error:
+            if self._saved_at == -np.inf:
+                raise
+            message = f"The checkpoint could not be saved, and holds an earlier state of the run: {error}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         self._saved_at = time.monotonic()
 
     def load(self, state: PyTree, kept: PyTree, total: int) -> Run | None:
@@ -135,6 +142,7 @@ def _identity_of(target: Target) -> dict[str, PyTree]:
     options = {each.name: _spelt(getattr(problem.filter, each.name)) for each in dataclasses.fields(Filter)}
     return options | {
         "data": _plain((problem.values, times, covariates)),
+        "covariates": _plain(problem.timeline and problem.timeline.steps.covariates),
         "params": archive.digest(archive.to_arrays("", target.params)),
         "free": list(map(str, target.transform.names)),
         "constraints": [repr(block.constraint) for block in target.transform.blocks],

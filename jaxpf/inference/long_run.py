@@ -1,9 +1,11 @@
-"""Long runs: they show progress, survive Ctrl-C, and resume from a checkpoint as if never stopped."""
+"""Long runs: they show progress, survive Ctrl-C and SIGTERM, and resume as if never stopped."""
 
+import contextlib
 import functools
+import signal
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import jax
@@ -11,12 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.base.archive import FilePath
+from jaxpf.base import signals
 from jaxpf.base.capacity import device_bytes, host_bytes, require_room
-from jaxpf.base.errors import InterruptedWarning
+from jaxpf.base.errors import CheckpointError, InterruptedWarning
+from jaxpf.base.files import FilePath
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, tree_bytes
+from jaxpf.engine.shards import Shards
 from jaxpf.inference.checkpoints import Checkpoints, Invocation, Run
+from jaxpf.inference.hosts import from_all, spans_processes
 
 _SECONDS_A_CALL = 0.25
 _MOST_ITERATIONS_A_CALL = 256
@@ -67,36 +72,80 @@ def run_long(
         checkpoints = Checkpoints(monitor.checkpoint, monitor.checkpoint_every, monitor.name, call)
     resumed = checkpoints.load(shapes, kept, total) if checkpoints else None
     state, done, chunks = (resumed.state, resumed.done, [resumed.kept]) if resumed else (None, 0, [])
+    members = call.target.problem.members
+    if checkpoints:
+        _require_same_start(members, done, monitor)
 
     def so_far() -> Run:
         return Run(state, jax.tree.map(lambda *parts: np.concatenate(parts)[:done], *chunks), done)
 
-    try:
-        state = state if resumed else start(job)
-        count = 1
-        inspect(state, done)
-        with progress_bar(total, monitor.name, "iteration", monitor.progress) as bar:
-            bar.update(done)
-            while done < total:
-                count = min(count, room, total - done)
-                began = time.monotonic()
-                moved, buffer = _advance(job, state, np.int32(done), np.int32(count), room=room)
-                chunks.append(jax.tree.map(lambda leaf, rows=count: np.asarray(leaf)[:rows].copy(), buffer))
-                # One assignment, so that Ctrl-C cannot come between the two.
-                state, done = moved, done + count
-                pace = _SECONDS_A_CALL / max(time.monotonic() - began, 1e-6)
-                inspect(state, done)
-                if checkpoints and checkpoints.is_due():
-                    checkpoints.save(so_far())
-                bar.update(count)
-                count = max(1, int(count * min(pace, 4)))
-    except KeyboardInterrupt:
-        if not done:
-            raise
-    run = so_far()
-    if checkpoints:
-        checkpoints.save(run)
+    with _stop_requests(members, is_saved=checkpoints is not None) as stops:
+        try:
+            state = state if resumed else start(job)
+            count = 1
+            inspect(state, done)
+            with progress_bar(total, monitor.name, "iteration", monitor.progress) as bar:
+                bar.update(done)
+                while done < total:
+                    count = min(count, room, total - done)
+                    began = time.monotonic()
+                    moved, buffer = _advance(job, state, np.int32(done), np.int32(count), room=room)
+                    chunks.append(
+                        jax.tree.map(lambda leaf, rows=count: np.asarray(leaf)[:rows].copy(), buffer)
+                    )
+                    # One assignment, so that Ctrl-C cannot come between the two.
+                    state, done = moved, done + count
+                    seconds = time.monotonic() - began
+                    is_due = checkpoints is not None and checkpoints.is_due()
+                    # The slowest process sets the pace, and any one can call for a save or a stop.
+                    seconds, is_due, stop = from_all(members, [seconds, is_due, max(stops, default=0)]).max(0)
+                    if stop:
+                        stops[:] = [int(stop)]
+                        break
+                    inspect(state, done)
+                    if checkpoints and is_due:
+                        checkpoints.save(so_far())
+                    bar.update(count)
+                    count = max(1, int(count * min(_SECONDS_A_CALL / max(seconds, 1e-6), 4)))
+        except KeyboardInterrupt:
+            # Among several processes this is a second Ctrl-C, which the others know nothing of.
+            if not done or spans_processes(members):
+                raise
+        run = so_far()
+        if checkpoints:
+            _save_last(checkpoints, run, members)
     return run
+
+
+@contextlib.contextmanager
+def _stop_requests(members: Shards, is_saved: bool) -> Iterator[list[int]]:
+    """The signals that have come. Several processes must stop at one iteration, so they hold theirs."""
+    with contextlib.ExitStack() as stack:
+        received = stack.enter_context(signals.termination_as_interrupt()) if is_saved else []
+        if not spans_processes(members):
+            yield received
+            return
+        with signals.held(signals.STOPS if is_saved else [signal.SIGINT]) as received:
+            yield received
+        # Ctrl-C has had its effect. SIGTERM has yet to end the process.
+        signals.deliver({signal.SIGTERM} & set(received))
+
+
+def _require_same_start(members: Shards, done: int, monitor: Monitor) -> None:
+    found = np.unique(from_all(members, [done])).astype(int).tolist()
+    if len(found) > 1:
+        raise CheckpointError(
+            f"The processes find different numbers of iterations in {monitor.checkpoint}: {found}. Keep it "
+            "in a folder that they share, or copy the latest to every host."
+        )
+
+
+def _save_last(checkpoints: Checkpoints, run: Run, members: Shards) -> None:
+    with signals.held() as received:
+        checkpoints.save(run)
+        # No process may end, and so bring the others down, before all have saved.
+        from_all(members, [0])
+    signals.deliver(received)
 
 
 def warn_interrupted(what_is_kept: str, depth: int) -> None:

@@ -1,6 +1,9 @@
 import itertools
 import json
 import shutil
+import signal
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
@@ -8,11 +11,12 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxpf as pf
 from examples.own_filter import BestOfSeveral
-from jaxpf.base import progress
+from jaxpf.base import archive, progress
 from jaxpf.inference import long_run
 from tests.support import AR1, KEY, PHI, ar1_series
 
@@ -220,3 +224,58 @@ def test_an_interrupted_local_search_keeps_its_point(method, press_ctrl_c):
 def test_progress_goes_to_standard_error(capsys):
     run("pmmh", progress=True)
     assert capsys.readouterr().err.count("pmmh") > 0
+
+
+@pytest.mark.slow
+def test_a_save_that_fails_does_not_cost_the_run(tmp_path, monkeypatch):
+    write, calls = archive.write_archive, itertools.count()
+
+    def filling_up(*arguments):
+        if next(calls):
+            raise OSError("No space left on device")
+        write(*arguments)
+
+    monkeypatch.setattr(archive, "write_archive", filling_up)
+    with pytest.warns(RuntimeWarning, match="could not be saved.*No space"):
+        result = run("pmmh", checkpoint=tmp_path / "run")
+    chex.assert_trees_all_equal(result, run("pmmh"))
+    with pytest.raises(OSError, match="No space"):
+        run("pmmh", checkpoint=tmp_path / "other")
+
+
+@pytest.mark.slow
+def test_swapped_columns_and_covariates_between_observations_are_another_run(tmp_path):
+    model = AR1.replace(sample_observation=None, max_dt=0.5)
+    frame = pd.DataFrame({"a": YS[:2], "b": YS[2:4]})
+
+    def chain(columns, between):
+        covariates = pf.Covariates([0, 1, 1.5, 2], {"u": [0, 0, between, 0]})
+        run(
+            "pmmh",
+            model=model,
+            data=pf.Series(frame[columns], covariates=covariates),
+            checkpoint=tmp_path / "run",
+        )
+
+    chain(["a", "b"], 0)
+    with pytest.raises(pf.CheckpointError, match="another `data`"):
+        chain(["b", "a"], 0)
+    with pytest.raises(pf.CheckpointError, match="another `covariates`"):
+        chain(["a", "b"], 1)
+
+
+TERMINATED = """
+import signal, sys
+from tests.inference.test_long_runs import *
+updates, long_run._SECONDS_A_CALL = itertools.count(), 0
+progress.tqdm.update = lambda bar, amount: next(updates) == 4 and signal.raise_signal(signal.SIGTERM)
+run("pmmh", checkpoint=sys.argv[1])
+"""
+
+
+@pytest.mark.slow
+def test_sigterm_saves_and_then_ends_the_process(tmp_path):
+    done = subprocess.run([sys.executable, "-c", TERMINATED, tmp_path / "run"], cwd=STORED.parents[1])
+    assert done.returncode == -signal.SIGTERM
+    assert archive.read_archive(tmp_path / "run", "pmmh").metadata["done"] == 4
+    chex.assert_trees_all_equal(run("pmmh", checkpoint=tmp_path / "run"), run("pmmh"))

@@ -17,7 +17,6 @@ from jax import Array
 from scipy import special
 from tqdm.auto import tqdm
 
-from jaxpf.base.capacity import device_bytes
 from jaxpf.base.names import named, updated
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, rows, structure
@@ -27,6 +26,7 @@ from jaxpf.filters.options import METHODS, chosen
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.batches import batch_rows, in_threads, map_members, most_at_once
+from jaxpf.inference.hosts import least_device_bytes
 from jaxpf.inference.search.objective import Objective, Values, in_chunks, noise_of
 from jaxpf.inference.target import Target
 
@@ -158,7 +158,7 @@ class FilterObjective(Objective):
     def _grow(self, point: np.ndarray, factor: float, ahead: int) -> bool:
         count = self.problem.settings.num_particles
         power = _QUASI_RANDOM_POWER if self.problem.settings.quasi_random else 1
-        room = _MEMORY_SHARE * device_bytes(self.problem.members.count)
+        room = _MEMORY_SHARE * least_device_bytes(self.problem.members)
         most = min(_MOST_GROWTH, room / bytes_needed(self.problem, self.space.params))
         if most < 2:
             return False
