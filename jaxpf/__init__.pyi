@@ -9,6 +9,7 @@ from .base.errors import (
     ImpossibleObservationError,
     InterruptedWarning,
     ModelError,
+    PairingWarning,
     ProfileWarning,
     ZeroLikelihoodWarning,
 )
@@ -73,6 +74,7 @@ __all__ = [
     "Model",
     "ModelError",
     "OnlineFilter",
+    "PairingWarning",
     "Posterior",
     "Profile",
     "ProfileWarning",

@@ -40,6 +40,10 @@ class DepletionWarning(RuntimeWarning):
     """Some smoothed estimates rest on very few particles."""
 
 
+class PairingWarning(RuntimeWarning):
+    """A forecast paired parameters with states that were filtered under others."""
+
+
 class ProfileWarning(RuntimeWarning):
     """A profile's interval should not be taken at face value."""
 

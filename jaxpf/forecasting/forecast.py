@@ -6,6 +6,7 @@ time's own law.
 
 import dataclasses
 import functools
+import warnings
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
@@ -18,7 +19,7 @@ from jax import Array, lax
 from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble, one_particle
-from jaxpf.base.errors import ModelError
+from jaxpf.base.errors import ModelError, PairingWarning
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, row, rows, tree_bytes
 from jaxpf.engine import summaries
@@ -43,6 +44,12 @@ from jaxpf.statespace.checks import check_future, check_model, check_skip
 from jaxpf.statespace.dynamics import advance, reset_accumulators
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.parameters import complete_params
+
+_UNPAIRED = (
+    "The origin's states were filtered under one value of the parameters, and are paired with the draws of "
+    "`posterior` at random. Where the two depend on each other, the forecast is off and its intervals are "
+    "too wide or too narrow. Give pf.forecast the data as its origin, and each draw gets its own filter."
+)
 
 
 def forecast(
@@ -76,7 +83,8 @@ def forecast(
         covariates: A table that takes over from the origin's at its first time.
         scenarios: ``{name: Scenario}``. Each shares its random numbers with the baseline.
         posterior: A `Posterior`, or ``{name: draws}``; each path takes one draw. With data as the
-            origin, each draw gets its own filter. Otherwise states and draws are paired at random.
+            origin, each draw gets its own filter. A finished filter's states know nothing of the
+            draws, so they are paired at random, with a `PairingWarning`.
         num_particles: The size of the filters, if the origin is data.
         **options: If the origin is data, a `Filter` as ``filter``, or any of its fields. An origin
             that has been filtered takes none. There is no ``mesh``.
@@ -114,6 +122,8 @@ def forecast(
         problem = settled(make_problem(model, origin, num_particles, filter), params)
         states = filtered_states(child_seed(root, 0), problem, params, draws, count)
     else:
+        if draws:
+            warnings.warn(_UNPAIRED, PairingWarning, stacklevel=2)
         states = _draw_states(child_seed(root, 0), *now.swarm, count)
     start = Carried(states, jax.tree.map(lambda leaf: leaf[np.arange(count) % len(leaf)], draws))
 

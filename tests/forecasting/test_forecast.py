@@ -159,3 +159,36 @@ def test_backtest_scores_are_those_of_the_true_predictive_law():
 def test_auc_counts_ties_as_half():
     happened = np.array([[True], [True], [False], [False]])
     assert scores.auc(np.array([[2], [1], [1], [0]]), happened, np.ones((4, 1), bool)) == [3.5 / 4]
+
+
+# The state is a level less the parameter, and the data pin their sum: the two depend on each other.
+OFFSET = pf.models.linear_gaussian(
+    initial_mean=0.0,
+    initial_covariance=1.0,
+    transition_matrix=1.0,
+    transition_covariance=0.0,
+    observation_matrix=1.0,
+    observation_covariance=1.0,
+    observation_offset=lambda params, ctx: params["offset"],
+)
+
+
+def test_a_posterior_with_a_finished_filter_is_warned_of():
+    draws = {"phi": np.array([0.5, 0.7])}
+    with pytest.raises(pf.PairingWarning, match="the data as its origin"):
+        pf.forecast(KEY, MODEL, PHI, pf.particle_filter(KEY, MODEL, PHI, YS, 10), 1, posterior=draws)
+    with pytest.raises(pf.PairingWarning):
+        pf.OnlineFilter(KEY, MODEL, PHI, 10).forecast(1, posterior=draws)
+
+
+@pytest.mark.slow
+def test_a_posterior_with_the_data_gives_the_exact_predictive_variance():
+    # With a standard normal prior, the sum has variance 2 at first and 2/9 after four values.
+    spread = np.sqrt(1 - 1 / (2 + 1 / 4))
+    draws = {"offset": stats.norm.ppf((np.arange(500) + 0.5) / 500, 0, spread)}
+
+    def variance(key):
+        ahead = pf.forecast(key, OFFSET, {}, np.zeros(4), 1, posterior=draws, num_paths=2000)
+        return ahead.observations.variance[0]
+
+    assert_mean(replicate(variance, 20), 1 + 2 / 9)
