@@ -15,6 +15,7 @@ from validation import (
     maximum_likelihood,
     saskatchewan,
     static,
+    streaming,
 )
 from validation.common import Outcome
 from validation.data import MissingDataError
@@ -44,6 +45,7 @@ CHECKS = {
         saskatchewan.saskatchewan_by_age,
         saskatchewan.saskatchewan_forecasts,
         static.sonar,
+        streaming.killed_stream,
         installation.installation,
     )
 }

@@ -52,7 +52,8 @@ def find_entry(name: str) -> Entry:
     if (known := name.lower().replace("_", "-")) in CATALOGUE:
         return CATALOGUE[known]
     path, colon, attribute = name.rpartition(":")
-    if not colon:
+    # The colon may be that of a drive, as in C:\models\mine.py.
+    if not colon or attribute.endswith(".py"):
         raise ValueError(
             f"There is no model {name!r}. {suggestion(name, CATALOGUE)} For your own, write file.py:name."
         )

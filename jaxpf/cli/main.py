@@ -9,8 +9,9 @@ from typing import Any
 import click
 
 import jaxpf
+from jaxpf.base.signals import termination_as_interrupt
 from jaxpf.cli import options as shared
-from jaxpf.cli.messages import in_flags, is_in_doubt, tell, warn
+from jaxpf.cli.messages import in_flags, is_in_doubt, silence, tell, warn
 
 _STRICT_STATUS = 3
 
@@ -27,8 +28,8 @@ def _run(module: str, function: str, given: dict[str, Any]) -> None:
             importlib.import_module("jaxpf.cli.startup").prepare()
             getattr(importlib.import_module(f"jaxpf.cli.{module}"), function)(shared.Request(given))
         except BrokenPipeError:
-            # The reader has gone, as `head` does. Python would complain again when it flushes.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            # The reader has gone, as `head` does.
+            silence(sys.stdout)
         except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
             if os.environ.get("JAXPF_TRACEBACK"):
                 raise
@@ -99,7 +100,8 @@ def surface(**given: Any) -> None:
 @shared.devices
 def fit(**given: Any) -> None:
     """Maximise the likelihood. --param gives starting values."""
-    _run("parameters", "fit", given)
+    with termination_as_interrupt():
+        _run("parameters", "fit", given)
 
 
 @main.command()
@@ -114,7 +116,8 @@ def fit(**given: Any) -> None:
 @shared.devices
 def sample(**given: Any) -> None:
     """Sample the posterior of the parameters. A bounded one's prior is uniform by default."""
-    _run("parameters", "sample", given)
+    with termination_as_interrupt():
+        _run("parameters", "sample", given)
 
 
 @main.command()

@@ -1,6 +1,12 @@
-"""What goes to standard error."""
+"""What goes to standard output and standard error."""
 
+import contextlib
+import errno
+import os
 import re
+import sys
+from pathlib import Path
+from typing import TextIO
 
 import click
 
@@ -11,9 +17,30 @@ _FLAGS |= {"num_particles": "particles", "num_starts": "starts"}
 _DOUBT = "jaxpf.doubt"
 
 
+def show(text: str) -> None:
+    """A result. It raises `BrokenPipeError` if the reader has gone, on any system."""
+    # A pipe on Windows has a code page that lacks most of the world's letters.
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
+    except OSError as error:
+        if error.errno == errno.EINVAL:
+            raise BrokenPipeError from error
+        raise
+
+
 def tell(text: str) -> None:
-    """A note, a warning or progress."""
-    click.echo(text, err=True)
+    """A note, a warning or progress. The work goes on if nobody is left to read it."""
+    try:
+        click.echo(text, err=True)
+    except OSError:
+        silence(sys.stderr)
+
+
+def silence(stream: TextIO) -> None:
+    """Send a stream nowhere once its reader has gone. Python would complain again when it flushes."""
+    with contextlib.suppress(OSError), Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def warn(text: str) -> None:

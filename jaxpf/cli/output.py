@@ -1,18 +1,19 @@
 """What a command prints and writes."""
 
 import functools
+import io
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import click
 import numpy as np
 import pandas as pd
 
-from jaxpf.cli.messages import note_doubt, tell
+from jaxpf.base.files import write_file
+from jaxpf.cli.messages import note_doubt, show, tell
 from jaxpf.cli.options import Request
 from jaxpf.series.calendar import spell
 
@@ -29,22 +30,30 @@ _MOST_PANELS = 6
 def report(
     request: Request, facts: Mapping[str, Any], summary: str, table: pd.DataFrame, *panels: DrawPanel
 ) -> None:
-    """Print the result before any file, so that a failure to write one loses nothing."""
+    """Print the result, then write the files. A failure of either does not lose the other."""
     # A model's file may have silenced the warning.
     if facts.get("converged") is False:
         note_doubt()
-    if request.json:
-        print_json(facts)
-    else:
-        click.echo(summary)
+    try:
+        if request.json:
+            print_json(facts)
+        else:
+            show(summary)
+    finally:
+        _write_files(request, table, panels)
+
+
+def _write_files(request: Request, table: pd.DataFrame, panels: Sequence[DrawPanel]) -> None:
     if request.out:
-        request.out.write_text(as_csv(table), encoding="utf-8")
+        write_file(request.out, as_csv(table).encode())
         tell(f"Wrote {request.out}.")
     if request.plot:
         figure = _pyplot().figure(figsize=(9, 1 + 2.8 * len(panels)), layout="constrained")
         for number, draw in enumerate(panels, 1):
             draw(figure.add_subplot(len(panels), 1, number))
-        figure.savefig(request.plot, dpi=130)
+        image = io.BytesIO()
+        figure.savefig(image, format=request.plot.suffix[1:].lower(), dpi=130)
+        write_file(request.plot, image.getvalue())
         tell(f"Wrote {request.plot}.")
 
 
@@ -59,7 +68,7 @@ def check_destinations(request: Request) -> None:
     inputs = [request.data, request.params, request.model.rpartition(":")[0]]
     written = [path for path in (request.out, request.plot, request.checkpoint) if path]
     for number, path in enumerate(written):
-        if path.resolve() in [Path(other).resolve() for other in (*inputs, *written[:number]) if other]:
+        if any(_is_same_file(path, Path(other)) for other in (*inputs, *written[:number]) if other):
             raise ValueError(f"{path} is named twice, and would be overwritten. Choose another file.")
     if request.plot and request.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg, not {request.plot}.")
@@ -67,9 +76,16 @@ def check_destinations(request: Request) -> None:
         _pyplot()
 
 
+def _is_same_file(first: Path, second: Path) -> bool:
+    """Some disks take DATA.csv for data.csv."""
+    return first.resolve() == second.resolve() or (
+        first.is_file() and second.is_file() and first.samefile(second)
+    )
+
+
 def print_json(facts: Mapping[str, Any]) -> None:
     """On one line. JSON has no such numbers, so infinities are strings and NaN is null."""
-    click.echo(json.dumps(_plain(facts), allow_nan=False))
+    show(json.dumps(_plain(facts), allow_nan=False))
 
 
 def columns_of(table: pd.DataFrame) -> dict[str, np.ndarray]:

@@ -10,42 +10,55 @@ import jax
 import numpy as np
 
 import jaxpf as pf
-from jaxpf.cli import catalogue, inputs
-from jaxpf.cli.messages import tell, warn
+from jaxpf.base import signals
+from jaxpf.base.files import remove_partials
+from jaxpf.cli import catalogue, inputs, journal
+from jaxpf.cli.messages import show, tell, warn
 from jaxpf.cli.options import Request
-from jaxpf.cli.output import as_csv, check_destinations, print_json
+from jaxpf.cli.output import check_destinations, print_json
 from jaxpf.io.rows import Row, read_rows
 from jaxpf.series import frames
 from jaxpf.series.calendar import Calendar, make_calendar, spell
+from jaxpf.series.matching import column_order
 from jaxpf.series.skips import REMEDY, UNEVEN
 
 _MOST_FILLED = 100_000
+# The notes that hold the table's last row, and whether it may have failed to get there.
+_LAST = "last_addition"
+_IN_DOUBT = "is_last_in_doubt"
 
 
 def stream(request: Request) -> None:
-    """Read, answer and save, a row at a time."""
+    """Read, save and answer, a row at a time."""
     check_destinations(request)
     entry = catalogue.find_entry(request.model)
     model = catalogue.build(entry, request.model, inputs.model_options(request))
     params = inputs.given_params(request, entry)
     live = _resumed(request, model, params) if request.checkpoint and request.checkpoint.exists() else None
+    if request.checkpoint:
+        remove_partials(request.checkpoint)
+    if live is not None and request.out and live.notes.get(_IN_DOUBT):
+        journal.recover(request.out, live.notes[_LAST])
     with click.open_file(request.data, "rb") as file:
         rows = read_rows(file, **inputs.row_options(request))  # type: ignore[arg-type]
         if live is not None:
             rows = _unseen(rows, live)
-        for row in rows:
+        for number, row in enumerate(rows):
             if live is None:
                 live = _started(request, model, params, row)
-                if request.out:
-                    request.out.write_text("")
             try:
                 answer = _take(request, live, row)
             except ValueError as error:
                 raise ValueError(f"Line {row.line}: {error}") from error
-            # Saved first, so that a row which was answered is never taken twice.
-            if request.checkpoint:
-                live.save(request.checkpoint)
-            _answer(request, answer)
+            with signals.held() as received:
+                _record(request, live, answer, is_first=number == 0)
+            try:
+                _print(request, answer)
+            finally:
+                signals.deliver(received)
+    # The table is known to be whole, so its owner may now move or change it.
+    if live is not None and request.out and live.notes.pop(_IN_DOUBT, False) and request.checkpoint:
+        live.save(request.checkpoint)
 
 
 def _identity(request: Request) -> dict[str, Any]:
@@ -126,7 +139,7 @@ def _take(request: Request, live: pf.OnlineFilter, row: Row) -> dict[str, Any]:
     if is_timed and notes["rows"] and time - live.time > UNEVEN * request.step:
         _fill_gap(request, live, time, row.covariates)
     try:
-        update = live.update(row.y, time, covariates=covariates)
+        update = live.update(_in_first_order(notes, row), time, covariates=covariates)
     except pf.ImpossibleObservationError:
         if not request.skip_impossible:
             raise
@@ -139,6 +152,14 @@ def _take(request: Request, live: pf.OnlineFilter, row: Row) -> dict[str, Any]:
     states = {name: column[0] for name, column in columns.items()}
     shown = position if row.time is None else row.time
     return {"time": shown, "log_likelihood": live.log_likelihood, **vars(update), **states}
+
+
+def _in_first_order(notes: dict[str, Any], row: Row) -> Any:
+    """The observation. A resumed stream may be reading another file."""
+    if not row.columns:
+        return row.y
+    order = column_order(tuple(notes.setdefault("columns", row.columns)), row.columns, "the observations")
+    return row.y if order is None else row.y[order]
 
 
 def _fill_gap(request: Request, live: pf.OnlineFilter, time: float, covariates: dict[str, float]) -> None:
@@ -157,15 +178,29 @@ def _fill_gap(request: Request, live: pf.OnlineFilter, time: float, covariates: 
     tell(f"Filled {count - 1:,} skipped times with missing values.")
 
 
-def _answer(request: Request, answer: dict[str, Any]) -> None:
-    time, *figures = answer.items()
-    if request.json:
-        print_json(answer)
-    else:
-        click.echo("  ".join([spell(time[1]), *(f"{name} {float(value):.6g}" for name, value in figures)]))
+def _record(request: Request, live: pf.OnlineFilter, answer: dict[str, Any], is_first: bool) -> None:
+    """Save the filter, and add to the table, in the order that `journal` explains."""
     if request.out:
-        table = frames.table({name: [value] for name, value in figures}, {"time": [time[1]]})
-        # A resumed stream adds to its table.
-        is_new = not (request.out.exists() and request.out.stat().st_size)
-        with request.out.open("a", encoding="utf-8") as file:
-            file.write(as_csv(table, header=is_new))
+        if live.notes["rows"] == 1:
+            journal.clear(request.out)
+        figures = {name: [value] for name, value in answer.items() if name != "time"}
+        row = frames.table(figures, {"time": [answer["time"]]})
+        live.notes[_LAST] = journal.next_addition(request.out, row, live.notes.get(_LAST), is_first)
+        live.notes[_IN_DOUBT] = True
+    if request.checkpoint:
+        live.save(request.checkpoint)
+    if request.out:
+        journal.write(request.out, live.notes[_LAST])
+
+
+def _print(request: Request, answer: dict[str, Any]) -> None:
+    time, *figures = answer.items()
+    try:
+        if request.json:
+            print_json(answer)
+        else:
+            show("  ".join([spell(time[1]), *(f"{name} {float(value):.6g}" for name, value in figures)]))
+    except BrokenPipeError:
+        if request.out:
+            tell(f"Standard output was closed, so {request.out} stops at {spell(time[1])}.")
+        raise

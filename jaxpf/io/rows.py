@@ -28,6 +28,8 @@ class Row(NamedTuple):
     """A date or a number; None if the table has no time."""
     y: PyTree
     covariates: dict[str, float]
+    columns: tuple[str, ...] = ()
+    """The names of those in ``y``."""
 
 
 def read_rows(
@@ -77,6 +79,7 @@ def read_rows(
             parse_time(table, time_columns, Spelling(**spelling))[0] if time_columns else None,
             jax.tree.map(lambda leaf: leaf[0], gather(positions, values)),
             {table.names[column]: values[column][0] for column in inputs},
+            tuple(table.names[column] for column in flat(positions)),
         )
 
 
