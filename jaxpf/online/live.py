@@ -315,9 +315,11 @@ class OnlineFilter:
 
     def _check_intervals(self, now: Progress) -> None:
         """Judge the latest gap. The first few are judged together, once there are enough to compare."""
+        if max(now.gaps) <= UNEVEN * min(now.gaps) or not unscheduled(self._model.accumulators):
+            return
         gaps = np.array(now.gaps)
         judged = min(len(now.reported), FEWEST_GAPS if len(gaps) == FEWEST_GAPS else 1)
-        is_long = long_gaps(gaps) if unscheduled(self._model.accumulators) else np.zeros(len(gaps), bool)
+        is_long = long_gaps(gaps)
         for row in range(-judged, 0):
             if is_long[row] and now.reported[row]:
                 end = now.labels.at(np.array([now.time - gaps[row:][1:].sum()]))[0]
