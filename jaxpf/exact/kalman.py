@@ -23,6 +23,7 @@ from jaxpf.exact.tangents import ByAutodiff, FromCoefficients, Linearisation
 from jaxpf.exact.zero_variance import Change, Changes, lost_derivatives
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
+from jaxpf.series.long_intervals import check_intervals
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.checking.faults import name_the_fault
 from jaxpf.statespace.checking.spacing import doubled
@@ -181,6 +182,7 @@ def _solve(model: Model, maps: Linearisation, params: PyTree, data: PyTree, smoo
     given = params
     params = complete_params(model, params)
     timeline = make_timeline(clock_of(series), model)
+    check_intervals(model.accumulators, clock_of(series), series.values)
     result, coarseness = _compiled(model, maps, params, timeline, series.values, smoothing=smoothing)
     if not is_traced(result) and np.isnan(result.log_likelihood):
         step = int(np.isnan(result.conditional_log_likelihoods).argmax())

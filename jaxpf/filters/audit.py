@@ -68,11 +68,12 @@ def audit_by_pilot(problem: Problem, params: PyTree, depth: int = 1) -> None:
         return
     if is_traced((problem, params)):
         warn_of_coarse_data(problem.values, depth + 1)
-    elif _uses_densities(problem.filter) or _has_large_numbers(problem, params):
+    elif uses_densities(problem.filter) or _has_large_numbers(problem, params):
         audit(problem, params, *pilot(problem, params), depth + 1)
 
 
-def _uses_densities(filter: Filter) -> bool:
+def uses_densities(filter: Filter) -> bool:
+    """Whether a filter relies on densities that the user wrote for its steps."""
     return bool(getattr(filter.proposal, "sample", None) or filter.move)
 
 
@@ -106,7 +107,7 @@ def _run_pilot(problem: Problem, params: PyTree) -> tuple[Witnesses, Array]:
 
 def density_complaint(problem: Problem, params: PyTree, found: Witnesses) -> str | None:
     """What is wrong with the densities that this filter's proposal or move relies on, if anything."""
-    if not _uses_densities(problem.filter):
+    if not uses_densities(problem.filter):
         return None
     plain = problem.bootstrap
     if getattr(problem.filter.proposal, "sample", None):

@@ -15,12 +15,15 @@ from jaxpf.engine.selection import states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
 from jaxpf.engine.step import SwarmState
+from jaxpf.engine.witnesses import MOST_STEPS, Witnesses, some_of
+from jaxpf.filters.audit import audit, uses_densities
 from jaxpf.filters.methods.rao_blackwellised import state_moments
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, refuse, settings_of
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.online.intervals import Interval, timeline_of
+from jaxpf.statespace.checking.spacing import seem_large, seems_coarse
 from jaxpf.statespace.model import Model, require_model
 from jaxpf.statespace.parameters import as_arrays, complete_params
 
@@ -165,6 +168,25 @@ def problem_of(
     """One observation as a series. With no data to try, ``quasi_random="auto"`` goes by the model alone."""
     problem = Problem(model, rows(y, None), timeline_of(interval, index), setup.filter, setup.settings)
     return settled(problem, params, pilot=False)
+
+
+def audit_swarm(
+    setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: SwarmState, taken: int
+) -> None:
+    """Warn of what `audit` finds in the swarm after so many observations."""
+    if setup.settings.shards.count > 1 and jax.process_count() > 1:
+        return
+    found, suspect = _witnesses(swarm.particles, y)
+    if suspect or uses_densities(setup.filter):
+        problem = problem_of(setup, model, params, y, interval, jnp.int32(taken - 1))
+        audit(problem, params, found, suspect, depth=4, length=taken)
+
+
+@jax.jit
+def _witnesses(particles: PyTree, y: PyTree) -> tuple[Witnesses, Array]:
+    some = assemble(some_of(particles, 2 * MOST_STEPS))
+    pairs = jax.tree.map(lambda leaf: leaf.reshape(MOST_STEPS, 2, *leaf.shape[1:]), some)
+    return Witnesses(jnp.zeros(MOST_STEPS, jnp.int32), pairs), seems_coarse(pairs) | seem_large(rows(y, None))
 
 
 @jax.jit

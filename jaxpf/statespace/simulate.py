@@ -19,11 +19,11 @@ from jaxpf.engine.witnesses import Witnesses, spread_steps
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.series import Series, as_series, clock_of
+from jaxpf.statespace.checking.count_limit import limit_advice
 from jaxpf.statespace.checking.faults import name_the_fault
 from jaxpf.statespace.checking.precision import precision_complaint
 from jaxpf.statespace.checking.spacing import seems_coarse
 from jaxpf.statespace.checks import check_run
-from jaxpf.statespace.count_limit import limit_advice
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Model, require_field, require_model
 from jaxpf.statespace.parameters import complete_params

@@ -166,7 +166,7 @@ def mle(
             monitor = Monitor("mle", progress, checkpoint, checkpoint_every)
             estimate = local.refine(search_globally(key, target, plan, effort.replicates, monitor), refine)
     fit = make_fit(target, announced(estimate))
-    audit_by_pilot(problem, problem.complete(fit.params))
+    audit_by_pilot(problem, fit.params)
     return fit
 
 

@@ -15,6 +15,7 @@ from jaxpf.base.names import suggestion, updated
 from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.invalid import invalid_integer
 from jaxpf.statespace.checking.faults import Requirement
+from jaxpf.statespace.checking.whole_sizes import check_fixed_sizes
 from jaxpf.statespace.constraints import Constraint, positive, unit_interval
 from jaxpf.statespace.distributions import DrawFrom, LogDensityOf
 from jaxpf.statespace.families import flows as moving
@@ -70,7 +71,7 @@ def compartment_model(
 
     Args:
         compartments: ``{name: initial size}``. A size is a number or an array, a parameter's
-            name, or a function ``(params, ctx)``.
+            name, or a function ``(params, ctx)``. The binomial kind rounds it.
         flows: The `Flow` between them. All rates are taken at the start of a step.
         observation: ``(x, params, ctx) -> distribution``, such as `pf.random.NegativeBinomial`.
         max_dt: The longest step.
@@ -105,6 +106,8 @@ def compartment_model(
     if unknown := [name for name in resets or {} if name not in system.accumulators]:
         advice = suggestion(unknown[0], system.accumulators)
         raise ValueError(f"`resets` names {unknown[0]!r}, which no flow counts. {advice}")
+    if kind == "binomial":
+        check_fixed_sizes(system.compartments)
     return model_of(
         system,
         log_observation=LogDensityOf(system.observe, by_component=True),
@@ -132,6 +135,12 @@ class _System:
     def compensated(self) -> tuple[str, ...]:
         """The entries that rounding cannot harm, for the check of precision."""
         return () if self.kind == "binomial" else (*self.compartments, _ROUNDING)
+
+    @property
+    def rounded_parameters(self) -> dict[str, str]:
+        """By the compartment that starts at each."""
+        named = {name: size for name, size in self.compartments.items() if isinstance(size, str)}
+        return named if self.kind == "binomial" else {}
 
     def __post_init__(self) -> None:
         for flow in self.flows:
