@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.extremes import nan_as_infinity
+from jaxpf.base.nans import nan_as_infinity
 from jaxpf.engine.resampling.schemes import take
 from jaxpf.engine.shards import ONE_DEVICE, Shards
 from jaxpf.tracing.fusion import materialise

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
-from jaxpf.base.extremes import highest
+from jaxpf.base.nans import highest
 from jaxpf.base.records import PyTree, describe, is_traced, record, row, static
 from jaxpf.engine.weights import CompensatedSum
 from jaxpf.series import frames

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError, PrecisionWarning, ZeroLikelihoodWarning
+from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import as_key
 from jaxpf.engine.witnesses import Witnesses, spread_steps
@@ -28,6 +29,7 @@ _REPLICATES = 12
 _WITNESSES = 32
 
 
+@allowing_nan
 def check(key: Array, model: Model, params: PyTree, data: PyTree, num_particles: int = 1000) -> CheckReport:
     """Examine a new model for the mistakes that give plausible and wrong numbers.
 

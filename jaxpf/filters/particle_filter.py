@@ -14,6 +14,7 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
@@ -136,7 +137,8 @@ def run_filter(
     problem = settled(problem, params, False if saving.diagnostics else None)
     saving.require_possible(problem.settings)
     result: FilterResult
-    result, found, suspect = _filter(key, problem, params, saving)
+    run = allowing_nan(_filter) if saving.diagnostics else _filter
+    result, found, suspect = run(key, problem, params, saving)
     if not is_traced(result) and result.status:
         report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step), depth=2)
     else:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxpf.base.checks import has_same_shapes, require_count, require_share
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
+from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, row, rows, static, structure
 from jaxpf.engine import step as engine
 from jaxpf.engine.invalid import invalid_particles
@@ -184,7 +185,9 @@ def backtest(
             f"there are {len(series) - first}."
         )
     plan = _Plan(first, level, None if callable(event) else event, event if callable(event) else None)
-    last, issued = _run(root, problem, params, plan, horizon, require_count(num_paths, "num_paths", 2))
+    last, issued = allowing_nan(_run)(
+        root, problem, params, plan, horizon, require_count(num_paths, "num_paths", 2)
+    )
     if last.status == engine.Status.INVALID:
         report_failure(root, problem, params, engine.Status.INVALID, int(last.failed_step))
     if last.status:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, length_of
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.filters.memory import bytes_needed
@@ -67,6 +68,8 @@ def _in_batches(function: Callable[..., PyTree], most: int, *members: PyTree) ->
 
 def in_threads(function: Callable[[PyTree], PyTree], tasks: list[PyTree], workers: int) -> list[PyTree]:
     """A compiled function of each task. XLA leaves cores idle on small filters, which threads put to use."""
+    # Its callers report the members that fail, and a search expects some to.
+    function = allowing_nan(function)
     if min(workers, len(tasks)) <= 1:
         return list(map(function, tasks))
     is_double = jnp.result_type(float) == np.float64

@@ -23,6 +23,7 @@ from jaxpf.base.capacity import host_bytes, require_room
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
 from jaxpf.base.names import named, require_one_array, suggestion, updated
+from jaxpf.base.nans import allowing_nan
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, rows, static
 from jaxpf.engine.feynman_kac import FeynmanKac
@@ -236,6 +237,7 @@ def _run_jobs(
     return [np.stack(field) for field in zip(*finished, strict=True)]
 
 
+@allowing_nan
 @jax.jit
 def _combine(values: Array, status: Array, params: PyTree, points: PyTree) -> PyTree:
     estimate, error = log_mean_exp(values.T)

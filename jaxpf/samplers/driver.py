@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ConvergenceWarning, ModelError, ZeroLikelihoodWarning
+from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, describe, is_traced, rows, tree_bytes
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
@@ -69,6 +70,7 @@ def _noting_collapse(stage: Stage, state: SwarmState) -> Stage:
     return stage._replace(outcome=jnp.where(collapsed, Outcome.STALLED, stage.outcome))
 
 
+@allowing_nan
 def sample(key: Array, sampler: SmcSampler, settings: Settings, max_steps: int, length: int) -> SamplerResult:
     """Run a sampler with a history of ``length`` rows. Outside ``jit``, trim it, and say what went wrong."""
     result, filled, offender = _sample(root_seed(as_key(key)), sampler, settings, max_steps, length)

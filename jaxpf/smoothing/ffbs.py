@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.extremes import highest
+from jaxpf.base.nans import highest
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import Seed, child_seed, particle_keys
 from jaxpf.engine.resampling.points import uniforms

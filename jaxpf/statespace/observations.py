@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxpf.base.checks import has_same_shapes, layout
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
+from jaxpf.base.nans import nan_as_infinity
 from jaxpf.base.records import PyTree, choose, describe, length_of, rows
 from jaxpf.engine.dead_particles import map_log_density
 from jaxpf.statespace.model import Context, Model
@@ -34,7 +35,8 @@ def stand_ins(values: PyTree) -> PyTree:
     def least(component: Array) -> Array:
         if not jnp.issubdtype(component.dtype, jnp.floating):
             return component[0]
-        return jnp.nan_to_num(jnp.nanmin(lax.stop_gradient(component), axis=0), nan=1.0)
+        found = nan_as_infinity(lax.stop_gradient(component)).min(axis=0)
+        return jnp.where(found < jnp.inf, found, 1)
 
     return jax.tree.map(least, values)
 

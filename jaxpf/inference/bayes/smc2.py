@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
+from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, record
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import FeynmanKac
@@ -111,7 +112,7 @@ def smc2(
     )
     kept = run.kept
     seen = min(run.done, problem.length)
-    evidence, errors = jax.jit(log_mean_exp)(kept.log_evidence[:seen])
+    evidence, errors = allowing_nan(jax.jit(log_mean_exp))(kept.log_evidence[:seen])
     if interrupted := run.done <= problem.length:
         warn_interrupted(
             f"The result is the posterior after {seen} of {problem.length} observations.", depth=1

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jaxpf.base.nans import allowing_nan
 from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.inference.maximum.fit import Estimate
 from jaxpf.inference.maximum.if2 import Iterate
@@ -32,7 +33,7 @@ def conclude(
         seen = [value for point, value in objective.path if np.array_equal(point, search.peak.point)]
         fresh = np.array(seen[-1:] or [np.nan])
     verdict = judge_peak(search.peak, fresh, objective.space, tolerance, stopped)
-    value, error_of_value = map(float, jax.jit(log_mean_exp)(fresh))
+    value, error_of_value = map(float, allowing_nan(jax.jit(log_mean_exp))(fresh))
     path = Iterate(*map(np.array, zip(*objective.path, (search.peak.point, value), strict=True)))
     return Estimate(
         method, search.peak.point, value, error_of_value, verdict, path, interrupted=stopped == INTERRUPTED

@@ -13,6 +13,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxpf.base.errors import ModelError
+from jaxpf.base.nans import allowing_nan
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.filters.quasi_choice import dimensions_of
@@ -124,7 +125,7 @@ class LocalSearches:
                 "gradient", point, value, np.nan, Verdict(INTERRUPTED), _path(search.trace), interrupted=True
             )
         verdict = judge(average, information, fresh, self._target, self._effort.tolerance)
-        value, error = map(float, jax.jit(log_mean_exp)(fresh))
+        value, error = map(float, allowing_nan(jax.jit(log_mean_exp))(fresh))
         path = _path(search.trace)
         return Estimate("gradient", average.point, value, error, verdict, path, problem=target.problem)
 

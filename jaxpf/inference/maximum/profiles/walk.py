@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from jaxpf.base.names import named
+from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import describe, rows
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.summaries import log_mean_exp
@@ -82,7 +83,7 @@ def walk_profile(
     if unsettled := [each.value for each in found if not each.is_settled and np.isfinite(each.runs).all()]:
         doubts.append(f"The search did not confirm a maximum at {describe(np.array(unsettled), 8)}.")
     values, points, _, runs, _ = zip(*found, strict=True)
-    heights, errors = jax.device_get(jax.jit(log_mean_exp)(np.array(runs)))
+    heights, errors = jax.device_get(allowing_nan(jax.jit(log_mean_exp))(np.array(runs)))
     return Heights(
         np.array(values), np.array(points), heights, errors, objective.problem, doubts, interrupted
     )
