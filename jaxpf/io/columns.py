@@ -9,8 +9,8 @@ import numpy as np
 from jaxpf.base.errors import DataError
 from jaxpf.base.records import PyTree
 from jaxpf.io.cells import MISSING
-from jaxpf.io.table import Table
-from jaxpf.io.time_columns import is_time_name
+from jaxpf.io.tables.table import Table
+from jaxpf.io.times.choice import is_time_name
 
 ColumnNames: TypeAlias = str | int | Sequence[str | int]
 ColumnChoice: TypeAlias = ColumnNames | Mapping[str, ColumnNames]

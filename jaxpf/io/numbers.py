@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpf.base.errors import DataError
 from jaxpf.io.cells import GROUP_MARKS, MISSING, joined
-from jaxpf.io.table import Table
+from jaxpf.io.tables.table import Table
 
 _OTHER = {".": ",", ",": "."}
 # As 1,234 is: a number under either decimal mark.

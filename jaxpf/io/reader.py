@@ -9,12 +9,12 @@ import pandas as pd
 
 from jaxpf.base.errors import DataError
 from jaxpf.base.records import PyTree
-from jaxpf.io import sources
 from jaxpf.io.cells import MISSING
 from jaxpf.io.columns import ColumnChoice, ColumnNames, find_columns, flat, gather, only_column
 from jaxpf.io.numbers import parse_numbers
-from jaxpf.io.table import Table, read_table
-from jaxpf.io.time_columns import Spelling, choose_time, parse_time
+from jaxpf.io.tables import sources
+from jaxpf.io.tables.table import Table, read_table
+from jaxpf.io.times.choice import Spelling, choose_time, parse_time
 from jaxpf.series.calendar import as_unit, spell
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.series import Series, clock_of

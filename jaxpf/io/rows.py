@@ -9,13 +9,22 @@ import jax
 
 from jaxpf.base.errors import DataError
 from jaxpf.base.records import PyTree
-from jaxpf.io import sources
 from jaxpf.io.cells import MISSING
 from jaxpf.io.columns import ColumnChoice, ColumnNames, flat, gather
-from jaxpf.io.layout import COMMENT, SAMPLE_LINES, Layout, as_separator, find_layout, is_footer, is_row, split
 from jaxpf.io.reader import check_choices, choose_columns, read_numbers, require_empty_rows_settled
-from jaxpf.io.table import table_of
-from jaxpf.io.time_columns import Spelling, parse_time
+from jaxpf.io.tables import sources
+from jaxpf.io.tables.layout import (
+    COMMENT,
+    SAMPLE_LINES,
+    Layout,
+    as_separator,
+    find_layout,
+    is_footer,
+    is_row,
+    split,
+)
+from jaxpf.io.tables.table import table_of
+from jaxpf.io.times.choice import Spelling, parse_time
 
 _LONGEST_LINE = 2**20
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpf.base.errors import DataError
-from jaxpf.io import dates
 from jaxpf.io.cells import plain_name
 from jaxpf.io.numbers import parse_numbers
 from jaxpf.io.spellings import month_number
-from jaxpf.io.table import Table
+from jaxpf.io.tables.table import Table
+from jaxpf.io.times import dates
 
 _PARTS = {
     "year": "year|yr|yyyy|jahr|année|annee|año|anno",

@@ -8,8 +8,8 @@ import pandas as pd
 from jaxpf.base.errors import DataError
 from jaxpf.io import spellings
 from jaxpf.io.cells import joined
-from jaxpf.io.conversion import assembled, convert, convert_alike
-from jaxpf.io.table import Table
+from jaxpf.io.tables.table import Table
+from jaxpf.io.times.conversion import assembled, convert, convert_alike
 from jaxpf.series.calendar import spell
 
 _DATE = "datetime64[us]"

@@ -11,7 +11,8 @@ import pandas as pd
 from jaxpf.base.errors import DataError
 from jaxpf.base.names import suggestion
 from jaxpf.io.cells import MISSING, is_number, plain_name
-from jaxpf.io.layout import (
+from jaxpf.io.spellings import is_date
+from jaxpf.io.tables.layout import (
     CLOCK_AFTER_DATE,
     COMMENT,
     NONE,
@@ -22,8 +23,7 @@ from jaxpf.io.layout import (
     find_layout,
     is_footer,
 )
-from jaxpf.io.sources import Text
-from jaxpf.io.spellings import is_date
+from jaxpf.io.tables.sources import Text
 
 _SAMPLE_ROWS = 200
 _MOST_FOOTER_LINES = 100

@@ -1,0 +1,1 @@
+"""Which columns tell the time, what they say, and the order of the rows."""
