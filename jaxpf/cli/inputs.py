@@ -15,7 +15,8 @@ from jaxpf.cli import catalogue
 from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import check_destinations
-from jaxpf.io.reader import read_series
+from jaxpf.io.options import Options
+from jaxpf.io.reader import read_file
 from jaxpf.series.series import Series, without_first
 from jaxpf.statespace.model import Model
 
@@ -85,6 +86,8 @@ def filter_options(request: Request) -> dict[str, Any]:
 def row_options(request: Request) -> dict[str, Any]:
     """Those of the reader that say what a row means."""
     options = request.chosen(*_SPELLING, "empty_rows", "time", columns="column", covariates="covariate")
+    if request.where:
+        options["where"] = pairs(request.where, "--where", may_be_empty=True)
     return options | ({"time": False} if request.time == ("none",) else {})
 
 
@@ -93,12 +96,12 @@ def start_time(request: Request) -> float | str | None:
     return None if request.t0 is None else _literal(request.t0)
 
 
-def pairs(items: Iterable[str], flag: str) -> dict[str, str]:
+def pairs(items: Iterable[str], flag: str, may_be_empty: bool = False) -> dict[str, str]:
     """NAME=VALUE items as a dict."""
     found: dict[str, str] = {}
     for item in items:
         name, equals, text = (part.strip() for part in item.partition("="))
-        if not (name and equals and text) or name in found:
+        if not (name and equals and (text or may_be_empty)) or name in found:
             raise ValueError(f"{flag} takes NAME=VALUE, once for each name, and cannot use {item!r}.")
         found[name] = text
     return found
@@ -129,7 +132,7 @@ def _read(request: Request) -> Series:
         if options or request.t0:
             raise ValueError(f"The bundled series {request.data} takes none of the options for files.")
         return _BUNDLED[request.data]()
-    series = read_series(request.data, t0=start_time(request), **options)
-    for note in series.notes:
-        tell(note)
-    return series
+    reading = read_file(request.data, Options(t0=start_time(request), **options))
+    for line in (reading.summary(), *reading.series.notes):
+        tell(line)
+    return reading.series

@@ -89,6 +89,7 @@ model = _all(
 rows = _all(
     repeated("--column", "NAME", help="The observations; several make a vector."),
     repeated("--time", "NAME", help="The time, or its parts; none for no time."),
+    repeated("--where", "NAME=VALUE", help="Only the rows with this value, to pick one of several series."),
     repeated("--covariate", "NAME"),
     click.option(
         "--unit", help="The unit of time for dates: second, minute, hour, day, week, month, quarter or year."

@@ -1,29 +1,40 @@
 """Which of a table's columns are the observations, and in what form the model gets them."""
 
-from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpf.base.errors import DataError
 from jaxpf.base.records import PyTree
-from jaxpf.io.cells import MISSING
+from jaxpf.io.cells import MISSING, is_bare_number
+from jaxpf.io.options import ColumnChoice, Options
 from jaxpf.io.tables.table import Table
-from jaxpf.io.times.choice import is_time_name
-
-ColumnNames: TypeAlias = str | int | Sequence[str | int]
-ColumnChoice: TypeAlias = ColumnNames | Mapping[str, ColumnNames]
+from jaxpf.io.times.evidence import is_spare_time
 
 
-def find_columns(table: Table, given: ColumnChoice) -> PyTree:
+class Roles(NamedTuple):
+    """The columns that a caller has given a use other than the time."""
+
+    observed: PyTree | None
     """Positions: an array for a vector of components, and a dict of those for named ones."""
-    if isinstance(given, Mapping):
-        return {name: find_columns(table, part) for name, part in given.items()}
-    found = [table.find(name) for name in ([given] if isinstance(given, str | int) else given)]
-    if not found:
-        raise DataError("`columns` must name at least one column.")
-    return np.array(found[0] if len(found) == 1 else found)
+    covariates: list[int]
+    selectors: list[int]
+
+    def others(self, table: Table, time_columns: list[int]) -> list[int]:
+        """The columns that have no use yet."""
+        taken = {*flat(self.observed), *self.covariates, *self.selectors, *time_columns}
+        return [column for column in range(len(table.names)) if column not in taken]
+
+
+def named_roles(table: Table, options: Options) -> Roles:
+    """From `columns`, `covariates` and `where`."""
+    return Roles(
+        None if options.columns is None else _find_columns(table, options.columns),
+        [table.find(name) for name in options.covariates],
+        [table.find(name) for name in options.where or ()],
+    )
 
 
 def flat(positions: PyTree) -> list[int]:
@@ -31,24 +42,32 @@ def flat(positions: PyTree) -> list[int]:
     return [int(column) for leaf in jax.tree.leaves(positions) for column in leaf.ravel()]
 
 
-def only_column(table: Table, taken: list[int]) -> np.ndarray:
-    """The one column of numbers that is left."""
-    untaken = [column for column in range(len(table.names)) if column not in taken]
-    free = [column for column in untaken if table.names[column] or any(table.sample(column))]
+def observations(table: Table, roles: Roles, time_columns: list[int]) -> PyTree:
+    """The positions that were named, or that of the one column of numbers that is left."""
+    if roles.observed is not None:
+        return roles.observed
+    free = [
+        column
+        for column in roles.others(table, time_columns)
+        if table.names[column] or any(table.sample(column))
+    ]
     # Row numbers, as pandas and R write them.
     if len(free) > 1 and free[0] == 0 and not table.names[0] and _counts_rows(table):
         free = free[1:]
     found = [c for c in free if len(free) == 1 or table.is_numeric(c) or _may_fill_later(table, c)]
-    found = [column for column in found if not is_time_name(table.names[column])] or found
+    found = [column for column in found if not is_spare_time(table, column)] or found
     if not found:
         raise DataError(
             f"There is no column of observations among {table.names}. Give `columns`, or `separator`."
         )
+    # Shares and sums of money that follow a column of plain numbers are worked out from it.
+    if [column for column in found if not _has_signs(table, column)] == found[:1]:
+        return np.array(found[0])
     if len(found) > 1:
-        also = "" if taken else ", and the time with `time`"
+        also = "" if time_columns else ", and the time with `time`"
         raise DataError(
-            f"The observations could be any of {[table.names[column] for column in found]}. Name them with "
-            f"`columns`{also}."
+            f"The observations could be any of {[table.key(column) for column in found]}. Name one with "
+            f"`columns`, or several for a vector{also}."
         )
     return np.array(found[0])
 
@@ -61,11 +80,32 @@ def gather(positions: PyTree, values: Mapping[int, np.ndarray]) -> PyTree:
     )
 
 
+def _find_columns(table: Table, given: ColumnChoice) -> PyTree:
+    if isinstance(given, Mapping):
+        return {name: _find_columns(table, part) for name, part in given.items()}
+    found = [table.find(name) for name in ([given] if isinstance(given, str | int) else given)]
+    if not found:
+        raise DataError("`columns` must name at least one column.")
+    return np.array(found[0] if len(found) == 1 else found)
+
+
+def _has_signs(table: Table, column: int) -> bool:
+    cells = table.present(column)
+    return bool(cells) and not any(map(is_bare_number, cells))
+
+
 def _may_fill_later(table: Table, column: int) -> bool:
     """A stream's first row cannot rule out a column that it leaves empty."""
-    return len(table.grid) == 1 and table.cells(column)[0] in MISSING
+    return len(table) == 1 and table.cells(column)[0] in MISSING
 
 
 def _counts_rows(table: Table) -> bool:
-    first = [cell.strip() for cell in table.grid[:100, 0]]
-    return any(first == [str(number) for number in range(start, start + len(first))] for start in (0, 1))
+    """After `where`, the numbers skip as the lines do."""
+    head = table.head()
+    cells = head.cells(0)
+    if not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
+        return False
+    numbers = np.array(cells, int)
+    return bool(np.ptp(numbers - head.lines) == 0 and numbers[0] < head.lines[0]) or any(
+        (numbers == start + np.arange(len(head))).all() for start in (0, 1)
+    )

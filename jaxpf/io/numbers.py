@@ -1,27 +1,48 @@
 """A column of text as numbers. Each column is joined into one string, which is far faster to search."""
 
+import contextlib
 import itertools
 import re
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from jaxpf.base.errors import DataError
-from jaxpf.io.cells import GROUP_MARKS, MISSING, joined
+from jaxpf.io.cells import GROUP_MARKS, MISSING, is_overflow, joined, without_signs
+from jaxpf.io.options import Options
 from jaxpf.io.tables.table import Table
 
 _OTHER = {".": ",", ",": "."}
 # As 1,234 is: a number under either decimal mark.
 _TWO_WAYS = {mark: re.compile(rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$", re.MULTILINE) for mark in _OTHER}
+_WITHOUT_NUMBERS = dict.fromkeys(map(ord, "0123456789+-eE.\n"))
+# A larger fall is nearer to a thousandfold than to none.
+_SUSPECT_FALL = 1000**0.5
 
 
 def _misfit(decimal: str) -> re.Pattern[str]:
     groups = rf"[1-9]\d{{0,2}}([{_OTHER[decimal]}{GROUP_MARKS}])\d{{3}}(?:\1\d{{3}})*"
+    groups += r"|[1-9]\d?(?:,\d\d)+,\d{3}" * (decimal == ".")
     number = rf"[-+]?(?:(?:\d+|{groups})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
     return re.compile(rf"^(?!{number}$).+", re.MULTILINE | re.ASCII)
 
 
 _MISFIT = {mark: _misfit(mark) for mark in _OTHER}
+_Place = Callable[[re.Match[str]], str]
+
+
+class NotNumbersError(DataError):
+    """A cell is no number under any decimal mark."""
+
+    row: int
+
+
+def read_numbers(table: Table, column: int, options: Options) -> np.ndarray:
+    """A column, with a caller's own marks missing too, however a numeric one is written."""
+    marks = [str(mark).strip() for mark in options.missing]
+    values = parse_numbers(table, column, options.decimal, MISSING | set(marks))
+    return np.where(np.isin(values, pd.to_numeric(marks, errors="coerce")), np.nan, values)
 
 
 def parse_numbers(
@@ -29,32 +50,83 @@ def parse_numbers(
 ) -> np.ndarray:
     """NaN where a cell is a mark of a missing value."""
     cells = table.cells(column)
-    present = np.array([cell not in missing for cell in cells], bool)
+    present = ~np.fromiter(map(missing.__contains__, cells), bool, len(cells))
     values = np.full(len(cells), np.nan)
-    if not present.any():
-        return values
-    text = joined(list(itertools.compress(cells, present.tolist()))).replace("\u2212", "-")
-
-    def where(found: re.Match[str]) -> str:
-        return table.where(np.flatnonzero(present)[text.count("\n", 0, found.start())], column)
-
-    misfits = {mark: _MISFIT[mark].search(text) for mark in ([decimal] if decimal else _OTHER)}
-    fitting = [mark for mark, found in misfits.items() if found is None]
-    if not fitting:
-        found = max((found for found in misfits.values() if found), key=re.Match.start)
-        raise DataError(
-            f"{where(found)} is not a number like the others. If it stands for no value, list it in "
-            "`missing`; if the decimal mark is wrong, give `decimal`; or else correct it."
-        )
-    mark = fitting[0] if len(fitting) == 1 else _settle_mark(table, column, text, where)
-    plain = text.translate({ord(group): None for group in _OTHER[mark] + GROUP_MARKS} | {ord(mark): "."})
-    values[present] = np.array(plain.split("\n"), float)
+    if present.any():
+        cells = list(itertools.compress(cells, present.tolist()))
+        values[present] = _numbers(table, column, cells, np.flatnonzero(present), decimal)
     if np.isinf(values).any():
         raise DataError(f"{table.where(np.isinf(values).argmax(), column)} is too large for a number.")
     return values
 
 
-def _settle_mark(table: Table, column: int, text: str, where: Callable[[re.Match[str]], str]) -> str:
+def _numbers(
+    table: Table, column: int, cells: list[str], rows: np.ndarray, decimal: str | None
+) -> np.ndarray:
+    text = joined(cells).replace("\u2212", "-")
+    # Most columns are as Python would write them, and one long fraction shows that no point groups digits.
+    if decimal != "," and not text.translate(_WITHOUT_NUMBERS):
+        with contextlib.suppress(ValueError):
+            if decimal or "." not in text or re.search(r"\.\d{4}", text):
+                return np.array(text.split("\n"), float)
+
+    def place(found: re.Match[str]) -> str:
+        return table.where(rows[found.string.count("\n", 0, found.start())], column)
+
+    marks = [decimal] if decimal else list(_OTHER)
+    signs: list[str] = []
+    if not (fitting := _fitting(text, marks)):
+        text, signs = without_signs(text)
+        fitting = _fitting(text, marks)
+    if not fitting:
+        misfits = filter(None, (_MISFIT[mark].search(text) for mark in marks))
+        raise _refusal(table, column, rows[text.count("\n", 0, max(map(re.Match.start, misfits)))])
+    if signs:
+        _require_one_sign(table, column, cells, rows, signs)
+    mark = fitting[0] if len(fitting) == 1 else _settle_mark(table, column, text, signs, place)
+    plain = text.translate({ord(group): None for group in _OTHER[mark] + GROUP_MARKS} | {ord(mark): "."})
+    values = np.array(plain.split("\n"), float)
+    if decimal is None and (found := _TWO_WAYS[mark].search(text)) and _are_thousands(text, values, mark):
+        raise _two_ways(found, place, len(fitting) == 2)
+    return values
+
+
+def _fitting(text: str, marks: list[str]) -> list[str]:
+    return [mark for mark in marks if not _MISFIT[mark].search(text)]
+
+
+def _refusal(table: Table, column: int, row: int) -> NotNumbersError:
+    if is_overflow(table.grid[row, column].strip()):
+        advice = (
+            "is a spreadsheet's mark for a narrow column. Widen it and save again, or list it in `missing`"
+        )
+    else:
+        advice = (
+            "is not a number like the others. If it stands for no value, list it in `missing`; if the "
+            "decimal mark is wrong, give `decimal`; or else correct it"
+        )
+    error = NotNumbersError(f"{table.where(row, column)} {advice}.")
+    error.row = row
+    return error
+
+
+def _require_one_sign(
+    table: Table, column: int, cells: list[str], rows: np.ndarray, signs: list[str]
+) -> None:
+    """An amount may go without its currency. Beside 12%, though, 0.5 could be 0.5% or 50%."""
+    sign = signs[0]
+    if len(set(signs)) > 1 or (sign in "%‰" and len(signs) < len(cells)):
+        for row, cell in zip(rows, cells, strict=True):
+            own = without_signs(cell)[1]
+            if own != [sign] and (own or (sign in "%‰" and cell.strip("0.,"))):
+                raise DataError(
+                    f"{table.where(row, column)} is not in {sign}, as others are. Correct it, or list it in "
+                    "`missing`."
+                )
+    table.note(f"The numbers in {table.names[column]!r} were read as they stand, without their {sign}.")
+
+
+def _settle_mark(table: Table, column: int, text: str, signs: list[str], place: _Place) -> str:
     """The decimal mark of a column that fits either, from the rest of the file."""
     found = {mark: match for mark in _OTHER if mark in text and (match := _TWO_WAYS[mark].search(text))}
     if not found:
@@ -62,18 +134,46 @@ def _settle_mark(table: Table, column: int, text: str, where: Callable[[re.Match
     shown = set()
     for other in range(len(table.names)):
         sample = "\n".join(cell for cell in table.sample(other) if cell not in MISSING)
-        fitting = [mark for mark in _OTHER if not _MISFIT[mark].search(sample)]
+        fitting = _fitting(without_signs(sample)[0], list(_OTHER))
         # A time such as 01.2020 says nothing of the numbers.
         shown |= set(fitting) if len(fitting) == 1 and not table.is_dated(other) else set()
     if len(shown) == 1:
         return shown.pop()
+    if signs[:1] in (["$"], ["£"]) and "." not in found and table.separator == ",":
+        return "."
     # Beside whole numbers such as 987, a point may well be a thousands separator.
     if "," not in found and (
         table.separator == "," or (table.separator != ";" and not re.search(r"(?m)^-?\d{2,3}$", text))
     ):
         return "."
-    first = next(iter(found.values()))
-    raise DataError(
-        f"{where(first)} could be {re.sub('[.,]', '', first[0])} or {first[0].replace(',', '.')}. Give "
-        "`decimal`: '.' or ','."
-    )
+    raise _two_ways(next(iter(found.values())), place, True)
+
+
+def _are_thousands(text: str, values: np.ndarray, mark: str) -> bool:
+    """Whether numbers with a mark, such as 1.204, sit among whole ones such as 987 as thousands would."""
+    if np.abs(values).max() >= 1000 or re.search(rf"(?m)^[-+]?0?[{mark}]|[{mark}]\d{{4}}|[eE]", text):
+        return False
+    sizes = np.abs(values)
+    is_marked = np.array([mark in cell for cell in text.split("\n")])
+    # Zeros and codes such as -999 are written alike either way.
+    telling = is_marked | ((values != 0) & ~np.isin(values, (-999, -99, -9)))
+    sizes = sizes[telling]
+    is_marked = is_marked[telling]
+    if not len(changes := np.flatnonzero(np.diff(is_marked))):
+        return False
+    ratios = sizes[changes] / sizes[changes + 1]
+    falls = np.where(is_marked[changes], 1 / ratios, ratios)
+    if re.search(rf"(?m)[{mark}]\d\d?$", text):
+        # They are thousands only if a spreadsheet has dropped their last zeros, which needs firmer proof.
+        return bool(falls.min() > 100)
+    # A program that writes 1.530 for a fraction would write 7.000, and not 7.
+    is_padded = bool(re.search(rf"(?m)[{mark}]\d\d0$", text)) and len(set(sizes[~is_marked])) > 1
+    return is_padded or bool(np.median(falls) > _SUSPECT_FALL)
+
+
+def _two_ways(found: re.Match[str], place: _Place, do_both_fit: bool) -> DataError:
+    readings = f"{re.sub('[.,]', '', found[0])} or {found[0].replace(',', '.')}"
+    advice = "Give `decimal`: '.' or ','."
+    if not do_both_fit:
+        advice = "If it is the second, give `decimal`. If the first, others have lost their last zeros."
+    return DataError(f"{place(found)} could be {readings}. {advice}")

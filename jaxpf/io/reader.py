@@ -2,30 +2,29 @@
 
 import dataclasses
 import datetime
+import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, DataWarning
 from jaxpf.base.records import PyTree
-from jaxpf.io.cells import MISSING
-from jaxpf.io.columns import ColumnChoice, ColumnNames, find_columns, flat, gather, only_column
-from jaxpf.io.numbers import parse_numbers
+from jaxpf.io import long, wide
+from jaxpf.io.columns import Roles, flat, gather, named_roles, observations
+from jaxpf.io.numbers import read_numbers
+from jaxpf.io.options import ColumnChoice, ColumnNames, Options, RowChoice
+from jaxpf.io.summary import Reading
 from jaxpf.io.tables import sources
-from jaxpf.io.tables.table import Table, read_table
-from jaxpf.io.times.choice import Spelling, choose_time, parse_time
-from jaxpf.series.calendar import as_unit, spell
+from jaxpf.io.tables.accounting import SecondTableError
+from jaxpf.io.tables.cutting import read_table
+from jaxpf.io.tables.table import Table
+from jaxpf.io.times import order
+from jaxpf.io.times.choice import choose_time
+from jaxpf.io.times.parsing import parse_time
+from jaxpf.series.calendar import as_unit
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.series import Series, clock_of
-
-_CHOICES = {
-    "decimal": (".", ","),
-    "day_first": (True, False),
-    "weeks": ("iso", "mmwr"),
-    "repeats": ("keep", "sum", "mean", "first", "last"),
-    "empty_rows": ("skip", "missing"),
-}
 
 
 def read_series(
@@ -33,6 +32,7 @@ def read_series(
     time: ColumnNames | None = None,
     columns: ColumnChoice | None = None,
     *,
+    where: RowChoice | None = None,
     covariates: Sequence[str] = (),
     unit: str | None = None,
     epoch: str | datetime.date | np.datetime64 | None = None,
@@ -54,13 +54,15 @@ def read_series(
     """Read a series from CSV, TSV, space-separated text or xlsx.
 
     It finds the table among titles, comments and footers, and works out the separator, the decimal mark,
-    the form of the dates and the time's column. Rows are put in order of time. It does not guess between
-    two readings: what a file leaves open raises an error that names the option which settles it.
+    the form of the dates and the time's column. It does not guess between two readings, and does not drop or
+    reorder rows on a guess: what a file leaves open raises an error that names the option which settles it.
 
     Args:
         path: A path, ``"-"`` for standard input, or an open file.
-        time: The time's column; several, as year and month; or False for rows at 1, 2, ...
+        time: The time's column; several, as year and month; or False for rows at 1, 2, ... Rows are
+            sorted by a time that is named.
         columns: A name; several, for a vector; or ``{component: names}``. Integers are positions from 0.
+        where: ``{column: value}``, to read only those rows: one series of a file that holds several.
         covariates: Columns to interpolate linearly. Their first values hold back to ``t0``.
         unit: The unit of time for dates, such as ``"week"``. By default it is found from their spacing.
         epoch: The date of time 0.
@@ -85,28 +87,109 @@ def read_series(
     Raises:
         DataError: If the file cannot be read, or can be read in two ways.
 
+    Warns:
+        DataWarning: If a line that might be data was left out.
+
     >>> import io, jaxpf as pf
     >>> pf.read_series(io.StringIO("Datum;Fälle\\n14.01.2020;2,5\\n21.01.2020;NA")).notes
     ('Time is in weeks since 2020-01-14.', '1 of 2 values are missing.')
     """
-    spelling = Spelling(decimal, day_first, date_format, weeks)
-    check_choices(**spelling._asdict(), repeats=repeats, empty_rows=empty_rows)
-    table = read_table(sources.load(path, encoding, sheet, max_bytes), separator, header)
-    inputs = [table.find(name) for name in ([covariates] if isinstance(covariates, str) else covariates)]
-    time_columns, positions = choose_columns(table, time, columns, inputs)
-    frame = pd.DataFrame(
-        {column: read_numbers(table, column, decimal, missing) for column in flat(positions) + inputs}
+    options = Options(
+        time=time,
+        columns=columns,
+        where=where,
+        covariates=covariates,
+        unit=unit,
+        epoch=epoch,
+        t0=t0,
+        gaps=gaps,
+        repeats=repeats,
+        empty_rows=empty_rows,
+        missing=missing,
+        decimal=decimal,
+        day_first=day_first,
+        date_format=date_format,
+        weeks=weeks,
+        separator=separator,
+        header=header,
+        encoding=encoding,
+        sheet=sheet,
+        max_bytes=max_bytes,
     )
+    return read_file(path, options).series
+
+
+def read_file(path: sources.Source, options: Options) -> Reading:
+    """The series, and where its time came from."""
+    text = sources.load(path, options.encoding, options.sheet, options.max_bytes)
+    reading, doubts = _read_text(text, options)
+    for doubt in doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=3)
+    return reading
+
+
+def _read_text(text: sources.Text, options: Options) -> tuple[Reading, list[str]]:
+    try:
+        table = read_table(text, options.separator, options.header)
+        return _read_table(table, options), table.doubts
+    except SecondTableError as error:
+        if not options.header:
+            raise
+        line = error.line
+    # The caller has said which table is meant, so the file ends where the next one starts.
+    above = "\n".join(text.content.split("\n")[: line - 1])
+    reading, doubts = _read_text(text._replace(content=above), options)
+    return reading, doubts or [f"Line {line} starts another table, which was left out."]
+
+
+def _read_table(table: Table, options: Options) -> Reading:
+    roles = named_roles(table, options)
+    table = long.select(table, options.where)
+    if wide.is_wide(table, roles, options):
+        table = wide.turned(table)
+        roles = Roles(np.array(1), [], [])
+    time_columns = choose_time(table, options, roles)
     if time_columns:
-        frame = _in_order(table, frame.set_axis(parse_time(table, time_columns, spelling)), repeats)
+        times = parse_time(table, time_columns, options)
+        times = _times_of_one_series(table, time_columns, times, roles, options)
     else:
-        frame = _as_steps(table, frame, empty_rows)
+        long.require_one_sequence(table, roles, options)
+    positions = observations(table, roles, time_columns)
+    wanted = flat(positions) + roles.covariates
+    frame = pd.DataFrame({column: read_numbers(table, column, options) for column in wanted})
+    if time_columns:
+        frame = order.in_order(table, frame.set_axis(times), options.repeats)
+    else:
+        frame = _as_steps(table, frame, options.empty_rows)
+    series = _as_series(table, frame, time_columns, positions, roles.covariates, options)
+    return Reading(series, [table.key(column) for column in time_columns], len(table))
+
+
+def _times_of_one_series(
+    table: Table, columns: list[int], times: np.ndarray, roles: Roles, options: Options
+) -> np.ndarray:
+    """Times that the rows may be sorted by."""
+    long.require_one_series(table, columns, times, roles, options)
+    times = order.counted_on(table, columns, times, options)
+    order.require_sortable(table, columns, times, options)
+    return times
+
+
+def _as_series(
+    table: Table,
+    frame: pd.DataFrame,
+    time_columns: list[int],
+    positions: PyTree,
+    inputs: list[int],
+    options: Options,
+) -> Series:
     times = frame.index.to_numpy()
     is_dated = times.dtype.kind == "M"
-    if unit is not None and not is_dated:
-        table.note(f"The times are numbers, taken to be {as_unit(unit)}s as they stand.")
+    if options.unit is not None and not is_dated:
+        table.note(f"The times are numbers, taken to be {as_unit(options.unit)}s as they stand.")
     values = gather(positions, {column: frame[column].to_numpy() for column in frame})
-    series = Series(values, times, t0, unit=unit if is_dated else None, epoch=epoch, gaps=gaps)
+    unit = options.unit if is_dated else None
+    series = Series(values, times, options.t0, unit=unit, epoch=options.epoch, gaps=options.gaps)
 
     seen = frame[flat(positions)].to_numpy()
     clock = clock_of(series)
@@ -117,63 +200,13 @@ def read_series(
         columns=tuple(table.names[column] or "y" for column in flat(positions)),
         notes=(*table.notes, *labels.notes, f"{np.isnan(seen).sum():,} of {seen.size:,} values are missing."),
     )
-    own_times = clock.times if gaps == "steps" else labels.times_of(times)
+    own_times = clock.times if options.gaps == "steps" else labels.times_of(times)
     known = _covariates(
         {table.names[column]: frame[column].to_numpy() for column in inputs}, own_times, clock.t0
     )
     return Series.tree_unflatten(
         dataclasses.replace(clock, covariates=known, labels=labels), (series.values,)
     )
-
-
-def check_choices(**options: object) -> None:
-    """Refuse an option that is none of its choices."""
-    for name, value in options.items():
-        if value is not None and value not in _CHOICES.get(name, [value]):
-            raise ValueError(f"`{name}` must be one of {list(_CHOICES[name])}, not {value!r}.")
-
-
-def choose_columns(
-    table: Table, time: ColumnNames | None, columns: ColumnChoice | None, inputs: list[int]
-) -> tuple[list[int], PyTree]:
-    """The columns of the time, and the positions of the observations."""
-    positions = None if columns is None else find_columns(table, columns)
-    time_columns = choose_time(table, time, flat(positions) + inputs)
-    return time_columns, only_column(table, time_columns + inputs) if positions is None else positions
-
-
-def read_numbers(
-    table: Table, column: int, decimal: str | None, missing: Iterable[str | float]
-) -> np.ndarray:
-    """A column, with a caller's own marks missing too, however a numeric one is written."""
-    marks = [str(mark).strip() for mark in ([missing] if isinstance(missing, str | int | float) else missing)]
-    values = parse_numbers(table, column, decimal, MISSING | set(marks))
-    return np.where(np.isin(values, pd.to_numeric(marks, errors="coerce")), np.nan, values)
-
-
-def _in_order(table: Table, frame: pd.DataFrame, repeats: str | None) -> pd.DataFrame:
-    lines = table.lines
-    if not frame.index.is_monotonic_increasing:
-        newest_first = frame.index.is_monotonic_decreasing
-        table.note(
-            "The rows were newest first." if newest_first else "The rows were out of order, and were sorted."
-        )
-        order = np.argsort(frame.index.to_numpy(), kind="stable")
-        frame = frame.iloc[order]
-        lines = lines[order]
-    times = frame.index.to_numpy()
-    if not (again := times[1:] == times[:-1]).any() or repeats == "keep":
-        return frame
-    if repeats is None:
-        row = again.argmax()
-        raise DataError(
-            f"Lines {lines[row]} and {lines[row + 1]} have the same time, {spell(times[row])}. If they are "
-            f"of one series, give `repeats`: one of {list(_CHOICES['repeats'])}."
-        )
-    table.note(f"Merged {again.sum():,} rows into others of the same time, by the {repeats}.")
-    groups = frame.groupby(level=0)
-    # A total with a part missing is not known.
-    return groups.sum().mask(frame.isna().groupby(level=0).any()) if repeats == "sum" else groups.agg(repeats)
 
 
 def require_empty_rows_settled(lines: np.ndarray | list[int], empty_rows: str | None) -> None:

@@ -1,8 +1,9 @@
 """The ways of writing a date, as formats for pandas."""
 
+import itertools
 import re
 
-from jaxpf.io.cells import is_number
+from jaxpf.io.cells import is_bare_number
 
 _MONTHS = "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|"
 _MONTHS += "sep(?:t(?:ember)?)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
@@ -12,6 +13,7 @@ _FILLER = re.compile(
 )
 _CLOCK = re.compile(r"(?:t|,? +)(00?:00)(:00)?([.,]0+)?( ?[ap]m)?( ?(?:z|[-+]00(?::?00)?))?$")
 _DIGITS = str.maketrans("0123456789", "0" * 10)
+_WITHOUT_ISO = dict.fromkeys(map(ord, "0123456789-+/.,: \ntz"))
 _NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 
 # By the widths of a date's fields, b being a month's name: each reading that they allow.
@@ -30,14 +32,31 @@ _READINGS = {
     "4 b": {"": "Y b"},
     "b 2": {"": "b y"},
 }
-WEEK = re.compile(r"(\d{4})[-/ ]*w ?(\d\d?)(?:-?([1-7]))?")
-QUARTER = re.compile(r"(\d{4})[-/ ]*q([1-4])|q([1-4])[-/ ]*(\d{4})")
+_COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_YEAR = r"(?P<year>\d{4})"
+_WEEK = r"(?:w|ww|wk|week|kw|cw)[-. ]?(?P<number>\d\d?)"
+_QUARTER = r"(?:q|qtr|quarter) ?(?P<number>[1-4])"
+_GAP = "[-/_,: ]*"
+# The periods that say what they are. A span is known by its first year.
+PERIODS = {
+    re.compile(rf"{_YEAR}{_GAP}{_WEEK}(?:-?(?P<day>[1-7]))?"): "week",
+    re.compile(rf"{_WEEK}[-/_, ]+{_YEAR}"): "week",
+    re.compile(f"{_YEAR}{_GAP}{_QUARTER}"): "quarter",
+    re.compile(f"{_QUARTER}{_GAP}{_YEAR}"): "quarter",
+    re.compile(f"(?P<number>[1-4])(?:q| quarter){_GAP}{_YEAR}"): "quarter",
+    re.compile(rf"fy ?{_YEAR}(?:[-/\u2013](?:\d\d)?\d\d)?"): "span",
+    re.compile(r"(?P<year>(?:1[5-9]|20)\d\d)(?: ?[-/\u2013] ?(?:1[5-9]|20)|\u2013)\d\d"): "span",
+}
+TIME_OF_DAY = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|[-+]\d\d(?::?\d\d)?)?")
+YEAR = re.compile(r"(?:1[5-9]|20)\d\d|2100")
+_DAY = r"(?:0[1-9]|1[012])[0-3]\d"
+COMPACT_DATE = re.compile(rf"(?:{YEAR.pattern}){_DAY}(?:\.0)?|(?:19|20)\d\d{_DAY}[0-2]\d(?:[0-5]\d){{0,2}}")
 
 
 def normalise(text: str) -> str:
     """Lower case, with months in three letters and without weekdays or ordinals."""
     text = text.lower().replace("\u00a0", " ").replace("\u202f", " ")
-    if re.search("[a-z]{2}", text):
+    if _has_words(text):
         text = _MONTH.sub(lambda found: found[1][:3], _FILLER.sub("", text))
         text = re.sub(r" ?(?:utc|gmt)$", "z", text, flags=re.MULTILINE)
     return text
@@ -46,7 +65,7 @@ def normalise(text: str) -> str:
 def shapes(text: str) -> str:
     """Normalised text with every digit a 0, and every month's name the same."""
     text = text.translate(_DIGITS)
-    return _MONTH.sub("jan", text) if re.search("[a-z]{3}", text) else text
+    return _MONTH.sub("jan", text) if _has_words(text) else text
 
 
 def readings(shape: str) -> dict[str, str]:
@@ -59,8 +78,11 @@ def readings(shape: str) -> dict[str, str]:
         clock += (fraction and fraction[0] + "%f") + (noon and noon[:-2] + "%p")
         clock += zone and " " * (zone[0] == " ") + "%z"
         shape = shape[: found.start()]
-    if shape == "0" * 8:
-        return {"": "%Y%m%d" + clock}
+    digits, mark, rest = re.split("([t _]|$)", shape, maxsplit=1)
+    if digits == "0" * 8 and rest in ("00", "0000", "000000", "000000z") and not clock:
+        return {"": "%Y%m%d" + mark + "%H%M%S%z"[: len(rest) + len(rest) % 2]}
+    if not shape.strip("0") and len(shape) in _COMPACT:
+        return {"": _COMPACT[len(shape)] + clock}
     if not re.fullmatch(r"(?:0++|jan)(?:(?:[-/.m] ?|,? )?(?:0++|jan))+\.?", shape):
         return {}
     fields = re.findall("0+|jan", shape)
@@ -76,13 +98,41 @@ def readings(shape: str) -> dict[str, str]:
 
 def is_date(cell: str) -> bool:
     """Whether a cell is written like a date, and not like a number."""
-    if len(cell) > 60 or is_number(cell):
+    if len(cell) > 60 or is_bare_number(cell):
         return False
     text = normalise(cell)
-    return bool(WEEK.fullmatch(text) or QUARTER.fullmatch(text) or readings(shapes(text)))
+    return bool(readings(shapes(text))) or any(pattern.fullmatch(text) for pattern in PERIODS)
 
 
 def month_number(cell: str) -> str:
     """A month's number, from its name; anything else as it is."""
     name = normalise(cell)
     return str(_NAMES.index(name) + 1) if name in _NAMES else cell
+
+
+def time_in_name(name: str) -> str | None:
+    """The date or year that a column is named by, without what R or a publisher has put around it."""
+    text = re.sub(r"^(?:X|YR?|F)_?(?=\d)| ?\[.*\]$", "", name.strip())
+    is_month = re.fullmatch(rf"(?:{YEAR.pattern})(?:0[1-9]|1[012])", text)
+    if not (YEAR.fullmatch(text) or COMPACT_DATE.fullmatch(text) or is_month or is_date(text)):
+        return None
+    return text
+
+
+def time_axis(names: list[str]) -> dict[int, str]:
+    """The times that run across a line of names, by column; none unless there are several."""
+    found = {column: time for column, name in enumerate(names) if (time := time_in_name(name))}
+    times = list(found.values())
+    if len(set(times)) < max(len(times), 2):
+        return {}
+    if all(map(YEAR.fullmatch, times)):
+        # Counts may happen to lie among the years, but seldom run as years do.
+        steps = [int(later) - int(earlier) for earlier, later in itertools.pairwise(times)]
+        is_one_way = min(steps) > 0 or max(steps) < 0
+        return found if is_one_way and max(map(abs, steps)) <= 10 else {}
+    return found if not any(map(YEAR.fullmatch, times)) else {}
+
+
+def _has_words(text: str) -> bool:
+    """The first test is the quick one, and settles a long column of ISO dates."""
+    return bool(text.translate(_WITHOUT_ISO)) and bool(re.search("[a-z]{2}", text))

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpf.base.errors import DataError
 from jaxpf.series.calendar import make_calendar, spell
 from jaxpf.series.labels import Labels
 
 # Months differ by a tenth, and rounded decimal years by a little more.
 UNEVEN = 1.3
 _OFF_GRID = 0.2
+_MOST_SPLITS = 3.5
 _MOST_FILLED_ROWS = 10**7
 REMEDY = (
     "Read or build the series with gaps='fill', to make the skipped times missing values, or with "
@@ -51,14 +53,19 @@ def grid_positions(times: np.ndarray, labels: Labels) -> np.ndarray:
     if off.any() or counts.sum() > _MOST_FILLED_ROWS:
         row = off.argmax() if off.any() else gaps.argmax()
         start, end = labels.at(times[row : row + 2])
-        raise ValueError(
+        raise DataError(
             f"The gaps cannot be filled: that from {spell(start)} to {spell(end)} is "
-            f"{gaps[row] / step:.4g} times the shortest. Use gaps='steps', or a model that reads ctx.dt."
+            f"{gaps[row] / step:.4g} times the step. Use gaps='steps', or a model that reads ctx.dt."
         )
     return np.concatenate([[0], np.cumsum(counts)]).astype(int)
 
 
 def _grid_step(gaps: np.ndarray) -> float:
     if (gaps == np.round(gaps)).all():
-        return float(np.gcd.reduce(gaps.astype(np.int64)))
-    return float(gaps[gaps <= UNEVEN * gaps.min()].mean())
+        step = float(np.gcd.reduce(gaps.astype(np.int64)))
+    else:
+        step = float(gaps[gaps <= UNEVEN * gaps.min()].mean())
+    # A weekly series with the odd week of 8 days is not a daily one.
+    middle = np.quantile(gaps, 0.5, method="lower")
+    usual = gaps[np.abs(gaps / middle - 1) <= _OFF_GRID]
+    return float(np.median(usual)) if 2 * len(usual) >= len(gaps) and middle > _MOST_SPLITS * step else step

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias
 
 from jaxpf.base.errors import DataError
+from jaxpf.io.cells import is_number
 
 Source: TypeAlias = str | os.PathLike[str] | IO[Any]
 
@@ -152,9 +153,17 @@ def _chosen_sheet(book: Any, name: str | None) -> Any:
         chosen = [
             title for title, sheet in sheets.items() if any(map(any, sheet.iter_rows(values_only=True)))
         ]
+        # Sheets of notes often come with the one that holds the data.
+        with_values = [title for title in chosen if len(chosen) > 1 and _has_values(sheets[title])]
+        chosen = with_values or chosen
     if len(chosen or sheets) > 1 or (name is not None and not chosen):
         raise DataError(f"The workbook has the sheets {list(sheets)}. Name one with `sheet`.")
     return sheets[(chosen or list(sheets))[0]]
+
+
+def _has_values(sheet: Any) -> bool:
+    rows = sheet.iter_rows(values_only=True)
+    return any(is_number(_cell_text(value)) for row in rows for value in row)
 
 
 def _cell_text(value: object) -> str:

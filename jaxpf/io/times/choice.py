@@ -1,136 +1,140 @@
-"""Which of a table's columns tell the time, and what they say."""
+"""Which of a table's columns tell the time.
 
+A column is the time if the caller names it, or if its name and its values both say so. Dates that are written
+out need no name. Where only the name or only the values say so, the caller is asked.
+"""
+
+import itertools
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxpf.base.errors import DataError
-from jaxpf.io.cells import plain_name
-from jaxpf.io.numbers import parse_numbers
-from jaxpf.io.spellings import month_number
+from jaxpf.io.columns import Roles
+from jaxpf.io.options import Options
 from jaxpf.io.tables.table import Table
-from jaxpf.io.times import dates
-
-_PARTS = {
-    "year": "year|yr|yyyy|jahr|année|annee|año|anno",
-    "month": "month|mon|mo|mm|monat|mois|mes",
-    "day": "day|dd|tag|jour",
-    "week": "week|wk|woche|kw|semaine",
-    "quarter": "quarter|qtr",
-}
-_WHOLE = "t|time|times|date|dates|datum|timestamp|datetime|step|period|zeit"
-_WHOLE += "|days|weeks|months|years|hours?|year_?week"
-_SYSTEM = r"(?:(iso|mmwr|epi)[ _]?)?"
-_COMBINATIONS = (("year", "month", "day"), ("year", "month"), ("year", "week"), ("year", "quarter"))
+from jaxpf.io.time_names import is_also_a_quantity, is_time_name, mentions, mentions_time
+from jaxpf.io.times import evidence, parts
+from jaxpf.io.times.periods import is_span
 
 
-class Spelling(NamedTuple):
-    """The options that settle how times and numbers are written."""
-
-    decimal: str | None = None
-    day_first: bool | None = None
-    date_format: str | None = None
-    weeks: str | None = None
-
-
-def choose_time(
-    table: Table, time: str | int | Sequence[str | int] | bool | None, taken: Sequence[int]
-) -> list[int]:
-    """The time's column, or those of its parts; none if rows are steps. ``taken`` hold other things."""
-    if time is False:
+def choose_time(table: Table, options: Options, roles: Roles) -> list[int]:
+    """The time's column, or those of its parts; none if rows are steps."""
+    if options.time is False:
         return []
-    if time is not None:
-        return [table.find(name) for name in ([time] if isinstance(time, str | int) else time)]
-    free = [column for column in range(len(table.names)) if column not in taken]
+    if options.time is not None:
+        named = [options.time] if isinstance(options.time, str | int) else options.time
+        return [table.find(name) for name in named]
+    free = roles.others(table, [])
     if len(table.names) == 1:
         return []
-    found = [column for column in free if table.is_dated(column)]
-    parts = {part: column for column in free if (part := _part(table.names[column]))}
-    if not found:
-        for combination in _COMBINATIONS:
-            if set(combination) <= set(parts) and not ("week" in parts and combination == ("year", "month")):
-                return [parts[part] for part in combination]
-        found = [column for column in free if is_time_name(table.names[column])]
-    if len(found) > 1:
+    numeric = [column for column in free if table.is_numeric(column)]
+    # The one column of numbers is needed for the observations, whatever it is called.
+    spare = [column for column in free if roles.observed is not None or numeric != [column]]
+    if found := find_time(table, free, spare):
+        return found
+    if suspects := [table.key(column) for column in spare if _looks_like_time(table, column)]:
         raise DataError(
-            f"The time could be any of {[table.names[column] for column in found]}. Name it with `time`."
+            f"The column {suspects[0]!r} might be the time. Name it with `time` if it is, or give time=False "
+            "to take the rows as they come."
         )
-    return found
+    return []
 
 
-def is_time_name(name: str) -> bool:
-    """Whether a column is called as times are."""
-    return bool(_part(name) or re.fullmatch(_WHOLE, _bare(name)))
-
-
-def parse_time(table: Table, columns: list[int], spelling: Spelling) -> np.ndarray:
-    """Dates, or numbers as they are written."""
-    hints = {found[1] for column in columns if (found := re.match(_SYSTEM, plain_name(table.names[column])))}
-    weeks = spelling.weeks or ("iso" if "iso" in hints else "mmwr" if hints & {"mmwr", "epi"} else None)
-    if len(columns) > 1:
-        return _from_parts(table, columns, weeks)
-    column = columns[0]
-    name = plain_name(table.names[columns[0]])
-    sample = table.sample(column)
-    is_compact = all(re.fullmatch(r"(1[5-9]|20)\d\d(0[1-9]|1[012])[0-3]\d", cell) for cell in sample)
-    if spelling.date_format or is_compact or table.is_dated(column):
-        return dates.parse_dates(table, column, spelling.day_first, spelling.date_format, weeks)
-    times = _present(table, column, parse_numbers(table, column, spelling.decimal))
-    if re.match("dat[eu]", name) and 15_000 < times.min() <= times.max() < 75_000:
-        table.note("The dates are numbers, and were read as a spreadsheet's days since 1899-12-30.")
-        return np.datetime64("1899-12-30", "us") + np.round(times * 86_400).astype("timedelta64[s]")
-    if not all(re.fullmatch(r"(1[5-9]|20)\d\d(0[1-9]|[1-4]\d|5[0-3])", cell) for cell in sample):
-        return times
-    years, rest = np.divmod(times.astype(np.int64), 100)
-    if weeks or "week" in name:
-        return dates.week_dates(table, column, years, rest, weeks)
-    if rest.max() <= 12 and ("month" in name or np.ptp(years)):
-        return dates.month_dates(table, column, years, rest)
-    raise DataError(
-        f"{table.where(0, column)} could be a month or a week. Give `date_format` as '%Y%m', or `weeks`."
+def find_time(table: Table, free: list[int], spare: list[int]) -> list[int]:
+    """The time that the names and the values agree on. ``spare`` are not needed for the observations."""
+    dated = [column for column in free if table.is_dated(column)]
+    # A season, or the one date of a report, gives way to a finer time.
+    fine = [column for column in dated if _varies(table, column) and not is_span(table, column)]
+    if fine:
+        return parts.with_time_of_day(table, [_only(table, fine)], spare)
+    if len(dated) == 1 and len(timed := parts.with_time_of_day(table, dated, spare)) > 1:
+        return timed
+    if dated and len(table) == 1:
+        return [_only(table, dated)]
+    if found := parts.find_parts(table, free, spare):
+        return found
+    undated = [column for column in free if column not in dated]
+    named = [column for column in undated if _is_named_time(table, column)]
+    hinted = [c for c in undated if c in spare and c not in named and _is_hinted_time(table, c)]
+    running = [c for c in named if evidence.runs_one_way(evidence.rough_numbers(table.head().cells(c)))]
+    coded = [column for column in hinted if evidence.is_calendar_code(table, column)]
+    spans = [column for column in dated if len(set(table.head().cells(column))) == len(table.head())]
+    if not (found := spans or running or coded or named or dated or hinted):
+        return []
+    column = _only(table, found)
+    return (
+        parts.with_time_of_day(table, [column], spare)
+        if evidence.is_compact_date(table, column)
+        else [column]
     )
 
 
-def _from_parts(table: Table, columns: list[int], weeks: str | None) -> np.ndarray:
-    parts = {_part(table.names[column]): column for column in columns}
-    if not any(set(parts) == set(combination) for combination in _COMBINATIONS):
-        if len(columns) == 2 and table.is_dated(columns[0]):
-            raise DataError("A date and a time of day must be in one column.")
+def _only(table: Table, found: list[int]) -> int:
+    if len(found) > 1:
         raise DataError(
-            f"Several `time` columns must be named as one of {_COMBINATIONS}, unlike "
-            f"{[table.names[column] for column in columns]}."
+            f"The time could be any of {[table.key(column) for column in found]}. Name it with `time`, or "
+            "give time=False to take the rows as they come."
         )
-    if "month" in parts:
-        names, rows = np.unique(np.array(table.cells(parts["month"])), return_inverse=True)
-        table.grid[:, parts["month"]] = np.array([month_number(name) for name in names], object)[rows]
-    whole = {}
-    for part, column in parts.items():
-        values = _present(table, column, parse_numbers(table, column, "."))
-        bad = (values != np.round(values)) | (values > 9999) | (values < (1000 if part == "year" else 0))
-        if bad.any():
-            raise DataError(f"{table.where(bad.argmax(), column)} is not a {part}.")
-        whole[part] = values.astype(np.int64)
-    if "week" in whole:
-        return dates.week_dates(table, parts["week"], whole["year"], whole["week"], weeks)
-    months = whole["month"] if "month" in whole else 3 * whole["quarter"] - 2
-    return dates.month_dates(table, columns[-1], whole["year"], months, whole.get("day", 1))
+    return found[0]
 
 
-def _present(table: Table, column: int, times: np.ndarray) -> np.ndarray:
-    if np.isnan(times).any():
-        raise DataError(
-            f"{table.where(np.isnan(times).argmax(), column)} gives no time. Correct or delete the row."
-        )
-    return times
+def _varies(table: Table, column: int) -> bool:
+    return len({*table.sample(column), table.grid[-1, column].strip()}) > 1
 
 
-def _bare(name: str) -> str:
-    """Without a unit in brackets."""
-    return re.sub(r" ?[(\[].*", "", plain_name(name))
+def _is_named_time(table: Table, column: int) -> bool:
+    """Whether its values then run in order is asked once all have been read."""
+    name = table.names[column]
+    return is_time_name(name) and (not is_also_a_quantity(name) or _counts_or_restarts(table, column))
 
 
-def _part(name: str) -> str | None:
-    parts = (part for part, words in _PARTS.items() if re.fullmatch(f"{_SYSTEM}(?:{words})", _bare(name)))
-    return next(parts, None)
+def _is_hinted_time(table: Table, column: int) -> bool:
+    name = table.names[column]
+    if mentions(name, "date") and evidence.is_compact_date(table, column):
+        return True
+    if mentions_time(name):
+        return _counts_or_restarts(table, column)
+    is_unnamed = column == 0 and not (name and table.header_lines)
+    return is_unnamed and evidence.is_calendar_code(table, column)
+
+
+def _counts_or_restarts(table: Table, column: int) -> bool:
+    """Several series in one file repeat their times, and the number of a week starts again."""
+    if evidence.counts_like_time(table, column):
+        return True
+    numbers = evidence.rough_numbers(table.head().cells(column))
+    distinct = np.unique(numbers)
+    if len(distinct) < 2:
+        return False
+    steps = np.diff(numbers)
+    steps = steps[steps != 0]
+    is_steady = len(steps) > 2 and np.isclose(steps, np.median(steps)).mean() > 0.7
+    is_blocks = evidence.direction(numbers) != 0 and 2 * len(distinct) <= len(numbers)
+    is_cycled = (
+        len(numbers) >= 2 * len(distinct) > 4
+        and (numbers[len(distinct) :] == numbers[: -len(distinct)]).all()
+    )
+    is_first = not any(map(table.is_numeric, range(column)))
+    return bool(is_steady or is_cycled or (is_blocks and (is_first or evidence.is_even(distinct))))
+
+
+def _looks_like_time(table: Table, column: int) -> bool:
+    name = table.names[column]
+    if is_time_name(name) or evidence.is_compact_date(table, column):
+        return True
+    cells = table.head().cells(column)
+    if evidence.is_clock(table, column):
+        later = sum(cell.zfill(8) > earlier.zfill(8) for earlier, cell in itertools.pairwise(cells))
+        return len(cells) > 2 and not 0.2 < later / (len(cells) - 1) < 0.8
+    numbers = evidence.rough_numbers(table.sample(column))
+    if not len(numbers):
+        # Dates in a spelling that is not known here.
+        pattern = r"\d" if mentions(name, "date") else r"\D(?:19|20)\d\d$|^(?:19|20)\d\d\D"
+        return len(set(cells)) > 1 and table.is_mostly(column, re.compile(pattern).search)
+    is_ordered = len(numbers) > 2 and evidence.direction(numbers) != 0 and np.ptp(numbers) > 0
+    # Row numbers that count down are the sign of a file that is newest first.
+    counts_down = column == 0 and len(numbers) > 3 and evidence.is_even(numbers) and numbers[0] > numbers[1]
+    return bool(
+        is_ordered and (mentions_time(name) or counts_down or evidence.is_calendar_code(table, column))
+    )

@@ -19,6 +19,12 @@ def assembled(years: np.ndarray, months: np.ndarray, days: np.ndarray | int) -> 
     return np.where(exists, dates, np.datetime64("NaT", "D")).astype(_DATE)
 
 
+def recent_years(two_digits: np.ndarray) -> np.ndarray:
+    """Those of the last hundred years, next year included."""
+    latest = datetime.date.today().year + 1
+    return latest - (latest - two_digits) % 100
+
+
 def convert_alike(cells: np.ndarray, shape: str, form: str) -> np.ndarray:
     """Cells of one shape have their digits in the same places. Reading those is far faster than strptime."""
     codes = re.findall("%(.)", form)
@@ -41,6 +47,13 @@ def convert(cells: np.ndarray, form: str) -> np.ndarray:
     if "t%" in form or "%z" in form:
         cells = np.array("\n".join(cells).upper().split("\n"), object)
         form = form.replace("t%", "T%")
+    if re.fullmatch("(?:%[dmyY])+", form):
+        # A spreadsheet drops the zero that such a date starts with.
+        width = len(form) + 2 * form.count("Y")
+        cells = np.array(
+            [cell.zfill(width) if len(cell) == width - 1 and form[1] != "Y" else cell for cell in cells],
+            object,
+        )
     try:
         dates = pd.to_datetime(cells, format=form, errors="coerce", cache=False, utc=True).tz_convert(None)
     except (ValueError, re.error) as error:

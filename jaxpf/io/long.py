@@ -1,0 +1,173 @@
+"""Several series one after another, or mixed, with a column that tells them apart."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxpf.base.errors import DataError
+from jaxpf.base.names import suggestion
+from jaxpf.io.cells import is_number, name_words, plain_name
+from jaxpf.io.columns import Roles
+from jaxpf.io.options import Options, RowChoice
+from jaxpf.io.tables.table import Table
+from jaxpf.io.time_names import mentions_time
+from jaxpf.io.times.evidence import direction, is_clock, runs_one_way
+
+_LABEL_WORDS = re.compile(
+    "id|name|code|location|region|country|state|province|county|district|city|town|place|area|geo|entity|site|"
+    "station|sensor|device|channel|series|variable|indicator|ticker|symbol|species|subject|patient|individual|"
+    "group|unit|replicate|run|trial|chain|store|product|sex"
+)
+_MOST_LISTED = 5
+_MOST_LABELS = 6
+
+
+def select(table: Table, where: RowChoice | None) -> Table:
+    """The rows that have the given values."""
+    for name, value in (where or {}).items():
+        column = table.find(name)
+        if not (kept := matches(table, column, value)).any():
+            known = list(dict.fromkeys(table.cells(column)))
+            hint = suggestion(value, known[:1000]).replace("names", "values")
+            hint = hint if len(hint) < 200 else f"The values are {_listed(known)}."
+            raise DataError(
+                f"No row has {value!r} in the column {table.key(column)!r}, as `where` asks. {hint}"
+            )
+        table = table.take(kept)
+        table.empty_lines = table.empty_lines[:0]
+        table.note(f"Kept the {len(table):,} of {len(kept):,} rows whose {table.key(column)!r} is {value!r}.")
+    return table
+
+
+def matches(table: Table, column: int, value: object) -> np.ndarray:
+    """The rows that have a value: to the letter if any do, or else in another case or as a number."""
+    if isinstance(value, list | tuple | set | dict):
+        raise TypeError(f"`where` takes one value for each column, not {value!r}.")
+    rows, labels = _labels(table, column)
+    text = str(value).strip()
+    found = labels == text
+    if not found.any():
+        found = np.array([plain_name(label) == plain_name(text) for label in labels])
+    if not found.any():
+        found = pd.to_numeric(labels, errors="coerce") == pd.to_numeric(text, errors="coerce")
+    return found[rows]
+
+
+def several_series(table: Table, columns: list[int], how: str, otherwise: str = "") -> DataError:
+    """The error for series that these columns tell apart."""
+    keys = [table.key(column) for column in columns]
+    labels = list(dict.fromkeys(zip(*map(table.cells, columns), strict=True)))
+    names = f"column{'s' * (len(keys) > 1)} {' and '.join(map(repr, keys))}"
+    return DataError(
+        f"The file holds {len(labels):,} series {how}, told apart by the {names}: "
+        f"{_listed([', '.join(label) for label in labels])}. Pick one with `where`, as in "
+        f"where={dict(zip(keys, labels[0], strict=True))}. To read them all, read the file once for each."
+        f"{otherwise}"
+    )
+
+
+def require_one_series(
+    table: Table, columns: list[int], times: np.ndarray, roles: Roles, options: Options
+) -> None:
+    """Refuse rows of several series, unless the caller has said what to do with rows of one time."""
+    if options.repeats not in (None, "keep"):
+        return
+    others = roles.others(table, columns)
+    moments = None if runs_one_way(times) else pd.factorize(times)[0]
+    if moments is None or moments.max() == len(times) - 1:
+        if options.repeats is None and (found := _overlapping(table, times, others)):
+            raise several_series(table, found, "in long form", " If they are one, give `repeats`: 'keep'.")
+        return
+    if roles.observed is None and len(numeric := [c for c in others if table.is_numeric(c)]) == 1:
+        others.remove(numeric[0])
+    if not (found := _separating(table, moments, others)):
+        return
+    if options.repeats == "keep":
+        if not any(map(table.is_numeric, found)) and all(_is_label_name(table.names[c]) for c in found):
+            table.doubts.append(str(several_series(table, found, "that are now mixed")))
+        return
+    if len(found) == 1 and (mentions_time(table.names[found[0]]) or is_clock(table, found[0])):
+        if times.dtype.kind != "M" and not direction(times):
+            # Weeks that start again with each season are one series.
+            return
+        keys = [table.key(column) for column in (*columns, *found)]
+        raise several_series(
+            table, found, "in long form", f" If that is part of the time, give `time`: {keys}."
+        )
+    raise several_series(table, found, "in long form")
+
+
+def require_one_sequence(table: Table, roles: Roles, options: Options) -> None:
+    """Without times, only a column's name and its repeated values show that there are several series."""
+    if options.time is False or len(table.names) == 1:
+        return
+    others = roles.others(table, [])
+    numeric = [column for column in others if table.is_numeric(column)]
+    for column in others:
+        if _is_label_name(table.names[column]) and (roles.observed is not None or numeric != [column]):
+            sizes = np.bincount(_labels(table, column)[0])
+            if len(sizes) > 1 and np.median(sizes) >= 2:
+                raise several_series(table, [column], "in long form", " If they are one, give time=False.")
+
+
+def _labels(table: Table, column: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's label as a number, and the labels."""
+    rows, cells = pd.factorize(table.grid[:, column])
+    merged, labels = pd.factorize(np.array([cell.strip() for cell in cells], object))
+    return merged[rows], labels
+
+
+def _is_label_name(name: str) -> bool:
+    words = name_words(name)
+    return bool(words) and bool(_LABEL_WORDS.fullmatch(words[-1]))
+
+
+def _separating(table: Table, moments: np.ndarray, others: list[int]) -> list[int]:
+    """The fewest columns of labels which, with the time, tell most of the rows that share a time apart."""
+    crowd = np.bincount(moments).max()
+    candidates = {}
+    for column in others:
+        rows, labels = _labels(table, column)
+        is_named = _is_label_name(table.names[column])
+        is_text = not all(map(is_number, filter(None, labels[:100])))
+        is_whole = all(label.isdecimal() for label in labels[:100])
+        # A remark on a corrected row is no label, and nor is a measurement.
+        is_few = len(labels) <= crowd or ((is_text or is_named) and 2 * len(labels) <= len(rows))
+        is_shared = np.sort(np.bincount(rows))[-2:].min() > 1 or is_named or (is_text and not moments.any())
+        if (
+            len(labels) > 1
+            and is_few
+            and is_shared
+            and (is_text or is_whole or is_named or len(rows) > 2 * crowd)
+        ):
+            candidates[column] = rows, (is_named, is_text)
+    found: list[int] = []
+    groups = moments
+    while candidates and len(found) < _MOST_LABELS and groups.max() + 1 < len(groups):
+        splits = {c: pd.factorize(groups * (rows.max() + 1) + rows)[0] for c, (rows, _) in candidates.items()}
+        best = max(splits, key=lambda column: (splits[column].max(), candidates[column][1][0], -column))
+        if splits[best].max() == groups.max():
+            break
+        found.append(best)
+        groups = splits[best]
+        del candidates[best]
+    is_settled = 2 * (len(groups) - groups.max() - 1) <= len(groups) - moments.max() - 1
+    return sorted(found) if is_settled else []
+
+
+def _overlapping(table: Table, times: np.ndarray, others: list[int]) -> list[int]:
+    """A column that is named as labels are, and whose groups cover the same stretch of time."""
+    for column in others:
+        if not _is_label_name(table.names[column]):
+            continue
+        rows, labels = _labels(table, column)
+        if 1 < len(labels) <= len(rows) / 2 and not any("." in c and is_number(c) for c in labels[:100]):
+            spans = pd.Series(times).groupby(rows).agg(["min", "max", "size"]).nlargest(2, "size")
+            if spans["size"].min() > 1 and spans["min"].max() < spans["max"].min():
+                return [column]
+    return []
+
+
+def _listed(labels: list[str]) -> str:
+    return ", ".join(map(repr, labels[:_MOST_LISTED])) + ", ..." * (len(labels) > _MOST_LISTED)

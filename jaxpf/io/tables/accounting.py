@@ -1,0 +1,169 @@
+"""Accounting for the lines that are not rows.
+
+A line may be passed over in silence only if it cannot be data: a title, a header, a comment, a total or a
+remark. One that might be a row is kept or warned of, and another table is an error.
+"""
+
+import functools
+import itertools
+import re
+
+from jaxpf.base.errors import DataError
+from jaxpf.io.cells import MISSING, is_number, is_overflow, plain_name
+from jaxpf.io.spellings import is_date
+from jaxpf.io.tables.layout import Layout
+from jaxpf.io.tables.lines import (
+    COMMENT,
+    SPACES,
+    cells_at,
+    is_blank,
+    is_data,
+    is_total,
+    is_value,
+    is_words,
+    split,
+)
+
+_REMARK = re.compile(
+    r"[^\d:]+:|[©*]|\(c\)|(?:sources?|notes?|footnotes?|copyright|quelle|page|end|rows|records|count|n|"
+    r"min|minimum|max|maximum|median|avg|std|stdev|sd|subtotal|overall|insgesamt|version|"
+    r"(?:last )?(?:updated?|modified|revised)|generated|exported|downloaded|retrieved|printed|created)\b"
+)
+_DIGITS_AS_ONES = str.maketrans("0123456789", "1" * 10)
+_WIDEST_OVERFLOW = 20
+
+
+class SecondTableError(DataError):
+    """Another table starts on a line, counted from 1."""
+
+    line: int
+
+
+def second_table(first: int | None, line: int, advice: str = "") -> SecondTableError:
+    """The error for tables whose headers are on these lines."""
+    other = f"{first} for the first table, or " if first else ""
+    error = SecondTableError(
+        f"Line {line} starts a second table. Give `header`: {other}{line} for the second.{advice}"
+    )
+    error.line = line
+    return error
+
+
+def is_comment(line: str, layout: Layout) -> bool:
+    """A row may start with # too: as a label such as #12, or where a spreadsheet's column was too narrow."""
+    if not COMMENT.match(line):
+        return False
+    if not re.match(r'\s*"?#[#\d]', line):
+        return True
+    first, *rest = cells = split(line, layout.separator)
+    if layout.width == 1:
+        return not (is_overflow(first) and len(first) <= _WIDEST_OVERFLOW and not any(rest))
+    if not any(rest) or any(cells[layout.width :]) or len(cells) <= layout.typed[-1]:
+        return True
+    if not (is_overflow(first) or (first[1].isdigit() and 0 not in layout.typed)):
+        return True
+    others = [cells[column] for column in layout.typed if column]
+    if layout.separator == SPACES and any(map(is_words, others)):
+        return True
+    return layout.separator == SPACES and not any(map(is_value, others))
+
+
+def doubt_about_footer(line: str, number: int, layout: Layout, last_row: str) -> str | None:
+    """A warning, if a line that was left out below the table might be a row."""
+    if not _may_be_row(line, layout, last_row):
+        return None
+    return (
+        f"Line {number}, {line.strip()[:60]!r}, was left out as a footer, but may be a row. Correct it, or "
+        "start it with # to make it a comment."
+    )
+
+
+def _may_be_row(line: str, layout: Layout, last_row: str) -> bool:
+    cells = split(line, layout.separator)
+    own = cells_at(cells, layout.typed)
+    label = plain_name(next(filter(None, cells)))
+    if is_total(cells):
+        return any(map(is_date, own))
+    is_prose = layout.separator == "," and ", " in re.sub('".*?"', "", line) and ", " not in last_row
+    if _REMARK.match(label) or is_prose or any(cells[layout.width + (layout.separator == SPACES) :]):
+        return False
+    if layout.width == 1:
+        return len(label.split()) <= 2 and bool(re.search(r"\d", label))
+    if any(map(is_number, own)):
+        return True
+    if len(cells) < layout.width:
+        return False
+    # Without a value, it still has a row's form if it starts as the rows do.
+    if 0 in layout.typed:
+        return label[0].isdigit() and any(cell and cell in MISSING for cell in own)
+    return label.isalnum()
+
+
+def require_no_table_above(lines: list[str], layout: Layout) -> None:
+    """Details of an export are names with their values. Lines of values one after another are a table."""
+    if layout.header.line is None:
+        return
+    above = [split(line, layout.separator) for line in lines[: layout.header.line]]
+    for number, pair in enumerate(itertools.pairwise(above)):
+        if all(_is_all_values(cells) for cells in pair):
+            raise second_table(number, layout.header.line + 1)
+
+
+def _is_all_values(cells: list[str]) -> bool:
+    values = sum(map(is_value, cells))
+    return values > 1 and is_value(cells[0]) and 2 * values > sum(map(bool, cells))
+
+
+def require_no_table_below(lines: list[str], layout: Layout) -> None:
+    """Refuse a new header among the rows. The same one again is a page break, unless it has a title."""
+    start = layout.header.first_line
+    body = "\n".join(lines[start:])
+    is_heading = functools.cache(lambda shape: _is_heading(split(shape, layout.separator), layout))
+    number = start
+    position = 0
+    # Only a line in which no cell starts as a number does is worth splitting.
+    value = r' *"?[-+$]?\.?\d'
+    for found in re.finditer(rf"\n(?!{value}|.*{re.escape(layout.separator)}{value})(.+)", body):
+        if COMMENT.match(found[1]) or not is_heading(found[1].translate(_DIGITS_AS_ONES)):
+            continue
+        number += body.count("\n", position, found.end())
+        position = found.end()
+        if _starts_table(lines, number, layout):
+            first = layout.header.line
+            raise second_table(None if first is None else first + 1, number + 1)
+
+
+def _is_heading(cells: list[str], layout: Layout) -> bool:
+    names = [cell for cell in cells if cell]
+    is_full = len(set(names)) > 1 or (bool(names) and (layout.width == 1 or cells[0] == ""))
+    own = cells_at(cells, layout.typed)
+    return is_full and any(map(is_words, own)) and not any(map(is_value, names))
+
+
+def _starts_table(lines: list[str], number: int, layout: Layout) -> bool:
+    def nearest(numbers: range) -> list[list[str]]:
+        kept = (lines[n] for n in numbers if not is_blank(lines[n]) and not COMMENT.match(lines[n]))
+        return [split(line, layout.separator) for line in itertools.islice(kept, 2)]
+
+    cells = split(lines[number], layout.separator)
+    before = nearest(range(number - 1, layout.header.first_line - 1, -1))
+    after = nearest(range(number + 1, len(lines)))
+    # Units may come between the names and the first row.
+    if not before or not any(is_data(row, layout.typed) or _is_all_values(row) for row in after):
+        return False
+    if _is_heading(after[0], layout) and sum(map(bool, after[0])) > sum(map(bool, cells)):
+        return False
+    names = layout.header.names or []
+    if cells in layout.header.levels and cells != names:
+        return False
+    has_title = any(map(is_words, before[0])) and not any(
+        map(is_value, cells_at(before[0], layout.typed[-1:]))
+    )
+    has_title &= sum(map(bool, before[0])) == 1 or layout.separator == SPACES
+    if cells == names:
+        return has_title and layout.width > 1
+    if len(layout.typed) == 1:
+        # A lone word among numbers is more likely a bad value than a name.
+        return layout.width > 1 and (has_title or any(cell and cell in names for cell in cells))
+    is_set_apart = is_blank(lines[number - 1]) or bool(COMMENT.match(lines[number - 1]))
+    return has_title or is_set_apart or any(cell and cell in names for cell in cells)

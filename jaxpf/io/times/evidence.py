@@ -1,0 +1,106 @@
+"""What a column's values say about whether it is a time. Only a sample of them is looked at."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxpf.io.cells import MISSING, is_number
+from jaxpf.io.spellings import COMPACT_DATE, TIME_OF_DAY, YEAR, month_number, normalise
+from jaxpf.io.tables.table import Table
+from jaxpf.io.time_names import is_also_a_quantity, is_time_name, part_of
+
+YEAR_AND_NUMBER = re.compile(r"(?:1[5-9]|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])")
+# The numbers after which each part of a time starts again.
+LASTS = {
+    "quarter": (4,),
+    "month": (12,),
+    "week": (52, 53),
+    "day of the year": (365, 366),
+    "day": (28, 29, 30, 31),
+    "hour": (23, 24),
+}
+CYCLES = {part: max(lasts) for part, lasts in LASTS.items()}
+
+
+def rough_numbers(cells: list[str]) -> np.ndarray:
+    """The cells that are numbers, or none if most are not. A comma is taken for a decimal mark."""
+    numbers = pd.to_numeric([cell.replace(",", ".") for cell in cells], errors="coerce").astype(float)
+    numbers = numbers[np.isfinite(numbers)]
+    return numbers if 2 * len(numbers) > len(cells) else numbers[:0]
+
+
+def direction(times: np.ndarray) -> int:
+    """1 if they never fall, -1 if they never rise, and 0 if they do both."""
+    if (times[1:] >= times[:-1]).all():
+        return 1
+    return -int((times[1:] <= times[:-1]).all())
+
+
+def runs_one_way(times: np.ndarray) -> bool:
+    """Whether there are times, and each is beyond the last."""
+    return len(times) > 0 and direction(times) != 0 and bool((times[1:] != times[:-1]).all())
+
+
+def is_even(times: np.ndarray) -> bool:
+    """Whether there are several gaps, all alike but for rounding."""
+    gaps = np.diff(times).astype(float)
+    return len(gaps) > 1 and gaps[0] != 0 and bool((np.abs(gaps / gaps[0] - 1) < 0.02).all())
+
+
+def is_clock(table: Table, column: int) -> bool:
+    """Whether a column holds times of day."""
+    return table.is_mostly(column, lambda cell: ":" in cell and TIME_OF_DAY.fullmatch(normalise(cell)))
+
+
+def is_compact_date(table: Table, column: int) -> bool:
+    """Such as 20200104."""
+    return table.is_mostly(column, COMPACT_DATE.fullmatch)
+
+
+def is_calendar_code(table: Table, column: int) -> bool:
+    """Whether numbers are compact dates, months or weeks, or years, and lie as close together as times do."""
+    if is_compact_date(table, column):
+        return True
+    is_years = all(map(YEAR.fullmatch, table.sample(column)))
+    if not (is_years or all(map(YEAR_AND_NUMBER.fullmatch, table.sample(column)))):
+        return False
+    numbers = rough_numbers(table.head().cells(column))
+    gaps = np.abs(np.diff(numbers))
+    gaps = gaps[gaps > 0]
+    return len(gaps) > 1 and (np.median(gaps) == 1 or (is_even(numbers) and gaps[0] in (2, 3, 4, 5, 10)))
+
+
+def are_whole_numbers(table: Table, column: int, largest: int) -> bool:
+    """Whether a column could be a part of a time, such as its hour."""
+    return table.is_mostly(
+        column, lambda cell: re.fullmatch(r"\d{1,4}(?:\.0+)?", cell) and float(cell) <= largest
+    )
+
+
+def counts_like_time(table: Table, column: int) -> bool:
+    """The firmer test, for a name that might be a quantity's: evenly spaced, or a first column that rises."""
+    numbers = rough_numbers(table.head().cells(column))
+    if not runs_one_way(rough_numbers(table.sample(column))) or not runs_one_way(numbers):
+        return False
+    if is_even(numbers) or is_calendar_code(table, column):
+        return True
+    if direction(numbers) < 0 or any(map(table.is_numeric, range(column))):
+        return len(numbers) > 2 and numbers[0] == 0 and direction(numbers) > 0
+    if not is_also_a_quantity(table.names[column]) or len(numbers) < 3:
+        return True
+    gaps = np.diff(numbers)
+    return numbers[0] == 0 or bool(np.isclose(np.median(gaps), gaps.min()))
+
+
+def is_spare_time(table: Table, column: int) -> bool:
+    """Whether a column tells the time again, as the year beside a date does, and so is no observation."""
+    name = table.names[column]
+    if not is_time_name(name):
+        return False
+    if is_also_a_quantity(name):
+        is_part = part_of(name) is not None and are_whole_numbers(table, column, CYCLES[part_of(name) or ""])
+        return counts_like_time(table, column) or (is_part and name in ("MM", "KW"))
+    cells = [month_number(cell) for cell in table.sample(column) if cell not in MISSING]
+    is_part = part_of(name) is not None and all(cell.removesuffix(".0").isdecimal() for cell in cells)
+    return is_part or not any(map(is_number, cells)) or direction(rough_numbers(cells)) != 0
