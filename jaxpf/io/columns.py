@@ -9,6 +9,7 @@ import numpy as np
 from jaxpf.base.errors import DataError
 from jaxpf.base.records import PyTree
 from jaxpf.io.cells import MISSING, is_bare_number
+from jaxpf.io.names import is_label_name
 from jaxpf.io.options import ColumnChoice, Options
 from jaxpf.io.tables.table import Table
 from jaxpf.io.times.evidence import is_spare_time
@@ -61,7 +62,8 @@ def observations(table: Table, roles: Roles, time_columns: list[int]) -> PyTree:
             f"There is no column of observations among {table.names}. Give `columns`, or `separator`."
         )
     # Shares and sums of money that follow a column of plain numbers are worked out from it.
-    if [column for column in found if not _has_signs(table, column)] == found[:1]:
+    plain = [column for column in found if not _has_signs(table, column)]
+    if time_columns and plain == found[:1] and not is_label_name(table.names[found[0]]):
         return np.array(found[0])
     if len(found) > 1:
         also = "" if time_columns else ", and the time with `time`"

@@ -1,24 +1,17 @@
 """Several series one after another, or mixed, with a column that tells them apart."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from jaxpf.base.errors import DataError
 from jaxpf.base.names import suggestion
-from jaxpf.io.cells import is_number, name_words, plain_name
+from jaxpf.io.cells import is_number, plain_name
 from jaxpf.io.columns import Roles
+from jaxpf.io.names import is_label_name, mentions_time
 from jaxpf.io.options import Options, RowChoice
 from jaxpf.io.tables.table import Table
-from jaxpf.io.time_names import mentions_time
 from jaxpf.io.times.evidence import direction, is_clock, runs_one_way
 
-_LABEL_WORDS = re.compile(
-    "id|name|code|location|region|country|state|province|county|district|city|town|place|area|geo|entity|site|"
-    "station|sensor|device|channel|series|variable|indicator|ticker|symbol|species|subject|patient|individual|"
-    "group|unit|replicate|run|trial|chain|store|product|sex"
-)
 _MOST_LISTED = 5
 _MOST_LABELS = 6
 
@@ -84,28 +77,28 @@ def require_one_series(
     if not (found := _separating(table, moments, others)):
         return
     if options.repeats == "keep":
-        if not any(map(table.is_numeric, found)) and all(_is_label_name(table.names[c]) for c in found):
+        if not any(map(table.is_numeric, found)) and all(is_label_name(table.names[c]) for c in found):
             table.doubts.append(str(several_series(table, found, "that are now mixed")))
         return
-    if len(found) == 1 and (mentions_time(table.names[found[0]]) or is_clock(table, found[0])):
-        if times.dtype.kind != "M" and not direction(times):
-            # Weeks that start again with each season are one series.
-            return
+    name = table.names[found[0]]
+    if len(found) == 1 and mentions_time(name) and times.dtype.kind != "M" and not direction(times):
+        # Weeks that start again with each season are one series.
+        return
+    is_next = found[0] == columns[-1] + 1 and table.is_numeric(found[0]) and not is_label_name(name)
+    if mentions_time(name) or is_clock(table, found[0]) or is_next:
         keys = [table.key(column) for column in (*columns, *found)]
         raise several_series(
-            table, found, "in long form", f" If that is part of the time, give `time`: {keys}."
+            table, found, "in long form", f" If that is more of the time, give `time`: {keys}."
         )
     raise several_series(table, found, "in long form")
 
 
-def require_one_sequence(table: Table, roles: Roles, options: Options) -> None:
+def require_one_sequence(table: Table, roles: Roles) -> None:
     """Without times, only a column's name and its repeated values show that there are several series."""
-    if options.time is False or len(table.names) == 1:
-        return
     others = roles.others(table, [])
     numeric = [column for column in others if table.is_numeric(column)]
     for column in others:
-        if _is_label_name(table.names[column]) and (roles.observed is not None or numeric != [column]):
+        if is_label_name(table.names[column]) and (roles.observed is not None or numeric != [column]):
             sizes = np.bincount(_labels(table, column)[0])
             if len(sizes) > 1 and np.median(sizes) >= 2:
                 raise several_series(table, [column], "in long form", " If they are one, give time=False.")
@@ -118,18 +111,13 @@ def _labels(table: Table, column: int) -> tuple[np.ndarray, np.ndarray]:
     return merged[rows], labels
 
 
-def _is_label_name(name: str) -> bool:
-    words = name_words(name)
-    return bool(words) and bool(_LABEL_WORDS.fullmatch(words[-1]))
-
-
 def _separating(table: Table, moments: np.ndarray, others: list[int]) -> list[int]:
     """The fewest columns of labels which, with the time, tell most of the rows that share a time apart."""
     crowd = np.bincount(moments).max()
     candidates = {}
     for column in others:
         rows, labels = _labels(table, column)
-        is_named = _is_label_name(table.names[column])
+        is_named = is_label_name(table.names[column])
         is_text = not all(map(is_number, filter(None, labels[:100])))
         is_whole = all(label.isdecimal() for label in labels[:100])
         # A remark on a corrected row is no label, and nor is a measurement.
@@ -157,12 +145,16 @@ def _separating(table: Table, moments: np.ndarray, others: list[int]) -> list[in
 
 
 def _overlapping(table: Table, times: np.ndarray, others: list[int]) -> list[int]:
-    """A column that is named as labels are, and whose groups cover the same stretch of time."""
+    """A column whose groups cover the same stretch of time, if it has a label's name or sorts the rows."""
+    is_ordered = direction(times) != 0
     for column in others:
-        if not _is_label_name(table.names[column]):
+        is_named = is_label_name(table.names[column])
+        if not is_named and (is_ordered or table.is_numeric(column) or mentions_time(table.names[column])):
             continue
         rows, labels = _labels(table, column)
-        if 1 < len(labels) <= len(rows) / 2 and not any("." in c and is_number(c) for c in labels[:100]):
+        if not 1 < len(labels) <= len(rows) / 2 or any("." in c and is_number(c) for c in labels[:100]):
+            continue
+        if is_named or direction(rows):
             spans = pd.Series(times).groupby(rows).agg(["min", "max", "size"]).nlargest(2, "size")
             if spans["size"].min() > 1 and spans["min"].max() < spans["max"].min():
                 return [column]
@@ -170,4 +162,4 @@ def _overlapping(table: Table, times: np.ndarray, others: list[int]) -> list[int
 
 
 def _listed(labels: list[str]) -> str:
-    return ", ".join(map(repr, labels[:_MOST_LISTED])) + ", ..." * (len(labels) > _MOST_LISTED)
+    return ", ".join(map(repr, labels[:_MOST_LISTED])) + " and others" * (len(labels) > _MOST_LISTED)

@@ -148,12 +148,14 @@ def _read_table(table: Table, options: Options) -> Reading:
     if wide.is_wide(table, roles, options):
         table = wide.turned(table)
         roles = Roles(np.array(1), [], [])
+        options = dataclasses.replace(options, time=0)
     time_columns = choose_time(table, options, roles)
     if time_columns:
         times = parse_time(table, time_columns, options)
         times = _times_of_one_series(table, time_columns, times, roles, options)
-    else:
-        long.require_one_sequence(table, roles, options)
+    elif options.time is None:
+        order.require_one_table(table)
+        long.require_one_sequence(table, roles)
     positions = observations(table, roles, time_columns)
     wanted = flat(positions) + roles.covariates
     frame = pd.DataFrame({column: read_numbers(table, column, options) for column in wanted})

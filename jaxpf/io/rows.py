@@ -82,7 +82,7 @@ def _tables(file: BinaryIO, options: Options) -> Iterator[tuple[int, Table | Non
     last_row = ""
     remarks: dict[int, str] = {}
     for number, line in enumerate(itertools.chain(read, lines), 1):
-        if number <= layout.header.first_line or is_comment(line, layout):
+        if number <= layout.header.first_line or is_comment([line], 0, layout):
             continue
         if is_blank(line):
             yield from [(number, None)] * bool(layout.width == 1 or line.strip())

@@ -1,16 +1,19 @@
 """Tables whose times run across the header, with a series in each row."""
 
 import dataclasses
+import re
 
 import numpy as np
 
 from jaxpf.base.errors import DataError
 from jaxpf.io.columns import Roles, flat
 from jaxpf.io.long import several_series
+from jaxpf.io.names import is_time_name, mentions_time, part_of
 from jaxpf.io.options import Options
 from jaxpf.io.spellings import YEAR, month_number, time_axis
 from jaxpf.io.tables.table import Table
-from jaxpf.io.time_names import is_time_name, mentions_time, part_of
+
+_COUNT = re.compile(r"(day|week|wk|month|quarter|year|time)[ _]?\d+", re.IGNORECASE)
 
 
 def is_wide(table: Table, roles: Roles, options: Options) -> bool:
@@ -19,19 +22,20 @@ def is_wide(table: Table, roles: Roles, options: Options) -> bool:
         return False
     if _month_columns(table):
         return roles.observed is None and not roles.covariates
-    axis = time_axis(table.names)
+    axis = _axis(table)
     rest = [column for column in roles.others(table, []) if column not in axis]
     if not axis or any(_runs_down(table, column) for column in rest):
         return False
     named = flat(roles.observed) + roles.covariates
-    if named and not set(named) & set(axis):
-        return False
-    if named:
+    if not named:
+        return True
+    is_labelled = any(not table.is_numeric(column) and table.present(column) for column in rest)
+    if is_labelled and set(named) & set(time_axis(table.names)):
         raise DataError(
             "The times run across this wide table, so each row is a series, and a column is not. Leave out "
             "`columns` and pick a row with `where`, or give time=False to read down the column."
         )
-    return True
+    return False
 
 
 def turned(table: Table) -> Table:
@@ -40,7 +44,7 @@ def turned(table: Table) -> Table:
         table.note("The months run across the table, and were read row by row.")
         times = [f"{year}-{month:0>2}" for year in table.cells(0) for month in months.values()]
         return _as_pairs(table, list(months), times, "month", "y")
-    axis = time_axis(table.names)
+    axis = _axis(table)
     labels = [column for column in range(len(table.names)) if column not in axis]
     if len(table) > 1:
         if not (telling := _telling(table, labels)):
@@ -52,7 +56,23 @@ def turned(table: Table) -> Table:
     table.note("The times run across the table, and were read from its header.")
     times = list(axis.values())
     name = next((table.cells(column)[0] for column in labels if not table.is_numeric(column)), "")
-    return _as_pairs(table, list(axis), times, "year" if YEAR.fullmatch(times[0]) else "date", name or "y")
+    return _as_pairs(table, list(axis), times, _time_name(times[0]), name or "y")
+
+
+def _axis(table: Table) -> dict[int, str]:
+    """Dates or years; or else months by name, or counts such as week 1, week 2 and week 3."""
+    if axis := time_axis(table.names):
+        return axis
+    counts = {
+        c: name for c, name in enumerate(table.names) if _COUNT.fullmatch(name) or month_number(name) != name
+    }
+    return counts if len(counts) > 2 and len({_time_name(name) for name in counts.values()}) == 1 else {}
+
+
+def _time_name(time: str) -> str:
+    if found := _COUNT.fullmatch(time):
+        return found[1].lower()
+    return "month" if month_number(time) != time else "year" if YEAR.fullmatch(time) else "date"
 
 
 def _as_pairs(table: Table, columns: list[int], times: list[str], *names: str) -> Table:

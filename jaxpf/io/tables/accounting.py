@@ -10,10 +10,11 @@ import re
 
 from jaxpf.base.errors import DataError
 from jaxpf.io.cells import MISSING, is_number, is_overflow, plain_name
-from jaxpf.io.spellings import is_date
+from jaxpf.io.spellings import is_date, time_axis
 from jaxpf.io.tables.layout import Layout
 from jaxpf.io.tables.lines import (
     COMMENT,
+    REMARK,
     SPACES,
     cells_at,
     is_blank,
@@ -24,11 +25,6 @@ from jaxpf.io.tables.lines import (
     split,
 )
 
-_REMARK = re.compile(
-    r"[^\d:]+:|[©*]|\(c\)|(?:sources?|notes?|footnotes?|copyright|quelle|page|end|rows|records|count|n|"
-    r"min|minimum|max|maximum|median|avg|std|stdev|sd|subtotal|overall|insgesamt|version|"
-    r"(?:last )?(?:updated?|modified|revised)|generated|exported|downloaded|retrieved|printed|created)\b"
-)
 _DIGITS_AS_ONES = str.maketrans("0123456789", "1" * 10)
 _WIDEST_OVERFLOW = 20
 
@@ -49,23 +45,31 @@ def second_table(first: int | None, line: int, advice: str = "") -> SecondTableE
     return error
 
 
-def is_comment(line: str, layout: Layout) -> bool:
+def is_comment(lines: list[str], number: int, layout: Layout) -> bool:
     """A row may start with # too: as a label such as #12, or where a spreadsheet's column was too narrow."""
+    line = lines[number]
     if not COMMENT.match(line):
         return False
-    if not re.match(r'\s*"?#[#\d]', line):
+    if layout.width == 1 and is_overflow(mark := line.strip('" ')):
+        is_banner = any(re.match("#+[^#]", near) for near in lines[max(number - 1, 0) : number + 2])
+        return is_banner or len(mark) > _WIDEST_OVERFLOW
+    if 0 in layout.typed or not re.match(r'\s*"?#\d', line):
         return True
-    first, *rest = cells = split(line, layout.separator)
-    if layout.width == 1:
-        return not (is_overflow(first) and len(first) <= _WIDEST_OVERFLOW and not any(rest))
-    if not any(rest) or any(cells[layout.width :]) or len(cells) <= layout.typed[-1]:
-        return True
-    if not (is_overflow(first) or (first[1].isdigit() and 0 not in layout.typed)):
-        return True
-    others = [cells[column] for column in layout.typed if column]
-    if layout.separator == SPACES and any(map(is_words, others)):
-        return True
-    return layout.separator == SPACES and not any(map(is_value, others))
+    return not is_data(split(line, layout.separator), layout.typed)
+
+
+def doubt_about_header(lines: list[str], layout: Layout) -> str | None:
+    """A warning, if the names might be a first row with a flaw, such as 2018 (revised) beside a number."""
+    names = layout.header.names
+    if layout.header.line is None or not names or time_axis(names) or 0 not in layout.typed:
+        return None
+    if not (
+        re.match(r"\d{4}|\d+[-/.]\d", names[0])
+        and all(map(is_number, cells_at(names, layout.typed[1:]) or [""]))
+    ):
+        return None
+    line = layout.header.line
+    return f"Line {line + 1}, {lines[line].strip()[:60]!r}, was taken for the header, but may be a row."
 
 
 def doubt_about_footer(line: str, number: int, layout: Layout, last_row: str) -> str | None:
@@ -85,7 +89,7 @@ def _may_be_row(line: str, layout: Layout, last_row: str) -> bool:
     if is_total(cells):
         return any(map(is_date, own))
     is_prose = layout.separator == "," and ", " in re.sub('".*?"', "", line) and ", " not in last_row
-    if _REMARK.match(label) or is_prose or any(cells[layout.width + (layout.separator == SPACES) :]):
+    if REMARK.match(label) or is_prose or any(cells[layout.width + (layout.separator == SPACES) :]):
         return False
     if layout.width == 1:
         return len(label.split()) <= 2 and bool(re.search(r"\d", label))
@@ -140,6 +144,10 @@ def _is_heading(cells: list[str], layout: Layout) -> bool:
     return is_full and any(map(is_words, own)) and not any(map(is_value, names))
 
 
+def _is_label_and_number(cells: list[str]) -> bool:
+    return any(map(is_number, cells[1:])) and not (is_total(cells) or REMARK.match(plain_name(cells[0])))
+
+
 def _starts_table(lines: list[str], number: int, layout: Layout) -> bool:
     def nearest(numbers: range) -> list[list[str]]:
         kept = (lines[n] for n in numbers if not is_blank(lines[n]) and not COMMENT.match(lines[n]))
@@ -149,7 +157,11 @@ def _starts_table(lines: list[str], number: int, layout: Layout) -> bool:
     before = nearest(range(number - 1, layout.header.first_line - 1, -1))
     after = nearest(range(number + 1, len(lines)))
     # Units may come between the names and the first row.
-    if not before or not any(is_data(row, layout.typed) or _is_all_values(row) for row in after):
+    has_rows = any(is_data(row, layout.typed) or _is_all_values(row) for row in after)
+    has_rows |= (
+        len(after) == 2 and all(_is_label_and_number(row) for row in after) and is_blank(lines[number - 1])
+    )
+    if not before or not has_rows:
         return False
     if _is_heading(after[0], layout) and sum(map(bool, after[0])) > sum(map(bool, cells)):
         return False

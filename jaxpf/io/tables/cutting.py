@@ -35,7 +35,7 @@ def read_table(text: Text, separator: str | None, header: int | None) -> Table:
     if not header:
         accounting.require_no_table_above(lines, layout)
     accounting.require_no_table_below(lines, layout)
-    start = _start_of_rows(lines, layout)
+    start = layout.header.first_line
     end = _end_of_rows(lines, layout)
     table = table_of(lines[start:end], layout, start + 1)
     passed = {
@@ -46,6 +46,8 @@ def read_table(text: Text, separator: str | None, header: int | None) -> Table:
     for place, count in passed.items():
         if count > 0:
             table.note(f"Passed over {count} line{'s' * (count > 1)} {place} the table.")
+    if not header and (doubt := accounting.doubt_about_header(lines, layout)):
+        table.doubts.append(doubt)
     for number, line in enumerate(lines[end:], end + 1):
         is_footnote = not is_blank(line) and not COMMENT.match(line)
         if is_footnote and (doubt := accounting.doubt_about_footer(line, number, layout, lines[end - 1])):
@@ -57,22 +59,12 @@ def _count(lines: list[str]) -> int:
     return sum(not is_blank(line) for line in lines)
 
 
-def _start_of_rows(lines: list[str], layout: Layout) -> int:
-    """Without a header above them, first rows that start with # were taken for comments."""
-    start = layout.header.first_line
-    while layout.header.line is None and layout.width > 1 and start and COMMENT.match(lines[start - 1]):
-        if accounting.is_comment(lines[start - 1], layout):
-            break
-        start -= 1
-    return start
-
-
 def _end_of_rows(lines: list[str], layout: Layout) -> int:
     end = len(lines)
     while end > max(layout.header.first_line + 1, len(lines) - _MOST_FOOTER_LINES):
         line = lines[end - 1]
         if COMMENT.match(line):
-            if not accounting.is_comment(line, layout):
+            if not accounting.is_comment(lines, end - 1, layout):
                 break
         elif not (is_blank(line) or is_footer(line, layout)):
             break
@@ -85,7 +77,7 @@ def table_of(lines: list[str], layout: Layout, first_line: int) -> Table:
     body = "\n".join(lines)
     numbers = first_line + np.arange(len(lines))
     if ("#" in body or "//" in body) and COMMENT.search(body):
-        kept = [not accounting.is_comment(line, layout) for line in lines]
+        kept = [not accounting.is_comment(lines, number, layout) for number in range(len(lines))]
         lines = list(itertools.compress(lines, kept))
         numbers = numbers[kept]
         body = "\n".join(lines)

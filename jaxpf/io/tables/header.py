@@ -6,12 +6,13 @@ import re
 from typing import NamedTuple
 
 from jaxpf.io.cells import MISSING
-from jaxpf.io.spellings import time_axis
+from jaxpf.io.names import is_time_name, mentions_time
+from jaxpf.io.spellings import is_date, time_axis
 from jaxpf.io.tables.lines import COMMENT, SPACES, cells_at, is_data, is_value, is_words, split
-from jaxpf.io.time_names import is_time_name, mentions_time
 
 _SYMBOL = re.compile(r"[(\[].*[)\]]|[%‰°$£¥€]+|['\u2019]?000s?|\d{4} ?= ?100|1/\w+")
 _TIME_WORD = re.compile("date|datum|time|year|month|week|day|t", re.IGNORECASE)
+_MOST_LEVELS = 8
 
 Rows = dict[int, list[str]]
 
@@ -33,7 +34,10 @@ def find_header(
     lines: list[str], rows: Rows, separator: str, typed: list[int], width: int, given: int | None
 ) -> Header:
     """``rows`` are the cells of the lines that are neither empty nor comments; ``given`` counts from 1."""
-    first_data = next((number for number, cells in rows.items() if is_data(cells, typed)), len(lines))
+    index_line = _line_of_index_name(rows, width)
+    first_data = next(
+        (n for n, cells in rows.items() if n > index_line and is_data(cells, typed)), len(lines)
+    )
     above = {number: cells for number, cells in rows.items() if number < first_data}
     first_row = rows.get(first_data, [""])
     numbered = [number for number, cells in rows.items() if cells == ["", *map(str, range(width - 1))]]
@@ -52,9 +56,12 @@ def find_header(
         return Header(_commented_names(lines[:first_data], separator, typed), next(doubtful, first_data))
     line = given - 1 if given else _line_of_names({number: rows[number][:width] for number in candidates})
     names = split(lines[line], separator)
-    start = line + 1
-    while start < first_data and width > 1 and _is_subheading(rows.get(start, []), typed):
-        start += 1
+    start = max(line, index_line) + 1
+    is_timed = is_date(cells_at(first_row, typed)[0]) or mentions_time(cells_at(names, typed)[0])
+    for number in (number for number in above if number >= start and width > 1):
+        if not _is_subheading(rows[number], typed, is_timed):
+            break
+        start = number + 1
     joined = [column for column, cell in enumerate(first_row) if re.search(r"\dT\d\d?:", cell)]
     if separator == SPACES and joined and len(names) == width + 1:
         # The date and the time of day have become one cell.
@@ -66,7 +73,11 @@ def find_header(
     if start - top == 1 or separator == SPACES:
         return Header(names, start, line)
     columns = list(range(max(width, len(names))))
-    levels = [cells_at(names if n == line else rows[n], columns) for n in range(top, start)]
+    levels = [
+        cells_at(names if n == line else rows[n], columns)
+        for n in range(top, start)
+        if n in rows or n == line
+    ]
     levels = [_spread(level) if top + n < line else level for n, level in enumerate(levels)]
     return Header(_full_names(levels, line - top), start, line, tuple(levels))
 
@@ -84,9 +95,10 @@ def _line_of_names(candidates: Rows) -> int:
     return max(block, key=lambda number: (fullness(number), _merit(candidates[number]), number))
 
 
-def _merit(cells: list[str]) -> tuple[bool, int, int]:
+def _merit(cells: list[str]) -> tuple[int, int, int]:
     """Names speak of time, and are more varied than units or tickers."""
-    return any(map(mentions_time, cells)), -sum(bool(_SYMBOL.fullmatch(c)) for c in cells), len(set(cells))
+    timeliness = any(map(mentions_time, cells)) + any(map(is_time_name, cells))
+    return timeliness, -sum(bool(_SYMBOL.fullmatch(cell)) for cell in cells), len(set(cells))
 
 
 def _spread(groups: list[str]) -> list[str]:
@@ -118,13 +130,26 @@ def _is_names(cells: list[str], typed: list[int], may_shift: bool) -> bool:
     )
 
 
-def _is_subheading(cells: list[str], typed: list[int]) -> bool:
+def _line_of_index_name(rows: Rows, width: int) -> int:
+    """pandas ends a header of several rows with the name of its index alone. -1 if there is no such line."""
+    for number, cells in itertools.islice(rows.items(), _MOST_LEVELS):
+        if is_value(cells[0]):
+            break
+        is_below_names = all(rows.get(number - 1, [""])[1:] or [""])
+        if len(cells) == width and is_below_names and is_time_name(cells[0]) and not any(cells[1:]):
+            following = rows.get(number + 1, [""])
+            return number if is_value(following[0]) else -1
+    return -1
+
+
+def _is_subheading(cells: list[str], typed: list[int], is_timed: bool) -> bool:
     """Such as units, or a rule of dashes. A label beside missing values is a row."""
-    is_heading = [is_words(cell) or bool(_SYMBOL.fullmatch(cell)) for cell in cells]
-    is_index_name = bool(cells) and mentions_time(cells[0]) and not any(cells[1:])
-    return (is_index_name or any(is_heading[column] for column in typed if column < len(cells))) and all(
-        fits or cell in MISSING for cell, fits in zip(cells, is_heading, strict=True)
-    )
+    own = cells_at(cells, typed)
+    if is_timed and own[0] in MISSING and len(typed) > 1:
+        # Without a time or a value, there is nothing to lose.
+        return not any(map(is_value, cells))
+    is_heading = {cell: is_words(cell) or bool(_SYMBOL.fullmatch(cell)) for cell in (*cells, *own)}
+    return any(is_heading[cell] for cell in own) and all(is_heading[c] or c in MISSING for c in cells)
 
 
 def _may_be_row(cells: list[str], typed: list[int]) -> bool:
@@ -149,6 +174,6 @@ def _commented_names(lines: list[str], separator: str, typed: list[int]) -> list
         if not (len(cells) == typed[-1] + 1 > 1 and _is_names(cells, typed, False)):
             break
         fitting.append(cells)
-    if len(fitting) == 2 and _merit(fitting[1]) > _merit(fitting[0]) and not any(map(is_value, fitting[1])):
-        return fitting[1]
+    if len(fitting) == 2 and any(map(is_time_name, fitting[1])) and not any(map(is_value, fitting[1])):
+        return max(reversed(fitting), key=_merit)
     return next(iter(fitting), None)

@@ -5,9 +5,10 @@ import re
 from typing import NamedTuple
 
 from jaxpf.base.errors import DataError
-from jaxpf.io.cells import MISSING, is_number
+from jaxpf.io.cells import MISSING, is_number, plain_name
+from jaxpf.io.spellings import TIME_OF_DAY
 from jaxpf.io.tables.header import Header, find_header
-from jaxpf.io.tables.lines import COMMENT, NONE, SPACES, is_total, is_value, is_words, split
+from jaxpf.io.tables.lines import COMMENT, NONE, REMARK, SPACES, is_data, is_total, is_value, is_words, split
 
 # In order of preference.
 _SEPARATORS = ("\t", ";", "|", ",", SPACES, NONE)
@@ -82,6 +83,7 @@ def is_footer(line: str, layout: Layout) -> bool:
         return False
     # A lone word among numbers is more likely a bad value than a remark.
     is_remark = bool(re.search(r"[ :]", typed[0])) or len(cells) > layout.width
+    is_remark |= len(layout.typed) > 1 and bool(REMARK.match(plain_name(typed[0])))
     return is_remark or (
         len(layout.typed) > 1 and (len(typed) < len(layout.typed) or not all(map(is_value, typed[1:])))
     )
@@ -104,13 +106,18 @@ def _try(lines: list[str], separator: str, header: int | None) -> Layout | None:
     top = find_header(lines, rows, separator, typed, width, header)
     names = top.names
     filled = sum(any(cells[column] for cells in bulk) for column in range(width))
-    score = len(typed) / filled * len(bulk) / len(data) + 0.01 * (separator != SPACES and width > 1)
+    clocks = sum(
+        all(TIME_OF_DAY.fullmatch(cells[column].lower()) for cells in bulk) for column in range(width)
+    )
+    score = (len(typed) + clocks) / filled * len(bulk) / len(data) + 0.01 * (
+        separator != SPACES and width > 1
+    )
     if names is not None:
         # Under a header such as t,y the row 1,2 is two cells, and not one number.
         is_cut_wrongly = any(re.search(r"[;|\t]" if width > 1 else r"[,;|\t]", name) for name in names)
         score += 0.1 if is_cut_wrongly else 1 if len(names) >= filled else 0.5
     titles = [cells for number, cells in rows.items() if number < top.first_line]
-    body = [cells for cells in data if cells not in titles]
+    body = [cells for cells in data if cells not in titles and is_data(cells, typed)]
     has_total_labels = any(map(is_total, body[:-1] or body))
     return Layout(separator, top, max(width, len(names or ())), typed, score, has_total_labels)
 

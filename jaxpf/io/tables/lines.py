@@ -10,10 +10,16 @@ from jaxpf.io.spellings import is_date
 
 SPACES = " "
 NONE = "\x1f"
-# A spreadsheet's errors, such as #N/A and #REF!, are cells.
-COMMENT = re.compile(r'^[ \t]*"?(?:#(?!N/A|N/?[VD]\b|[¡¿]?[A-Z/0]{3,}[!?])|//).*', re.MULTILINE)
+# These are cells: a spreadsheet's errors, such as #N/A and #REF!, and its mark for a narrow column.
+_NO_COMMENT = r'N/A|N/?[VD]\b|[¡¿]?[A-Z/0]{3,}[!?]|##+"? *[,;|\t].*\w|####+(?: +[-+]?[\d.,]+)+ *$'
+COMMENT = re.compile(rf'^[ \t]*"?(?:#(?!{_NO_COMMENT})|//).*', re.MULTILINE)
 CLOCK_AFTER_DATE = re.compile(r"(?<=\d) (?=\d\d?:\d\d)")
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average|all)\b")
+REMARK = re.compile(
+    r"[^\d:]+:|[©*]|\(c\)|(?:sources?|notes?|footnotes?|copyright|quelle|page|end|rows|records|count|n|"
+    r"min|minimum|max|maximum|median|avg|std|stdev|sd|subtotal|overall|insgesamt|version|"
+    r"(?:last )?(?:updated?|modified|revised)|generated|exported|downloaded|retrieved|printed|created)\b"
+)
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -44,7 +50,7 @@ def is_words(cell: str) -> bool:
     return (
         cell not in MISSING
         and not is_value(cell)
-        and bool(re.match(r"[^<>~\u2264\u2265]*[^\W\d]|[-=_*`]{3}", cell))
+        and bool(re.match(r"[^<>~\u2264\u2265]*[^\W\d]|[-=_*`]{3}|<[A-Z]+>", cell))
     )
 
 

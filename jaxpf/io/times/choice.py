@@ -11,11 +11,18 @@ import numpy as np
 
 from jaxpf.base.errors import DataError
 from jaxpf.io.columns import Roles
+from jaxpf.io.names import is_also_a_quantity, is_time_name, is_time_with_unit, mentions, mentions_time
 from jaxpf.io.options import Options
+from jaxpf.io.spellings import is_date
 from jaxpf.io.tables.table import Table
-from jaxpf.io.time_names import is_also_a_quantity, is_time_name, mentions, mentions_time
 from jaxpf.io.times import evidence, parts
 from jaxpf.io.times.periods import is_span
+
+_LIKE_A_DATE = re.compile(
+    r"^\d\d?\W.*\W(?:19|20)\d\d$|^[^\W\d]+\.?[- /](?:19|20)\d\d$|^(?:19|20)\d\d\D{1,3}\d|"
+    r"^\d\d?[- ](?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)",
+    re.IGNORECASE,
+)
 
 
 def choose_time(table: Table, options: Options, roles: Roles) -> list[int]:
@@ -31,7 +38,7 @@ def choose_time(table: Table, options: Options, roles: Roles) -> list[int]:
     numeric = [column for column in free if table.is_numeric(column)]
     # The one column of numbers is needed for the observations, whatever it is called.
     spare = [column for column in free if roles.observed is not None or numeric != [column]]
-    if found := find_time(table, free, spare):
+    if found := _find_time(table, free, spare):
         return found
     if suspects := [table.key(column) for column in spare if _looks_like_time(table, column)]:
         raise DataError(
@@ -41,9 +48,10 @@ def choose_time(table: Table, options: Options, roles: Roles) -> list[int]:
     return []
 
 
-def find_time(table: Table, free: list[int], spare: list[int]) -> list[int]:
+def _find_time(table: Table, free: list[int], spare: list[int]) -> list[int]:
     """The time that the names and the values agree on. ``spare`` are not needed for the observations."""
     dated = [column for column in free if table.is_dated(column)]
+    dated = [column for column in dated if not evidence.is_dotted_clock(table, column)] or dated
     # A season, or the one date of a report, gives way to a finer time.
     fine = [column for column in dated if _varies(table, column) and not is_span(table, column)]
     if fine:
@@ -57,10 +65,11 @@ def find_time(table: Table, free: list[int], spare: list[int]) -> list[int]:
     undated = [column for column in free if column not in dated]
     named = [column for column in undated if _is_named_time(table, column)]
     hinted = [c for c in undated if c in spare and c not in named and _is_hinted_time(table, c)]
+    days = [column for column in named if evidence.is_compact_date(table, column)]
     running = [c for c in named if evidence.runs_one_way(evidence.rough_numbers(table.head().cells(c)))]
     coded = [column for column in hinted if evidence.is_calendar_code(table, column)]
     spans = [column for column in dated if len(set(table.head().cells(column))) == len(table.head())]
-    if not (found := spans or running or coded or named or dated or hinted):
+    if not (found := spans or days or running or coded or named or dated or hinted):
         return []
     column = _only(table, found)
     return (
@@ -86,7 +95,15 @@ def _varies(table: Table, column: int) -> bool:
 def _is_named_time(table: Table, column: int) -> bool:
     """Whether its values then run in order is asked once all have been read."""
     name = table.names[column]
-    return is_time_name(name) and (not is_also_a_quantity(name) or _counts_or_restarts(table, column))
+    if not is_time_name(name):
+        return False
+    if is_also_a_quantity(name):
+        return _counts_or_restarts(table, column)
+    # Fractions that fall unevenly, after a column of row numbers, may well be a measurement.
+    numbers = evidence.rough_numbers(table.head().cells(column))
+    is_falling = evidence.direction(numbers) < 0 and (numbers % 1).any() and not evidence.is_even(numbers)
+    first = evidence.rough_numbers(table.head().cells(0))
+    return not (is_falling and column > 0 and len(first) > 2 and (np.diff(first) == 1).all())
 
 
 def _is_hinted_time(table: Table, column: int) -> bool:
@@ -109,19 +126,18 @@ def _counts_or_restarts(table: Table, column: int) -> bool:
         return False
     steps = np.diff(numbers)
     steps = steps[steps != 0]
-    is_steady = len(steps) > 2 and np.isclose(steps, np.median(steps)).mean() > 0.7
-    is_blocks = evidence.direction(numbers) != 0 and 2 * len(distinct) <= len(numbers)
-    is_cycled = (
-        len(numbers) >= 2 * len(distinct) > 4
-        and (numbers[len(distinct) :] == numbers[: -len(distinct)]).all()
-    )
-    is_first = not any(map(table.is_numeric, range(column)))
-    return bool(is_steady or is_cycled or (is_blocks and (is_first or evidence.is_even(distinct))))
+    if len(steps) > 2 and np.isclose(steps, np.median(steps)).mean() > 0.7:
+        return True
+    if 2 * len(distinct) > len(numbers):
+        return False
+    if evidence.direction(numbers):
+        return evidence.is_even(distinct) or not any(map(table.is_numeric, range(column)))
+    return len(distinct) > 2 and bool((numbers[len(distinct) :] == numbers[: -len(distinct)]).all())
 
 
 def _looks_like_time(table: Table, column: int) -> bool:
     name = table.names[column]
-    if is_time_name(name) or evidence.is_compact_date(table, column):
+    if is_time_name(name) or (evidence.is_compact_date(table, column) and _varies(table, column)):
         return True
     cells = table.head().cells(column)
     if evidence.is_clock(table, column):
@@ -130,8 +146,11 @@ def _looks_like_time(table: Table, column: int) -> bool:
     numbers = evidence.rough_numbers(table.sample(column))
     if not len(numbers):
         # Dates in a spelling that is not known here.
-        pattern = r"\d" if mentions(name, "date") else r"\D(?:19|20)\d\d$|^(?:19|20)\d\d\D"
-        return len(set(cells)) > 1 and table.is_mostly(column, re.compile(pattern).search)
+        pattern = re.compile(r"\d") if mentions(name, "date") else _LIKE_A_DATE
+        has_dates = column == 0 and 4 * sum(map(is_date, cells)) >= len(cells)
+        return len(set(cells)) > 1 and (has_dates or table.is_mostly(column, pattern.search))
+    if is_time_with_unit(name) and not any(map(table.is_numeric, range(column))):
+        return True
     is_ordered = len(numbers) > 2 and evidence.direction(numbers) != 0 and np.ptp(numbers) > 0
     # Row numbers that count down are the sign of a file that is newest first.
     counts_down = column == 0 and len(numbers) > 3 and evidence.is_even(numbers) and numbers[0] > numbers[1]

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxpf.base.errors import DataError
 from jaxpf.io import spellings
 from jaxpf.io.cells import MISSING, is_overflow, joined
+from jaxpf.io.tables.lines import is_value
 from jaxpf.io.tables.table import Table
 from jaxpf.io.times.conversion import convert, convert_alike
 from jaxpf.series.calendar import spell
@@ -73,7 +74,11 @@ def bad_time(table: Table, row: int | np.integer, column: int, fault: str) -> Da
     elif cell in MISSING:
         fault = "gives no time. Correct or delete the row, or give time=False to take the rows as they come."
     if row == 0 and table.header_lines and not re.search(r"\d|#", cell):
-        fault += f" If that line is part of the header, give `header`: {table.lines[0]}."
+        head = table.head()
+        if lines := [
+            line for line, cell in zip(head.lines, head.cells(column), strict=True) if is_value(cell)
+        ]:
+            fault += f" If the header reaches down to line {lines[0] - 1}, give that as `header`."
     return DataError(f"{table.where(row, column)} {fault}")
 
 

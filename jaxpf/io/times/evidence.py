@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpf.io.cells import MISSING, is_number
+from jaxpf.io.names import is_also_a_quantity, is_clock_name, is_time_name, is_time_with_unit, part_of
 from jaxpf.io.spellings import COMPACT_DATE, TIME_OF_DAY, YEAR, month_number, normalise
 from jaxpf.io.tables.table import Table
-from jaxpf.io.time_names import is_also_a_quantity, is_time_name, part_of
 
 YEAR_AND_NUMBER = re.compile(r"(?:1[5-9]|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])")
 # The numbers after which each part of a time starts again.
@@ -53,6 +53,12 @@ def is_clock(table: Table, column: int) -> bool:
     return table.is_mostly(column, lambda cell: ":" in cell and TIME_OF_DAY.fullmatch(normalise(cell)))
 
 
+def is_dotted_clock(table: Table, column: int) -> bool:
+    """Such as 22.00.00 or 22h00, which is a time of day only under that name and beside a date."""
+    pattern = re.compile(r"[012]?\d(?:h[0-5]\d|\.[0-5]\d\.[0-5]\d)")
+    return is_clock_name(table.names[column]) and table.is_mostly(column, pattern.fullmatch)
+
+
 def is_compact_date(table: Table, column: int) -> bool:
     """Such as 20200104."""
     return table.is_mostly(column, COMPACT_DATE.fullmatch)
@@ -66,31 +72,37 @@ def is_calendar_code(table: Table, column: int) -> bool:
     if not (is_years or all(map(YEAR_AND_NUMBER.fullmatch, table.sample(column)))):
         return False
     numbers = rough_numbers(table.head().cells(column))
-    gaps = np.abs(np.diff(numbers))
+    # Measurements that lie among the years are close together too, once they are sorted.
+    gaps = np.abs(np.diff(numbers if is_years else np.sort(numbers)))
     gaps = gaps[gaps > 0]
-    return len(gaps) > 1 and (np.median(gaps) == 1 or (is_even(numbers) and gaps[0] in (2, 3, 4, 5, 10)))
+    if len(numbers) < 3 or not len(gaps):
+        return False
+    return 2 * (gaps == gaps.min()).sum() >= len(gaps) and gaps.min() in (1, 2, 3, 4, 5, 10, 100)
 
 
 def are_whole_numbers(table: Table, column: int, largest: int) -> bool:
     """Whether a column could be a part of a time, such as its hour."""
     return table.is_mostly(
-        column, lambda cell: re.fullmatch(r"\d{1,4}(?:\.0+)?", cell) and float(cell) <= largest
+        column, lambda cell: re.fullmatch(r"\d{1,6}(?:\.0+)?", cell) and float(cell) <= largest
     )
 
 
 def counts_like_time(table: Table, column: int) -> bool:
-    """The firmer test, for a name that might be a quantity's: evenly spaced, or a first column that rises."""
+    """For a name that might be a quantity's: evenly spaced, or the first column, in order."""
     numbers = rough_numbers(table.head().cells(column))
     if not runs_one_way(rough_numbers(table.sample(column))) or not runs_one_way(numbers):
         return False
     if is_even(numbers) or is_calendar_code(table, column):
         return True
-    if direction(numbers) < 0 or any(map(table.is_numeric, range(column))):
-        return len(numbers) > 2 and numbers[0] == 0 and direction(numbers) > 0
-    if not is_also_a_quantity(table.names[column]) or len(numbers) < 3:
+    name = table.names[column]
+    if is_time_with_unit(name) or (len(numbers) > 2 and numbers.min() == 0):
         return True
+    if any(map(table.is_numeric, range(column))):
+        return False
+    if len(numbers) < 3 or not is_also_a_quantity(name):
+        return len(numbers) > 2 or direction(numbers) > 0
     gaps = np.diff(numbers)
-    return numbers[0] == 0 or bool(np.isclose(np.median(gaps), gaps.min()))
+    return bool(gaps.min() > 0 and np.isclose(np.median(gaps), gaps.min()))
 
 
 def is_spare_time(table: Table, column: int) -> bool:
@@ -99,8 +111,7 @@ def is_spare_time(table: Table, column: int) -> bool:
     if not is_time_name(name):
         return False
     if is_also_a_quantity(name):
-        is_part = part_of(name) is not None and are_whole_numbers(table, column, CYCLES[part_of(name) or ""])
-        return counts_like_time(table, column) or (is_part and name in ("MM", "KW"))
+        return name in ("MM", "KW") or counts_like_time(table, column)
     cells = [month_number(cell) for cell in table.sample(column) if cell not in MISSING]
     is_part = part_of(name) is not None and all(cell.removesuffix(".0").isdecimal() for cell in cells)
     return is_part or not any(map(is_number, cells)) or direction(rough_numbers(cells)) != 0

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpf.base.errors import DataError
+from jaxpf.io.names import is_also_a_quantity, is_time_name, mentions, mentions_time, part_of
 from jaxpf.io.options import CHOICES, Options
 from jaxpf.io.tables.accounting import second_table
 from jaxpf.io.tables.table import Table
-from jaxpf.io.time_names import is_also_a_quantity, is_time_name, mentions, mentions_time, part_of
 from jaxpf.io.times.evidence import CYCLES, LASTS, direction, is_even
 from jaxpf.series.calendar import make_calendar, spell
 
@@ -71,8 +71,20 @@ def require_sortable(table: Table, columns: list[int], times: np.ndarray, option
         raise second_table(table.header_lines[0], table.header_lines[1], advice)
     way = _usual_way(times)
     row = ((times[1:] < times[:-1]) if way > 0 else (times[1:] > times[:-1])).argmax() + 1
+    if (
+        do_repeat
+        and options.repeats is None
+        and not is_ordered
+        and table.lines[row] > table.lines[row - 1] + 1
+    ):
+        raise DataError(
+            f"Line {table.lines[row]} starts the times again after a break, as a second table would. Save "
+            "each table in a file of its own or, if they are of one series, give `repeats`."
+        )
     later, earlier = map(spell, (times[row], times[row - 1]))
     fault = f"{table.where(row, columns[-1])} is out of order: {later} follows {earlier}."
+    if _starts_again(times) and not do_repeat:
+        fault += " It may only have started again, as the months of a fiscal year do in January."
     if is_in_doubt:
         keys = [table.key(column) for column in columns]
         raise DataError(
@@ -80,7 +92,15 @@ def require_sortable(table: Table, columns: list[int], times: np.ndarray, option
             "not the time, name the column that is, or give time=False to take the rows as they come."
         )
     if options.time is not None and not is_ordered and not do_repeat and _starts_again(times):
-        table.doubts.append(f"{fault} The rows were sorted, but the time may only have started again there.")
+        table.doubts.append(f"{fault} The rows were sorted; time=False takes them as they come.")
+
+
+def require_one_table(table: Table) -> None:
+    """Without times to show that the rows go on, a header that comes again after a break starts a table."""
+    for line in table.header_lines[1:]:
+        before = table.lines[table.lines < line]
+        if len(before) and before[-1] < line - 1:
+            raise second_table(table.header_lines[0], line, " If the rows go on, give time=False.")
 
 
 def in_order(table: Table, frame: pd.DataFrame, repeats: str | None) -> pd.DataFrame:
@@ -99,13 +119,14 @@ def in_order(table: Table, frame: pd.DataFrame, repeats: str | None) -> pd.DataF
         return frame
     if repeats is None:
         row = again.argmax()
+        rest = " If the time is in several columns, name them all with `time`." * (len(table.names) > 2)
         # Where every time comes several times, the rows are more likely several series without labels.
         choices = [
             each for each in CHOICES["repeats"] if each != "sum" or 2 * again.sum() < max(len(times), 3)
         ]
         raise DataError(
             f"Lines {lines[row]} and {lines[row + 1]} have the same time, {spell(times[row])}. If they are "
-            f"of one series, give `repeats`, such as one of {choices}."
+            f"of one series, give `repeats`, such as one of {choices}.{rest}"
         )
     table.note(f"Merged {again.sum():,} rows into others of the same time, by the {repeats}.")
     groups = frame.groupby(level=0)

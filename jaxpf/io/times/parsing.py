@@ -5,11 +5,11 @@ import re
 import numpy as np
 
 from jaxpf.base.errors import DataError
+from jaxpf.io.names import is_time_name, mentions, week_system
 from jaxpf.io.numbers import NotNumbersError, parse_numbers
 from jaxpf.io.options import Options
-from jaxpf.io.spellings import month_number
+from jaxpf.io.spellings import is_date, month_number
 from jaxpf.io.tables.table import Table
-from jaxpf.io.time_names import is_time_name, mentions, week_system
 from jaxpf.io.times import evidence, parts
 from jaxpf.io.times.conversion import convert
 from jaxpf.io.times.dates import bad_time, parse_dates
@@ -39,17 +39,26 @@ def _is_no_day(cell: str) -> bool:
 def _from_one(table: Table, column: int, options: Options) -> np.ndarray:
     if (periods := read_periods(table, column, options)) is not None:
         return periods
-    if options.date_format or table.is_dated(column) or evidence.is_compact_date(table, column):
+    is_dated = table.is_dated(column) or is_date(table.sample(column)[0])
+    if options.date_format or is_dated or evidence.is_compact_date(table, column):
         return parse_dates(table, column, options.day_first, options.date_format)
     times = _numbers(table, column, options.decimal)
     name = table.names[column]
-    if not (mentions(name, "date") or name.casefold().startswith(("date", "datu"))):
-        return times
-    if 15_000 < times.min() <= times.max() < 75_000:
+    is_date_name = mentions(name, "date") or name.casefold().startswith(("date", "datu"))
+    is_in_range = 15_000 < times.min() <= times.max() < 75_000 and not table.sample(column)[0].startswith("0")
+    if is_in_range and (is_date_name or _are_days_with_clock_times(times)):
         table.note("The dates are numbers, and were read as a spreadsheet's days since 1899-12-30.")
         return np.datetime64("1899-12-30", "us") + np.round(times * 86_400).astype("timedelta64[s]")
-    _require_no_date_in_digits(table, column)
+    if is_date_name:
+        _require_no_date_in_digits(table, column)
     return times
+
+
+def _are_days_with_clock_times(times: np.ndarray) -> bool:
+    """Whole minutes give fractions such as 0.83333, which other counts lack. Julian days are larger."""
+    is_on_minutes = np.abs(times * 1440 - np.round(times * 1440)).max() < 0.01
+    is_recurring = np.abs(times * 10_000 - np.round(times * 10_000)).max() > 0.1
+    return bool(is_on_minutes and is_recurring and len(times) > 3 and 30_000 < times[0] < 50_000)
 
 
 def _numbers(table: Table, column: int, decimal: str | None) -> np.ndarray:

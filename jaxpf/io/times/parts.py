@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpf.base.errors import DataError
-from jaxpf.io.cells import name_words
+from jaxpf.io.names import is_clock_name, may_be_part, mentions, mentions_time, part_of
 from jaxpf.io.spellings import TIME_OF_DAY, month_number, normalise
 from jaxpf.io.tables.table import Table
-from jaxpf.io.time_names import may_be_part, mentions, mentions_time, part_of
 from jaxpf.io.times import evidence
 from jaxpf.io.times.calendars import month_dates, period_dates
 from jaxpf.io.times.conversion import recent_years
@@ -35,7 +34,9 @@ def find_parts(table: Table, free: list[int], spare: list[int]) -> list[int]:
     parts: dict[str, int] = {}
     for column in free:
         name = table.names[column]
-        part = part_of(name) or next((each for each in ("year", "day") if may_be_part(name, each)), None)
+        part = part_of(name) or next(
+            (each for each in ("year", "month", "day") if may_be_part(name, each)), None
+        )
         part = _lettered_part(table, column) if part is None and mentions_time(name) else part
         if part and _holds(table, column, part):
             parts.setdefault(part, column)
@@ -57,57 +58,44 @@ def find_parts(table: Table, free: list[int], spare: list[int]) -> list[int]:
 def with_time_of_day(table: Table, columns: list[int], spare: list[int]) -> list[int]:
     """The columns of a day, and then any that tell the time within it."""
     others = [column for column in spare if column not in columns]
-    head = table.head()
-    days = list(zip(*map(head.cells, columns), strict=True))
-    if any(re.search(r"\d:(?!00)|[1-9]\d?:", cell) for day in days for cell in day):
+    days = list(zip(*map(table.head().cells, columns), strict=True))
+    if any(re.search(r"\d:(?!00)|[1-9]\d?:|^\d{10}", cell) for day in days for cell in day):
         return columns
     do_days_repeat = len(set(days)) < len(days)
     for column in others:
-        name = table.names[column]
-        is_next = column == columns[-1] + 1
-        is_named = name_words(name)[:1] in (
-            ("time",),
-            ("zeit",),
-            ("uhrzeit",),
-            ("hhmm",),
-            ("utc",),
-            ("hrmn",),
-        )
-        is_named |= part_of(name) == "hour" or name_words(name) == ("local", "time")
-        is_named |= is_next and not (name and table.header_lines)
-        if evidence.is_clock(table, column) and (
-            is_named or (is_next and (do_days_repeat or mentions_time(name)))
-        ):
+        if _is_whole_clock(table, column, column == columns[-1] + 1, do_days_repeat):
             return [*columns, column]
-        is_padded = all(re.fullmatch(r"[012]\d[0-5]\d", cell) for cell in head.cells(column))
-        if is_named and table.header_lines and name and evidence.are_whole_numbers(table, column, 2400):
-            if not evidence.are_whole_numbers(table, column, 24) and (do_days_repeat or is_padded):
-                return [*columns, column]
-            if part_of(name) != "hour" and do_days_repeat:
-                return [*columns, column]
     found = list(columns)
     for part, largest in _CLOCK_PARTS.items():
-        fitting = [
-            column
-            for column in others
-            if column not in found
-            and may_be_part(table.names[column], part)
-            and evidence.are_whole_numbers(table, column, largest)
-            # A short name, such as HR or min, must come next in line.
-            and (
-                part_of(table.names[column]) == part
-                or (column == found[-1] + 1 and (do_days_repeat or len(found) > 1))
-            )
-        ]
-        if not fitting:
+        fitting = [column for column in others if part_of(table.names[column]) == part]
+        # A short name, such as HR or min, must come next in line.
+        if (column := found[-1] + 1) in others and (do_days_repeat or len(found) > 1):
+            fitting += [column] * may_be_part(table.names[column], part)
+        if not (fitting := [c for c in fitting if evidence.are_whole_numbers(table, c, largest)]):
             break
         found.append(fitting[0])
     return found
 
 
+def _is_whole_clock(table: Table, column: int, is_next: bool, do_days_repeat: bool) -> bool:
+    """Whether one column holds the day's time, and not its sunrise or some duration."""
+    name = table.names[column] if table.header_lines else ""
+    if evidence.is_clock(table, column) or evidence.is_dotted_clock(table, column):
+        return is_clock_name(name) or (is_next and (do_days_repeat or not name or mentions_time(name)))
+    if not (is_clock_name(name) and evidence.are_whole_numbers(table, column, 240_000)):
+        return False
+    if evidence.are_whole_numbers(table, column, 24) and part_of(name) == "hour":
+        return False
+    cells = table.head().cells(column)
+    if not all(re.fullmatch(r"\d\d?|[012]?\d(?:[0-5]\d){1,2}", cell) for cell in cells):
+        return False
+    return do_days_repeat or (len(set(map(len, cells))) == 1 and any(cell[0] == "0" for cell in cells))
+
+
 def split_parts(table: Table, columns: list[int], weeks: str | None) -> tuple[dict[str, int], list[int]]:
     """The columns of the day by their parts, a whole date being "date"; and those of the time of day."""
     whole = [c for c in columns if table.is_dated(c) or evidence.is_compact_date(table, c)]
+    whole = [column for column in whole if not evidence.is_dotted_clock(table, column)]
     if len(whole) == 1:
         return {"date": whole[0]}, [column for column in columns if column != whole[0]]
     parts: dict[str, int] = {}
@@ -139,8 +127,8 @@ def days_from(table: Table, parts: dict[str, int], weeks: str | None) -> np.ndar
     if years.max() < 100:
         table.note("Years of two digits were put in the last hundred years.")
         years = recent_years(years)
-    elif years.min() < 1000:
-        raise bad_time(table, years.argmin(), parts["year"], "is not a year.")
+    elif (is_wrong := (years < 1000) | (years > 9999)).any():
+        raise bad_time(table, is_wrong.argmax(), parts["year"], "is not a year.")
     if len(numbers) == 2:
         return month_dates(table, parts["day"], years, numbers["month"], numbers["day"])
     ((part, counts),) = numbers.items()
@@ -155,21 +143,27 @@ def time_of_day(table: Table, columns: list[int]) -> np.ndarray:
     """The time since midnight, from a clock's reading or from hours, minutes and seconds."""
     if len(columns) > len(_CLOCK_PARTS):
         raise DataError(f"`time` names too many columns: a day has only the parts {list(_CLOCK_PARTS)}.")
-    if evidence.is_clock(table, columns[0]) and len(columns) == 1:
-        rows, cells = pd.factorize(table.grid[:, columns[0]])
+    first = columns[0]
+    if len(columns) == 1 and (evidence.is_clock(table, first) or evidence.is_dotted_clock(table, first)):
+        rows, cells = pd.factorize(table.grid[:, first])
         seconds = np.array([_clock_seconds(cell) for cell in cells])[rows]
+    elif (
+        len(columns) == 1
+        and (width := max(map(len, table.sample(first)))) > 2
+        and table.sample(first)[0].isdecimal()
+    ):
+        # As 930 and 93000 stand for 9:30.
+        digits = _whole_numbers(table, first, "time of day") * (100 if width <= 4 else 1)
+        hours, minutes = np.divmod(digits // 100, 100)
+        is_valid = (minutes < 60) & (digits % 100 < 60) & (digits <= 240_000)
+        seconds = np.where(is_valid, 3600 * hours + 60 * minutes + digits % 100, np.nan)
     else:
         seconds = np.zeros(len(table))
         for column, (part, largest) in zip(columns, _CLOCK_PARTS.items(), strict=False):
             numbers = _whole_numbers(table, column, part)
-            if len(columns) == 1 and (numbers.max() >= 100 or len(table.sample(column)[0]) == 4):
-                # As 930 stands for 9:30.
-                hours, minutes = np.divmod(numbers, 100)
-                seconds = np.where((minutes < 60) & (numbers <= 2400), 3600 * hours + 60 * minutes, np.nan)
-            elif numbers.max() > largest:
+            if numbers.max() > largest:
                 raise _not_a_part(table, (numbers > largest).argmax(), column, part)
-            else:
-                seconds += _SECONDS[part] * numbers
+            seconds += _SECONDS[part] * numbers
     if np.isnan(seconds).any():
         raise _not_a_part(table, np.isnan(seconds).argmax(), columns[0], "time of day")
     return np.round(seconds * 1e6).astype("timedelta64[us]")
@@ -177,7 +171,11 @@ def time_of_day(table: Table, columns: list[int]) -> np.ndarray:
 
 def _clock_seconds(cell: str) -> float:
     """In UTC, if there is an offset."""
-    text = normalise(cell.strip())
+    text = re.sub(
+        r"^(\d\d?)[.h](\d\d)(?:\.(\d\d))?$",
+        lambda found: ":".join(found.groups("00")),
+        normalise(cell.strip()),
+    )
     if not (TIME_OF_DAY.fullmatch(text) and (found := _CLOCK.fullmatch(text.replace(",", ".")))):
         return np.nan
     hour, minute, second, half, sign, zone_hours, zone_minutes = found.groups("0")
@@ -190,7 +188,7 @@ def _clock_seconds(cell: str) -> float:
 
 def _number_in(cell: str, part: str) -> float:
     text = month_number(cell.strip()) if part == "month" else cell.strip()
-    found = re.fullmatch(rf"(?:{_LETTERS.get(part, '')})?(\d{{1,4}})(?:\.0*)?", text, re.IGNORECASE)
+    found = re.fullmatch(rf"(?:{_LETTERS.get(part, '')})?(\d{{1,6}})(?:\.0*)?", text, re.IGNORECASE)
     return float(found[1]) if found else np.nan
 
 

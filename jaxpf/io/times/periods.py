@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpf.base.errors import DataError
+from jaxpf.io.names import mentions, week_system
 from jaxpf.io.options import Options
 from jaxpf.io.spellings import PERIODS, normalise
 from jaxpf.io.tables.table import Table
-from jaxpf.io.time_names import mentions, week_system
 from jaxpf.io.times.calendars import period_dates
 from jaxpf.io.times.dates import bad_time
 from jaxpf.io.times.evidence import CYCLES, LASTS
@@ -25,6 +25,7 @@ _DECIMAL = re.compile(rf"{_YEAR}[.,](?P<number>\d\d?)0*")
 _COMPACT = re.compile(rf"{_YEAR}(?P<number>0[1-9]|[1-4]\d|5[0-3])(?:\.0)?")
 _COMPACT_QUARTER = re.compile(rf"{_YEAR}(?P<number>[1-4])")
 _ORDINAL = re.compile(r"(?P<year>(?:19|20)\d\d)-?(?P<number>(?!000)[0-2]\d\d|3[0-5]\d|36[0-6])")
+_LONGEST_SPAN = 10
 _AS_MONTHS = ("%Y.%m", "%Y,%m")
 
 
@@ -113,10 +114,7 @@ def _part(
         return "quarter" if "quarter" in (said, turning) else None
     if pattern is _DECIMAL:
         return _decimal_part(table, column, years, numbers, said, turning, options)
-    is_next_year = pattern is _SEPARATED and bool((numbers == (years + 1) % 100).all())
-    # As months they would be 13 months apart. One row alone needs its name or its number to show it.
-    is_shown = np.ptp(years) or (said is None and (numbers[0] > 12 or mentions(name, "year")))
-    if is_next_year and is_shown and not options.weeks:
+    if pattern is not _REVERSED and not options.weeks and _are_spans(table, column, years, numbers, said):
         return "span"
     if said == "week" and (options.weeks or turning != "month"):
         return "week"
@@ -138,6 +136,23 @@ def _part(
         f"{table.where(0, column)} could be a month, a week or a day. Give `date_format` as '%Y%m' or "
         "'%y%m%d', or `weeks`."
     )
+
+
+def _are_spans(table: Table, column: int, years: np.ndarray, numbers: np.ndarray, said: str | None) -> bool:
+    """Whether each number ends a span of one length. As months they would be 13 or more months apart."""
+    lengths = (numbers - years) % 100
+    if not np.ptp(years):
+        # One year alone needs its name or its number to show it.
+        is_shown = numbers[0] > 12 or mentions(table.names[column], "year")
+        return bool((lengths == 1).all() and said is None and is_shown)
+    usual = np.bincount(lengths).argmax()
+    fits = lengths == usual
+    fewest = 2 if usual == 1 else 3
+    if not 1 <= usual <= _LONGEST_SPAN or len(np.unique(years[fits])) < fewest or fits.mean() < 0.75:
+        return False
+    if not fits.all():
+        raise bad_time(table, fits.argmin(), column, "is not a span of years like the others. Correct it.")
+    return True
 
 
 def _decimal_part(

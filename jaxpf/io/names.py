@@ -1,4 +1,4 @@
-"""What a column's name says about time. A name alone never makes a column the time."""
+"""What a column's name says about its use. A name alone never makes a column the time."""
 
 import functools
 import re
@@ -17,6 +17,7 @@ _PARTS = {
 # These have other meanings, and count only beside the larger parts of a time.
 _SHORT_PARTS = {
     "year": "yy",
+    "month": "mn|mth|mnth",
     "day": "dy|da",
     "hour": "hr|hh|h|he",
     "minute": "minutes?|min|mn|mi|mm",
@@ -26,9 +27,15 @@ _BEFORE = "(?:(?:current|calendar|report|reporting) )?(?:(?:iso|mmwr|epi) ?)?"
 _AFTER = "(?: ?(?:no|nr|num|number|name|of (?:the )?year))?"
 _WHOLE = "t|times?|dates?|datum|time ?stamp|date ?time|step|period|zeit"
 _WHOLE += "|days|weeks|months|years|hours|year ?week"
-_DATE_WORDS = "dates?|datetime|\\w*datum|fecha|dato|ending|ended|beginning|commencing|starting|yyyymm(?:dd)?"
-_TIME_WORDS = f"{_WHOLE}|{_DATE_WORDS}|time ?step|elapsed|epoch|ts|seconds?|secs?|minutes?|season|fy|"
+_DATE_WORDS = "dates?|datetime|dt|ds|\\w*datum|fecha|dato|yyyymm(?:dd)?"
+_TIME_WORDS = f"{_WHOLE}|{_DATE_WORDS}|time ?step|elapsed|epoch|unix|ts|seconds?|secs?|minutes?|season|fy|"
 _TIME_WORDS += "(?:year|yr)(?:mon|month|mo|qtr|quarter)|yyyyww|uhrzeit|tiempo|temps|tempo|tid|\\w+woche"
+_UNITS = "[mun]?s|secs?|seconds|mins?|minutes|h|hrs?|hours|d|days|weeks|months|y|yrs?|years|utc"
+_LABEL_WORDS = re.compile(
+    "id|name|code|location|region|country|state|province|county|district|city|town|place|area|geo|entity|site|"
+    "station|sensor|device|channel|series|variable|indicator|ticker|symbol|species|subject|patient|individual|"
+    "group|unit|replicate|run|trial|chain|store|product|sex"
+)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -53,6 +60,19 @@ def is_time_name(name: str) -> bool:
     return bool(part_of(name) or re.fullmatch(_WHOLE, " ".join(name_words(name))))
 
 
+def is_time_with_unit(name: str) -> bool:
+    """Such as time_s and elapsed_ms."""
+    pattern = f"(?:t|time|elapsed|zeit)(?: in)? (?:{_UNITS})|elapsed(?: time)?"
+    return bool(re.fullmatch(pattern, " ".join(name_words(name))))
+
+
+def is_clock_name(name: str) -> bool:
+    """Whether a column is called as a time of day is."""
+    words = name_words(name)
+    is_plain = words[:1] in (("time",), ("zeit",), ("uhrzeit",), ("hhmm",), ("hrmn",), ("utc",), ("ora",))
+    return is_plain or words == ("local", "time") or part_of(name) == "hour"
+
+
 def is_also_a_quantity(name: str) -> bool:
     """Such as T for a temperature, and mm or kW for a unit."""
     return bool(re.match(r"T\b", name)) or name_words(name) in (("mm",), ("kw",))
@@ -64,6 +84,8 @@ def mentions_time(name: str) -> bool:
     words = name_words(name)
     if not words or {"per", "this", "last", "%"} & set(words) or any(word.isdigit() for word in words):
         return False
+    if {"day", "week"} <= set(words):
+        return False
     ends = (words[0], words[-1])
     return is_time_name(name) or any(part_of(word) or re.fullmatch(_TIME_WORDS, word) for word in ends)
 
@@ -71,10 +93,19 @@ def mentions_time(name: str) -> bool:
 def mentions(name: str, unit: str) -> bool:
     """Whether a name speaks of a "date", or of a part such as "week", anywhere in it."""
     if unit == "date":
-        return any(re.fullmatch(_DATE_WORDS, word) for word in name_words(name))
+        is_bound = re.search(
+            r"(?:week|month|period) (?:end|start|begin|commenc|of)", " ".join(name_words(name))
+        )
+        return bool(is_bound) or any(re.fullmatch(_DATE_WORDS, word) for word in name_words(name))
     stems = {"week": "week(?!ly|day)|woche|yyyyww", "month": "month(?!ly)|yyyymm", "year": "year|season|^fy"}
     is_within = re.search(stems.get(unit, unit), plain_name(name))
     return bool(is_within) or any(part_of(word) == unit for word in name_words(name))
+
+
+def is_label_name(name: str) -> bool:
+    """Whether a column is called as those are that tell series apart."""
+    words = name_words(name)
+    return bool(words) and bool(_LABEL_WORDS.fullmatch(words[-1]))
 
 
 def week_system(names: list[str]) -> str | None:
