@@ -7,7 +7,7 @@ from jaxpf.base.errors import DataError
 from jaxpf.base.names import suggestion
 from jaxpf.io.cells import is_number, plain_name
 from jaxpf.io.columns import Roles
-from jaxpf.io.names import is_label_name, mentions_time
+from jaxpf.io.names import is_label_name, is_series_name, mentions_time
 from jaxpf.io.options import Options, RowChoice
 from jaxpf.io.tables.table import Table
 from jaxpf.io.times.evidence import direction, is_clock, runs_one_way
@@ -98,7 +98,7 @@ def require_one_sequence(table: Table, roles: Roles) -> None:
     others = roles.others(table, [])
     numeric = [column for column in others if table.is_numeric(column)]
     for column in others:
-        if is_label_name(table.names[column]) and (roles.observed is not None or numeric != [column]):
+        if is_series_name(table.names[column]) and (roles.observed is not None or numeric != [column]):
             sizes = np.bincount(_labels(table, column)[0])
             if len(sizes) > 1 and np.median(sizes) >= 2:
                 raise several_series(table, [column], "in long form", " If they are one, give time=False.")
@@ -145,10 +145,10 @@ def _separating(table: Table, moments: np.ndarray, others: list[int]) -> list[in
 
 
 def _overlapping(table: Table, times: np.ndarray, others: list[int]) -> list[int]:
-    """A column whose groups cover the same stretch of time, if it has a label's name or sorts the rows."""
+    """A column whose groups cover the same stretch of time, if it is named for series or sorts the rows."""
     is_ordered = direction(times) != 0
     for column in others:
-        is_named = is_label_name(table.names[column])
+        is_named = is_series_name(table.names[column])
         if not is_named and (is_ordered or table.is_numeric(column) or mentions_time(table.names[column])):
             continue
         rows, labels = _labels(table, column)

@@ -31,11 +31,12 @@ _DATE_WORDS = "dates?|datetime|dt|ds|\\w*datum|fecha|dato|yyyymm(?:dd)?"
 _TIME_WORDS = f"{_WHOLE}|{_DATE_WORDS}|time ?step|elapsed|epoch|unix|ts|seconds?|secs?|minutes?|season|fy|"
 _TIME_WORDS += "(?:year|yr)(?:mon|month|mo|qtr|quarter)|yyyyww|uhrzeit|tiempo|temps|tempo|tid|\\w+woche"
 _UNITS = "[mun]?s|secs?|seconds|mins?|minutes|h|hrs?|hours|d|days|weeks|months|y|yrs?|years|utc"
-_LABEL_WORDS = re.compile(
-    "id|name|code|location|region|country|state|province|county|district|city|town|place|area|geo|entity|site|"
-    "station|sensor|device|channel|series|variable|indicator|ticker|symbol|species|subject|patient|individual|"
-    "group|unit|replicate|run|trial|chain|store|product|sex"
+_SERIES = (
+    "location|region|country|province|county|district|city|town|place|entity|site|station|sensor|device|"
 )
+_SERIES += "series|variable|indicator|ticker|symbol|species|subject|patient|individual|group|replicate|chain"
+# These may also describe one series' rows, as its state or a code for its quality does.
+_LABELS = f"{_SERIES}|id|name|code|state|area|geo|channel|unit|run|trial|store|product|sex"
 
 
 @functools.lru_cache(maxsize=1024)
@@ -82,7 +83,11 @@ def is_also_a_quantity(name: str) -> bool:
 def mentions_time(name: str) -> bool:
     """Whether a name starts or ends with a word for time, as time_s does, and is not a rate's."""
     words = name_words(name)
-    if not words or {"per", "this", "last", "%"} & set(words) or any(word.isdigit() for word in words):
+    if (
+        not words
+        or {"per", "this", "last", "zone", "%"} & set(words)
+        or any(word.isdigit() for word in words)
+    ):
         return False
     if {"day", "week"} <= set(words):
         return False
@@ -105,7 +110,12 @@ def mentions(name: str, unit: str) -> bool:
 def is_label_name(name: str) -> bool:
     """Whether a column is called as those are that tell series apart."""
     words = name_words(name)
-    return bool(words) and bool(_LABEL_WORDS.fullmatch(words[-1]))
+    return bool(words) and bool(re.fullmatch(_LABELS, words[-1]))
+
+
+def is_series_name(name: str) -> bool:
+    """Whether a name, such as station_id, shows several series even though no time comes twice."""
+    return bool(re.fullmatch(f"id|(?:{_SERIES})(?: ?(?:id|name|code|no))?", " ".join(name_words(name))))
 
 
 def week_system(names: list[str]) -> str | None:

@@ -162,12 +162,13 @@ def _are_thousands(text: str, values: np.ndarray, mark: str) -> bool:
     if not len(changes := np.flatnonzero(np.diff(is_marked))):
         return False
     ratios = sizes[changes] / sizes[changes + 1]
+    wholes = len(set(sizes[~is_marked & (sizes >= 10)]))
     falls = np.where(is_marked[changes], 1 / ratios, ratios)
     if re.search(rf"(?m)[{mark}]\d\d?$", text):
         # They are thousands only if a spreadsheet has dropped their last zeros, which needs firmer proof.
-        return bool(falls.min() > 100)
-    # A program that writes 1.530 for a fraction would write 7.000, and not 7.
-    is_padded = bool(re.search(rf"(?m)[{mark}]\d\d0$", text)) and len(set(sizes[~is_marked])) > 1
+        return bool(falls.min() > 100) and wholes > 1
+    # A program that writes 1.530 for a fraction would write 70.000, and not 70.
+    is_padded = bool(re.search(rf"(?m)[{mark}]\d\d0$", text)) and wholes > 1
     return is_padded or bool(np.median(falls) > _SUSPECT_FALL)
 
 

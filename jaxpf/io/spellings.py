@@ -129,7 +129,7 @@ def time_axis(names: list[str]) -> dict[int, str]:
         # Counts may happen to lie among the years, but seldom run as years do.
         steps = [int(later) - int(earlier) for earlier, later in itertools.pairwise(times)]
         is_one_way = min(steps) > 0 or max(steps) < 0
-        return found if is_one_way and max(map(abs, steps)) <= 10 else {}
+        return found if is_one_way and max(map(abs, steps)) <= (10 if len(steps) > 1 else 1) else {}
     return found if not any(map(YEAR.fullmatch, times)) else {}
 
 

@@ -94,13 +94,13 @@ def _may_be_row(line: str, layout: Layout, last_row: str) -> bool:
     if layout.width == 1:
         return len(label.split()) <= 2 and bool(re.search(r"\d", label))
     if any(map(is_number, own)):
-        return True
+        return 0 not in layout.typed or len(label.split()) < 3 or bool(re.search(r"\d", label))
     if len(cells) < layout.width:
         return False
     # Without a value, it still has a row's form if it starts as the rows do.
     if 0 in layout.typed:
         return label[0].isdigit() and any(cell and cell in MISSING for cell in own)
-    return label.isalnum()
+    return label.isalnum() and len(layout.typed) == 1
 
 
 def require_no_table_above(lines: list[str], layout: Layout) -> None:

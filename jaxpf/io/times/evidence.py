@@ -5,9 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxpf.io.cells import MISSING, is_number
-from jaxpf.io.names import is_also_a_quantity, is_clock_name, is_time_name, is_time_with_unit, part_of
-from jaxpf.io.spellings import COMPACT_DATE, TIME_OF_DAY, YEAR, month_number, normalise
+from jaxpf.io.names import is_also_a_quantity, is_clock_name, is_time_name, is_time_with_unit
+from jaxpf.io.spellings import COMPACT_DATE, TIME_OF_DAY, YEAR, normalise
 from jaxpf.io.tables.table import Table
 
 YEAR_AND_NUMBER = re.compile(r"(?:1[5-9]|20)\d\d(?:0[1-9]|[1-4]\d|5[0-3])")
@@ -112,6 +111,5 @@ def is_spare_time(table: Table, column: int) -> bool:
         return False
     if is_also_a_quantity(name):
         return name in ("MM", "KW") or counts_like_time(table, column)
-    cells = [month_number(cell) for cell in table.sample(column) if cell not in MISSING]
-    is_part = part_of(name) is not None and all(cell.removesuffix(".0").isdecimal() for cell in cells)
-    return is_part or not any(map(is_number, cells)) or direction(rough_numbers(cells)) != 0
+    numbers = rough_numbers(table.present(column))
+    return not (numbers % 1).any() or direction(numbers) != 0

@@ -41,7 +41,8 @@ def counted_on(table: Table, columns: list[int], times: np.ndarray, options: Opt
     first = forward[turns + 1]
     part = "day of the year" if part == "day" and times.max() > CYCLES[part] else part
     cycle = CYCLES[part]
-    if times.max() > cycle or (last - first < cycle / 2).any() or 3 * len(turns) > len(times):
+    is_in_small_steps = np.median(np.abs(np.diff(times))) <= max(1, cycle / 12) or len(times) == 3
+    if times.max() > cycle or (last - first < cycle / 2).any() or not is_in_small_steps:
         return times
     # An hour of 0 follows 23, and one of 1 follows 24.
     is_whole = np.isin(last, LASTS[part]) & (first == (last - 23 if part == "hour" else 1))
@@ -63,9 +64,9 @@ def require_sortable(table: Table, columns: list[int], times: np.ndarray, option
     is_ordered = direction(times) != 0
     distinct = times if is_ordered else np.unique(times)
     do_repeat = len(distinct) < len(times) or bool((times[1:] == times[:-1]).any())
-    is_in_doubt = not is_ordered and options.time is None and not _is_shuffle(table, columns, times, distinct)
     if is_ordered and not do_repeat:
         return
+    is_in_doubt = not is_ordered and options.time is None and not _is_shuffle(table, columns, times, distinct)
     if len(table.header_lines) > 1 and options.repeats is None and (do_repeat or is_in_doubt):
         advice = " If both are of one series, give `repeats`." * do_repeat
         raise second_table(table.header_lines[0], table.header_lines[1], advice)
@@ -145,10 +146,11 @@ def _is_shuffle(table: Table, columns: list[int], times: np.ndarray, distinct: n
     if times.dtype.kind != "M":
         if is_also_a_quantity(name) or not is_time_name(name):
             return False
-        is_count = distinct[0] in (0, 1) or len(distinct) >= _FEWEST_TO_PROVE or part_of(name) == "year"
-        if not (is_count and (is_even(distinct) or (do_repeat and len(distinct) == 2))):
-            return part_of(name) == "year" and distinct[0] > 1000 and not _has_strays(times, distinct)
-        return True
+        if do_repeat:
+            return not (distinct % 1).any() or is_even(distinct)
+        if part_of(name) == "year" and distinct[0] > 1000:
+            return not _has_strays(times, distinct)
+        return is_even(distinct) and (distinct[0] in (0, 1) or len(distinct) >= _FEWEST_TO_PROVE)
     if _starts_again(times) and not do_repeat:
         return False
     if len(distinct) < 3 or is_even(make_calendar(distinct, None).times_of(distinct)):

@@ -81,6 +81,8 @@ def _is_whole_clock(table: Table, column: int, is_next: bool, do_days_repeat: bo
     """Whether one column holds the day's time, and not its sunrise or some duration."""
     name = table.names[column] if table.header_lines else ""
     if evidence.is_clock(table, column) or evidence.is_dotted_clock(table, column):
+        if not do_days_repeat and np.isnan(list(map(_clock_seconds, table.sample(column)))).any():
+            return False
         return is_clock_name(name) or (is_next and (do_days_repeat or not name or mentions_time(name)))
     if not (is_clock_name(name) and evidence.are_whole_numbers(table, column, 240_000)):
         return False

@@ -118,7 +118,8 @@ def _part(
         return "span"
     if said == "week" and (options.weeks or turning != "month"):
         return "week"
-    if turning == "week" or (turning == "quarter" and said != "month"):
+    is_padded = any(re.search(r"0\d$|^0", cell) for cell in table.sample(column))
+    if turning == "week" or (turning == "quarter" and said != "month" and not is_padded):
         return turning
     if said == "quarter" and numbers.max() <= 4 and not (numbers % 3 == 1).all():
         return "quarter"
@@ -171,7 +172,8 @@ def _decimal_part(
     if turning or (said and numbers.max() <= CYCLES[said] and _is_stepwise(years, numbers)):
         return turning or said
     is_hundredths = any(re.search(r"[.,](?:0[1-9]|1[12])$", cell) for cell in table.sample(column))
-    if is_hundredths and numbers.max() <= 12 and len(table) > 1 and options.decimal is None:
+    may_be_months = is_hundredths and numbers.max() <= 12 and _is_stepwise(years, numbers)
+    if may_be_months and len(table) > 1 and options.decimal is None:
         raise DataError(
             f"{table.where(0, column)} could be a month or a decimal year. Give `date_format` as '%Y.%m' for "
             "months, or `decimal`."
@@ -193,7 +195,7 @@ def _part_that_turns(years: np.ndarray, numbers: np.ndarray) -> str | None:
     for part in ("quarter", "month", "week", "day of the year"):
         lasts = LASTS[part]
         if np.isin(before, lasts).any() and numbers.max() <= lasts[-1]:
-            # January and April of each year, or the first four months of two, are not quarters.
+            # January and April of each year are not quarters.
             is_whole = part != "quarter" or _is_stepwise(years, numbers)
             return part if is_whole else None
     return None
