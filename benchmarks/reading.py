@@ -35,9 +35,7 @@ WRITERS = {
 
 def report() -> bool:
     """False if a series does not read back."""
-    print(
-        "\nreading a time and a value a row, CPU seconds (median of 3) for 250,000, 500,000 and 1,000,000 rows"
-    )
+    print("\nreading a time and a value, CPU seconds (median of 3) for 250,000, 500,000 and 1,000,000 rows")
     values = np.random.default_rng(0).normal(size=SIZES[-1])
     table = pd.DataFrame({"date": pd.date_range("2000-01-01", periods=len(values), freq="h"), "y": values})
     right = True

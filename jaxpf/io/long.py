@@ -55,7 +55,7 @@ def several_series(table: Table, columns: list[int], how: str, otherwise: str = 
     return DataError(
         f"The file holds {len(labels):,} series {how}, told apart by the {names}: "
         f"{_listed([', '.join(label) for label in labels])}. Pick one with `where`, as in "
-        f"where={dict(zip(keys, labels[0], strict=True))}. To read them all, read the file once for each."
+        f"where={dict(zip(keys, labels[0], strict=True))}. To read them all as a panel, read the file once for each."
         f"{otherwise}"
     )
 
@@ -66,7 +66,8 @@ def require_one_series(
     """Refuse rows of several series, unless the caller has said what to do with rows of one time."""
     if options.repeats not in (None, "keep"):
         return
-    others = roles.others(table, columns)
+    if not (others := roles.others(table, columns)):
+        return
     moments = None if runs_one_way(times) else pd.factorize(times)[0]
     if moments is None or moments.max() == len(times) - 1:
         if options.repeats is None and (found := _overlapping(table, times, others)):

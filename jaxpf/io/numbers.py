@@ -16,7 +16,7 @@ from jaxpf.io.tables.table import Table
 _OTHER = {".": ",", ",": "."}
 # As 1,234 is: a number under either decimal mark.
 _TWO_WAYS = {mark: re.compile(rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$", re.MULTILINE) for mark in _OTHER}
-_WITHOUT_NUMBERS = dict.fromkeys(map(ord, "0123456789+-eE.\n"))
+_WITHOUT_DIGITS = dict.fromkeys(map(ord, "0123456789+-eE\n"))
 # A larger fall is nearer to a thousandfold than to none.
 _SUSPECT_FALL = 1000**0.5
 
@@ -64,18 +64,18 @@ def _numbers(
     table: Table, column: int, cells: list[str], rows: np.ndarray, decimal: str | None
 ) -> np.ndarray:
     text = joined(cells).replace("\u2212", "-")
-    # Most columns are as Python would write them, and one long fraction shows that no point groups digits.
-    if decimal != "," and not text.translate(_WITHOUT_NUMBERS):
-        with contextlib.suppress(ValueError):
-            if decimal or "." not in text or re.search(r"\.\d{4}", text):
-                return np.array(text.split("\n"), float)
 
     def place(found: re.Match[str]) -> str:
         return table.where(rows[found.string.count("\n", 0, found.start())], column)
 
     marks = [decimal] if decimal else list(_OTHER)
+    if not text.translate(_WITHOUT_DIGITS):
+        marks = marks[:1]
+    # Most columns have one mark and no groups, and need no search for a cell that does not fit.
+    ungrouped = {mark: values for mark in marks if (values := _ungrouped(text, mark)) is not None}
+    fitting = [mark for mark in marks if mark in ungrouped or _fitting(text, [mark])]
     signs: list[str] = []
-    if not (fitting := _fitting(text, marks)):
+    if not fitting:
         text, signs = without_signs(text)
         fitting = _fitting(text, marks)
     if not fitting:
@@ -84,11 +84,22 @@ def _numbers(
     if signs:
         _require_one_sign(table, column, cells, rows, signs)
     mark = fitting[0] if len(fitting) == 1 else _settle_mark(table, column, text, signs, place)
-    plain = text.translate({ord(group): None for group in _OTHER[mark] + GROUP_MARKS} | {ord(mark): "."})
-    values = np.array(plain.split("\n"), float)
-    if decimal is None and (found := _TWO_WAYS[mark].search(text)) and _are_thousands(text, values, mark):
+    values = ungrouped[mark] if mark in ungrouped else _floats(text, mark)
+    if decimal is None and _are_thousands(text, values, mark) and (found := _TWO_WAYS[mark].search(text)):
         raise _two_ways(found, place, len(fitting) == 2)
     return values
+
+
+def _floats(text: str, mark: str) -> np.ndarray:
+    plain = text.translate({ord(group): None for group in _OTHER[mark] + GROUP_MARKS} | {ord(mark): "."})
+    return np.array(plain.split("\n"), float)
+
+
+def _ungrouped(text: str, mark: str) -> np.ndarray | None:
+    if not text.translate(_WITHOUT_DIGITS | {ord(mark): None}):
+        with contextlib.suppress(ValueError):
+            return _floats(text, mark)
+    return None
 
 
 def _fitting(text: str, marks: list[str]) -> list[str]:
@@ -151,9 +162,11 @@ def _settle_mark(table: Table, column: int, text: str, signs: list[str], place: 
 
 def _are_thousands(text: str, values: np.ndarray, mark: str) -> bool:
     """Whether numbers with a mark, such as 1.204, sit among whole ones such as 987 as thousands would."""
-    if np.abs(values).max() >= 1000 or re.search(rf"(?m)^[-+]?0?[{mark}]|[{mark}]\d{{4}}|[eE]", text):
-        return False
     sizes = np.abs(values)
+    if mark not in text or sizes.max() >= 1000 or ((sizes > 0) & (sizes < 1)).any():
+        return False
+    if "e" in text or "E" in text or re.search(rf"[{mark}]\d{{4}}", text) or (sizes % 1).all():
+        return False
     is_marked = np.array([mark in cell for cell in text.split("\n")])
     # Zeros and codes such as -999 are written alike either way.
     telling = is_marked | ((values != 0) & ~np.isin(values, (-999, -99, -9)))

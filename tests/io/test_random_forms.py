@@ -20,7 +20,7 @@ class Time(NamedTuple):
     names: list[str]
     formats: list[str]
     step: str
-    answers: dict = {}  # noqa: RUF012
+    answers: dict | None = None
 
 
 DAY_FIRST, MONTH_FIRST, ISO = {"day_first": True}, {"day_first": False}, {"weeks": "iso"}
@@ -70,7 +70,7 @@ def some_times(rng, length):
         start = pd.Timestamp("1990-01-01") + pd.Timedelta(days=rng.randrange(10_000))
         index = pd.date_range(start, periods=length, freq=form.step)
         cells = [[date.strftime(each) for each in form.formats] for date in index]
-        return index, form.names, cells, form.answers
+        return index, form.names, cells, form.answers or {}
     if kind == "spans":
         years = rng.randrange(1990, 2010) + np.arange(length)
         form = rng.choice(["{}-{:02}", "{}/{:02}", "FY{}-{:02}"])
@@ -93,8 +93,10 @@ def some_file(seed):
     values = np.array(values) + (scale > 1) * np.array([rng.randrange(100) for _ in values]) / 100
     values[2 : 2 + rng.randrange(2)] = np.nan
     mark = rng.choice(["", "NA", "-"])
-    answers = answers | {"decimal": decimal, "columns": "level"}
-    answers["time"] = [name or 0 for name in time_names]
+    # Only what the file leaves open may be asked, so a reader that asks about everything fails.
+    marks = {"decimal": decimal} if scale == 1 else {}
+    named_time = {"time": [name or 0 for name in time_names]}
+    answers = answers | marks | (named_time if time_names == ["key"] else {})
 
     def has(chance):
         return rng.random() < chance
@@ -103,17 +105,19 @@ def some_file(seed):
     rows = [[*time, mark if np.isnan(y) else write(y)] for time, y in zip(time_cells, values, strict=True)]
     if has(0.3):
         names.append("T")
+        answers["columns"] = "level"
         rows = [[*row, str(rng.randrange(5, 30))] for row in rows]
     if has(0.3):
         rows.reverse()
     elif has(0.15) and time_names != ["week"]:
         rng.shuffle(rows)
+        answers |= named_time
     is_wide = len(names) == 2 and names[0] in ("date", "when", "Datum", "year") and has(0.5)
     is_wide &= not answers.get("date_format")
     if is_wide:
         names = ["place", *(row[0] for row in rows)]
         rows = [["South", *[write(700)] * length], ["North", *(row[1] for row in rows)]]
-        answers = {"where": {"place": "North"}, "decimal": decimal}
+        answers = {"where": {"place": "North"}} | marks
     elif has(0.25):
         column = len(time_names)
         others = [[*row[:column], write(700), *row[column + 1 :], "South"] for row in rows]
@@ -142,17 +146,13 @@ def some_file(seed):
 
 @pytest.mark.parametrize("seeds", [range(400), pytest.param(range(400, 5000), marks=pytest.mark.slow)])
 def test_each_reading_is_the_series_or_a_question_that_leads_to_it(seeds):
-    asked = 0
     for seed in seeds:
         data, expected, answers = some_file(seed)
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*starts another table", pf.DataWarning)
-                series, given = read_with_answers(data, answers)
+                series, _ = read_with_answers(data, answers)
             assert_is(series, expected)
         except Exception as error:
             error.add_note(f"The seed is {seed}.")
             raise
-        asked += bool(given)
-    # A reader that asked about every file would pass the rest.
-    assert asked < 0.75 * len(seeds)

@@ -8,14 +8,11 @@ from hypothesis import strategies as st
 
 import jaxpf as pf
 from jaxpf.io.rows import read_rows
+from tests.io.support import read
 from validation.data import MissingDataError, reference_file
 
 SPELLINGS = ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%Y", "%Y%m%d", "%G-W%V-%u"]
 SPACED = ["%B %d, %Y", "%a %d %b %Y", "%d.%m.%Y 00:00:00", "%m/%d/%Y 12:00 AM"]
-
-
-def read(text, **options):
-    return pf.read_series(io.BytesIO(text.encode() if isinstance(text, str) else text), **options)
 
 
 @settings(max_examples=300)

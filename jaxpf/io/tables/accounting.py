@@ -4,7 +4,6 @@ A line may be passed over in silence only if it cannot be data: a title, a heade
 remark. One that might be a row is kept or warned of, and another table is an error.
 """
 
-import functools
 import itertools
 import re
 
@@ -26,6 +25,10 @@ from jaxpf.io.tables.lines import (
 )
 
 _DIGITS_AS_ONES = str.maketrans("0123456789", "1" * 10)
+# Such as "about 12" and "12 (est.)".
+_QUALIFIED_NUMBER = re.compile(
+    r"(?:about|approx|ca?|over|under)\.? ?[\d.,]+|-?[\d.,]+ ?(?:[(\[].*|[a-z]{1,3}\.?)"
+)
 _WIDEST_OVERFLOW = 20
 
 
@@ -92,7 +95,7 @@ def _may_be_row(line: str, layout: Layout, last_row: str) -> bool:
     if REMARK.match(label) or is_prose or any(cells[layout.width + (layout.separator == SPACES) :]):
         return False
     if layout.width == 1:
-        return len(label.split()) <= 2 and bool(re.search(r"\d", label))
+        return bool(_QUALIFIED_NUMBER.fullmatch(plain_name(line).strip('"')))
     if any(map(is_number, own)):
         return 0 not in layout.typed or len(label.split()) < 3 or bool(re.search(r"\d", label))
     if len(cells) < layout.width:
@@ -120,26 +123,29 @@ def _is_all_values(cells: list[str]) -> bool:
 
 def require_no_table_below(lines: list[str], layout: Layout) -> None:
     """Refuse a new header among the rows. The same one again is a page break, unless it has a title."""
+    if layout.width == 1:
+        return
     start = layout.header.first_line
-    body = "\n".join(lines[start:])
-    is_heading = functools.cache(lambda shape: _is_heading(split(shape, layout.separator), layout))
-    number = start
-    position = 0
-    # Only a line in which no cell starts as a number does is worth splitting.
-    value = r' *"?[-+$]?\.?\d'
-    for found in re.finditer(rf"\n(?!{value}|.*{re.escape(layout.separator)}{value})(.+)", body):
-        if COMMENT.match(found[1]) or not is_heading(found[1].translate(_DIGITS_AS_ONES)):
-            continue
-        number += body.count("\n", position, found.end())
-        position = found.end()
-        if _starts_table(lines, number, layout):
+    # Splitting is slow, so it is kept for one line of each shape that has a second name and no number.
+    mark = re.escape(layout.separator)
+    cell = rf"[^{mark}\n]*+{mark}"
+    number_cell = rf'(?:{cell})*? *+"?[-+$]?\.?\d'
+    name_cell = rf"(?:{cell})+?(?!(?i:na|nan|n/a|null|[-.])\n)[^{mark}\n]"
+    found = re.findall(rf"\n(?!{number_cell})(?={name_cell})(.+)", "\n".join(lines[start:]))
+    suspects = {line: line.translate(_DIGITS_AS_ONES) for line in set(found)}
+    shapes = {
+        shape for shape in set(suspects.values()) if _is_heading(split(shape, layout.separator), layout)
+    }
+    headings = {line for line, shape in suspects.items() if shape in shapes and not COMMENT.match(line)}
+    for number in range(start + 1, len(lines) if headings else 0):
+        if lines[number] in headings and _starts_table(lines, number, layout):
             first = layout.header.line
             raise second_table(None if first is None else first + 1, number + 1)
 
 
 def _is_heading(cells: list[str], layout: Layout) -> bool:
     names = [cell for cell in cells if cell]
-    is_full = len(set(names)) > 1 or (bool(names) and (layout.width == 1 or cells[0] == ""))
+    is_full = len(set(names)) > 1 or (bool(names) and not cells[0])
     own = cells_at(cells, layout.typed)
     return is_full and any(map(is_words, own)) and not any(map(is_value, names))
 
@@ -173,9 +179,10 @@ def _starts_table(lines: list[str], number: int, layout: Layout) -> bool:
     )
     has_title &= sum(map(bool, before[0])) == 1 or layout.separator == SPACES
     if cells == names:
-        return has_title and layout.width > 1
+        return has_title
+    is_alike = any(cell and cell in names for cell in cells)
     if len(layout.typed) == 1:
         # A lone word among numbers is more likely a bad value than a name.
-        return layout.width > 1 and (has_title or any(cell and cell in names for cell in cells))
+        return has_title or is_alike
     is_set_apart = is_blank(lines[number - 1]) or bool(COMMENT.match(lines[number - 1]))
-    return has_title or is_set_apart or any(cell and cell in names for cell in cells)
+    return has_title or is_alike or is_set_apart

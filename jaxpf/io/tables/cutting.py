@@ -162,7 +162,7 @@ def _parse(body: str, lines: list[str], numbers: np.ndarray, layout: Layout) -> 
     padding = layout.separator.join("_" * (width + 1)) + "\n"
     try:
         frame = pd.read_csv(
-            io.StringIO(padding + body + "\n"),
+            io.BytesIO((padding + body + "\n").encode(errors="replace")),
             sep=r"\s+" if layout.separator == SPACES else layout.separator,
             header=None,
             dtype=object,

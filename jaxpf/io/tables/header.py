@@ -148,6 +148,8 @@ def _is_subheading(cells: list[str], typed: list[int], is_timed: bool) -> bool:
     if is_timed and own[0] in MISSING and len(typed) > 1:
         # Without a time or a value, there is nothing to lose.
         return not any(map(is_value, cells))
+    if re.match(r"\d{4}(?! ?=)", own[0]):
+        return False
     is_heading = {cell: is_words(cell) or bool(_SYMBOL.fullmatch(cell)) for cell in (*cells, *own)}
     return any(is_heading[cell] for cell in own) and all(is_heading[c] or c in MISSING for c in cells)
 

@@ -53,18 +53,23 @@ def _find_time(table: Table, free: list[int], spare: list[int]) -> list[int]:
     dated = [column for column in free if table.is_dated(column)]
     dated = [column for column in dated if not evidence.is_dotted_clock(table, column)] or dated
     # A season, or the one date of a report, gives way to a finer time.
-    fine = [column for column in dated if _varies(table, column) and not is_span(table, column)]
+    fine = [
+        column
+        for column in dated
+        if (_varies(table, column) or len(table) == 1) and not is_span(table, column)
+    ]
     if fine:
         return parts.with_time_of_day(table, [_only(table, fine)], spare)
     if len(dated) == 1 and len(timed := parts.with_time_of_day(table, dated, spare)) > 1:
         return timed
-    if dated and len(table) == 1:
-        return [_only(table, dated)]
     if found := parts.find_parts(table, free, spare):
         return found
     undated = [column for column in free if column not in dated]
     named = [column for column in undated if _is_named_time(table, column)]
-    hinted = [c for c in undated if c in spare and c not in named and _is_hinted_time(table, c)]
+    named = [column for column in named if not is_also_a_quantity(table.names[column])] or named
+    hinted = [
+        c for c in undated if c in spare and not is_time_name(table.names[c]) and _is_hinted_time(table, c)
+    ]
     days = [column for column in named if evidence.is_compact_date(table, column)]
     running = [c for c in named if evidence.runs_one_way(evidence.rough_numbers(table.head().cells(c)))]
     coded = [column for column in hinted if evidence.is_calendar_code(table, column)]

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxpf.io.names import is_also_a_quantity, is_clock_name, is_time_name, is_time_with_unit
+from jaxpf.io.names import is_also_a_quantity, is_clock_name, is_time_name, is_time_with_unit, mentions
 from jaxpf.io.spellings import COMPACT_DATE, TIME_OF_DAY, YEAR, normalise
 from jaxpf.io.tables.table import Table
 
@@ -74,7 +74,7 @@ def is_calendar_code(table: Table, column: int) -> bool:
     # Measurements that lie among the years are close together too, once they are sorted.
     gaps = np.abs(np.diff(numbers if is_years else np.sort(numbers)))
     gaps = gaps[gaps > 0]
-    if len(numbers) < 3 or not len(gaps):
+    if len(numbers) < 2 + is_years or not len(gaps):
         return False
     return 2 * (gaps == gaps.min()).sum() >= len(gaps) and gaps.min() in (1, 2, 3, 4, 5, 10, 100)
 
@@ -98,10 +98,16 @@ def counts_like_time(table: Table, column: int) -> bool:
         return True
     if any(map(table.is_numeric, range(column))):
         return False
-    if len(numbers) < 3 or not is_also_a_quantity(name):
-        return len(numbers) > 2 or direction(numbers) > 0
+    if len(numbers) < 3:
+        # So few rows run one way by chance.
+        is_code = table.is_mostly(
+            column, lambda cell: YEAR.fullmatch(cell) or YEAR_AND_NUMBER.fullmatch(cell)
+        )
+        return is_code or mentions(name, "date") or (is_time_name(name) and direction(numbers) > 0)
+    if not is_also_a_quantity(name):
+        return True
     gaps = np.diff(numbers)
-    return bool(gaps.min() > 0 and np.isclose(np.median(gaps), gaps.min()))
+    return bool(gaps.min() > 0 and 2 * np.isclose(gaps, gaps.min()).sum() >= len(gaps))
 
 
 def is_spare_time(table: Table, column: int) -> bool:

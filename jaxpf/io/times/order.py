@@ -62,7 +62,7 @@ def counted_on(table: Table, columns: list[int], times: np.ndarray, options: Opt
 def require_sortable(table: Table, columns: list[int], times: np.ndarray, options: Options) -> None:
     """Refuse times that repeat without the caller's word, and those that a guess would reorder."""
     is_ordered = direction(times) != 0
-    distinct = times if is_ordered else np.unique(times)
+    distinct = times if is_ordered else np.sort(pd.unique(times))
     do_repeat = len(distinct) < len(times) or bool((times[1:] == times[:-1]).any())
     if is_ordered and not do_repeat:
         return
@@ -136,7 +136,10 @@ def in_order(table: Table, frame: pd.DataFrame, repeats: str | None) -> pd.DataF
 
 
 def _usual_way(times: np.ndarray) -> int:
-    return 1 if (times[1:] > times[:-1]).sum() >= (times[1:] < times[:-1]).sum() else -1
+    """That of most steps, or of the smaller ones if as many go each way."""
+    steps = np.diff(times).astype(float)
+    lead = np.sign(steps).sum() or -steps.sum()
+    return 1 if lead >= 0 else -1
 
 
 def _is_shuffle(table: Table, columns: list[int], times: np.ndarray, distinct: np.ndarray) -> bool:

@@ -1,0 +1,78 @@
+"""What the command line says about a file."""
+
+import json
+import shlex
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from jaxpf.cli import startup
+from jaxpf.cli.main import main
+
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(startup, "prepare", lambda: None)
+
+
+def run(text, flags=""):
+    Path("data.csv").write_text(text.replace(" / ", "\n"))
+    words = f"filter ar1 data.csv --param phi=0.6 --particles 10 --json {flags}"
+    return CliRunner().invoke(main, shlex.split(words))
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "said"),
+    [
+        (
+            "week_ending,y / 20200118,3 / 20200111,NA / 20200104,1",
+            "",
+            "with 1 missing value. The time is 'week_ending', from 2020-01-04 to 2020-01-18, 1 week apart.",
+        ),
+        (
+            "year,month,y / 2019,11,1 / 2019,12,2 / 2020,3,3",
+            "--gaps steps",
+            "The time is 'year' and 'month', from 2019-11-01 to 2020-03-01, 1 to 3 months apart.",
+        ),
+        ("t,y / 0,1 / 0.5,2 / 1,3", "", "The time is 't', from 0 to 1, 0.5 apart."),
+        ("y / 1 / 2 / 3", "", "with 0 missing values. There is no time column."),
+    ],
+)
+def test_what_was_read_is_said_first_and_apart_from_the_result(text, flags, said):
+    result = run(text, flags)
+    first = result.stderr.splitlines()[0]
+    assert first.startswith("Read 3 rows of 'y'")
+    assert first.endswith(said)
+    assert "log_likelihood" in json.loads(result.stdout)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t,home town,y / "
+        + " / ".join(f"{t},{town},{t}" for t in (1, 2, 3) for town in ("King's Lynn", "Ely")),
+        ",2018,2019,2020 / a,1,2,3 / b,4,5,6",
+        "part,land,2018,2019,2020 / ,a,1,2,3 / ,b,1,2,3 / north,a,4,5,6",
+    ],
+)
+def test_the_flags_that_a_message_gives_pick_a_series(text):
+    refusal = run(text)
+    assert refusal.exit_code == 1
+    result = run(text, refusal.stderr.partition(" as in ")[2].partition(". To read")[0])
+    assert (result.exit_code, result.stderr[:11]) == (0, "Read 3 rows")
+
+
+def test_a_question_about_the_time_is_put_in_flags():
+    text = "id,T,y / 1,15.2,1 / 2,14.1,2 / 3,17.3,3"
+    assert "with --time if it is, or give --time none" in run(text, "--column y").stderr
+    assert run(text, "--column y --time none").exit_code == 0
+
+
+@pytest.mark.filterwarnings("default::jaxpf.DataWarning")
+def test_a_line_that_was_left_out_counts_under_strict():
+    result = run("t,y / 1,1 / 2,2 / 3,3 / 4 (est.),4", "--strict")
+    assert (result.exit_code, "Warning: Line 5" in result.stderr) == (3, True)
