@@ -33,7 +33,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class DataWarning(RuntimeWarning):
-    """The data may not mean what the model takes them to."""
+    """The data may not mean what the model takes them to, or a line of their file was left out."""
 
 
 class DepletionWarning(RuntimeWarning):

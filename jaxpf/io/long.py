@@ -12,6 +12,7 @@ from jaxpf.io.options import Options, RowChoice
 from jaxpf.io.tables.table import Table
 from jaxpf.io.times.evidence import direction, is_clock, runs_one_way
 
+_HOW_TO_READ_ALL = "To read them all as a panel, read the file once for each."
 _MOST_LISTED = 5
 _MOST_LABELS = 6
 
@@ -55,8 +56,7 @@ def several_series(table: Table, columns: list[int], how: str, otherwise: str = 
     return DataError(
         f"The file holds {len(labels):,} series {how}, told apart by the {names}: "
         f"{_listed([', '.join(label) for label in labels])}. Pick one with `where`, as in "
-        f"where={dict(zip(keys, labels[0], strict=True))}. To read them all as a panel, read the file once for each."
-        f"{otherwise}"
+        f"where={dict(zip(keys, labels[0], strict=True))}. {_HOW_TO_READ_ALL}{otherwise}"
     )
 
 
@@ -86,12 +86,12 @@ def require_one_series(
         # Weeks that start again with each season are one series.
         return
     is_next = found[0] == columns[-1] + 1 and table.is_numeric(found[0]) and not is_label_name(name)
-    if mentions_time(name) or is_clock(table, found[0]) or is_next:
-        keys = [table.key(column) for column in (*columns, *found)]
-        raise several_series(
-            table, found, "in long form", f" If that is more of the time, give `time`: {keys}."
-        )
-    raise several_series(table, found, "in long form")
+    may_be_part = (is_next or mentions_time(name) or is_clock(table, found[0])) and not table.is_dated(
+        found[0]
+    )
+    keys = [table.key(column) for column in (*columns, *found)]
+    otherwise = f" If that is more of the time, give `time`: {keys}." * (len(found) == 1 and may_be_part)
+    raise several_series(table, found, "in long form", otherwise)
 
 
 def require_one_sequence(table: Table, roles: Roles) -> None:
@@ -114,28 +114,19 @@ def _labels(table: Table, column: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _separating(table: Table, moments: np.ndarray, others: list[int]) -> list[int]:
     """The fewest columns of labels which, with the time, tell most of the rows that share a time apart."""
-    crowd = np.bincount(moments).max()
-    candidates = {}
-    for column in others:
-        rows, labels = _labels(table, column)
-        is_named = is_label_name(table.names[column])
-        is_text = not all(map(is_number, filter(None, labels[:100])))
-        is_whole = all(label.isdecimal() for label in labels[:100])
-        # A remark on a corrected row is no label, and nor is a measurement.
-        is_few = len(labels) <= crowd or ((is_text or is_named) and 2 * len(labels) <= len(rows))
-        is_shared = np.sort(np.bincount(rows))[-2:].min() > 1 or is_named or (is_text and not moments.any())
-        if (
-            len(labels) > 1
-            and is_few
-            and is_shared
-            and (is_text or is_whole or is_named or len(rows) > 2 * crowd)
-        ):
-            candidates[column] = rows, (is_named, is_text)
+    labelled = {column: _labels(table, column) for column in others}
+    candidates = {
+        column: rows
+        for column, (rows, labels) in labelled.items()
+        if _are_labels(table.names[column], rows, labels, moments)
+    }
     found: list[int] = []
     groups = moments
     while candidates and len(found) < _MOST_LABELS and groups.max() + 1 < len(groups):
-        splits = {c: pd.factorize(groups * (rows.max() + 1) + rows)[0] for c, (rows, _) in candidates.items()}
-        best = max(splits, key=lambda column: (splits[column].max(), candidates[column][1][0], -column))
+        splits = {c: pd.factorize(groups * (rows.max() + 1) + rows)[0] for c, rows in candidates.items()}
+        best = max(
+            splits, key=lambda column: (splits[column].max(), is_label_name(table.names[column]), -column)
+        )
         if splits[best].max() == groups.max():
             break
         found.append(best)
@@ -145,11 +136,25 @@ def _separating(table: Table, moments: np.ndarray, others: list[int]) -> list[in
     return sorted(found) if is_settled else []
 
 
+def _are_labels(name: str, rows: np.ndarray, labels: np.ndarray, moments: np.ndarray) -> bool:
+    """Labels are few, and come again. A measurement and a remark on a corrected row are not labels."""
+    crowd = np.bincount(moments).max()
+    is_named = is_label_name(name)
+    is_text = not all(map(is_number, filter(None, labels[:100])))
+    if not 1 < len(labels) <= max(crowd, len(rows) / 2 * (is_text or is_named)):
+        return False
+    if is_named or (is_text and not moments.any()):
+        return True
+    are_whole = all(label.isdecimal() for label in labels[:100])
+    return bool(np.sort(np.bincount(rows))[-2] > 1 and (is_text or are_whole or len(rows) > 2 * crowd))
+
+
 def _overlapping(table: Table, times: np.ndarray, others: list[int]) -> list[int]:
     """A column whose groups cover the same stretch of time, if it is named for series or sorts the rows."""
     is_ordered = direction(times) != 0
     for column in others:
-        is_named = is_series_name(table.names[column])
+        # Times that go back are evidence already, so a weaker name will do.
+        is_named = (is_series_name if is_ordered else is_label_name)(table.names[column])
         if not is_named and (is_ordered or table.is_numeric(column) or mentions_time(table.names[column])):
             continue
         rows, labels = _labels(table, column)

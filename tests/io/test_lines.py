@@ -90,7 +90,7 @@ def test_lines_keep_their_numbers_after_a_cell_of_two_lines():
         (f"North / date,y / {ROWS} /  / South / date,y / 2020-01-20,5 / 2020-01-27,6", 2, 7),
         (f"date,y / {ROWS} /  / year,place,total / 2019,a,5 / 2020,a,6", 1, 5),
         (f"date,y / {ROWS} /  / place,total / North,5 / South,6", 1, 5),
-        (",y / 200111,1 / 200112,2 / , / Annual, / ,y / 2001,5 / 2002,6", 1, 6),
+        (",y / 200112,1 / 200201,2 / , / Annual, / ,y / 2001,5 / 2002,6", 1, 6),
         ("kind,y / a,1 / b,2 /  / kind,y / c,5 / d,6", 1, 5),
     ],
 )

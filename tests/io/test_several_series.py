@@ -59,6 +59,12 @@ def test_ways_of_naming_a_series(text, where):
     assert read(text, where=where).values.tolist() == [5, 6]
 
 
+def test_runs_with_uneven_times_are_not_joined_end_to_end():
+    rows = "".join(f"{run},{step**2 + run},1\n" for run in (1, 2) for step in range(1, 12))
+    with pytest.raises(pf.DataError, match="'run'"):
+        read("run,elapsed_days,y\n" + rows, columns="y")
+
+
 def test_a_where_that_cannot_be_met():
     with pytest.raises(pf.DataError, match=r"No row has 'Alland'.*Did you mean 'Aland'"):
         read(WIDE, where={"Country": "Alland"})

@@ -66,10 +66,8 @@ def doubt_about_header(lines: list[str], layout: Layout) -> str | None:
     names = layout.header.names
     if layout.header.line is None or not names or time_axis(names) or 0 not in layout.typed:
         return None
-    if not (
-        re.match(r"\d{4}|\d+[-/.]\d", names[0])
-        and all(map(is_number, cells_at(names, layout.typed[1:]) or [""]))
-    ):
+    values = cells_at(names, layout.typed[1:])
+    if not (values and all(map(is_number, values)) and re.match(r"\d{4}|\d+[-/.]\d", names[0])):
         return None
     line = layout.header.line
     return f"Line {line + 1}, {lines[line].strip()[:60]!r}, was taken for the header, but may be a row."
@@ -154,6 +152,11 @@ def _is_label_and_number(cells: list[str]) -> bool:
     return any(map(is_number, cells[1:])) and not (is_total(cells) or REMARK.match(plain_name(cells[0])))
 
 
+def _is_title(cells: list[str], layout: Layout) -> bool:
+    is_one_cell = sum(map(bool, cells)) == 1 or layout.separator == SPACES
+    return is_one_cell and any(map(is_words, cells)) and not is_value(cells_at(cells, layout.typed)[-1])
+
+
 def _starts_table(lines: list[str], number: int, layout: Layout) -> bool:
     def nearest(numbers: range) -> list[list[str]]:
         kept = (lines[n] for n in numbers if not is_blank(lines[n]) and not COMMENT.match(lines[n]))
@@ -164,20 +167,16 @@ def _starts_table(lines: list[str], number: int, layout: Layout) -> bool:
     after = nearest(range(number + 1, len(lines)))
     # Units may come between the names and the first row.
     has_rows = any(is_data(row, layout.typed) or _is_all_values(row) for row in after)
-    has_rows |= (
-        len(after) == 2 and all(_is_label_and_number(row) for row in after) and is_blank(lines[number - 1])
-    )
+    has_rows |= is_blank(lines[number - 1]) and sum(map(_is_label_and_number, after)) == 2
     if not before or not has_rows:
         return False
+    # The names are the fullest row of a header.
     if _is_heading(after[0], layout) and sum(map(bool, after[0])) > sum(map(bool, cells)):
         return False
     names = layout.header.names or []
     if cells in layout.header.levels and cells != names:
         return False
-    has_title = any(map(is_words, before[0])) and not any(
-        map(is_value, cells_at(before[0], layout.typed[-1:]))
-    )
-    has_title &= sum(map(bool, before[0])) == 1 or layout.separator == SPACES
+    has_title = _is_title(before[0], layout)
     if cells == names:
         return has_title
     is_alike = any(cell and cell in names for cell in cells)

@@ -15,9 +15,12 @@ from jaxpf.io.names import is_also_a_quantity, is_time_name, is_time_with_unit, 
 from jaxpf.io.options import Options
 from jaxpf.io.spellings import is_date
 from jaxpf.io.tables.table import Table
-from jaxpf.io.times import evidence, parts
+from jaxpf.io.times import evidence
+from jaxpf.io.times.clocks import with_time_of_day
+from jaxpf.io.times.parts import find_parts
 from jaxpf.io.times.periods import is_span
 
+_FEWEST_UNEVEN_STEPS = 10
 _LIKE_A_DATE = re.compile(
     r"^\d\d?\W.*\W(?:19|20)\d\d$|^[^\W\d]+\.?[- /](?:19|20)\d\d$|^(?:19|20)\d\d\D{1,3}\d|"
     r"^\d\d?[- ](?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)",
@@ -53,35 +56,31 @@ def _find_time(table: Table, free: list[int], spare: list[int]) -> list[int]:
     dated = [column for column in free if table.is_dated(column)]
     dated = [column for column in dated if not evidence.is_dotted_clock(table, column)] or dated
     # A season, or the one date of a report, gives way to a finer time.
-    fine = [
-        column
-        for column in dated
-        if (_varies(table, column) or len(table) == 1) and not is_span(table, column)
-    ]
-    if fine:
-        return parts.with_time_of_day(table, [_only(table, fine)], spare)
-    if len(dated) == 1 and len(timed := parts.with_time_of_day(table, dated, spare)) > 1:
+    varying = [column for column in dated if len(table) == 1 or _varies(table, column)]
+    if fine := [column for column in varying if not is_span(table, column)]:
+        return with_time_of_day(table, [_only(table, fine)], spare)
+    if len(dated) == 1 and len(timed := with_time_of_day(table, dated, spare)) > 1:
         return timed
-    if found := parts.find_parts(table, free, spare):
+    if found := find_parts(table, free, spare):
         return found
+    head = table.head()
+    spans = [column for column in dated if len(set(head.cells(column))) == len(head)]
     undated = [column for column in free if column not in dated]
-    named = [column for column in undated if _is_named_time(table, column)]
-    named = [column for column in named if not is_also_a_quantity(table.names[column])] or named
-    hinted = [
-        c for c in undated if c in spare and not is_time_name(table.names[c]) and _is_hinted_time(table, c)
-    ]
-    days = [column for column in named if evidence.is_compact_date(table, column)]
-    running = [c for c in named if evidence.runs_one_way(evidence.rough_numbers(table.head().cells(c)))]
-    coded = [column for column in hinted if evidence.is_calendar_code(table, column)]
-    spans = [column for column in dated if len(set(table.head().cells(column))) == len(table.head())]
-    if not (found := spans or days or running or coded or named or dated or hinted):
+    if not (found := spans or _numbered_times(table, undated, spare) or dated):
         return []
     column = _only(table, found)
-    return (
-        parts.with_time_of_day(table, [column], spare)
-        if evidence.is_compact_date(table, column)
-        else [column]
-    )
+    return with_time_of_day(table, found, spare) if evidence.is_compact_date(table, column) else found
+
+
+def _numbered_times(table: Table, free: list[int], spare: list[int]) -> list[int]:
+    """The columns of numbers with the best claim to be the time."""
+    named = [column for column in free if _is_named_time(table, column)]
+    named = [column for column in named if not is_also_a_quantity(table.names[column])] or named
+    hinted = [column for column in free if column in spare and _is_hinted_time(table, column)]
+    days = [column for column in named if evidence.is_compact_date(table, column)]
+    running = [column for column in named if evidence.runs_one_way(evidence.first_numbers(table, column))]
+    coded = [column for column in hinted if evidence.is_calendar_code(table, column)]
+    return days or running or coded or named or hinted
 
 
 def _only(table: Table, found: list[int]) -> int:
@@ -105,14 +104,16 @@ def _is_named_time(table: Table, column: int) -> bool:
     if is_also_a_quantity(name):
         return _counts_or_restarts(table, column)
     # Fractions that fall unevenly, after a column of row numbers, may well be a measurement.
-    numbers = evidence.rough_numbers(table.head().cells(column))
+    numbers = evidence.first_numbers(table, column)
     is_falling = evidence.direction(numbers) < 0 and (numbers % 1).any() and not evidence.is_even(numbers)
-    first = evidence.rough_numbers(table.head().cells(0))
+    first = evidence.first_numbers(table, 0)
     return not (is_falling and column > 0 and len(first) > 2 and (np.diff(first) == 1).all())
 
 
 def _is_hinted_time(table: Table, column: int) -> bool:
     name = table.names[column]
+    if is_time_name(name):
+        return False
     if mentions(name, "date") and evidence.is_compact_date(table, column):
         return True
     if mentions_time(name):
@@ -125,13 +126,15 @@ def _counts_or_restarts(table: Table, column: int) -> bool:
     """Several series in one file repeat their times, and the number of a week starts again."""
     if evidence.counts_like_time(table, column):
         return True
-    numbers = evidence.rough_numbers(table.head().cells(column))
+    numbers = evidence.first_numbers(table, column)
     distinct = np.unique(numbers)
     if len(distinct) < 2:
         return False
     steps = np.diff(numbers)
     steps = steps[steps != 0]
     if len(steps) > 2 and np.isclose(steps, np.median(steps)).mean() > 0.7:
+        return True
+    if len(steps) >= _FEWEST_UNEVEN_STEPS and abs(np.sign(steps).mean()) > 0.7:
         return True
     if 2 * len(distinct) > len(numbers):
         return False
@@ -156,9 +159,8 @@ def _looks_like_time(table: Table, column: int) -> bool:
         return len(set(cells)) > 1 and (has_dates or table.is_mostly(column, pattern.search))
     if is_time_with_unit(name) and not any(map(table.is_numeric, range(column))):
         return True
-    is_ordered = len(numbers) > 2 and evidence.direction(numbers) != 0 and np.ptp(numbers) > 0
+    if len(numbers) < 3 or not evidence.direction(numbers) or not np.ptp(numbers):
+        return False
     # Row numbers that count down are the sign of a file that is newest first.
     counts_down = column == 0 and len(numbers) > 3 and evidence.is_even(numbers) and numbers[0] > numbers[1]
-    return bool(
-        is_ordered and (mentions_time(name) or counts_down or evidence.is_calendar_code(table, column))
-    )
+    return mentions_time(name) or counts_down or evidence.is_calendar_code(table, column)

@@ -20,6 +20,8 @@ LASTS = {
     "hour": (23, 24),
 }
 CYCLES = {part: max(lasts) for part, lasts in LASTS.items()}
+# Between years, months or weeks; and from 201912 or 201952 to 202001.
+_CALENDAR_GAPS = (1, 2, 3, 4, 5, 10, 100, 89, 49)
 
 
 def rough_numbers(cells: list[str]) -> np.ndarray:
@@ -27,6 +29,11 @@ def rough_numbers(cells: list[str]) -> np.ndarray:
     numbers = pd.to_numeric([cell.replace(",", ".") for cell in cells], errors="coerce").astype(float)
     numbers = numbers[np.isfinite(numbers)]
     return numbers if 2 * len(numbers) > len(cells) else numbers[:0]
+
+
+def first_numbers(table: Table, column: int) -> np.ndarray:
+    """Those of the first rows, which show the gaps as a sample from all over does not."""
+    return rough_numbers(table.head().cells(column))
 
 
 def direction(times: np.ndarray) -> int:
@@ -70,13 +77,13 @@ def is_calendar_code(table: Table, column: int) -> bool:
     is_years = all(map(YEAR.fullmatch, table.sample(column)))
     if not (is_years or all(map(YEAR_AND_NUMBER.fullmatch, table.sample(column)))):
         return False
-    numbers = rough_numbers(table.head().cells(column))
+    numbers = first_numbers(table, column)
     # Measurements that lie among the years are close together too, once they are sorted.
     gaps = np.abs(np.diff(numbers if is_years else np.sort(numbers)))
     gaps = gaps[gaps > 0]
     if len(numbers) < 2 + is_years or not len(gaps):
         return False
-    return 2 * (gaps == gaps.min()).sum() >= len(gaps) and gaps.min() in (1, 2, 3, 4, 5, 10, 100)
+    return 2 * (gaps == gaps.min()).sum() >= len(gaps) and gaps.min() in _CALENDAR_GAPS
 
 
 def are_whole_numbers(table: Table, column: int, largest: int) -> bool:
@@ -88,7 +95,7 @@ def are_whole_numbers(table: Table, column: int, largest: int) -> bool:
 
 def counts_like_time(table: Table, column: int) -> bool:
     """For a name that might be a quantity's: evenly spaced, or the first column, in order."""
-    numbers = rough_numbers(table.head().cells(column))
+    numbers = first_numbers(table, column)
     if not runs_one_way(rough_numbers(table.sample(column))) or not runs_one_way(numbers):
         return False
     if is_even(numbers) or is_calendar_code(table, column):
@@ -100,8 +107,8 @@ def counts_like_time(table: Table, column: int) -> bool:
         return False
     if len(numbers) < 3:
         # So few rows run one way by chance.
-        is_code = table.is_mostly(
-            column, lambda cell: YEAR.fullmatch(cell) or YEAR_AND_NUMBER.fullmatch(cell)
+        is_code = table.is_mostly(column, YEAR.fullmatch) or table.is_mostly(
+            column, YEAR_AND_NUMBER.fullmatch
         )
         return is_code or mentions(name, "date") or (is_time_name(name) and direction(numbers) > 0)
     if not is_also_a_quantity(name):

@@ -24,11 +24,9 @@ _FEWEST_TO_PROVE = 8
 
 def counted_on(table: Table, columns: list[int], times: np.ndarray, options: Options) -> np.ndarray:
     """Numbers that start again, as weeks do without their year, go on counting: 52, 53, 54 for 52, 1, 2."""
-    if (
-        times.dtype.kind == "M"
-        or direction(times)
-        or (options.repeats and len(np.unique(times)) < len(times))
-    ):
+    if times.dtype.kind == "M" or direction(times):
+        return times
+    if options.repeats and len(np.unique(times)) < len(times):
         return times
     name = table.names[columns[0]]
     part = part_of(name) or next((each for each in CYCLES if mentions(name, each)), None)
@@ -72,12 +70,8 @@ def require_sortable(table: Table, columns: list[int], times: np.ndarray, option
         raise second_table(table.header_lines[0], table.header_lines[1], advice)
     way = _usual_way(times)
     row = ((times[1:] < times[:-1]) if way > 0 else (times[1:] > times[:-1])).argmax() + 1
-    if (
-        do_repeat
-        and options.repeats is None
-        and not is_ordered
-        and table.lines[row] > table.lines[row - 1] + 1
-    ):
+    is_after_break = not is_ordered and table.lines[row] > table.lines[row - 1] + 1
+    if do_repeat and is_after_break and options.repeats is None and not options.where:
         raise DataError(
             f"Line {table.lines[row]} starts the times again after a break, as a second table would. Save "
             "each table in a file of its own or, if they are of one series, give `repeats`."
@@ -122,12 +116,11 @@ def in_order(table: Table, frame: pd.DataFrame, repeats: str | None) -> pd.DataF
         row = again.argmax()
         rest = " If the time is in several columns, name them all with `time`." * (len(table.names) > 2)
         # Where every time comes several times, the rows are more likely several series without labels.
-        choices = [
-            each for each in CHOICES["repeats"] if each != "sum" or 2 * again.sum() < max(len(times), 3)
-        ]
+        are_few = 2 * again.sum() < max(len(times), 3)
+        choices = [choice for choice in CHOICES["repeats"] if are_few or choice != "sum"]
         raise DataError(
             f"Lines {lines[row]} and {lines[row + 1]} have the same time, {spell(times[row])}. If they are "
-            f"of one series, give `repeats`, such as one of {choices}.{rest}"
+            f"of one series, give `repeats`: one of {choices}.{rest}"
         )
     table.note(f"Merged {again.sum():,} rows into others of the same time, by the {repeats}.")
     groups = frame.groupby(level=0)

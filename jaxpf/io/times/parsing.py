@@ -11,6 +11,7 @@ from jaxpf.io.options import Options
 from jaxpf.io.spellings import is_date, month_number
 from jaxpf.io.tables.table import Table
 from jaxpf.io.times import evidence, parts
+from jaxpf.io.times.clocks import time_of_day
 from jaxpf.io.times.conversion import convert
 from jaxpf.io.times.dates import bad_time, parse_dates
 from jaxpf.io.times.periods import read_periods
@@ -29,7 +30,7 @@ def parse_time(table: Table, columns: list[int], options: Options) -> np.ndarray
         raise DataError(
             f"Only a day can take a time of day from {table.key(clock[0])!r}. Leave it out of `time`."
         )
-    return days + parts.time_of_day(table, clock) if clock else days
+    return days + time_of_day(table, clock) if clock else days
 
 
 def _is_no_day(cell: str) -> bool:
