@@ -120,13 +120,16 @@ def _separating(table: Table, moments: np.ndarray, others: list[int]) -> list[in
         for column, (rows, labels) in labelled.items()
         if _are_labels(table.names[column], rows, labels, moments)
     }
+    # A label is named as one, and comes in a fixed order, with few different neighbours.
+    merits = {
+        column: (is_label_name(table.names[column]), -len(pd.unique(rows[1:] * len(rows) + rows[:-1])))
+        for column, rows in candidates.items()
+    }
     found: list[int] = []
     groups = moments
     while candidates and len(found) < _MOST_LABELS and groups.max() + 1 < len(groups):
         splits = {c: pd.factorize(groups * (rows.max() + 1) + rows)[0] for c, rows in candidates.items()}
-        best = max(
-            splits, key=lambda column: (splits[column].max(), is_label_name(table.names[column]), -column)
-        )
+        best = max(splits, key=lambda column: (splits[column].max(), merits[column]))
         if splits[best].max() == groups.max():
             break
         found.append(best)

@@ -6,11 +6,11 @@ import re
 from jaxpf.io.cells import name_words, plain_name
 
 _PARTS = {
-    "year": "year|yr|yyyy|jahr|année|annee|año|anno|ano|jaar",
+    "year": "year|yr|yyyy|jahr|année|annee|año|anio|anno|ano|jaar",
     "quarter": "quarter|qtr|quartal|trimestre",
     "month": "month|mon|mo|mm|monat|mois|mes|mese|maand",
     "week": "week|wk|woche|kw|kalenderwoche|semaine|semana",
-    "day of the year": "doy|yday|jday|day ?of ?(?:the )?year|julian day|year ?day",
+    "day of the year": "doy|yday|jday|day ?of ?(?:the )?year|julian(?: day)?|year ?day",
     "day": "day|dd|tag|jour|d[ií]a|day of (?:the )?month",
     "hour": "hour|stunde|heure|hora|hour (?:of (?:the )?day|ending|beginning)",
 }
@@ -36,7 +36,7 @@ _SERIES = (
 )
 _SERIES += "series|variable|indicator|ticker|symbol|species|subject|patient|individual|group|replicate|chain"
 # These may also describe one series' rows, as its state or a code for its quality does.
-_LABELS = f"{_SERIES}|id|name|code|state|area|geo|channel|unit|run|trial|store|product|sex"
+_LABELS = f"{_SERIES}|id|name|code|state|area|geo|fips|age|channel|unit|run|trial|store|product|sex"
 
 
 @functools.lru_cache(maxsize=1024)
@@ -69,9 +69,8 @@ def is_time_with_unit(name: str) -> bool:
 
 def is_clock_name(name: str) -> bool:
     """Whether a column is called as a time of day is."""
-    words = name_words(name)
-    is_plain = words[:1] in (("time",), ("zeit",), ("uhrzeit",), ("hhmm",), ("hrmn",), ("utc",), ("ora",))
-    return is_plain or words == ("local", "time") or part_of(name) == "hour"
+    pattern = "(?:local )?(?:time|clock|zeit|uhrzeit|hhmm|hrmn|utc|ora)(?: .*)?"
+    return bool(re.fullmatch(pattern, " ".join(name_words(name)))) or part_of(name) == "hour"
 
 
 def is_also_a_quantity(name: str) -> bool:

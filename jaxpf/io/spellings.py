@@ -45,7 +45,7 @@ PERIODS = {
     re.compile(f"{_QUARTER}{_GAP}{_YEAR}"): "quarter",
     re.compile(f"(?P<number>[1-4])(?:q| quarter){_GAP}{_YEAR}"): "quarter",
     re.compile(rf"fy ?{_YEAR}(?:[-/\u2013](?:\d\d)?\d\d)?"): "span",
-    re.compile(r"(?P<year>(?:1[5-9]|20)\d\d)(?: ?[-/\u2013] ?(?:1[5-9]|20)|\u2013)\d\d"): "span",
+    re.compile(r"(?P<year>(?:1[5-9]|20)\d\d)(?: ?[-/\u2013] ?(?:1[5-9]|20)| [-/] |\u2013)\d\d"): "span",
 }
 TIME_OF_DAY = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|[-+]\d\d(?::?\d\d)?)?")
 YEAR = re.compile(r"(?:1[5-9]|20)\d\d|2100")

@@ -14,6 +14,7 @@ from jaxpf.io.spellings import YEAR, month_number, time_axis
 from jaxpf.io.tables.table import Table
 
 _COUNT = re.compile(r"(day|week|wk|month|quarter|year|time)[ _]?\d+", re.IGNORECASE)
+_PREFIXED = re.compile(rf"(\D+)({YEAR.pattern})")
 
 
 def is_wide(table: Table, roles: Roles, options: Options) -> bool:
@@ -60,9 +61,12 @@ def turned(table: Table) -> Table:
 
 
 def _axis(table: Table) -> dict[int, str]:
-    """Dates or years; or else months by name, or counts such as week 1, week 2 and week 3."""
+    """Dates or years; or else several names such as cases_2020, January or week 1."""
     if axis := time_axis(table.names):
         return axis
+    prefixed = {c: found for c, name in enumerate(table.names) if (found := _PREFIXED.fullmatch(name))}
+    if len(prefixed) > 2 and len({found[1] for found in prefixed.values()}) == 1:
+        return {column: found[2] for column, found in prefixed.items()}
     counts = {
         c: name for c, name in enumerate(table.names) if _COUNT.fullmatch(name) or month_number(name) != name
     }

@@ -24,6 +24,7 @@ DAYS = "2024-01-06 2024-01-13"
             ["Entity"],
             "2019 2020",
         ),
+        ("t,a,k,y / 1,u,p,1 / 1,v,q,7 / 2,v,p,2 / 2,u,q,8", ["k"], "1 2"),
         ("k,t,y / 1,1,1 / 1,2,2 / 2,1,7 / 2,2,8", ["k"], "1 2"),
         (",t,g,y / 0,1,a,1 / 1,1,b,5 / 2,2,a,2 / 3,2,b,6", ["g"], "1 2"),
         (
@@ -65,6 +66,11 @@ def test_runs_with_uneven_times_are_not_joined_end_to_end():
         read("run,elapsed_days,y\n" + rows, columns="y")
 
 
+def test_a_series_called_total_is_no_footer():
+    rows = "".join(f"{place},{t},{t}\n" for place in ("North", "Total") for t in range(400))
+    assert len(read("place,t,y\n" + rows, where={"place": "Total"})) == 400
+
+
 def test_a_where_that_cannot_be_met():
     with pytest.raises(pf.DataError, match=r"No row has 'Alland'.*Did you mean 'Aland'"):
         read(WIDE, where={"Country": "Alland"})
@@ -101,6 +107,7 @@ def test_a_corrected_row_is_a_repeat_and_no_other_series():
 def test_one_series_across_a_table():
     assert times_of(read(lines("date,2024-01-06,2024-01-13 / cases,1,2"))) == DAYS
     assert times_of(read(lines("name,week 1,week 2,week 3 / cases,1,2,3"))) == "1 2 3"
+    assert times_of(read(lines("name,n_2018,n_2019,n_2020 / cases,1,2,3"))) == "2018 2019 2020"
     months = "Year,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec,Annual\n"
     months += "".join(f"{2019 + n},{','.join(map(str, range(12 * n, 12 * n + 12)))},99\n" for n in (0, 1))
     series = read(months)

@@ -167,8 +167,11 @@ def _starts_table(lines: list[str], number: int, layout: Layout) -> bool:
     after = nearest(range(number + 1, len(lines)))
     # Units may come between the names and the first row.
     has_rows = any(is_data(row, layout.typed) or _is_all_values(row) for row in after)
-    has_rows |= is_blank(lines[number - 1]) and sum(map(_is_label_and_number, after)) == 2
-    if not before or not has_rows:
+    if not before or not after:
+        return False
+    has_title = _is_title(before[0], layout)
+    is_set_apart = has_title or is_blank(lines[number - 1]) or bool(COMMENT.match(lines[number - 1]))
+    if not (has_rows or (is_set_apart and all(map(_is_label_and_number, after)))):
         return False
     # The names are the fullest row of a header.
     if _is_heading(after[0], layout) and sum(map(bool, after[0])) > sum(map(bool, cells)):
@@ -176,12 +179,10 @@ def _starts_table(lines: list[str], number: int, layout: Layout) -> bool:
     names = layout.header.names or []
     if cells in layout.header.levels and cells != names:
         return False
-    has_title = _is_title(before[0], layout)
     if cells == names:
         return has_title
     is_alike = any(cell and cell in names for cell in cells)
     if len(layout.typed) == 1:
         # A lone word among numbers is more likely a bad value than a name.
         return has_title or is_alike
-    is_set_apart = is_blank(lines[number - 1]) or bool(COMMENT.match(lines[number - 1]))
-    return has_title or is_alike or is_set_apart
+    return is_alike or is_set_apart

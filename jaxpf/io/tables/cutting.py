@@ -11,7 +11,7 @@ from jaxpf.base.errors import DataError
 from jaxpf.io.cells import MISSING
 from jaxpf.io.tables import accounting
 from jaxpf.io.tables.layout import SAMPLE_LINES, Layout, as_separator, find_layout, is_footer
-from jaxpf.io.tables.lines import CLOCK_AFTER_DATE, COMMENT, NONE, SPACES, is_blank, is_data, split
+from jaxpf.io.tables.lines import CLOCK_AFTER_DATE, COMMENT, NONE, SPACES, is_blank, is_data, is_words, split
 from jaxpf.io.tables.sources import Text
 from jaxpf.io.tables.table import Table
 
@@ -69,7 +69,15 @@ def _end_of_rows(lines: list[str], layout: Layout) -> int:
         elif not (is_blank(line) or is_footer(line, layout)):
             break
         end -= 1
-    return end
+    # Several rows under one label, such as Total or All ages, are a series of their own.
+    footers = {number: split(lines[number], layout.separator) for number in range(end, len(lines))}
+    labels = {
+        number: [cell for cell in cells if is_words(cell)]
+        for number, cells in footers.items()
+        if len(layout.typed) > 1 and is_data(cells, layout.typed) and not COMMENT.match(lines[number])
+    }
+    repeated = [number + 1 for number, label in labels.items() if label == labels.get(number - 1)]
+    return max(repeated, default=end)
 
 
 def table_of(lines: list[str], layout: Layout, first_line: int) -> Table:

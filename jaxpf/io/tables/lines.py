@@ -14,7 +14,7 @@ NONE = "\x1f"
 _NO_COMMENT = r'N/A|N/?[VD]\b|[¡¿]?[A-Z/0]{3,}[!?]|##+"? *[,;|\t].*\w|####+(?: +[-+]?[\d.,]+)+ *$'
 COMMENT = re.compile(rf'^[ \t]*"?(?:#(?!{_NO_COMMENT})|//).*', re.MULTILINE)
 CLOCK_AFTER_DATE = re.compile(r"(?<=\d) (?=\d\d?:\d\d)")
-_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average|all)\b")
+_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average|all(?! other))\b")
 REMARK = re.compile(
     r"[^\d:]+:|[©*]|\(c\)|(?:sources?|notes?|footnotes?|copyright|quelle|page|end|rows|records|count|n|"
     r"min|minimum|max|maximum|median|avg|std|stdev|sd|subtotal|overall|insgesamt|version|"

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxpf.base.errors import DataError
 from jaxpf.io.names import is_clock_name, may_be_part, mentions_time, part_of
+from jaxpf.io.numbers import parse_numbers
 from jaxpf.io.spellings import TIME_OF_DAY, normalise
 from jaxpf.io.tables.table import Table
 from jaxpf.io.times import evidence
@@ -46,6 +47,8 @@ def _is_whole_clock(table: Table, column: int, is_next: bool, do_days_repeat: bo
         if not do_days_repeat and np.isnan(list(map(_clock_seconds, table.sample(column)))).any():
             return False
         return is_clock_name(name) or (is_next and (do_days_repeat or not name or mentions_time(name)))
+    if part_of(name) == "hour" and _has_fractions(table, column):
+        return do_days_repeat
     if not (is_clock_name(name) and evidence.are_whole_numbers(table, column, 240_000)):
         return False
     if evidence.are_whole_numbers(table, column, 24) and part_of(name) == "hour":
@@ -64,16 +67,10 @@ def time_of_day(table: Table, columns: list[int]) -> np.ndarray:
     if len(columns) == 1 and (evidence.is_clock(table, first) or evidence.is_dotted_clock(table, first)):
         rows, cells = pd.factorize(table.grid[:, first])
         seconds = np.array([_clock_seconds(cell) for cell in cells])[rows]
-    elif (
-        len(columns) == 1
-        and (width := max(map(len, table.sample(first)))) > 2
-        and table.sample(first)[0].isdecimal()
-    ):
-        # As 930 and 93000 stand for 9:30.
-        digits = whole_numbers(table, first, "time of day") * (100 if width <= 4 else 1)
-        hours, minutes = np.divmod(digits // 100, 100)
-        is_valid = (minutes < 60) & (digits % 100 < 60) & (digits <= 240_000)
-        seconds = np.where(is_valid, 3600 * hours + 60 * minutes + digits % 100, np.nan)
+    elif len(columns) == 1 and _has_fractions(table, first):
+        seconds = np.round(3600 * parse_numbers(table, first, None))
+    elif len(columns) == 1 and any(len(cell) > 2 and cell.isdecimal() for cell in table.sample(first)):
+        seconds = _packed_seconds(table, first)
     else:
         seconds = np.zeros(len(table))
         for column, (part, largest) in zip(columns, _CLOCK_PARTS.items(), strict=False):
@@ -84,6 +81,22 @@ def time_of_day(table: Table, columns: list[int]) -> np.ndarray:
     if np.isnan(seconds).any():
         raise not_a_part(table, np.isnan(seconds).argmax(), columns[0], "time of day")
     return np.round(seconds * 1e6).astype("timedelta64[us]")
+
+
+def _has_fractions(table: Table, column: int) -> bool:
+    """Whether a column is hours such as 23.5. Those such as 23.30 could be minutes, and are not."""
+    hours = evidence.first_numbers(table, column)
+    return bool((hours % 1).any() and not (4 * hours % 1).any() and 0 <= hours.min() <= hours.max() <= 24)
+
+
+def _packed_seconds(table: Table, column: int) -> np.ndarray:
+    """930 and 93000 stand for 9:30."""
+    digits = whole_numbers(table, column, "time of day")
+    if digits.max() < 10_000 and max(map(len, table.sample(column))) <= 4:
+        digits = 100 * digits
+    hours, minutes = np.divmod(digits // 100, 100)
+    is_valid = (minutes < 60) & (digits % 100 < 60) & (digits <= 240_000)
+    return np.where(is_valid, 3600 * hours + 60 * minutes + digits % 100, np.nan)
 
 
 def _clock_seconds(cell: str) -> float:

@@ -39,12 +39,14 @@ def counted_on(table: Table, columns: list[int], times: np.ndarray, options: Opt
     first = forward[turns + 1]
     part = "day of the year" if part == "day" and times.max() > CYCLES[part] else part
     cycle = CYCLES[part]
-    is_in_small_steps = np.median(np.abs(np.diff(times))) <= max(1, cycle / 12) or len(times) == 3
-    if times.max() > cycle or (last - first < cycle / 2).any() or not is_in_small_steps:
+    if times.max() > cycle or (last - first < cycle / 2).any():
         return times
     # An hour of 0 follows 23, and one of 1 follows 24.
     is_whole = np.isin(last, LASTS[part]) & (first == (last - 23 if part == "hour" else 1))
     if not is_whole.all():
+        if np.median(np.abs(np.diff(times))) > max(1, cycle / 12) and len(times) > 3:
+            # Large steps are more likely rows out of order.
+            return times
         turn = turns[is_whole.argmin()] + 1
         raise DataError(
             f"{table.where(turn if way > 0 else len(times) - 1 - turn, columns[0])} starts the count "

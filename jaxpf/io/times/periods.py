@@ -167,7 +167,7 @@ def _decimal_part(
 ) -> str | None:
     if options.date_format or options.weeks:
         return said
-    if numbers.min() < 1 or (turning is None and np.ptp(years) and not said):
+    if numbers.min() < 1:
         return None
     if turning or (said and numbers.max() <= CYCLES[said] and _is_stepwise(years, numbers)):
         return turning or said
