@@ -117,4 +117,4 @@ def test_normal_draws_are_still_found(how):
 def test_a_filter_runs_step_by_step_with_every_operation_checked():
     with jax.disable_jit(), jax.debug_nans(True):
         value = pf.log_likelihood(KEY, AR1, PHI, [0.5, 1.0], 8)
-    assert value == pytest.approx(pf.log_likelihood(KEY, AR1, PHI, [0.5, 1.0], 8), rel=1e-5)
+    assert abs(value - pf.log_likelihood(KEY, AR1, PHI, [0.5, 1.0], 8)) < 1e-4

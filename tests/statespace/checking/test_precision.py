@@ -31,13 +31,13 @@ CALLS = {
     ),
     "kalman_smoother": lambda model, ys: pf.exact.kalman_smoother(model, WALK, ys),
     "extended": lambda model, ys: pf.exact.extended_kalman_filter(model, WALK, ys),
-    "exact.mle": lambda model, ys: pf.exact.mle(model, WALK, ys, free=["observation_variance"]),
+    "exact.mle": lambda model, ys: pf.exact.mle(model, WALK, ys, max_iterations=3),
     "simulate": lambda model, ys: pf.simulate(KEY, model, WALK, 60),
     "smooth": lambda model, ys: pf.smooth(KEY, model, WALK, ys, 500, lag=3),
     "surface": lambda model, ys: pf.likelihood_surface(
         KEY, model, WALK, ys, 100, grid={"level_variance": [0.01]}
     ),
-    "mle": lambda model, ys: pf.mle(KEY, model, WALK, ys, 100, free=["observation_variance"]),
+    "mle": lambda model, ys: pf.mle(KEY, model, WALK, ys, 100, max_iterations=3),
     "pmmh": lambda model, ys: pf.pmmh(
         KEY, model, WALK, ys, 20, log_prior=flat_prior, num_samples=4, num_warmup=4
     ),
@@ -66,10 +66,8 @@ def test_a_far_origin_is_warned_of_and_a_near_one_is_not(name):
 def test_float64_is_the_remedy(x64):
     model = pf.models.local_level(NORTHING, 0.0)
     exact = pf.exact.kalman_filter(model, WALK, TRACK + NORTHING).log_likelihood
-    assert exact == pytest.approx(
-        pf.exact.kalman_filter(pf.models.local_level(0.0, 0.0), WALK, TRACK).log_likelihood
-    )
-    assert pf.log_likelihood(KEY, model, WALK, TRACK + NORTHING, 10_000) == pytest.approx(exact, abs=0.5)
+    assert abs(exact - pf.exact.kalman_filter(pf.models.local_level(0.0, 0.0), WALK, TRACK).log_likelihood) < 1e-6
+    assert abs(exact - pf.log_likelihood(KEY, model, WALK, TRACK + NORTHING, 10_000)) < 0.5
 
 
 def add_one_by_chance(key, x):

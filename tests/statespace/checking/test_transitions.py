@@ -129,9 +129,7 @@ def proposal(lag=lambda x, y: x[0], sd=0.7):
 @pytest.mark.slow
 def test_a_proposal_must_keep_the_lag_and_have_its_own_density():
     exact = pf.log_likelihood(KEY, AR2, SIGMA, YS, 100_000)
-    assert pf.log_likelihood(KEY, AR2, SIGMA, YS, 10_000, proposal=proposal()) == pytest.approx(
-        exact, abs=0.3
-    )
+    assert abs(pf.log_likelihood(KEY, AR2, SIGMA, YS, 10_000, proposal=proposal()) - exact) < 0.3
     for wrong in (proposal(lag=lambda x, y: y), proposal(sd=0.49)):
         with pytest.warns(pf.ModelWarning, match="weights of this proposal are wrong"):
             pf.log_likelihood(KEY, AR2, SIGMA, YS, 100, proposal=wrong)
