@@ -57,8 +57,8 @@ POISSON = score(lambda y, x: stats.poisson.pmf(y, np.maximum(x, 0)))
             {},
         ),
         slow(
-            model_of(lambda y, x: binom.logpmf(y, 3, jnp.clip(x / 2, 0, 1))),
-            score(lambda y, x: stats.binom.pmf(y, 3, np.clip(x / 2, 0, 1))),
+            model_of(lambda y, x: binom.logpmf(y, 3, jnp.clip(x / 4, 0, 1))),
+            score(lambda y, x: stats.binom.pmf(y, 3, np.clip(x / 4, 0, 1))),
             {},
         ),
         # The dead are never resampled away, and their next step is NaN.

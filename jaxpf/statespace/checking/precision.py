@@ -31,6 +31,7 @@ _MOST_ENTRIES = 8
 _COARSE = 0.1
 # Of the width that an observation resolves, or of the swarm's spread.
 _NOTICED = 0.05
+_INVISIBLE = 1e-4
 _FEWEST_SPACINGS = 16
 
 
@@ -44,6 +45,8 @@ class _Steps(NamedTuple):
     noise: Array
     rounding: Array
     """The root mean square of what float32 would drop."""
+    bias: Array
+    """Its mean."""
 
 
 class _Probe(NamedTuple):
@@ -163,7 +166,8 @@ def _probe(
         dropped = there - lax.reduce_precision(there, 8, 23)
         spread = jnp.abs(here - places.read(rows(states, 1)))
         noise = (changes - changes[:1]).std(axis=0)
-        return _Steps(jnp.abs(here), spread, changes.mean(axis=0), noise, jnp.sqrt((dropped**2).mean(axis=0)))
+        rounding = jnp.sqrt((dropped**2).mean(axis=0))
+        return _Steps(jnp.abs(here), spread, changes.mean(axis=0), noise, rounding, dropped.mean(axis=0))
 
     steps = lax.map(take_step, tuple(found))
     coarseness = jnp.nan_to_num(jnp.minimum(steps.rounding / _scale(steps), 1)).sum(axis=0)
@@ -197,16 +201,16 @@ def _lost_changes(probe: _Probe, names: list[str], num_steps: float) -> str | No
         is_coarse = steps.rounding > _COARSE * _scale(steps)
         if is_coarse.mean() < 0.25:
             continue
-        size, spread, drift, noise, rounding = (float(np.median(field[is_coarse])) for field in steps)
+        size, spread, drift, noise, rounding, _ = (float(np.median(field[is_coarse])) for field in steps)
         spacing = float(np.spacing(np.float32(size)))
-        # A drift that is always rounded away adds up, where other errors partly cancel.
-        is_swallowed = max(abs(drift), noise) < spacing / 2 and abs(drift) > 4 * noise / math.sqrt(_DRAWS)
-        total = rounding * math.sqrt(num_steps) + is_swallowed * abs(drift) * num_steps
-        if probe.is_seen[number]:
-            matters = total * math.sqrt(probe.curvature[:, number].mean()) > _NOTICED
-        else:
-            matters = noise > 0 and total > max(spacing, _NOTICED * spread)
-        if matters:
+        # A change that is always rounded away adds up, where other errors partly cancel.
+        biases = steps.bias[is_coarse]
+        bias = max(abs(biases.mean()) - 3 * biases.std() / math.sqrt(len(biases)), 0)
+        total = rounding * math.sqrt(num_steps) + bias * num_steps
+        seen = total * math.sqrt(probe.curvature[:, number].mean())
+        is_invisible = probe.is_seen[number] and seen < _INVISIBLE
+        distorts_swarm = noise > 0 and total > max(spacing / 2, _NOTICED * spread)
+        if seen > _NOTICED or (distorts_swarm and not is_invisible):
             return (
                 f"float32 holds {names[entry]} only to {spacing:.2g} near {size:.3g}, and a step changes "
                 f"it by about {noise or abs(drift):.2g}, so its changes are lost to rounding."
@@ -217,8 +221,8 @@ def _lost_changes(probe: _Probe, names: list[str], num_steps: float) -> str | No
 def _by_spacing(reals: PyTree) -> str | None:
     for name, pairs in entries(reals, "the state", leading=2).items():
         spread = np.abs(pairs[:, 0] - pairs[:, 1]).mean()
-        is_moving = spread > 0 or np.abs(pairs).max() >= 2**24
-        if is_moving and spread < _FEWEST_SPACINGS * EPSILON * np.abs(pairs).mean():
+        is_exact = (spread == 0 or not (pairs % 1).any()) and np.abs(pairs).max() < 2**24
+        if not is_exact and spread < _FEWEST_SPACINGS * EPSILON * np.abs(pairs).mean():
             size = np.abs(pairs).max()
             return (
                 f"float32 holds {name} only to {np.spacing(size):.2g} near {size:.3g}, which is coarse "

@@ -66,7 +66,10 @@ def test_a_far_origin_is_warned_of_and_a_near_one_is_not(name):
 def test_float64_is_the_remedy(x64):
     model = pf.models.local_level(NORTHING, 0.0)
     exact = pf.exact.kalman_filter(model, WALK, TRACK + NORTHING).log_likelihood
-    assert abs(exact - pf.exact.kalman_filter(pf.models.local_level(0.0, 0.0), WALK, TRACK).log_likelihood) < 1e-6
+    assert (
+        abs(exact - pf.exact.kalman_filter(pf.models.local_level(0.0, 0.0), WALK, TRACK).log_likelihood)
+        < 1e-6
+    )
     assert abs(exact - pf.log_likelihood(KEY, model, WALK, TRACK + NORTHING, 10_000)) < 0.5
 
 
