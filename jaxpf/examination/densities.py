@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import has_same_shapes, layout
+from jaxpf.base.compiling import hasty_jit
 from jaxpf.base.records import PyTree, describe, row, rows, structure
 from jaxpf.engine.witnesses import Witnesses
 from jaxpf.examination.report import Finding
 from jaxpf.filters.problem import Problem
 from jaxpf.statespace import gaussian
 from jaxpf.statespace.checking import transitions
-from jaxpf.statespace.checking.agreement import Evidence, Law, Verdict, as_vectors, compare, judge
+from jaxpf.statespace.checking.agreement import Evidence, Failings, Law, as_vectors, compare, judge
 from jaxpf.statespace.dynamics import LastStep
 
 _DRAWS = 1024
@@ -53,7 +54,7 @@ def examine(problem: Problem, params: PyTree, nearby: PyTree, found: Witnesses) 
 
 
 def _finding(
-    part: str, between_values: Verdict, against_normal: Verdict, has_density: Array, *others: Verdict
+    part: str, between_values: Failings, against_normal: Failings, has_density: Array, *others: Failings
 ) -> Finding:
     density, sampler = f"`log_{part}`", f"`{_SAMPLERS[part]}`"
     verdicts = between_values, *others
@@ -85,10 +86,10 @@ def _finding(
     return Finding(part, "ok", f"{density} agrees with {sampler}.")
 
 
-@jax.jit(static_argnames="part")
+@hasty_jit("part")
 def _verdicts(
     problem: Problem, params: PyTree, nearby: PyTree, found: Witnesses, part: str
-) -> tuple[Verdict, Verdict, Array]:
+) -> tuple[Failings, Failings, Array]:
     """Between values, against a normal law, and whether the draws can have a density at all."""
     timeline = problem.bootstrap.timeline
 

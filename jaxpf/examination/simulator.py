@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpf.base.compiling import hasty_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, row, rows
 from jaxpf.engine.witnesses import Witnesses
@@ -104,7 +105,7 @@ def _ratio(whole: np.ndarray, halved: np.ndarray) -> tuple[str, float] | None:
     return None
 
 
-@jax.jit
+@hasty_jit()
 def _changes(model: Model, params: PyTree, timeline: Timeline, found: Witnesses) -> tuple[PyTree, PyTree]:
     """What a few steps do to each entry, and what twice as many of half the length do."""
 

@@ -4,6 +4,7 @@ A run keeps a few witnesses, and raises a flag if their values call for a closer
 filter relies on the user's densities, is anything more compiled or run.
 """
 
+import functools
 import warnings
 from typing import Any, cast
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.compiling import hasty_jit
 from jaxpf.base.errors import ModelWarning, PrecisionWarning
 from jaxpf.base.records import PyTree, is_traced, row, rows
 from jaxpf.engine.invalid import as_log_density
@@ -21,7 +23,7 @@ from jaxpf.engine.witnesses import Witnesses, Witnessing
 from jaxpf.filters.options import Filter, settings_of
 from jaxpf.filters.problem import Problem
 from jaxpf.statespace.checking import transitions
-from jaxpf.statespace.checking.agreement import Evidence, Law, Verdict, as_vectors, compare, judge
+from jaxpf.statespace.checking.agreement import Evidence, Failings, Law, as_vectors, compare, judge
 from jaxpf.statespace.checking.precision import precision_complaint
 from jaxpf.statespace.checking.spacing import seem_large, seems_coarse, warn_of_coarse_data
 from jaxpf.statespace.dynamics import LastStep
@@ -30,6 +32,7 @@ from jaxpf.statespace.timeline import Timeline
 from jaxpf.tracing.jaxprs import constants_of
 
 _PILOT_PARTICLES = 64
+_MOST_PASSES = 8
 # From here on, float32's numbers are 0.01 apart.
 _LARGE = 2**16
 
@@ -53,8 +56,13 @@ def audit(
     if is_traced((suspect, found, params)):
         warn_of_coarse_data(problem.values, depth + 1)
         return
-    if complaint := density_complaint(problem, params, found):
-        warnings.warn(complaint, ModelWarning, stacklevel=2 + depth)
+    if uses_densities(problem.filter):
+        passes = _passes(problem.model, problem.filter.proposal, problem.filter.move)
+        if len(passes) < _MOST_PASSES:
+            if complaint := _density_complaint(problem, params, found):
+                warnings.warn(complaint, ModelWarning, stacklevel=2 + depth)
+            else:
+                passes.append(True)
     if suspect:
         plain = problem.bootstrap
         run = plain.model, params, plain.timeline, problem.values, found, length or problem.length
@@ -95,7 +103,7 @@ def pilot(problem: Problem, params: PyTree) -> tuple[Witnesses, Array]:
     return _run_pilot(small.silenced(), params)
 
 
-@jax.jit
+@hasty_jit()
 def _run_pilot(problem: Problem, params: PyTree) -> tuple[Witnesses, Array]:
     observer = Witnessing(problem.length, width=_PILOT_PARTICLES // 2 - 1)
     root = root_seed(jax.random.key(0))
@@ -105,10 +113,14 @@ def _run_pilot(problem: Problem, params: PyTree) -> tuple[Witnesses, Array]:
     return found, is_suspect(problem, found)
 
 
-def density_complaint(problem: Problem, params: PyTree, found: Witnesses) -> str | None:
+@functools.lru_cache(maxsize=64)
+def _passes(*functions: object) -> list[bool]:
+    """A mark for each time that these have passed, so that a loop of small filters soon pays nothing."""
+    return []
+
+
+def _density_complaint(problem: Problem, params: PyTree, found: Witnesses) -> str | None:
     """What is wrong with the densities that this filter's proposal or move relies on, if anything."""
-    if not uses_densities(problem.filter):
-        return None
     plain = problem.bootstrap
     if getattr(problem.filter.proposal, "sample", None):
         verdict = jax.device_get(_against_proposal(problem.silenced(), params, found))
@@ -130,8 +142,8 @@ def density_complaint(problem: Problem, params: PyTree, found: Witnesses) -> str
     return None
 
 
-@jax.jit
-def _against_proposal(problem: Problem, params: PyTree, found: Witnesses) -> Verdict:
+@hasty_jit()
+def _against_proposal(problem: Problem, params: PyTree, found: Witnesses) -> Failings:
     plain = problem.bootstrap
     proposal: Any = problem.filter.proposal
 
@@ -156,7 +168,7 @@ def _against_proposal(problem: Problem, params: PyTree, found: Witnesses) -> Ver
     return judge(jax.vmap(trial)(*transitions.next_steps(found, plain.timeline)))
 
 
-@jax.jit
+@hasty_jit()
 def _moves_noiseless_entry(problem: Problem, params: PyTree, found: Witnesses) -> Array:
     plain = problem.bootstrap
     kernel: Any = problem.filter.move

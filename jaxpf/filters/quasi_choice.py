@@ -104,7 +104,7 @@ def _pays(problem: Problem, params: PyTree, pilot: bool) -> bool:
 
 
 def _remembered_gain(problem: Problem, params: PyTree) -> float:
-    pilot = _quasi_random(problem, _PILOT_PARTICLES), params
+    pilot = _quasi_random(problem.silenced(), _PILOT_PARTICLES), params
     name = structure(pilot), digest(to_arrays("", jax.tree.leaves(pilot)), str(jnp.result_type(float)))
     if name not in _pilots:
         if closes_over_tracers(lambda: _run_pilot(*pilot)):

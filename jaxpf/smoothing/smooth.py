@@ -42,7 +42,7 @@ from jaxpf.smoothing.ffbs import (
 )
 from jaxpf.smoothing.fixed_lag import FixedLag
 from jaxpf.statespace.checking import transitions
-from jaxpf.statespace.checking.agreement import Verdict
+from jaxpf.statespace.checking.agreement import Failings
 from jaxpf.statespace.dynamics import has_sub_steps
 from jaxpf.statespace.model import Model
 
@@ -163,13 +163,13 @@ def smooth(
 class _Doubts(NamedTuple):
     witnesses: Witnesses
     suspect: Array
-    density: Verdict | None = None
+    density: Failings | None = None
     """On `log_transition`, before it was used."""
     bad_density: Array | bool = False
     """Whether it failed in use."""
 
 
-def _as_it_ran(result: Smoothed, verdict: Verdict | None, asked: str) -> Smoothed:
+def _as_it_ran(result: Smoothed, verdict: Failings | None, asked: str) -> Smoothed:
     """A backward pass that could not trust the density has kept every parent: that is genealogy tracing."""
     if verdict is None or result.status or not (complaint := transitions.in_words(verdict)):
         return result

@@ -1,11 +1,12 @@
 """Which rate or matrix of a ready-made family was invalid. This runs only after a failure."""
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpf.base.compiling import hasty_jit
 from jaxpf.base.records import PyTree, choose, describe, row, rows
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.statespace.dynamics import reset_accumulators
@@ -45,9 +46,9 @@ def name_the_fault(model: Model, params: PyTree, timeline: Timeline, index: int,
     return ""
 
 
-@jax.jit
+@hasty_jit()
 def _requirements(
-    model: Model, params: PyTree, timeline: Timeline, index: Array, x: PyTree
+    model: Model, params: PyTree, timeline: Timeline, index: Any, x: PyTree
 ) -> list[dict[str, Requirement]]:
     system: HasRequirements = model.transition.__self__  # type: ignore[attr-defined]
 

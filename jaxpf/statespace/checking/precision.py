@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxpf.base.compiling import hasty_jit
 from jaxpf.base.names import named
 from jaxpf.base.records import PyTree, row, rows, structure
 from jaxpf.engine.witnesses import Witnesses
@@ -72,7 +73,7 @@ def precision_complaint(
     try:
         error = _density_error(silenced(model), params, timeline, values, found) if of_likelihood else 0
         with jax.enable_x64(True):
-            run = doubled((params, timeline, values, found))
+            run: tuple[PyTree, Timeline, PyTree, Witnesses] = doubled((params, timeline, values, found))
             probe = jax.device_get(_probe(silenced(model), *run, _places(model, found.states)))
     except Exception:
         # A model that insists on float32 cannot be run twice, so only glaring cases are seen.
@@ -137,7 +138,7 @@ def _density_error(
     return math.sqrt(np.sum(errors**2 / (1 + np.ptp(double, axis=1, keepdims=True))) / max(errors.size, 1))
 
 
-@jax.jit
+@hasty_jit()
 def _densities(model: Model, params: PyTree, timeline: Timeline, values: PyTree, found: Witnesses) -> Array:
     def at(step: Array, states: PyTree) -> Array:
         y, ctx = row((values, timeline.observations), step)
@@ -146,7 +147,7 @@ def _densities(model: Model, params: PyTree, timeline: Timeline, values: PyTree,
     return jax.vmap(at)(found.steps, rows(found.states, np.s_[:, :2]))
 
 
-@jax.jit
+@hasty_jit()
 def _probe(
     model: Model, params: PyTree, timeline: Timeline, values: PyTree, found: Witnesses, places: _Places
 ) -> _Probe | None:

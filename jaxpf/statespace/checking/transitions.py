@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpf.base.compiling import hasty_jit
 from jaxpf.base.records import PyTree, length_of, row, rows
 from jaxpf.engine.witnesses import MOST_STEPS, Witnesses
-from jaxpf.statespace.checking.agreement import Evidence, Law, Verdict, as_vectors, compare, judge
+from jaxpf.statespace.checking.agreement import Evidence, Failings, Law, as_vectors, compare, judge
 from jaxpf.statespace.dynamics import LastStep, reset_accumulators
 from jaxpf.statespace.model import Model, silenced
 from jaxpf.statespace.timeline import Timeline
@@ -33,10 +34,10 @@ def step_law(last: LastStep, x: PyTree) -> Law:
     return Law(lambda key: last.sample(key, x), lambda x_next: last.log_density(x_next, x))
 
 
-@jax.jit(static_argnames="count")
+@hasty_jit("count")
 def across_states(
     model: Model, params: PyTree, timeline: Timeline, found: Witnesses, count: int = DRAWS
-) -> Verdict:
+) -> Failings:
     """Test the density on the transitions from two states of one swarm, as backward sampling uses it."""
     params, found = lax.stop_gradient((params, found))
 
@@ -55,10 +56,10 @@ def across_states(
     return judge(jax.vmap(trial)(*next_steps(found, timeline), jnp.arange(MOST_STEPS) % 2 == 0))
 
 
-@jax.jit(static_argnames="count")
+@hasty_jit("count")
 def across_parameters(
     model: Model, params: PyTree, other: PyTree, timeline: Timeline, found: Witnesses, count: int = DRAWS
-) -> Verdict:
+) -> Failings:
     """Test it on the transitions from one state under two values of the parameters."""
 
     def trial(key: Array, step: Array, states: PyTree) -> Evidence:
@@ -69,7 +70,7 @@ def across_parameters(
     return judge(jax.vmap(trial)(*next_steps(found, timeline)))
 
 
-def in_words(verdict: Verdict) -> str | None:
+def in_words(verdict: Failings) -> str | None:
     """What is wrong with ``log_transition``, if anything."""
     if verdict.impossible:
         return (

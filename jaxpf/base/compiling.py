@@ -1,0 +1,48 @@
+"""Compiling a program that runs only briefly, and so is not worth optimising."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+from jaxpf.base.records import is_traced
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+# Together they compile about six times sooner on a CPU.
+_HASTE: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+def hasty_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """``jax.jit`` with these static arguments. Inside another program, it is a part of that."""
+
+    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        @functools.cache
+        def jitted(is_nested: bool) -> Callable[..., _Result]:
+            return jax.jit(
+                function, static_argnames=static, compiler_options=None if is_nested else _options()
+            )
+
+        @functools.wraps(function)
+        def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+            return jitted(is_traced(arguments))(*arguments, **options)
+
+        return call
+
+    return decorate
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """Those that this version of XLA knows."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: 0).lower().compile({name: _HASTE[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: _HASTE[name] for name in filter(is_known, _HASTE)}
