@@ -65,7 +65,7 @@ def _identity(request: Request) -> dict[str, Any]:
     """What must not change when a stream resumes."""
     names = ("model", "particles", "seed", "unit", "step", "gaps")
     identity = {name: getattr(request, name) for name in names}
-    identity |= {name: list(getattr(request, name)) for name in ("column", "covariate", "option")}
+    identity |= {name: list(getattr(request, name)) for name in ("column", "covariate", "option", "where")}
     return identity | {"model": request.model.rpartition(":")[2]}
 
 
@@ -75,7 +75,8 @@ def _resumed(request: Request, model: pf.Model, params: dict[str, Any]) -> pf.On
         raise ValueError(f"{request.checkpoint} was saved by a program of your own, not by `jaxpf stream`.")
     context = click.get_current_context()
     for name, value in _identity(request).items():
-        saved = live.notes["command"][name]
+        # Version 1 had no --where.
+        saved = ({"where": []} | live.notes["command"])[name]
         is_default = context.get_parameter_source(name) == click.core.ParameterSource.DEFAULT
         if saved != value and not (is_default and name in ("particles", "seed")):
             raise ValueError(f"{request.checkpoint} was saved with {name} {saved}, and this run has {value}.")

@@ -27,6 +27,7 @@ from jaxpf.engine.invalid import invalid_particles, mark_invalid
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
+from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
@@ -121,6 +122,7 @@ def forecast(
     if now.swarm is None:
         problem = settled(make_problem(model, origin, num_particles, filter), params)
         states = filtered_states(child_seed(root, 0), problem, params, draws, count)
+        audit_by_pilot(problem, params)
     else:
         if draws:
             warnings.warn(_UNPAIRED, PairingWarning, stacklevel=2)

@@ -137,6 +137,17 @@ def test_a_bad_first_row_leaves_an_earlier_table():
 
 
 @pytest.mark.filterwarnings("default::jaxpf.DataWarning")
+def test_a_stream_does_not_resume_on_another_series_of_the_file():
+    def run(place):
+        words = [*STREAM.split(), "--checkpoint", "live.zip", "--where", f"place={place}"]
+        return CliRunner().invoke(main, words, input="t,place,y\n1,north,0.5\n1,south,0.1\n2,south,0.2\n")
+
+    assert run("north").exit_code == 0
+    refused = run("south")
+    assert refused.exit_code == 1
+    assert "place=north" in refused.stderr
+
+
 def test_a_resumed_stream_warns_of_another_column():
     stream(ROWS[:1])
     assert "['deaths'], but were ['y']" in stream(header="t,deaths\n").stderr
