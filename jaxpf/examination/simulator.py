@@ -23,7 +23,6 @@ from jaxpf.tracing.jaxprs import constants_of
 from jaxpf.tracing.noise import check_keys
 
 _DRAWS = 256
-_STEPS = 4
 # Noise that grows as dt, or not at all, makes the ratio of spreads 0.71 or 1.41.
 _MOST_SPREAD_RATIO = 1.25
 # A drift that ignores dt doubles.
@@ -107,7 +106,10 @@ def _ratio(whole: np.ndarray, halved: np.ndarray) -> tuple[str, float] | None:
 
 @hasty_jit()
 def _changes(model: Model, params: PyTree, timeline: Timeline, found: Witnesses) -> tuple[PyTree, PyTree]:
-    """What a few steps do to each entry, and what twice as many of half the length do."""
+    """What one step does to each entry, and what two of half the length do.
+
+    More steps would pass noise on to other entries, in amounts that rightly depend on their number.
+    """
 
     def trial(key: Array, step: Array, states: PyTree, parts: Array) -> PyTree:
         ctx = LastStep(model, params, timeline, step).ctx
@@ -118,7 +120,7 @@ def _changes(model: Model, params: PyTree, timeline: Timeline, found: Witnesses)
             def take_step(number: Array, x: PyTree) -> PyTree:
                 return model.transition(jax.random.fold_in(key, number), x, params, ctx)
 
-            return jax.tree.map(_change, x, lax.fori_loop(0, _STEPS * parts, take_step, x))
+            return jax.tree.map(_change, x, lax.fori_loop(0, parts, take_step, x))
 
         return jax.vmap(path)(jax.random.split(jax.random.fold_in(key, parts), _DRAWS))
 

@@ -25,16 +25,15 @@ from jaxpf.filters.problem import Problem
 from jaxpf.statespace.checking import transitions
 from jaxpf.statespace.checking.agreement import Evidence, Failings, Law, as_vectors, compare, judge
 from jaxpf.statespace.checking.precision import precision_complaint
-from jaxpf.statespace.checking.spacing import seem_large, seems_coarse, warn_of_coarse_data
+from jaxpf.statespace.checking.spacing import LARGE, seem_large, seems_coarse, warn_of_coarse_data
 from jaxpf.statespace.dynamics import LastStep
+from jaxpf.statespace.model import Model
 from jaxpf.statespace.observations import all_observed, density_or_zero
 from jaxpf.statespace.timeline import Timeline
 from jaxpf.tracing.jaxprs import constants_of
 
 _PILOT_PARTICLES = 64
 _MOST_PASSES = 8
-# From here on, float32's numbers are 0.01 apart.
-_LARGE = 2**16
 
 
 def is_suspect(problem: Problem, found: Witnesses) -> Array:
@@ -64,8 +63,14 @@ def audit(
             else:
                 passes.append(True)
     if suspect:
-        plain = problem.bootstrap
-        run = plain.model, params, plain.timeline, problem.values, found, length or problem.length
+        run = (
+            cast(Model, problem.model),
+            params,
+            problem.timeline,
+            problem.values,
+            found,
+            length or problem.length,
+        )
         if complaint := precision_complaint(*run):
             warnings.warn(complaint, PrecisionWarning, stacklevel=2 + depth)
 
@@ -91,7 +96,7 @@ def _has_large_numbers(problem: Problem, params: PyTree) -> bool:
     start = cast(Timeline, problem.timeline).start
     placed = jax.device_put(params)
     numbers = constants_of(lambda key: model.initial(key, placed, start), jax.random.key(0))
-    is_large = any((np.isfinite(array) & (np.abs(array) > _LARGE)).any() for array in numbers)
+    is_large = any((np.isfinite(array) & (np.abs(array) > LARGE)).any() for array in numbers)
     return is_large or bool(seem_large(problem.values, np))
 
 

@@ -185,7 +185,7 @@ def audit_swarm(
 @jax.jit
 def _witnesses(particles: PyTree, y: PyTree) -> tuple[Witnesses, Array]:
     some = assemble(some_of(particles, 2 * MOST_STEPS))
-    pairs = jax.tree.map(lambda leaf: leaf.reshape(MOST_STEPS, 2, *leaf.shape[1:]), some)
+    pairs = jax.tree.map(lambda leaf: jnp.stack(jnp.split(leaf, 2), axis=1), some)
     return Witnesses(jnp.zeros(MOST_STEPS, jnp.int32), pairs), seems_coarse(pairs) | seem_large(rows(y, None))
 
 

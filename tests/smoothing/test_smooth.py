@@ -109,8 +109,8 @@ def test_depletion_is_warned_of():
         (MODEL, {"move": lambda key, x, log_target, params: x}, "leave out `move`"),
         (
             MODEL.replace(log_transition=lambda x_next, x, params, ctx: jnp.sqrt(x)),
-            {},
-            "At step 1, `log_transition`",
+            {"method": "backward"},
+            "`log_transition` is -inf, .inf or NaN",
         ),
     ],
 )

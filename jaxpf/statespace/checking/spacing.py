@@ -20,6 +20,8 @@ REMEDY = (
 TOLERANCE = 0.1
 # A spread of more spacings than this is safe.
 _SAFE_SPACINGS = 4096
+# From here on, float32's numbers are about 0.01 apart.
+LARGE = 2**16
 # From here on, float32 holds nothing but whole numbers.
 _ONLY_WHOLE = 2**23
 # The usual formulas for a count's probability lose about 1e-6 of the count.
@@ -40,12 +42,13 @@ def doubled(tree: PyTree) -> PyTree:
 def seems_coarse(states: PyTree) -> Array:
     """Whether some entry often differs by only a few spacings between two particles.
 
-    The axes are (step, particle). An entry that counts exactly is let off.
+    The axes are (step, particle). Let off are exact counts, and small values that are equal, as without noise.
     """
     suspect = jnp.array(False)
     for leaf in filter(is_single, jax.tree.leaves(states)):
         size = jnp.abs(leaf[:, 0])
         is_narrow = jnp.abs(leaf[:, 0] - leaf[:, 1]) < _SAFE_SPACINGS * EPSILON * size
+        is_narrow &= (leaf[:, 0] != leaf[:, 1]) | (size >= LARGE)
         is_exact = ((leaf == jnp.round(leaf)) & (jnp.abs(leaf) < _ONLY_WHOLE)).all(axis=(0, 1))
         counts = is_exact & (leaf != leaf[:1, :1]).any(axis=(0, 1))
         suspect |= ((is_narrow.sum(axis=0) >= min(len(leaf), 2)) & ~counts).any()
