@@ -42,7 +42,7 @@ def doubled(tree: PyTree) -> PyTree:
 def seems_coarse(states: PyTree) -> Array:
     """Whether some entry often differs by only a few spacings between two particles.
 
-    The axes are (step, particle). Let off are exact counts, and small values that are equal, as without noise.
+    The axes are (step, particle). Exact counts are let off, as are small values without noise.
     """
     suspect = jnp.array(False)
     for leaf in filter(is_single, jax.tree.leaves(states)):
