@@ -136,7 +136,6 @@ def test_a_bad_first_row_leaves_an_earlier_table():
     assert OUT.read_text() == "earlier"
 
 
-@pytest.mark.filterwarnings("default::jaxpf.DataWarning")
 def test_a_stream_does_not_resume_on_another_series_of_the_file():
     def run(place):
         words = [*STREAM.split(), "--checkpoint", "live.zip", "--where", f"place={place}"]
@@ -148,6 +147,7 @@ def test_a_stream_does_not_resume_on_another_series_of_the_file():
     assert "place=north" in refused.stderr
 
 
+@pytest.mark.filterwarnings("default::jaxpf.DataWarning")
 def test_a_resumed_stream_warns_of_another_column():
     stream(ROWS[:1])
     assert "['deaths'], but were ['y']" in stream(header="t,deaths\n").stderr

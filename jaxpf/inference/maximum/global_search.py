@@ -19,6 +19,7 @@ from jaxpf.inference.checkpoints import Invocation, saved_call
 from jaxpf.inference.long_run import Monitor, run_long
 from jaxpf.inference.maximum.fit import Continuation, Estimate, Fit, Searches, make_trace
 from jaxpf.inference.maximum.if2 import IF2, Iterate, averaged_iterations, final_points, make_walk
+from jaxpf.inference.maximum.local_search import has_many_parameters
 from jaxpf.inference.maximum.starts import CheckedBox, draw_starts, ranking, replicate_at
 from jaxpf.inference.maximum.verdict import Verdict
 from jaxpf.inference.search.filters import unwatched
@@ -153,9 +154,11 @@ def _measured_spreads(key: Array, target: Target, starts: np.ndarray, guesses: n
     if heights.max() == -np.inf:
         return guesses
     spreads = _SPREAD_IN_ERRORS * measure_scales(objective, starts[heights.argmax()].astype(float))[1]
-    return np.where(target.transform.bounded, np.minimum(spreads, _WIDEST_SPREAD), spreads).astype(
-        guesses.dtype
-    )
+    # A poor start has far to go, however steep the likelihood is there. Only many parameters at once
+    # cannot bear wide steps, and scattered starts show how far they may have to go.
+    least = 0 if has_many_parameters(target) else _WIDEST_SPREAD
+    spreads = np.where(target.transform.bounded, np.clip(spreads, least, _WIDEST_SPREAD), spreads)
+    return np.maximum(spreads, np.minimum(guesses, starts.std(axis=0))).astype(guesses.dtype)
 
 
 def _resumed(target: Target, plan: Plan) -> Continuation:

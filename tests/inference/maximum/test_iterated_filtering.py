@@ -256,3 +256,25 @@ def test_a_feynman_kac_model():
 def test_bad_requests_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         pf.mle(KEY, AR1, PHI, YS, 10, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
+@pytest.mark.parametrize("options", [{}, {"box": {"rate": (3000.0, 9000.0)}, "num_starts": 3}])
+def test_a_start_on_a_steep_slope_still_travels_to_the_top(options):
+    counts = np.random.default_rng(0).poisson(300, 40)
+    model = observed_directly(
+        lambda y, params: pf.random.Poisson(params["rate"]).log_prob(y), {"rate": pf.positive}
+    )
+    fit = pf.mle(
+        KEY,
+        model,
+        {"rate": 6000.0},
+        counts,
+        20,
+        method="iterated_filtering",
+        num_iterations=10,
+        refine=None,
+        **options,
+    )
+    assert abs(fit.params["rate"] / counts.mean() - 1) < 0.1
