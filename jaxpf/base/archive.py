@@ -14,7 +14,7 @@ import numpy as np
 from jaxpf.base.columns import assemble, disassemble
 from jaxpf.base.errors import CheckpointError
 from jaxpf.base.files import FilePath, patiently, replacing
-from jaxpf.base.records import PyTree, describe, structure
+from jaxpf.base.records import PyTree, describe, is_key, structure
 
 FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
@@ -119,7 +119,7 @@ def from_arrays(prefix: str, like: PyTree, arrays: Mapping[str, np.ndarray], pat
             )
     tree = disassemble(structure(plain).unflatten(stored[name] for name in wanted), like)
     return jax.tree.map(
-        lambda leaf, shape: jax.random.wrap_key_data(leaf, dtype=shape.dtype) if _is_key(shape) else leaf,
+        lambda leaf, shape: jax.random.wrap_key_data(leaf, dtype=shape.dtype) if is_key(shape) else leaf,
         tree,
         like,
     )
@@ -138,8 +138,4 @@ def _by_path(prefix: str, tree: PyTree) -> dict[str, PyTree]:
 
 
 def _plain(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, assemble(tree))
-
-
-def _is_key(leaf: object) -> bool:
-    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, assemble(tree))

@@ -38,6 +38,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(value: object) -> bool:
+    """Whether an array, or the description of one, holds typed JAX keys."""
+    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def describe(value: PyTree, longest: int = _LONGEST_PRINTED_ARRAY) -> str:
     """Write a pytree on one line: small arrays by value, large ones by type and shape."""
     if dataclasses.is_dataclass(value):
@@ -52,7 +57,7 @@ def describe(value: PyTree, longest: int = _LONGEST_PRINTED_ARRAY) -> str:
     if not (hasattr(value, "shape") and hasattr(value, "dtype")):
         return repr(value)
     readable = isinstance(value, jax.Array | np.ndarray | np.generic) and not is_traced(value)
-    if not readable or value.size > longest or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if not readable or value.size > longest or is_key(value):
         return f"{value.dtype}[{','.join(map(str, value.shape))}]"
     if value.ndim == 0:
         return describe(value.item())

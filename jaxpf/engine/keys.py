@@ -1,9 +1,9 @@
 """Random keys that cost almost nothing to hand out and to split.
 
 A particle's key is three words: a 64-bit *seed*, shared by the whole swarm, and the
-particle's number. Its bits are the Threefry-2x32-20 cipher (Salmon et al. 2011, JAX's own
-default) keyed by the seed, applied to the counter (particle, position in the draw). So
-a draw made particle by particle is one ordinary counter-mode draw for the swarm.
+particle's number. Its bits are the Threefry-2x32 cipher (Salmon et al. 2011) keyed by the
+seed, applied to the counter (particle, position in the draw). So a draw made particle by
+particle is one ordinary counter-mode draw for the swarm.
 
 ``split`` and ``fold_in`` change only the seed, which is then computed once
 instead of once a particle. The rounds are unrolled, which JAX does not do on CPU, so that
@@ -12,7 +12,9 @@ they fuse with the model's arithmetic.
 
 import dataclasses
 import enum
+import functools
 import math
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import jax
@@ -22,12 +24,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxpf.tracing.flat import KeyCell
+from jaxpf.base.records import is_key
+from jaxpf.tracing.flat.values import OpenedKey
 from jaxpf.tracing.fusion import materialise
 
 # Two words. A `QuasiSeed` has more fields after them.
 Seed: TypeAlias = tuple[Any, ...]
 
+# Salmon et al. find no flaw with TestU01's BigCrush from 13 rounds on. JAX's own 20 add a margin.
+_ROUNDS = 13
+_JAX_ROUNDS = 20
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
@@ -50,13 +56,13 @@ class Purpose(enum.IntEnum):
     FORECAST = 10
 
 
-@jax.jit
-def threefry(seed: Seed, first: Array, second: Array) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnames="rounds")
+def threefry(seed: Seed, first: Array, second: Array, rounds: int = _ROUNDS) -> tuple[Array, Array]:
     """Encrypt the counter ``(first, second)`` under ``seed``."""
     schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ _KEY_PARITY)
     first = first + schedule[0]
     second = second + schedule[1]
-    for completed in range(1, 21):
+    for completed in range(1, rounds + 1):
         turn = np.uint32(_ROTATIONS[(completed - 1) % 8])
         first = first + second
         second = ((second << turn) | (second >> (np.uint32(32) - turn))) ^ first
@@ -91,10 +97,9 @@ def _child(seed: Seed, number: Array) -> Seed:
 
 def as_key(key: Any) -> Array:
     """One typed key, from a typed key of any kind or an old-style one."""
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and dtype == np.uint32 and np.ndim(key) > 0:
+    if not is_key(key) and getattr(key, "dtype", None) == np.uint32 and np.ndim(key) > 0:
         key = jax.random.wrap_key_data(key)
-    elif dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    elif not is_key(key):
         raise TypeError(
             f"The first argument must be a JAX key, such as jax.random.key(0), not {type(key).__name__}."
         )
@@ -109,12 +114,12 @@ def root_seed(key: Array) -> Seed:
     words = jnp.pad(jax.random.key_data(key), (0, 3))
     seed = words[0], words[1]
     for position in range(2, max(len(words) - 3, 3), 2):
-        seed = threefry(seed, words[position], words[position + 1])
+        seed = threefry(seed, words[position], words[position + 1], _JAX_ROUNDS)
     return materialise(seed)
 
 
 @dataclasses.dataclass(frozen=True)
-class OpenKey(KeyCell):
+class OpenKey(OpenedKey):
     """A particle's key with its words held apart, so that under ``vmap`` the seed stays a scalar."""
 
     seed: Seed
@@ -126,9 +131,19 @@ class OpenKey(KeyCell):
         return bool(dtype == jax.random.key_dtype(_PARTICLE_KEY))
 
     @classmethod
-    def of(cls, key: "Array | OpenKey") -> "OpenKey":
-        """Open a particle key."""
-        return key if isinstance(key, OpenKey) else _open(jax.random.key_data(key))
+    def of(cls, key: Array) -> "OpenKey":
+        """Open a particle key, or an array of them."""
+        return _open(jax.random.key_data(key))
+
+    @classmethod
+    def from_parts(cls, parts: Iterable[Array]) -> "OpenKey":
+        """The inverse of `parts`."""
+        *seed, particle = parts
+        return OpenKey(tuple(seed), particle)
+
+    def parts(self) -> tuple[Array, ...]:
+        """The seed's words, and the particle's number."""
+        return *self.seed, self.particle
 
     def words(self) -> Array:
         """The key's data."""
@@ -162,7 +177,7 @@ def particle_keys(seed: Seed, numbers: ArrayLike) -> Array:
 def stock_keys(seed: Seed, numbers: ArrayLike) -> Array:
     """Ordinary JAX keys for the particles: slower, but accepted by everything."""
     numbers = jnp.asarray(numbers, jnp.uint32)
-    words = jnp.stack(threefry(seed[:2], numbers, jnp.zeros_like(numbers)), axis=-1)
+    words = jnp.stack(threefry(seed[:2], numbers, jnp.zeros_like(numbers), _JAX_ROUNDS), axis=-1)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
@@ -173,7 +188,7 @@ def _counters(shape: tuple[int, ...]) -> Array:
 
 
 def _open(words: Array) -> OpenKey:
-    return OpenKey((words[0], words[1]), words[2])
+    return OpenKey((words[..., 0], words[..., 1]), words[..., 2])
 
 
 _PARTICLE_KEY: Any = jax.extend.random.define_prng_impl(

@@ -89,6 +89,10 @@ class _QuasiKey(OpenKey):
         self.ledger.escaped.add(self.path)
         return super().closed()
 
+    def parts(self) -> tuple[Array, ...]:
+        self.ledger.escaped.add(self.path)
+        return super().parts()
+
     def child(self, number: ArrayLike) -> "_QuasiKey":
         if isinstance(number, int):
             path = (*self.path, number)

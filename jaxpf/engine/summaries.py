@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, is_key
 from jaxpf.engine.shards import ONE_DEVICE, Shards
+from jaxpf.tracing.fusion import materialise
 
 
 def moments(particles: PyTree, weights: Array, shards: Shards = ONE_DEVICE) -> tuple[PyTree, PyTree]:
@@ -16,7 +17,7 @@ def moments(particles: PyTree, weights: Array, shards: Shards = ONE_DEVICE) -> t
     def average(values: Array) -> Array:
         column = weights.reshape(-1, *(1,) * (values.ndim - 1))
         # A dead particle may hold anything, NaN included.
-        return shards.sum(jnp.sum(column * jnp.where(column > 0, values, 0), axis=0)) / total
+        return shards.sum(materialise(column * jnp.where(column > 0, values, 0)).sum(axis=0)) / total
 
     values = jax.tree.map(_as_real, particles)
     mean = jax.tree.map(average, values)
@@ -62,6 +63,6 @@ def log_mean_exp(values: Array) -> tuple[Array, Array]:
 
 
 def _as_real(leaf: Array) -> Array:
-    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if is_key(leaf):
         return jnp.full(leaf.shape, jnp.nan)
     return leaf.astype(float)

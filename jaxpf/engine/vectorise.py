@@ -1,10 +1,10 @@
 """Run a function written for one particle on a whole swarm.
 
-This is ``jax.vmap``, after one rewrite of the traced function: operations on small arrays
-become operations on their entries, so that everything is mapped over flat arrays (see
-`jaxpf.tracing.flat`).
+This is ``jax.vmap``, after one rewrite of the traced function, by which every loop of the compiled
+program runs along the particles (see `jaxpf.tracing.flat.values`).
 """
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 
@@ -17,7 +17,8 @@ from jaxpf.base.columns import one_particle
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import OpenKey, Seed, particle_keys, stock_keys
 from jaxpf.engine.quasi_random import NUM_COORDINATES, Ledger, QuasiSeed
-from jaxpf.tracing.flat import needs_stock_keys, run_flat
+from jaxpf.tracing.flat.run import draws_gamma, reads_key_words, run_flat
+from jaxpf.tracing.flat.values import KeyKindError
 from jaxpf.tracing.jaxprs import Program
 
 
@@ -35,15 +36,17 @@ def map_particles(
         return lax.map(lambda particle: one(*particle), arguments, batch_size=chunk_size)
 
     numbers = jnp.arange(size, dtype=jnp.uint32)
-    program = _with_particle_keys(function, swarms)
-    if program is None:
-        program = Program(function, jax.eval_shape(stock_keys, seed[:2], np.uint32(0)), *one_particle(swarms))
-        return over_swarm(partial(run_flat, program, OpenKey), stock_keys(seed, numbers), *swarms)
+    program = _traced(function, swarms)
 
     def run(key_of: Callable[[Array], OpenKey]) -> PyTree:
         return over_swarm(lambda number, *x: run_flat(program, OpenKey, key_of(number), *x), numbers, *swarms)
 
-    return Ledger(seed, size).run(run) if isinstance(seed, QuasiSeed) else run(partial(OpenKey, seed))
+    # Two of our key's three words are the same for every particle, so they cannot seed anything.
+    if not reads_key_words(program):
+        with contextlib.suppress(KeyKindError):
+            return Ledger(seed, size).run(run) if isinstance(seed, QuasiSeed) else run(partial(OpenKey, seed))
+    program = _traced_with(stock_keys, function, swarms)
+    return over_swarm(partial(run_flat, program, OpenKey), stock_keys(seed, numbers), *swarms)
 
 
 def map_without_keys(function: Callable[..., PyTree], *swarms: PyTree) -> PyTree:
@@ -53,23 +56,27 @@ def map_without_keys(function: Callable[..., PyTree], *swarms: PyTree) -> PyTree
 
 def count_quasi_draws(function: Callable[..., PyTree], *swarms: PyTree) -> tuple[int, bool]:
     """How many of a function's draws could be quasi-random, and whether that is surely all of them."""
-    program = _with_particle_keys(function, swarms)
-    if program is None:
-        return 0, False
+    program = _traced(function, swarms)
     zero = jnp.uint32(0)
     ledger = Ledger(QuasiSeed(zero, zero, NUM_COORDINATES), 1)
-    ledger.run(lambda key_of: run_flat(program, OpenKey, key_of(zero), *rows(swarms, 0)))
-    return len(ledger.draws), not ledger.escaped
+    if not reads_key_words(program):
+        with contextlib.suppress(KeyKindError):
+            ledger.run(lambda key_of: run_flat(program, OpenKey, key_of(zero), *rows(swarms, 0)))
+            return len(ledger.draws), not ledger.escaped
+    return 0, False
 
 
-def _with_particle_keys(function: Callable[..., PyTree], swarms: PyTree) -> Program | None:
-    """The traced function, unless it needs stock keys."""
+def _traced(function: Callable[..., PyTree], swarms: PyTree) -> Program:
+    """With our keys, unless it needs to see stock ones. Ours can mostly stand in for those when it is run."""
+    # jax.random.poisson and some libraries refuse our keys. A real fault recurs with stock ones.
+    with contextlib.suppress(Exception):
+        program = _traced_with(particle_keys, function, swarms)
+        # Where the rewrite cannot reach it, JAX draws gamma variates one at a time from any key but its own.
+        if not draws_gamma(program):
+            return program
+    return _traced_with(stock_keys, function, swarms)
+
+
+def _traced_with(keys: Callable[..., Array], function: Callable[..., PyTree], swarms: PyTree) -> Program:
     zero = np.uint32(0)
-    try:
-        program = Program(function, jax.eval_shape(particle_keys, (zero, zero), zero), *one_particle(swarms))
-    except Exception:
-        # jax.random.poisson and some libraries refuse our keys. A real fault recurs with stock ones.
-        return None
-    # On accelerators JAX draws gamma variates one at a time from any key but its own. And two of our
-    # key's three words are the same for every particle, so they cannot seed anything.
-    return None if needs_stock_keys(program) else program
+    return Program(function, jax.eval_shape(keys, (zero, zero), zero), *one_particle(swarms))

@@ -56,7 +56,8 @@ class Witnessing:
     ) -> tuple[PyTree, PyTree]:
         inner, saved = self.inner.observe(memory[0], before, after, info)
         # Every step overwrites the place of the next one to be kept, which spares a branch.
-        place = -(-before.steps_taken * (length_of(memory[1]) - 1) // max(self.length - 1, 1))
+        span = max(self.length - 1, 1)
+        place = lax.div(before.steps_taken * (length_of(memory[1]) - 1) + span - 1, np.int32(span))
         kept = jax.tree.map(
             lambda table, new: lax.dynamic_update_index_in_dim(table, new, place, 0),
             memory[1],

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxpf.base.checks import has_same_shapes, layout
 from jaxpf.base.compiling import hasty_jit
-from jaxpf.base.records import PyTree, describe, row, rows, structure
+from jaxpf.base.records import PyTree, describe, is_key, row, rows, structure
 from jaxpf.engine.witnesses import Witnesses
 from jaxpf.examination.report import Finding
 from jaxpf.filters.problem import Problem
@@ -193,7 +193,7 @@ def _restorer(like: PyTree) -> Callable[[Array], PyTree]:
     def restore(vector: Array) -> PyTree:
         leaves = []
         for leaf in jax.tree.leaves(like):
-            if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            if not is_key(leaf):
                 leaf, vector = vector[: leaf.size].reshape(leaf.shape).astype(leaf.dtype), vector[leaf.size :]
             leaves.append(leaf)
         return structure(like).unflatten(leaves)

@@ -1,14 +1,11 @@
 """From a sampler's arguments and 32 random bits to the numbers that it inverts."""
 
-import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
-
-_BELOW_ONE = 1 - 2.0**-24
 
 
 def as_real(value: ArrayLike | Sequence[ArrayLike]) -> Array:
@@ -30,9 +27,3 @@ def spread(shape: tuple[int, ...], *arguments: Array) -> list[Array]:
 def uniform_from(bits: Array) -> Array:
     """A uniform in (0, 1] that rises with ``bits``, and resolves 2^-31 near zero."""
     return ((bits >> 1).astype(jnp.int32).astype(float) + 0.5) * 2.0**-31
-
-
-def normal_from(bits: Array) -> Array:
-    """The standard normal quantile of that uniform, cut off near 5.4."""
-    centred = lax.bitcast_convert_type(bits ^ jnp.uint32(2**31), jnp.int32).astype(float) * 2.0**-31
-    return math.sqrt(2) * lax.erf_inv(jnp.clip(centred, -_BELOW_ONE, _BELOW_ONE))

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.random.bits import as_real, draw_bits, normal_from, spread, uniform_from
+from jaxpf.base.normal import normal_from
+from jaxpf.random.bits import as_real, draw_bits, spread, uniform_from
 from jaxpf.random.quantiles import log_gamma_quantile
 from jaxpf.tracing.fusion import materialise
 
@@ -47,7 +48,10 @@ def _gamma(key: Array, shape: Array, sample_shape: tuple[int, ...], exact: bool)
     else:
         # Gamma(a) is Gamma(a + 1) U^(1/a), which keeps the quantile away from small shapes.
         body, shrink = (draw_bits(part, sample_shape, shape) for part in jax.random.split(key))
-        log_ratio = log_gamma_quantile(normal_from(body), safe + 1) + jnp.log(uniform_from(shrink)) / safe
+        log_ratio = (
+            log_gamma_quantile(normal_from(body).astype(float), safe + 1)
+            + jnp.log(uniform_from(shrink)) / safe
+        )
         draws = (safe + 1) * jnp.exp(log_ratio)
     return materialise(jnp.where(positive, draws, otherwise))
 

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxpf.random.bits import normal_from, uniform_from
-from jaxpf.tracing.elementwise import over_whole_swarm
+from jaxpf.base.normal import normal_from
+from jaxpf.random.bits import uniform_from
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.platforms import over_whole_swarm
 
 # Above this mean the expansion has tails of 1e-5 right to 8%. Below it, the terms summed
 # leave out less than 2e-7.
@@ -24,12 +25,19 @@ _SUMMED_TERMS = 42
 _LARGEST_TINY_MEAN = 1.0
 _TINY_TERMS = 12
 _DITHERED_SPREAD = 100.0
+_FITTED_REACH = 5.5
 _GAMMA_DEGREES = (9, 7, 5)
 
 
 def count_quantile(bits: Array, mean: Array, p: Array) -> Array:
     """The binomial count with this mean and ``p`` <= 1/2 that ``bits`` stand for: more bits, fewer."""
-    return over_whole_swarm(_by_what_is_needed, bits, mean, p)
+    return over_whole_swarm(bits, mean, p, cpu=_by_what_is_needed, accelerator=_without_branches)
+
+
+@jax.jit
+def _without_branches(bits: Array, mean: Array, p: Array) -> Array:
+    summed = _by_summing(bits, mean, p, _SUMMED_TERMS)
+    return jnp.where(mean < _LARGEST_SUMMED_MEAN, summed, _by_expansion(bits, mean, p))
 
 
 @jax.jit
@@ -43,7 +51,7 @@ def _by_what_is_needed(bits: Array, mean: Array, p: Array) -> Array:
     return lax.cond(
         small.all(),
         lambda: summed,
-        lambda: jnp.where(small, summed, _by_expansion(-materialise(normal_from(bits)), bits, mean, p)),
+        lambda: jnp.where(small, summed, _by_expansion(bits, mean, p)),
     )
 
 
@@ -63,8 +71,9 @@ def _by_summing(bits: Array, mean: Array, p: Array, terms: int) -> Array:
     return functools.reduce(jnp.add, passed).astype(mean.dtype)
 
 
-def _by_expansion(z: Array, bits: Array, mean: Array, p: Array) -> Array:
+def _by_expansion(bits: Array, mean: Array, p: Array) -> Array:
     """The Cornish-Fisher expansion, with its continuity correction, to second order in 1 / sd."""
+    z = -materialise(normal_from(bits)).astype(mean.dtype)
     q = 1 - p
     sd = jnp.sqrt(mean * q)
     inverse = 1 / sd
@@ -84,7 +93,7 @@ def _by_expansion(z: Array, bits: Array, mean: Array, p: Array) -> Array:
 def log_gamma_quantile(z: Array, shape: Array) -> Array:
     """``log(x / shape)``, where x is the gamma quantile that matches the normal ``z``; shape >= 1."""
     scale = lax.rsqrt(shape)
-    eta = scale * z
+    eta = scale * jnp.clip(z, -_FITTED_REACH, _FITTED_REACH)
     parts = [functools.reduce(lambda value, c: value * eta + c, row) for row in _gamma_polynomials()]
     return eta * parts[0] + (parts[1] + parts[2] / shape) / shape
 
@@ -95,7 +104,10 @@ def _gamma_polynomials() -> list[list[Any]]:
 
     His series diverges in the tails of small shapes; a least-squares fit does not.
     """
-    z, scale = (axis.ravel() for axis in np.meshgrid(np.linspace(-5.5, 5.5, 67), np.linspace(0.005, 1, 24)))
+    z, scale = (
+        axis.ravel()
+        for axis in np.meshgrid(_FITTED_REACH * np.linspace(-1, 1, 67), np.linspace(0.005, 1, 24))
+    )
     shape = scale**-2
     tail = special.ndtr(-np.abs(z))
     exact = np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))

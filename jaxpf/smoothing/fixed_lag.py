@@ -16,6 +16,7 @@ from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import Info, SwarmState
 from jaxpf.engine.summaries import moments
 from jaxpf.smoothing.ffbs import count_distinct
+from jaxpf.tracing.platforms import branch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +34,7 @@ class FixedLag:
     ) -> tuple[PyTree, PyTree]:
         """Add a step, and summarise the one ``lag`` steps back."""
         selection = info.selection
-        ring = lax.cond(selection.resampled, lambda: take_particles(ring, selection.ancestors), lambda: ring)
+        ring = branch(selection.resampled, lambda: take_particles(ring, selection.ancestors), lambda: ring)
         slot = before.steps_taken % (self.lag + 1)
         ring = jax.tree.map(lambda slots, new: slots.at[:, slot].set(new), ring, self._entry(after))
         return ring, self._summarise(ring, after, before.steps_taken - self.lag)

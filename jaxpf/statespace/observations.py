@@ -14,6 +14,7 @@ from jaxpf.base.nans import nan_as_infinity
 from jaxpf.base.records import PyTree, choose, describe, length_of, rows
 from jaxpf.engine.dead_particles import map_log_density
 from jaxpf.statespace.model import Context, Model
+from jaxpf.tracing.platforms import branch
 
 
 def any_observed(y: PyTree) -> Array:
@@ -93,7 +94,7 @@ def log_densities(
     model: Model, y: PyTree, stand_in: PyTree, particles: PyTree, params: PyTree, ctx: Context
 ) -> Array:
     """The log density for each particle: zeros, without calling the model, if nothing was observed."""
-    return lax.cond(
+    return branch(
         any_observed(y),
         lambda: map_log_density(density_of(model, y, stand_in, particles, params, ctx), particles),
         lambda: jnp.zeros(length_of(particles)),

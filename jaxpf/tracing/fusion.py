@@ -15,6 +15,9 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxpf.base.records import is_key
+from jaxpf.tracing.platforms import imitates_accelerator
+
 _Tree = TypeVar("_Tree")
 
 
@@ -24,7 +27,7 @@ def materialise(tree: _Tree) -> _Tree:
 
 
 def _cpu_barrier(value: Array) -> Array:
-    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if is_key(value) or imitates_accelerator():
         return value
     if jax.__version_info__ >= (0, 12):
         return lax.optimization_barrier(value)

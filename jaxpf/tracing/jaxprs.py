@@ -15,6 +15,7 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxpf.base.records import PyTree, is_traced, structure, tree_bytes
+from jaxpf.tracing.primitives import ERF_INV, NORMAL_SAMPLER, body_of, jitted_name
 
 Rule: TypeAlias = Callable[[JaxprEqn, list[Any]], Any]
 
@@ -60,6 +61,16 @@ def equations(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
 def uses_primitive(jaxpr: Jaxpr | ClosedJaxpr, *names: str) -> bool:
     """Whether a jaxpr holds any of the named primitives."""
     return any(equation.primitive.name in names for equation in equations(jaxpr))
+
+
+def is_normal_draw(equation: JaxprEqn) -> bool:
+    """Whether an equation is a call of ``jax.random.normal`` for real numbers."""
+    return (
+        jitted_name(equation) == NORMAL_SAMPLER
+        and len(equation.invars) == len(equation.outvars) == 1
+        and jnp.issubdtype(result_of(equation).dtype, jnp.floating)
+        and uses_primitive(body_of(equation), ERF_INV)
+    )
 
 
 def types_of(atoms: Sequence[Any]) -> list[ShapedArray]:

@@ -15,15 +15,22 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, is_key
 from jaxpf.tracing.degree import polynomial_degree
-from jaxpf.tracing.jaxprs import Program, bind, evaluate, propagate, result_of, types_of, uses_primitive
+from jaxpf.tracing.jaxprs import (
+    Program,
+    bind,
+    evaluate,
+    is_normal_draw,
+    propagate,
+    result_of,
+    types_of,
+    uses_primitive,
+)
 from jaxpf.tracing.primitives import (
     CALLS,
     COUNT_SAMPLERS,
-    ERF_INV,
     GAMMA_SAMPLER,
-    NORMAL_SAMPLER,
     PLAIN_CALLS,
     RANDOM_BITS,
     body_of,
@@ -55,7 +62,7 @@ class Driven:
         bounds = itertools.pairwise(itertools.accumulate(self._sizes, initial=0))
 
         def substitute(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
-            if _is_normal(equation):
+            if is_normal_draw(equation):
                 wanted = result_of(equation)
                 return [noise[slice(*next(bounds))].reshape(wanted.shape).astype(wanted.dtype)]
             if any(_normal_calls([equation])):
@@ -70,18 +77,9 @@ class Driven:
         return self.only_normal and polynomial_degree(self, jnp.zeros(self.size)) <= 1
 
 
-def _is_normal(equation: JaxprEqn) -> bool:
-    return (
-        jitted_name(equation) == NORMAL_SAMPLER
-        and len(equation.invars) == len(equation.outvars) == 1
-        and jnp.issubdtype(result_of(equation).dtype, jnp.floating)
-        and uses_primitive(body_of(equation), ERF_INV)
-    )
-
-
 def _normal_calls(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
     for equation in equations:
-        if _is_normal(equation):
+        if is_normal_draw(equation):
             yield equation
         elif equation.primitive.name in PLAIN_CALLS:
             yield from _normal_calls(body_of(equation).eqns)
@@ -103,9 +101,9 @@ def _check_keys(jaxpr: ClosedJaxpr, name: str, of_any_draw: bool = False) -> boo
             and jitted_name(equation) in (*COUNT_SAMPLERS, GAMMA_SAMPLER)
             and _takes_a_key(equation)
         )
-        if _is_normal(equation) or primitive == RANDOM_BITS or is_sampler:
-            uses[labels[0]].append(_is_normal(equation))
-            return [None if _is_normal(equation) else _OTHER] * len(equation.outvars)
+        if is_normal_draw(equation) or primitive == RANDOM_BITS or is_sampler:
+            uses[labels[0]].append(is_normal_draw(equation))
+            return [None if is_normal_draw(equation) else _OTHER] * len(equation.outvars)
         if primitive in PLAIN_CALLS:
             return None
         if _OTHER in labels or primitive in CALLS or not _gives_keys(equation):
@@ -135,9 +133,8 @@ def _check_keys(jaxpr: ClosedJaxpr, name: str, of_any_draw: bool = False) -> boo
 
 
 def _takes_a_key(equation: JaxprEqn) -> bool:
-    return jax.dtypes.issubdtype(types_of(equation.invars)[0].dtype, jax.dtypes.prng_key)
+    return is_key(types_of(equation.invars)[0])
 
 
 def _gives_keys(equation: JaxprEqn) -> bool:
-    dtypes = (result.dtype for result in types_of(equation.outvars))
-    return all(jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == jnp.uint32 for dtype in dtypes)
+    return all(is_key(result) or result.dtype == jnp.uint32 for result in types_of(equation.outvars))

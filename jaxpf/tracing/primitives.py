@@ -49,6 +49,8 @@ PLAIN_CALLS = _names("jit remat2")
 CALLS = PLAIN_CALLS | _names("custom_jvp_call")
 COMPARISONS = _names("lt le gt ge le_to lt_to")
 CUSTOM_DERIVATIVES = _names("custom_jvp_call custom_vjp_call custom_vmap_call")
+# These take entries of their first operand, at places that the others give.
+INDEXINGS = _names("dynamic_slice gather")
 PRINTS = _names("debug_callback debug_print")
 PRODUCTS = _names("mul dot_general")
 ROUNDINGS = _names("round floor ceil")
@@ -98,9 +100,12 @@ ADDING = _SUMS | _names("floor max min round")
 
 _PARAMETERS = {
     **dict.fromkeys(REDUCTIONS, ("axes",)),
+    COND: ("branches",),
     CUMSUM: ("axis", "reverse"),
     DOT: ("dimension_numbers",),
     RANDOM_BITS: ("bit_width",),
+    RANDOM_GAMMA: ("log_space",),
+    SCAN: ("length", "reverse", "unroll"),
     WHILE: ("cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"),
 }
 
@@ -119,6 +124,11 @@ def body_of(equation: JaxprEqn) -> ClosedJaxpr:
     """The program that a plain call or a scan runs."""
     body = equation.params["jaxpr"]
     return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
+
+
+def depends_on_platform(equation: JaxprEqn) -> bool:
+    """Whether an equation is the choice that ``lax.platform_dependent`` makes."""
+    return equation.params.get("branches_platforms") is not None
 
 
 def pole_of(equation: JaxprEqn) -> float | None:

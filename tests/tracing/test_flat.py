@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxpf.engine.keys import OpenKey, particle_keys, root_seed
-from jaxpf.tracing.flat import run_flat
+from jaxpf.tracing.flat.run import run_flat
 from jaxpf.tracing.jaxprs import Program
 from tests.support import KEY
 

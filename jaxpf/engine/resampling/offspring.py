@@ -3,13 +3,14 @@
 Resampling lays the particles end to end on a line of length M, particle i taking M W_i of
 it, and gives each one offspring for every point of a random pattern that falls in its part.
 Near 30 million, float32 numbers are 2 apart, so a float32 position is of no use. Here blocks
-of 32 particles are placed in 64-bit fixed point, and each particle relative to its block.
+of 32 particles are placed with 64 bits, and each particle relative to its block.
 
 Whatever the weights, the counts never decrease, end at exactly M, and do not move at a
 particle of weight zero. A particle's length is within ``1e-6 M B + 2e-9 M`` of M W_i, where
 B is the total weight of its block.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -19,11 +20,12 @@ from jax import Array
 from jaxpf.engine.resampling.prefix_sums import (
     BLOCK,
     EXACT_LIMIT,
-    prefix_sum,
     prefix_within_blocks,
+    running_sums,
     to_blocks,
 )
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.platforms import along_rows
 
 # A whole part, and a fraction in [0, 1).
 Position: TypeAlias = tuple[Array, Array]
@@ -60,7 +62,15 @@ def _lay_out(weights: Array, num_offspring: int | Array) -> tuple[Position, Posi
     """The blocks' boundaries, the particles' ends, and which particles end where their block does."""
     blocks = to_blocks(weights.astype(jnp.float32))
     masses = blocks.sum(axis=1)
-    whole, fraction = materialise(_block_boundaries(masses, num_offspring))
+    whole, fraction = materialise(
+        along_rows(
+            jnp.pad(masses, (1, 0)),
+            jnp.asarray(num_offspring, jnp.int32)[None],
+            cpu=_ends_in_float64,
+            accelerator=_ends_in_fixed_point,
+            dtypes=[jnp.int32, jnp.float32],
+        )
+    )
     lengths = jnp.diff(whole).astype(jnp.float32) + jnp.diff(fraction)
 
     # Rounding adds at most one a particle, so a row of shares still sums exactly.
@@ -72,8 +82,19 @@ def _lay_out(weights: Array, num_offspring: int | Array) -> tuple[Position, Posi
     return (whole, fraction), (whole[:-1, None] + passed.astype(jnp.int32), offset - passed), shares == totals
 
 
-def _block_boundaries(masses: Array, num_offspring: int | Array) -> Position:
-    """Where each block starts, and the last ends."""
+def _ends_in_float64(masses: Array, num_offspring: Array) -> Position:
+    """Where each block ends."""
+    sums = running_sums(masses.astype(jnp.float64))
+    total = sums[..., -1:]
+    ends = jnp.where(sums == total, num_offspring, jnp.minimum(sums * (num_offspring / total), num_offspring))
+    whole = jnp.floor(ends)
+    return whole.astype(jnp.int32), jnp.minimum(ends - whole, _BELOW_ONE).astype(jnp.float32)
+
+
+@functools.partial(jnp.vectorize, signature="(n),(one)->(n),(n)")
+def _ends_in_fixed_point(masses: Array, count: Array) -> Position:
+    """The same from 32-bit words, whose sums are exact in any order."""
+    (num_offspring,) = count
     # The minimum stops a fused multiply-add from splitting another number than the rounded one.
     lengths = jnp.minimum(masses * (num_offspring / masses.sum()), 2.0 * num_offspring)
     whole, fraction = _split(lengths)
@@ -81,17 +102,14 @@ def _block_boundaries(masses: Array, num_offspring: int | Array) -> Position:
     excess = _excess(whole, fraction, num_offspring)
     borrowed, fraction = _split(fraction - lengths * (excess / num_offspring))
 
-    whole, ticks = materialise((whole + borrowed, (fraction * 2.0**32).astype(jnp.uint32)))
-    end_ticks = prefix_sum(ticks)
-    end_whole = prefix_sum(whole + (end_ticks < ticks).astype(jnp.int32))
+    whole, ticks = whole + borrowed, (fraction * 2.0**32).astype(jnp.uint32)
+    end_ticks = jnp.cumsum(ticks)
+    end_whole = jnp.cumsum(whole + (end_ticks < ticks).astype(jnp.int32))
 
     is_last = (end_whole == end_whole[-1]) & (end_ticks == end_ticks[-1])
     at_end = is_last | (end_whole >= num_offspring)
     end_fraction = (end_ticks >> 8).astype(jnp.float32) * 2.0**-24
-    return (
-        jnp.pad(jnp.where(at_end, num_offspring, end_whole), (1, 0)),
-        jnp.pad(jnp.where(at_end, 0, end_fraction), (1, 0)),
-    )
+    return jnp.where(at_end, num_offspring, end_whole), jnp.where(at_end, 0, end_fraction)
 
 
 def _split(values: Array) -> tuple[Array, Array]:
@@ -99,8 +117,8 @@ def _split(values: Array) -> tuple[Array, Array]:
     return whole.astype(jnp.int32), jnp.minimum(values - whole, _BELOW_ONE)
 
 
-def _excess(whole: Array, fraction: Array, num_offspring: int | Array) -> Array:
+def _excess(whole: Array, fraction: Array, num_offspring: Array) -> Array:
     """``sum(whole + fraction) - num_offspring``. It is small, so the integer sum may wrap."""
     coarse, fine = _split(fraction * 2.0**16)
-    wrapped = jnp.sum((whole << 16) + coarse, dtype=jnp.int32) - (jnp.int32(num_offspring) << 16)
+    wrapped = jnp.sum((whole << 16) + coarse, dtype=jnp.int32) - (num_offspring << 16)
     return (wrapped.astype(jnp.float32) + fine.sum()) * 2.0**-16

@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, is_key
 from jaxpf.engine.keys import Seed, child_seed, threefry
 from jaxpf.engine.resampling.schemes import systematic, take
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.platforms import by_platform
 
 # Further entries would get under two bits each of the curve's index.
 _MOST_ENTRIES = 8
@@ -37,7 +38,7 @@ def resample_in_order(seed: Seed, weights: Array, states: PyTree) -> Array:
     if 1 <= len(entries) <= MOST_CELL_ENTRIES and len(weights) <= 2**_MOST_PACKED_BITS:
         by_cells = functools.partial(_by_cells, child_seed(seed, 0))
         # An accelerator sorts quickly, and its scattered sums are not deterministic.
-        line = lax.platform_dependent(weights, *entries, cpu=by_cells, default=_by_sorting)
+        line = by_platform(weights, *entries, cpu=by_cells, accelerator=_by_sorting)
     else:
         line = _by_sorting(weights, *entries)
     masses, members = materialise(line)
@@ -69,9 +70,7 @@ def _average_neighbours(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tupl
 
 def state_entries(states: PyTree) -> list[Array]:
     """A swarm's numbers, as one vector an entry."""
-    numeric = (
-        leaf for leaf in jax.tree.leaves(states) if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    )
+    numeric = (leaf for leaf in jax.tree.leaves(states) if not is_key(leaf))
     return [entry for leaf in numeric for entry in lax.stop_gradient(leaf).reshape(len(leaf), -1).T]
 
 

@@ -1,22 +1,19 @@
-"""Exact prefix sums that are fast on CPU.
+"""Exact prefix sums.
 
-``jnp.cumsum`` is slow there, and a product with a triangular matrix is not. Floating-point
-sums need not be monotone, so these functions only ever add whole numbers that float32 holds
-exactly: the order of addition then cannot matter.
+``jnp.cumsum`` suits an accelerator. On a CPU it is slow, and a product with a triangular matrix is
+not. Floating-point sums need not be monotone, so that product only ever adds whole numbers that
+float32 holds exactly: the order of addition then cannot matter.
 """
-
-import functools
-import itertools
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.platforms import along_rows, by_platform
 
 BLOCK = 32
 EXACT_LIMIT = 2**24
-_MOST_COPIES = 32
 
 
 def to_blocks(values: Array) -> Array:
@@ -27,36 +24,34 @@ def to_blocks(values: Array) -> Array:
 def prefix_within_blocks(blocks: Array) -> Array:
     """Prefix sums along rows of whole float32 numbers, each row totalling at most 2^24."""
     triangle = np.triu(np.ones((BLOCK, BLOCK), np.float32))
-    return lax.platform_dependent(
+    return by_platform(
         blocks,
         cpu=lambda rows: jnp.matmul(rows, triangle, precision=lax.Precision.HIGHEST),
-        default=lambda rows: jnp.cumsum(rows, axis=-1),
+        accelerator=lambda rows: jnp.cumsum(rows, axis=-1),
     )
 
 
-def prefix_sum(values: Array) -> Array:
-    """Prefix sums of integers, which wrap as their dtype does. Meant for one value a block.
+def running_sums(values: Array) -> Array:
+    """Prefix sums along the last axis, one term after another. Meant for a CPU, and for one value a block.
 
-    Each pass adds shifted copies of the vector, so that every entry holds the sum of a
-    window several times as long as before.
+    XLA compiles so small a loop into a single kernel.
     """
-    size = values.shape[0]
-    passes = next(count for count in itertools.count(1) if _MOST_COPIES**count >= size)
-    copies = next(count for count in itertools.count(1) if count**passes >= size)
-    sums = materialise(jnp.pad(values, (copies**passes - 1, 0)))
-    for shift in (copies**done for done in reversed(range(passes))):
-        length = len(sums) - (copies - 1) * shift
-        shifted = (lax.slice_in_dim(sums, copy * shift, copy * shift + length) for copy in range(copies))
-        sums = materialise(functools.reduce(lax.add, shifted))
-    return sums
+    if values.ndim > 1:
+        return lax.map(running_sums, values)
+    return lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values)[1]
 
 
 def prefix_counts(counts: Array) -> Array:
     """Prefix sums, as int32, of a long vector of counts: int32, or float32 up to a total of 2^24."""
+    return by_platform(counts, cpu=_by_blocks, accelerator=lambda all: jnp.cumsum(all.astype(jnp.int32)))
+
+
+def _by_blocks(counts: Array) -> Array:
     blocks = to_blocks(counts)
     exact = prefix_within_blocks(blocks) if counts.dtype == jnp.float32 else jnp.cumsum(blocks, axis=1)
     within = exact.astype(jnp.int32)
-    before = prefix_sum(jnp.pad(within[:-1, -1], (1, 0)))
+    totals = jnp.pad(within[:-1, -1], (1, 0))
+    (before,) = along_rows(totals, cpu=running_sums, accelerator=running_sums, dtypes=[jnp.int32])
     return materialise(within + before[:, None]).reshape(-1)[: len(counts)]
 
 

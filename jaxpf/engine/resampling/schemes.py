@@ -14,6 +14,7 @@ from jaxpf.engine.resampling.offspring import cumulative_offspring, end_position
 from jaxpf.engine.resampling.points import independent_points_below, uniform_indices, uniforms
 from jaxpf.engine.resampling.prefix_sums import count_up_to, counting_type, prefix_counts
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.platforms import by_platform
 
 Scheme: TypeAlias = Callable[[Seed, Array, int], Array]
 Expansion: TypeAlias = Callable[[Array, int], Array]
@@ -24,7 +25,17 @@ _RESIDUAL_GRID = 256
 def ancestors_by_search(cumulative: Array, num_offspring: int) -> Array:
     """Each offspring's parent, by a binary search of the cumulative counts."""
     offspring = jnp.arange(num_offspring, dtype=jnp.int32)
-    return jnp.searchsorted(cumulative, offspring, side="right").astype(jnp.int32)
+
+    def search(method: str) -> Array:
+        return jnp.searchsorted(cumulative, offspring, side="right", method=method).astype(jnp.int32)
+
+    # The forms that JAX recommends for each.
+    return by_platform(
+        cpu=partial(search, "scan"),
+        accelerator=lambda: lax.platform_dependent(
+            tpu=partial(search, "sort"), default=partial(search, "scan_unrolled")
+        ),
+    )
 
 
 def ancestors_by_counting(cumulative: Array, num_offspring: int) -> Array:
@@ -34,10 +45,10 @@ def ancestors_by_counting(cumulative: Array, num_offspring: int) -> Array:
 
 def ancestors_for_device(cumulative: Array, num_offspring: int) -> Array:
     """Counting on CPU, where searches are slow; searching where scatters are."""
-    return lax.platform_dependent(
+    return by_platform(
         cumulative,
         cpu=partial(ancestors_by_counting, num_offspring=num_offspring),
-        default=partial(ancestors_by_search, num_offspring=num_offspring),
+        accelerator=partial(ancestors_by_search, num_offspring=num_offspring),
     )
 
 

@@ -23,6 +23,7 @@ from jaxpf.filters.methods.laplace import TiltedKernel, predictive_densities, pr
 from jaxpf.filters.methods.proposals import Proposal, propose_initial, propose_next
 from jaxpf.statespace.dynamics import LastStep, advance, reset_accumulators, sub_step_seed
 from jaxpf.statespace.observations import all_observed, any_observed, density_of
+from jaxpf.tracing.platforms import branch
 
 
 @record
@@ -62,7 +63,7 @@ class Guided(Bootstrap):
             # A function that cannot read a partly missing observation has no opinion.
             return jnp.where(~all_observed(y) & jnp.isnan(values).any(), 0, values)
 
-        return lax.cond(any_observed(y), scores, lambda: jnp.zeros(length_of(states)))
+        return branch(any_observed(y), scores, lambda: jnp.zeros(length_of(states)))
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
         """Propagate the swarm and weight it."""
@@ -107,7 +108,7 @@ class Guided(Bootstrap):
 
         if getattr(self.proposal, "sample", self.proposal) is None:
             return plain()
-        return lax.cond(self._can_guide(y) & last.taken, guided, plain)
+        return branch(self._can_guide(y) & last.taken, guided, plain)
 
     def _can_guide(self, y: PyTree) -> Array:
         return any_observed(y) if getattr(self.proposal, "allow_missing", True) else all_observed(y)

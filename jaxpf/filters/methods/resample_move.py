@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpf.base.checks import require_same_state
 from jaxpf.base.records import PyTree, length_of, record, row, static
@@ -17,6 +17,7 @@ from jaxpf.filters.methods.guided import Guided
 from jaxpf.statespace.dynamics import LastStep
 from jaxpf.statespace.model import require_field
 from jaxpf.statespace.observations import density_or_zero
+from jaxpf.tracing.platforms import branch
 
 # (key, x, log_target, params) -> x
 Kernel: TypeAlias = Callable[[Array, PyTree, Callable[[PyTree], Array], PyTree], PyTree]
@@ -63,6 +64,6 @@ class ResampleMove(SwarmModel):
             size = length_of(particles)
             return map_particles(move_one, child_seed(seed, 0), size, particles.state, particles.extra)
 
-        states = lax.cond((index > 0) & last.taken, apply_kernel, lambda: particles.state)
+        states = branch((index > 0) & last.taken, apply_kernel, lambda: particles.state)
         before, move = inner.move_in_stages(child_seed(seed, 1), states, params, inputs)
         return move._replace(particles=Carried(move.particles, before))

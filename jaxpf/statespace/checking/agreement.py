@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.base.records import PyTree, rows
+from jaxpf.base.records import PyTree, is_key, rows
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.statespace.gaussian import matmul
 
@@ -99,9 +99,7 @@ def judge(evidence: Evidence) -> Failings:
 
 def as_vectors(draws: PyTree) -> Array:
     """The numbers of each draw, in a row."""
-    leaves = [
-        leaf for leaf in jax.tree.leaves(draws) if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    ]
+    leaves = [leaf for leaf in jax.tree.leaves(draws) if not is_key(leaf)]
     return jnp.hstack([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])).astype(float) for leaf in leaves])
 
 

@@ -1,0 +1,1 @@
+"""Running one particle's program so that, under ``vmap``, every loop runs along the particles."""

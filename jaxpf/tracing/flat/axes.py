@@ -1,0 +1,44 @@
+"""Telling ``vmap`` to put its axis last."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+# A particle's own last axis of this length vectorises well enough.
+_LONG_AXIS = 128
+
+
+def particles_last(shape: tuple[int, ...], *operands: Array) -> list[Array]:
+    """An elementwise operation's operands, broadcast to its shape. Under ``vmap`` their batch axis is last.
+
+    JAX leaves that axis in place when all the operands agree on it, so the result has it last too.
+    """
+    return _last_p.bind(*(jnp.broadcast_to(operand, shape) for operand in operands))
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[list[Array], list[int]]:
+    pairs = list(zip(operands, axes, strict=True))
+    batched, known = next((operand, axis) for operand, axis in pairs if axis is not None)
+    size = batched.shape[known]
+    own = batched.shape[:known] + batched.shape[known + 1 :]
+    place = len(own) if own[-1] < min(size, _LONG_AXIS) else 0
+    shape = (*own[:place], size, *own[place:])
+    kept = [axis for axis in range(len(shape)) if axis != place]
+    moved = [
+        lax.broadcast_in_dim(operand, shape, kept) if axis is None else jnp.moveaxis(operand, axis, place)
+        for operand, axis in pairs
+    ]
+    return moved, [place] * len(moved)
+
+
+_last_p = Primitive("jaxpf_particles_last")
+_last_p.multiple_results = True
+_last_p.def_impl(lambda *operands: operands)
+_last_p.def_abstract_eval(lambda *operands: operands)
+ad.primitive_jvps[_last_p] = lambda primals, tangents: (primals, tangents)
+batching.primitive_batchers[_last_p] = _batch
+mlir.register_lowering(_last_p, lambda _, *operands: operands)

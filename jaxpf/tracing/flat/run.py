@@ -1,0 +1,102 @@
+"""The walk through a program. An operation without a rule is run as it was written."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from jaxpf.base.columns import fits_columns, is_columns
+from jaxpf.base.records import PyTree, is_key
+from jaxpf.tracing import primitives
+from jaxpf.tracing.flat import control
+from jaxpf.tracing.flat.axes import particles_last
+from jaxpf.tracing.flat.draws import on_keys
+from jaxpf.tracing.flat.entries import by_entries
+from jaxpf.tracing.flat.gamma import gamma_draw
+from jaxpf.tracing.flat.values import OpenedKey, from_node, is_open, is_own, to_node, whole
+from jaxpf.tracing.jaxprs import Program, bind, equations, evaluate, result_of, types_of, uses_primitive
+from jaxpf.tracing.primitives import body_of
+from jaxpf.tracing.prints import holds_a_print, print_in_turn
+
+
+def run_flat(program: Program, key_type: type[OpenedKey], *arguments: PyTree) -> PyTree:
+    """The program's result for one particle, whose small arrays come and go as `Columns`.
+
+    A key among the arguments may be a ``key_type``, whatever kind the program was traced with. If it
+    cannot stand in for that kind, `KeyKindError` is raised. A program can be run any number of times.
+    """
+    values = [from_node(key_type, node) for node in jax.tree.leaves(arguments, is_leaf=is_columns)]
+    results = _run(key_type, program.jaxpr, values)
+    return program.layout.unflatten(map(to_node, results, program.jaxpr.out_avals))
+
+
+def reads_key_words(program: Program) -> bool:
+    """Whether a program looks inside a key."""
+    return uses_primitive(program.jaxpr, primitives.RANDOM_UNWRAP)
+
+
+def draws_gamma(program: Program) -> bool:
+    """Whether a program calls JAX's own gamma sampler."""
+    return uses_primitive(program.jaxpr, primitives.RANDOM_GAMMA)
+
+
+def _run(key_type: type[OpenedKey], jaxpr: ClosedJaxpr, values: list[Any]) -> list[Any]:
+    return evaluate(jaxpr, values, functools.partial(_apply, key_type))
+
+
+def _apply(key_type: type[OpenedKey], equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    name = equation.primitive.name
+    if not any(map(is_own, operands)):
+        return bind(equation, operands)
+    given = types_of(equation.invars)
+    if is_open(operands[0]) and (results := on_keys(equation, *operands)) is not None:
+        return results
+    if name == primitives.RANDOM_GAMMA and is_open(operands[0]):
+        return _run(
+            key_type,
+            Program(functools.partial(gamma_draw, *primitives.parameters(equation)), *given).jaxpr,
+            operands,
+        )
+    if holds_a_print(equation) or (name == primitives.JIT and _needs_rewriting(equation)):
+        return _run(key_type, body_of(equation), operands)
+    if name in control.RULES and not primitives.depends_on_platform(equation):
+        return control.RULES[name](functools.partial(_run, key_type), key_type, equation, operands)
+    is_numeric = not any(map(is_key, given))
+    if (is_numeric or name in primitives.REARRANGEMENTS) and (results := by_entries(equation, operands)):
+        return results
+
+    arrays = [whole(operand, kind.dtype) for operand, kind in zip(operands, given, strict=True)]
+    if name in primitives.PRINTS:
+        print_in_turn(equation, arrays)
+        return []
+    if (pole := primitives.pole_of(equation)) is not None:
+        arrays = _off_the_pole(pole, *arrays)
+    if name in primitives.ELEMENTWISE and is_numeric and _is_wide(equation):
+        arrays = particles_last(result_of(equation).shape, *arrays)
+    return [from_node(key_type, result) for result in bind(equation, arrays)]
+
+
+def _is_wide(elementwise: JaxprEqn) -> bool:
+    shape = result_of(elementwise).shape
+    # A cast between words of different widths adds or drops an axis.
+    keeps_shape = (
+        elementwise.primitive.name != primitives.BITCAST or types_of(elementwise.invars)[0].shape == shape
+    )
+    return keeps_shape and not fits_columns(shape)
+
+
+def _needs_rewriting(call: JaxprEqn) -> bool:
+    """Plain scalar arithmetic is left in its jit, whose batched form JAX caches."""
+    inside = list(equations(body_of(call)))
+    atoms = (atom for each in (call, *inside) for atom in (*each.invars, *each.outvars))
+    has_arrays = any(getattr(atom.aval, "shape", ()) for atom in atoms)
+    has_keys = any(map(is_key, types_of(call.invars)))
+    return has_arrays or has_keys or any(primitives.pole_of(each) is not None for each in inside)
+
+
+def _off_the_pole(pole: float, factor: Array, argument: Array) -> list[Array]:
+    """JAX takes 0 log 0 for 0 and its derivative for NaN, which a count of 0 at a rate of 0 would meet."""
+    return [factor, jnp.where((factor == 0) & (argument == pole), pole + 1, argument)]

@@ -1,0 +1,194 @@
+"""The forms in which values that differ between particles are held.
+
+``vmap`` puts the particles on the first axis, so a compiler vectorises along the state's own short
+axis, or not at all. So a small array is held as *cells*, a NumPy object array of JAX scalars, and a
+larger one is worked on with the particles last. Values that all particles share are plain arrays.
+"""
+
+import abc
+import math
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxpf.base.columns import Columns, fits_columns, is_columns
+from jaxpf.tracing.fusion import materialise
+
+Cells: TypeAlias = np.ndarray
+
+
+class KeyKindError(Exception):
+    """A program that was traced with one kind of key does something that an open key cannot stand in for."""
+
+
+class OpenedKey(abc.ABC):
+    """A key that is split and drawn from by its own methods, in place of JAX's primitives.
+
+    A number that is written in the program reaches them as a Python ``int``.
+    """
+
+    @classmethod
+    @abc.abstractmethod
+    def opens(cls, dtype: DTypeLike) -> bool:
+        """Whether JAX keys of this dtype can be held so."""
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, key: Array) -> Self:
+        """Open such a key, or an array of them."""
+
+    @classmethod
+    @abc.abstractmethod
+    def from_parts(cls, parts: Iterable[Array]) -> Self:
+        """The inverse of `parts`."""
+
+    @abc.abstractmethod
+    def parts(self) -> tuple[Array, ...]:
+        """Its words. In an array of keys, a word that all share may be a scalar."""
+
+    @abc.abstractmethod
+    def child(self, number: ArrayLike) -> Self:
+        """What ``fold_in`` gives, and ``split`` at that position."""
+
+    @abc.abstractmethod
+    def bits(self, bit_width: int, position: ArrayLike) -> Array:
+        """What ``jax.random.bits`` gives at that position."""
+
+    @abc.abstractmethod
+    def own_words(self) -> tuple[Array, ...]:
+        """What ``jax.random.key_data`` gives: words that each differ between particles."""
+
+    @abc.abstractmethod
+    def closed(self) -> Array:
+        """The key as JAX takes it, for any other operation."""
+
+
+class Split(NamedTuple):
+    """A small array, of numbers or of open keys."""
+
+    cells: Cells
+    as_keys: Callable[[], "Keys"] | None = None
+    """A cheaper way to these keys than stacking them."""
+
+
+class Wide(NamedTuple):
+    """Any other array."""
+
+    array: Array
+
+
+class Keys(NamedTuple):
+    """An array of open keys, as one whose words are arrays."""
+
+    key: OpenedKey
+    shape: tuple[int, ...]
+
+    def rearranged(self, move: Callable[[Array], Array], shape: tuple[int, ...]) -> "Keys":
+        """The keys at other places."""
+        parts = (move(part) if jnp.ndim(part) else part for part in self.key.parts())
+        return Keys(self.key.from_parts(parts), shape)
+
+
+def is_own(value: object) -> bool:
+    """Whether a value may differ between particles."""
+    return isinstance(value, Split | Wide | Keys)
+
+
+def is_open(value: object) -> bool:
+    """Whether a value is made of open keys."""
+    return isinstance(value, Keys) or (
+        isinstance(value, Split) and all(isinstance(cell, OpenedKey) for cell in value.cells.flat)
+    )
+
+
+def fill(entries: Iterable[Any], shape: tuple[int, ...]) -> Cells:
+    """Cells that take the next entries one by one, so that NumPy never tries to read a traced value."""
+    return np.fromiter(entries, object, math.prod(shape)).reshape(shape)
+
+
+def cells_of(value: Any) -> Cells:
+    """The entries of any value."""
+    if isinstance(value, Split):
+        return value.cells
+    if isinstance(value, Keys):
+        indices = np.ndindex(value.shape)
+        return fill((value.rearranged(operator.itemgetter(at), ()).key for at in indices), value.shape)
+    value = value.array if isinstance(value, Wide) else value
+    if jnp.ndim(value) == 0:
+        return fill([value], ())
+    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    return fill((array[index] for index in np.ndindex(array.shape)), array.shape)
+
+
+def keys_of(value: Any) -> Keys:
+    """Open keys in that form."""
+    if not is_open(value):
+        raise KeyKindError
+    if isinstance(value, Keys):
+        return value
+    if value.as_keys:
+        return value.as_keys()
+    keys = list(value.cells.flat)
+    parts = (
+        words[0] if all(word is words[0] for word in words) else jnp.stack(words).reshape(value.cells.shape)
+        for words in zip(*(key.parts() for key in keys), strict=True)
+    )
+    return Keys(keys[0].from_parts(parts), value.cells.shape)
+
+
+def whole(value: Any, dtype: DTypeLike) -> Array:
+    """Any value as the array that the program has, with this dtype."""
+    if isinstance(value, Keys):
+        return jnp.broadcast_to(_closed(value.key, dtype), value.shape)
+    if not isinstance(value, Split):
+        return value.array if isinstance(value, Wide) else value
+    entries = [_closed(cell, dtype) for cell in value.cells.flat]
+    if not value.cells.ndim:
+        return entries[0]
+    # The loop that stacks them is not vectorised, so their own arithmetic must stay out of it.
+    return jnp.stack([materialise(entry) for entry in entries]).reshape(value.cells.shape)
+
+
+def from_node(key_type: type[OpenedKey], node: Any) -> Split | Wide | Keys:
+    """An array, an open key or `Columns`, in the form that suits it."""
+    if isinstance(node, OpenedKey):
+        return Split(fill([node], ()))
+    if is_columns(node):
+        entries = (cells_of(from_node(key_type, entry)).item() for entry in node.entries)
+        return Split(fill(entries, node.shape))
+    shape = jnp.shape(node)
+    if key_type.opens(jax.typeof(node).dtype) and 0 not in shape:
+        return settled(Keys(key_type.of(node), shape))
+    return Split(cells_of(node)) if fits_columns(shape) else Wide(node)
+
+
+def settled(keys: Keys) -> Split | Keys:
+    """The same keys, as cells if they are few."""
+    return Split(cells_of(keys), lambda: keys) if fits_columns(keys.shape) else keys
+
+
+def to_node(value: Any, kind: jax.core.ShapedArray) -> Columns | Array:
+    """The inverse of `from_node`, with keys closed."""
+    if kind.shape == () or not fits_columns(kind.shape):
+        return _firm(whole(value, kind.dtype))
+    return Columns(tuple(_firm(_closed(entry, kind.dtype)) for entry in cells_of(value).flat), kind.shape)
+
+
+def _closed(cell: Array | OpenedKey, dtype: DTypeLike) -> Array:
+    if not isinstance(cell, OpenedKey):
+        return cell
+    if not cell.opens(dtype):
+        raise KeyKindError
+    return cell.closed()
+
+
+def _firm(value: Array) -> Array:
+    """Without a weak type, which would make a loop's carry change type."""
+    array = jnp.asarray(value)
+    return lax.convert_element_type(array, array.dtype) if jax.typeof(array).weak_type else array

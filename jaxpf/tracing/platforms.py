@@ -1,0 +1,118 @@
+"""The two programs: one for a CPU, and one for an accelerator.
+
+The choice is made when a program is lowered, so one that is exported gets its target's form. With
+``JAXPF_PROGRAM=accelerator`` in the environment a CPU takes the accelerator's too, in order to test it.
+"""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jax.typing import DTypeLike
+
+from jaxpf.base.records import PyTree, rows
+from jaxpf.tracing.jaxprs import hoisted
+
+Form: TypeAlias = Callable[..., PyTree]
+
+
+def imitates_accelerator() -> bool:
+    """Whether the environment asks for the accelerator's program on a CPU."""
+    asked = os.environ.get("JAXPF_PROGRAM", "")
+    if asked not in ("", "accelerator"):
+        raise ValueError(f"JAXPF_PROGRAM must be 'accelerator' or empty, not {asked!r}.")
+    return bool(asked)
+
+
+def is_cpu() -> bool:
+    """For the choices that the host makes, such as the size of a batch."""
+    return jax.default_backend() == "cpu" and not imitates_accelerator()
+
+
+def by_platform(*operands: PyTree, cpu: Form, accelerator: Form) -> PyTree:
+    """One of two functions of the operands, whose results are alike."""
+    if imitates_accelerator():
+        return accelerator(*operands)
+    return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
+
+
+def branch(flag: Array, if_true: Form, if_false: Form) -> PyTree:
+    """``lax.cond`` on a CPU. An accelerator computes both sides, since its conditional waits for the host."""
+    # Each side is traced once, for both programs.
+    (first, second), constants = zip(hoisted(if_true), hoisted(if_false), strict=True)
+    sides = jax.jit(lambda own: first(own[0])), jax.jit(lambda own: second(own[1]))
+
+    def choose(flag: Array, constants: PyTree) -> PyTree:
+        return lax.cond(flag, *sides, constants)
+
+    def select(flag: Array, constants: PyTree) -> PyTree:
+        # Unlike `where`, a mapped cond keeps the other side's NaN out of a derivative.
+        return rows(jax.vmap(choose, (0, None))(flag[None], constants), 0)
+
+    return by_platform(jnp.asarray(flag), constants, cpu=choose, accelerator=select)
+
+
+def over_whole_swarm(*operands: Array, cpu: Form, accelerator: Form) -> Array:
+    """An elementwise function, which under ``vmap`` is given the whole batch.
+
+    It can then skip work that no particle needs, where ``vmap`` would run both branches of a ``cond``.
+    The operands have one rank and broadcast. The result has the last one's dtype, and no derivative.
+    """
+    forms = {"cpu": cpu, "accelerator": accelerator}
+    return _elementwise_p.bind(*lax.stop_gradient(operands), **forms, dtypes=(operands[-1].dtype,))[0]
+
+
+def along_rows(*operands: Array, cpu: Form, accelerator: Form, dtypes: Sequence[DTypeLike]) -> list[Array]:
+    """The same, for a function of the last axis with several results. On a CPU it may use 64-bit numbers."""
+    forms = {"cpu": cpu, "accelerator": accelerator}
+    return _rowwise_p.bind(*lax.stop_gradient(operands), **forms, dtypes=tuple(map(jnp.dtype, dtypes)))
+
+
+def _primitive(name: str, is_rowwise: bool) -> Primitive:
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+
+    def results(*operands: Any, dtypes: Sequence[DTypeLike], **_: Form) -> list[Any]:
+        shape = jnp.broadcast_shapes(*(operand.shape for operand in operands))
+        return [jax.core.ShapedArray(shape, dtype) for dtype in dtypes]
+
+    def batch(
+        operands: Sequence[Array], axes: Sequence[Any], **options: Any
+    ) -> tuple[list[Array], list[int]]:
+        place = 0 if is_rowwise else next(axis for axis in axes if axis is not None)
+        aligned = (
+            jnp.expand_dims(operand, place) if axis is None else jnp.moveaxis(operand, axis, place)
+            for operand, axis in zip(operands, axes, strict=True)
+        )
+        return primitive.bind(*aligned, **options), [place] * len(options["dtypes"])
+
+    def call(form: str, *operands: Array, **options: Any) -> list[Array]:
+        return jax.tree.leaves(options[form](*operands))
+
+    def with_form(on_cpu: bool, use: Callable[[Form], Any]) -> Any:
+        with jax.enable_x64(True) if on_cpu and is_rowwise else contextlib.nullcontext():
+            return use(functools.partial(call, "cpu" if on_cpu else "accelerator"))
+
+    def lower(is_for_cpu: bool, *arguments: Any, **options: Any) -> Any:
+        on_cpu = is_for_cpu and not imitates_accelerator()
+        return with_form(on_cpu, lambda form: mlir.lower_fun(form)(*arguments, **options))
+
+    primitive.def_impl(
+        lambda *operands, **options: with_form(is_cpu(), lambda form: form(*operands, **options))
+    )
+    primitive.def_abstract_eval(results)
+    batching.primitive_batchers[primitive] = batch
+    mlir.register_lowering(primitive, functools.partial(lower, False))
+    mlir.register_lowering(primitive, functools.partial(lower, True), platform="cpu")
+    return primitive
+
+
+_elementwise_p = _primitive("jaxpf_elementwise", is_rowwise=False)
+_rowwise_p = _primitive("jaxpf_rowwise", is_rowwise=True)
