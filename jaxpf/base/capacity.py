@@ -1,4 +1,4 @@
-"""How much memory there is, and refusing what cannot fit in it."""
+"""How many cores and how much memory there are, and refusing what cannot fit."""
 
 import contextlib
 import functools
@@ -9,6 +9,11 @@ from pathlib import Path
 import jax
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def usable_cores() -> int:
+    """Those that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

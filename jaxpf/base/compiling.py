@@ -1,4 +1,4 @@
-"""Compiling a program that runs only briefly, and so is not worth optimising."""
+"""How a program is compiled: with exact matrix products, or in haste if it runs only briefly."""
 
 import functools
 from collections.abc import Callable
@@ -15,6 +15,21 @@ _Result = TypeVar("_Result")
 _HASTE: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
+def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a function that traces a user's code. Its matrix products get all of float32's digits.
+
+    An accelerator's default keeps three or fewer. A precision that the user has chosen is respected,
+    whether for one product or with ``jax.default_matmul_precision``.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            return function(*arguments, **options)
+
+    return call
+
+
 def hasty_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
     """``jax.jit`` with these static arguments. Inside another program, it is a part of that."""
 
@@ -22,7 +37,9 @@ def hasty_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Callabl
         @functools.cache
         def jitted(is_nested: bool) -> Callable[..., _Result]:
             return jax.jit(
-                function, static_argnames=static, compiler_options=None if is_nested else _options()
+                full_precision(function),
+                static_argnames=static,
+                compiler_options=None if is_nested else _options(),
             )
 
         @functools.wraps(function)

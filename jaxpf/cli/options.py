@@ -66,7 +66,7 @@ out = _destination("--out", "Write a CSV table.")
 devices = click.option(
     "--devices",
     type=click.IntRange(1),
-    help="How many share the batch; by default all, a CPU counting as one a core.",
+    help="How many share the batch; by default, all the accelerators or all a CPU's cores.",
 )
 checkpoint = _destination("--checkpoint", "Save the run here, and resume from it.")
 results = _all(

@@ -10,12 +10,14 @@ from jax.sharding import Mesh
 from jaxpf.engine.shards import device_mesh
 
 
-def mesh_for(members: int, wanted: int | None) -> Mesh:
-    """Devices for a batch. By default a CPU counts as one a core, which is faster than one for all."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    # JAX may be running already, if the command was called from Python.
-    with contextlib.suppress(RuntimeError):
-        device_mesh(cpu_devices=wanted or min(cores, members))
+def mesh_for(members: int, wanted: int | None) -> Mesh | None:
+    """Devices for a batch. By default, all the accelerators; a CPU's cores are shared without a mesh."""
+    if wanted is None and jax.default_backend() == "cpu":
+        return None
+    if wanted:
+        # JAX may be running already, if the command was called from Python.
+        with contextlib.suppress(RuntimeError):
+            device_mesh(cpu_devices=wanted)
     return Mesh(jax.devices()[: wanted or members], ("devices",))
 
 

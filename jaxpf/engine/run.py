@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Protocol
 
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import SwarmModel
@@ -38,6 +39,7 @@ class Forgetful:
         return None, self.save(*step)
 
 
+@full_precision
 def follow(
     root: Seed, model: SwarmModel, inputs: PyTree, params: PyTree, settings: Settings, observer: Observer
 ) -> tuple[engine.SwarmState, PyTree, PyTree]:

@@ -57,7 +57,7 @@ class Shards:
 
     def max(self, value: Array) -> Array:
         """Over the devices."""
-        return value if self.mesh is None else self.gather(value).max(axis=0)
+        return value if self.mesh is None else lax.pmax(value, self.axis)
 
     def gather(self, value: PyTree) -> PyTree:
         """Every device's value, along a new first axis. For small values only."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree
 from jaxpf.engine.dead_particles import without_the_dead
 from jaxpf.engine.feynman_kac import SwarmModel
@@ -61,6 +62,7 @@ class Info(NamedTuple):
     notes: PyTree
 
 
+@full_precision
 def init(root: Seed, model: SwarmModel, params: PyTree, settings: Settings) -> SwarmState:
     """The swarm before the first step."""
     shards = settings.shards
@@ -85,6 +87,7 @@ def init(root: Seed, model: SwarmModel, params: PyTree, settings: Settings) -> S
     )
 
 
+@full_precision
 def step(
     root: Seed, model: SwarmModel, params: PyTree, settings: Settings, state: SwarmState, inputs: PyTree
 ) -> tuple[SwarmState, Info]:

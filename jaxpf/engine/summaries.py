@@ -7,17 +7,17 @@ from jax import Array
 from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, is_key
 from jaxpf.engine.shards import ONE_DEVICE, Shards
-from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.fusion import materialise, swarm_sum
 
 
 def moments(particles: PyTree, weights: Array, shards: Shards = ONE_DEVICE) -> tuple[PyTree, PyTree]:
     """The mean and variance of every entry of the state. The weights need not sum to 1."""
-    total = shards.sum(weights.sum())
+    total = shards.sum(swarm_sum(weights))
 
     def average(values: Array) -> Array:
         column = weights.reshape(-1, *(1,) * (values.ndim - 1))
         # A dead particle may hold anything, NaN included.
-        return shards.sum(materialise(column * jnp.where(column > 0, values, 0)).sum(axis=0)) / total
+        return shards.sum(swarm_sum(materialise(column * jnp.where(column > 0, values, 0)))) / total
 
     values = jax.tree.map(_as_real, particles)
     mean = jax.tree.map(average, values)

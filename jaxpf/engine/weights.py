@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxpf.base.nans import nan_as_infinity
 from jaxpf.engine.resampling.schemes import take
 from jaxpf.engine.shards import ONE_DEVICE, Shards
-from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.fusion import materialise, swarm_sum
 
 
 class Weights(NamedTuple):
@@ -24,7 +24,7 @@ class Weights(NamedTuple):
     @property
     def normalised(self) -> Array:
         """Weights that sum to 1."""
-        return self.scaled / self.scaled.sum()
+        return self.scaled / swarm_sum(self.scaled)
 
     @property
     def log_normalised(self) -> Array:
@@ -50,7 +50,7 @@ def reweight(log_weights: Array, proposed: Array, shards: Shards = ONE_DEVICE) -
     # Weights that average 1 have a peak between 1 and N, so they need no shift.
     shifted = jnp.where(usable, proposed - peak, log_weights)
     scaled = materialise(jnp.exp(shifted))
-    total, squares = shards.sum((scaled.sum(), jnp.sum(scaled**2)))
+    total, squares = shards.sum((swarm_sum(scaled), swarm_sum(scaled**2)))
     log_mean = jnp.log(total / (proposed.shape[0] * shards.count))
     weights = Weights(shifted - log_mean, scaled, total**2 / squares)
     # The NaN is made only when it is meant, so that `jax_debug_nans` does not stop at it.

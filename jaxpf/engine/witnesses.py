@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, length_of, rows
-from jaxpf.engine.run import Forgetful, Observer
+from jaxpf.engine.run import Observer
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import Info, SwarmState
 
@@ -43,8 +43,8 @@ class Witnessing:
     """An observer that keeps witnesses in its memory, beside another observer's."""
 
     length: int
-    inner: Observer = dataclasses.field(default_factory=Forgetful)
-    width: int = 2
+    inner: Observer
+    width: int
 
     def start(self, state: SwarmState) -> tuple[PyTree, PyTree]:
         count = min(self.length, MOST_STEPS)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
 from jaxpf.base.nans import highest
 from jaxpf.base.records import PyTree, describe, is_traced, record, row, static
@@ -248,12 +249,14 @@ def _total(terms: Array) -> Array:
 
 
 @jax.jit
+@full_precision
 def _forward(*problem: PyTree) -> tuple[StateProbabilities, Array]:
     total, terms, filtered = _Trellis(*problem).filter()
     return StateProbabilities(total, terms, jnp.exp(filtered)), terms
 
 
 @jax.jit
+@full_precision
 def _forward_backward(*problem: PyTree) -> tuple[StateProbabilities, Array]:
     trellis = _Trellis(*problem)
     total, terms, filtered = trellis.filter()
@@ -269,6 +272,7 @@ def _forward_backward(*problem: PyTree) -> tuple[StateProbabilities, Array]:
 
 
 @jax.jit
+@full_precision
 def _viterbi(*problem: PyTree) -> tuple[ViterbiPath, Array]:
     trellis = _Trellis(*problem)
     weigh = functools.partial(_weigh, reduce=highest)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, describe, is_traced, record, row, rows, static
 from jaxpf.engine.weights import CompensatedSum
@@ -206,6 +207,7 @@ def _solve(model: Model, maps: Linearisation, params: PyTree, data: PyTree, smoo
 
 
 @functools.partial(jax.jit, static_argnames="smoothing")
+@full_precision
 def _compiled(
     model: Model, maps: Linearisation, params: PyTree, timeline: Timeline, values: PyTree, *, smoothing: bool
 ) -> tuple[KalmanResult, Array]:

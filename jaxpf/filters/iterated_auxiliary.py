@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxpf.base.checks import require_count
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree, choose
 from jaxpf.engine import step as engine
 from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
@@ -109,6 +110,7 @@ def iterated_auxiliary_filter(
 
 
 @functools.partial(jax.jit, static_argnames="learners")
+@full_precision
 def _learn(
     key: Array, problem: Problem, params: PyTree, most_fits: Array, *, learners: int | None
 ) -> Twisting:

@@ -20,26 +20,27 @@ _HISTORY_WORDS = 2
 
 def bytes_needed(problem: "Problem", params: PyTree, kept_swarms: int = 0) -> int:
     """On each device, for one filter that stores so many of its swarms."""
-    model = problem.model
-    key = jax.random.key(0)
-    # Outside jit, a NumPy array could not be indexed by the state.
-    params = jax.tree.map(jax.numpy.asarray, params)
-    if isinstance(model, FeynmanKac):
-        inputs = row(problem.values, 0)
-        x = jax.eval_shape(lambda: model.initial(key, params))
-    else:
-        assert problem.timeline is not None
-        inputs = problem.timeline.start
-        x = jax.eval_shape(lambda: model.initial(key, params, inputs))
-    # An array made from the parameters alone is shared by the particles, and is not counted.
-    largest = largest_intermediate(lambda key, x: model.transition(key, x, params, inputs), key, x)
+    x, scratch = _one_particle.eval_shape(problem, params)
+    largest = tree_bytes(scratch)
     size = problem.settings.local_size
-    at_once = min(size, getattr(model, "chunk_size", None) or size)
+    at_once = min(size, getattr(problem.model, "chunk_size", None) or size)
     copies, words = _WHEN_SHARDED if problem.settings.shards.count > 1 else _ON_ONE_DEVICE
     # About half of the words are indices, which x64 leaves at four bytes.
     word = (jax.numpy.result_type(float).itemsize + 4) // 2
     stored = kept_swarms * (tree_bytes(x) + _HISTORY_WORDS * word)
     return size * (copies * tree_bytes(x) + words * word + stored) + at_once * largest
+
+
+@jax.jit
+def _one_particle(problem: "Problem", params: PyTree) -> tuple[PyTree, jax.Array]:
+    """A state, and as many bytes as the largest array on the way to the next. JAX remembers their shapes."""
+    model = problem.model
+    key = jax.random.key(0)
+    inputs = row(problem.values, 0) if problem.timeline is None else problem.timeline.start
+    x = model.initial(key, params) if isinstance(model, FeynmanKac) else model.initial(key, params, inputs)
+    # An array made from the parameters alone is shared by the particles, and is not counted.
+    largest = largest_intermediate(lambda key, x: model.transition(key, x, params, inputs), key, x)
+    return x, jax.numpy.zeros(largest, "uint8")
 
 
 def require_memory(problem: "Problem", params: PyTree, kept_swarms: int = 0, instead: str = "") -> None:

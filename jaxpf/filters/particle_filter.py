@@ -18,9 +18,9 @@ from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
+from jaxpf.engine.run import Forgetful
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Priority
-from jaxpf.engine.witnesses import Witnesses, Witnessing
-from jaxpf.filters.audit import audit, is_suspect
+from jaxpf.filters.audit import Sample, audit, witnessed
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.memory import bytes_needed, require_memory
 from jaxpf.filters.methods.custom import FilterKind
@@ -138,11 +138,11 @@ def run_filter(
     saving.require_possible(problem.settings)
     result: FilterResult
     run = allowing_nan(_filter) if saving.diagnostics else _filter
-    result, found, suspect = run(key, problem, params, saving)
+    result, sample = run(key, problem, params, saving)
     if not is_traced(result) and result.status:
         report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step), depth=2)
     else:
-        audit(problem, params, found, suspect, depth=2)
+        audit(problem, params, sample, depth=2)
     return dataclasses.replace(result, quasi_random=problem.settings.quasi_random, _clock=clock_of(series))
 
 
@@ -183,11 +183,11 @@ def log_likelihood(
     problem = make_problem(model, data, num_particles, as_filter(log_likelihood, options)).sharded(mesh)
     params = problem.complete(params)
     problem = settled(problem, params)
-    value, status, failed_step, found, suspect = _log_likelihood(key, problem, params)
+    value, status, failed_step, sample = _log_likelihood(key, problem, params)
     if not is_traced(status) and status:
         report_failure(root_seed(key), problem, params, int(status), int(failed_step))
     else:
-        audit(problem, params, found, suspect)
+        audit(problem, params, sample)
     return value
 
 
@@ -221,22 +221,16 @@ def estimate_memory(
 
 @jax.jit
 def _log_likelihood(key: Array, problem: Problem, params: PyTree) -> tuple[PyTree, ...]:
-    observer = Witnessing(problem.length)
-    state, memory, _ = problem.follow(root_seed(key), params, observer)
-    found = observer.witnesses(memory)
-    return state.log_likelihood.value, state.status, state.failed_step, found, is_suspect(problem, found)
+    state, _, _, sample = witnessed(root_seed(key), problem, params, Forgetful())
+    return state.log_likelihood.value, state.status, state.failed_step, sample
 
 
 @jax.jit
-def _filter(
-    key: Array, problem: Problem, params: PyTree, saving: Saving
-) -> tuple[FilterResult, Witnesses, Array]:
+def _filter(key: Array, problem: Problem, params: PyTree, saving: Saving) -> tuple[FilterResult, Sample]:
     root = root_seed(key)
     if saving.history:
         check_problem(problem, params)
         require_memory(problem, params, problem.length, "leave out `history`")
     recorder = Recorder(saving, root, problem, params)
-    observer = Witnessing(problem.length, recorder)
-    state, memory, saved = problem.follow(root, params, observer)
-    found = observer.witnesses(memory)
-    return recorder.result(state, memory[0], saved), found, is_suspect(problem, found)
+    state, memory, saved, sample = witnessed(root, problem, params, recorder)
+    return recorder.result(state, memory, saved), sample

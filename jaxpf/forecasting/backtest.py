@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxpf.base.checks import has_same_shapes, require_count, require_share
 from jaxpf.base.columns import assemble
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, row, rows, static, structure
@@ -222,6 +223,7 @@ class _Plan:
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
+@full_precision
 def _run(root: Seed, problem: Problem, params: PyTree, plan: _Plan, horizon: int, count: int) -> PyTree:
     model = problem.bootstrap.model
     timeline = problem.bootstrap.timeline

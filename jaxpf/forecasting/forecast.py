@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble, one_particle
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError, PairingWarning
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, row, rows, tree_bytes
@@ -172,6 +173,7 @@ def _draw_states(seed: Seed, particles: PyTree, log_weights: Array, count: int) 
 
 
 @jax.jit
+@full_precision
 def _initial(model: Model, params: PyTree, ctx: Context) -> PyTree:
     check_model(model, params, ctx, None)
     return model.initial(jax.random.key(0), params, ctx)
@@ -183,6 +185,7 @@ def _check(model: Model, params: PyTree, states: PyTree, ctx: Context, changed: 
 
 
 @jax.jit
+@full_precision
 def _project(
     seed: Seed, model: Model, params: PyTree, start: Carried, branch: Branch, levels: Array
 ) -> tuple[Prediction, Prediction | None, Array]:

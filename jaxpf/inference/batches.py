@@ -1,7 +1,8 @@
-"""Running many filters as one program.
+"""Running many filters: in batches that one compiled program serves, and on every core.
 
-Small filters run far faster together than in turn, until the batch outgrows the cache or the
-memory. So a large batch is cut into equal parts, which one compiled program serves.
+Small filters run faster together than in turn, until the batch outgrows the cache or the memory.
+XLA leaves a CPU's other cores mostly idle, so threads call the program at once. The batches never
+depend on the number of cores, and so neither do the results.
 """
 
 import functools
@@ -13,17 +14,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.stages import Wrapped
 
+from jaxpf.base.capacity import usable_cores
 from jaxpf.base.nans import allowing_nan
-from jaxpf.base.records import PyTree, length_of
+from jaxpf.base.records import PyTree, length_of, rows
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.filters.memory import bytes_needed
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.hosts import least_device_bytes
+from jaxpf.tracing.platforms import is_cpu
 
 # Beyond this many particles in all, a batch leaves a CPU's cache and slows down.
-_CPU_BATCH_PARTICLES = 2**18
+_CPU_BATCH_PARTICLES = 2**16
 _ACCELERATOR_BATCH_PARTICLES = 2**24
+# With this many particles in a batch, a step's fixed cost no longer matters.
+_ENOUGH_PARTICLES = 2**11
+# Work is cut into at least so many tasks if it can be, for the cores to share.
+FEWEST_TASKS = 8
 _USED_SHARE = 0.5
 
 
@@ -39,10 +47,46 @@ def batch_rows(count: int, size: int) -> np.ndarray:
 
 def most_at_once(problem: Problem, params: PyTree, budget: float = math.inf) -> int:
     """How many filters a device should run together."""
-    room = _CPU_BATCH_PARTICLES if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_PARTICLES
-    budget = min(budget, _USED_SHARE * least_device_bytes(problem.members))
-    # The budget is infinite where the system does not tell its memory.
-    return int(min(room // problem.settings.num_particles, budget / bytes_needed(problem, params)))
+    room = _CPU_BATCH_PARTICLES if is_cpu() else _ACCELERATOR_BATCH_PARTICLES
+    return int(min(room // problem.settings.num_particles, _most_in_memory(problem, params, budget)))
+
+
+def _most_in_memory(problem: Problem, params: PyTree, budget: float) -> float:
+    """Infinite where the system does not tell its memory."""
+    return min(budget, _USED_SHARE * least_device_bytes(problem.members)) / bytes_needed(problem, params)
+
+
+def uses_threads(problem: Problem) -> bool:
+    """Whether batches are shared between cores, and not between devices."""
+    return is_cpu() and problem.members.count == 1
+
+
+def count_workers(problem: Problem, params: PyTree, size: int = 1, budget: float = math.inf) -> int:
+    """How many batches of this size should run at once."""
+    room = _most_in_memory(problem, params, budget) / size
+    return int(max(min(usable_cores(), room), 1)) if uses_threads(problem) else 1
+
+
+def lanes(problem: Problem, params: PyTree, count: int) -> tuple[int, int]:
+    """For so many filters that share no draws: the size of a batch, and how many run at once."""
+    if not uses_threads(problem):
+        return count, 1
+    size = equal_batch_size(
+        count, min(count // FEWEST_TASKS, _ENOUGH_PARTICLES // problem.settings.num_particles)
+    )
+    return size, count_workers(problem, params, size)
+
+
+def over_members(
+    program: Wrapped, fixed: tuple[PyTree, ...], members: PyTree, problem: Problem, params: PyTree
+) -> PyTree:
+    """``program(*fixed, members)``, a batch at a time on every core. Members and results are on the host."""
+    count = length_of(members)
+    size, workers = lanes(problem, params, count)
+    results = on_cores(
+        program, [(*fixed, rows(members, batch)) for batch in batch_rows(count, size)], workers
+    )
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
 def map_members(
@@ -60,14 +104,23 @@ def _in_batches(function: Callable[..., PyTree], most: int, *members: PyTree) ->
         return lax.map(lambda member: function(*member), members)
     if size == count:
         return jax.vmap(function)(*members)
-    rows = batch_rows(count, size)
-    batches = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], members)
+    places = batch_rows(count, size)
+    batches = jax.tree.map(lambda leaf: jnp.asarray(leaf)[places], members)
     results = lax.map(lambda batch: jax.vmap(function)(*batch), batches)
-    return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:count], results)
+    return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], results)
+
+
+def on_cores(program: Wrapped, tasks: list[tuple[PyTree, ...]], workers: int) -> list[PyTree]:
+    """A jitted function of each task's arguments, which are all of one shape."""
+    if len(tasks) == 1:
+        return [allowing_nan(program)(*tasks[0])]
+    # It is compiled here, since the caller's settings of JAX may hold in this thread alone.
+    compiled = program.lower(*tasks[0]).compile()
+    return in_threads(lambda task: jax.block_until_ready(compiled(*task)), tasks, workers)
 
 
 def in_threads(function: Callable[[PyTree], PyTree], tasks: list[PyTree], workers: int) -> list[PyTree]:
-    """A compiled function of each task. XLA leaves cores idle on small filters, which threads put to use."""
+    """A function of each task, which must wait for its result if the threads are to overlap."""
     # Its callers report the members that fail, and a search expects some to.
     function = allowing_nan(function)
     if min(workers, len(tasks)) <= 1:

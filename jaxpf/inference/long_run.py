@@ -1,17 +1,14 @@
 """Long runs: they show progress, survive Ctrl-C and SIGTERM, and resume as if never stopped."""
 
 import contextlib
-import functools
 import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxpf.base import signals
 from jaxpf.base.capacity import device_bytes, host_bytes, require_room
@@ -22,20 +19,11 @@ from jaxpf.base.records import PyTree, tree_bytes
 from jaxpf.engine.shards import Shards
 from jaxpf.inference.checkpoints import Checkpoints, Invocation, Run
 from jaxpf.inference.hosts import from_all, spans_processes
+from jaxpf.inference.jobs import Job, Members, Stretch, advancing
 
 _SECONDS_A_CALL = 0.25
 _MOST_ITERATIONS_A_CALL = 256
 _BUFFER_BYTES = 2**24
-
-
-class Job(Protocol):
-    """A pytree that defines a run. An iteration's randomness depends on its number alone."""
-
-    def start(self) -> PyTree:
-        """The first state."""
-
-    def step(self, state: PyTree, iteration: Array) -> tuple[PyTree, PyTree]:
-        """The next state, and what to keep of this iteration."""
 
 
 class Monitor(NamedTuple):
@@ -82,17 +70,17 @@ def run_long(
     with _stop_requests(members, is_saved=checkpoints is not None) as stops:
         try:
             state = state if resumed else start(job)
+            advance = advancing(job, call.target, shapes)
             count = 1
             inspect(state, done)
             with progress_bar(total, monitor.name, "iteration", monitor.progress) as bar:
                 bar.update(done)
                 while done < total:
-                    count = min(count, room, total - done)
+                    meeting = job.until_meeting(done) if isinstance(job, Members) else None
+                    count = min(meeting or count, room, total - done)
                     began = time.monotonic()
-                    moved, buffer = _advance(job, state, np.int32(done), np.int32(count), room=room)
-                    chunks.append(
-                        jax.tree.map(lambda leaf, rows=count: np.asarray(leaf)[:rows].copy(), buffer)
-                    )
+                    moved, chunk = advance(state, Stretch(np.int32(done), np.int32(count), room))
+                    chunks.append(chunk)
                     # One assignment, so that Ctrl-C cannot come between the two.
                     state, done = moved, done + count
                     seconds = time.monotonic() - began
@@ -151,17 +139,3 @@ def _save_last(checkpoints: Checkpoints, run: Run, members: Shards) -> None:
 def warn_interrupted(what_is_kept: str, depth: int) -> None:
     """Tell the caller, so many calls up, that a result is unfinished."""
     warnings.warn(f"Interrupted. {what_is_kept}", InterruptedWarning, stacklevel=2 + depth)
-
-
-# The count is traced, so that however a run is cut up, one compiled program makes all of it.
-@functools.partial(jax.jit, static_argnames="room")
-def _advance(job: Job, state: PyTree, first: Array, count: Array, *, room: int) -> tuple[PyTree, PyTree]:
-    step = jax.jit(type(job).step)
-
-    def iterate(offset: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        state, kept = step(job, carry[0], first + offset)
-        return state, jax.tree.map(lambda rows, value: rows.at[offset].set(value), carry[1], kept)
-
-    kept = step.eval_shape(job, state, first)[1]
-    buffer = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), kept)
-    return lax.fori_loop(jnp.int32(0), count, iterate, (state, buffer))

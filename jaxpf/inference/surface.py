@@ -6,7 +6,6 @@ differences between points, and lets a batch of points share the cost of drawing
 
 import functools
 import math
-import os
 import warnings
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -34,10 +33,19 @@ from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.filters.quasi_choice import settled
-from jaxpf.inference.batches import batch_rows, equal_batch_size, in_threads, most_at_once
+from jaxpf.inference.batches import (
+    FEWEST_TASKS,
+    batch_rows,
+    count_workers,
+    equal_batch_size,
+    in_threads,
+    most_at_once,
+    uses_threads,
+)
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.parameters import as_arrays
+from jaxpf.tracing.platforms import is_cpu
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,7 +109,7 @@ def likelihood_surface(
         key, model, params, data, num_particles: As in `particle_filter`.
         grid: ``{name: values}``. Other parameters keep their values in ``params``.
         replicates: Independent filters at each point. Two or more give standard errors.
-        memory_budget: About how many bytes a device's batch of points may take. A batch has at least one.
+        memory_budget: About how many bytes the points that a device runs at once may take. One always runs.
         progress: Whether to show a progress bar. By default, only on a terminal.
         mesh: Devices to share out the points.
         **options: A `Filter` as ``filter``, or any of its fields. ``quasi_random`` is ``"auto"`` by
@@ -184,7 +192,7 @@ def _with_grid_names(problem: Problem, params: PyTree, axes: dict[str, Array]) -
 
 def _runs_in_turn(problem: Problem) -> bool:
     """On a CPU, vmap slows the ordering of a swarm, and threads do better."""
-    return problem.settings.quasi_random and jax.default_backend() == "cpu"
+    return problem.settings.quasi_random and is_cpu()
 
 
 def _batches(problem: Problem, params: PyTree, count: int, budget: float) -> np.ndarray:
@@ -192,10 +200,11 @@ def _batches(problem: Problem, params: PyTree, count: int, budget: float) -> np.
     check_problem(problem, params)
     devices = problem.members.count
     most = most_at_once(problem, params, budget)
-    size = equal_batch_size(
-        math.ceil(count / devices), min(most, _IN_TURN) if _runs_in_turn(problem) else most
-    )
-    return batch_rows(count, devices * size)
+    if _runs_in_turn(problem):
+        most = min(most, _IN_TURN)
+    if uses_threads(problem):
+        most = min(most, max(count // FEWEST_TASKS, 1))
+    return batch_rows(count, devices * equal_batch_size(math.ceil(count / devices), most))
 
 
 @jax.jit
@@ -222,10 +231,11 @@ def _run_jobs(
     if is_traced((root, problem, params, points)):
         points = jax.tree.map(jnp.asarray, points)
         return lax.map(lambda job: _run_batch(root, job[0], problem, params, rows(points, job[1])), jobs)
+    points = jax.device_get(points)
     tasks = [(replicate, rows(points, batch)) for replicate, batch in zip(*jobs, strict=True)]
     program = _run_batch.lower(root, tasks[0][0], problem, params, tasks[0][1]).compile()
-    is_threaded = _runs_in_turn(problem) and problem.members.count == 1
-    workers = min(os.cpu_count() or 1, most_at_once(problem, params, budget)) if is_threaded else 1
+    # Batches must not add up to more than the budget, however many cores there are.
+    workers = count_workers(problem, params, 1 if _runs_in_turn(problem) else jobs[1].shape[1], budget)
     with progress_bar(len(tasks), "likelihood surface", "batch", progress) as bar:
 
         def run(task: PyTree) -> PyTree:

@@ -20,6 +20,7 @@ from jaxpf.series.calendar import as_dates, spell
 from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates, covariate_headers, extended, with_headers
 from jaxpf.series.labels import Labels
+from jaxpf.series.long_intervals import FEWEST_GAPS, long_gaps, unscheduled, warn_of_interval
 from jaxpf.series.matching import (
     Headers,
     column_order,
@@ -29,7 +30,8 @@ from jaxpf.series.matching import (
     remembered,
     reordered,
 )
-from jaxpf.series.skips import find_skip
+from jaxpf.series.resets import Accumulators
+from jaxpf.series.skips import UNEVEN, find_skip
 from jaxpf.series.values import as_observations
 from jaxpf.statespace.checks import check_model
 from jaxpf.statespace.model import Context, Model
@@ -192,6 +194,20 @@ def following_on(now: Progress, y: PyTree) -> Progress:
         )
     # Two show the usual gap. After a doubt, they would raise it again.
     return now._replace(dates=tuple(map(str, dates[-1 if doubt else -2 :])))
+
+
+def check_intervals(now: Progress, accumulators: Accumulators) -> None:
+    """Judge the latest gap. The first few are judged together, once there are enough to compare."""
+    if max(now.gaps) <= UNEVEN * min(now.gaps) or not unscheduled(accumulators):
+        return
+    gaps = np.array(now.gaps)
+    judged = min(len(now.reported), FEWEST_GAPS if len(gaps) == FEWEST_GAPS else 1)
+    is_long = long_gaps(gaps)
+    for row in range(-judged, 0):
+        if is_long[row] and now.reported[row]:
+            end = now.labels.at(np.array([now.time - gaps[row:][1:].sum()]))[0]
+            remedy = "Give None for each period without a report, or to `jaxpf stream` gaps='fill'."
+            warn_of_interval(accumulators, gaps, row, spell(end), remedy)
 
 
 def grown(table: Covariates | None, given: object, times: npt.ArrayLike, since: float) -> Covariates | None:

@@ -29,13 +29,14 @@ from jaxpf.forecasting.forecast import forecast
 from jaxpf.forecasting.origins import Origin
 from jaxpf.forecasting.results import Forecast
 from jaxpf.online import arrivals, storage
+from jaxpf.online.bundle import bundled
 from jaxpf.online.intervals import Interval, interval, timeline_of
-from jaxpf.online.steps import State, Update, audit_swarm, make_setup, move_swarm, problem_of, start_swarm
+from jaxpf.online.steps import State, Update, audit_swarm, make_setup, move_bundled, problem_of, start_swarm
 from jaxpf.online.storage import Progress
-from jaxpf.series.calendar import Times, are_dates, as_dates, make_calendar, spell
+from jaxpf.series.calendar import Times, are_dates, as_dates, make_calendar
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.labels import Labels
-from jaxpf.series.long_intervals import FEWEST_GAPS, has_value, long_gaps, unscheduled, warn_of_interval
+from jaxpf.series.long_intervals import has_value
 from jaxpf.series.matching import headers_of, shared_out
 from jaxpf.series.series import Series, clock_of
 from jaxpf.series.skips import UNEVEN, Skip
@@ -100,7 +101,7 @@ class OnlineFilter:
         self._model = require_model(model)
         self._filter = as_filter(OnlineFilter, options)
         self._setup = jax.device_put(make_setup(key, num_particles, self._filter, mesh))
-        self._params = jax.device_put(complete_params(model, params))
+        self._use(complete_params(model, params))
         self.notes: dict[str, Any] = {}
         self._knows_of_gaps = False
         if are_dates(t0) != (unit is not None):
@@ -210,7 +211,11 @@ class OnlineFilter:
                 include_default_message=False,
                 exception_type=ValueError,
             )
-        self._params = jax.device_put(new)
+        self._use(new)
+
+    def _use(self, params: PyTree) -> None:
+        self._params = jax.device_put(params)
+        self._fixed = bundled((self._setup, self._model, self._params))
 
     @property
     def time(self) -> float:
@@ -225,7 +230,9 @@ class OnlineFilter:
     @property
     def state(self) -> State:
         """The filter as `pf.online.step` takes it."""
-        return State(self._setup, self._now.swarm if self._now.taken else self._start(self._now, start_swarm))
+        return State(
+            self._setup, self._now.swarm.opened() if self._now.taken else self._start(self._now, start_swarm)
+        )
 
     log_likelihood = _of_state("log_likelihood")
     mean = _of_state("mean")
@@ -294,12 +301,13 @@ class OnlineFilter:
             remedy = "If steps were skipped, give None for each."
             check_skip(Skip("are uneven", False), self._model, self._params, self._context(now), remedy)
         arguments = self._setup, self._model, self._params, y, gap
-        before = now.swarm if now.taken else start_swarm(*arguments)
-        swarm, update = move_swarm(*arguments, before)
-        status = int(np.asarray(swarm.status))
+        before = now.swarm if now.taken else bundled(start_swarm(*arguments))
+        swarm, update = move_bundled(self._fixed, y, gap, before)
+        status = swarm.scalar(lambda state: state.status)
         if status == engine.Status.INVALID:
             problem = problem_of(self._setup, self._model, self._params, y, gap, jnp.int32(now.taken))
-            raise ModelError(explain_invalid(self._setup.root, problem, self._params, now.swarm))
+            resumed = now.swarm and now.swarm.opened()
+            raise ModelError(explain_invalid(self._setup.root, problem, self._params, resumed))
         if status:
             raise ImpossibleObservationError(
                 f"The observation {describe(y, 20)} at time {time:.15g} has likelihood zero under every "
@@ -307,27 +315,14 @@ class OnlineFilter:
             )
         # After 1, 2, 4, 8, ... observations, which costs nothing in the long run.
         if not now.taken & (now.taken + 1):
-            audit_swarm(*arguments, swarm, now.taken + 1)
+            audit_swarm(*arguments, swarm.opened(), now.taken + 1)
         gaps = (*now.gaps, time - now.time)[-_KEPT_GAPS:] if time > now.time else now.gaps
         is_later = time > now.time
         now = now._replace(time=time, taken=now.taken + 1, gaps=gaps, swarm=swarm)
         if is_later and self._model.accumulators:
             now = now._replace(reported=(*now.reported, has_value(y))[-_KEPT_GAPS:])
-            self._check_intervals(now)
+            arrivals.check_intervals(now, self._model.accumulators)
         return now, update
-
-    def _check_intervals(self, now: Progress) -> None:
-        """Judge the latest gap. The first few are judged together, once there are enough to compare."""
-        if max(now.gaps) <= UNEVEN * min(now.gaps) or not unscheduled(self._model.accumulators):
-            return
-        gaps = np.array(now.gaps)
-        judged = min(len(now.reported), FEWEST_GAPS if len(gaps) == FEWEST_GAPS else 1)
-        is_long = long_gaps(gaps)
-        for row in range(-judged, 0):
-            if is_long[row] and now.reported[row]:
-                end = now.labels.at(np.array([now.time - gaps[row:][1:].sum()]))[0]
-                remedy = "Give None for each period without a report, or to `jaxpf stream` gaps='fill'."
-                warn_of_interval(self._model.accumulators, gaps, row, spell(end), remedy)
 
     def _standstill(self, now: Progress) -> Interval:
         return interval(self._model, now.time or 0.0, now.time or 0.0, now.covariates)

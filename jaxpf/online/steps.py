@@ -16,12 +16,13 @@ from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
 from jaxpf.engine.step import SwarmState
 from jaxpf.engine.witnesses import MOST_STEPS, Witnesses, some_of
-from jaxpf.filters.audit import audit, uses_densities
+from jaxpf.filters.audit import Sample, audit, uses_densities
 from jaxpf.filters.methods.rao_blackwellised import state_moments
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, refuse, settings_of
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.quasi_choice import settled
+from jaxpf.online.bundle import Bundle, bundled
 from jaxpf.online.intervals import Interval, timeline_of
 from jaxpf.statespace.checking.spacing import seem_large, seems_coarse
 from jaxpf.statespace.model import Model, require_model
@@ -179,7 +180,7 @@ def audit_swarm(
     found, suspect = _witnesses(swarm.particles, y)
     if suspect or uses_densities(setup.filter):
         problem = problem_of(setup, model, params, y, interval, jnp.int32(taken - 1))
-        audit(problem, params, found, suspect, depth=4, length=taken)
+        audit(problem, params, Sample(found, suspect), depth=4, length=taken)
 
 
 @jax.jit
@@ -212,6 +213,14 @@ def move_swarm(
 
     layout = engine.state_layout(setup.settings.shards)
     return setup.settings.shards.run(take_step, (layout, WHOLE), (layout,), swarm)
+
+
+@jax.jit
+def move_bundled(fixed: Bundle, y: PyTree, interval: Interval, swarm: Bundle) -> tuple[Bundle, Update]:
+    """`move_swarm`, with its first three arguments and the swarm as bundles."""
+    setup, model, params = fixed.opened()
+    moved, update = move_swarm(setup, model, params, y, interval, swarm.opened())
+    return bundled(moved), update
 
 
 @jax.jit

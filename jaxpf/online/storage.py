@@ -22,6 +22,7 @@ from jaxpf.base.errors import CheckpointError, ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine import step as engine
 from jaxpf.filters.options import Filter, chosen
+from jaxpf.online.bundle import bundled
 from jaxpf.series.calendar import Calendar
 from jaxpf.series.covariates import Covariates, covariate_headers, with_headers
 from jaxpf.series.labels import Labels
@@ -43,6 +44,7 @@ class Progress(NamedTuple):
     like: PyTree = None
     """The shapes of an observation."""
     swarm: PyTree = None
+    """A `Bundle` of the engine's state."""
     labels: Labels = Labels()
     headers: Headers = MappingProxyType({})
     """The names of the observations' columns, in the order that the model gets them."""
@@ -56,7 +58,7 @@ def save(
     path: FilePath, key: Array, params: PyTree, count: int, filter: Filter, now: Progress, notes: object
 ) -> None:
     """Write the file."""
-    swarm = to_arrays("swarm", jax.tree.map(_on_host, now.swarm))
+    swarm = to_arrays("swarm", jax.tree.map(_on_host, now.swarm and now.swarm.opened()))
     arrays = {"key": np.asarray(jax.random.key_data(key)), **swarm}
     example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), now.like)
     table = now.covariates
@@ -127,7 +129,7 @@ class Saved:
         except ModelError as error:
             raise CheckpointError(f"{self._path} was saved for another model. {error}") from error
         swarm = from_arrays("swarm", shapes, self._arrays, self._path)
-        return now._replace(swarm=swarm if jax.process_count() > 1 else jax.device_put(swarm))
+        return now._replace(swarm=bundled(swarm))
 
     def tree(self, outline: object) -> PyTree:
         """The inverse of `_outline`."""

@@ -45,11 +45,14 @@ def _by_what_is_needed(bits: Array, mean: Array, p: Array) -> Array:
     """Leave out a method, or most of the terms, when no draw in the batch has use for them."""
     shape = jnp.broadcast_shapes(bits.shape, mean.shape, p.shape)
     small = mean < _LARGEST_SUMMED_MEAN
-    needs = jnp.where(small, jnp.where(mean < _LARGEST_TINY_MEAN, 1, 2), 0).max(initial=0)
+    # XLA reduces floats several times faster than flags or integers.
+    needs = (
+        jnp.where(small, jnp.where(mean < _LARGEST_TINY_MEAN, 1.0, 2.0), 0.0).max(initial=0).astype(jnp.int32)
+    )
     sums = [functools.partial(_by_summing, bits, mean, p, terms) for terms in (_TINY_TERMS, _SUMMED_TERMS)]
     summed = lax.switch(needs, [lambda: jnp.zeros(shape, mean.dtype), *sums])
     return lax.cond(
-        small.all(),
+        jnp.where(small, 0.0, 1.0).max(initial=0) == 0,
         lambda: summed,
         lambda: jnp.where(small, summed, _by_expansion(bits, mean, p)),
     )

@@ -1,6 +1,7 @@
 """Observations and their times."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -121,7 +122,16 @@ class Series:
 
 def as_series(data: Series | PyTree) -> Series:
     """A series as it is; anything else as observations at times 1, 2, ..."""
+    if isinstance(data, np.ndarray | jax.Array):
+        values = as_observations(data)
+        return Series.tree_unflatten(_counting_clock(len(values)), (values,))
     return data if isinstance(data, Series) else Series(data)
+
+
+@functools.lru_cache(maxsize=8)
+def _counting_clock(length: int) -> Clock:
+    """Remembered, since making it takes as long as a small filter's first ten steps."""
+    return clock_of(Series(np.zeros(length)))
 
 
 def clock_of(series: Series) -> Clock:

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import DepletionWarning, ModelError, ModelWarning
 from jaxpf.base.records import PyTree, describe, is_traced, record, static
 from jaxpf.engine.feynman_kac import FeynmanKac
@@ -23,8 +24,7 @@ from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
 from jaxpf.engine.run import Forgetful
 from jaxpf.engine.step import Status, SwarmState
 from jaxpf.engine.summaries import moments
-from jaxpf.engine.witnesses import Witnesses, Witnessing
-from jaxpf.filters.audit import audit, is_suspect
+from jaxpf.filters.audit import Sample, audit, witnessed
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.memory import require_memory
 from jaxpf.filters.options import FilterOptions, as_filter
@@ -156,13 +156,12 @@ def smooth(
         result = _as_it_ran(result, doubts.density, method)
         _report(key, problem, params, result, bool(doubts.bad_density))
     if is_traced(result) or not result.status:
-        audit(problem, params, doubts.witnesses, doubts.suspect)
+        audit(problem, params, doubts.sample)
     return dataclasses.replace(result, _clock=clock_of(as_series(data)))
 
 
 class _Doubts(NamedTuple):
-    witnesses: Witnesses
-    suspect: Array
+    sample: Sample
     density: Failings | None = None
     """On `log_transition`, before it was used."""
     bad_density: Array | bool = False
@@ -210,14 +209,13 @@ def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
 @functools.partial(jax.jit, static_argnames="lag")
 def _fixed_lag(key: Array, problem: Problem, params: PyTree, lag: int) -> tuple[Smoothed, _Doubts]:
     lagging = FixedLag(min(lag, problem.length - 1))
-    observer = Witnessing(problem.length, lagging)
-    last, memory, saved = problem.follow(root_seed(key), params, observer)
-    found = observer.witnesses(memory)
-    result = _result(last, None, lagging.finish(last, memory[0], saved), "fixed_lag")
-    return result, _Doubts(found, is_suspect(problem, found))
+    last, memory, saved, sample = witnessed(root_seed(key), problem, params, lagging)
+    result = _result(last, None, lagging.finish(last, memory, saved), "fixed_lag")
+    return result, _Doubts(sample)
 
 
 @functools.partial(jax.jit, static_argnames=("num_paths", "num_moves"))
+@full_precision
 def _paths(
     key: Array, problem: Problem, params: PyTree, num_paths: int, num_moves: int
 ) -> tuple[Smoothed, _Doubts]:
@@ -226,13 +224,11 @@ def _paths(
     size = problem.settings.num_particles
     check_problem(problem, params)
     require_memory(problem, params, 2 * problem.length, "use method='fixed_lag'")
-    observer = Witnessing(problem.length, Forgetful(generation), _RIVALS)
-    last, memory, generations = problem.follow(root, params, observer)
-    found = observer.witnesses(memory)
+    last, _, generations, sample = witnessed(root, problem, params, Forgetful(generation), _RIVALS)
     verdict = reparent = None
     if num_moves:
         plain = problem.bootstrap
-        verdict = transitions.across_states(plain.model, params, plain.timeline, found)
+        verdict = transitions.across_states(plain.model, params, plain.timeline, sample.found)
         reparent = metropolis_backward(plain, params, num_moves, ~verdict.fails)
     count = max(num_paths, size)
     traced = trace_back(seed_for(root, Purpose.SMOOTH), generations, last, count, reparent)
@@ -246,7 +242,7 @@ def _paths(
     mean, variance = lax.map(lambda states: moments(states, jnp.ones(count)), traced.states)
     distinct = lax.map(lambda positions: count_distinct(positions, size), traced.positions)
     method = "backward" if num_moves else "ancestral"
-    doubts = _Doubts(found, is_suspect(problem, found), verdict, invalid.any())
+    doubts = _Doubts(sample, verdict, invalid.any())
     return _result(last, paths, (mean, variance, distinct), method), doubts
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError, PrecisionWarning
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, row, rows, static
 from jaxpf.engine.invalid import invalid_particles
@@ -91,6 +92,7 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | S
 
 
 @jax.jit
+@full_precision
 def _simulate(
     key: Array, model: Model, params: PyTree, timeline: Timeline
 ) -> tuple[Simulation, Witnesses, Array]:

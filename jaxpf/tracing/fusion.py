@@ -1,4 +1,4 @@
-"""A way to stop XLA's CPU compiler from fusing across a value.
+"""Ways to stop XLA's CPU compiler from fusing across a value.
 
 That compiler recomputes cheap operations inside every consumer. A per-block value is then
 worked out again for each particle of the block, and one gather stops the whole loop that it
@@ -20,10 +20,26 @@ from jaxpf.tracing.platforms import imitates_accelerator
 
 _Tree = TypeVar("_Tree")
 
+_LONGEST_UNSHARED_SUM = 2**14
+_ROW_LENGTHS = range(4096, 255, -1)
+
 
 def materialise(tree: _Tree) -> _Tree:
     """The identity. On CPU, each array is computed once and stored before it is used."""
     return jax.tree.map(lambda leaf: _materialise_p.bind(jnp.asarray(leaf)), tree)
+
+
+def swarm_sum(values: Array) -> Array:
+    """The sum over the first axis, rounded alike on any number of cores.
+
+    The compiler shares a long sum between its threads, so this one is cut into rows of a fixed length.
+    """
+    if len(values) <= _LONGEST_UNSHARED_SUM:
+        return values.sum(axis=0)
+    # A length that divides evenly spares a padded copy.
+    length = next((length for length in _ROW_LENGTHS if len(values) % length == 0), _ROW_LENGTHS[0])
+    padded = jnp.pad(values, [(0, -len(values) % length)] + [(0, 0)] * (values.ndim - 1))
+    return swarm_sum(materialise(padded.reshape(-1, length, *values.shape[1:]).sum(axis=1)))
 
 
 def _cpu_barrier(value: Array) -> Array:

@@ -14,6 +14,7 @@ from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree, is_traced, structure, tree_bytes
 from jaxpf.tracing.primitives import ERF_INV, NORMAL_SAMPLER, body_of, jitted_name
 
@@ -23,6 +24,7 @@ Rule: TypeAlias = Callable[[JaxprEqn, list[Any]], Any]
 class Program:
     """A function, traced on arguments of which only the shapes and dtypes matter."""
 
+    @full_precision
     def __init__(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
         # A new lambda each time: JAX would cache a trace that closes over stale tracers.
         trace = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)

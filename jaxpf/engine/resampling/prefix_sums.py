@@ -38,7 +38,15 @@ def running_sums(values: Array) -> Array:
     """
     if values.ndim > 1:
         return lax.map(running_sums, values)
-    return lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values)[1]
+
+    def add_previous(place: Array, sums: Array) -> Array:
+        return lax.dynamic_update_slice(
+            sums, lax.dynamic_slice(sums, [place - 1], [2]).sum(dtype=sums.dtype)[None], [place]
+        )
+
+    if len(values) < 2:
+        return values
+    return lax.fori_loop(jnp.uint32(1), jnp.uint32(len(values)), add_previous, values)
 
 
 def prefix_counts(counts: Array) -> Array:

@@ -9,20 +9,24 @@ from jax import Array
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.records import PyTree, choose, record, rows, static
-from jaxpf.engine.keys import Purpose, Seed, particle_keys, root_seed, seed_for
+from jaxpf.engine.keys import Purpose, Seed, child_seed, particle_keys, root_seed, seed_for
 from jaxpf.inference.bayes.posterior import Posterior, make_posterior
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import FIRST_STEP
 from jaxpf.inference.bayes.set_up import measured_units
 from jaxpf.inference.checkpoints import Invocation
-from jaxpf.inference.long_run import Job, Monitor, run_long, warn_interrupted
+from jaxpf.inference.jobs import Members
+from jaxpf.inference.long_run import Monitor, run_long, warn_interrupted
 
 # Iterations in which some chain must find a positive likelihood.
 _PATIENCE = 20
+# Meetings are apart by at most this share of the iterations so far, and by so many particle-steps.
+_MEETING_SHARE = 1 / 16
+_MEETING_WORK = 4e6
 
 
 class Draw(NamedTuple):
-    """What every chain did in one iteration."""
+    """What a chain did in one iteration."""
 
     point: Array
     acceptance: Array
@@ -34,8 +38,12 @@ class Draw(NamedTuple):
 
 
 @record
-class Chains(Job):
-    """What the jobs of Markov chains share. Their state has a field ``started``, as `Draw` has."""
+class Chains(Members):
+    """What the jobs of Markov chains share.
+
+    Their state has the fields ``started``, as `Draw` has, and ``tuning``. In warm-up each chain adapts a
+    copy of that, and the copies are averaged at every meeting.
+    """
 
     root: Seed
     prior: Prior
@@ -62,6 +70,26 @@ class Chains(Job):
         count = require_count(num_chains, "num_chains")
         units = jnp.asarray(measured_units(root_seed(key), prior, origin), origin.dtype)
         return cls(root_seed(key), prior, origin, units, warmup, count, bool(paths), *own)
+
+    def parted(self, state: PyTree) -> PyTree:
+        """Each chain's number and state."""
+        return jnp.arange(self.num_chains), state._replace(tuning=state.tuning.copied(self.num_chains))
+
+    def joined(self, members: PyTree) -> PyTree:
+        """The chains' states, with one tuning."""
+        return members[1]._replace(tuning=members[1].tuning.pooled())
+
+    def until_meeting(self, done: int) -> int | None:
+        """They are soon at first, when the tuning changes fast. After warm-up, none is needed."""
+        if done >= self.num_warmup:
+            return None
+        target = self.prior.target
+        affordable = _MEETING_WORK / (target.num_particles * target.problem.num_steps)
+        return min(1 + int(min(_MEETING_SHARE * done, affordable)), int(self.num_warmup) - done)
+
+    def seed_of(self, number: Array, iteration: Array) -> Seed:
+        """That of one chain's iteration."""
+        return child_seed(seed_for(self.root, Purpose.ITERATE, iteration), number)
 
     def scattered_starts(self) -> Array:
         """A point near the caller's for each chain, where the prior allows it."""

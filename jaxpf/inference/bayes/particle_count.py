@@ -17,7 +17,7 @@ from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.filters.quasi_choice import settled
-from jaxpf.inference.batches import map_members, member_seeds
+from jaxpf.inference.batches import map_members, over_members
 from jaxpf.inference.target import require_concrete
 from jaxpf.statespace.model import Model
 
@@ -82,11 +82,14 @@ def tune_num_particles(
         problem = make_problem(model, data, count, as_filter(tune_num_particles, options)).batched(mesh)
         seed = seed_for(root, Purpose.REPLICATE, attempt)
         require_concrete("tune_num_particles", root, problem, params)
-        problem = settled(problem, problem.complete(params))
-        values = np.asarray(_replicates(seed, problem, problem.complete(params)), float)
+        whole = problem.complete(params)
+        problem = settled(problem, whole)
+        values = over_members(_replicates, (seed, problem, whole), np.arange(_RUNS), problem, whole).astype(
+            float
+        )
         if np.isnan(values).any():
             failed = child_seed(seed, np.isnan(values).argmax())
-            raise ModelError(explain_invalid(failed, problem, problem.complete(params)))
+            raise ModelError(explain_invalid(failed, problem, whole))
         ratio = values.var(ddof=1) / variance if np.isfinite(values).all() else math.inf
         growth = ratio ** (1 / _QUASI_RANDOM_POWER if problem.settings.quasi_random else 1)
         wanted = int(np.clip(round(count * np.clip(growth, 1 / _MOST_GROWTH, _MOST_GROWTH)), _FEWEST, most))
@@ -105,6 +108,6 @@ def tune_num_particles(
 
 
 @jax.jit
-def _replicates(seed: Seed, problem: Problem, params: PyTree) -> Array:
-    seeds = member_seeds(seed, _RUNS)
+def _replicates(seed: Seed, problem: Problem, params: PyTree, numbers: Array) -> Array:
+    seeds = child_seed(seed, numbers)
     return map_members(lambda own: problem.evaluate(own, params)[0], problem, params, seeds)

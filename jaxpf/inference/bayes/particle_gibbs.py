@@ -17,7 +17,7 @@ from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError, ModelWarning
 from jaxpf.base.records import PyTree, choose, record, static
-from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, seed_for
+from jaxpf.engine.keys import Seed, as_key, child_seed
 from jaxpf.engine.step import Status
 from jaxpf.filters.audit import audit, pilot
 from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
@@ -125,15 +125,15 @@ def _check_densities(model: Model, target: Target) -> bool:
 
 def _warn_of_faults(target: Target) -> None:
     """Paths need the density to be right from state to state, and the parameters from value to value."""
-    found, suspect = pilot(target.problem, target.params)
-    audit(target.problem, target.params, found, suspect, depth=2)
+    sample = pilot(target.problem, target.params)
+    audit(target.problem, target.params, sample, depth=2)
     plain = target.problem.bootstrap
     start = target.start()
     nearby = target.at(start + _NEARBY * target.units(start))
     complaint = transitions.in_words(
-        transitions.across_states(plain.model, target.params, plain.timeline, found)
+        transitions.across_states(plain.model, target.params, plain.timeline, sample.found)
     ) or transitions.in_words(
-        transitions.across_parameters(plain.model, target.params, nearby, plain.timeline, found)
+        transitions.across_parameters(plain.model, target.params, nearby, plain.timeline, sample.found)
     )
     if complaint:
         warnings.warn(f"{complaint} So this posterior is wrong. {_INSTEAD}", ModelWarning, stacklevel=3)
@@ -157,45 +157,42 @@ class _Gibbs(Chains):
         started = jnp.zeros(self.num_chains, bool)
         return _GibbsState(self.scattered_starts(), paths, started, first_tuning(self.units))
 
-    def step(self, state: _GibbsState, iteration: Array) -> tuple[_GibbsState, Draw]:
+    def move(self, member: tuple[Array, _GibbsState], iteration: Array) -> tuple[PyTree, Draw]:
+        number, state = member
         target = self.prior.target
-
-        def conditional_smc(seed: Seed, point: Array, path: Path, started: Array) -> tuple[Path, Array]:
-            return next_path(seed, target.problem, target.at(point), path, started)
-
-        seed = seed_for(self.root, Purpose.ITERATE, iteration)
-        seeds = member_seeds(child_seed(seed, 0), self.num_chains)
-        paths, status = target.map(conditional_smc, seeds, state.points, state.paths, state.started)
-        paths = choose(status == Status.OK, paths, state.paths)
+        seed = self.seed_of(number, iteration)
+        path, status = next_path(
+            child_seed(seed, 0), target.problem, target.at(state.points), state.paths, state.started
+        )
+        path = choose(status == Status.OK, path, state.paths)
         started = state.started | (status == Status.OK)
-        points, acceptance, invalid = self._move_parameters(child_seed(seed, 1), state, paths)
-        points = choose(started, points, jnp.broadcast_to(self.origin, points.shape))
+        point, acceptance, invalid = self._move_parameters(child_seed(seed, 1), state, path)
+        point = choose(started, point, self.origin)
         # Given a path the parameters are narrower than in all, and one sweep's travel measures how narrow.
-        travel = choose(started, points - state.points, jnp.zeros_like(points)) / 2**0.5
-        tuning = state.tuning.adapted(travel, acceptance.mean() - _AIMED_ACCEPTANCE, iteration)
-        tuning = choose((iteration < self.num_warmup) & started.any(), tuning, state.tuning)
+        travel = choose(started, point - state.points, jnp.zeros_like(point)) / 2**0.5
+        tuning = state.tuning.adapted(travel, acceptance - _AIMED_ACCEPTANCE, iteration)
+        tuning = choose((iteration < self.num_warmup) & started, tuning, state.tuning)
         invalid = jnp.where(started, invalid, 0) + (status == Status.INVALID)
-        draw = Draw(points, acceptance, invalid, started, None, paths.states if self.keeps_paths else None)
-        return _GibbsState(points, paths, started, tuning), draw
+        draw = Draw(point, acceptance, invalid, started, None, path.states if self.keeps_paths else None)
+        return (number, _GibbsState(point, path, started, tuning)), draw
 
-    def _move_parameters(self, seed: Seed, state: _GibbsState, paths: Path) -> tuple[Array, Array, Array]:
+    def _move_parameters(self, seed: Seed, state: _GibbsState, path: Path) -> tuple[Array, Array, Array]:
         target = self.prior.target
 
-        @jax.vmap
-        def heights(point: Array, path: Path) -> Array:
+        def height_at(point: Array) -> Array:
             log_prior = self.prior(point)
             density = path_log_density(target.problem, target.at(point), path, self.with_initial)
             height = log_prior + jnp.where(density < jnp.inf, density, jnp.nan)
             return jnp.where(log_prior == -jnp.inf, -jnp.inf, height)
 
         def move(current: tuple[Array, Array], inputs: tuple[Array, Seed]) -> tuple[PyTree, PyTree]:
-            points = current[0] + inputs[0]
-            proposed = heights(points, paths)
+            point = current[0] + inputs[0]
+            proposed = height_at(point)
             accepted = accepts(inputs[1], proposed, current[1])
-            return choose(accepted, (points, proposed), current), (accepted, jnp.isnan(proposed))
+            return choose(accepted, (point, proposed), current), (accepted, jnp.isnan(proposed))
 
-        steps = state.tuning.steps(child_seed(seed, 0), (self.num_moves, self.num_chains))
+        steps = state.tuning.steps(child_seed(seed, 0), (self.num_moves,))
         tests = member_seeds(child_seed(seed, 1), self.num_moves)
-        first = state.points, heights(state.points, paths)
-        (points, _), (accepted, invalid) = lax.scan(move, first, (steps, tests))
-        return points, accepted.mean(axis=0, dtype=float), invalid.sum(axis=0, dtype=jnp.int32)
+        first = state.points, height_at(state.points)
+        (point, _), (accepted, invalid) = lax.scan(move, first, (steps, tests))
+        return point, accepted.mean(axis=0, dtype=float), invalid.sum(axis=0, dtype=jnp.int32)

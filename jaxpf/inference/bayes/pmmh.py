@@ -22,7 +22,6 @@ from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
-from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
@@ -145,41 +144,41 @@ class _PseudoMarginal(Chains):
     def start(self) -> _MarginalState:
         # With likelihood zero, each chain takes the first proposal that has any.
         points = jnp.broadcast_to(self.origin, (self.num_chains, len(self.origin)))
-        path = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._filters, self.root, points)[1])
+        path = jax.tree.map(
+            lambda leaf: jnp.zeros((self.num_chains, *leaf.shape), leaf.dtype),
+            jax.eval_shape(self._filter, self.root, self.origin)[1],
+        )
         nothing = jnp.full(self.num_chains, -jnp.inf, float)
         position = _Position(points, jax.vmap(self.prior)(points), nothing, path)
         return _MarginalState(position, points, first_tuning(self.units))
 
-    def step(self, state: _MarginalState, iteration: Array) -> tuple[_MarginalState, Draw]:
-        seed = seed_for(self.root, Purpose.ITERATE, iteration)
+    def move(self, member: tuple[Array, _MarginalState], iteration: Array) -> tuple[PyTree, Draw]:
+        number, state = member
+        seed = self.seed_of(number, iteration)
         here = state.position
-        points = here.point + state.tuning.steps(child_seed(seed, 0), (self.num_chains,))
-        log_priors = jax.vmap(self.prior)(points)
+        point = here.point + state.tuning.steps(child_seed(seed, 0), ())
+        log_prior = self.prior(point)
         # The model is not shown a point that the prior rules out.
-        shown = choose(jnp.isfinite(log_priors), points, here.point)
-        there = _Position(points, log_priors, *self._filters(child_seed(seed, 1), shown))
-        height = jnp.where(log_priors == -jnp.inf, -jnp.inf, log_priors + there.log_likelihood)
+        shown = choose(jnp.isfinite(log_prior), point, here.point)
+        there = _Position(point, log_prior, *self._filter(child_seed(seed, 1), shown))
+        height = jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + there.log_likelihood)
         accepted = accepts(child_seed(seed, 2), height, here.log_prior + here.log_likelihood)
         position = choose(accepted, there, here)
 
-        deviations = position.point - state.centres
-        tuning = state.tuning.adapted(deviations, accepted.mean(dtype=float) - _AIMED_ACCEPTANCE, iteration)
+        deviation = position.point - state.centres
+        tuning = state.tuning.adapted(deviation, accepted - _AIMED_ACCEPTANCE, iteration)
         slack = _EARLY_SLACK * jnp.maximum(1 - 2 * iteration / jnp.maximum(self.num_warmup, 1), 0)
         lowest, highest = _FINAL_LOG_SCALES
         tuning = tuning._replace(log_scale=jnp.clip(tuning.log_scale, lowest - slack, highest + slack))
         tuning = choose(iteration < self.num_warmup, tuning, state.tuning)
-        state = _MarginalState(position, state.centres + forgetting(iteration) * deviations, tuning)
+        state = _MarginalState(position, state.centres + forgetting(iteration) * deviation, tuning)
         point, _, log_likelihood, path = position
-        return state, Draw(point, accepted, jnp.isnan(height), state.started, log_likelihood, path)
+        return (number, state), Draw(point, accepted, jnp.isnan(height), state.started, log_likelihood, path)
 
-    def _filters(self, seed: Seed, points: Array) -> tuple[Array, PyTree]:
+    def _filter(self, seed: Seed, point: Array) -> tuple[Array, PyTree]:
         target = self.prior.target
-
-        def one(seed: Seed, point: Array) -> tuple[Array, PyTree]:
-            if not self.keeps_paths:
-                return target.log_likelihood(seed, point), None
-            last, generations = target.problem.run(seed, target.at(point), generation)
-            states = trace_back(seed_for(seed, Purpose.SMOOTH), generations, last, 1, None).states
-            return last.log_likelihood.value, assemble(rows(states, jnp.s_[:, 0]))
-
-        return target.map(one, member_seeds(seed, self.num_chains), points)
+        if not self.keeps_paths:
+            return target.log_likelihood(seed, point), None
+        last, generations = target.problem.run(seed, target.at(point), generation)
+        states = trace_back(seed_for(seed, Purpose.SMOOTH), generations, last, 1, None).states
+        return last.log_likelihood.value, assemble(rows(states, jnp.s_[:, 0]))

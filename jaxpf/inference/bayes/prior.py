@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.inference.target import Target
@@ -20,6 +21,7 @@ class Prior:
     target: Target
     function: Callable[[PyTree], Array] = static()
 
+    @full_precision
     def __call__(self, point: Array) -> Array:
         """The log density of a point; NaN where the function is NaN or ``+inf``."""
         value = scalar(self.function(self.target.at(point)), "log_prior")

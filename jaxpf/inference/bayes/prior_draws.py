@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.checks import layout
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree, choose, describe
@@ -46,6 +47,7 @@ def draw_from_prior(
 
 
 @jax.jit(static_argnames=("sample_prior", "count"))
+@full_precision
 def _sampled(seed: Seed, prior: Prior, *, sample_prior: Callable[[Array], PyTree], count: int) -> PyTree:
     target = prior.target
     wanted = {name: named(target.params)[name] for name in target.transform.names}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.engine.keys import Seed, particle_keys
-from jaxpf.samplers.metropolis import covariance_of, metropolis_test, random_walk_root, scatter
+from jaxpf.samplers.metropolis import covariance_of, metropolis_test, random_walk_root
 
 FIRST_STEP = 0.1
 
@@ -24,11 +24,19 @@ class Tuning(NamedTuple):
         noise = jax.random.normal(particle_keys(seed, 0), (*shape, len(factor)))
         return jnp.einsum("ij,...j->...i", factor, noise, precision="highest")
 
-    def adapted(self, deviations: Array, excess_acceptance: Array, iteration: Array) -> "Tuning":
-        """After seeing one deviation from each chain, and how far acceptance was above its aim."""
+    def adapted(self, deviation: Array, excess_acceptance: Array, iteration: Array) -> "Tuning":
+        """After seeing a chain's deviation from its centre, and how far acceptance was above its aim."""
         rate = forgetting(iteration)
-        covariance = (1 - rate) * self.covariance + rate * scatter(deviations)
+        covariance = (1 - rate) * self.covariance + rate * jnp.outer(deviation, deviation)
         return Tuning(covariance, self.log_scale + 2 * excess_acceptance / (iteration + 4) ** 0.6)
+
+    def copied(self, count: int) -> "Tuning":
+        """One for each of so many chains."""
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), self)
+
+    def pooled(self) -> "Tuning":
+        """The mean of the chains' own. If they are equal, it is exactly that."""
+        return jax.tree.map(lambda leaf: leaf[0] + (leaf - leaf[:1]).mean(axis=0), self)
 
 
 def first_tuning(units: Array) -> Tuning:

@@ -104,7 +104,7 @@ def search_globally(key: Array, target: Target, plan: Plan, replicates: int, mon
     iterates = continuation.iterates
     ends = final_points(iterates.point)
     try:
-        values, errors = jax.device_get(replicate_at(root, target, ends, {}, replicates))
+        values, errors = replicate_at(root, target, ends, {}, replicates)
     except KeyboardInterrupt:
         values = iterates.log_likelihood[-1]
         errors = np.full(len(ends), np.nan)

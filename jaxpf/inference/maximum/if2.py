@@ -6,7 +6,6 @@ steps, and so gathers at a maximum.
 """
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,15 +16,15 @@ from jax import Array
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import suggestion
-from jaxpf.base.records import PyTree, record, static
+from jaxpf.base.records import PyTree, record, row, static
 from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.summaries import moments
 from jaxpf.engine.vectorise import map_without_keys
-from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.dependence import dependence_of
+from jaxpf.inference.jobs import Members
 from jaxpf.inference.maximum.perturbed import Perturbed
 from jaxpf.inference.target import Target
 
@@ -56,8 +55,8 @@ class Iterate(NamedTuple):
 
 
 @record
-class IF2:
-    """A batch of searches, as a `Job`. Its state is their swarms of points.
+class IF2(Members):
+    """A batch of searches. Its state is their swarms of points.
 
     Attributes:
         swarms: Where they start, with axes (start, particle, coordinate). One particle stands for all.
@@ -80,14 +79,23 @@ class IF2:
         count, _, size = self.swarms.shape
         return jnp.broadcast_to(self.swarms, (count, self.target.num_particles, size))
 
-    def step(self, swarms: Array, iteration: Array) -> tuple[Array, Iterate]:
-        """One pass over the data for each start."""
+    def parted(self, swarms: Array) -> PyTree:
+        """Each start's number and swarm."""
+        return jnp.arange(len(swarms)), swarms
+
+    def joined(self, members: PyTree) -> Array:
+        """The swarms."""
+        return members[1]
+
+    def move(self, member: PyTree, iteration: Array) -> tuple[PyTree, Iterate]:
+        """One pass over the data."""
+        number, swarm = member
         iteration = iteration + self.earlier
         length = self.target.problem.length
         shrinkage = self.walk.cooling ** ((iteration + jnp.arange(length) / length) / _COOLING_ITERATIONS)
-        seeds = member_seeds(seed_for(self.root, Purpose.ITERATE, iteration), len(swarms))
-        one_pass = functools.partial(self._one_pass, shrinkage)
-        return self.target.map(one_pass, seeds, swarms, self.walk.scales, self.held)
+        seed = child_seed(seed_for(self.root, Purpose.ITERATE, iteration), number)
+        swarm, iterate = self._one_pass(shrinkage, seed, swarm, *row((self.walk.scales, self.held), number))
+        return (number, swarm), iterate
 
     def _one_pass(self, shrinkage: Array, seed: Seed, swarm: Array, scales: Array, held: PyTree) -> PyTree:
         target = self.target.with_params(held)

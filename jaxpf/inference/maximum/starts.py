@@ -6,15 +6,16 @@ from collections.abc import Mapping
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, require_one_array, suggestion, updated, with_absent
-from jaxpf.base.records import PyTree
+from jaxpf.base.nans import allowing_nan
+from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import Purpose, Seed, seed_for, stock_keys
 from jaxpf.engine.summaries import log_mean_exp
-from jaxpf.inference.batches import member_seeds
+from jaxpf.inference.batches import over_members
 from jaxpf.inference.target import Target
 from jaxpf.statespace.constraints import Bounds, Simplex, SimplexRows, positive
 
@@ -85,16 +86,20 @@ def _draw(seed: Seed, target: Target, box: CheckedBox, *, count: int) -> Array:
     return jax.vmap(one)(stock_keys(seed, jnp.arange(count)))
 
 
-@functools.partial(jax.jit, static_argnames="replicates")
-def replicate_at(root: Seed, target: Target, points: Array, held: PyTree, replicates: int) -> PyTree:
+def replicate_at(root: Seed, target: Target, points: np.ndarray, held: PyTree, replicates: int) -> PyTree:
     """The log of the mean likelihood of independent filters at each point, and its standard error."""
+    places = np.repeat(np.arange(len(points)), replicates)
+    members = np.arange(len(places)), *rows(jax.device_get((points, held)), places)
+    values = over_members(_filters_at, (root, target), members, target.problem, target.params)
+    return jax.device_get(allowing_nan(jax.jit(log_mean_exp))(values.reshape(len(points), replicates)))
 
-    def one(seed: Seed, point: Array, held: PyTree) -> Array:
-        return target.with_params(held).log_likelihood(seed, point)
 
-    seeds = member_seeds(seed_for(root, Purpose.OBSERVE), replicates)
-    values = lax.map(lambda seed: target.map(one, member_seeds(seed, len(points)), points, held), seeds)
-    return log_mean_exp(values.T)
+@jax.jit
+def _filters_at(root: Seed, target: Target, members: PyTree) -> Array:
+    def one(number: Array, point: Array, held: PyTree) -> Array:
+        return target.with_params(held).log_likelihood(seed_for(root, Purpose.OBSERVE, number), point)
+
+    return target.map(one, *members)
 
 
 def ranking(log_likelihoods: np.ndarray) -> np.ndarray:

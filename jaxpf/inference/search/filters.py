@@ -7,7 +7,6 @@ Work is counted in particle-steps and never in seconds, so that a key always giv
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable
 
 import jax
@@ -25,10 +24,11 @@ from jaxpf.filters.memory import bytes_needed
 from jaxpf.filters.options import METHODS, chosen
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.quasi_choice import settled
-from jaxpf.inference.batches import batch_rows, in_threads, map_members, most_at_once
+from jaxpf.inference.batches import batch_rows, count_workers, in_threads, map_members, most_at_once
 from jaxpf.inference.hosts import least_device_bytes
 from jaxpf.inference.search.objective import Objective, Values, in_chunks, noise_of
 from jaxpf.inference.target import Target
+from jaxpf.tracing.platforms import is_cpu
 
 FIRST_PARTICLES = 512
 _MOST_CLIMBING_PARTICLES = 2048
@@ -208,11 +208,10 @@ def unwatched(root: Seed, target: Target, budget: float = math.inf, is_free: boo
 
 def _batching(problem: Problem, params: PyTree) -> tuple[int, int]:
     """The filters of one call, and how many calls run at once."""
-    room = max(most_at_once(problem, params), 1)
-    if jax.default_backend() != "cpu":
-        return min(_ACCELERATOR_BATCH, room) * problem.members.count, 1
+    if not is_cpu():
+        return min(_ACCELERATOR_BATCH, max(most_at_once(problem, params), 1)) * problem.members.count, 1
     # On a CPU, vmap makes these filters no faster, and slower to compile.
-    return problem.members.count, 1 if problem.members.count > 1 else min(os.cpu_count() or 1, room)
+    return problem.members.count, count_workers(problem, params)
 
 
 def _may_propose(problem: Problem) -> bool:

@@ -257,7 +257,7 @@ def _by_iterated_filtering(
     if target.transform.blocks:
         searches, interrupted = run_if2(key, target, plan._replace(num_starts=len(ends)), monitor, held)
         ends = final_points(searches.iterates.point)
-    heights, errors = jax.device_get(replicate_at(root_seed(key), target, ends, held, replicates))
+    heights, errors = replicate_at(root_seed(key), target, ends, held, replicates)
     best = np.arange(0, len(ends), each) + ranking(heights.reshape(-1, each))[:, 0]
     return Heights(grid.values, ends[best], heights[best], errors[best], target.problem, [], interrupted)
 
