@@ -9,6 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxpf.base.checks import require_scalar
 from jaxpf.base.records import PyTree, length_of
+from jaxpf.tracing.flat.axes import entry_by_entry
 
 
 def invalid_integer(dtype: DTypeLike) -> int:
@@ -27,11 +28,22 @@ def invalid_particles(values: PyTree) -> Array:
     """Which particles hold a NaN, ``+inf`` or the integer that stands for NaN."""
     flags = [jnp.zeros(length_of(values), bool)]
     for leaf in jax.tree.leaves(values):
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
-            flags.append(~(leaf < jnp.inf).all(axis=range(1, leaf.ndim)))
-        elif leaf.dtype in (jnp.int32, jnp.int64):
-            flags.append((leaf == invalid_integer(leaf.dtype)).any(axis=range(1, leaf.ndim)))
+        if not (jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype in (jnp.int32, jnp.int64)):
+            continue
+        if (entries := entry_by_entry(leaf)) is None:
+            flags.append(_is_invalid(leaf).any(axis=range(1, leaf.ndim)))
+        else:
+            # XLA reduces floats several times faster than flags.
+            flags.append(_is_invalid(entries).sum(axis=0, dtype=jnp.float32) > 0)
     return functools.reduce(jnp.logical_or, flags)
+
+
+def _is_invalid(values: Array) -> Array:
+    return (
+        ~(values < jnp.inf)
+        if jnp.issubdtype(values.dtype, jnp.floating)
+        else values == invalid_integer(values.dtype)
+    )
 
 
 def as_log_density(value: ArrayLike, function: str) -> Array:

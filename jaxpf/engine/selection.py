@@ -20,6 +20,7 @@ from jaxpf.engine.settings import Priority, Settings
 from jaxpf.engine.shards import Shards
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.engine.weights import Weights, reweight, weights_after_resampling
+from jaxpf.tracing.flat.axes import for_a_branch
 
 
 @record
@@ -85,23 +86,25 @@ def select(
         # Unlike the stored flag, this is the same across a batch, so the branch below stays one.
         due = is_due(settings, ess, steps_taken)
 
+    swarm = for_a_branch(particles)
+
     def keep() -> tuple[PyTree, Array, Array]:
         log_weights = weights.log if invalid is None else jnp.where(invalid, -jnp.inf, weights.log)
-        return particles, log_weights, jnp.arange(count, dtype=jnp.int32)
+        return swarm(), log_weights, jnp.arange(count, dtype=jnp.int32)
 
     def resample() -> tuple[PyTree, Array, Array]:
         chances = lax.stop_gradient(scores.scaled)
         inherited = weights.log - (0 if invalid is None else scores.log)
         if settings.shards.count > 1:
-            parents, inherited = resample_across(seed, settings.shards, chances, (particles, inherited))
+            parents, inherited = resample_across(seed, settings.shards, chances, (swarm(), inherited))
             ancestors = jnp.arange(count, dtype=jnp.int32)
         elif settings.quasi_random:
             ancestors = resample_in_order(seed, chances, order_by)
-            parents = take_particles(particles, ancestors)
+            parents = take_particles(swarm(), ancestors)
         else:
             scheme = conditional if settings.pinned else SCHEMES[settings.resampling]
             ancestors = scheme(seed, chances, count)
-            parents = take_particles(particles, ancestors)
+            parents = take_particles(swarm(), ancestors)
         copy_weights = weights_after_resampling if invalid is None else take
         log_weights = copy_weights(inherited, ancestors)
         if settings.pools_derivatives and invalid is None:

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.records import PyTree, is_key
+from jaxpf.base.records import PyTree, is_key, rows
 from jaxpf.engine.shards import ONE_DEVICE, Shards
+from jaxpf.tracing.flat.axes import entry_by_entry
 from jaxpf.tracing.fusion import materialise, swarm_sum
 
 
@@ -14,14 +15,23 @@ def moments(particles: PyTree, weights: Array, shards: Shards = ONE_DEVICE) -> t
     """The mean and variance of every entry of the state. The weights need not sum to 1."""
     total = shards.sum(swarm_sum(weights))
 
-    def average(values: Array) -> Array:
-        column = weights.reshape(-1, *(1,) * (values.ndim - 1))
-        # A dead particle may hold anything, NaN included.
-        return shards.sum(swarm_sum(materialise(column * jnp.where(column > 0, values, 0)))) / total
+    def of_leaf(leaf: Array) -> Array:
+        entries = entry_by_entry(leaf)
+        axis = 0 if entries is None else 1
+        values = leaf if entries is None else entries
+        shares = jnp.expand_dims(weights, [other for other in range(values.ndim) if other != axis])
 
-    values = jax.tree.map(_as_real, particles)
-    mean = jax.tree.map(average, values)
-    variance = jax.tree.map(lambda leaf, centre: average((leaf - centre[None]) ** 2), values, mean)
+        def average(terms: Array) -> Array:
+            # A dead particle may hold anything, NaN included.
+            return shards.sum(swarm_sum(materialise(shares * jnp.where(shares > 0, terms, 0)), axis)) / total
+
+        mean = average(values)
+        return jnp.stack([mean, average((values - jnp.expand_dims(mean, axis)) ** 2)]).reshape(
+            2, *leaf.shape[1:]
+        )
+
+    both = jax.tree.map(lambda leaf: of_leaf(_as_real(leaf)), particles)
+    mean, variance = rows(both, 0), rows(both, 1)
     return assemble(mean), assemble(variance)
 
 

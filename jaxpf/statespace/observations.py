@@ -14,6 +14,7 @@ from jaxpf.base.nans import nan_as_infinity
 from jaxpf.base.records import PyTree, choose, describe, length_of, rows
 from jaxpf.engine.dead_particles import map_log_density
 from jaxpf.statespace.model import Context, Model
+from jaxpf.tracing.flat.axes import for_a_branch
 from jaxpf.tracing.platforms import branch
 
 
@@ -94,8 +95,9 @@ def log_densities(
     model: Model, y: PyTree, stand_in: PyTree, particles: PyTree, params: PyTree, ctx: Context
 ) -> Array:
     """The log density for each particle: zeros, without calling the model, if nothing was observed."""
+    swarm = for_a_branch(particles)
     return branch(
         any_observed(y),
-        lambda: map_log_density(density_of(model, y, stand_in, particles, params, ctx), particles),
+        lambda: map_log_density(density_of(model, y, stand_in, swarm(), params, ctx), swarm()),
         lambda: jnp.zeros(length_of(particles)),
     )

@@ -13,6 +13,7 @@ from jaxpf.engine.keys import Seed, child_seed, particle_keys
 from jaxpf.engine.resampling.offspring import cumulative_offspring, end_positions
 from jaxpf.engine.resampling.points import independent_points_below, uniform_indices, uniforms
 from jaxpf.engine.resampling.prefix_sums import count_up_to, counting_type, prefix_counts
+from jaxpf.tracing.flat.axes import entry_by_entry
 from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.platforms import by_platform
 
@@ -130,4 +131,11 @@ def take(values: Array, ancestors: Array) -> Array:
 
 def take_particles(particles: PyTree, ancestors: Array) -> PyTree:
     """The swarm of the particles at those indices."""
-    return materialise(jax.tree.map(lambda leaf: take(leaf, ancestors), particles))
+
+    def of_leaf(leaf: Array) -> Array:
+        if (entries := entry_by_entry(leaf)) is None:
+            return materialise(take(leaf, ancestors))
+        taken = materialise(jax.vmap(take, (0, None))(entries, ancestors))
+        return taken.T.reshape(len(ancestors), *leaf.shape[1:])
+
+    return jax.tree.map(of_leaf, particles)

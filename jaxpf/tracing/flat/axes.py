@@ -1,12 +1,16 @@
 """Telling ``vmap`` to put its axis last."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from jaxpf.base.records import PyTree, is_key
+from jaxpf.tracing.fusion import materialise
 
 # A particle's own last axis of this length vectorises well enough.
 _LONG_AXIS = 128
@@ -20,12 +24,36 @@ def particles_last(shape: tuple[int, ...], *operands: Array) -> list[Array]:
     return _last_p.bind(*(jnp.broadcast_to(operand, shape) for operand in operands))
 
 
+def entry_by_entry(leaf: Array) -> Array | None:
+    """A swarm's array with axes (entry, particle), if that is the order in which a model works on it.
+
+    The compiler then keeps it in that order from step to step, and this costs nothing.
+    """
+    if is_key(leaf) or not leaf.size or not _suits_last_axis(len(leaf), leaf.shape[1:]):
+        return None
+    return materialise(leaf.reshape(len(leaf), -1).T)
+
+
+def for_a_branch(swarm: PyTree) -> Callable[[], PyTree]:
+    """A function that gives the swarm inside a ``cond``, at whose edge it would else be transposed twice."""
+    leaves, layout = jax.tree.flatten(swarm)
+    turned = list(map(entry_by_entry, leaves))
+    return lambda: layout.unflatten(
+        leaf if entries is None else entries.T.reshape(leaf.shape)
+        for leaf, entries in zip(leaves, turned, strict=True)
+    )
+
+
+def _suits_last_axis(size: int, shape: tuple[int, ...]) -> bool:
+    return bool(shape) and shape[-1] < min(size, _LONG_AXIS)
+
+
 def _batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[list[Array], list[int]]:
     pairs = list(zip(operands, axes, strict=True))
     batched, known = next((operand, axis) for operand, axis in pairs if axis is not None)
     size = batched.shape[known]
     own = batched.shape[:known] + batched.shape[known + 1 :]
-    place = len(own) if own[-1] < min(size, _LONG_AXIS) else 0
+    place = len(own) if _suits_last_axis(size, own) else 0
     shape = (*own[:place], size, *own[place:])
     kept = [axis for axis in range(len(shape)) if axis != place]
     moved = [

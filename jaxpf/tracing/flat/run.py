@@ -16,7 +16,8 @@ from jaxpf.tracing.flat.axes import particles_last
 from jaxpf.tracing.flat.draws import on_keys
 from jaxpf.tracing.flat.entries import by_entries
 from jaxpf.tracing.flat.gamma import gamma_draw
-from jaxpf.tracing.flat.values import OpenedKey, from_node, is_open, is_own, to_node, whole
+from jaxpf.tracing.flat.values import OpenedKey, Wide, from_node, is_open, is_own, to_node, whole
+from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.jaxprs import Program, bind, equations, evaluate, result_of, types_of, uses_primitive
 from jaxpf.tracing.primitives import body_of
 from jaxpf.tracing.prints import holds_a_print, print_in_turn
@@ -28,7 +29,7 @@ def run_flat(program: Program, key_type: type[OpenedKey], *arguments: PyTree) ->
     A key among the arguments may be a ``key_type``, whatever kind the program was traced with. If it
     cannot stand in for that kind, `KeyKindError` is raised. A program can be run any number of times.
     """
-    values = [from_node(key_type, node) for node in jax.tree.leaves(arguments, is_leaf=is_columns)]
+    values = [_argument(key_type, node) for node in jax.tree.leaves(arguments, is_leaf=is_columns)]
     results = _run(key_type, program.jaxpr, values)
     return program.layout.unflatten(map(to_node, results, program.jaxpr.out_avals))
 
@@ -41,6 +42,14 @@ def reads_key_words(program: Program) -> bool:
 def draws_gamma(program: Program) -> bool:
     """Whether a program calls JAX's own gamma sampler."""
     return uses_primitive(program.jaxpr, primitives.RANDOM_GAMMA)
+
+
+def _argument(key_type: type[OpenedKey], node: Any) -> Any:
+    value = from_node(key_type, node)
+    if not isinstance(value, Wide) or not value.array.size:
+        return value
+    # Unless it is stored so, the compiler moves each reader back to the other side of the transpose.
+    return Wide(materialise(*particles_last(value.array.shape, value.array)))
 
 
 def _run(key_type: type[OpenedKey], jaxpr: ClosedJaxpr, values: list[Any]) -> list[Any]:
