@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := -m pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal
+STATISTICAL := $(addprefix tests/,engine filters smoothing random models samplers online inference/bayes inference/test_surface.py)
 
-.PHONY: run test test-slow lint validate bench clean
+.PHONY: run test test-slow test-accelerator lint validate bench clean
 
 run: $(VENV)/.plot
 	$(BIN)/python examples/main_job.py
@@ -14,6 +15,9 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python $(PYTEST) -m slow $(ARGS)
+
+test-accelerator: $(VENV)/.dev
+	JAXPF_PROGRAM=accelerator $(BIN)/python $(PYTEST) -m "not slow and not cpu_program" $(or $(ARGS),$(STATISTICAL))
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

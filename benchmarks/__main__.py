@@ -13,7 +13,9 @@ import jax
 
 from benchmarks import (
     chains,
+    cliffs,
     compare,
+    cores,
     efficiency,
     fit_race,
     fitting,
@@ -28,12 +30,12 @@ from benchmarks.compare import Case
 CASES = (
     Case("ar1", 1_000, target=4, rounds=41),
     Case("ar1", 10_000, target=4, rounds=21),
-    Case("ar1", 100_000, target=6, rounds=7, also=("likelihood",)),
-    Case("ar1", 1_000_000, target=6, rounds=3, also=("likelihood",)),
+    Case("ar1", 100_000, target=6.5, rounds=7, also=("likelihood",)),
+    Case("ar1", 1_000_000, target=6.5, rounds=3, also=("likelihood",)),
     Case("ar1", 100_000, target=6, rounds=7, ess_threshold=0.5, also=("likelihood",)),
-    Case("volatility", 100_000, target=4, rounds=5),
-    Case("tracking", 100_000, target=4, rounds=5),
-    Case("surface", 10_000, target=4, rounds=3),
+    Case("volatility", 100_000, target=5, rounds=5),
+    Case("tracking", 100_000, target=5, rounds=5),
+    Case("surface", 10_000, target=8, rounds=3),
     Case("smoothing", 10_000, target=3, rounds=15, peers=("particles", "cuthbert"), answer="smoothed mean"),
     Case("london", 5_000, target=3.5, rounds=3, peers=("pypomp",)),
     Case("dacca", 5_000, target=4, rounds=3, peers=("pypomp",)),
@@ -56,6 +58,10 @@ OTHERS = {
     "online": live.report,
     "reading": reading.report,
     "scaling": scaling.report,
+    "cores": cores.report,
+    "sizes": cliffs.sizes,
+    "styles": cliffs.styles,
+    "stock_samplers": cliffs.stock_samplers,
     "samplers": mechanistic.samplers,
     "builder": mechanistic.builder,
 }

@@ -154,3 +154,11 @@ def forecast(**given: Any) -> None:
 def stream(**given: Any) -> None:
     """Answer each row as it arrives. With --checkpoint, resume and pass over the rows already seen."""
     _run("stream", "stream", given)
+
+
+@main.command()
+@click.option("--particles", type=click.IntRange(10_000), default=100_000, help="For all but London measles.")
+@shared.as_json
+def benchmark(**given: Any) -> None:
+    """Check this machine's answers and time them, on a GPU or TPU if JAX has one. Status 3 is a failure."""
+    _run("benchmark", "benchmark", given)

@@ -1,5 +1,6 @@
 """Each command runs as installed, away from the checkout."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -14,7 +15,7 @@ from click.testing import CliRunner
 from jax.scipy.stats import norm
 
 import jaxpf as pf
-from jaxpf.cli import startup
+from jaxpf.cli import benchmark, startup
 from jaxpf.cli.main import main
 from tests.support import PHI, ar1_series
 
@@ -157,3 +158,18 @@ def test_bad_input_gets_a_short_message(words, cause, monkeypatch):
     result = CliRunner().invoke(main, words.split())
     assert (result.exit_code, type(result.exception)) == (1, SystemExit)
     assert cause in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("values", "verdict"),
+    [
+        ([1.0, 1.01], "right"),
+        ([1.2, 1.21], "WRONG"),
+        ([np.nan, 1.0], "WRONG"),
+        ([0.0, 2.0], "too noisy to tell"),
+    ],
+)
+def test_the_benchmark_judges_an_answer_by_its_own_noise(values, verdict):
+    answers = itertools.cycle(values)
+    trial = benchmark._Trial("name", 1, lambda key: next(answers), expected=1.0, slack=0.01, widest=0.5)
+    assert benchmark._measure(trial)["verdict"] == verdict

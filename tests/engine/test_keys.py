@@ -24,8 +24,13 @@ from tests.support import (
 
 def test_cipher_is_jaxs_threefry():
     key, counters = jnp.array([7, 2**32 - 5], jnp.uint32), jnp.arange(20, dtype=jnp.uint32) * 99_991
-    ours = jnp.concatenate(keys.threefry((key[0], key[1]), counters[:10], counters[10:]))
+    ours = jnp.concatenate(keys.threefry((key[0], key[1]), counters[:10], counters[10:], rounds=20))
     np.testing.assert_array_equal(ours, threefry_2x32(key, counters))
+
+
+def test_cipher_gives_the_known_answer_of_random123_for_13_rounds():
+    words = np.array([0x13198A2E, 0x03707344, 0x243F6A88, 0x85A308D3], np.uint32)
+    assert list(map(int, keys.threefry(tuple(words[:2]), *words[2:]))) == [0xBA3E4725, 0xF27D669E]
 
 
 def test_seeds_of_keys_purposes_steps_and_children_never_coincide():

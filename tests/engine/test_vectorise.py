@@ -1,5 +1,7 @@
 """The rewrite into flat columns must change nothing that plain vmap would give."""
 
+from functools import partial
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -7,10 +9,11 @@ import numpy as np
 import pytest
 
 from jaxpf.base.columns import assemble
+from jaxpf.base.normal import normal_from
 from jaxpf.engine.keys import particle_keys, root_seed
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.tracing.jaxprs import equations
-from tests.support import KEY
+from tests.support import KEY, assert_mean
 
 SIZE = 11
 MATRIX = np.random.default_rng(0).normal(size=(6, 6)).astype(np.float32)
@@ -31,12 +34,55 @@ FLAT = {
     "mapped keys": lambda key, x: jax.vmap(lambda k: jax.random.normal(k, (2,)))(jax.random.split(key, 3)),
     "selection": lambda key, x: jnp.where(x > 0, jnp.sqrt(jnp.abs(x)), jax.lax.stop_gradient(x) ** 2),
 }
+
+
+def _walk(x, key):
+    return jnp.sin(x) + jax.random.normal(key, x.shape)
+
+
+def _carrying(_, carry):
+    rest, now = jax.random.split(carry[0])
+    return rest, _walk(carry[1], now)
+
+
+def _until_positive(key):
+    def again(carry):
+        return carry[0] + 1, jax.random.normal(jax.random.fold_in(key, carry[0]))
+
+    return jax.lax.while_loop(lambda carry: carry[1] < 0, again, (0, -1.0))
+
+
+FLAT |= {
+    "scan": lambda key, x: jax.lax.scan(lambda x, k: (_walk(x, k), None), x, jax.random.split(key, 5))[0],
+    "long scan": lambda key, x: jax.lax.scan(
+        lambda x, k: (_walk(x, k) / 2, None), x, jax.random.split(key, 70), reverse=True
+    )[0],
+    "carried key": lambda key, x: jax.lax.fori_loop(0, 3, partial(_carrying), (key, x))[1],
+    "while": lambda key, x: x * _until_positive(key)[1],
+    "branches": lambda key, x: jax.lax.cond(x[0] > 0, lambda: jnp.sqrt(x[0]) + _walk(x, key), lambda: -x),
+}
+WIDE = {
+    "vector": lambda key, x: jnp.exp(jnp.tile(x, 2)[:9] / x[0].clip(1) + jax.random.normal(key, (9,)) / 4),
+    "matrix state": lambda key, x: _walk(jnp.outer(x, x) * MATRIX, key),
+    "many keys": lambda key, x: jax.vmap(_walk)(jnp.resize(x, 70), jax.random.split(key, 70)),
+    "folded keys": lambda key, x: jax.vmap(lambda i: _walk(x[0], jax.random.fold_in(key, i)))(jnp.arange(9)),
+}
 WHOLE = {
+    "outputs of a scan": lambda key, x: jax.lax.scan(
+        lambda c, row: (c + row[0], _walk(c, row[1])), 0.0, (x, jax.random.split(key, 6))
+    ),
+    "a key by index": lambda key, x: _walk(x, jax.random.split(key, (7, 10))[jnp.argmax(x)][3]),
+    "a key by branch": lambda key, x: _walk(
+        x, jax.lax.cond(x[0] > 0, lambda: key, lambda: jax.random.split(key)[1])
+    ),
+    "mapped while": lambda key, x: x * jax.vmap(_until_positive)(jax.random.split(key, 6))[1],
+    "checkpoint": lambda key, x: jax.checkpoint(jax.random.uniform)(key) * x - jax.random.uniform(key),
+    "wide in a loop": lambda key, x: jax.lax.fori_loop(0, 2, partial(_carrying), (key, jnp.tile(x, 2)))[1],
+    "wide products": lambda key, x: (jnp.outer(x, x) @ MATRIX).sum(0) + jnp.tile(MATRIX, 2) @ jnp.tile(x, 2),
     "indexing": lambda key, x: x.at[1].add(2.0)[jnp.argmax(x)] + x[np.array([0, 3])],
     "custom derivative": lambda key, x: jax.nn.relu(x) + jnp.logaddexp(x, 1.0),
     "large": lambda key, x: (jnp.outer(x, x), jax.random.normal(key, (40,))[:6] * x, x[:0]),
     "solve": lambda key, x: jnp.linalg.solve(MATRIX + 9 * np.eye(6), jnp.sort(x)),
-    "branches": lambda key, x: jax.lax.cond(x[0] > 0, lambda: x + jax.random.normal(key), lambda: -x),
     "constants": lambda key, x: (1.0, np.arange(3), jnp.ones((3, 3))),
 }
 
@@ -46,14 +92,19 @@ def ours(function, swarm):
 
 
 def plain(function, swarm):
-    return jax.vmap(function)(particle_keys(root_seed(KEY), jnp.arange(SIZE)), swarm)
+    # Our normal draws use all 32 bits, and JAX's 23.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            jax.random, "normal", lambda key, shape=(): normal_from(jax.random.bits(key, shape, jnp.uint32))
+        )
+        return jax.vmap(function)(particle_keys(root_seed(KEY), jnp.arange(len(swarm))), swarm)
 
 
-@pytest.mark.parametrize("name", FLAT | WHOLE)
+@pytest.mark.parametrize("name", FLAT | WIDE | WHOLE)
 def test_values_and_gradients_match_vmap(name):
     def run(mapper):
         def total(swarm):
-            values = mapper((FLAT | WHOLE)[name], swarm)
+            values = mapper((FLAT | WIDE | WHOLE)[name], swarm)
             return sum(jnp.sin(1.0 * leaf).sum() for leaf in jax.tree.leaves(values)), values
 
         return jax.jit(jax.grad(total, has_aux=True))(SWARM)
@@ -69,3 +120,35 @@ def test_no_particle_array_is_left_with_a_short_axis(name):
     jaxpr = jax.make_jaxpr(lambda swarm: map_particles(FLAT[name], root_seed(KEY), SIZE, swarm))(columns)
     results = [variable.aval for equation in equations(jaxpr) for variable in equation.outvars]
     assert {aval.shape for aval in results if aval.dtype == np.float32 and SIZE in aval.shape} <= {(SIZE,)}
+
+
+@pytest.mark.parametrize("name", WIDE)
+def test_a_larger_array_is_worked_on_with_the_particles_last(name):
+    size = 101
+    swarm = np.resize(SWARM, (size, 6))
+    jaxpr = jax.make_jaxpr(lambda swarm: map_particles(WIDE[name], root_seed(KEY), size, swarm))(swarm)
+    costly = [
+        each.outvars[0].aval.shape
+        for each in equations(jaxpr)
+        if each.primitive.name in ("exp", "sin", "div")
+    ]
+    assert any(len(shape) > 1 for shape in costly)
+    assert {shape[-1] for shape in costly if size in shape} == {size}
+    np.testing.assert_allclose(
+        assemble(map_particles(WIDE[name], root_seed(KEY), size, swarm)),
+        plain(WIDE[name], swarm),
+        rtol=1e-4,
+        atol=1e-5,
+    )
+
+
+@pytest.mark.parametrize("is_hidden", [False, True])
+def test_our_keys_stand_in_for_stock_ones_unless_they_go_out_of_sight(is_hidden):
+    sampler = jax.checkpoint(jax.random.poisson) if is_hidden else jax.random.poisson
+    program = jax.jit(
+        lambda: map_particles(lambda key: sampler(key, np.array([3.0, 50.0])), root_seed(KEY), 20_000)
+    )
+    assert ("threefry2x32" in program.lower().as_text()) == is_hidden
+    draws = np.asarray(assemble(program()))
+    assert_mean(draws, [3, 50])
+    assert_mean((draws - [3, 50]) ** 2, [3, 50])

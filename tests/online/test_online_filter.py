@@ -15,6 +15,7 @@ from jax.scipy.stats import norm
 
 import jaxpf as pf
 from jaxpf.base.archive import FORMAT_VERSION
+from jaxpf.engine.keys import threefry
 from tests.support import AR1, KEY, PHI, ar1_series, slow
 
 ROOT = Path(__file__).parents[2]
@@ -165,7 +166,17 @@ def test_a_restart_in_a_new_process_changes_no_bit(tmp_path):
     assert_identical(pf.OnlineFilter.load(path, TANK), feed_tank(new_tank(), range(6)))
 
 
-def test_a_version_1_file_still_opens():
+@pytest.fixture
+def cipher_of_version_1():
+    """With its 20 rounds, a filter that never stopped makes the draws that the stored one made."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(threefry.__wrapped__, "__defaults__", (20,))
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
+
+
+def test_a_version_1_file_still_opens(cipher_of_version_1):
     live = pf.OnlineFilter.load(ROOT / "tests/checkpoints/online_v1.zip", TANK)
     assert (live.time, live.num_observations, live.params) == (2.0, 3, {"sd": 2.0})
     never_stopped = feed_tank(new_tank(), range(6))

@@ -13,9 +13,9 @@ from jax.extend.core import Primitive
 
 import jaxpf as pf
 from jaxpf.tracing import primitives
-from jaxpf.tracing.elementwise import over_whole_swarm
 from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.jaxprs import bind, equations
+from jaxpf.tracing.platforms import over_whole_swarm
 from tests.support import KEY
 
 X = np.arange(1.0, 7.0, dtype=np.float32).reshape(2, 3)
@@ -62,7 +62,7 @@ CALLS = [
     ("custom_jvp_call", jax.nn.relu),
     ("custom_vjp_call", custom_vjp),
     ("custom_vmap_call", custom_vmap),
-    ("jaxpf_elementwise", lambda x: over_whole_swarm(jnp.sin, x)),
+    ("jaxpf_elementwise", lambda x: over_whole_swarm(x, cpu=jnp.sin, accelerator=jnp.sin)),
     ("jaxpf_materialise", materialise),
     ("triangular_solve", lambda x: jax.scipy.linalg.solve_triangular(x[:, :2], x)),
 ]
@@ -130,6 +130,12 @@ def test_numpy_moves_entries_as_the_primitive_does(name):
         (primitives.CUMSUM, lambda x: lax.cumsum(x, 1, reverse=True), [1, True]),
         (primitives.DOT, lambda x: jnp.einsum("bi,bi->b", x, x), [(((1,), (1,)), ((0,), (0,)))]),
         (primitives.RANDOM_BITS, lambda x: jax.random.bits(KEY, dtype=jnp.uint16), [16]),
+        (primitives.RANDOM_GAMMA, lambda x: jax.random.loggamma(KEY, x), [True]),
+        (
+            primitives.SCAN,
+            lambda x: lax.scan(lambda c, row: (c, row), 0, x, reverse=True, unroll=2),
+            [2, True, 2],
+        ),
         ("reduce_sum", lambda x: x.sum(1), [(1,)]),
         ("reduce_prod", lambda x: x.prod(1), [(1,)]),
         ("reduce_max", lambda x: x.max(1), [(1,)]),
@@ -140,6 +146,14 @@ def test_numpy_moves_entries_as_the_primitive_does(name):
 )
 def test_parameters_are_read(name, function, expected):
     assert primitives.parameters(only(name, function)) == expected
+
+
+def test_the_branches_of_a_cond_are_read_and_a_choice_of_platform_is_told_from_it():
+    choice = only(primitives.COND, lambda x: lax.switch(x.argmax(), [jnp.sin, jnp.cos, jnp.tan], x))
+    assert len(primitives.parameters(choice)[0]) == 3
+    assert not primitives.depends_on_platform(choice)
+    platform = only(primitives.COND, lambda x: lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos))
+    assert primitives.depends_on_platform(platform)
 
 
 def test_the_parts_of_loops_are_read():

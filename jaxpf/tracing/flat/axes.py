@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxpf.base.records import PyTree, is_key
+from jaxpf.base.records import PyTree, is_key, structure
 from jaxpf.tracing.fusion import materialise
 
 # A particle's own last axis of this length vectorises well enough.
@@ -36,9 +36,9 @@ def entry_by_entry(leaf: Array) -> Array | None:
 
 def for_a_branch(swarm: PyTree) -> Callable[[], PyTree]:
     """A function that gives the swarm inside a ``cond``, at whose edge it would else be transposed twice."""
-    leaves, layout = jax.tree.flatten(swarm)
+    leaves = jax.tree.leaves(swarm)
     turned = list(map(entry_by_entry, leaves))
-    return lambda: layout.unflatten(
+    return lambda: structure(swarm).unflatten(
         leaf if entries is None else entries.T.reshape(leaf.shape)
         for leaf, entries in zip(leaves, turned, strict=True)
     )

@@ -1,5 +1,6 @@
 """A model's own loops and branches, rebuilt so that arrays stay split and keys open inside them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -8,7 +9,7 @@ from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, choose
 from jaxpf.tracing import primitives
 from jaxpf.tracing.flat.values import (
     Keys,
@@ -21,7 +22,7 @@ from jaxpf.tracing.flat.values import (
     to_node,
     whole,
 )
-from jaxpf.tracing.jaxprs import types_of
+from jaxpf.tracing.jaxprs import Program, bind, evaluate, types_of
 
 Run: TypeAlias = Callable[[ClosedJaxpr, list[Any]], list[Any]]
 
@@ -88,6 +89,10 @@ def _by_rows(
 def _while(run: Run, key_type: type[OpenedKey], equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     test, for_test, body, for_body = primitives.parameters(equation)
     fixed = for_test + for_body
+    if test.out_avals[0].shape:
+        return run(
+            Program(functools.partial(_until_all_end, equation), *types_of(equation.invars)).jaxpr, operands
+        )
     carry = _Carry(key_type, types_of(equation.outvars), list(map(is_open, operands[fixed:])))
     last = lax.while_loop(
         lambda nodes: whole(run(test, operands[:for_test] + carry.unpacked(nodes))[0], bool),
@@ -95,6 +100,20 @@ def _while(run: Run, key_type: type[OpenedKey], equation: JaxprEqn, operands: li
         carry.packed(operands[fixed:]),
     )
     return carry.unpacked(last)
+
+
+def _until_all_end(equation: JaxprEqn, *operands: Array) -> list[Array]:
+    """A loop that the model has mapped, and whose test is therefore an array, as one with a single test."""
+    test, for_test, body, for_body = primitives.parameters(equation)
+    fixed = for_test + for_body
+
+    def goes_on(values: list[Array]) -> Array:
+        return evaluate(test, [*operands[:for_test], *values], bind)[0]
+
+    def step(values: list[Array]) -> list[Array]:
+        return choose(goes_on(values), evaluate(body, [*operands[for_test:fixed], *values], bind), values)
+
+    return lax.while_loop(lambda values: goes_on(values).any(), step, list(operands[fixed:]))
 
 
 def _cond(run: Run, key_type: type[OpenedKey], equation: JaxprEqn, operands: list[Any]) -> list[Any]:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jaxpf.engine.keys import root_seed
 from jaxpf.engine.resampling import offspring
 from jaxpf.engine.resampling import schemes as resampling
-from jaxpf.engine.resampling.prefix_sums import BLOCK, prefix_counts, prefix_sum
+from jaxpf.engine.resampling.prefix_sums import BLOCK, prefix_counts, running_sums
 from tests.support import assert_mean, replicate, slow
 
 LAST_UNIFORM = 1 - 2.0**-24
@@ -98,8 +98,14 @@ def test_thirty_million_particles(pattern, uniform):
 
 
 @pytest.mark.slow
-def test_the_normalisers_rounding_is_not_left_to_the_last_block():
-    count, boundaries = 30_000_000, jax.jit(offspring._block_boundaries, static_argnums=1)
+@pytest.mark.parametrize("form", [offspring._ends_in_float64, offspring._ends_in_fixed_point])
+def test_the_normalisers_rounding_is_not_left_to_the_last_block(form):
+    count = 30_000_000
+
+    def boundaries(masses, count):
+        with jax.enable_x64(form is offspring._ends_in_float64):
+            return jax.jit(form)(np.pad(masses, (1, 0)), np.array([count], np.int32))
+
     for seed in range(10):
         masses = np.random.default_rng(seed).uniform(1, 32, count // BLOCK).astype(np.float32)
         whole, fraction = (np.asarray(part, float) for part in boundaries(masses, count))
@@ -180,7 +186,17 @@ def test_each_scheme_has_its_own_variance(scheme):
 @pytest.mark.parametrize("size", [1, 2, 32, 33, 1025, 40_000])
 def test_prefix_sums_are_exact(size):
     values = np.random.default_rng(size).integers(0, 2**32, size, dtype=np.uint32)
-    np.testing.assert_array_equal(jax.jit(prefix_sum)(values), np.cumsum(values, dtype=np.uint32))
+    np.testing.assert_array_equal(jax.jit(running_sums)(values), np.cumsum(values, dtype=np.uint32))
     counts = values % 400
     for dtype in (np.float32, np.int32):
         np.testing.assert_array_equal(jax.jit(prefix_counts)(counts.astype(dtype)), np.cumsum(counts))
+
+
+@pytest.mark.cpu_program
+def test_the_loops_over_blocks_are_compiled_into_single_kernels():
+    # Were XLA to stop doing so, a step would take several times as long, and nothing else would show it.
+    program = jax.jit(
+        lambda weights: resampling.systematic(root_seed(jax.random.key(0)), weights, len(weights))
+    )
+    text = program.lower(np.ones(10_000, np.float32)).compile().as_text()
+    assert text.count('xla_cpu_small_call="true"') == text.count(" while(") >= 2
