@@ -40,21 +40,21 @@ def score(case: Case, exact: ExactFit, fit: pf.Fit) -> Score:
 
 
 def _fits(makers: dict[str, Callable[[], Case]]) -> Iterator[Outcome]:
-    cases = {name: make() for name, make in makers.items()}
-    exact = {name: exact_fit(case) for name, case in cases.items()}
-    scores: dict[str, list[Score]] = {name: [] for name in cases}
-    for seed, start, name in itertools.product(range(KEYS), range(3), cases):
-        case = cases[name]
-        with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):
-            fit = pf.mle(jax.random.key(seed), case.model, case.starts[start], case.data)
-        scores[name].append(found := score(case, exact[name], fit))
-        if not found.is_right:
-            label = f"{name}, key {seed}, start {start}: standard errors off by {found.worst_error:.2f}"
-            yield reported(f"{label}; {fit.message} Shortfall", min(found.shortfall, 1e9))
-    for name, own in scores.items():
+    every: list[Score] = []
+    for name, make in makers.items():
+        case = make()
+        exact = exact_fit(case)
+        own = []
+        for seed, start in itertools.product(range(KEYS), range(3)):
+            with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):
+                fit = pf.mle(jax.random.key(seed), case.model, case.starts[start], case.data)
+            own.append(found := score(case, exact, fit))
+            if not found.is_right:
+                label = f"{name}, key {seed}, start {start}: standard errors off by {found.worst_error:.2f}"
+                yield reported(f"{label}; {fit.message} Shortfall", min(found.shortfall, 1e9))
         right = sum(each.is_right for each in own)
         yield reported(f"{name}: {right} of {len(own)} right; median shortfall", np.median(own, axis=0)[0])
-    every = list(itertools.chain(*scores.values()))
+        every += own
     yield at_least("share of fits that are right", 0.95, np.mean([each.is_right for each in every]))
     yield at_most(
         "largest shortfall when converged", 0.25, max(each.shortfall for each in every if each.converged)

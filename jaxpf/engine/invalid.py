@@ -9,7 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxpf.base.checks import require_scalar
 from jaxpf.base.records import PyTree, length_of
-from jaxpf.tracing.flat.axes import entry_by_entry
+from jaxpf.tracing.flat.axes import LONG_AXIS, entry_by_entry
 
 
 def invalid_integer(dtype: DTypeLike) -> int:
@@ -30,11 +30,10 @@ def invalid_particles(values: PyTree) -> Array:
     for leaf in jax.tree.leaves(values):
         if not (jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype in (jnp.int32, jnp.int64)):
             continue
-        if (entries := entry_by_entry(leaf)) is None:
+        if (entries := entry_by_entry(leaf)) is None or len(entries) > LONG_AXIS:
             flags.append(_is_invalid(leaf).any(axis=range(1, leaf.ndim)))
         else:
-            # XLA reduces floats several times faster than flags.
-            flags.append(_is_invalid(entries).sum(axis=0, dtype=jnp.float32) > 0)
+            flags.extend(map(_is_invalid, jnp.unstack(entries)))
     return functools.reduce(jnp.logical_or, flags)
 
 

@@ -64,6 +64,11 @@ FLAT |= {
 WIDE = {
     "vector": lambda key, x: jnp.exp(jnp.tile(x, 2)[:9] / x[0].clip(1) + jax.random.normal(key, (9,)) / 4),
     "matrix state": lambda key, x: _walk(jnp.outer(x, x) * MATRIX, key),
+    "wide reductions": lambda key, x: (
+        jnp.sin(jnp.outer(jnp.tile(x, 2), x)).max(1)
+        * (jnp.outer(x, x).sum() + (jnp.tile(x, 2) > 1).any())
+        / 9
+    ),
     "many keys": lambda key, x: jax.vmap(_walk)(jnp.resize(x, 70), jax.random.split(key, 70)),
     "folded keys": lambda key, x: jax.vmap(lambda i: _walk(x[0], jax.random.fold_in(key, i)))(jnp.arange(9)),
 }

@@ -1,5 +1,6 @@
 """Telling ``vmap`` to put its axis last."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxpf.base.records import PyTree, is_key, structure
 from jaxpf.tracing.fusion import materialise
 
 # A particle's own last axis of this length vectorises well enough.
-_LONG_AXIS = 128
+LONG_AXIS = 128
 
 
 def particles_last(shape: tuple[int, ...], *operands: Array) -> list[Array]:
@@ -34,6 +35,15 @@ def entry_by_entry(leaf: Array) -> Array | None:
     return materialise(leaf.reshape(len(leaf), -1).T)
 
 
+def folded(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
+    """A reduction over a short axis, as elementwise operations.
+
+    With the particles last, XLA's own takes twenty times as long once it is shared between threads.
+    """
+    # It is stored first, since each slice would get a copy of the code that makes it.
+    return functools.reduce(combine, jnp.unstack(materialise(array), axis=axis))
+
+
 def for_a_branch(swarm: PyTree) -> Callable[[], PyTree]:
     """A function that gives the swarm inside a ``cond``, at whose edge it would else be transposed twice."""
     leaves = jax.tree.leaves(swarm)
@@ -45,7 +55,7 @@ def for_a_branch(swarm: PyTree) -> Callable[[], PyTree]:
 
 
 def _suits_last_axis(size: int, shape: tuple[int, ...]) -> bool:
-    return bool(shape) and shape[-1] < min(size, _LONG_AXIS)
+    return bool(shape) and shape[-1] < min(size, LONG_AXIS)
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[list[Array], list[int]]:

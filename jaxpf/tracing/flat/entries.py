@@ -18,6 +18,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxpf.base.columns import MOST_COLUMNS, fits_columns
 from jaxpf.tracing import primitives
+from jaxpf.tracing.flat.axes import LONG_AXIS, folded
 from jaxpf.tracing.flat.values import Cells, Split, Wide, cells_of, fill
 from jaxpf.tracing.jaxprs import bind, result_of, types_of
 from jaxpf.tracing.primitives import parameters
@@ -35,10 +36,21 @@ def by_entries(equation: JaxprEqn, operands: list[Any]) -> list[Split] | None:
     # Taking a few entries of a long array is no gain, but a small matrix may multiply a vector.
     if not all(0 < operand.size <= MOST_COLUMNS**2 for operand in given):
         return None
-    if name in primitives.REARRANGEMENTS and any(isinstance(operand, Wide) for operand in operands):
+    if name != primitives.DOT and any(isinstance(operand, Wide) for operand in operands):
         return None
     entries = iter(_RULES[name](equation, *map(cells_of, operands)))
     return [Split(fill(entries, result.shape)) for result in results]
+
+
+def wide_reduction(equation: JaxprEqn, operand: Any) -> Array | None:
+    """The result of a reduction over short axes of a larger array."""
+    combine = primitives.REDUCTIONS.get(equation.primitive.name)
+    if combine is None or not isinstance(operand, Wide) or not operand.array.size:
+        return None
+    (axes,) = parameters(equation)
+    if any(operand.array.shape[axis] >= LONG_AXIS for axis in axes):
+        return None
+    return functools.reduce(functools.partial(folded, combine), sorted(axes, reverse=True), operand.array)
 
 
 def _elementwise(equation: JaxprEqn, *operands: Cells) -> Iterator[Array]:

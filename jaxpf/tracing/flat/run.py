@@ -14,7 +14,7 @@ from jaxpf.tracing import primitives
 from jaxpf.tracing.flat import control
 from jaxpf.tracing.flat.axes import particles_last
 from jaxpf.tracing.flat.draws import on_keys
-from jaxpf.tracing.flat.entries import by_entries
+from jaxpf.tracing.flat.entries import by_entries, wide_reduction
 from jaxpf.tracing.flat.gamma import gamma_draw
 from jaxpf.tracing.flat.values import OpenedKey, Wide, from_node, is_open, is_own, to_node, whole
 from jaxpf.tracing.fusion import materialise
@@ -76,6 +76,8 @@ def _apply(key_type: type[OpenedKey], equation: JaxprEqn, operands: list[Any]) -
     is_numeric = not any(map(is_key, given))
     if (is_numeric or name in primitives.REARRANGEMENTS) and (results := by_entries(equation, operands)):
         return results
+    if (reduced := wide_reduction(equation, operands[0])) is not None:
+        return [from_node(key_type, reduced)]
 
     arrays = [whole(operand, kind.dtype) for operand, kind in zip(operands, given, strict=True)]
     if name in primitives.PRINTS:

@@ -119,7 +119,7 @@ def cells_of(value: Any) -> Cells:
     if isinstance(value, Keys):
         indices = np.ndindex(value.shape)
         return fill((value.rearranged(operator.itemgetter(at), ()).key for at in indices), value.shape)
-    value = value.array if isinstance(value, Wide) else value
+    value = materialise(value.array) if isinstance(value, Wide) else value
     if jnp.ndim(value) == 0:
         return fill([value], ())
     array = value if isinstance(value, jax.Array) else np.asarray(value)
