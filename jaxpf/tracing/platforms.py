@@ -69,19 +69,31 @@ def over_whole_swarm(*operands: Array, cpu: Form, accelerator: Form) -> Array:
     return _elementwise_p.bind(*lax.stop_gradient(operands), **forms, dtypes=(operands[-1].dtype,))[0]
 
 
-def along_rows(*operands: Array, cpu: Form, accelerator: Form, dtypes: Sequence[DTypeLike]) -> list[Array]:
-    """The same, for a function of the last axis with several results. On a CPU it may use 64-bit numbers."""
+def along_rows(
+    *operands: Array, cpu: Form, accelerator: Form, dtypes: Sequence[DTypeLike], length: int | None = None
+) -> list[Array]:
+    """The same, for a function of the last axis. On a CPU it may use 64-bit numbers.
+
+    It has a result for each of ``dtypes``, whose rows have the given length, or else the operands'.
+    """
     forms = {"cpu": cpu, "accelerator": accelerator}
-    return _rowwise_p.bind(*lax.stop_gradient(operands), **forms, dtypes=tuple(map(jnp.dtype, dtypes)))
+    return _rowwise_p.bind(
+        *lax.stop_gradient(operands), **forms, dtypes=tuple(map(jnp.dtype, dtypes)), length=length
+    )
 
 
 def _primitive(name: str, is_rowwise: bool) -> Primitive:
     primitive = Primitive(name)
     primitive.multiple_results = True
 
-    def results(*operands: Any, dtypes: Sequence[DTypeLike], **_: Form) -> list[Any]:
+    def results(
+        *operands: Any, dtypes: Sequence[DTypeLike], length: int | None = None, **_: Form
+    ) -> list[Any]:
         shape = jnp.broadcast_shapes(*(operand.shape for operand in operands))
-        return [jax.core.ShapedArray(shape, dtype) for dtype in dtypes]
+        return [
+            jax.core.ShapedArray(shape if length is None else (*shape[:-1], length), dtype)
+            for dtype in dtypes
+        ]
 
     def batch(
         operands: Sequence[Array], axes: Sequence[Any], **options: Any

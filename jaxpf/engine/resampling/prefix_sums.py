@@ -5,6 +5,10 @@ not. Floating-point sums need not be monotone, so that product only ever adds wh
 float32 holds exactly: the order of addition then cannot matter.
 """
 
+import math
+from functools import partial
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,11 +18,13 @@ from jaxpf.tracing.platforms import along_rows, by_platform
 
 BLOCK = 32
 EXACT_LIMIT = 2**24
+_DROPPING: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
 
 
 def to_blocks(values: Array) -> Array:
     """A vector as rows of ``BLOCK``, padded with zeros."""
-    return jnp.pad(values, (0, -values.shape[0] % BLOCK)).reshape(-1, BLOCK)
+    spare = -len(values) % BLOCK
+    return (materialise(jnp.pad(values, (0, spare))) if spare else values).reshape(-1, BLOCK)
 
 
 def prefix_within_blocks(blocks: Array) -> Array:
@@ -51,15 +57,24 @@ def running_sums(values: Array) -> Array:
 
 def prefix_counts(counts: Array) -> Array:
     """Prefix sums, as int32, of a long vector of counts: int32, or float32 up to a total of 2^24."""
-    return by_platform(counts, cpu=_by_blocks, accelerator=lambda all: jnp.cumsum(all.astype(jnp.int32)))
+
+    def at_once(counts: Array) -> Array:
+        return jnp.cumsum(counts.astype(jnp.int32), axis=-1)
+
+    return along_rows(counts, cpu=_sum_by_blocks, accelerator=at_once, dtypes=[jnp.int32])[0]
 
 
-def _by_blocks(counts: Array) -> Array:
+def _sum_by_blocks(counts: Array) -> Array:
+    if counts.ndim > 1:
+        return lax.map(_sum_by_blocks, counts)
     blocks = to_blocks(counts)
-    exact = prefix_within_blocks(blocks) if counts.dtype == jnp.float32 else jnp.cumsum(blocks, axis=1)
+    exact = (
+        prefix_within_blocks(blocks)
+        if counts.dtype == jnp.float32
+        else jnp.cumsum(blocks, axis=1, dtype=jnp.int32)
+    )
     within = exact.astype(jnp.int32)
-    totals = jnp.pad(within[:-1, -1], (1, 0))
-    (before,) = along_rows(totals, cpu=running_sums, accelerator=running_sums, dtypes=[jnp.int32])
+    before = running_sums(jnp.pad(within[:-1, -1], (1, 0)))
     return materialise(within + before[:, None]).reshape(-1)[: len(counts)]
 
 
@@ -70,5 +85,24 @@ def counting_type(total: int) -> type:
 
 def count_up_to(values: Array, limit: int) -> Array:
     """For each k below ``limit``, how many of the values are at most k. None may be negative."""
-    tally: Array = jnp.zeros(limit, counting_type(len(values)))
-    return prefix_counts(tally.at[values].add(1, mode="drop", wrap_negative_indices=False))
+    forms = {"cpu": partial(_count_by_blocks, limit), "accelerator": partial(_count_at_once, limit)}
+    return along_rows(values, **forms, dtypes=[jnp.int32], length=limit)[0]
+
+
+def _count_at_once(limit: int, values: Array) -> Array:
+    tally = jnp.vectorize(
+        lambda row: jnp.zeros(limit, jnp.int32).at[row].add(1, **_DROPPING), signature="(n)->(k)"
+    )
+    return jnp.cumsum(tally(values), axis=-1)
+
+
+def _count_by_blocks(limit: int, values: Array) -> Array:
+    """A batch is tallied as one long line, on which each member has a stretch that ends in spare places."""
+    *batch, size = values.shape
+    stretch = (limit // BLOCK + 1) * BLOCK
+    line = math.prod(batch) * stretch
+    members = np.arange(math.prod(batch)).reshape(*batch, 1)
+    places = jnp.minimum(values, limit) + (members * stretch).astype(np.int32 if line < 2**31 else np.int64)
+    tally: Array = jnp.zeros(line, counting_type(size))
+    counts = _sum_by_blocks(tally.at[places.reshape(-1)].add(1, **_DROPPING))
+    return counts.reshape(*batch, stretch)[..., :limit] - (members * size).astype(np.int32)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jaxpf.engine.keys import root_seed
 from jaxpf.engine.resampling import offspring
 from jaxpf.engine.resampling import schemes as resampling
-from jaxpf.engine.resampling.prefix_sums import BLOCK, prefix_counts, running_sums
+from jaxpf.engine.resampling.prefix_sums import BLOCK, count_up_to, prefix_counts, running_sums
 from tests.support import assert_mean, replicate, slow
 
 LAST_UNIFORM = 1 - 2.0**-24
@@ -190,6 +190,13 @@ def test_prefix_sums_are_exact(size):
     counts = values % 400
     for dtype in (np.float32, np.int32):
         np.testing.assert_array_equal(jax.jit(prefix_counts)(counts.astype(dtype)), np.cumsum(counts))
+
+
+@pytest.mark.parametrize("limit", [1, 31, 32, 100])
+def test_the_members_of_a_batch_are_counted_apart(limit):
+    values = np.random.default_rng(limit).integers(0, limit + 40, (2, 3, 77), dtype=np.int32)
+    counts = jax.jit(jax.vmap(jax.vmap(lambda row: count_up_to(row, limit))))(values)
+    np.testing.assert_array_equal(counts, (values[..., None] <= np.arange(limit)).sum(axis=-2))
 
 
 @pytest.mark.cpu_program
