@@ -1,6 +1,6 @@
 """Write the words that particles would draw, without end, for a test battery to read.
 
-python -m validation.random_words | dieharder -g 200 -a
+python -m validation.random_words | dieharder -g 200 -a -Y 1 -k 2
 """
 
 import contextlib

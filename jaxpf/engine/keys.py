@@ -31,7 +31,7 @@ from jaxpf.tracing.fusion import materialise
 # Two words. A `QuasiSeed` has more fields after them.
 Seed: TypeAlias = tuple[Any, ...]
 
-# Salmon et al. find no flaw with TestU01's BigCrush from 13 rounds on. JAX's own 20 add a margin.
+# The cipher is reported to pass TestU01's BigCrush from 13 rounds on. JAX's own 20 add a margin.
 _ROUNDS = 13
 _JAX_ROUNDS = 20
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)

@@ -16,8 +16,9 @@ from jax import Array
 from jaxpf.base.compiling import hasty_jit
 from jaxpf.base.errors import ModelWarning, PrecisionWarning
 from jaxpf.base.records import PyTree, is_traced
+from jaxpf.engine.feynman_kac import SwarmModel
 from jaxpf.engine.keys import Seed, root_seed
-from jaxpf.engine.run import Forgetful, Observer
+from jaxpf.engine.run import Forgetful, Observer, follow
 from jaxpf.engine.step import SwarmState
 from jaxpf.engine.witnesses import Witnesses, Witnessing
 from jaxpf.filters.density_checks import density_complaint
@@ -44,8 +45,15 @@ def witnessed(
     root: Seed, problem: Problem, params: PyTree, observer: Observer, width: int = 2
 ) -> tuple[SwarmState, PyTree, PyTree, Sample]:
     """`Problem.follow`, with a sample of ``width`` particles a step. It is cheap enough for every run."""
-    witnessing = Witnessing(problem.length, observer, width)
-    state, memory, saved = problem.follow(root, params, witnessing)
+    return _witnessed(
+        root, problem, problem.checked(params), params, Witnessing(problem.length, observer, width)
+    )
+
+
+def _witnessed(
+    root: Seed, problem: Problem, model: SwarmModel, params: PyTree, witnessing: Witnessing
+) -> tuple[SwarmState, PyTree, PyTree, Sample]:
+    state, memory, saved = follow(root, model, problem.inputs, params, problem.settings, witnessing)
     found = witnessing.witnesses(memory)
     suspect = problem.timeline is not None and seems_coarse(found.states) | seem_large(problem.values)
     return state, memory[0], saved, Sample(found, suspect)
@@ -117,9 +125,9 @@ def pilot(problem: Problem, params: PyTree) -> Sample:
 
 @hasty_jit()
 def _run_pilot(problem: Problem, params: PyTree) -> Sample:
-    return witnessed(root_seed(jax.random.key(0)), problem, params, Forgetful(), _PILOT_PARTICLES // 2 - 1)[
-        -1
-    ]
+    # The run itself checks the model, and its warnings must not come twice.
+    witnessing = Witnessing(problem.length, Forgetful(), _PILOT_PARTICLES // 2 - 1)
+    return _witnessed(root_seed(jax.random.key(0)), problem, problem.bootstrap, params, witnessing)[-1]
 
 
 @functools.lru_cache(maxsize=64)

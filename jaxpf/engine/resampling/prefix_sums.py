@@ -46,9 +46,8 @@ def running_sums(values: Array) -> Array:
         return lax.map(running_sums, values)
 
     def add_previous(place: Array, sums: Array) -> Array:
-        return lax.dynamic_update_slice(
-            sums, lax.dynamic_slice(sums, [place - 1], [2]).sum(dtype=sums.dtype)[None], [place]
-        )
+        total = lax.dynamic_slice(sums, [place - 1], [2]).sum(dtype=sums.dtype, keepdims=True)
+        return lax.dynamic_update_slice(sums, total, [place])
 
     if len(values) < 2:
         return values

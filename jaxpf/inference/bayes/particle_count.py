@@ -84,9 +84,8 @@ def tune_num_particles(
         require_concrete("tune_num_particles", root, problem, params)
         whole = problem.complete(params)
         problem = settled(problem, whole)
-        values = over_members(_replicates, (seed, problem, whole), np.arange(_RUNS), problem, whole).astype(
-            float
-        )
+        runs = np.arange(_RUNS)
+        values = over_members(_replicates, (seed, problem, whole), runs, problem, whole).astype(float)
         if np.isnan(values).any():
             failed = child_seed(seed, np.isnan(values).argmax())
             raise ModelError(explain_invalid(failed, problem, whole))
