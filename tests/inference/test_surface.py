@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,18 +53,23 @@ def test_batches_keep_to_the_memory_budget(monkeypatch):
     model = AR1.replace(
         transition=lambda key, x, p, ctx: jnp.sort(p["phi"] * x + jax.random.normal(key, (50,)))[25]
     )
-    run_batch, used = surface_module._run_batch, []
+    run_batch, in_threads, seen = surface_module._run_batch, surface_module.in_threads, {}
 
-    def measured(*arguments):
-        used.append(run_batch.lower(*arguments).compile().memory_analysis().temp_size_in_bytes)
-        return run_batch(*arguments)
+    def lower(*arguments):
+        seen["bytes"] = run_batch.lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+        return run_batch.lower(*arguments)
 
-    monkeypatch.setattr(surface_module, "_run_batch", measured)
-    pf.likelihood_surface(
-        KEY, model, PHI, YS[:2], 1000, grid={"phi": np.linspace(0, 1, 40)}, memory_budget=4e6
-    )
-    assert 1 < len(used) < 40
-    assert max(used) < 4e6
+    def counted(function, tasks, workers):
+        seen.update(tasks=len(tasks), workers=workers)
+        return in_threads(function, tasks, workers)
+
+    monkeypatch.setattr(surface_module, "_run_batch", SimpleNamespace(lower=lower))
+    monkeypatch.setattr(surface_module, "in_threads", counted)
+    monkeypatch.setattr("jaxpf.inference.batches.usable_cores", lambda: 64)
+    grid = {"phi": np.linspace(0, 1, 40)}
+    pf.likelihood_surface(KEY, model, PHI, YS[:2], 1000, grid=grid, memory_budget=4e6, quasi_random=False)
+    assert 1 < seen["tasks"] < 40
+    assert seen["workers"] * seen["bytes"] < 4e6
 
 
 @pytest.mark.slow
