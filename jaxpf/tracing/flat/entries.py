@@ -20,6 +20,7 @@ from jaxpf.base.columns import MOST_COLUMNS, fits_columns
 from jaxpf.tracing import primitives
 from jaxpf.tracing.flat.axes import LONG_AXIS, folded
 from jaxpf.tracing.flat.values import Cells, Split, Wide, cells_of, fill
+from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.jaxprs import bind, result_of, types_of
 from jaxpf.tracing.primitives import parameters
 
@@ -54,7 +55,9 @@ def wide_reduction(equation: JaxprEqn, operand: Any) -> Array | None:
 
 
 def _elementwise(equation: JaxprEqn, *operands: Cells) -> Iterator[Array]:
-    return (bind(equation, cells)[0] for cells in np.broadcast(*operands))
+    entries = (bind(equation, cells)[0] for cells in np.broadcast(*operands))
+    # A normal draw that is left to JAX ends so, and the compiler would repeat it for every value it feeds.
+    return map(materialise, entries) if equation.primitive.name == primitives.ERF_INV else entries
 
 
 def _rearrange(equation: JaxprEqn, *operands: Cells) -> Iterator[Array]:
