@@ -40,7 +40,8 @@ def run(words):
 
 def test_every_command_that_runs_a_model_has_it():
     flags = {name: [option.name for option in command.params] for name, command in main.commands.items()}
-    assert [name for name in flags if "strict" not in flags[name]] == ["models"]
+    # The benchmark is always strict.
+    assert [name for name in flags if "strict" not in flags[name]] == ["models", "benchmark"]
 
 
 @pytest.mark.filterwarnings("default::jaxpf.ZeroLikelihoodWarning")
