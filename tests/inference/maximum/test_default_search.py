@@ -8,7 +8,6 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jaxpf as pf
 from jaxpf.inference.maximum import local_search
-from jaxpf.inference.search import filters
 from tests.support import AR1, KEY, ar1_mle, ar1_series, observed_directly
 from validation import fits
 from validation.default_fits import score
@@ -40,7 +39,7 @@ def test_sharp_observations_get_the_optimal_proposal():
 @pytest.mark.slow
 def test_the_result_does_not_depend_on_the_cores(monkeypatch):
     def fit(cores):
-        monkeypatch.setattr(filters.os, "cpu_count", lambda: cores)
+        monkeypatch.setattr("jaxpf.inference.batches.usable_cores", lambda: cores)
         return pf.mle(KEY, AR1, {"phi": 0.0}, YS)
 
     chex.assert_trees_all_equal(fit(1), fit(3))
