@@ -67,7 +67,8 @@ def test_conditionals_loops_and_products_of_an_export(name, platform):
     text = exported(platform, *make())
     assert conditionals(text) == 1
     assert conditionals(exported(platform, *make(), ess_threshold=1.0)) == 0
-    assert text.count("stablehlo.while") == loops
+    # Newer JAX gives a GPU its own scan for `cumsum`, and writes a loop beside it for other compilers.
+    assert text.count("stablehlo.while") - text.count("func.func private @chlo.scan") == loops
     assert ("dot_general" in text) == (name == "linear")
     assert not imprecise_products(text)
     assert "f64" not in text

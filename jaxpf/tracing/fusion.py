@@ -16,7 +16,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxpf.base.records import is_key
-from jaxpf.tracing.platforms import imitates_accelerator
 
 _Tree = TypeVar("_Tree")
 
@@ -45,7 +44,7 @@ def swarm_sum(values: Array, axis: int = 0) -> Array:
 
 
 def _cpu_barrier(value: Array) -> Array:
-    if is_key(value) or imitates_accelerator():
+    if is_key(value):
         return value
     if jax.__version_info__ >= (0, 12):
         return lax.optimization_barrier(value)

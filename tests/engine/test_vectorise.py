@@ -149,7 +149,11 @@ def test_a_larger_array_is_worked_on_with_the_particles_last(name):
 
 @pytest.mark.parametrize("is_hidden", [False, True])
 def test_our_keys_stand_in_for_stock_ones_unless_they_go_out_of_sight(is_hidden):
-    sampler = jax.checkpoint(jax.random.poisson) if is_hidden else jax.random.poisson
+    def picky(key, rates):
+        assert jax.random.key_impl(key) == "threefry2x32"
+        return jax.random.poisson(key, rates)
+
+    sampler = jax.checkpoint(picky) if is_hidden else picky
     program = jax.jit(
         lambda: map_particles(lambda key: sampler(key, np.array([3.0, 50.0])), root_seed(KEY), 20_000)
     )

@@ -26,6 +26,8 @@ _RESIDUAL_GRID = 256
 def ancestors_by_search(cumulative: Array, num_offspring: int) -> Array:
     """Each offspring's parent, by a binary search of the cumulative counts."""
     offspring = jnp.arange(num_offspring, dtype=jnp.int32)
+    # Each level of the search reads the counts, and must not work them out again.
+    cumulative = lax.optimization_barrier(materialise(cumulative))
 
     def search(method: str) -> Array:
         return jnp.searchsorted(cumulative, offspring, side="right", method=method).astype(jnp.int32)
