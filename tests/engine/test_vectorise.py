@@ -12,7 +12,8 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.normal import normal_from
 from jaxpf.engine.keys import particle_keys, root_seed
 from jaxpf.engine.vectorise import map_particles
-from jaxpf.tracing.jaxprs import equations
+from jaxpf.tracing.jaxprs import equations, uses_primitive
+from jaxpf.tracing.primitives import RANDOM_BITS
 from tests.support import KEY, assert_mean
 
 SIZE = 11
@@ -157,7 +158,7 @@ def test_our_keys_stand_in_for_stock_ones_unless_they_go_out_of_sight(is_hidden)
     program = jax.jit(
         lambda: map_particles(lambda key: sampler(key, np.array([3.0, 50.0])), root_seed(KEY), 20_000)
     )
-    assert ("threefry2x32" in program.lower().as_text()) == is_hidden
+    assert uses_primitive(program.trace().jaxpr, RANDOM_BITS) == is_hidden
     draws = np.asarray(assemble(program()))
     assert_mean(draws, [3, 50])
     assert_mean((draws - [3, 50]) ** 2, [3, 50])
