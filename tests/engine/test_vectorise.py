@@ -10,10 +10,9 @@ import pytest
 
 from jaxpf.base.columns import assemble
 from jaxpf.base.normal import normal_from
-from jaxpf.engine.keys import particle_keys, root_seed
+from jaxpf.engine.keys import particle_keys, root_seed, stock_keys
 from jaxpf.engine.vectorise import map_particles
-from jaxpf.tracing.jaxprs import equations, uses_primitive
-from jaxpf.tracing.primitives import RANDOM_BITS
+from jaxpf.tracing.jaxprs import equations
 from tests.support import KEY, assert_mean
 
 SIZE = 11
@@ -154,11 +153,9 @@ def test_our_keys_stand_in_for_stock_ones_unless_they_go_out_of_sight(is_hidden)
         assert jax.random.key_impl(key) == "threefry2x32"
         return jax.random.poisson(key, rates)
 
-    sampler = jax.checkpoint(picky) if is_hidden else picky
-    program = jax.jit(
-        lambda: map_particles(lambda key: sampler(key, np.array([3.0, 50.0])), root_seed(KEY), 20_000)
-    )
-    assert uses_primitive(program.trace().jaxpr, RANDOM_BITS) == is_hidden
-    draws = np.asarray(assemble(program()))
+    sampler = partial(jax.checkpoint(picky) if is_hidden else picky, rates=np.array([3.0, 50.0]))
+    draws = np.asarray(assemble(jax.jit(lambda: map_particles(sampler, root_seed(KEY), 20_000))()))
+    from_stock = jax.vmap(sampler)(stock_keys(root_seed(KEY), np.arange(100)))
+    assert np.array_equal(draws[:100], from_stock) == is_hidden
     assert_mean(draws, [3, 50])
     assert_mean((draws - [3, 50]) ** 2, [3, 50])

@@ -331,6 +331,7 @@ def test_pmmh_takes_it_by_default_and_has_the_exact_posterior():
 
 @pytest.mark.parametrize("platform", ["cuda", slow("tpu")])
 @pytest.mark.parametrize("model", [AR1, slow(WIDE)])
+@pytest.mark.cpu_program
 def test_it_lowers_with_no_scatter_whose_order_could_vary(model, platform):
     def program(key, params):
         return pf.particle_filter(key, model, params, YS, 2000, quasi_random=True)
