@@ -7,6 +7,7 @@ depend on the number of cores, and so neither do the results.
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -132,8 +133,13 @@ def in_threads(function: Callable[[PyTree], PyTree], tasks: list[PyTree], worker
         with jax.enable_x64(is_double):
             return function(task)
 
-    with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(run, tasks))
+    return list(_pool(workers, os.getpid()).map(run, tasks))
+
+
+@functools.cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """Kept, since a new thread spends its first milliseconds on its parent's core. A fork needs its own."""
+    return ThreadPoolExecutor(workers, "jaxpf")
 
 
 def member_seeds(seed: Seed, count: int) -> Seed:

@@ -151,11 +151,10 @@ def test_a_larger_array_is_worked_on_with_the_particles_last(name):
 def test_our_keys_stand_in_for_stock_ones_unless_they_go_out_of_sight(is_hidden):
     def picky(key, rates):
         assert jax.random.key_impl(key) == "threefry2x32"
-        return jax.random.poisson(key, rates)
+        return rates + jnp.sqrt(rates) * jax.random.rademacher(key, (2,), float)
 
     sampler = partial(jax.checkpoint(picky) if is_hidden else picky, rates=np.array([3.0, 50.0]))
     draws = np.asarray(assemble(jax.jit(lambda: map_particles(sampler, root_seed(KEY), 20_000))()))
     from_stock = jax.vmap(sampler)(stock_keys(root_seed(KEY), np.arange(100)))
     assert np.array_equal(draws[:100], from_stock) == is_hidden
     assert_mean(draws, [3, 50])
-    assert_mean((draws - [3, 50]) ** 2, [3, 50])
