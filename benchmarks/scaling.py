@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import time
-import warnings
 from typing import Any
 
 import jax
@@ -83,15 +82,9 @@ def _filter(size: int, steps: int) -> list[float]:
 def _mesh(cores: int) -> dict[str, float]:
     mesh = pf.device_mesh(cpu_devices=cores)
     problem = jax.random.key(0), as_model("ar1"), problems.AR1, problems.observations("ar1")
-    warnings.simplefilter("ignore", pf.ConvergenceWarning)
-    chains: dict[str, Any] = {"log_prior": lambda params: 0.0, "num_samples": 300, "num_warmup": 100}
     jobs = {
         "one swarm of 10,000": lambda mesh: pf.log_likelihood(*problem, 10**4, mesh=mesh),
         "one swarm of 1,000,000": lambda mesh: pf.log_likelihood(*problem, 10**6, mesh=mesh),
-        "a surface of 100 points, 10,000 particles": lambda mesh: pf.likelihood_surface(
-            *problem, 10**4, grid={"phi": problems.SURFACE_PHI}, mesh=mesh, progress=False
-        ),
-        "4 chains, 150 particles": lambda mesh: pf.pmmh(*problem, 150, mesh=mesh, progress=False, **chains),
     }
     return {
         name: float(np.median([_seconds(job, mesh) / _seconds(job, None) for _ in range(6)][1:]))
