@@ -149,7 +149,8 @@ class TestOnACpu:
 
     def test_the_program_is_an_accelerators(self):
         text = exported("cpu", AR1, PHI, GAPPY)
-        assert (conditionals(text), text.count("stablehlo.while")) == (1, 1)
+        assert conditionals(text) == 1
+        assert "dot_general" not in text
 
     @pytest.mark.parametrize("options", [{}, {"quasi_random": True}, slow({"proposal": "optimal"})], ids=str)
     def test_the_likelihood_is_unbiased(self, options):
