@@ -1,5 +1,5 @@
 # The public names. Each is imported when it is first used.
-from . import datasets, exact, models, online, plot, random, samplers
+from . import datasets, exact, models, online, places, plot, random, samplers
 from .base.errors import (
     CheckpointError,
     ConvergenceWarning,
@@ -27,6 +27,9 @@ from .filters.methods.twisted import Twisting
 from .filters.options import Filter, FilterOptions
 from .filters.particle_filter import estimate_memory, log_likelihood, particle_filter
 from .filters.results import FilterResult
+from .filters.spatial.block import Blocks
+from .filters.spatial.ensemble import Ensemble
+from .filters.spatial.filters import block_filter, ensemble_kalman_filter
 from .forecasting.backtest import Backtest, backtest
 from .forecasting.forecast import forecast
 from .forecasting.results import Forecast
@@ -40,9 +43,11 @@ from .inference.maximum.fit import Fit
 from .inference.maximum.mle import mle
 from .inference.maximum.profiles.profile import Profile, profile
 from .inference.surface import Surface, likelihood_surface
+from .io.panels import read_panel
 from .io.reader import read_series
 from .online.live import OnlineFilter
 from .series.covariates import Covariates
+from .series.panel import Panel
 from .series.resets import every
 from .series.series import Series
 from .smoothing.smooth import Smoothed, smooth
@@ -52,12 +57,16 @@ from .statespace.families.compartments import RandomWalk, compartment_model
 from .statespace.families.flows import Flow
 from .statespace.integrators import euler_maruyama, runge_kutta
 from .statespace.model import Context, Model
+from .statespace.panels.by_member import ByMember
+from .statespace.panels.each import Each
 from .statespace.simulate import Simulation, simulate
 
 __version__: str
 
 __all__ = [
     "Backtest",
+    "Blocks",
+    "ByMember",
     "CheckReport",
     "CheckpointError",
     "Context",
@@ -66,6 +75,8 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DepletionWarning",
+    "Each",
+    "Ensemble",
     "FeynmanKac",
     "Filter",
     "FilterKind",
@@ -81,6 +92,7 @@ __all__ = [
     "ModelWarning",
     "OnlineFilter",
     "PairingWarning",
+    "Panel",
     "Posterior",
     "PrecisionWarning",
     "Profile",
@@ -97,10 +109,12 @@ __all__ = [
     "Twisting",
     "ZeroLikelihoodWarning",
     "backtest",
+    "block_filter",
     "check",
     "compartment_model",
     "datasets",
     "device_mesh",
+    "ensemble_kalman_filter",
     "estimate_memory",
     "euler_maruyama",
     "every",
@@ -115,12 +129,14 @@ __all__ = [
     "online",
     "particle_filter",
     "particle_gibbs",
+    "places",
     "plot",
     "pmmh",
     "positive",
     "positive_definite",
     "profile",
     "random",
+    "read_panel",
     "read_series",
     "runge_kutta",
     "samplers",

@@ -10,8 +10,8 @@ import pytest
 
 import jaxpf as pf
 from jaxpf.base import capacity
+from jaxpf.filters.batches import most_at_once
 from jaxpf.filters.problem import make_problem
-from jaxpf.inference.batches import most_at_once
 from tests.support import AR1, KEY, PHI, ar1_series
 
 YS = ar1_series(10)

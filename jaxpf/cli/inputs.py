@@ -10,21 +10,26 @@ import jax
 import numpy as np
 
 from jaxpf import datasets, models
+from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree
 from jaxpf.cli import catalogue
 from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import check_destinations
 from jaxpf.io.options import Options
+from jaxpf.io.panels import read_members
 from jaxpf.io.reader import read_file
+from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, without_first
 from jaxpf.statespace.model import Model
+from jaxpf.statespace.panels.each import Each
 
 _BUNDLED = {
     "nile": datasets.nile,
     "london-measles": datasets.london_measles,
     "dacca-cholera": datasets.dacca_cholera,
 }
+_MOST_NOTES = 10
 _SPELLING = ("missing", "decimal", "day_first", "date_format", "weeks", "separator", "header", "encoding")
 
 
@@ -35,7 +40,7 @@ class LeadingArguments(NamedTuple):
     model: Model
     params: dict[str, PyTree]
     data: Any
-    """A `Series`, or None if the command was given none."""
+    """A `Series` or a `Panel`, or None if the command was given none."""
 
 
 def load(request: Request, guess: bool = False) -> LeadingArguments:
@@ -45,7 +50,10 @@ def load(request: Request, guess: bool = False) -> LeadingArguments:
     options = model_options(request)
     params = given_params(request, entry)
     data = None if request.data is None else _read(request)
-    if data is not None and (values := np.asarray(jax.tree.leaves(data.values)[0], float)).ndim == 1:
+    if isinstance(data, Panel):
+        values = np.concatenate([jax.tree.leaves(series.values)[0] for series in data.values()], dtype=float)
+        params = (entry.start(values[~np.isnan(values)]) if guess and values.ndim == 1 else {}) | params
+    elif data is not None and (values := np.asarray(jax.tree.leaves(data.values)[0], float)).ndim == 1:
         if entry.build is models.local_level and "initial_mean" not in options:
             first = int(np.isnan(values).argmin())
             start = options["initial_mean"] = values[first]
@@ -53,7 +61,30 @@ def load(request: Request, guess: bool = False) -> LeadingArguments:
             tell(f"The level starts at the first value, {start:g}, and the likelihood is that of the rest.")
         params = (entry.start(values[~np.isnan(values)]) if guess else {}) | params
     model = catalogue.build(entry, request.model, options)
+    params = _by_member(request, model, params, data)
     return LeadingArguments(jax.random.key(request.seed), model, params, data)
+
+
+def _by_member(request: Request, model: Model, params: dict[str, PyTree], data: object) -> dict[str, PyTree]:
+    """The parameters, with an `Each` for those of --each and of NAME.MEMBER=VALUE."""
+    if not isinstance(data, Panel):
+        if request.each:
+            raise ValueError("--each needs a panel: give --by or --wide.")
+        return params
+    params = dict(params)
+    own: dict[str, dict[str, PyTree]] = {name: {} for name in request.each or ()}
+    for key in list(params):
+        name, _, member = key.partition(".")
+        if member:
+            if member not in data:
+                raise ValueError(f"--param {key} names no member. {suggestion(member, data)}")
+            own.setdefault(name, {})[member] = params.pop(key)
+    for name, values in own.items():
+        usual = params.get(name, model.defaults.get(name))
+        if usual is None and len(values) < len(data):
+            raise ValueError(f"{name!r} needs a value for every member: give --param {name}=VALUE.")
+        params[name] = Each({**(usual if isinstance(usual, Each) else dict.fromkeys(data, usual)), **values})
+    return params
 
 
 def model_options(request: Request) -> dict[str, Any]:
@@ -67,7 +98,7 @@ def given_params(request: Request, entry: catalogue.Entry) -> dict[str, PyTree]:
     if request.params:
         try:
             stored = json.loads(Path(request.params).read_bytes())
-            params |= {name: np.asarray(value, float) for name, value in stored.get("params", stored).items()}
+            params |= {name: _stored_value(value) for name, value in stored.get("params", stored).items()}
         except (ValueError, TypeError, AttributeError) as error:
             raise ValueError(f"{request.params} is not a JSON object of numbers: {error}") from None
     for name, text in pairs(request.param, "--param").items():
@@ -76,6 +107,12 @@ def given_params(request: Request, entry: catalogue.Entry) -> dict[str, PyTree]:
             tell(f"--param {name} is read as the two numbers {values}. Decimals take a point.")
         params[name] = values[0] if len(values) == 1 else np.array(values)
     return params
+
+
+def _stored_value(value: Any) -> PyTree:
+    if isinstance(value, dict):
+        return Each({member: np.asarray(own, float) for member, own in value.items()})
+    return np.asarray(value, float)
 
 
 def filter_options(request: Request) -> dict[str, Any]:
@@ -126,12 +163,17 @@ def _literal(text: str) -> float | str:
     return int(value) if value.is_integer() else value
 
 
-def _read(request: Request) -> Series:
+def _read(request: Request) -> Series | Panel:
     options = row_options(request) | request.chosen("unit", "epoch", "gaps", "repeats", "sheet", "max_bytes")
     if request.data in _BUNDLED and not Path(request.data).exists():
-        if options or request.t0:
+        if options or request.t0 or request.by or request.wide:
             raise ValueError(f"The bundled series {request.data} takes none of the options for files.")
         return _BUNDLED[request.data]()
+    if request.by or request.wide:
+        panel = read_members(request.data, request.by or None, Options(t0=start_time(request), **options))
+        for line in (f"Read a {panel!r}.", *panel.notes[:_MOST_NOTES]):
+            tell(line)
+        return panel
     reading = read_file(request.data, Options(t0=start_time(request), **options))
     for line in (reading.summary(), *reading.series.notes):
         tell(line)

@@ -13,7 +13,9 @@ from typing import TextIO
 import click
 
 _SAME = "time unit epoch t0 gaps repeats empty_rows missing decimal date_format weeks separator header"
-_FLAGS = {name: name.replace("_", "-") for name in f"{_SAME} encoding sheet where max_bytes free box".split()}
+_FLAGS = {
+    name: name.replace("_", "-") for name in f"{_SAME} encoding sheet where max_bytes free box by".split()
+}
 _FLAGS |= {"columns": "column", "covariates": "covariate"}
 _FLAGS |= {"num_particles": "particles", "num_starts": "starts"}
 DOUBTFUL_STATUS = 3
@@ -68,6 +70,7 @@ def in_flags(message: str) -> str:
     message = message.replace("`day_first`: true or false", "--day-first or --month-first")
     message = message.replace("time=False", "--time none")
     message = re.sub(r"where=(\{.*?['\"]\})", _where_flags, message)
+    message = re.sub(r"pf\.read_panel with by=(\[.*?['\"\d]\]|'.*?'|\d+)", _by_flags, message)
     message = re.sub(r"gaps='(\w+)'", r"--gaps \1", message)
     message = re.sub(r"on_invalid='(\w+)'", r"--on-invalid \1", message)
     for name, flag in _FLAGS.items():
@@ -78,3 +81,10 @@ def in_flags(message: str) -> str:
 def _where_flags(found: re.Match[str]) -> str:
     pairs = ast.literal_eval(found[1]).items()
     return " ".join(f"--where {shlex.quote(f'{name}={value}')}" for name, value in pairs)
+
+
+def _by_flags(found: re.Match[str]) -> str:
+    names = ast.literal_eval(found[1])
+    return " ".join(
+        f"--by {shlex.quote(str(name))}" for name in (names if isinstance(names, list) else [names])
+    )

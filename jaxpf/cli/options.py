@@ -75,10 +75,15 @@ results = _all(
     _destination("--plot", "Save a figure: PNG, PDF or SVG."),
     click.option("--show", metavar="NAME", help="The entry to draw in it, if there are several."),
 )
-free = repeated("--free", "NAME", help="A parameter to estimate; by default, all with a start.")
+free = _all(
+    repeated("--free", "NAME", help="A parameter to estimate; by default, all with a start."),
+    repeated("--each", "NAME", help="A parameter of which each member of a panel has its own."),
+)
 model = _all(
     click.argument("model"),
-    repeated("--param", "NAME=VALUE", help="A parameter. Commas make a vector."),
+    repeated(
+        "--param", "NAME=VALUE", help="A parameter, or NAME.MEMBER for one member's. Commas make a vector."
+    ),
     click.option("--params", metavar="FILE", help="Parameters from JSON, such as `fit --json` prints."),
     repeated("--option", "NAME=VALUE", help="An argument that builds the model."),
     click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0),
@@ -108,6 +113,8 @@ rows = _all(
 )
 file = _all(
     rows,
+    repeated("--by", "NAME", help="The column that names the members of a panel."),
+    click.option("--wide", is_flag=True, help="A panel with a column, or a row, for each member."),
     click.option("--epoch", metavar="DATE", help="The date of time 0."),
     choice("--repeats", "keep sum mean first last", help="For rows of one time."),
     click.option("--sheet", metavar="NAME"),

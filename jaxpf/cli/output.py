@@ -48,9 +48,10 @@ def _write_files(request: Request, table: pd.DataFrame, panels: Sequence[DrawPan
         write_file(request.out, as_csv(table).encode())
         tell(f"Wrote {request.out}.")
     if request.plot:
-        figure = _pyplot().figure(figsize=(9, 1 + 2.8 * len(panels)), layout="constrained")
-        for number, draw in enumerate(panels, 1):
-            draw(figure.add_subplot(len(panels), 1, number))
+        height = 7 if request.by or request.wide else 2.8
+        figure = _pyplot().figure(figsize=(9, 1 + height * len(panels)), layout="constrained")
+        for draw, ax in zip(panels, figure.subplots(len(panels), squeeze=False)[:, 0], strict=True):
+            draw(ax)
         image = io.BytesIO()
         figure.savefig(image, format=request.plot.suffix[1:].lower(), dpi=130)
         write_file(request.plot, image.getvalue())

@@ -1,8 +1,11 @@
 """The commands about states: check, simulate, filter and forecast."""
 
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import click
+import numpy as np
 import pandas as pd
 
 import jaxpf as pf
@@ -15,6 +18,15 @@ from jaxpf.cli.output import DrawPanel, as_text, columns_of, panels_of, print_js
 from jaxpf.series.frames import entries
 
 LEVELS = (0.05, 0.5, 0.95)
+
+
+def _members(result: PyTree) -> Mapping[object, PyTree]:
+    """A panel's results, or the one of a series."""
+    return result if isinstance(result, pf.ByMember) else {None: result}
+
+
+def _first(result: PyTree) -> PyTree:
+    return next(iter(_members(result).values()))
 
 
 def check(request: Request) -> None:
@@ -35,7 +47,12 @@ def simulate(request: Request) -> None:
     table = pf.simulate(key, model, params, request.length if like is None else like).to_dataframe()
     if request.show not in (None, *table):
         raise ValueError(f"--show must be one of {list(table)}.")
-    panels = panels_of(request, table, lambda name, ax: table[name].plot(ax=ax, ylabel=name, color="#0072B2"))
+
+    def draw(name: str, ax: Any) -> None:
+        lines = table[name].unstack("member") if isinstance(like, pf.Panel) else table[name]
+        lines.plot(ax=ax, ylabel=name, color="#0072B2", legend=False)
+
+    panels = panels_of(request, table, draw)
     report(request, columns_of(table), as_text(table), table, *panels)
 
 
@@ -46,54 +63,69 @@ def filter_(request: Request) -> None:
     # Quantiles cost a sort at each step, so they are found only for a table or a figure.
     levels = LEVELS if (request.out or request.plot) and not request.smooth else None
     result = pf.particle_filter(*given, request.particles, quantiles=levels, **options)
+    runs = list(_members(result).values())
     facts = {
         "log_likelihood": result.log_likelihood,
-        "status": pf.Status(int(result.status)).name,
-        "num_observations": len(given.data),
+        "status": pf.Status(max(int(run.status) for run in runs)).name,
+        "num_observations": sum(len(run.ess) for run in runs),
         "num_particles": request.particles,
-        "quasi_random": result.quasi_random,
-        "least_ess": result.ess.min(),
+        "quasi_random": runs[0].quasi_random,
+        "least_ess": min(np.min(run.ess) for run in runs),
         "params": given.params,
         "notes": given.data.notes,
     }
+    summary = ""
+    if isinstance(result, pf.ByMember):
+        facts["members"] = {name: own.log_likelihood for name, own in result.items()}
+        terms = pd.DataFrame(
+            {"log_likelihood": map(float, facts["members"].values())}, pd.Index(result, name="member")
+        )
+        summary = f"{as_text(terms)}\nLog-likelihood {result.log_likelihood:.2f}, from {len(result)} members."
     states = pf.smooth(*given, request.particles, **options) if request.smooth else result
     table = states.to_dataframe()
     panels = *state_panels(request, states, given.data), lambda ax: pf.plot.ess(result, ax=ax)
-    report(request, facts | {"table": columns_of(table)}, result.summary(), table, *panels)
+    report(request, facts | {"table": columns_of(table)}, summary or result.summary(), table, *panels)
 
 
 def forecast(request: Request) -> None:
     """The ``forecast`` command."""
     given = inputs.load(request)
     filtered = pf.particle_filter(*given, request.particles, **inputs.filter_options(request))
-    scenarios = dict(_scenario(text, filtered.mean) for text in request.scenario)
+    scenarios = dict(_scenario(text, _first(filtered).mean) for text in request.scenario)
     if len(scenarios) < len(request.scenario) or "baseline" in scenarios:
         raise ValueError("Each --scenario needs a label of its own, other than 'baseline'.")
     result = pf.forecast(*given[:3], filtered, request.horizon, num_paths=request.paths, scenarios=scenarios)
-    tables = {name: each.to_dataframe() for name, each in {"baseline": result, **result.scenarios}.items()}
+    tables = {name: _scenario_of(result, name).to_dataframe() for name in ["baseline", *scenarios]}
+    first = _first(result)
     facts = {"log_likelihood": filtered.log_likelihood, "table": columns_of(tables["baseline"])}
     facts |= {"notes": given.data.notes, "scenarios": {name: columns_of(tables[name]) for name in scenarios}}
     table = pd.concat(tables, names=["scenario"]) if scenarios else tables["baseline"]
     # The observations come first, each with a mean, a standard deviation and its quantiles.
-    shown = len(entries((result.observations or result.states).mean, "y")) * (2 + len(result.levels))
+    shown = len(entries((first.observations or first.states).mean, "y")) * (2 + len(first.levels))
     if request.show:
         names = [request.show]
-    elif result.observations:
-        names = list(entries(result.observations.mean, "y", 1, result._clock.columns))
+    elif first.observations:
+        names = list(entries(first.observations.mean, "y", 1, first._clock.columns))
     else:
-        names = list(entries(result.states.mean, "state"))[:1]
+        names = list(entries(first.states.mean, "state"))[:1]
     data = None if request.show else given.data
     panels = (lambda ax, name=name: pf.plot.forecast(result, data, name=name, ax=ax) for name in names)
     report(request, facts, as_text(table.iloc[:, :shown]), table, *panels)
+
+
+def _scenario_of(result: PyTree, name: str) -> PyTree:
+    if isinstance(result, pf.ByMember):
+        return pf.ByMember({member: _scenario_of(own, name) for member, own in result.items()})
+    return result if name == "baseline" else result.scenarios[name]
 
 
 def state_panels(request: Request, result: pf.FilterResult | pf.Smoothed, data: pf.Series) -> list[DrawPanel]:
     """A panel for each entry of the state. The data go under it if they are on its scale."""
     is_direct = request.model.lower().replace("_", "-") in ("ar1", "local-level")
     under = data if is_direct else None
-    names = entries(result.mean, "state")
+    names = entries(_first(result).mean, "state")
     panels = panels_of(request, names, lambda name, ax: pf.plot.states(result, under, name=name, ax=ax))
-    if not is_direct:
+    if not is_direct and not isinstance(data, pf.Panel):
         panels.insert(0, lambda ax: data.to_dataframe().plot(ax=ax, style=".", ylabel="data"))
     return panels
 

@@ -1,13 +1,28 @@
 """Real data that ship with the package. ``data/CREDITS.md`` gives their sources."""
 
-from importlib import resources
-
 import numpy as np
 
+from jaxpf.datasets.files import path
+from jaxpf.datasets.towns import (
+    twenty_towns,
+    twenty_towns_covariates,
+    twenty_towns_gravity,
+    twenty_towns_params,
+)
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.series import Series
 
-__all__ = ["dacca_cholera", "london_measles", "nile", "sonar"]
+__all__ = [
+    "dacca_cholera",
+    "london_measles",
+    "nile",
+    "path",
+    "sonar",
+    "twenty_towns",
+    "twenty_towns_covariates",
+    "twenty_towns_gravity",
+    "twenty_towns_params",
+]
 
 
 def nile() -> Series:
@@ -100,5 +115,5 @@ def sonar() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _read(name: str) -> np.ndarray:
-    with resources.files(__name__).joinpath("data", name).open(encoding="utf-8") as file:
+    with path(name).open(encoding="utf-8") as file:
         return np.genfromtxt(file, delimiter=",", names=True)

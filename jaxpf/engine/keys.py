@@ -54,6 +54,7 @@ class Purpose(enum.IntEnum):
     LEARN = 8
     ITERATE = 9
     FORECAST = 10
+    MEMBER = 11
 
 
 @functools.partial(jax.jit, static_argnames="rounds")
@@ -179,6 +180,11 @@ def stock_keys(seed: Seed, numbers: ArrayLike) -> Array:
     numbers = jnp.asarray(numbers, jnp.uint32)
     words = jnp.stack(threefry(seed[:2], numbers, jnp.zeros_like(numbers), _JAX_ROUNDS), axis=-1)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def member_key(root: Seed, number: ArrayLike) -> Array:
+    """The key of a panel's member."""
+    return stock_keys(seed_for(root, Purpose.MEMBER), number)
 
 
 def _counters(shape: tuple[int, ...]) -> Array:

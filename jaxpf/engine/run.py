@@ -1,8 +1,13 @@
 """Taking the step over a whole series, while an observer saves what is wanted of it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree
@@ -11,7 +16,9 @@ from jaxpf.engine.feynman_kac import SwarmModel
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
+from jaxpf.tracing.jaxprs import hoisted
 from jaxpf.tracing.loops import checkpointed_scan
+from jaxpf.tracing.platforms import branch
 
 
 class Observer(Protocol):
@@ -41,13 +48,23 @@ class Forgetful:
 
 @full_precision
 def follow(
-    root: Seed, model: SwarmModel, inputs: PyTree, params: PyTree, settings: Settings, observer: Observer
+    root: Seed,
+    model: SwarmModel,
+    inputs: PyTree,
+    params: PyTree,
+    settings: Settings,
+    observer: Observer,
+    stop: ArrayLike | None = None,
 ) -> tuple[engine.SwarmState, PyTree, PyTree]:
-    """Take every step. Gives the last state, the observer's last memory, and what it saved."""
+    """Take every step. Gives the last state, the observer's last memory, and what it saved.
+
+    From the step ``stop`` on, the inputs are padding, and the swarm stays as it is.
+    """
 
     def take_step(carry: tuple[engine.SwarmState, PyTree], step_inputs: PyTree) -> tuple[PyTree, PyTree]:
         before, memory = carry
-        after, info = engine.step(root, model, params, settings, before, step_inputs)
+        move_on = functools.partial(engine.step, root, model, params, settings, before, step_inputs)
+        after, info = move_on() if stop is None else _unless_finished(stop, before, move_on)
         memory, saved = observer.observe(memory, before, after, info)
         return (after, memory), saved
 
@@ -57,3 +74,20 @@ def follow(
         return state, memory, saved
 
     return settings.shards.run(take_all, (engine.state_layout(settings.shards), WHOLE, WHOLE))
+
+
+def _unless_finished(stop: ArrayLike, state: engine.SwarmState, move_on: Callable[[], PyTree]) -> PyTree:
+    step, constants = hoisted(move_on)
+
+    def idle() -> tuple[engine.SwarmState, engine.Info]:
+        info = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, constants)[1])
+        weights = state.weights
+        everyone = jnp.arange(len(weights.log), dtype=jnp.int32)
+        kept = info.selection._replace(
+            ancestors=everyone, log_weights=weights.log, scores=weights, ess=weights.ess
+        )
+        return state._replace(steps_taken=state.steps_taken + 1), info._replace(
+            ess=weights.ess, selection=kept
+        )
+
+    return branch(state.steps_taken < stop, lambda: step(constants), idle)

@@ -1,10 +1,13 @@
 """Summaries of a weighted swarm, shaped like one particle."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.base.columns import assemble
+from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, is_key, rows
 from jaxpf.engine.shards import ONE_DEVICE, Shards
 from jaxpf.tracing.flat.axes import entry_by_entry
@@ -70,6 +73,22 @@ def log_mean_exp(values: Array) -> tuple[Array, Array]:
     without_each = jnp.logaddexp(before, after)
     error = jnp.sqrt((count - 1) * jnp.var(without_each, axis=-1))
     return estimate, jnp.where(jnp.isneginf(without_each).any(axis=-1), jnp.inf, error)
+
+
+@allowing_nan
+@functools.partial(jax.jit, static_argnums=1)
+def pool_replicates(values: Array, are_unbiased: bool) -> tuple[Array, Array]:
+    """A log-likelihood and its standard error, from values with axes (..., replicate, member).
+
+    Each member's likelihoods are averaged before the members are added up, which is far less noisy than
+    the other way round. Biased likelihoods gain nothing by that, and their logs are averaged.
+    """
+    values = jnp.swapaxes(values, -1, -2)
+    if are_unbiased:
+        estimates, errors = log_mean_exp(values)
+    else:
+        estimates, errors = values.mean(axis=-1), values.std(axis=-1, ddof=1) / values.shape[-1] ** 0.5
+    return estimates.sum(axis=-1), jnp.sqrt(jnp.sum(errors**2, axis=-1))
 
 
 def _as_real(leaf: Array) -> Array:

@@ -1,9 +1,10 @@
-"""Exact recursions, for the models that have them, and the extended Kalman filter."""
+"""Exact recursions, for the models that have them, and the extended and unscented Kalman filters."""
 
 from typing import TYPE_CHECKING
 
 from jaxpf.exact.hidden_markov import StateProbabilities, ViterbiPath, forward, forward_backward, viterbi
 from jaxpf.exact.kalman import KalmanResult, extended_kalman_filter, kalman_filter, kalman_smoother
+from jaxpf.exact.unscented import unscented_kalman_filter
 
 if TYPE_CHECKING:
     from jaxpf.inference.maximum.exact_mle import mle
@@ -18,6 +19,7 @@ __all__ = [
     "kalman_filter",
     "kalman_smoother",
     "mle",
+    "unscented_kalman_filter",
     "viterbi",
 ]
 

@@ -3,7 +3,6 @@
 They run on logarithms, so a state that is very unlikely for a long time can still come back.
 """
 
-import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -18,9 +17,9 @@ from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
 from jaxpf.base.nans import highest
 from jaxpf.base.records import PyTree, describe, is_traced, record, row, static
 from jaxpf.engine.weights import CompensatedSum
+from jaxpf.exact.solving import Solved, solve
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
-from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.checking.faults import name_the_fault
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.families.finite import Chain, log_probability
@@ -29,7 +28,7 @@ from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import log_densities, stand_ins
 from jaxpf.statespace.parameters import complete_params
-from jaxpf.statespace.timeline import Timeline, make_timeline, over_interval
+from jaxpf.statespace.timeline import Timeline, over_interval
 
 
 @record
@@ -83,7 +82,8 @@ def forward(model: Model, params: PyTree, data: PyTree) -> StateProbabilities:
     Args:
         model: One from `pf.models.finite_state`, with its ``initial`` and ``transition`` unchanged.
         params: Its parameters.
-        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value. A `Panel` gives a
+            `ByMember`.
 
     Returns:
         `StateProbabilities`, given the observations so far.
@@ -113,7 +113,8 @@ def forward_backward(model: Model, params: PyTree, data: PyTree) -> StateProbabi
     Args:
         model: One from `pf.models.finite_state`, with its ``initial`` and ``transition`` unchanged.
         params: Its parameters.
-        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value. A `Panel` gives a
+            `ByMember`.
 
     Returns:
         `StateProbabilities`, with the log-likelihood of `forward`.
@@ -143,7 +144,8 @@ def viterbi(model: Model, params: PyTree, data: PyTree) -> ViterbiPath:
     Args:
         model: One from `pf.models.finite_state`, with its ``initial`` and ``transition`` unchanged.
         params: Its parameters.
-        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value. A `Panel` gives a
+            `ByMember`.
 
     Returns:
         A `ViterbiPath`. It need not pass through the state that is most probable at each time.
@@ -170,13 +172,14 @@ def _solve(recursion: Callable[..., PyTree], model: Model, params: PyTree, data:
             "This recursion needs a model made by pf.models.finite_state, with its `initial` and "
             "`transition` unchanged. pf.particle_filter and pf.smooth take any model."
         )
-    series = as_series(data)
-    params = complete_params(model, params)
-    timeline = make_timeline(clock_of(series), model)
-    result, terms = recursion(model, params, timeline, series.values)
-    result = dataclasses.replace(result, _clock=clock_of(series))
+    return solve(recursion, _judge, model, params, data, untimed=["log_probability"])
+
+
+def _judge(solved: Solved) -> None:
+    model, given, series, timeline, _, terms = solved
     if is_traced(terms) or np.isfinite(terms).all():
-        return result
+        return
+    params = complete_params(model, given)
     invalid = ~(np.asarray(terms) < np.inf)
     step = int((invalid if invalid.any() else np.isneginf(terms)).argmax())
     where = f"at step {step} (time {series.times[step]:.15g})"
@@ -188,8 +191,7 @@ def _solve(recursion: Callable[..., PyTree], model: Model, params: PyTree, data:
             f"The recursion met NaN or +inf {where}.{cause}\n  parameters: {describe(params, 20)}"
         )
     message = f"No state can explain the observation {where}, so the log-likelihood is -inf."
-    warnings.warn(message, ZeroLikelihoodWarning, stacklevel=3)
-    return result
+    warnings.warn(message, ZeroLikelihoodWarning, stacklevel=5)
 
 
 class _Trellis:
@@ -209,6 +211,8 @@ class _Trellis:
             lambda inputs: log_densities(model, inputs[0], stand_in, states, params, inputs[1]),
             (values, timeline.observations),
         )
+        if timeline.stop is not None:
+            self.densities = jnp.where((self.indices < timeline.stop)[:, None], self.densities, 0)
 
     def transition(self, index: Array) -> Array:
         def take_step(_: Array, ctx: Context, so_far: Array) -> Array:

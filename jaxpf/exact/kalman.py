@@ -16,16 +16,16 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, describe, is_traced, record, row, rows, static
+from jaxpf.base.records import PyTree, choose, describe, is_traced, record, row, rows, static
 from jaxpf.engine.weights import CompensatedSum
 from jaxpf.exact import rounding
+from jaxpf.exact.solving import Solved, solve
 from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update
 from jaxpf.exact.tangents import ByAutodiff, FromCoefficients, Linearisation
 from jaxpf.exact.zero_variance import Change, Changes, lost_derivatives
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
-from jaxpf.series.long_intervals import check_intervals
-from jaxpf.series.series import as_series, clock_of
+from jaxpf.series.series import clock_of
 from jaxpf.statespace.checking.faults import name_the_fault
 from jaxpf.statespace.checking.spacing import doubled
 from jaxpf.statespace.checks import check_run
@@ -91,7 +91,8 @@ def kalman_filter(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
     Args:
         model: `ar1`, `local_level` or any model from `linear_gaussian`, with its functions unchanged.
         params: Its parameters.
-        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value. A `Panel` gives a
+            `ByMember`.
 
     Returns:
         A `KalmanResult`, whose moments are given the observations so far.
@@ -105,7 +106,7 @@ def kalman_filter(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
     >>> round(float(exact.mean[0]), 4), round(float(exact.covariance[0]), 4)
     (0.5, 0.5)
     """
-    return _solve(model, _coefficients(model), params, data, smoothing=False)
+    return solve_gaussian(_KalmanPass(_coefficients(model)), model, params, data)
 
 
 def kalman_smoother(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
@@ -119,7 +120,8 @@ def kalman_smoother(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
     Args:
         model: `ar1`, `local_level` or any model from `linear_gaussian`, with its functions unchanged.
         params: Its parameters.
-        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value. A `Panel` gives a
+            `ByMember`.
 
     Returns:
         A `KalmanResult`, whose ``mean``, ``variance`` and ``covariance`` are smoothed.
@@ -133,7 +135,7 @@ def kalman_smoother(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
     >>> round(float(exact.mean[0]), 4)
     1.0
     """
-    return _solve(model, _coefficients(model), params, data, smoothing=True)
+    return solve_gaussian(_KalmanPass(_coefficients(model), smoothing=True), model, params, data)
 
 
 def extended_kalman_filter(
@@ -149,7 +151,8 @@ def extended_kalman_filter(
         model: One whose ``initial``, ``transition`` and ``sample_observation`` return real numbers, and
             draw only with ``jax.random.normal``, outside any loop or branch.
         params: Its parameters.
-        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value. A `Panel` gives a
+            `ByMember`.
         residual: ``(y, predicted) -> difference``, in place of subtraction: to wrap angles, say.
 
     Returns:
@@ -164,7 +167,7 @@ def extended_kalman_filter(
     """
     needed_by = "The extended Kalman filter"
     require_field(require_model(model), "sample_observation", needed_by, "pf.particle_filter does not.")
-    return _solve(model, ByAutodiff(model, residual), params, data, smoothing=False)
+    return solve_gaussian(_KalmanPass(ByAutodiff(model, residual)), model, params, data)
 
 
 def _coefficients(model: Model) -> FromCoefficients:
@@ -178,32 +181,49 @@ def _coefficients(model: Model) -> FromCoefficients:
     return FromCoefficients(system)
 
 
-def _solve(model: Model, maps: Linearisation, params: PyTree, data: PyTree, smoothing: bool) -> KalmanResult:
-    series = as_series(data)
-    given = params
-    params = complete_params(model, params)
-    timeline = make_timeline(clock_of(series), model)
-    check_intervals(model.accumulators, clock_of(series), series.values)
-    result, coarseness = _compiled(model, maps, params, timeline, series.values, smoothing=smoothing)
-    if not is_traced(result) and np.isnan(result.log_likelihood):
-        step = int(np.isnan(result.conditional_log_likelihoods).argmax())
-        cause = name_the_fault(
-            model, params, timeline, step, jax.tree.map(jnp.zeros_like, row(result.mean, 0))
-        )
-        cause = cause or " A coefficient is not finite, or a covariance is not positive definite."
-        raise ModelError(
-            f"The Kalman filter met NaN at step {step} (time {series.times[step]:.15g}).{cause}\n"
-            f"  parameters: {describe(params, 20)}"
-        )
+def solve_gaussian(recursion: Callable[..., PyTree], model: Model, params: PyTree, data: PyTree) -> PyTree:
+    """Run a recursion that gives a `KalmanResult` and its coarseness, and check it for NaN and rounding."""
 
-    def in_float64() -> KalmanResult:
-        precise, values = doubled((complete_params(model, given), series.values))
-        return _compiled(
-            model, maps, precise, make_timeline(clock_of(series), model), values, smoothing=smoothing
-        )[0]
+    def judge(solved: Solved) -> None:
+        _, given, series, timeline, result, coarseness = solved
+        if not is_traced(result) and np.isnan(result.log_likelihood):
+            params = complete_params(model, given)
+            step = int(np.isnan(result.conditional_log_likelihoods).argmax())
+            cause = name_the_fault(
+                model, params, timeline, step, jax.tree.map(jnp.zeros_like, row(result.mean, 0))
+            )
+            cause = cause or " A coefficient is not finite, or a covariance is not positive definite."
+            raise ModelError(
+                f"The Kalman filter met NaN at step {step} (time {series.times[step]:.15g}).{cause}\n"
+                f"  parameters: {describe(params, 20)}"
+            )
 
-    rounding.warn_if_coarse(result, coarseness, in_float64, series.values)
-    return dataclasses.replace(result, _clock=clock_of(series))
+        def in_float64() -> KalmanResult:
+            precise, values = doubled((complete_params(model, given), series.values))
+            return recursion(model, precise, make_timeline(clock_of(series), model), values)[0]
+
+        rounding.warn_if_coarse(result, coarseness, in_float64, series.values)
+
+    return solve(recursion, judge, model, params, data)
+
+
+@dataclasses.dataclass(frozen=True)
+class _KalmanPass:
+    """Kalman's recursion, as `solve` calls it."""
+
+    maps: Linearisation
+    smoothing: bool = False
+
+    def __call__(self, model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> PyTree:
+        return _compiled(model, self.maps, params, timeline, values, smoothing=self.smoothing)
+
+
+def without_padding(values: PyTree, timeline: Timeline) -> PyTree:
+    """The observations, with a panel's padding as missing values even among integers."""
+    if timeline.stop is None:
+        return values
+    is_real = timeline.observations.index < timeline.stop
+    return jax.tree.map(lambda leaf: choose(is_real, leaf.astype(float), jnp.array(jnp.nan)), values)
 
 
 @functools.partial(jax.jit, static_argnames="smoothing")
@@ -213,6 +233,7 @@ def _compiled(
 ) -> tuple[KalmanResult, Array]:
     """The result, and a generous guess at its rounding error, in standard deviations."""
     check_run(model, params, timeline, row(values, 0))
+    values = without_padding(values, timeline)
     like, start = maps.initial(params, timeline.start)
 
     def take_step(_: Array, ctx: Context, so_far: Tangent) -> Tangent:
@@ -242,7 +263,7 @@ def _compiled(
         changes = lost_derivatives(maps, like, params, timeline, values, predicted, updated, smoothing)
     if smoothing:
         updated = _smoothed(updated, intervals, last)
-    moments = jax.vmap(functools.partial(_moments, like))
+    moments = jax.vmap(functools.partial(in_user_form, like))
     result = KalmanResult(
         total.value + changes.terms.sum(),
         terms + changes.terms,
@@ -264,7 +285,7 @@ def _smoothed(filtered: Belief, intervals: Tangent, last: Belief) -> Belief:
     return jax.tree.map(functools.partial(jnp.append, axis=0), earlier, rows(last, None))
 
 
-def _moments(like: PyTree, belief: Belief, change: Change | None) -> tuple[PyTree, PyTree, Array]:
+def in_user_form(like: PyTree, belief: Belief, change: Change | None = None) -> tuple[PyTree, PyTree, Array]:
     """The mean, the variance and the covariance of a state in the user's form."""
     unravel = ravel_pytree(like)[1]
     mean = belief.mean + (0 if change is None else change.mean)

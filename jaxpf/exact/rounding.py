@@ -31,7 +31,7 @@ def coarseness(predicted: Belief, view: Tangent, present: Array, filtered: Belie
 def warn_if_coarse(result: PyTree, guess: Array, in_float64: Callable[[], PyTree], values: PyTree) -> None:
     """``guess`` is the norm of the steps' `coarseness`."""
     if is_traced(result):
-        warn_of_coarse_data(values, depth=3)
+        warn_of_coarse_data(values, depth=5)
         return
     if guess <= _SAFE_COARSENESS or result.log_likelihood.dtype != jnp.float32:
         return
@@ -40,7 +40,7 @@ def warn_if_coarse(result: PyTree, guess: Array, in_float64: Callable[[], PyTree
             precise = jax.device_get(in_float64())
     except Exception:
         # The model insists on float32.
-        warn_of_coarse_data(values, depth=3)
+        warn_of_coarse_data(values, depth=5)
         return
     ours, mean, variance = (
         np.concatenate(jax.tree.leaves(tree), axis=None, dtype=float)
@@ -55,5 +55,5 @@ def warn_if_coarse(result: PyTree, guess: Array, in_float64: Callable[[], PyTree
             f"Rounding to float32 put the log-likelihood off by {error:.2g}, and the means by up to "
             f"{shift:.2g} standard deviations. {REMEDY}",
             PrecisionWarning,
-            stacklevel=4,
+            stacklevel=6,
         )

@@ -87,25 +87,38 @@ class ByAutodiff:
         unravel = ravel_pytree(like)[1]
         expected, view = self._tangent("sample_observation", point, lambda x: (unravel(x), params, ctx))
         require_like_data(expected, y)
-        # The caller's function must not see NaN, which would reach the gradient.
-        filled = jax.tree.map(lambda value, other: jnp.where(jnp.isnan(value), other, value), y, expected)
-        subtract = self.residual or functools.partial(jax.tree.map, jnp.subtract)
-        return view, ravel_pytree(subtract(filled, expected))[0]
+        return view, subtracted(y, expected, self.residual)
 
     def _tangent(self, name: str, point: Array, inputs: Callable[[Array], PyTree]) -> tuple[PyTree, Tangent]:
         """One of the model's samplers without noise, and its tangent; it takes ``inputs(x)`` after a key."""
+        sampler, num_draws, result = normal_sampler(
+            self.model, name, point, inputs, "The extended Kalman filter"
+        )
+        slopes = jax.jacfwd(lambda x, z: ravel_pytree(sampler(x, z))[0], (0, 1))(point, jnp.zeros(num_draws))
+        return result, Tangent(ravel_pytree(result)[0], *slopes)
 
-        def driven(x: Array) -> Driven:
-            return Driven(lambda key: getattr(self.model, name)(key, *inputs(x)), jax.random.key(0), name)
 
-        at_point = driven(point)
-        noise = jnp.zeros(at_point.size)
-        result = at_point(noise)
-        is_real = all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in jax.tree.leaves(result))
-        if not (at_point.only_normal and is_real):
-            raise ModelError(
-                f"The extended Kalman filter needs `{name}` to return real numbers, and to draw only with "
-                "jax.random.normal, outside any loop or branch. pf.particle_filter takes any model."
-            )
-        matrix, loading = jax.jacfwd(lambda x, z: ravel_pytree(driven(x)(z))[0], (0, 1))(point, noise)
-        return result, Tangent(ravel_pytree(result)[0], matrix, loading)
+def normal_sampler(
+    model: Model, name: str, point: Array, inputs: Callable[[Array], PyTree], needed_by: str
+) -> tuple[Callable[[Array, Array], PyTree], int, PyTree]:
+    """A sampler as a function of a flat state and its draws; their number; its result without them."""
+
+    def driven(x: Array) -> Driven:
+        return Driven(lambda key: getattr(model, name)(key, *inputs(x)), jax.random.key(0), name)
+
+    at_point = driven(point)
+    result = at_point(jnp.zeros(at_point.size))
+    is_real = all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in jax.tree.leaves(result))
+    if not (at_point.only_normal and is_real):
+        raise ModelError(
+            f"{needed_by} needs `{name}` to return real numbers, and to draw only with "
+            "jax.random.normal, outside any loop or branch. pf.particle_filter takes any model."
+        )
+    return lambda x, draws: driven(x)(draws), at_point.size, result
+
+
+def subtracted(y: PyTree, expected: PyTree, residual: Callable[[PyTree, PyTree], PyTree] | None) -> Array:
+    """An observation less what was expected, as a vector; zero where it is missing."""
+    # The caller's function must not see NaN, which would reach the gradient.
+    filled = jax.tree.map(lambda value, other: jnp.where(jnp.isnan(value), other, value), y, expected)
+    return ravel_pytree((residual or functools.partial(jax.tree.map, jnp.subtract))(filled, expected))[0]

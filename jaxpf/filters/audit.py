@@ -22,6 +22,7 @@ from jaxpf.engine.run import Forgetful, Observer, follow
 from jaxpf.engine.step import SwarmState
 from jaxpf.engine.witnesses import Witnesses, Witnessing
 from jaxpf.filters.density_checks import density_complaint
+from jaxpf.filters.failures import report_failure
 from jaxpf.filters.options import Filter, settings_of
 from jaxpf.filters.problem import Problem
 from jaxpf.statespace.checking.precision import precision_complaint
@@ -53,10 +54,28 @@ def witnessed(
 def _witnessed(
     root: Seed, problem: Problem, model: SwarmModel, params: PyTree, witnessing: Witnessing
 ) -> tuple[SwarmState, PyTree, PyTree, Sample]:
-    state, memory, saved = follow(root, model, problem.inputs, params, problem.settings, witnessing)
+    state, memory, saved = follow(
+        root, model, problem.inputs, params, problem.settings, witnessing, problem.stop
+    )
     found = witnessing.witnesses(memory)
     suspect = problem.timeline is not None and seems_coarse(found.states) | seem_large(problem.values)
     return state, memory[0], saved, Sample(found, suspect)
+
+
+def report_run(
+    key: Array,
+    problem: Problem,
+    params: PyTree,
+    status: Array,
+    failed_step: Array,
+    sample: Sample,
+    depth: int = 1,
+) -> None:
+    """Say why a run failed, or else `audit` it."""
+    if not is_traced(status) and status:
+        report_failure(root_seed(key), problem, params, int(status), int(failed_step), depth + 1)
+    else:
+        audit(problem, params, sample, depth + 1)
 
 
 def audit(problem: Problem, params: PyTree, sample: Sample, depth: int = 1, length: int = 0) -> None:
@@ -92,6 +111,7 @@ def audit(problem: Problem, params: PyTree, sample: Sample, depth: int = 1, leng
 
 def audit_by_pilot(problem: Problem, params: PyTree, depth: int = 1) -> None:
     """`audit`, for an algorithm whose own runs keep no witnesses. A pilot is compiled only on some sign."""
+    problem, params = problem.typical(params)
     if problem.timeline is None:
         return
     if is_traced((problem, params)):

@@ -13,15 +13,16 @@ from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
 from jaxpf.base.records import PyTree, choose, describe, row, rows
 from jaxpf.engine import step as engine
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import Seed
+from jaxpf.engine.keys import Seed, member_key, root_seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.shards import WHOLE
 from jaxpf.engine.step import Status
-from jaxpf.filters.options import looks_ahead
+from jaxpf.filters.options import is_approximate, looks_ahead
 from jaxpf.filters.problem import Problem
 from jaxpf.statespace.checking.count_limit import limit_advice
 from jaxpf.statespace.checking.faults import name_the_fault
 from jaxpf.statespace.observations import all_observed
+from jaxpf.statespace.panels.each import of_member
 
 _LONGEST_PRINTED = 20
 
@@ -60,6 +61,12 @@ def explain_invalid(
 ) -> str:
     """Run the filter again as far as its first NaN or ``+inf``, and say where that came from."""
     problem, params = lax.stop_gradient((problem, params))
+    if problem.panel:
+        number = int(jax.jit(Problem.evaluate)(problem, root, params)[1].argmax())
+        cause = explain_invalid(
+            root_seed(member_key(root, number)), problem.member(number), of_member(params, number)
+        )
+        return f"In the member {problem.panel.names[number]!r}: {cause}"
     offender = _find_offender(root, problem, params, start)
     parameters = f"  parameters: {describe(params, _LONGEST_PRINTED)}"
     if offender.bad_start:
@@ -97,7 +104,9 @@ def explain_invalid(
     return (
         f"{culprit} for {offender.number} of {problem.settings.num_particles} particles "
         f"{_where(problem, int(offender.step))}.{fault}\n  state: {state}\n{parameters}\n"
-        f"{hint}To give such particles weight zero and count them, pass on_invalid='drop'."
+        + hint
+        + "To give such particles weight zero and count them, pass on_invalid='drop'."
+        * (not is_approximate(filter))
         + limit_advice(offender.before, offender.after)
     )
 

@@ -26,6 +26,7 @@ from jaxpf.filters.particle_filter import run_filter
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.filters.recorder import Saving, as_levels
 from jaxpf.filters.results import FilterResult
+from jaxpf.series.series import as_series
 from jaxpf.statespace.model import Model, require_model
 
 _LEAST_LEARNERS, _MOST_LEARNERS, _LEARNERS_AN_ENTRY = 100, 2000, 10
@@ -93,7 +94,7 @@ def iterated_auxiliary_filter(
     own = "proposal", "lookahead", "rao_blackwellised", "kind"
     refuse(filter, own, "pf.iterated_auxiliary_filter makes its own proposal and look-ahead", TypeError)
     # The learning runs drop invalid particles, and leave it to the last run to report them.
-    problem = make_problem(require_model(model), data, num_particles, _LEARNER)
+    problem = make_problem(require_model(model), as_series(data), num_particles, _LEARNER)
     if learning_particles is not None:
         learning_particles = require_count(learning_particles, "learning_particles", least=2)
     twisting = _learn(

@@ -20,6 +20,7 @@ _HISTORY_WORDS = 2
 
 def bytes_needed(problem: "Problem", params: PyTree, kept_swarms: int = 0) -> int:
     """On each device, for one filter that stores so many of its swarms."""
+    problem, params = problem.typical(params)
     x, scratch = _one_particle.eval_shape(problem, params)
     largest = tree_bytes(scratch)
     size = problem.settings.local_size

@@ -19,6 +19,7 @@ from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.proposals import Proposal
 from jaxpf.filters.methods.resample_move import Kernel
 from jaxpf.filters.methods.twisted import Twisting
+from jaxpf.filters.spatial.block import BlockChoice, Blocks
 from jaxpf.statespace.model import Context
 
 AnyProposal: TypeAlias = Proposal | Twisting | str | None
@@ -28,6 +29,7 @@ QuasiRandom: TypeAlias = bool | Literal["auto"] | None
 
 # The options that replace the bootstrap filter's way of propagating and weighting.
 METHODS = ("proposal", "lookahead", "move", "rao_blackwellised", "kind")
+_RESAMPLING = ("ess_threshold", "resample_every", "resampling", "priority", "on_invalid")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -36,8 +38,8 @@ class Filter:
     """A choice of particle filter, which any algorithm takes as ``filter``.
 
     The default is the bootstrap filter. Each field is also a keyword of every algorithm, which
-    overrides that field of a ``filter`` given with it. Whatever the choice, the estimate of the
-    likelihood is unbiased.
+    overrides that field of a ``filter`` given with it. The estimate of the likelihood is
+    unbiased, unless ``kind`` is an approximate one.
 
     Attributes:
         proposal: ``"optimal"``, ``"linearised"`` (the Laplace proposal), a `Proposal`, or a fitted
@@ -46,7 +48,8 @@ class Filter:
             density of ``y`` given the previous state ``x``; or ``"optimal"`` for the exact one.
         move: For resample-move, an MCMC kernel ``(key, x, log_target, params) -> x``.
         rao_blackwellised: Whether to integrate out the linear part of a `conditionally_linear` model.
-        kind: A `FilterKind` of your own, in place of those four.
+        kind: In place of those four, `Blocks`, `Ensemble` or a `FilterKind` of your own. The keyword
+            ``blocks=20`` is short for ``kind=Blocks(20)``.
         ess_threshold: Resample when the effective sample size falls below this share of the
             particles. 1 resamples always, and 0 never.
         resample_every: Resample after every so many steps instead.
@@ -107,7 +110,11 @@ class Filter:
             reason = "With `quasi_random`, the ordered states are resampled systematically at every step"
             refuse(self, against_quasi_random(self), reason)
         if self.kind:
-            refuse(self, METHODS[:-1], "A `kind` of your own does its own propagating and weighting")
+            refuse(self, METHODS[:-1], "A `kind` does its own propagating and weighting")
+        if is_approximate(self):
+            refuse(
+                self, _RESAMPLING, f"{type(self.kind).__name__} keeps its particles equal in weight by itself"
+            )
         if self.rao_blackwellised:
             refuse(
                 self, ["proposal", "move"], "The Rao-Blackwellised filter integrates part of the state out"
@@ -150,6 +157,7 @@ class FilterOptions(TypedDict, total=False):
     move: Kernel | None
     rao_blackwellised: bool
     kind: FilterKind | None
+    blocks: BlockChoice
     ess_threshold: float
     resample_every: int | None
     resampling: str
@@ -171,6 +179,10 @@ def as_filter(
             advice = "It follows single particles, on one device."
         raise TypeError(f"{caller.__qualname__} has no option {unknown[0]!r}. {advice}")
     keywords = dict(options)
+    if (blocks := keywords.pop("blocks", None)) is not None:
+        if keywords.get("kind"):
+            raise ValueError("`blocks` is short for a `kind`: give one of them.")
+        keywords["kind"] = Blocks(blocks)
     if not isinstance(whole := keywords.pop("filter", None), Filter | None):
         raise TypeError(f"`filter` must be a pf.Filter, not {whole!r}. Pass a kind of your own as `kind`.")
     filter = Filter(**keywords) if whole is None else whole.replace(**keywords)
@@ -199,8 +211,22 @@ def refuse(filter: Filter, names: Collection[str], reason: str, error: type[Exce
 
 def settings_of(filter: Filter, num_particles: int) -> Settings:
     """What the engine needs to know of a filter."""
-    names = "ess_threshold", "resample_every", "resampling", "priority", "on_invalid"
-    return make_settings(num_particles, **chosen(filter, names), quasi_random=filter.quasi_random is True)
+    options = {"ess_threshold": 0.0} if is_approximate(filter) else chosen(filter, _RESAMPLING)
+    return make_settings(num_particles, **options, quasi_random=filter.quasi_random is True)
+
+
+def is_approximate(filter: Filter) -> bool:
+    """Whether its likelihood is biased, however many particles it has."""
+    return filter.kind is not None and filter.kind.approximate
+
+
+def require_unbiased(filter: Filter, caller: str) -> None:
+    """Refuse an approximate filter, for an algorithm that is exact only with an unbiased likelihood."""
+    if is_approximate(filter):
+        raise ValueError(
+            f"{caller} is exact only with an unbiased likelihood, and that of {type(filter.kind).__name__} "
+            "is biased: leave out `kind` or `blocks`. pf.likelihood_surface, pf.mle and pf.profile take it."
+        )
 
 
 def looks_ahead(filter: Filter) -> bool:

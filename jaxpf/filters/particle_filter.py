@@ -8,20 +8,19 @@ means is an unbiased estimate of the likelihood for any N (Del Moral 2004).
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.nans import allowing_nan
-from jaxpf.base.records import PyTree, is_traced
+from jaxpf.base.records import PyTree, is_traced, rows
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.engine.run import Forgetful
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Priority
-from jaxpf.filters.audit import Sample, audit, witnessed
-from jaxpf.filters.failures import report_failure
+from jaxpf.filters.audit import Sample, report_run, witnessed
 from jaxpf.filters.memory import bytes_needed, require_memory
 from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.resample_move import Kernel
@@ -34,12 +33,15 @@ from jaxpf.filters.options import (
     as_filter,
     chosen,
 )
+from jaxpf.filters.panels import member_run, over_panel, report_members
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import Recorder, Saving, as_levels
 from jaxpf.filters.results import FilterResult
-from jaxpf.series.series import as_series, clock_of
+from jaxpf.series.panel import Panel
+from jaxpf.series.series import Series, as_series, clock_of
 from jaxpf.statespace.model import Model
+from jaxpf.statespace.panels.by_member import ByMember, gather, unpadded
 
 
 def particle_filter(
@@ -67,7 +69,7 @@ def particle_filter(
     history: bool = False,
     diagnostics: bool = False,
     mesh: Mesh | None = None,
-) -> FilterResult:
+) -> Any:
     """Estimate the hidden states and the likelihood.
 
     At each observation, weighted particles (x_t^i, W_t^i) stand for p(x_t | y_1, ..., y_t). In the
@@ -79,7 +81,7 @@ def particle_filter(
         key: Any JAX key. The same key gives the same result.
         model: A `Model`, or a `FeynmanKac` model.
         params: The parameters, as any pytree.
-        data: A `Series`, or an array of observations at times 1, 2, ... NaN is missing.
+        data: A `Series`, a `Panel`, or an array of observations at times 1, 2, ... NaN is missing.
         num_particles: The size of the swarm.
         filter: A `Filter`. The arguments from ``ess_threshold`` to ``quasi_random`` are its fields,
         and override it unless they are at their defaults.
@@ -89,9 +91,11 @@ def particle_filter(
         history: Whether to save every swarm. Only this makes memory grow as particles x time.
         diagnostics: Whether to save a standard error, and measures of depletion and of fit.
         mesh: Devices to share the swarm between. The draws then depend on their number.
+            For a panel, they share out the members instead.
 
     Returns:
         A `FilterResult`: the log-likelihood, the state's moments by time, and the last swarm.
+        For a panel, a `ByMember` of them.
 
     References:
         Gordon, Salmond and Smith (1993), Novel approach to nonlinear/non-Gaussian Bayesian state
@@ -117,7 +121,8 @@ def particle_filter(
     )
     filter = keywords if filter is None else as_filter(particle_filter, chosen(keywords) | {"filter": filter})
     saving = Saving(as_levels(quantiles), bool(predictions), statistic, bool(history), bool(diagnostics))
-    return run_filter(as_key(key), model, params, data, num_particles, filter, saving, mesh)
+    run = _filter_members if isinstance(data, Panel) else run_filter
+    return run(as_key(key), model, params, data, num_particles, filter, saving, mesh)
 
 
 def run_filter(
@@ -135,15 +140,37 @@ def run_filter(
     problem = make_problem(model, series, num_particles, filter).sharded(mesh)
     params = problem.complete(params)
     problem = settled(problem, params, False if saving.diagnostics else None)
-    saving.require_possible(problem.settings)
+    saving.require_possible(problem)
     result: FilterResult
     run = allowing_nan(_filter) if saving.diagnostics else _filter
     result, sample = run(key, problem, params, saving)
-    if not is_traced(result) and result.status:
-        report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step), depth=2)
-    else:
-        audit(problem, params, sample, depth=2)
+    report_run(key, problem, params, result.status, result.failed_step, sample, depth=2)
     return dataclasses.replace(result, quasi_random=problem.settings.quasi_random, _clock=clock_of(series))
+
+
+def _filter_members(
+    key: Array,
+    model: Model | FeynmanKac,
+    params: PyTree,
+    panel: Panel,
+    num_particles: int,
+    filter: Filter,
+    saving: Saving,
+    mesh: Mesh | None,
+) -> ByMember:
+    problem = make_problem(model, panel, num_particles, filter).sharded(mesh)
+    params = problem.complete(params)
+    problem = settled(problem, params, False if saving.diagnostics else None)
+    saving.require_possible(problem)
+    results, samples = over_panel(_filter, key, problem, params, saving)
+    results = dataclasses.replace(results, quasi_random=problem.settings.quasi_random)
+    untimed = "particles", "log_weights", "log_likelihood_error", "levels"
+
+    def judge(number: int, _: Series, result: FilterResult) -> None:
+        run = member_run(key, problem, params, number)
+        report_run(*run, result.status, result.failed_step, rows(samples, number))
+
+    return gather(panel, lambda number, series: unpadded(results, number, series, untimed), judge, depth=3)
 
 
 def log_likelihood(
@@ -167,7 +194,7 @@ def log_likelihood(
         **options: A `Filter` as ``filter``, or any of its fields.
 
     Returns:
-        A scalar: ``-inf`` if no particle explains some observation.
+        A scalar: ``-inf`` if no particle explains some observation. For a panel, the members' sum.
 
     References:
         Scibior and Wood (2021), Differentiable particle filtering without modifying the forward
@@ -183,11 +210,14 @@ def log_likelihood(
     problem = make_problem(model, data, num_particles, as_filter(log_likelihood, options)).sharded(mesh)
     params = problem.complete(params)
     problem = settled(problem, params)
-    value, status, failed_step, sample = _log_likelihood(key, problem, params)
-    if not is_traced(status) and status:
-        report_failure(root_seed(key), problem, params, int(status), int(failed_step))
-    else:
-        audit(problem, params, sample)
+    if isinstance(data, Panel):
+        values, *outcomes = over_panel(_log_likelihood, key, problem, params)
+        if is_traced(values):
+            return values.sum()
+        report_members(key, problem, params, data, outcomes)
+        return jax.device_put(values.sum(dtype=float).astype(values.dtype))
+    value, *outcome = _log_likelihood(key, problem, params)
+    report_run(key, problem, params, *outcome)
     return value
 
 

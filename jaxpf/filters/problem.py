@@ -6,32 +6,42 @@ from collections.abc import Callable, Collection
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import FeynmanKac, OneByOne, SwarmModel
-from jaxpf.engine.keys import Seed
+from jaxpf.engine.keys import Seed, member_key, root_seed
 from jaxpf.engine.run import Forgetful, Observer, follow
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Settings
 from jaxpf.engine.shards import ONE_DEVICE, Shards, as_shards
 from jaxpf.filters.assembly import assemble_filter, companions, require_suitable
 from jaxpf.filters.memory import require_memory
 from jaxpf.filters.methods.bootstrap import Bootstrap
-from jaxpf.filters.options import METHODS, Filter, refuse, settings_of
+from jaxpf.filters.methods.twisted import Twisting
+from jaxpf.filters.options import METHODS, Filter, is_approximate, refuse, settings_of
 from jaxpf.series.long_intervals import check_intervals
+from jaxpf.series.panel import Panel
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.model import Model, require_model, silenced
 from jaxpf.statespace.observations import stand_ins
-from jaxpf.statespace.parameters import as_arrays, with_defaults
+from jaxpf.statespace.panels.each import of_member, stacked, without_member
+from jaxpf.statespace.panels.stack import Stack, stack_of
+from jaxpf.statespace.parameters import as_arrays, complete_for_members, with_defaults
 from jaxpf.statespace.timeline import Timeline, make_timeline
+from jaxpf.tracing.platforms import is_cpu
+
+_MEMBERS_AT_ONCE = 64
 
 
 @record
 class Problem:
-    """Everything about a filter's run but its key and parameters."""
+    """Everything about a filter's run but its key and parameters.
+
+    For a panel, ``values`` and ``timeline`` are those of its longest member, which stands for all in checks.
+    """
 
     model: Model | FeynmanKac
     values: PyTree
@@ -42,11 +52,17 @@ class Problem:
     """The parameters that the caller will vary."""
     members: Shards = static(default=ONE_DEVICE)
     """The devices that share a batch of these filters."""
+    panel: Stack | None = None
 
     @property
     def length(self) -> int:
         """The number of observations."""
         return length_of(self.values)
+
+    @property
+    def stop(self) -> Array | np.int32 | None:
+        """That of the timeline."""
+        return None if self.timeline is None else self.timeline.stop
 
     @property
     def bootstrap(self) -> Bootstrap:
@@ -77,8 +93,9 @@ class Problem:
 
     @property
     def num_steps(self) -> int:
-        """The transitions that one particle takes through the series."""
-        return self.length if self.timeline is None else max(int(np.sum(self.timeline.num_steps)), 1)
+        """The transitions that one particle takes through the series, or through all of a panel's."""
+        timeline = self.panel.timeline if self.panel else self.timeline
+        return self.length if timeline is None else max(int(np.sum(timeline.num_steps)), 1)
 
     @property
     def filter_as_run(self) -> Filter:
@@ -86,7 +103,11 @@ class Problem:
         if self.settings.quasi_random:
             return self.filter.replace(quasi_random=True)
         threshold = float(self.settings.ess_threshold)
-        schedule = {} if threshold == DEFAULT_THRESHOLD else {"ess_threshold": threshold}
+        schedule = (
+            {}
+            if threshold == DEFAULT_THRESHOLD or is_approximate(self.filter)
+            else {"ess_threshold": threshold}
+        )
         return self.filter.replace(quasi_random=False, **schedule)
 
     def resized(self, num_particles: int) -> "Problem":
@@ -95,6 +116,20 @@ class Problem:
             self, settings=dataclasses.replace(self.settings, num_particles=num_particles)
         )
 
+    def member(self, number: int | Array) -> "Problem":
+        """The filter of one of the panel's members."""
+        assert self.panel is not None
+        values, timeline = self.panel.member(number)
+        return dataclasses.replace(
+            self, values=values, timeline=timeline, varied=(), members=ONE_DEVICE, panel=None
+        )
+
+    def typical(self, params: PyTree) -> tuple["Problem", PyTree]:
+        """One filter and its parameters: these, or those of a panel's longest member."""
+        if self.panel is None:
+            return self, params
+        return dataclasses.replace(self, panel=None), of_member(params, self.panel.longest)
+
     def silenced(self) -> "Problem":
         """The same, with a model that does not print."""
         return (
@@ -102,7 +137,11 @@ class Problem:
         )
 
     def sharded(self, mesh: Mesh | None) -> "Problem":
-        """The same, with the swarm shared between a mesh's devices."""
+        """The same, with the swarm shared between a mesh's devices; or for a panel, the members."""
+        if self.panel:
+            return self.batched(mesh)
+        if mesh is not None and is_approximate(self.filter):
+            raise ValueError("An approximate filter works on the whole swarm, so it does not go with `mesh`.")
         return self if mesh is None else dataclasses.replace(self, settings=self.settings.sharded(mesh))
 
     def batched(self, mesh: Mesh | None) -> "Problem":
@@ -111,10 +150,16 @@ class Problem:
 
     def complete(self, params: PyTree) -> PyTree:
         """The caller's parameters as the model takes them."""
+        if self.panel and isinstance(self.model, Model):
+            return complete_for_members(self.model, params, self.panel.names)
         return as_arrays(with_defaults(self.model, params) if isinstance(self.model, Model) else params)
 
     def checked(self, params: PyTree) -> SwarmModel:
         """`swarm_model`, once the model is seen to fit these parameters, and the filter the memory."""
+        if self.panel:
+            # One member's value of a parameter is that parameter to the model.
+            names = tuple(dict.fromkeys(without_member(params, name)[0] for name in self.varied))
+            return Problem.checked(*dataclasses.replace(self, varied=names).typical(params))
         if isinstance(self.model, Model) and self.timeline is not None:
             require_suitable(self.filter, self.model, self.timeline)
             first = row(self.values, 0)
@@ -126,7 +171,8 @@ class Problem:
         self, root: Seed, params: PyTree, observer: Observer
     ) -> tuple[engine.SwarmState, PyTree, PyTree]:
         """Filter the whole series. Gives the last state, the observer's last memory, and what it saved."""
-        return follow(root, self.checked(params), self.inputs, params, self.settings, observer)
+        assert self.panel is None
+        return follow(root, self.checked(params), self.inputs, params, self.settings, observer, self.stop)
 
     def run(
         self, root: Seed, params: PyTree, save: Callable[..., PyTree] = lambda *_: None
@@ -136,7 +182,19 @@ class Problem:
         return state, saved
 
     def evaluate(self, root: Seed, params: PyTree) -> tuple[Array, Array, Array]:
-        """The log-likelihood, the status and the failed step of one run."""
+        """The log-likelihood, the status and the failed step of one run; for a panel, each member's."""
+        if self.panel:
+            self.checked(params)
+            own = stacked(params)
+
+            def one(number: Array) -> tuple[Array, Array, Array]:
+                return self.member(number).evaluate(
+                    root_seed(member_key(root, number)), of_member(own, number)
+                )
+
+            return lax.map(
+                one, jnp.arange(len(self.panel)), batch_size=None if is_cpu() else _MEMBERS_AT_ONCE
+            )
         state, _ = self.run(root, params)
         return state.log_likelihood.value, state.status, state.failed_step
 
@@ -159,6 +217,13 @@ def make_problem(
     if filter.quasi_random != "auto" and filter.ess_threshold is not DEFAULT_THRESHOLD:
         # The settings hold it. Here it would make a second program of the same filter.
         filter = filter.replace(ess_threshold=DEFAULT_THRESHOLD)
+    if isinstance(data, Panel):
+        if isinstance(model, FeynmanKac) or isinstance(filter.proposal, Twisting):
+            raise TypeError(
+                "A FeynmanKac model and a fitted twisting each belong to one series, not a panel."
+            )
+        stack = stack_of(data, require_model(model))
+        return Problem(model, *stack.member(stack.longest), filter, settings, tuple(varied), panel=stack)
     series = as_series(data)
     if isinstance(model, FeynmanKac):
         refuse(filter, METHODS, "A FeynmanKac model holds its own kernel and potential", TypeError)

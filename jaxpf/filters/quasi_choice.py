@@ -63,7 +63,7 @@ def settled(problem: Problem, params: PyTree, answer: bool | None = None, pilot:
     """The problem with ``"auto"`` decided at these parameters, or by a given answer."""
     if problem.filter.quasi_random != "auto" or against_quasi_random(problem.filter):
         return problem
-    if not (_pays(problem, params, pilot) if answer is None else answer):
+    if not (_pays(*problem.typical(params), pilot) if answer is None else answer):
         return problem
     return _quasi_random(problem, problem.settings.num_particles)
 

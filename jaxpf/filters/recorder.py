@@ -15,12 +15,11 @@ from jaxpf.engine import summaries
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, Seed, child_seed, particle_keys, seed_for
 from jaxpf.engine.selection import states_of
-from jaxpf.engine.settings import Settings
 from jaxpf.engine.step import Info, Status, SwarmState
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.filters import genealogy, single_run_error
 from jaxpf.filters.methods.rao_blackwellised import state_moments
-from jaxpf.filters.options import METHODS, chosen, looks_ahead
+from jaxpf.filters.options import METHODS, chosen, is_approximate, looks_ahead
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.results import FilterResult, History
 from jaxpf.statespace.dynamics import advance
@@ -38,8 +37,14 @@ class Saving:
     history: bool = static()
     diagnostics: bool = static()
 
-    def require_possible(self, settings: Settings) -> None:
+    def require_possible(self, problem: Problem) -> None:
         """Refuse what would bring a sharded swarm together, or what assumes independent draws."""
+        settings = problem.settings
+        if is_approximate(problem.filter) and (self.history or self.diagnostics):
+            raise ValueError(
+                "`history` and `diagnostics` follow each particle's one parent, which an approximate filter "
+                "lacks. For a standard error, repeat the filter with other keys."
+            )
         if self.diagnostics and settings.quasi_random:
             raise ValueError(
                 "`diagnostics` assumes independent draws and particles that keep their order, so it does not "
@@ -94,6 +99,11 @@ class Recorder:
         saved["mean"], saved["variance"] = state_moments(after.particles, weights.scaled, integrated, shards)
         if looks_ahead(self.problem.filter):
             saved |= {"resampled": info.selection.resampled, "lookahead_ess": info.selection.ess}
+        if self.problem.filter.kind and info.notes is not None:
+            saved |= {"extras": info.notes, "ess": info.notes.get("ess", info.ess)}
+        if is_approximate(self.problem.filter):
+            # Each step ends with equal weights, as after resampling.
+            saved["resampled"] = jnp.array(True)
         if self.problem.settings.drop_invalid:
             unscored = info.selection.invalid_scores
             dropped = info.invalid.sum() + (0 if unscored is None else unscored.sum())

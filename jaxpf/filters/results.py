@@ -62,8 +62,7 @@ class FilterResult:
         levels: Those of ``quantiles``.
         twisting: From `iterated_auxiliary_filter`, what it learnt.
         quasi_random: Whether the quasi-random filter ran.
-
-
+        extras: What a ``kind`` kept of each step, by name.
 
     >>> import jax, jaxpf as pf
     >>> result = pf.particle_filter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000)
@@ -97,6 +96,17 @@ class FilterResult:
     levels: Array | None = None
     quasi_random: bool = static(default=False)
     _clock: Clock | None = static(default=None)
+    extras: dict[str, PyTree] | None = None
+
+    @property
+    def block_log_likelihoods(self) -> Array | None:
+        """From `block_filter`, the terms of the log-likelihood, with axes (time, block)."""
+        return (self.extras or {}).get("block_log_likelihoods")
+
+    @property
+    def block_ess(self) -> Array | None:
+        """From `block_filter`, the effective sample sizes, with axes (time, block)."""
+        return (self.extras or {}).get("block_ess")
 
     @property
     def times(self) -> np.ndarray | None:

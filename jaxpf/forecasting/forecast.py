@@ -9,7 +9,7 @@ import functools
 import warnings
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -25,27 +25,38 @@ from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, row, rows, tree_bytes
 from jaxpf.engine import summaries
 from jaxpf.engine.invalid import invalid_particles, mark_invalid
-from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
+from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, member_key, root_seed, seed_for
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.audit import audit_by_pilot
-from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
-from jaxpf.filters.problem import make_problem
+from jaxpf.filters.options import Filter, FilterOptions, as_filter, chosen, refuse
+from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import as_levels
-from jaxpf.forecasting.origins import Origin, as_draws, as_origin, draw_states, filtered_states
+from jaxpf.forecasting.origins import (
+    GaussianState,
+    Origin,
+    as_draws,
+    as_origin,
+    draw_states,
+    filtered_states,
+    is_filtered,
+)
 from jaxpf.forecasting.results import Forecast, Prediction
 from jaxpf.forecasting.scenarios import Branch, Scenario, make_branch
 from jaxpf.series.calendar import Times, are_dates
 from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates, extended, require_coverage
 from jaxpf.series.grid import make_grid
+from jaxpf.series.panel import Panel
 from jaxpf.series.skips import UNEVEN, Skip
 from jaxpf.series.times import as_times
 from jaxpf.statespace.checks import check_future, check_model, check_skip
 from jaxpf.statespace.dynamics import advance, reset_accumulators
 from jaxpf.statespace.model import Context, Model, require_model
-from jaxpf.statespace.parameters import complete_params
+from jaxpf.statespace.panels.by_member import ByMember, gather
+from jaxpf.statespace.panels.each import by_parameter, of_member
+from jaxpf.statespace.parameters import complete_for_members, complete_params
 
 _UNPAIRED = (
     "The origin's states were filtered under one value of the parameters, and are paired with the draws of "
@@ -68,7 +79,7 @@ def forecast(
     posterior: object = None,
     num_particles: int = 1_000,
     **options: Unpack[FilterOptions],
-) -> Forecast:
+) -> Any:
     """Predict the states and the observations at future times.
 
     Each path starts from a draw of the filter's last state, and is simulated onwards. So the paths
@@ -78,7 +89,8 @@ def forecast(
 
     Args:
         key, model, params: As in `particle_filter`.
-        origin: A `FilterResult`, an `OnlineFilter`, or data, which are filtered first.
+        origin: A `FilterResult`, a `KalmanResult`, an `OnlineFilter`, or data, which are filtered first. A
+            `Panel` or its filtered `ByMember` gives a `ByMember`, and any other argument may be an `Each`.
         times: Future times or dates; or a whole number, for so many of the usual gaps between observations.
         num_paths: How many futures to simulate. All are kept.
         quantiles: The levels to summarise them at.
@@ -101,14 +113,52 @@ def forecast(
     (array([2., 3., 4.]), 0.6)
     """
     require_model(model)
-    count = require_count(num_paths, "num_paths", 2)
-    now = as_origin(origin)
+    request = _Request(times, require_count(num_paths, "num_paths", 2), quantiles, covariates, scenarios)
     filter = as_filter(forecast, options)
-    if now.swarm is not None:
+    draws = {} if posterior is None else as_draws(posterior, by_parameter(params), request.num_paths)
+    params = updated(by_parameter(params), rows(draws, 0))
+    if not isinstance(origin, Panel | ByMember):
+        filtered = None if is_filtered(origin) else make_problem(model, origin, num_particles, filter)
+        return _from_origin(as_key(key), model, params, origin, filtered, filter, draws, request)
+    problem = make_problem(model, origin, num_particles, filter) if isinstance(origin, Panel) else None
+    params = complete_for_members(model, params, list(origin))
+
+    def of_one(number: int, own: PyTree) -> Forecast:
+        own_draws, own_request = of_member((draws, request), list(origin)[number], by_name=True)
+        own_key = member_key(root_seed(as_key(key)), number)
+        own_problem = problem and problem.member(number)
+        return _from_origin(
+            own_key, model, of_member(params, number), own, own_problem, filter, own_draws, own_request
+        )
+
+    return gather(origin, of_one)
+
+
+class _Request(NamedTuple):
+    times: Any
+    num_paths: int
+    quantiles: Sequence[float]
+    covariates: Covariates | None
+    scenarios: Mapping[str, Scenario] | None
+
+
+def _from_origin(
+    key: Array,
+    model: Model,
+    params: PyTree,
+    origin: PyTree,
+    problem: Problem | None,
+    filter: Filter,
+    draws: dict[str, PyTree],
+    request: _Request,
+) -> Forecast:
+    """One series' forecast. ``problem`` filters the origin, if that is data."""
+    times, count, quantiles, covariates, scenarios = request
+    now = as_origin(origin)
+    if problem is None:
         refuse(filter, chosen(filter), "The origin has been filtered already")
-    root = seed_for(root_seed(as_key(key)), Purpose.FORECAST, now.num_observations)
-    draws = {} if posterior is None else as_draws(posterior, params, count)
-    params = complete_params(model, updated(params, rows(draws, 0)))
+    root = seed_for(root_seed(key), Purpose.FORECAST, now.num_observations)
+    params = complete_params(model, params)
     clock = _future(now, times, covariates)
     levels = jnp.asarray(as_levels(quantiles), float)
     grid = make_grid(np.concatenate([[now.time], clock.times]), model.max_dt, model.accumulators)
@@ -120,14 +170,14 @@ def forecast(
     one = _initial.eval_shape(model, params, branches[0].start)
     needed = tree_bytes(one) * count * (len(clock.times) * (1 + len(branches)) + 3)
     require_room(needed, device_bytes(), f"A forecast of {count:,} paths", "Lower `num_paths`.")
-    if now.swarm is None:
-        problem = settled(make_problem(model, origin, num_particles, filter), params)
+    if problem is not None:
+        problem = settled(problem, params)
         states = filtered_states(child_seed(root, 0), problem, params, draws, count)
-        audit_by_pilot(problem, params)
+        audit_by_pilot(problem, params, depth=2)
     else:
         if draws:
-            warnings.warn(_UNPAIRED, PairingWarning, stacklevel=2)
-        states = _draw_states(child_seed(root, 0), *now.swarm, count)
+            warnings.warn(_UNPAIRED, PairingWarning, stacklevel=3)
+        states = _draw_states(child_seed(root, 0), now.law, count)
     start = Carried(states, jax.tree.map(lambda leaf: leaf[np.arange(count) % len(leaf)], draws))
 
     def project(name: str | None, branch: Branch, plan: Scenario) -> Forecast:
@@ -165,7 +215,10 @@ def _future(now: Origin, times: Any, later: Covariates | None) -> Clock:
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def _draw_states(seed: Seed, particles: PyTree, log_weights: Array, count: int) -> PyTree:
+def _draw_states(seed: Seed, law: PyTree, count: int) -> PyTree:
+    if isinstance(law, GaussianState):
+        return law.draw(seed, count)
+    particles, log_weights = law
     failed = jnp.isnan(log_weights[0])
     weights = jnp.nan_to_num(jnp.exp(log_weights - log_weights.max()), nan=1)
     # Under jit, a failed filter must not pass for a forecast.

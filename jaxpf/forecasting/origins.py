@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, suggestion, updated
-from jaxpf.base.records import PyTree, describe, is_traced, length_of, rows
+from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, rows
 from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for, stock_keys
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import Status
+from jaxpf.exact.kalman import KalmanResult
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.results import FilterResult
@@ -24,9 +26,11 @@ from jaxpf.series.covariates import Covariates
 from jaxpf.series.labels import Labels
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.series.times import typical_gap
+from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.parameters import as_arrays
 
 _BATCH_PARTICLES = 2**18
+_ONE_RUN = "A forecast starts from one run of a filter. For a batch, use jax.vmap."
 
 
 class Origin(NamedTuple):
@@ -38,18 +42,46 @@ class Origin(NamedTuple):
     num_observations: int
     covariates: Covariates | None
     labels: Labels
-    swarm: tuple[PyTree, Array] | None
-    """Particles and their log weights; None if the data have yet to be filtered."""
+    law: PyTree
+    """Particles and their log weights, or a `GaussianState`; None if the data have yet to be filtered."""
+
+
+@record
+class GaussianState:
+    """The law of a state, as one step of a `KalmanResult` has it."""
+
+    mean: PyTree
+    covariance: Array
+
+    def draw(self, seed: Seed, count: int) -> PyTree:
+        """So many states."""
+        mean, unravel = ravel_pytree(self.mean)
+        covariance = jnp.atleast_2d(self.covariance)
+        sds = jnp.sqrt(jnp.diagonal(covariance))
+        units = jnp.where(sds > 0, sds, 1)
+        variances, turn = jnp.linalg.eigh(covariance / jnp.outer(units, units))
+        root = sds[:, None] * turn * jnp.sqrt(jnp.maximum(variances, 0))[None]
+        noise = jax.random.normal(stock_keys(seed, 0), (count, len(mean)))
+        return jax.vmap(unravel)(mean[None] + matmul(noise, root.T))
+
+
+def is_filtered(origin: PyTree) -> bool:
+    """Whether an origin is more than data."""
+    return hasattr(origin, "_origin") or isinstance(origin, FilterResult | KalmanResult)
 
 
 def as_origin(given: PyTree) -> Origin:
     """The end of a filter's result, an online filter or a series."""
     if hasattr(given, "_origin"):
         return given._origin()
+    if isinstance(given, KalmanResult):
+        if given._clock is None or given.conditional_log_likelihoods.ndim != 1:
+            raise ValueError(_ONE_RUN)
+        return _end_of(given._clock, rows(GaussianState(given.mean, given.covariance), -1))
     if not isinstance(given, FilterResult):
         return _end_of(clock_of(as_series(given)), None)
     if given._clock is None or given.log_weights.ndim != 1:
-        raise ValueError("A forecast starts from one run of a filter. For a batch, use jax.vmap.")
+        raise ValueError(_ONE_RUN)
     if not is_traced(given.status) and given.status:
         raise ValueError(
             f"The filter failed at step {given.failed_step} ({Status(int(given.status)).name}), so its "
@@ -58,9 +90,9 @@ def as_origin(given: PyTree) -> Origin:
     return _end_of(given._clock, (given.particles, jnp.where(given.status, jnp.nan, given.log_weights)))
 
 
-def _end_of(clock: Clock, swarm: tuple[PyTree, Array] | None) -> Origin:
+def _end_of(clock: Clock, law: PyTree) -> Origin:
     gap = typical_gap(np.concatenate([[clock.t0], clock.times]) if len(clock.times) == 1 else clock.times)
-    return Origin(float(clock.times[-1]), gap, len(clock.times), clock.covariates, clock.labels, swarm)
+    return Origin(float(clock.times[-1]), gap, len(clock.times), clock.covariates, clock.labels, law)
 
 
 def as_draws(posterior: object, params: PyTree, most: int) -> dict[str, PyTree]:
@@ -74,7 +106,8 @@ def as_draws(posterior: object, params: PyTree, most: int) -> dict[str, PyTree]:
         raise ModelError(f"`posterior` has {unknown[0]!r}, which is not a parameter. {advice}")
     # A Posterior's draws have axes (chain, draw).
     leading = 1 if isinstance(posterior, Mapping) else 2
-    arrays = as_arrays({name: np.asarray(v) if isinstance(v, list) else v for name, v in samples.items()})
+    given = {name: np.asarray(v) if isinstance(v, list) else v for name, v in samples.items()}
+    arrays = jax.tree.map(as_arrays, given)
     sizes = {leaf.shape[:leading] for leaf in jax.tree.leaves(arrays)}
     if len(sizes) > 1 or not (count := int(np.prod(min(sizes)))) or len(min(sizes)) < leading:
         raise ValueError(f"Every parameter needs the same number of draws, unlike {describe(arrays, 0)}.")

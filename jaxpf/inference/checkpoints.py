@@ -137,12 +137,14 @@ def _agree(saved: np.ndarray, probe: np.ndarray) -> bool:
 
 def _identity_of(target: Target) -> dict[str, PyTree]:
     problem = target.problem
-    times = problem.timeline and (problem.timeline.start.t, problem.timeline.observations.t)
-    covariates = problem.timeline and problem.timeline.observations.covariates
+    data = problem.panel or problem
+    timeline = data.timeline
+    times = timeline and (timeline.start.t, timeline.observations.t)
+    covariates = timeline and timeline.observations.covariates
     options = {each.name: _spelt(getattr(problem.filter, each.name)) for each in dataclasses.fields(Filter)}
     return options | {
-        "data": _plain((problem.values, times, covariates)),
-        "covariates": _plain(problem.timeline and problem.timeline.steps.covariates),
+        "data": _plain((data.values, times, covariates)),
+        "covariates": _plain(timeline and timeline.steps.covariates),
         "params": archive.digest(archive.to_arrays("", target.params)),
         "free": list(map(str, target.transform.names)),
         "constraints": [repr(block.constraint) for block in target.transform.blocks],
@@ -171,8 +173,10 @@ def _probes(target: Target, log_prior: Callable[[PyTree], Array] | None) -> dict
     def numbers(number: Array) -> dict[str, Array]:
         first, second = jax.random.split(jax.random.key(number, impl="threefry2x32"))
         params = target.at(start + 0.01 * (number + 1) * target.units(start).astype(start.dtype))
+        prior = log_prior and log_prior(params)
+        params = problem.typical(params)[1]
         x = functions.transition(second, functions.initial(first, params), params)
-        results: PyTree = {"probe": (x, functions.log_potential(x, params), log_prior and log_prior(params))}
+        results: PyTree = {"probe": (x, functions.log_potential(x, params), prior)}
         for name, companion in companions(problem.filter).items():
             plain = problem.bootstrap
             results[name] = companion(params, plain.timeline.start, x, plain.stand_ins)

@@ -12,6 +12,7 @@ from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.target import Target
 from jaxpf.statespace.observations import stand_ins
+from jaxpf.statespace.panels.each import without_member
 from jaxpf.tracing.influence import NOISE, Influence, follow, join, settle
 from jaxpf.tracing.jaxprs import Program
 
@@ -62,7 +63,8 @@ class Dependence(NamedTuple):
 
 def dependence_of(target: Target) -> Dependence:
     """Follow the free parameters through the model."""
-    return follow_parameters(target.problem, target.params, target.transform.names)
+    names = dict.fromkeys(without_member(target.params, name)[0] for name in target.transform.names)
+    return follow_parameters(*target.problem.typical(target.params), list(names))
 
 
 def follow_parameters(problem: Problem, params: PyTree, names: Sequence[str]) -> Dependence:

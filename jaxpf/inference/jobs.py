@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree, length_of, record, rows, static
-from jaxpf.inference.batches import batch_rows, lanes, on_cores
+from jaxpf.filters.batches import batch_rows, lanes, on_cores
 from jaxpf.inference.target import Target
 
 

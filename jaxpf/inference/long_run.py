@@ -16,9 +16,9 @@ from jaxpf.base.errors import CheckpointError, InterruptedWarning
 from jaxpf.base.files import FilePath
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, tree_bytes
+from jaxpf.engine.hosts import from_all, spans_processes
 from jaxpf.engine.shards import Shards
 from jaxpf.inference.checkpoints import Checkpoints, Invocation, Run
-from jaxpf.inference.hosts import from_all, spans_processes
 from jaxpf.inference.jobs import Job, Members, Stretch, advancing
 
 _SECONDS_A_CALL = 0.25

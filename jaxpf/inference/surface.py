@@ -27,13 +27,9 @@ from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, rows, static
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
-from jaxpf.engine.summaries import log_mean_exp
+from jaxpf.engine.summaries import pool_replicates
 from jaxpf.filters.audit import audit_by_pilot
-from jaxpf.filters.failures import explain_invalid
-from jaxpf.filters.options import FilterOptions, as_filter
-from jaxpf.filters.problem import Problem, check_problem, make_problem
-from jaxpf.filters.quasi_choice import settled
-from jaxpf.inference.batches import (
+from jaxpf.filters.batches import (
     FEWEST_TASKS,
     batch_rows,
     count_workers,
@@ -42,8 +38,14 @@ from jaxpf.inference.batches import (
     most_at_once,
     uses_threads,
 )
+from jaxpf.filters.failures import explain_invalid
+from jaxpf.filters.options import FilterOptions, as_filter, is_approximate
+from jaxpf.filters.problem import Problem, check_problem, make_problem
+from jaxpf.filters.quasi_choice import settled
 from jaxpf.series import frames
+from jaxpf.series.members import listed
 from jaxpf.statespace.model import Model
+from jaxpf.statespace.panels.each import by_parameter
 from jaxpf.statespace.parameters import as_arrays
 from jaxpf.tracing.platforms import is_cpu
 
@@ -104,6 +106,7 @@ def likelihood_surface(
     At each point it is log((L_1 + ... + L_R) / R), for R independent filters' likelihoods. The
     points of a replicate use common random numbers, so their differences are less noisy than they
     are. A point that fails is marked in ``status``, with one warning, and spoils no other.
+    A panel's likelihoods are averaged member by member, and an approximate filter's logs are averaged.
 
     Args:
         key, model, params, data, num_particles: As in `particle_filter`.
@@ -133,7 +136,7 @@ def likelihood_surface(
     axes = _as_axes(grid)
     filter = as_filter(likelihood_surface, options, "auto")
     problem = make_problem(model, data, num_particles, filter, axes).batched(mesh)
-    params = _with_grid_names(problem, params, axes)
+    params = _with_grid_names(problem, by_parameter(params), axes)
     shape = tuple(len(values) for values in axes.values())
     needed = 8 * math.prod(shape) * (3 * len(shape) + 4 * replicates)
     require_room(needed, host_bytes(), f"A grid of {math.prod(shape):,} points", "Give `grid` fewer values.")
@@ -143,8 +146,11 @@ def likelihood_surface(
     batches = _batches(problem, params, length_of(points), memory_budget)
     jobs = np.repeat(np.arange(replicates), len(batches)), np.tile(batches, (replicates, 1))
     results = _run_jobs(root, problem, params, points, jobs, memory_budget, progress)
-    values, status = (field.reshape(replicates, -1)[:, : length_of(points)] for field in results)
-    estimate, error, status, best = _combine(values, status, params, points)
+    # With axes (replicate, point, member).
+    values, status = (
+        field.reshape(replicates, batches.size, -1)[:, : length_of(points)] for field in results
+    )
+    estimate, error, status, best = _combine(values, status, params, points, not is_approximate(filter))
     if not is_traced(status):
         _report_failures(root, problem, params, points, np.asarray(values))
     audit_by_pilot(problem, best)
@@ -248,9 +254,9 @@ def _run_jobs(
 
 
 @allowing_nan
-@jax.jit
-def _combine(values: Array, status: Array, params: PyTree, points: PyTree) -> PyTree:
-    estimate, error = log_mean_exp(values.T)
+@functools.partial(jax.jit, static_argnums=4)
+def _combine(values: Array, status: Array, params: PyTree, points: PyTree, are_unbiased: bool) -> PyTree:
+    estimate, error = pool_replicates(values.swapaxes(0, 1), are_unbiased)
     highest = jnp.argmax(jnp.where(jnp.isnan(estimate), -jnp.inf, estimate))
     # With no point of positive likelihood, none is best.
     found = jnp.isfinite(estimate[highest])
@@ -258,27 +264,31 @@ def _combine(values: Array, status: Array, params: PyTree, points: PyTree) -> Py
         name: jnp.where(found, value, jnp.nan) if jnp.issubdtype(value.dtype, jnp.floating) else value
         for name, value in rows(points, highest).items()
     }
-    return estimate, error, status.max(axis=0), updated(params, best)
+    return estimate, error, status.max(axis=(0, 2)), updated(params, best)
 
 
 def _report_failures(
     root: Seed, problem: Problem, params: PyTree, points: PyTree, values: np.ndarray
 ) -> None:
-    invalid = np.isnan(values).any(axis=0)
-    impossible = np.isneginf(values).all(axis=0)
+    failed: PyTree = np.isnan(values).any(axis=0), np.isneginf(values).all(axis=0)
+    invalid, impossible = (flags.any(axis=1) for flags in failed)
     if not (invalid.any() or impossible.any()):
         return
     point = int(invalid.argmax() if invalid.any() else impossible.argmax())
     first = rows(points, point)
     if invalid.all():
-        seed = _replicate_seed(root, int(np.isnan(values[:, point]).argmax()))
+        seed = _replicate_seed(root, int(np.isnan(values[:, point]).any(axis=1).argmax()))
         cause = explain_invalid(seed, problem, updated(params, first))
         raise ModelError(f"Every point of the grid failed. {cause}")
     counts = {"returned NaN or +inf": invalid.sum(), "gave likelihood zero": impossible.sum()}
     causes = " and ".join(f"{cause} at {count}" for cause, count in counts.items() if count)
+    names = problem.panel and [
+        problem.panel.names[each] for each in np.flatnonzero(np.any(failed, axis=(0, 1)))
+    ]
+    where = f", for the member{'s' * (len(names) > 1)} {listed(names)}" if names else ""
     warnings.warn(
-        f"The model {causes} of {len(invalid)} grid points, such as {describe(first)}. They are marked in "
-        "`status`; pf.particle_filter at one of them gives the cause.",
+        f"The model {causes} of {len(invalid)} grid points, such as {describe(first)}{where}. They are "
+        "marked in `status`; pf.particle_filter at one of them gives the cause.",
         RuntimeWarning if invalid.any() else ZeroLikelihoodWarning,
         stacklevel=3,
     )

@@ -13,10 +13,12 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.names import WHOLE, named, updated
 from jaxpf.base.records import PyTree, describe, is_traced, record
 from jaxpf.engine.keys import Seed
+from jaxpf.filters.batches import map_members
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.problem import Problem, check_problem
-from jaxpf.inference.batches import map_members
 from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
+
+_MOST_LISTED = 12
 
 
 class ParameterSpace:
@@ -44,7 +46,10 @@ class ParameterSpace:
 
     def labels_where(self, flags: np.ndarray) -> str:
         """The flagged coordinates, for a message."""
-        return ", ".join(dict.fromkeys(np.array(self.transform.labels)[flags]))
+        labels = list(dict.fromkeys(np.array(self.transform.labels)[flags]))
+        return ", ".join(labels[:_MOST_LISTED]) + f" and {len(labels) - _MOST_LISTED} more" * (
+            len(labels) > _MOST_LISTED
+        )
 
     def free_values(self, points: Array | np.ndarray) -> dict[str, PyTree]:
         """The free parameters by name, for points with any leading axes."""
@@ -53,6 +58,14 @@ class ParameterSpace:
     def like_params(self, values: dict[str, PyTree]) -> PyTree:
         """Values by name; or the one value, if the parameters have no names."""
         return values.get(WHOLE, values) if named(self.params).get(WHOLE) is self.params else values
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameters(ParameterSpace):
+    """A space with no filter."""
+
+    params: PyTree
+    transform: Transform
 
 
 @jax.jit
@@ -85,7 +98,7 @@ class Target(ParameterSpace):
 
     def log_likelihood(self, seed: Seed, point: Array) -> Array:
         """One filter's estimate."""
-        return self.problem.evaluate(seed, self.transform.constrain(point, self.params))[0]
+        return self.problem.evaluate(seed, self.transform.constrain(point, self.params))[0].sum()
 
     def map(self, function: Callable[..., PyTree], *members: PyTree) -> PyTree:
         """`map_members` of a function that runs this filter."""
@@ -106,7 +119,7 @@ class Target(ParameterSpace):
 
 
 def make_target(
-    caller: str, key: Array, problem: Problem, params: PyTree, free: Sequence[str] | None
+    caller: str, key: Array | None, problem: Problem, params: PyTree, free: Sequence[str] | None
 ) -> Target:
     """Check the model, the free parameters and their starting values."""
     require_concrete(caller, key, problem, params)

@@ -12,7 +12,6 @@ from jaxpf.io.options import Options, RowChoice
 from jaxpf.io.tables.table import Table
 from jaxpf.io.times.evidence import direction, is_clock, runs_one_way
 
-_HOW_TO_READ_ALL = "To read them all as a panel, read the file once for each."
 _MOST_LISTED = 5
 _MOST_LABELS = 6
 
@@ -56,7 +55,8 @@ def several_series(table: Table, columns: list[int], how: str, otherwise: str = 
     return DataError(
         f"The file holds {len(labels):,} series {how}, told apart by the {names}: "
         f"{_listed([', '.join(label) for label in labels])}. Pick one with `where`, as in "
-        f"where={dict(zip(keys, labels[0], strict=True))}. {_HOW_TO_READ_ALL}{otherwise}"
+        f"where={dict(zip(keys, labels[0], strict=True))}. To read them all, use "
+        f"pf.read_panel with by={keys[0] if len(keys) == 1 else keys!r}.{otherwise}"
     )
 
 

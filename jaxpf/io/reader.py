@@ -3,7 +3,8 @@
 import dataclasses
 import datetime
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ from jaxpf.io.times.parsing import parse_time
 from jaxpf.series.calendar import as_unit
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.series import Series, clock_of
+
+_Read = TypeVar("_Read")
 
 
 def read_series(
@@ -122,23 +125,26 @@ def read_series(
 def read_file(path: sources.Source, options: Options) -> Reading:
     """The series, and where its time came from."""
     text = sources.load(path, options.encoding, options.sheet, options.max_bytes)
-    reading, doubts = _read_text(text, options)
+    reading, doubts = with_table(text, options, lambda table: _read_table(table, options))
     for doubt in doubts:
         warnings.warn(doubt, DataWarning, stacklevel=3)
     return reading
 
 
-def _read_text(text: sources.Text, options: Options) -> tuple[Reading, list[str]]:
+def with_table(
+    text: sources.Text, options: Options, read: Callable[[Table], _Read]
+) -> tuple[_Read, list[str]]:
+    """What ``read`` makes of a text's table, and what the caller must be warned of."""
     try:
         table = read_table(text, options.separator, options.header)
-        return _read_table(table, options), table.doubts
+        return read(table), table.doubts
     except SecondTableError as error:
         if not options.header:
             raise
         line = error.line
     # The caller has said which table is meant, so the file ends where the next one starts.
     above = "\n".join(text.content.split("\n")[: line - 1])
-    reading, doubts = _read_text(text._replace(content=above), options)
+    reading, doubts = with_table(text._replace(content=above), options, read)
     return reading, doubts or [f"Line {line} starts another table, which was left out."]
 
 
@@ -150,24 +156,22 @@ def _read_table(table: Table, options: Options) -> Reading:
         roles = Roles(np.array(1), [], [])
         options = dataclasses.replace(options, time=0)
     time_columns = choose_time(table, options, roles)
+    times = None
     if time_columns:
         times = parse_time(table, time_columns, options)
-        times = _times_of_one_series(table, time_columns, times, roles, options)
+        times = times_of_one_series(table, time_columns, times, roles, options)
     elif options.time is None:
         order.require_one_table(table)
         long.require_one_sequence(table, roles)
     positions = observations(table, roles, time_columns)
     wanted = flat(positions) + roles.covariates
     frame = pd.DataFrame({column: read_numbers(table, column, options) for column in wanted})
-    if time_columns:
-        frame = order.in_order(table, frame.set_axis(times), options.repeats)
-    else:
-        frame = _as_steps(table, frame, options.empty_rows)
-    series = _as_series(table, frame, time_columns, positions, roles.covariates, options)
+    frame = as_rows(table, frame, times, options)
+    series = series_of(table, frame, time_columns, positions, roles.covariates, options)
     return Reading(series, [table.key(column) for column in time_columns], len(table))
 
 
-def _times_of_one_series(
+def times_of_one_series(
     table: Table, columns: list[int], times: np.ndarray, roles: Roles, options: Options
 ) -> np.ndarray:
     """Times that the rows may be sorted by."""
@@ -177,7 +181,14 @@ def _times_of_one_series(
     return times
 
 
-def _as_series(
+def as_rows(table: Table, frame: pd.DataFrame, times: np.ndarray | None, options: Options) -> pd.DataFrame:
+    """A table's numbers in order, indexed by their times or steps."""
+    if times is None:
+        return _as_steps(table, frame, options.empty_rows)
+    return order.in_order(table, frame.set_axis(times), options.repeats)
+
+
+def series_of(
     table: Table,
     frame: pd.DataFrame,
     time_columns: list[int],
@@ -185,6 +196,7 @@ def _as_series(
     inputs: list[int],
     options: Options,
 ) -> Series:
+    """That of such rows."""
     times = frame.index.to_numpy()
     is_dated = times.dtype.kind == "M"
     if options.unit is not None and not is_dated:

@@ -60,6 +60,22 @@ def turned(table: Table) -> Table:
     return _as_pairs(table, list(axis), times, _time_name(times[0]), name or "y")
 
 
+def turned_by_member(table: Table, labels: list[int]) -> Table:
+    """A long table of a time, a value and a member. By default, ``labels`` tell the rows apart."""
+    axis = _axis(table)
+    labels = labels or _telling(table, [column for column in range(len(table.names)) if column not in axis])
+    if _month_columns(table) or not labels:
+        raise DataError("The times run across this wide table, but no column names its members. Give `by`.")
+    table.note("The times run across the table, and were read from its header.")
+    times = list(axis.values())
+    pairs = _as_pairs(table, list(axis), times * len(table), _time_name(times[0]), "y")
+    names = np.array(
+        [", ".join(filter(None, own)) for own in zip(*map(table.cells, labels), strict=True)], object
+    )
+    grid = np.column_stack([pairs.grid, np.repeat(names, len(axis))])
+    return dataclasses.replace(pairs, names=[*pairs.names, "member"], grid=grid)
+
+
 def _axis(table: Table) -> dict[int, str]:
     """Dates or years; or else several names such as cases_2020, January or week 1."""
     if axis := time_axis(table.names):

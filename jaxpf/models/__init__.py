@@ -3,7 +3,7 @@
 from jaxpf.models.dacca import DACCA_CHOLERA_PARAMS, cholera
 from jaxpf.models.epidemics import seir, sir
 from jaxpf.models.linear import ar1, local_level
-from jaxpf.models.london import LONDON_MEASLES_PARAMS, measles
+from jaxpf.models.london import LONDON_MEASLES_PARAMS, coupled_measles, measles
 from jaxpf.models.outbreaks import outbreak, outbreak_by_age
 from jaxpf.models.volatility import stochastic_volatility
 from jaxpf.statespace.families.conditionally_linear import conditionally_linear
@@ -16,6 +16,7 @@ __all__ = [
     "ar1",
     "cholera",
     "conditionally_linear",
+    "coupled_measles",
     "finite_state",
     "linear_gaussian",
     "local_level",

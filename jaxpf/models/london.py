@@ -2,13 +2,16 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from types import MappingProxyType
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxpf import random
+from jaxpf import places, random
 from jaxpf.base.records import PyTree
 from jaxpf.statespace.constraints import positive, simplex, unit_interval
 from jaxpf.statespace.model import Context, Model
@@ -74,7 +77,7 @@ def measles() -> Model:
     """
     return Model(
         initial=_initial,
-        transition=_transition,
+        transition=functools.partial(_transition, None),
         log_observation=lambda y, x, params, ctx: jnp.logaddexp(_reports(x, params).log_prob(y), _LOG_FLOOR),
         sample_observation=lambda key, x, params, ctx: _reports(x, params).sample(key),
         constraints={
@@ -87,12 +90,40 @@ def measles() -> Model:
     )
 
 
+def coupled_measles(gravity: ArrayLike) -> Model:
+    """`measles` in several towns, whose infections travel. It is a model for `block_filter`.
+
+    The covariates, the state and the reports have a leading axis of towns, and each parameter is a number or
+    has that axis too. With p_u = (I_u / pop_u)^alpha_u, town u's (I + iota)^alpha / pop gains
+
+        g sum over v of V_uv (p_v - p_u) / pop_u.
+
+    The parameter ``g`` is the strength of travel. At 0 the towns are a panel.
+
+    Args:
+        gravity: The matrix V, from `pf.places.gravity`.
+
+    References:
+        Ionides, Ning and Wheeler (2024). An iterated block particle filter for inference on coupled dynamic
+            systems with shared and unit-specific parameters. Statistica Sinica 34.
+
+    >>> coupled_measles([[0, 1], [1, 0]]).constraints["g"]
+    interval(0, inf)
+    """
+    # The shares are divided by their sum, and a vector of them by town is no simplex.
+    constraints = {name: rule for name, rule in measles().constraints.items() if name != _SHARES}
+    return measles().replace(
+        transition=functools.partial(_transition, np.array(gravity, float)),
+        constraints=constraints | dict.fromkeys(["g", *_SHARES], positive),
+    )
+
+
 def _initial(key: Array, params: PyTree, ctx: Context) -> PyTree:
     people = ctx.covariates["pop"] / sum(params[share] for share in _SHARES)
-    return {name: jnp.round(people * params[f"{name}0"]) for name in "SEI"} | {"C": jnp.zeros(())}
+    return {name: jnp.round(people * params[f"{name}0"]) for name in "SEI"} | {"C": jnp.zeros_like(people)}
 
 
-def _transition(key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
+def _transition(gravity: np.ndarray | None, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
     dt = ctx.dt
     mu = params["mu"]
     season = ctx.phase(1.0)
@@ -107,11 +138,20 @@ def _transition(key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
     beta = params["R0"] * forcing * -jnp.expm1(-(params["gamma"] + mu) * dt) / dt
 
     noise_key, birth_key, s_key, e_key, i_key = jax.random.split(key, 5)
-    noise = random.gamma_white_noise(noise_key, params["sigmaSE"], dt) / dt
-    force = beta * (x["I"] + params["iota"]) ** params["alpha"] / ctx.covariates["pop"] * noise
-    exposed, s_deaths = random.euler_multinomial(s_key, x["S"], [force, mu], dt)
-    infectious, e_deaths = random.euler_multinomial(e_key, x["E"], [params["sigma"], mu], dt)
-    recovered, i_deaths = random.euler_multinomial(i_key, x["I"], [params["gamma"], mu], dt)
+    noise = random.gamma_white_noise(noise_key, jnp.broadcast_to(params["sigmaSE"], x["I"].shape), dt) / dt
+    infectious_contacts = (x["I"] + params["iota"]) ** params["alpha"]
+    if gravity is not None:
+        visitors = params["g"] * places.exchange((x["I"] / ctx.covariates["pop"]) ** params["alpha"], gravity)
+        infectious_contacts = jnp.maximum(infectious_contacts + visitors, 0)
+    force = beta * infectious_contacts / ctx.covariates["pop"] * noise
+
+    def leave(key: Array, name: str, rate: Array) -> Sequence[Array]:
+        rates = [jnp.broadcast_to(each, force.shape) for each in (rate, mu)]
+        return jnp.unstack(random.euler_multinomial(key, x[name], rates, dt), axis=-1)
+
+    exposed, s_deaths = leave(s_key, "S", force)
+    infectious, e_deaths = leave(e_key, "E", params["sigma"])
+    recovered, i_deaths = leave(i_key, "I", params["gamma"])
     return {
         "S": x["S"] + random.poisson(birth_key, entering) - exposed - s_deaths,
         "E": x["E"] + exposed - infectious - e_deaths,

@@ -1,4 +1,7 @@
-"""Figures of results. Each function draws on ``ax``, or on new axes, and returns them."""
+"""Figures of results. Each function draws on ``ax``, or on new axes, and returns them.
+
+A panel's result is drawn as small multiples, one for each member, and the axes then come as an array.
+"""
 
 import importlib.util
 

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from jaxpf.exact.hidden_markov import StateProbabilities
 from jaxpf.exact.kalman import KalmanResult
 from jaxpf.filters.results import FilterResult
+from jaxpf.plot.members import by_member
 from jaxpf.plot.style import COLOURS, PALE, axes, entry_to_draw, finish, time_axis
 from jaxpf.series.frames import entries
 
@@ -14,6 +15,7 @@ _MOST_LINEAGES = 200
 _Filtered = FilterResult | KalmanResult | StateProbabilities
 
 
+@by_member
 def ess(result: FilterResult, *, ax: Axes | None = None) -> Axes:
     """The effective sample size at each observation, on a log scale.
 
@@ -38,6 +40,7 @@ def ess(result: FilterResult, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@by_member
 def conditional_log_likelihoods(result: _Filtered, *, ax: Axes | None = None) -> Axes:
     """Each observation's log-likelihood given the earlier ones.
 
@@ -67,6 +70,7 @@ def conditional_log_likelihoods(result: _Filtered, *, ax: Axes | None = None) ->
     return ax
 
 
+@by_member
 def ancestry(result: FilterResult, *, name: str | None = None, ax: Axes | None = None) -> Axes:
     """The lineages of the last swarm among all the particles, for a filter run with ``history=True``.
 

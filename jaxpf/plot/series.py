@@ -9,6 +9,7 @@ from jaxpf.base.records import PyTree
 from jaxpf.exact.kalman import KalmanResult
 from jaxpf.filters.results import FilterResult
 from jaxpf.forecasting.results import Forecast
+from jaxpf.plot.members import by_member
 from jaxpf.plot.style import GREY, axes, entry_to_draw, finish, line_style, literal, time_axis
 from jaxpf.series.frames import entries, joined
 from jaxpf.series.series import as_series, clock_of
@@ -17,6 +18,7 @@ from jaxpf.smoothing.smooth import Smoothed
 _States = FilterResult | Smoothed | KalmanResult
 
 
+@by_member
 def states(
     result: _States,
     data: PyTree = None,
@@ -69,6 +71,7 @@ def states(
     return finish(ax, shown[0] if name == "state" and len(shown) == 1 else name)
 
 
+@by_member
 def forecast(
     result: Forecast, data: PyTree = None, *, name: str | None = None, ax: Axes | None = None
 ) -> Axes:

@@ -73,6 +73,13 @@ def table(columns: Mapping[str, ArrayLike], index: Mapping[str, ArrayLike]) -> D
     return pd.DataFrame({name: np.asarray(column) for name, column in columns.items()}, index=rows)
 
 
+def by_member(tables: Mapping[object, DataFrame]) -> DataFrame:
+    """One table under another, with the member as the first level of the index."""
+    import pandas as pd
+
+    return pd.concat(dict(tables), names=["member"])
+
+
 def product_index(axes: Mapping[str, PyTree]) -> dict[str, np.ndarray]:
     """Every combination of some axes' values, the last varying fastest."""
     grids = np.meshgrid(*axes.values(), indexing="ij")

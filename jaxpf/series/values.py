@@ -7,12 +7,18 @@ import numpy as np
 
 from jaxpf.base.records import PyTree, is_traced, length_of
 from jaxpf.series.matching import on_same_rows, rows_in_one_order
+from jaxpf.series.members import ByName
 
-SEVERAL_SERIES = "For several independent series, filter each by itself, and add up the log-likelihoods."
+SEVERAL_SERIES = "Several independent series go in a pf.Panel({name: data})."
 
 
 def as_observations(values: PyTree) -> PyTree:
     """Numeric arrays that share a first axis."""
+    if isinstance(values, ByName):
+        raise TypeError(
+            f"This takes one series, and was given a pf.{type(values).__name__} of {len(values)} members. "
+            "Pick one by its name, or for coupled places join a panel's with side_by_side()."
+        )
     if isinstance(values, Mapping):
         values = on_same_rows(values, "components")
         tree: PyTree = {name: as_observations(component) for name, component in values.items()}

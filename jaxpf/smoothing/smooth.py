@@ -7,7 +7,7 @@ filter's swarms, so that the later observations count too.
 import dataclasses
 import functools
 import warnings
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import DepletionWarning, ModelError, ModelWarning
-from jaxpf.base.records import PyTree, describe, is_traced, record, static
+from jaxpf.base.records import PyTree, describe, is_traced, record, rows, static
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
 from jaxpf.engine.run import Forgetful
@@ -28,11 +28,13 @@ from jaxpf.filters.audit import Sample, audit, witnessed
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.memory import require_memory
 from jaxpf.filters.options import FilterOptions, as_filter
+from jaxpf.filters.panels import member_run, over_panel
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
-from jaxpf.series.series import as_series, clock_of
+from jaxpf.series.panel import Panel
+from jaxpf.series.series import Series, as_series, clock_of
 from jaxpf.smoothing.ffbs import (
     count_distinct,
     generation,
@@ -45,6 +47,7 @@ from jaxpf.statespace.checking import transitions
 from jaxpf.statespace.checking.agreement import Failings
 from jaxpf.statespace.dynamics import has_sub_steps
 from jaxpf.statespace.model import Model
+from jaxpf.statespace.panels.by_member import gather, unpadded
 
 _METHODS = ("auto", "backward", "ancestral", "fixed_lag")
 _DEPLETED = 10
@@ -98,7 +101,7 @@ def smooth(
     lag: int | None = None,
     num_moves: int = 1,
     **options: Unpack[FilterOptions],
-) -> Smoothed:
+) -> Any:
     """Estimate each hidden state from the observations after it as well as before.
 
     The target is p(x_1, ..., x_T | y_1, ..., y_T). Forward filtering, backward sampling (FFBS) draws
@@ -124,7 +127,7 @@ def smooth(
             ``rao_blackwellised`` and a ``kind`` that is not particlewise. There is no ``mesh``.
 
     Returns:
-        A `Smoothed`: the state's moments by time, and the paths.
+        A `Smoothed`: the state's moments by time, and the paths. For a panel, a `ByMember` of them.
 
     References:
         Godsill, Doucet and West (2004), Monte Carlo smoothing for nonlinear time series, Journal of
@@ -147,17 +150,25 @@ def smooth(
     if chosen == "fixed_lag":
         if num_paths is not None:
             raise ValueError("Fixed-lag smoothing gives moments and no paths: leave out `num_paths`.")
-        result, doubts = _fixed_lag(key, problem, params, require_count(lag, "lag", least=0))
+        program, sizes = _fixed_lag, [require_count(lag, "lag", least=0)]
     else:
         num_paths = require_count(num_particles if num_paths is None else num_paths, "num_paths")
-        num_moves = require_count(num_moves, "num_moves") if chosen == "backward" else 0
-        result, doubts = _paths(key, problem, params, num_paths, num_moves)
-    if not is_traced(result):
-        result = _as_it_ran(result, doubts.density, method)
-        _report(key, problem, params, result, bool(doubts.bad_density))
-    if is_traced(result) or not result.status:
-        audit(problem, params, doubts.sample)
-    return dataclasses.replace(result, _clock=clock_of(as_series(data)))
+        program, sizes = (
+            _paths,
+            [num_paths, require_count(num_moves, "num_moves") if chosen == "backward" else 0],
+        )
+    if not isinstance(data, Panel):
+        result, doubts = program(key, problem, params, *sizes)
+        result = _judged(key, problem, params, result, doubts, method)
+        return dataclasses.replace(result, _clock=clock_of(as_series(data)))
+    results, doubts = over_panel(program, key, problem, params, sizes=tuple(sizes))
+
+    def result_of(number: int, series: Series) -> Smoothed:
+        paths = jax.tree.map(lambda leaf: leaf[:, :, : len(series)], results.paths)
+        result = unpadded(dataclasses.replace(results, paths=paths), number, series, ["paths"])
+        return _judged(*member_run(key, problem, params, number), result, rows(doubts, number), method)
+
+    return gather(data, result_of)
 
 
 class _Doubts(NamedTuple):
@@ -166,6 +177,18 @@ class _Doubts(NamedTuple):
     """On `log_transition`, before it was used."""
     bad_density: Array | bool = False
     """Whether it failed in use."""
+
+
+def _judged(
+    key: Array, problem: Problem, params: PyTree, result: Smoothed, doubts: _Doubts, asked: str
+) -> Smoothed:
+    """The result, once the caller has been told of what is wrong with it."""
+    if not is_traced(result):
+        result = _as_it_ran(result, doubts.density, asked)
+        _report(key, problem, params, result, bool(doubts.bad_density))
+    if is_traced(result) or not result.status:
+        audit(problem, params, doubts.sample, depth=2)
+    return result
 
 
 def _as_it_ran(result: Smoothed, verdict: Failings | None, asked: str) -> Smoothed:
@@ -177,7 +200,7 @@ def _as_it_ran(result: Smoothed, verdict: Failings | None, asked: str) -> Smooth
     warnings.warn(
         f"{complaint} So the smoother used method='ancestral', which needs no density.",
         ModelWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
     return dataclasses.replace(result, method="ancestral")
 
@@ -261,7 +284,7 @@ def _report(key: Array, problem: Problem, params: PyTree, result: Smoothed, bad_
             f"need none.\n  parameters: {describe(params, 20)}"
         )
     if result.status:
-        report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step), depth=2)
+        report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step), depth=3)
         return
     fewest = min(_DEPLETED, problem.settings.num_particles / _DEPLETED)
     depleted = np.asarray(result.distinct_ancestors) < fewest
@@ -272,5 +295,5 @@ def _report(key: Array, problem: Problem, params: PyTree, result: Smoothed, bad_
             "particles, so its variances are too small. Use more particles, or "
             f"{remedy.get(result.method, 'a shorter lag')}.",
             DepletionWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -16,6 +16,7 @@ from jaxpf.base.records import PyTree, describe
 from jaxpf.series.skips import REMEDY, Skip
 from jaxpf.statespace.checking.data_shapes import check_data_shape
 from jaxpf.statespace.model import Context, Model, constrained_names
+from jaxpf.statespace.observations import has_a_term_a_place
 from jaxpf.statespace.timeline import Timeline
 from jaxpf.tracing.jaxprs import reads_argument
 
@@ -150,7 +151,10 @@ def _try_functions(
             _try("sample_observation", lambda x: sample(key, x, params, ctx), x)
         return x
     terms = _try("log_observation", lambda x, y: model.log_observation(y, x, params, ctx), x, y)
-    if not (has_same_shapes(terms, y) or getattr(terms, "shape", None) == ()):
+    is_by_place = has_a_term_a_place(terms, y) and all(
+        leaf.shape[:1] == terms.shape for leaf in jax.tree.leaves(x)
+    )
+    if not (has_same_shapes(terms, y) or getattr(terms, "shape", None) == () or is_by_place):
         raise ModelError(
             f"`log_observation` returned {describe(terms)} for an observation {describe(layout(y))} and "
             f"a state {describe(x)}. It must return a scalar, or one term a component, shaped like y."

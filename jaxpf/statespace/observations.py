@@ -13,6 +13,7 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.nans import nan_as_infinity
 from jaxpf.base.records import PyTree, choose, describe, length_of, rows
 from jaxpf.engine.dead_particles import map_log_density
+from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.statespace.model import Context, Model
 from jaxpf.tracing.flat.axes import for_a_branch
 from jaxpf.tracing.platforms import branch
@@ -68,10 +69,25 @@ def _fill(model: Model, y: PyTree, stand_in: PyTree, x: PyTree, params: PyTree, 
     return choose(harmless, filled, y)
 
 
-def _present_total(terms: PyTree, y: PyTree) -> Array:
+def has_a_term_a_place(terms: PyTree, y: PyTree) -> bool:
+    """Whether the terms are a vector along the observation's leading axis, each for several values."""
+    leaves = jax.tree.leaves(y)
+    is_vector = len(getattr(terms, "shape", ())) == 1
+    return (
+        is_vector and not has_same_shapes(terms, y) and all(leaf.shape[:1] == terms.shape for leaf in leaves)
+    )
+
+
+def _present_terms(terms: PyTree, y: PyTree) -> list[Array]:
     if has_same_shapes(terms, y):
         terms = jax.tree.map(lambda term, value: jnp.where(jnp.isnan(value), 0, term), terms, y)
-    return functools.reduce(jnp.add, (jnp.sum(leaf, dtype=float) for leaf in jax.tree.leaves(terms)))
+    elif has_a_term_a_place(terms, y):
+        terms = jnp.where(jax.vmap(any_observed)(y), terms, 0)
+    return jax.tree.leaves(terms)
+
+
+def _present_total(terms: PyTree, y: PyTree) -> Array:
+    return functools.reduce(jnp.add, (jnp.sum(leaf, dtype=float) for leaf in _present_terms(terms, y)))
 
 
 def density_of(
@@ -101,3 +117,19 @@ def log_densities(
         lambda: map_log_density(density_of(model, y, stand_in, swarm(), params, ctx), swarm()),
         lambda: jnp.zeros(length_of(particles)),
     )
+
+
+def log_densities_by_place(model: Model, y: PyTree, particles: PyTree, params: PyTree, ctx: Context) -> Array:
+    """The same for each place, with axes (particle, place)."""
+
+    def by_place(x: PyTree) -> Array:
+        terms = model.log_observation(y, x, params, ctx)
+        if not (has_same_shapes(terms, y) or has_a_term_a_place(terms, y)):
+            raise ModelError(
+                f"`log_observation` must give one term a place, but returns {describe(layout(terms))}. Leave "
+                "out the sum."
+            )
+        totals = (leaf.reshape(len(leaf), -1).sum(axis=1, dtype=float) for leaf in _present_terms(terms, y))
+        return functools.reduce(jnp.add, totals)
+
+    return assemble(map_without_keys(by_place, particles))

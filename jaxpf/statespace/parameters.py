@@ -1,8 +1,9 @@
 """Putting a caller's parameters in the form that compiled programs take."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jaxpf.base.records import PyTree
 from jaxpf.statespace.checking.whole_sizes import check_named_sizes
 from jaxpf.statespace.model import Model
+from jaxpf.statespace.panels.each import Each, by_parameter, in_order, is_each
 
 
 def complete_params(model: Model, params: PyTree) -> PyTree:
@@ -18,8 +20,22 @@ def complete_params(model: Model, params: PyTree) -> PyTree:
     return as_arrays(with_defaults(model, params))
 
 
+def complete_for_members(model: Model, params: PyTree, members: Sequence[Any]) -> PyTree:
+    """The same for a panel. Each `Each` then has its members, in their order."""
+
+    def convert(path: jax.tree_util.KeyPath, node: PyTree) -> PyTree:
+        if not isinstance(node, Each):
+            return _as_array(path, node)
+        own = in_order(node, members, f"params{jax.tree_util.keystr(path)}")
+        return jax.tree.map_with_path(lambda inner, leaf: _as_array((*path, *inner), leaf), own)
+
+    return jax.tree.map_with_path(convert, with_defaults(model, by_parameter(params)), is_leaf=is_each)
+
+
 def with_defaults(model: Model, params: PyTree) -> PyTree:
     """The parameters, completed from the model's defaults."""
+    if is_each(params):
+        return params
     # JAX does not look inside a read-only mapping, so that is copied too.
     if isinstance(params, MappingProxyType) or (model.defaults and isinstance(params, Mapping | None)):
         params = {**model.defaults, **(params or {})}
@@ -29,20 +45,25 @@ def with_defaults(model: Model, params: PyTree) -> PyTree:
 
 def as_arrays(params: PyTree) -> PyTree:
     """Every parameter as an array, so that 0.5 and ``jnp.array(0.5)`` share a compiled program."""
+    return jax.tree.map_with_path(_as_array, params, is_leaf=is_each)
 
-    def convert(path: jax.tree_util.KeyPath, leaf: object) -> jax.Array | np.ndarray:
-        if isinstance(leaf, jax.Array):
-            return jnp.asarray(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
-        name = f"params{jax.tree_util.keystr(path)}"
-        array = np.asarray(leaf)
-        if array.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must be numeric, not {leaf!r}.{_remedy(path, leaf)}")
-        working = jax.dtypes.canonicalize_dtype(array.dtype)
-        if array.dtype.kind in "iu" and (array.astype(working) != array).any():
-            raise ValueError(f"{name} = {leaf} overflows {working}: write it as a float.")
-        return array.astype(working)
 
-    return jax.tree.map_with_path(convert, params)
+def _as_array(path: jax.tree_util.KeyPath, leaf: object) -> jax.Array | np.ndarray:
+    if isinstance(leaf, jax.Array):
+        return jnp.asarray(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+    name = f"params{jax.tree_util.keystr(path)}"
+    if is_each(leaf):
+        raise TypeError(
+            f"{name} is a pf.Each, which goes with a pf.Panel as the data. Pick one member's value, or for "
+            "coupled places make a vector of it with side_by_side()."
+        )
+    array = np.asarray(leaf)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be numeric, not {leaf!r}.{_remedy(path, leaf)}")
+    working = jax.dtypes.canonicalize_dtype(array.dtype)
+    if array.dtype.kind in "iu" and (array.astype(working) != array).any():
+        raise ValueError(f"{name} = {leaf} overflows {working}: write it as a float.")
+    return array.astype(working)
 
 
 def _remedy(path: jax.tree_util.KeyPath, leaf: object) -> str:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,12 @@ from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError, PrecisionWarning
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, row, rows, static
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
+from jaxpf.engine.keys import Purpose, as_key, member_key, root_seed, seed_for
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.engine.witnesses import Witnesses, spread_steps
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
+from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, as_series, clock_of
 from jaxpf.statespace.checking.count_limit import limit_advice
 from jaxpf.statespace.checking.faults import name_the_fault
@@ -27,7 +29,10 @@ from jaxpf.statespace.checking.spacing import seems_coarse
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Model, require_field, require_model
-from jaxpf.statespace.parameters import complete_params
+from jaxpf.statespace.panels.by_member import ByMember, gather, on_host, unpadded
+from jaxpf.statespace.panels.each import by_parameter, each_in, of_member, stacked
+from jaxpf.statespace.panels.stack import over_stack, stack_of
+from jaxpf.statespace.parameters import complete_for_members, complete_params
 from jaxpf.statespace.timeline import Timeline, make_timeline
 from jaxpf.tracing.loops import checkpointed_scan
 
@@ -54,7 +59,18 @@ class Simulation:
         return frames.by_time(self._clock, frames.joined(seen, states, "state_"))
 
 
-def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | Series | PyTree) -> Simulation:
+class PanelSimulation(ByMember):
+    """The `Simulation` of each member."""
+
+    @property
+    def observations(self) -> Panel:
+        """The members' observations at their times, ready to be filtered or fitted."""
+        return Panel(
+            {name: Series.tree_unflatten(own._clock, (own.observations,)) for name, own in self.items()}
+        )
+
+
+def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | Series | PyTree) -> Any:
     """Simulate a model's states and observations, at times 1, 2, ... or at those of a series.
 
     The state starts from ``initial``, and each observation is drawn after the transitions that lead up to
@@ -64,10 +80,12 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | S
         key: A JAX random key.
         model: One with a ``sample_observation``.
         params: Its parameters.
-        length_or_series: The number of observations, or a `Series` whose times and covariates to use.
+        length_or_series: The number of observations, or a `Series` or `Panel` whose times and covariates
+            to use.
 
     Returns:
-        A `Simulation`, with time as the first axis.
+        A `Simulation`, with time as the first axis. For a panel, or parameters with an `Each`, a `ByMember`
+        of them, whose ``observations`` are a `Panel`.
 
     >>> import jax, jaxpf as pf
     >>> pf.simulate(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, 100).observations.shape
@@ -76,25 +94,59 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | S
     key = as_key(key)
     require_model(model)
     require_field(model, "sample_observation", "pf.simulate", "Filtering and fitting work without it.")
+    if isinstance(length_or_series, Panel):
+        return _simulate_members(key, model, params, length_or_series)
     if isinstance(length_or_series, Series | dict) or np.ndim(length_or_series) > 0:
         series = as_series(length_or_series)
     else:
         series = Series(np.zeros(require_count(length_or_series, "length_or_series")))
+    if own := each_in(by_parameter(params)):
+        return _simulate_members(key, model, params, Panel(dict.fromkeys(next(iter(own.values())), series)))
     params = complete_params(model, params)
     timeline = make_timeline(clock_of(series), model)
-    result, found, suspect = _simulate(key, model, params, timeline)
-    if not is_traced(result):
-        _require_valid(result, model, params, series, timeline)
-        run = model, params, timeline, result.observations, found, len(series)
-        if suspect and (complaint := precision_complaint(*run, of_likelihood=False)):
-            warnings.warn(complaint, PrecisionWarning, stacklevel=2)
+    result, *checks = _simulate(model, params, timeline, None, key)
+    _judge(result, model, params, series, timeline, *checks)
     return dataclasses.replace(result, _clock=clock_of(series))
+
+
+def _simulate_members(key: Array, model: Model, params: PyTree, panel: Panel) -> PanelSimulation:
+    stack = stack_of(panel, model)
+    params = complete_for_members(model, params, stack.names)
+    keys = member_key(root_seed(key), np.arange(len(panel)))
+    results, *checks = on_host(over_stack(_simulate, model, stacked(params), stack, keys))
+
+    def judge(number: int, series: Series, result: Simulation) -> None:
+        _judge(
+            result, model, of_member(params, number), series, stack.member(number)[1], *rows(checks, number)
+        )
+
+    found = gather(
+        panel, lambda number, series: unpadded(results, number, series, ["initial_state"]), judge, 3
+    )
+    return PanelSimulation(found, found.failures)
+
+
+def _judge(
+    result: Simulation,
+    model: Model,
+    params: PyTree,
+    series: Series,
+    timeline: Timeline,
+    found: Witnesses,
+    suspect: Array,
+) -> None:
+    if is_traced(result):
+        return
+    _require_valid(result, model, params, series, timeline)
+    run = model, params, timeline, result.observations, found, len(series)
+    if suspect and (complaint := precision_complaint(*run, of_likelihood=False)):
+        warnings.warn(complaint, PrecisionWarning, stacklevel=3)
 
 
 @jax.jit
 @full_precision
 def _simulate(
-    key: Array, model: Model, params: PyTree, timeline: Timeline
+    model: Model, params: PyTree, timeline: Timeline, _: PyTree, key: Array
 ) -> tuple[Simulation, Witnesses, Array]:
     check_run(model, params, timeline, None)
     sample = model.sample_observation

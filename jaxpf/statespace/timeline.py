@@ -41,6 +41,8 @@ class Timeline:
     skip: Skip | None = static(default=None)
     is_whole: bool = static(default=True)
     """Whether this is all of a series, unlike an online filter's."""
+    stop: Array | np.int32 | None = None
+    """The number of observations, if padding follows them, as in a panel of unequal lengths."""
 
 
 def over_interval(

@@ -1,6 +1,7 @@
 """The free parameters as one vector of real numbers."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,15 +15,33 @@ from jax.flatten_util import ravel_pytree
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, suggestion, updated
 from jaxpf.base.records import PyTree, describe, is_traced
-from jaxpf.statespace.constraints import Constraint, Simplex, real, simplex_for
+from jaxpf.statespace.constraints import Bounds, Constraint, Simplex, real, simplex_for
 from jaxpf.statespace.covariance import PositiveDefinite
 from jaxpf.statespace.model import constrained_names
+from jaxpf.statespace.panels.each import Each, by_parameter, each_in, of_member
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
+    """The free parameters under one constraint."""
+
     names: tuple[str, ...]
     constraint: Constraint
     size: int
+    members: tuple[Any, ...] = ()
+    """A panel's, if each has its own values. They take equal parts of the block, in turn."""
+
+    @property
+    def labels(self) -> list[str]:
+        """For each coordinate, the parameters that it moves."""
+        endings = [f".{member}" for member in self.members] or [""]
+        labels = ("/".join(f"{name}{ending}" for name in self.names) for ending in endings)
+        return [label for label in labels for _ in range(self.size // len(endings))]
+
+    def by_member(self, function: Callable[..., Array], *vectors: Array) -> Array:
+        """A function of vectors, applied to each member's part of them."""
+        if not self.members:
+            return function(*vectors)
+        return jax.vmap(function)(*(vector.reshape(len(self.members), -1) for vector in vectors)).ravel()
 
 
 @jax.tree_util.register_static
@@ -33,7 +52,7 @@ class Transform:
     The free members of a simplex share what the fixed ones leave.
     """
 
-    blocks: tuple[_Block, ...]
+    blocks: tuple[Block, ...]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -43,7 +62,7 @@ class Transform:
     @property
     def labels(self) -> list[str]:
         """For each coordinate, the parameters that it moves."""
-        return ["/".join(map(str, block.names)) for block in self.blocks for _ in range(block.size)]
+        return [label for block in self.blocks for label in block.labels]
 
     @property
     def bounded(self) -> np.ndarray:
@@ -57,7 +76,10 @@ class Transform:
 
     def unconstrain(self, params: PyTree) -> Array:
         """The vector that stands for the free entries of ``params``."""
-        parts = [block.constraint.unconstrain(_ravel(params, block.names)[0]) for block in self.blocks]
+        parts = [
+            block.by_member(block.constraint.unconstrain, _ravel(params, block.names)[0])
+            for block in self.blocks
+        ]
         return jnp.concatenate(parts)
 
     def split(self, vector: Array) -> list[Array]:
@@ -67,7 +89,9 @@ class Transform:
     def log_jacobian(self, vector: Array) -> Array:
         """What turns a log density of the free parameters into that of the vector, up to a constant."""
         parts = zip(self.blocks, self.split(vector), strict=True)
-        return jnp.asarray(sum(block.constraint.log_jacobian(part) for block, part in parts))
+        return jnp.asarray(
+            sum(block.by_member(block.constraint.log_jacobian, part).sum() for block, part in parts)
+        )
 
     def free_values(self, vector: Array, params: PyTree) -> dict[str, PyTree]:
         """The free parameters that a vector stands for."""
@@ -78,8 +102,7 @@ class Transform:
         values: dict[str, PyTree] = {}
         for block, part in zip(self.blocks, parts, strict=True):
             start, unravel = _ravel(params, block.names)
-            total = start.sum() if isinstance(block.constraint, Simplex) else 1
-            flat = (total * block.constraint.constrain(part)).astype(start.dtype)
+            flat = block.by_member(functools.partial(_constrained, block.constraint), part, start)
             values.update(zip(block.names, unravel(flat), strict=True))
         return values
 
@@ -88,10 +111,15 @@ class Transform:
         return updated(params, self.free_values(vector, params))
 
 
+def _constrained(constraint: Constraint, part: Array, start: Array) -> Array:
+    total = start.sum() if isinstance(constraint, Simplex) else 1
+    return (total * constraint.constrain(part)).astype(start.dtype)
+
+
 def free_names(free: str | Sequence[str] | None, given: PyTree, complete: PyTree) -> tuple[str, ...]:
     """The names to estimate: by default, all that the caller gave a value."""
     if free is None:
-        entries = named(given) if given is not None else {}
+        entries = named(by_parameter(given)) if given is not None else {}
         names = [name for name, value in entries.items() if _is_numeric(value)]
     else:
         names = list(dict.fromkeys([free] if isinstance(free, str) else free))
@@ -113,31 +141,57 @@ def with_real_values(params: PyTree, names: Sequence[str]) -> PyTree:
 def make_transform(constraints: Mapping[Any, Constraint], params: PyTree, free: Sequence[str]) -> Transform:
     """Check that the free parameters are inside their constraints, and lay them out."""
     entries = named(params)
-    free = entries.split(free, [*free, *(name for key in constraints for name in constrained_names(key))])
-    groups = constraint_groups(constraints, params, free)
+    own = each_in(params)
+    free = entries.split(
+        free, [*free, *own, *(name for key in constraints for name in constrained_names(key))]
+    )
+    groups = constraint_groups(constraints, params, [*free, *own])
     covered = {name for names in groups for name in names}
     groups |= {(name,): real for name in free if name not in covered}
     blocks = []
-    for names, general in groups.items():
-        members = tuple(name for name in names if name in free)
-        if not members:
-            continue
-        constraint = _suited(general, params, names)
-        checked = names if isinstance(constraint, Simplex) else members
-        if not is_traced(params) and not constraint.contains(np.asarray(_ravel(params, checked)[0])):
-            values = describe({name: entries[name] for name in checked})
-            detail = ", and symmetric" if isinstance(constraint, PositiveDefinite) else ""
-            raise ValueError(
-                f"The starting value {values} must be strictly inside its constraint, {constraint}{detail}."
-            )
-        if not (count := _ravel(params, members)[0].size):
-            raise ValueError(f"{members[0]!r} holds no number to estimate: leave it out of `free`.")
-        if (size := constraint.dimension(count)) < 1:
-            raise ValueError(
-                f"{members[0]!r} cannot move alone in the simplex {names}: free another of them too."
-            )
-        blocks.append(_Block(members, constraint, size))
+    for names, constraint in groups.items():
+        is_mixed = 0 < sum(name in own for name in names) < len(names)
+        for part in [(name,) for name in names] if is_mixed and isinstance(constraint, Bounds) else [names]:
+            if moving := tuple(name for name in part if name in free):
+                blocks.append(_block(constraint, params, part, moving, own))
     return Transform(tuple(blocks))
+
+
+def _block(
+    general: Constraint,
+    params: PyTree,
+    names: tuple[str, ...],
+    moving: tuple[str, ...],
+    own: Mapping[str, Each],
+) -> Block:
+    """That of the free ones among some names that share a constraint."""
+    entries = named(params)
+    if members := next((tuple(own[name]) for name in names if name in own), ()):
+        if shared := [name for name in moving if name not in own]:
+            raise ValueError(
+                f"{shared[0]!r} is in the {general} {names}, so it must be a pf.Each as others there are."
+            )
+        part = {name: entries[name] for name in names}
+        blocks = []
+        for number, member in enumerate(members):
+            try:
+                blocks.append(_block(general, of_member(part, number), names, moving, {}))
+            except ValueError as error:
+                raise ValueError(f"In the member {member!r}: {error}") from None
+        return blocks[0]._replace(size=blocks[0].size * len(members), members=members)
+    constraint = _suited(general, params, names)
+    checked = names if isinstance(constraint, Simplex) else moving
+    if not is_traced(params) and not constraint.contains(np.asarray(_ravel(params, checked)[0])):
+        values = describe({name: entries[name] for name in checked})
+        detail = ", and symmetric" if isinstance(constraint, PositiveDefinite) else ""
+        raise ValueError(
+            f"The starting value {values} must be strictly inside its constraint, {constraint}{detail}."
+        )
+    if not (count := _ravel(params, moving)[0].size):
+        raise ValueError(f"{moving[0]!r} holds no number to estimate: leave it out of `free`.")
+    if (size := constraint.dimension(count)) < 1:
+        raise ValueError(f"{moving[0]!r} cannot move alone in the simplex {names}: free another of them too.")
+    return Block(moving, constraint, size)
 
 
 def constraint_groups(
@@ -181,7 +235,14 @@ def _suited(constraint: Constraint, params: PyTree, names: tuple[str, ...]) -> C
 
 
 def _ravel(params: PyTree, names: Sequence[str]) -> tuple[Array, Callable[[Array], PyTree]]:
-    return ravel_pytree([named(params)[name] for name in names])
+    entries = named(params)
+    values = [entries[name] for name in names]
+    if not all(isinstance(value, Each) for value in values):
+        return ravel_pytree(values)
+    flat, unravel = ravel_pytree(list(zip(*(each.values() for each in values), strict=True)))
+    return flat, lambda vector: [
+        Each(dict(zip(values[0], own, strict=True))) for own in zip(*unravel(vector), strict=True)
+    ]
 
 
 def _as_float(value: Array) -> Array:

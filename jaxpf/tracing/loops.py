@@ -7,8 +7,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
-from jaxpf.base.records import PyTree, length_of, rows, tree_bytes
+from jaxpf.base.records import PyTree, choose, length_of, rows, tree_bytes
 from jaxpf.tracing.jaxprs import hoisted
 
 _MOST_STORED_BYTES = 256 * 2**20
@@ -63,10 +64,24 @@ def repeat_up_to(body: Callable[[Array, PyTree], PyTree], carry: PyTree, count: 
         return lax.fori_loop(jnp.int32(0), count, partial(apply, constants), carry)
 
     def differentiable_loop(constants: PyTree, carry: PyTree, count: Array) -> PyTree:
-        return _conditional_tree(partial(apply, constants), count, most, jnp.int32(0), carry)
+        def unless_done(iteration: Array, carry: PyTree) -> PyTree:
+            return choose(
+                iteration < count, apply(constants, jnp.minimum(iteration, count - 1), carry), carry
+            )
+
+        return _conditional_tree(unless_done, _longest(count), most, jnp.int32(0), carry)
 
     loop.defjvp(partial(jax.jvp, differentiable_loop))
     return loop(traced, carry, count)
+
+
+@custom_vmap
+def _longest(count: Array) -> Array:
+    """Under ``vmap``, the batch's largest: a mapped conditional inside a custom derivative has no reverse."""
+    return count
+
+
+_longest.def_vmap(lambda size, is_batched, count: (_longest(count.max()), False))
 
 
 def _conditional_tree(

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxpf as pf
+from jaxpf.filters import batches
 from jaxpf.filters.problem import make_problem
-from jaxpf.inference import batches
 from tests.support import AR1, KEY, PHI, ar1_series
 
 YS = ar1_series(20)

@@ -136,7 +136,7 @@ def outcome(algorithm, wall, **options):
 
 def test_the_lists_here_are_whole():
     fields = {field.name for field in dataclasses.fields(pf.Filter)}
-    assert set(VALUES) == fields == set(pf.FilterOptions.__annotations__) - {"filter"}
+    assert set(VALUES) == fields == set(pf.FilterOptions.__annotations__) - {"filter", "blocks"}
     assert fields <= set(inspect.signature(pf.particle_filter).parameters)
     functions = {name: getattr(pf, name) for name in pf.__all__} | {"online.init": pf.online.init}
     takers = {

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpf as pf
-from jaxpf.inference import batches
+from jaxpf.filters import batches
 from tests.support import AR1, KEY, PHI, ar1_series, slow
 
 PROBLEM = KEY, AR1, PHI, ar1_series(10), 64

@@ -65,7 +65,7 @@ def test_batches_keep_to_the_memory_budget(monkeypatch):
 
     monkeypatch.setattr(surface_module, "_run_batch", SimpleNamespace(lower=lower))
     monkeypatch.setattr(surface_module, "in_threads", counted)
-    monkeypatch.setattr("jaxpf.inference.batches.usable_cores", lambda: 64)
+    monkeypatch.setattr("jaxpf.filters.batches.usable_cores", lambda: 64)
     grid = {"phi": np.linspace(0, 1, 40)}
     pf.likelihood_surface(KEY, model, PHI, YS[:2], 1000, grid=grid, memory_budget=4e6, quasi_random=False)
     assert 1 < seen["tasks"] < 40

@@ -20,6 +20,7 @@ from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.filters.methods.bootstrap import Bootstrap, Inputs
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Context, Model
+from jaxpf.statespace.observations import log_densities_by_place
 
 
 @record
@@ -57,6 +58,10 @@ class Step:
         """Each particle's log density of the observation, without its missing components."""
         return self._bootstrap.weigh(_as_swarm(particles), self.params, (self.y, self._index))
 
+    def weigh_places(self, particles: PyTree) -> Array:
+        """The same for each of the observation's places, its leading axis, with axes (particle, place)."""
+        return log_densities_by_place(self.model, self.y, _as_swarm(particles), self.params, self.ctx)
+
 
 class FilterKind:
     """The protocol for a filter of your own: subclass it, and pass an instance as ``kind``.
@@ -71,6 +76,8 @@ class FilterKind:
     Attributes:
         particlewise: Set it to True if each particle is treated without regard to the others.
             Iterated filtering and the drawing of paths need that, and refuse a kind without it.
+        approximate: Set it to True if `move` is not properly weighted, and leaves the particles equal in
+            weight. The engine then never resamples, and the algorithms that promise exactness refuse it.
 
     References:
         Naesseth, Lindsten and Schon (2015), Nested sequential Monte Carlo methods, ICML.
@@ -85,6 +92,7 @@ class FilterKind:
     """
 
     particlewise: ClassVar[bool] = False
+    approximate: ClassVar[bool] = False
 
     def start(self, key: Array, step: Step, num_particles: int) -> tuple[PyTree, Array]:
         """The swarm at ``t0`` and its log weights. ``step`` is that of the first observation."""
@@ -94,8 +102,12 @@ class FilterKind:
         """Log scores that multiply the weights in resampling, and are then divided out; or None."""
         return None
 
-    def move(self, key: Array, step: Step, particles: PyTree) -> tuple[PyTree, Array]:
-        """The swarm at the observation, and what to add to each particle's log weight."""
+    def move(self, key: Array, step: Step, particles: PyTree) -> tuple[PyTree, ...]:
+        """The swarm at the observation, and what to add to each particle's log weight.
+
+        A dict may follow, which a `FilterResult` keeps by step as ``extras``. Its "ess" replaces the
+        engine's.
+        """
         moved = step.propagate(key, particles)
         return moved, step.weigh(moved)
 
@@ -123,9 +135,10 @@ class Custom(Bootstrap):
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
         """See `SwarmModel`."""
         before = assemble(particles)
-        after, log_weights = self.kind.move(stock_keys(seed, 0), self._step(params, inputs), before)
+        after, log_weights, *extras = self.kind.move(stock_keys(seed, 0), self._step(params, inputs), before)
         require_same_state(before, after, "kind.move")
-        return Move(disassemble(after, particles), _one_each(log_weights, particles, "kind.move"))
+        log_weights = _one_each(log_weights, particles, "kind.move")
+        return Move(disassemble(after, particles), log_weights, True, *extras)
 
     def _step(self, params: PyTree, inputs: Inputs) -> Step:
         y, index = inputs

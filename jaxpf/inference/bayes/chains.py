@@ -61,7 +61,7 @@ class Chains(Members):
         num_warmup: int,
         num_chains: int,
         paths: bool,
-        *own: int,
+        *own: PyTree,
         origin: np.ndarray | None = None,
     ) -> Self:
         """The job for a caller's arguments. ``own`` are the fields of the subclass."""

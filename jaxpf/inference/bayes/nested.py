@@ -11,7 +11,7 @@ from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import Move, Start, SwarmModel
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
-from jaxpf.inference.batches import map_members, member_seeds
+from jaxpf.filters.batches import map_members, member_seeds
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import accepts, tuning_for
 

@@ -13,11 +13,11 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
+from jaxpf.filters.batches import map_members, over_members
 from jaxpf.filters.failures import explain_invalid
-from jaxpf.filters.options import FilterOptions, as_filter
+from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.filters.quasi_choice import settled
-from jaxpf.inference.batches import map_members, over_members
 from jaxpf.inference.target import require_concrete
 from jaxpf.statespace.model import Model
 
@@ -78,8 +78,10 @@ def tune_num_particles(
     if not 0 < variance < math.inf:
         raise ValueError(f"`variance` must be a positive number, not {variance}.")
     count = min(require_count(num_particles, "num_particles"), most)
+    filter = as_filter(tune_num_particles, options)
+    require_unbiased(filter, "A pseudo-marginal chain")
     for attempt in range(_MOST_ROUNDS):
-        problem = make_problem(model, data, count, as_filter(tune_num_particles, options)).batched(mesh)
+        problem = make_problem(model, data, count, filter).batched(mesh)
         seed = seed_for(root, Purpose.REPLICATE, attempt)
         require_concrete("tune_num_particles", root, problem, params)
         whole = problem.complete(params)
@@ -109,4 +111,4 @@ def tune_num_particles(
 @jax.jit
 def _replicates(seed: Seed, problem: Problem, params: PyTree, numbers: Array) -> Array:
     seeds = child_seed(seed, numbers)
-    return map_members(lambda own: problem.evaluate(own, params)[0], problem, params, seeds)
+    return map_members(lambda own: problem.evaluate(own, params)[0].sum(), problem, params, seeds)

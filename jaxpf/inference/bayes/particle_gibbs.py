@@ -20,9 +20,9 @@ from jaxpf.base.records import PyTree, choose, record, static
 from jaxpf.engine.keys import Seed, as_key, child_seed
 from jaxpf.engine.step import Status
 from jaxpf.filters.audit import audit, pilot
+from jaxpf.filters.batches import member_seeds
 from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.problem import make_problem
-from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
@@ -30,6 +30,7 @@ from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning
 from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.long_run import Monitor
 from jaxpf.inference.target import Target, make_target
+from jaxpf.series.series import as_series
 from jaxpf.smoothing.conditional_smc import Path, blank_path, next_path, path_log_density
 from jaxpf.smoothing.smooth import backward_obstacle
 from jaxpf.statespace.checking import transitions
@@ -95,7 +96,7 @@ def particle_gibbs(
     filter = as_filter(particle_gibbs, options)
     refuse(filter, chosen(filter), "Particle Gibbs runs conditional SMC, a filter of its own", TypeError)
     problem = make_problem(
-        require_model(model), data, require_count(num_particles, "num_particles", 2), filter
+        require_model(model), as_series(data), require_count(num_particles, "num_particles", 2), filter
     )
     target = make_target("particle_gibbs", key, problem.batched(mesh), params, free)
     with_initial = _check_densities(model, target)

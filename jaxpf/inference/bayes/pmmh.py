@@ -19,25 +19,22 @@ from jaxpf.base.records import PyTree, choose, record, rows
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.filters.audit import audit_by_pilot
-from jaxpf.filters.options import FilterOptions, as_filter
+from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
+from jaxpf.inference.bayes.panel_chains import PanelChains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
 from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting
 from jaxpf.inference.bayes.set_up import choose_filter
 from jaxpf.inference.checkpoints import saved_call, settled_for
 from jaxpf.inference.long_run import Monitor
+from jaxpf.inference.member_points import member_points
 from jaxpf.inference.search.filters import AUTOMATIC_PROPOSALS, FIRST_PARTICLES
 from jaxpf.inference.target import make_target
 from jaxpf.smoothing.ffbs import generation, require_true_parents, trace_back
 from jaxpf.statespace.model import Model
-
-_AIMED_ACCEPTANCE = 0.2
-# A noisy likelihood rejects however short the step, so the scale must not chase the aim far.
-_FINAL_LOG_SCALES = (-0.5, 0.3)
-_EARLY_SLACK = 8.0
 
 
 def pmmh(
@@ -68,7 +65,7 @@ def pmmh(
 
     where L is the estimate with which theta was accepted. The draws follow the exact posterior for
     any number of particles, but too few make the chain stick. Ctrl-C ends the run with the draws
-    so far.
+    so far. For a `Panel`, each member's own parameters have a step and a test of their own.
 
     Args:
         key, model, data: As in `particle_filter`.
@@ -103,12 +100,18 @@ def pmmh(
     """
     key = as_key(key)
     filter = as_filter(pmmh, options, "auto")
+    require_unbiased(filter, "pf.pmmh")
     saved = saved_call(checkpoint, "pmmh") if num_particles is None else {}
     if saved.get("proposal") in AUTOMATIC_PROPOSALS and filter.proposal is None:
         filter = filter.replace(proposal=saved["proposal"])
     count = saved.get("num_particles", FIRST_PARTICLES) if num_particles is None else num_particles
     target = make_target("pmmh", key, make_problem(model, data, count, filter).batched(mesh), params, free)
+    panel = target.problem.panel
     if paths:
+        if panel:
+            raise ValueError(
+                "`paths` are kept for one series. For a panel, give pf.smooth some of the draws."
+            )
         require_true_parents(filter, "With `paths`, pf.pmmh")
     audit_by_pilot(target.problem, target.params)
     origin = None
@@ -118,7 +121,11 @@ def pmmh(
     else:
         target = settled_for(target, checkpoint, "pmmh")
     prior = make_prior(target, log_prior)
-    job = _PseudoMarginal.checked(key, prior, num_warmup, num_chains, paths, origin=origin)
+    job: Chains
+    if panel and not all((points := member_points(target, panel.names)).shared):
+        job = PanelChains.checked(key, prior, num_warmup, num_chains, paths, points, origin=origin)
+    else:
+        job = _PseudoMarginal.checked(key, prior, num_warmup, num_chains, paths, origin=origin)
     return run_chains(key, job, num_samples, Monitor("pmmh", progress, checkpoint, checkpoint_every))
 
 
@@ -166,11 +173,7 @@ class _PseudoMarginal(Chains):
         position = choose(accepted, there, here)
 
         deviation = position.point - state.centres
-        tuning = state.tuning.adapted(deviation, accepted - _AIMED_ACCEPTANCE, iteration)
-        slack = _EARLY_SLACK * jnp.maximum(1 - 2 * iteration / jnp.maximum(self.num_warmup, 1), 0)
-        lowest, highest = _FINAL_LOG_SCALES
-        tuning = tuning._replace(log_scale=jnp.clip(tuning.log_scale, lowest - slack, highest + slack))
-        tuning = choose(iteration < self.num_warmup, tuning, state.tuning)
+        tuning = state.tuning.after_noisy_move(deviation, accepted, iteration, self.num_warmup)
         state = _MarginalState(position, state.centres + forgetting(iteration) * deviation, tuning)
         point, _, log_likelihood, path = position
         return (number, state), Draw(point, accepted, jnp.isnan(height), state.started, log_likelihood, path)

@@ -5,11 +5,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxpf.base.records import choose
 from jaxpf.engine.keys import Seed, particle_keys
 from jaxpf.samplers.metropolis import covariance_of, metropolis_test, random_walk_root
 
 FIRST_STEP = 0.1
+_AIMED_ACCEPTANCE = 0.2
+# A noisy likelihood rejects however short the step, so the scale must not chase the aim far.
+_FINAL_LOG_SCALES = (-0.5, 0.3)
+_EARLY_SLACK = 8.0
 
 
 class Tuning(NamedTuple):
@@ -29,6 +35,16 @@ class Tuning(NamedTuple):
         rate = forgetting(iteration)
         covariance = (1 - rate) * self.covariance + rate * jnp.outer(deviation, deviation)
         return Tuning(covariance, self.log_scale + 2 * excess_acceptance / (iteration + 4) ** 0.6)
+
+    def after_noisy_move(
+        self, deviation: Array, accepted: Array, iteration: Array, num_warmup: ArrayLike
+    ) -> "Tuning":
+        """`adapted` for a pseudo-marginal chain. After warm-up it stays as it is."""
+        tuning = self.adapted(deviation, accepted - _AIMED_ACCEPTANCE, iteration)
+        slack = _EARLY_SLACK * jnp.maximum(1 - 2 * iteration / jnp.maximum(num_warmup, 1), 0)
+        lowest, highest = _FINAL_LOG_SCALES
+        tuning = tuning._replace(log_scale=jnp.clip(tuning.log_scale, lowest - slack, highest + slack))
+        return choose(iteration < num_warmup, tuning, self)
 
     def copied(self, count: int) -> "Tuning":
         """One for each of so many chains."""

@@ -10,10 +10,9 @@ from jaxpf.engine.keys import Seed
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import FIRST_STEP
+from jaxpf.inference.search.by_members import scales_for, search_for
 from jaxpf.inference.search.filters import FilterObjective, unwatched
-from jaxpf.inference.search.objective import DEFAULT_BUDGET, ExhaustedError, noise_of
-from jaxpf.inference.search.scales import measure_scales
-from jaxpf.inference.search.search import Search
+from jaxpf.inference.search.objective import ExhaustedError, default_budget, noise_of
 from jaxpf.inference.target import Target
 
 _RUNS = 64
@@ -30,7 +29,7 @@ def measured_units(root: Seed, prior: Prior, point: np.ndarray) -> np.ndarray:
     if target.transform.bounded.all():
         return target.units(point)
     objective = _posterior(root, prior, is_free=False)
-    steps, errors = measure_scales(objective, point.astype(float))
+    steps, errors = scales_for(objective, point.astype(float))
     # Far from the mode, a chain can afford steps of many standard errors, and needs them.
     return np.where(target.transform.bounded, 1, np.maximum(errors, steps / 2) / FIRST_STEP)
 
@@ -40,7 +39,7 @@ def choose_filter(root: Seed, prior: Prior) -> tuple[Target, np.ndarray]:
     objective = _posterior(root, prior, is_free=True)
     objective.max_iterations = _MOST_ITERATIONS
     start = prior.target.start()
-    search = Search(root, objective, start, tolerance=1)
+    search = search_for(root, objective, start, tolerance=1)
     try:
         if search.climb().height == -math.inf:
             objective.target.refuse_start(root, start)
@@ -66,7 +65,9 @@ def choose_filter(root: Seed, prior: Prior) -> tuple[Target, np.ndarray]:
 
 
 def _posterior(root: Seed, prior: Prior, is_free: bool) -> FilterObjective:
-    objective = unwatched(root, prior.target, DEFAULT_BUDGET if is_free else math.inf, is_free)
+    objective = unwatched(
+        root, prior.target, default_budget(prior.target.problem) if is_free else math.inf, is_free
+    )
     objective.log_prior = lambda points: _log_priors(prior, points)
     return objective
 

@@ -24,9 +24,9 @@ from jaxpf.engine.resampling.schemes import systematic
 from jaxpf.engine.settings import Settings, make_settings
 from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.filters.audit import audit_by_pilot
-from jaxpf.filters.options import FilterOptions, as_filter
+from jaxpf.filters.batches import member_seeds
+from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import make_problem
-from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.bayes.nested import Nested, Tally
 from jaxpf.inference.bayes.posterior import Posterior, Sequential, make_posterior
 from jaxpf.inference.bayes.prior import Prior, make_prior
@@ -34,6 +34,7 @@ from jaxpf.inference.bayes.prior_draws import draw_from_prior
 from jaxpf.inference.checkpoints import Invocation, settled_for
 from jaxpf.inference.long_run import Monitor, run_long, warn_interrupted
 from jaxpf.inference.target import make_target
+from jaxpf.series.series import as_series
 from jaxpf.statespace.model import Model
 
 _LEAST_ACCEPTANCE = 0.05
@@ -96,7 +97,8 @@ def smc2(
     key = as_key(key)
     size = require_count(num_samples, "num_samples", 2)
     count = require_count(num_chains, "num_chains")
-    problem = make_problem(model, data, num_particles, as_filter(smc2, options)).batched(mesh)
+    require_unbiased(filter := as_filter(smc2, options), "pf.smc2")
+    problem = make_problem(model, as_series(data), num_particles, filter).batched(mesh)
     target = settled_for(make_target("smc2", key, problem, params, free), checkpoint, "smc2")
     audit_by_pilot(problem, target.params)
     prior = make_prior(target, log_prior, check_start=sample_prior is None)

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
-from jaxpf.base.nans import allowing_nan
-from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.inference.maximum.fit import Estimate
 from jaxpf.inference.maximum.if2 import Iterate
 from jaxpf.inference.maximum.verdict import INTERRUPTED, judge_peak
 from jaxpf.inference.search.objective import ExhaustedError
 from jaxpf.inference.search.search import Search
+
+_BIASED = "The filter is approximate, so the estimate has a bias that its errors leave out."
 
 
 def conclude(
@@ -25,15 +24,17 @@ def conclude(
             stages()
         except ExhaustedError as error:
             stopped = str(error)
-        fresh = objective.evaluate(np.tile(search.peak.point, (replicates, 1))).total
+        fresh = objective.evaluate(np.tile(search.peak.point, (replicates, 1))).parts
     except KeyboardInterrupt:
         if not objective.path:
             raise
         stopped = INTERRUPTED
         seen = [value for point, value in objective.path if np.array_equal(point, search.peak.point)]
-        fresh = np.array(seen[-1:] or [np.nan])
+        fresh = np.array([seen[-1:] or [np.nan]])
     verdict = judge_peak(search.peak, fresh, objective.space, tolerance, stopped)
-    value, error_of_value = map(float, allowing_nan(jax.jit(log_mean_exp))(fresh))
+    if not objective.is_unbiased:
+        verdict = verdict._replace(message=f"{verdict.message} {_BIASED}".strip())
+    value, error_of_value = map(float, objective.pooled(fresh))
     path = Iterate(*map(np.array, zip(*objective.path, (search.peak.point, value), strict=True)))
     return Estimate(
         method, search.peak.point, value, error_of_value, verdict, path, interrupted=stopped == INTERRUPTED

@@ -1,7 +1,8 @@
 """Maximum likelihood for the models whose likelihood a recursion gives exactly."""
 
-import dataclasses
+import functools
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -10,25 +11,27 @@ from tqdm.auto import tqdm
 from jaxpf import exact
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError
-from jaxpf.base.names import updated
 from jaxpf.base.progress import progress_bar
-from jaxpf.base.records import PyTree, describe, rows
-from jaxpf.inference.batches import batch_rows
+from jaxpf.base.records import PyTree, describe, length_of, rows
+from jaxpf.exact.solving import LaidOut
+from jaxpf.filters.batches import batch_rows
+from jaxpf.filters.options import Filter
+from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.inference.maximum.by_values import conclude
 from jaxpf.inference.maximum.fit import Fit, announced, make_fit
+from jaxpf.inference.member_points import at_point
+from jaxpf.inference.search.by_members import search_for
 from jaxpf.inference.search.objective import Objective, Values, in_chunks
-from jaxpf.inference.search.search import Search
-from jaxpf.inference.target import ParameterSpace, require_concrete
-from jaxpf.series.series import as_series, clock_of
+from jaxpf.inference.target import Parameters, ParameterSpace, make_target
+from jaxpf.series.panel import Panel
+from jaxpf.series.series import as_series
 from jaxpf.statespace.checking.spacing import seem_large
-from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.families.finite import Chain
 from jaxpf.statespace.families.linear import LinearSystem
 from jaxpf.statespace.families.systems import system_behind
 from jaxpf.statespace.model import Model, require_model
-from jaxpf.statespace.parameters import complete_params
-from jaxpf.statespace.timeline import make_timeline
-from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
+
+Recursion: TypeAlias = Callable[..., PyTree]
 
 _TOLERANCE = 0.002
 _BATCH = 8
@@ -51,7 +54,7 @@ def mle(
     Args:
         model: One that either of those functions takes.
         params: The start, and the values of the parameters that are not free.
-        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+        data: A `Series`, a `Panel`, or observations at times 1, 2, ... NaN is a missing value.
         free: The names to estimate. By default, all that ``params`` gives.
         max_iterations: The most iterations of the search.
         progress: Whether to show a progress bar. By default, only on a terminal.
@@ -60,7 +63,7 @@ def mle(
         A `Fit`. Its ``monte_carlo_errors`` say how far the search may have ended from the maximum.
 
     References:
-        Durbin and Koopman (2012), Time Series Analysis by State ParameterSpace Methods, chapter 7.
+        Durbin and Koopman (2012), Time Series Analysis by State Space Methods, chapter 7.
 
     >>> import jaxpf as pf
     >>> flow = pf.datasets.nile().values
@@ -70,37 +73,32 @@ def mle(
     -632.55
     """
     recursion = _recursion_of(require_model(model))
-    require_concrete("exact.mle", params, data)
-    series = as_series(data)
-    complete = complete_params(model, params)
-    names = free_names(free, params, complete)
-    complete = with_real_values(complete, names)
-    timeline = make_timeline(clock_of(series), model)
-    jax.eval_shape(lambda params: check_run(model, params, timeline, rows(series.values, 0), names), complete)
-    space = _Parameters(complete, make_transform(model.constraints, complete, names))
+    data = data if isinstance(data, Panel) else as_series(data)
+    # A filter's checks of the model serve here too, and none is run.
+    target = make_target("exact.mle", None, make_problem(model, data, 1, Filter()), params, free)
+    space = Parameters(target.params, target.transform)
 
     with progress_bar(None, "maximum likelihood", "iteration", progress) as bar:
         objective = _Exact(
-            lambda params: recursion(model, params, series),
-            space,
-            bar,
-            require_count(max_iterations, "max_iterations"),
+            recursion, target.problem, space, bar, require_count(max_iterations, "max_iterations")
         )
-        search = Search((0, 0), objective, space.start(), _TOLERANCE)
+        search = search_for((0, 0), objective, space.start(), _TOLERANCE)
 
         def stages() -> None:
             if np.isnan(objective(search.peak.point[None]).total[0]):
                 # Outside a batch, it raises with the cause.
-                recursion(model, complete, series)
+                _refuse_failures(recursion(model, space.params, data))
             if search.climb().height == -np.inf:
-                raise ValueError(f"The likelihood is zero at the start, {describe(complete)}, and around it.")
+                raise ValueError(
+                    f"The likelihood is zero at the start, {describe(space.params)}, and around it."
+                )
             search.finish()
 
         estimate = conclude("derivative_free", search, stages, _TOLERANCE, replicates=2)
     fit = make_fit(space, announced(estimate._replace(log_likelihood_error=0.0)))
-    if seem_large(series.values, np):
+    if seem_large((target.problem.panel or target.problem).values, np):
         # Outside a batch, it checks its precision.
-        recursion(model, fit.params, series)
+        recursion(model, fit.params, data)
     return fit
 
 
@@ -115,32 +113,48 @@ def _recursion_of(model: Model) -> Callable[..., PyTree]:
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Parameters(ParameterSpace):
-    params: PyTree
-    transform: Transform
+def _refuse_failures(result: PyTree) -> None:
+    for name, cause in getattr(result, "failures", {}).items():
+        raise ModelError(f"In the member {name!r}: {cause}")
 
 
 class _Exact(Objective):
     cost = 0.0
 
     def __init__(
-        self, solve: Callable[[PyTree], PyTree], space: ParameterSpace, bar: tqdm, max_iterations: int
+        self, recursion: Recursion, problem: Problem, space: ParameterSpace, bar: tqdm, max_iterations: int
     ) -> None:
-        super().__init__(space, bar, max_iterations)
-
-        def one(values: PyTree) -> PyTree:
-            result = solve(updated(space.params, values))
-            return result.log_likelihood, result.conditional_log_likelihoods
-
-        self._batch = jax.jit(jax.vmap(one))
+        super().__init__(space, bar, max_iterations, names=problem.panel.names if problem.panel else ())
+        self._recursion = recursion
+        self._problem = jax.device_put(problem)
 
     def evaluate(self, points: np.ndarray) -> Values:
-        values = in_chunks(self.space.free_values, points)
-        results = [self._batch(rows(values, members)) for members in batch_rows(len(points), _BATCH)]
-        return Values(
-            *(np.concatenate(field, dtype=float)[: len(points)] for field in zip(*results, strict=True))
+        view = self.view
+        if view is None:
+            fixed, varied = self.space.params, in_chunks(self.space.free_values, points)
+        else:
+            fixed, varied = jax.device_put(view.points), view.runs(points)
+        count = length_of(varied)
+        results = [
+            _solved(self._recursion, self._problem, fixed, rows(varied, members))
+            for members in batch_rows(count, _BATCH)
+        ]
+        totals, terms = (
+            np.concatenate(field, dtype=float)[:count].reshape(len(points), -1)
+            for field in zip(*results, strict=True)
         )
+        with np.errstate(invalid="ignore"):
+            return Values(totals.sum(axis=1), terms, totals)
 
     def sharpen(self, point: np.ndarray, noise: float, factor: float, ahead: int) -> bool:
         return False
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solved(recursion: Recursion, problem: Problem, params: PyTree, varied: PyTree) -> PyTree:
+    def one(own: PyTree) -> PyTree:
+        series, at = at_point(problem, params, own)
+        result = recursion(problem.model, at, LaidOut(series.values, series.bootstrap.timeline))
+        return result.log_likelihood, result.conditional_log_likelihoods
+
+    return jax.vmap(one)(varied)

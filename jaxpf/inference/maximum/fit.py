@@ -221,11 +221,10 @@ def make_fit(space: ParameterSpace, estimate: Estimate) -> Fit:
         return space.like_params(jax.tree.map(next_entries, slopes))
 
     def names(flags: np.ndarray | bool) -> tuple[str, ...]:
-        blocks = space.transform.blocks
-        parts = np.split(np.broadcast_to(flags, size), space.transform.boundaries)
-        return tuple(
-            name for block, part in zip(blocks, parts, strict=True) if part.any() for name in block.names
-        )
+        labels = np.array(space.transform.labels)[np.broadcast_to(flags, size)]
+        blocks = {label: block for block in space.transform.blocks for label in block.labels}
+        found = (label.split("/") if len(blocks[label].names) > 1 else [label] for label in map(str, labels))
+        return tuple(dict.fromkeys(name for parts in found for name in parts))
 
     problem = estimate.problem
     return Fit(

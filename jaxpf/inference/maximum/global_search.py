@@ -22,8 +22,9 @@ from jaxpf.inference.maximum.if2 import IF2, Iterate, averaged_iterations, final
 from jaxpf.inference.maximum.local_search import has_many_parameters
 from jaxpf.inference.maximum.starts import CheckedBox, draw_starts, ranking, replicate_at
 from jaxpf.inference.maximum.verdict import Verdict
+from jaxpf.inference.member_points import member_points
+from jaxpf.inference.search.by_members import scales_for
 from jaxpf.inference.search.filters import unwatched
-from jaxpf.inference.search.scales import measure_scales
 from jaxpf.inference.target import Target
 
 DEFAULT_COOLING = 0.5
@@ -91,7 +92,8 @@ def run_if2(
     # A resumed run reads these, since another machine would not measure quite the same.
     identity["spreads"] = None if spreads is None else json.dumps(spreads.tolist())
     earlier = np.int32(len(before.iterates.point))
-    job = IF2(root_seed(key), target, before.walk, before.swarms, held, earlier, settings)
+    points = target.problem.panel and member_points(target, target.problem.panel.names)
+    job = IF2(root_seed(key), target, before.walk, before.swarms, held, earlier, settings, points or None)
     run = run_long(job, total, monitor, Invocation(key, target, identity))
     iterates = jax.tree.map(lambda *parts: np.concatenate(parts), before.iterates, run.kept)
     return dataclasses.replace(before, swarms=run.state, iterates=iterates), run.done < total
@@ -153,7 +155,7 @@ def _measured_spreads(key: Array, target: Target, starts: np.ndarray, guesses: n
     heights = objective.means(starts, 1)
     if heights.max() == -np.inf:
         return guesses
-    spreads = _SPREAD_IN_ERRORS * measure_scales(objective, starts[heights.argmax()].astype(float))[1]
+    spreads = _SPREAD_IN_ERRORS * scales_for(objective, starts[heights.argmax()].astype(float))[1]
     # A poor start has far to go, however steep the likelihood is there. Only many parameters at once
     # cannot bear wide steps, and scattered starts show how far they may have to go.
     least = 0 if has_many_parameters(target) else _WIDEST_SPREAD

@@ -2,7 +2,8 @@
 
 Each particle carries its own parameters, which take a random walk while the filter selects
 among them. The swarm of parameters that one pass ends with starts the next, with smaller
-steps, and so gathers at a maximum.
+steps, and so gathers at a maximum. A pass over a panel visits its members in turn (Breto, Ionides and
+King 2020).
 """
 
 import dataclasses
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
@@ -26,7 +27,9 @@ from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.jobs import Members
 from jaxpf.inference.maximum.perturbed import Perturbed
+from jaxpf.inference.member_points import MemberPoints
 from jaxpf.inference.target import Target
+from jaxpf.statespace.panels.each import of_member, stacked
 
 _COOLING_ITERATIONS = 50
 _AVERAGED_SHARE = 0.2
@@ -64,6 +67,7 @@ class IF2(Members):
         earlier: The iterations that an earlier call took.
         settings: Those of the passes. They are quasi-random only on request, since the parameters' steps
             are noise that even draws do not remove.
+        points: For a panel, how its members share a point.
     """
 
     root: Seed
@@ -73,6 +77,7 @@ class IF2(Members):
     held: dict[str, PyTree]
     earlier: np.int32
     settings: Settings
+    points: MemberPoints | None = None
 
     def start(self) -> Array:
         """The first swarms."""
@@ -94,19 +99,53 @@ class IF2(Members):
         length = self.target.problem.length
         shrinkage = self.walk.cooling ** ((iteration + jnp.arange(length) / length) / _COOLING_ITERATIONS)
         seed = child_seed(seed_for(self.root, Purpose.ITERATE, iteration), number)
-        swarm, iterate = self._one_pass(shrinkage, seed, swarm, *row((self.walk.scales, self.held), number))
+        scales, held = row((self.walk.scales, self.held), number)
+        target = self.target.with_params(held)
+        if self.points is None:
+            swarm, iterate = self._one_pass(target, self.walk.initial_only, shrinkage, seed, swarm, scales)
+        else:
+            swarm, iterate = self._through_members(target, self.points, shrinkage, seed, swarm, scales)
         return (number, swarm), iterate
 
-    def _one_pass(self, shrinkage: Array, seed: Seed, swarm: Array, scales: Array, held: PyTree) -> PyTree:
-        target = self.target.with_params(held)
+    def _through_members(
+        self, target: Target, points: MemberPoints, shrinkage: Array, seed: Seed, swarm: Array, scales: Array
+    ) -> PyTree:
+        """Each member in turn perturbs and selects the shared parameters and its own, and no others."""
+        params = stacked(target.params)
+        blocks = zip(target.transform.blocks, self.walk.initial_only, strict=True)
+        once = {name for block, flag in blocks if flag for name in block.names}
+        flags = tuple(set(block.names) <= once for block in points.transform.blocks)
+
+        def visit(swarm: Array, number: Array) -> tuple[Array, Array]:
+            member = Target(target.problem.member(number), of_member(params, number), points.transform)
+            places = points.places[number]
+            own_scales = scales.at[places].get(mode="fill", fill_value=0)
+            own = points.of(swarm, number)
+            own, iterate = self._one_pass(member, flags, shrinkage, child_seed(seed, number), own, own_scales)
+            return swarm.at[:, places].set(own, mode="drop"), iterate.log_likelihood
+
+        swarm, values = lax.scan(visit, swarm, jnp.arange(len(points.places)))
+        return swarm, Iterate(swarm.mean(axis=0), values.sum())  # type: ignore[arg-type]
+
+    def _one_pass(
+        self,
+        target: Target,
+        initial_only: tuple[bool, ...],
+        shrinkage: Array,
+        seed: Seed,
+        swarm: Array,
+        scales: Array,
+    ) -> PyTree:
         split = target.transform.split
-        parts = zip(self.walk.initial_only, split(scales), strict=True)
+        parts = zip(initial_only, split(scales), strict=True)
         later = [None if once else part for once, part in parts]
         model = Perturbed(target, map_without_keys(split, swarm), split(scales * shrinkage[0]), later)
         # A step may take a parameter where the model is undefined; that particle just dies.
         settings = dataclasses.replace(self.settings, drop_invalid=True)
         inputs = target.problem.inputs, shrinkage
-        last, _, _ = follow(child_seed(seed, 0), model, inputs, target.params, settings, Forgetful())
+        last, _, _ = follow(
+            child_seed(seed, 0), model, inputs, target.params, settings, Forgetful(), target.problem.stop
+        )
         weights = last.weights.scaled
         survivors = take_particles(
             last.particles.extra, systematic(child_seed(seed, 1), weights, len(weights))
@@ -158,7 +197,8 @@ def make_walk(
                 f"`perturbation` must give {'/'.join(block.names)} one positive number, not {sorted(asked)}. "
                 "To hold a parameter still, leave it out of `free`."
             )
-        default = spread / (1 if flag else np.sqrt(target.problem.length))
+        visits = 1 if block.members else len(target.problem.panel or [0])
+        default = spread / np.sqrt(visits * (1 if flag else target.problem.length))
         scales.append(np.full_like(spread, asked.pop()) if asked else default)
     table = np.broadcast_to(np.concatenate(scales), starts.shape).astype(starts.dtype)
     return Walk(table, starts.dtype.type(cooling), flags)

@@ -25,6 +25,8 @@ from jaxpf.inference.maximum.if2 import Iterate
 from jaxpf.inference.maximum.objective import Effort, Evaluation, Scores
 from jaxpf.inference.maximum.scoring import climb_by_scoring
 from jaxpf.inference.maximum.verdict import INTERRUPTED, Verdict, judge
+from jaxpf.inference.member_points import member_points
+from jaxpf.inference.search.by_members import search_for
 from jaxpf.inference.search.filters import FIRST_PARTICLES, FilterObjective
 from jaxpf.inference.search.response_surface import MOST_NOISE, fewest_points
 from jaxpf.inference.search.search import Search
@@ -41,7 +43,11 @@ _ALWAYS_CLIMBED = 8
 def has_many_parameters(target: Target) -> bool:
     """Whether a climb on values alone would take too long."""
     size = len(target.transform.labels)
-    work = _CLIMBING_VALUES * size**2 * FIRST_PARTICLES * target.problem.num_steps
+    steps = target.problem.num_steps
+    if panel := target.problem.panel:
+        size = len(member_points(target, panel.names).shared)
+        steps //= len(panel)
+    work = _CLIMBING_VALUES * size**2 * FIRST_PARTICLES * steps
     return size > _MOST_COORDINATES or (size > _ALWAYS_CLIMBED and work > _CLIMBING_WORK)
 
 
@@ -85,7 +91,7 @@ class LocalSearches:
         if method == "gradient":
             return self._by_gradient(start)
         objective = self.objective
-        search = Search(self._root, objective, start, self._effort.tolerance)
+        search = search_for(self._root, objective, start, self._effort.tolerance)
 
         def stages() -> None:
             if method == "scoring":
@@ -136,7 +142,11 @@ class LocalSearches:
         if method == "auto" and self._effort.optimizer is not None:
             method = "gradient"
         elif method == "auto":
-            method = "scoring" if has_many_parameters(self._target) else "derivative_free"
+            method = (
+                "scoring"
+                if has_many_parameters(self._target) and not self._target.problem.panel
+                else "derivative_free"
+            )
         try:
             fine = self.run(method, rough.point, is_near=True)
         except KeyboardInterrupt:
@@ -160,7 +170,10 @@ class LocalSearches:
 def _for_scores(target: Target) -> Target:
     """Ordering helps the score of a state of one entry. Others are ordered only on request."""
     problem = target.problem
-    if problem.settings.quasi_random and dimensions_of.eval_shape(problem, target.params).entries == 1:
+    if (
+        problem.settings.quasi_random
+        and dimensions_of.eval_shape(*problem.typical(target.params)).entries == 1
+    ):
         pooling = dataclasses.replace(problem.settings, pools_derivatives=True)
         return target.with_problem(dataclasses.replace(problem, settings=pooling))
     return target.with_problem(problem.as_asked)

@@ -28,6 +28,7 @@ from jaxpf.inference.maximum.starts import Box, as_box, with_box_names
 from jaxpf.inference.search.objective import checked_budget
 from jaxpf.inference.target import Target, make_target
 from jaxpf.statespace.model import Model
+from jaxpf.statespace.panels.each import by_parameter
 
 _BUDGETED_FILTERS = 2000
 _LOCAL_METHODS = ("gradient", "derivative_free")
@@ -69,6 +70,9 @@ def mle(
     parameters and a dear filter, it climbs by iterated filtering (IF2) and Fisher scoring instead.
     The covariance is the inverse of the observed information, -(d/d theta)^2 log L.
 
+    For a `Panel`, each member's own parameters are searched on its likelihood alone, so the cost is in
+    proportion to the members. Iterated filtering then passes through them in turn.
+
     It warns if it cannot confirm a maximum. Ctrl-C ends it with what it has. The arguments from
     ``box`` to ``checkpoint_every`` belong to iterated filtering.
 
@@ -87,7 +91,8 @@ def mle(
             search on values settles for up to three times it, and after 3e9 particle-steps for six.
         replicates: The filters that give each final log-likelihood.
         budget: The most particle-steps (particles times transitions) of the search on values and of scoring.
-            By default 3e10, or those of 2,000 filters of ``num_particles`` if that is more.
+            By default 3e10, or those of 2,000 filters of ``num_particles`` if that is more. It grows with a
+            panel of over 25 members.
         box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.
         num_starts: How many searches: 10 with a box, and otherwise 1.
         num_iterations: Passes over the data; 100 by default.
@@ -144,11 +149,11 @@ def mle(
         tolerance=tolerance,
         replicates=require_count(replicates, "replicates", 2),
         optimizer=optimizer,
-        budget=checked_budget(budget, _BUDGETED_FILTERS * (num_particles or 0) * problem.num_steps),
+        budget=checked_budget(budget, problem, _BUDGETED_FILTERS * (num_particles or 0)),
         is_free=num_particles is None,
     )
     _check_choice(method, refine, plan, effort)
-    target = make_target("mle", key, problem, with_box_names(params, box), free)
+    target = make_target("mle", key, problem, with_box_names(by_parameter(params), box), free)
     if method == "auto":
         method = _first_method(target, plan, refine, effort)
     if method == "derivative_free":

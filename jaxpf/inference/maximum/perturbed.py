@@ -19,9 +19,9 @@ from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.quasi_random import part_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
+from jaxpf.filters.batches import member_seeds
 from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.options import METHODS, chosen
-from jaxpf.inference.batches import member_seeds
 from jaxpf.inference.dependence import one_particle_of
 from jaxpf.inference.target import Target
 from jaxpf.statespace.dynamics import reset_accumulators

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxpf.engine.keys import Purpose, Seed, seed_for
-from jaxpf.inference.batches import in_threads
+from jaxpf.filters.batches import in_threads
 from jaxpf.inference.search.cma import narrowed
 from jaxpf.inference.search.filters import FIRST_PARTICLES, FilterObjective
 from jaxpf.inference.search.objective import as_stored, noise_of

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, require_one_array, suggestion, updated, with_absent
-from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import Purpose, Seed, seed_for, stock_keys
-from jaxpf.engine.summaries import log_mean_exp
-from jaxpf.inference.batches import over_members
+from jaxpf.engine.summaries import pool_replicates
+from jaxpf.filters.batches import over_members
 from jaxpf.inference.target import Target
 from jaxpf.statespace.constraints import Bounds, Simplex, SimplexRows, positive
+from jaxpf.statespace.panels.each import Each, is_each, of_member
 
 Box = Mapping[str, tuple[ArrayLike, ArrayLike]]
 CheckedBox = dict[str, tuple[np.ndarray, np.ndarray]]
@@ -54,7 +54,7 @@ def draw_starts(root: Seed, target: Target, box: CheckedBox, count: int) -> np.n
     entries = named(target.params)
     for name, (lower, upper) in box.items():
         rule = next((rule for free, rule in constraints.items() if entries.holds(free, name)), None)
-        if name in entries:
+        if name in entries and not is_each(entries[name]):
             require_one_array(target.params, name, "`box`")
         if rule is None:
             raise ModelError(f"`box` names {name!r}, which is not free. {suggestion(name, constraints)}")
@@ -67,7 +67,7 @@ def draw_starts(root: Seed, target: Target, box: CheckedBox, count: int) -> np.n
             )
         if (lower < allowed.lower).any() or (upper > allowed.upper).any():
             raise ValueError(f"The box for {name!r} reaches outside its constraint, {rule}.")
-        if lower.shape not in ((), shape := np.shape(entries[name])):
+        if lower.shape not in ((), shape := np.shape(of_member(entries[name], 0))):
             raise ValueError(f"The box for {name!r} has shape {lower.shape}, and the parameter {shape}.")
     return np.asarray(_draw(seed_for(root, Purpose.START), target, box, count=count))
 
@@ -77,10 +77,12 @@ def _draw(seed: Seed, target: Target, box: CheckedBox, *, count: int) -> Array:
     def one(key: Array) -> Array:
         drawn = {}
         for number, (name, bounds) in enumerate(box.items()):
-            shape = jnp.shape(named(target.params)[name])
+            given = named(target.params)[name]
+            shape = jnp.shape(given.side_by_side() if isinstance(given, Each) else given)
             lower, upper = (jnp.broadcast_to(bound, shape) for bound in bounds)
             share = jax.random.uniform(jax.random.fold_in(key, number), shape, float, _MARGIN, 1 - _MARGIN)
-            drawn[name] = lower + share * (upper - lower)
+            values = lower + share * (upper - lower)
+            drawn[name] = Each(dict(zip(given, values, strict=True))) if isinstance(given, Each) else values
         return target.transform.unconstrain(updated(target.params, drawn))
 
     return jax.vmap(one)(stock_keys(seed, jnp.arange(count)))
@@ -91,13 +93,14 @@ def replicate_at(root: Seed, target: Target, points: np.ndarray, held: PyTree, r
     places = np.repeat(np.arange(len(points)), replicates)
     members = np.arange(len(places)), *rows(jax.device_get((points, held)), places)
     values = over_members(_filters_at, (root, target), members, target.problem, target.params)
-    return jax.device_get(allowing_nan(jax.jit(log_mean_exp))(values.reshape(len(points), replicates)))
+    return jax.device_get(pool_replicates(values.reshape(len(points), replicates, -1), True))
 
 
 @jax.jit
 def _filters_at(root: Seed, target: Target, members: PyTree) -> Array:
     def one(number: Array, point: Array, held: PyTree) -> Array:
-        return target.with_params(held).log_likelihood(seed_for(root, Purpose.OBSERVE, number), point)
+        params = target.transform.constrain(point, target.with_params(held).params)
+        return target.problem.evaluate(seed_for(root, Purpose.OBSERVE, number), params)[0]
 
     return target.map(one, *members)
 

@@ -5,9 +5,12 @@ All but the first cost a compilation, so they are taken only when the work ahead
 Work is counted in particle-steps and never in seconds, so that a key always gives the same result.
 """
 
+import contextlib
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +19,19 @@ from jax import Array
 from scipy import special
 from tqdm.auto import tqdm
 
-from jaxpf.base.names import named, updated
+from jaxpf.base.names import named
 from jaxpf.base.progress import progress_bar
-from jaxpf.base.records import PyTree, rows, structure
+from jaxpf.base.records import PyTree, length_of, rows, structure
+from jaxpf.engine.hosts import least_device_bytes
 from jaxpf.engine.keys import Purpose, Seed, seed_for
+from jaxpf.filters.batches import batch_rows, count_workers, in_threads, map_members, most_at_once
 from jaxpf.filters.memory import bytes_needed
-from jaxpf.filters.options import METHODS, chosen
+from jaxpf.filters.options import METHODS, chosen, is_approximate
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.quasi_choice import settled
-from jaxpf.inference.batches import batch_rows, count_workers, in_threads, map_members, most_at_once
-from jaxpf.inference.hosts import least_device_bytes
+from jaxpf.inference.member_points import at_point
 from jaxpf.inference.search.objective import Objective, Values, in_chunks, noise_of
-from jaxpf.inference.target import Target
+from jaxpf.inference.target import ParameterSpace, Target
 from jaxpf.tracing.platforms import is_cpu
 
 FIRST_PARTICLES = 512
@@ -46,6 +50,9 @@ _MOST_AVERAGED_NOISE = 0.7
 # A quasi-random filter's variance falls as a power of the particles between 1 and 2.
 _QUASI_RANDOM_POWER = 1.5
 _TRIAL_RUNS = 24
+_MOST_TEMPER = 64.0
+# A member's variance times the root of their number: about four times the bias, in standard errors.
+_MOST_BIAS = 0.3
 # The typical effective share of a swarm below which each proposal is tried, and its cost in plain steps.
 AUTOMATIC_PROPOSALS = {"optimal": (0.5, 1.5), "linearised": (0.15, 6.0)}
 
@@ -63,20 +70,26 @@ class FilterObjective(Objective):
     def __init__(
         self, root: Seed, target: Target, bar: tqdm, max_iterations: float, budget: float, is_free: bool
     ) -> None:
-        super().__init__(target, bar, max_iterations, budget)
+        super().__init__(
+            target, bar, max_iterations, budget, target.problem.panel.names if target.problem.panel else ()
+        )
         self.is_free = is_free
         self.held: tuple[str, ...] = ()
         self._root = root
-        self._runs = 0
+        # Shared with its parts, so that no two filters have one seed.
+        self._numbers = itertools.count()
         self._typical_share = 1.0
         self._untried = dict(AUTOMATIC_PROPOSALS) if is_free and _may_propose(target.problem) else {}
         self._may_pilot = target.problem.filter.quasi_random == "auto"
         self._given_particles = target.num_particles
-        self.workers = 1
+        self._work = _work_of(target)
         self.use(target.problem)
 
     def start_cheaply(self) -> None:
         """Use a small swarm for now, unless the caller's is small enough to spare a compilation."""
+        if not self.is_unbiased:
+            # What it estimates changes with the number of particles.
+            return
         if self.is_free or self._given_particles > _MOST_CLIMBING_PARTICLES:
             self.use(self.problem.resized(FIRST_PARTICLES))
 
@@ -91,6 +104,8 @@ class FilterObjective(Objective):
         self.problem = problem
         self.repeats = repeats
         self._programs: dict[object, Callable[..., PyTree]] = {}
+        self._size, self.workers = _batching(problem, self.space.params)
+        self._on_device = jax.device_put((self._root, problem))
 
     @property
     def target(self) -> Target:
@@ -100,36 +115,80 @@ class FilterObjective(Objective):
     @property
     def cost(self) -> float:
         """The particle-steps of one value."""
-        return (
-            self.repeats * self.problem.num_steps * max(self.problem.settings.num_particles, _LEAST_CHARGED)
-        )
+        return self.repeats * self._steps * max(self.problem.settings.num_particles, _LEAST_CHARGED)
+
+    @property
+    def _steps(self) -> float:
+        return float(self._work.sum() if self.view is None else self._work[self.view.members].sum())
+
+    @property
+    def is_unbiased(self) -> bool:
+        """See `Objective`."""
+        return not is_approximate(self.problem.filter)
+
+    @property
+    def most_temper(self) -> float:
+        """An approximate filter has a bias whatever its noise."""
+        return super().most_temper if self.is_unbiased else _MOST_TEMPER
+
+    @contextlib.contextmanager
+    def part(
+        self, space: ParameterSpace, members: np.ndarray, origin: np.ndarray, moves: np.ndarray
+    ) -> Iterator[Self]:
+        """See `Objective`. What a sum learns of the filter is kept. One member tries nothing new."""
+        with super().part(space, members, origin, moves) as part:
+            if len(members) == 1 < len(self._names):
+                part._untried, part._may_pilot = {}, False
+            yield part
+            if len(members) >= min(len(self._names), 2) and part.problem is not self.problem:
+                self._may_pilot = part._may_pilot
+                self.use(part.problem)
+
+    def replicate_noise(self, point: np.ndarray) -> float:
+        """See `Objective`. If the members' biases would add up, it takes repeats to remove them."""
+        noise = super().replicate_noise(point)
+        if (
+            self.view
+            and self.is_unbiased
+            and self.repeats == 1
+            and _MOST_BIAS < noise**2 / self.most_temper < math.inf
+        ):
+            self.repeats = 2
+            return noise / math.sqrt(2)
+        return noise
 
     def evaluate(self, points: np.ndarray) -> Values:
-        """The log of the mean likelihood of `repeats` filters at each point."""
+        """The log of the mean likelihood of `repeats` filters at each point; in a panel, of each member's."""
         self.spent += len(points) * self.cost
+        view = self.view
+        fixed, varied = (
+            (self.space.params, self._varied(points)) if view is None else (view.points, view.runs(points))
+        )
+        runs = np.repeat(np.arange(length_of(varied)), self.repeats)
+        totals, terms, shares = self._run(fixed, rows(varied, runs))
+        self._typical_share = float(np.median(np.nan_to_num(shares)))
+        totals = totals.reshape(len(points), -1, self.repeats)
+        with np.errstate(invalid="ignore"):
+            terms = terms.reshape(*totals.shape, -1).mean(axis=2).reshape(len(points), -1)
+            members = (
+                _averaged(totals, is_sum=totals.shape[1] > 1) if self.is_unbiased else totals.mean(axis=2)
+            )
+            return Values(members.sum(axis=1), terms, members)
+
+    def _varied(self, points: np.ndarray) -> PyTree:
         entries = named(self.space.params)
         held = {
             name: jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(points), 0), entries[name])
             for name in self.held
         }
-        varied = held | (in_chunks(self.space.free_values, points) if points.size else {})
-        totals, terms, shares = self._run(rows(varied, np.repeat(np.arange(len(points)), self.repeats)))
-        self._typical_share = float(np.median(np.nan_to_num(shares)))
-        totals = totals.reshape(len(points), self.repeats)
-        with np.errstate(invalid="ignore"):
-            total = special.logsumexp(totals, axis=1) - math.log(self.repeats)
-            return Values(total, terms.reshape(*totals.shape, -1).mean(axis=1))
+        return held | (in_chunks(self.space.free_values, points) if points.size else {})
 
-    def _run(self, varied: PyTree) -> PyTree:
-        count = len(jax.tree.leaves(varied)[0])
-        numbers = self._runs + np.arange(count, dtype=np.uint32)
-        self._runs += count
-        if not self._programs:
-            self._size, self.workers = _batching(self.problem, self.space.params)
-            self._on_device = jax.device_put((self._root, self.problem))
-        fixed = *self._on_device, jax.device_put(self.space.params)
+    def _run(self, params: PyTree, varied: PyTree) -> PyTree:
+        count = length_of(varied)
+        numbers = np.fromiter(self._numbers, np.uint32, count)
+        fixed = *self._on_device, jax.device_put(params)
         batches = [rows((numbers, varied), members) for members in batch_rows(count, self._size)]
-        if (layout := structure(varied)) not in self._programs:
+        if (layout := structure((params, varied))) not in self._programs:
             self._programs[layout] = _filters.lower(*fixed, *batches[0]).compile()
         program = self._programs[layout]
         results = in_threads(lambda batch: jax.device_get(program(*fixed, *batch)), batches, self.workers)
@@ -140,7 +199,10 @@ class FilterObjective(Objective):
         if self.use_given_particles():
             return True
         factor = min(factor, _MOST_GROWTH**2)
-        is_short = ahead * self.cost * factor < COMPILATION and self.repeats * factor <= _MOST_SPARING_REPEATS
+        is_short = (
+            ahead * self.cost * self.crowd * factor < COMPILATION
+            and self.repeats * factor <= _MOST_SPARING_REPEATS
+        )
         is_short &= noise < _MOST_AVERAGED_NOISE
         if self.is_free and not is_short:
             gain = self.guide(point)
@@ -166,7 +228,7 @@ class FilterObjective(Objective):
         most = min(most, (self.budget - self.spent) * self.repeats / (ahead * self.cost))
         growth = 2 ** int(np.clip(round(math.log2(factor) / power), 1, max(math.log2(most), 1)))
         problem = self.problem.resized(count * growth)
-        if self._may_pilot and ahead * problem.num_steps * count * growth > 4 * COMPILATION:
+        if self._may_pilot and ahead * self._steps * self.crowd * count * growth > 4 * COMPILATION:
             self._may_pilot = False
             problem = settled(problem.as_asked, self.space.at(point))
             if problem.settings.quasi_random and power == 1:
@@ -186,7 +248,7 @@ class FilterObjective(Objective):
             filter = self.problem.filter.replace(proposal=name)
             self.use(dataclasses.replace(self.problem, filter=filter), self.repeats)
             try:
-                guided = noise_of(self.evaluate(points).total)
+                guided = noise_of(self.evaluate(points).total) / self.temper
             except (ValueError, TypeError, NotImplementedError):
                 # The model is not of the form that this proposal needs.
                 guided = math.nan
@@ -204,6 +266,32 @@ class FilterObjective(Objective):
 def unwatched(root: Seed, target: Target, budget: float = math.inf, is_free: bool = False) -> FilterObjective:
     """An objective for a short job, with no progress bar."""
     return FilterObjective(root, target, progress_bar(None, "", "", False), math.inf, budget, is_free)
+
+
+def _work_of(target: Target) -> np.ndarray:
+    """The steps of one particle, for each member. An approximate filter's state is charged by its size."""
+    problem = target.problem
+    steps = (
+        np.sum(problem.panel.timeline.num_steps, axis=1) if problem.panel else np.array([problem.num_steps])
+    )
+    size = (
+        sum(leaf[0].size for leaf in jax.tree.leaves(problem.values)) if is_approximate(problem.filter) else 1
+    )
+    return np.maximum(steps, 1.0) * size
+
+
+def _averaged(totals: np.ndarray, is_sum: bool) -> np.ndarray:
+    """The log of the mean likelihood over the last axis.
+
+    It is low by half its variance, which would add up over a sum's members. There a jackknife takes that out.
+    """
+    count = totals.shape[-1]
+    plain = special.logsumexp(totals, axis=-1) - math.log(count)
+    if count == 1 or not is_sum:
+        return plain
+    others = np.where(np.eye(count, dtype=bool), -np.inf, totals[..., None, :])
+    without_each = special.logsumexp(others, axis=-1).mean(axis=-1) - math.log(count - 1)
+    return plain + (count - 1) * np.where(np.isfinite(without_each), plain - without_each, 0)
 
 
 def _batching(problem: Problem, params: PyTree) -> tuple[int, int]:
@@ -224,8 +312,9 @@ def _filters(root: Seed, problem: Problem, params: PyTree, numbers: Array, varie
 
     def one(number: Array, own: PyTree) -> tuple[Array, Array, Array]:
         seed = seed_for(root, Purpose.LEARN, number)
-        last, (terms, sizes) = problem.run(seed, updated(params, own), lambda _, __, info: info[:2])
+        filter, at = at_point(problem, params, own)
+        last, (terms, sizes) = filter.run(seed, at, lambda _, __, info: info[:2])
         share = jnp.exp(jnp.log(jnp.maximum(sizes, 1)).mean()) / problem.settings.num_particles
         return last.log_likelihood.value, terms, share
 
-    return map_members(one, problem, params, numbers, varied)
+    return map_members(one, problem, params.params if problem.panel else params, numbers, varied)

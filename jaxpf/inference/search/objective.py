@@ -1,9 +1,11 @@
 """What a search climbs: a log-likelihood on the unconstrained scale, which may be noisy and dear."""
 
 import abc
+import contextlib
+import copy
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +13,18 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxpf.base.records import PyTree
+from jaxpf.engine.summaries import pool_replicates
+from jaxpf.filters.problem import Problem
+from jaxpf.inference.member_points import MemberPoints, member_points
 from jaxpf.inference.target import ParameterSpace
 
 # In particle-steps: a few minutes of two cores.
 DEFAULT_BUDGET = 3e10
+_BUDGETED_MEMBERS = 25
 # Points are turned into parameters so many at a time, which compiles once.
 _CHUNK = 64
+_NOISE_RUNS = 8
+_PART_ITERATIONS = 200
 
 
 class ExhaustedError(Exception):
@@ -29,11 +37,37 @@ class Values(NamedTuple):
     total: np.ndarray
     terms: np.ndarray
     """The conditional log-likelihoods, with axes (point, observation)."""
+    members: np.ndarray | None = None
+    """For a panel, each member's part of the total, with axes (point, member)."""
+
+    @property
+    def parts(self) -> np.ndarray:
+        """`members`, or the total as the only one."""
+        return self.total[:, None] if self.members is None else self.members
 
     def ranking(self, penalties: np.ndarray) -> np.ndarray:
         """From best to worst. Of the points that failed, those that lasted longer come first."""
         lasted = np.cumprod(np.isfinite(self.terms), axis=1).sum(axis=1)
         return np.lexsort((-lasted, penalties - or_lowest(self.total)))
+
+
+class View(NamedTuple):
+    """A panel as a search sees it: some members, and a linear map from the search's points to the panel's."""
+
+    space: ParameterSpace
+    points: MemberPoints
+    members: np.ndarray
+    origin: np.ndarray | None = None
+    moves: np.ndarray | None = None
+
+    def whole(self, points: np.ndarray) -> np.ndarray:
+        """The panel's points."""
+        return points if self.moves is None else self.origin + points @ self.moves
+
+    def runs(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A member's number and its own point, for each point and then each member."""
+        own = self.points.of(self.whole(points), self.members).astype(jnp.result_type(float))
+        return np.tile(self.members, len(points)), own.reshape(len(points) * len(self.members), -1)
 
 
 class Objective(abc.ABC):
@@ -44,10 +78,16 @@ class Objective(abc.ABC):
         spent: The particle-steps so far.
         path: The point and the value of each iteration.
         log_prior: If set, a function of a batch of points that is added to their values.
+        temper: What a search has the values divided by: see `Search`.
     """
 
     def __init__(
-        self, space: ParameterSpace, bar: tqdm, max_iterations: float, budget: float = math.inf
+        self,
+        space: ParameterSpace,
+        bar: tqdm,
+        max_iterations: float,
+        budget: float = math.inf,
+        names: Sequence[Any] = (),
     ) -> None:
         self.space = space
         self.max_iterations = max_iterations
@@ -55,7 +95,51 @@ class Objective(abc.ABC):
         self.spent = 0.0
         self.path: list[tuple[np.ndarray, float]] = []
         self.log_prior: Callable[[np.ndarray], np.ndarray] | None = None
+        self.temper = 1.0
         self._bar = bar
+        self._names = names
+        self._view: View | None = None
+        self._is_part = False
+
+    @property
+    def view(self) -> View | None:
+        """None unless this is a panel's."""
+        if self._names and (self._view is None or self._view.space is not self.space):
+            self._view = View(self.space, member_points(self.space, self._names), np.arange(len(self._names)))
+        return self._view
+
+    @property
+    def most_temper(self) -> float:
+        """Noise biases each member's value, so tempering may hide only what adding them up makes."""
+        return 1.0 if self.view is None else math.sqrt(len(self.view.members))
+
+    @property
+    def crowd(self) -> float:
+        """How many searches like this one make up the whole."""
+        return 1.0 if self.view is None else len(self._names) / len(self.view.members)
+
+    @contextlib.contextmanager
+    def part(
+        self, space: ParameterSpace, members: np.ndarray, origin: np.ndarray, moves: np.ndarray
+    ) -> Iterator[Self]:
+        """The sum of some members of a panel, at ``origin + point @ moves``. Its work is charged to this."""
+        assert self.view is not None
+        part = copy.copy(self)
+        part.space, part._view = space, View(space, self.view.points, members, origin, moves)
+        part.path, part.max_iterations, part._is_part = [], _PART_ITERATIONS, True
+        try:
+            yield part
+        finally:
+            self.spent = part.spent
+
+    def pooled(self, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An estimate and its error from `Values.parts` of replicates, with axes (..., replicate, member)."""
+        return jax.device_get(pool_replicates(parts, self.is_unbiased))
+
+    @property
+    def is_unbiased(self) -> bool:
+        """Whether the likelihoods are."""
+        return True
 
     @property
     @abc.abstractmethod
@@ -90,9 +174,16 @@ class Objective(abc.ABC):
         """New estimates, if the budget allows them."""
         self.afford(len(points))
         values = self.evaluate(points)
-        if self.log_prior is None:
-            return values
-        return values._replace(total=values.total + in_chunks(self.log_prior, points))
+        total = values.total
+        if self.log_prior is not None:
+            total = total + in_chunks(
+                self.log_prior, points if self.view is None else self.view.whole(points)
+            )
+        return values._replace(total=total / self.temper)
+
+    def replicate_noise(self, point: np.ndarray) -> float:
+        """The standard deviation of the values at a point."""
+        return noise_of(self(np.tile(point, (_NOISE_RUNS, 1))).total)
 
     def means(self, points: np.ndarray, replicates: int) -> np.ndarray:
         """The mean of so many values at each point; ``-inf`` if one failed."""
@@ -101,8 +192,9 @@ class Objective(abc.ABC):
 
     def record(self, point: np.ndarray, value: float) -> None:
         """Count an iteration, and show it."""
-        self.path.append((point.copy(), value))
-        self._bar.set_postfix_str(f"log-likelihood {value:.2f}", refresh=False)
+        self.path.append((point.copy(), value * self.temper))
+        if not self._is_part:
+            self._bar.set_postfix_str(f"log-likelihood {self.path[-1][1]:.2f}", refresh=False)
         self._bar.update()
         if len(self.path) >= self.max_iterations:
             raise ExhaustedError(
@@ -111,10 +203,15 @@ class Objective(abc.ABC):
             )
 
 
-def checked_budget(budget: float | None, least_default: float) -> float:
-    """A caller's budget. The default is enough for a search with the caller's particles, however many."""
+def default_budget(problem: Problem) -> float:
+    """It grows with a large panel."""
+    return DEFAULT_BUDGET * max(len(problem.panel or ()) / _BUDGETED_MEMBERS, 1)
+
+
+def checked_budget(budget: float | None, problem: Problem, filters: float) -> float:
+    """A caller's budget. The default is enough for so many filters of one particle, if that is more."""
     if budget is None:
-        return max(DEFAULT_BUDGET, least_default)
+        return max(default_budget(problem), filters * problem.num_steps)
     if not budget > 0:
         raise ValueError(f"`budget` must be a positive number of particle-steps, not {budget}.")
     return float(budget)

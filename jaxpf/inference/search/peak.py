@@ -41,6 +41,16 @@ class Peak(NamedTuple):
         no = np.zeros(len(point), bool)
         return cls(point, axes, np.outer(nothing, nothing), nothing, np.inf, np.inf, np.inf, no, no, doubt)
 
+    def tempered(self, divisor: float) -> "Peak":
+        """The same peak of the log-likelihood over a divisor. ``noise`` stays that of what was measured."""
+        root = divisor**0.5
+        return self._replace(
+            axes=self.axes * root,
+            covariance=self.covariance * divisor,
+            errors=self.errors / root,
+            loss=self.loss / divisor,
+        )
+
     @property
     def error(self) -> float:
         """The largest of `errors`."""

@@ -1,6 +1,8 @@
 """The whole search: measure the scales, climb, look for plateaus, and finish on a response surface."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -28,10 +30,14 @@ _MOST_ESCAPES = 3
 _WIDE = 0.7
 _ROUNDS_BETWEEN_LOOKS = 4
 _LEAST_RELEASING_RISE = 0.03
+_TEMPERED_NOISE = 0.25
 
 
 class Search:
     """A search that can be stopped at any moment.
+
+    A sum over many members or blocks is noisy, but also sharp. The search then divides it by a *temper*,
+    which widens every design until the fall across it stands out from the noise.
 
     Attributes:
         peak: What is known so far. After `ExhaustedError` or Ctrl-C, it is the answer.
@@ -49,6 +55,25 @@ class Search:
 
     def climb(self, is_near: bool = False) -> Cloud:
         """Get close to the highest peak that can be found from here."""
+        with self._tempered():
+            return self._climb(is_near)
+
+    @contextlib.contextmanager
+    def _tempered(self) -> Iterator[None]:
+        objective = self.objective
+        if objective.most_temper == 1 or objective.temper > 1:
+            yield
+            return
+        noise = objective.replicate_noise(self.peak.point)
+        temper = objective.temper = float(np.clip(noise / _TEMPERED_NOISE, 1, objective.most_temper))
+        self.peak = self.peak.tempered(temper)
+        try:
+            yield
+        finally:
+            objective.temper = 1.0
+            self.peak = self.peak.tempered(1 / temper)
+
+    def _climb(self, is_near: bool) -> Cloud:
         start = self.peak.point
         began = self.objective.spent
         steps = measure_scales(self.objective, start)[0]
@@ -150,13 +175,19 @@ class Search:
             point, height = (
                 self.objective.path[-1] if len(self.objective.path) > known else (start, -math.inf)
             )
-            self.restart(best.point if best and best.height > height else point, np.diag(steps))
+            self.restart(
+                best.point if best and best.height > height / self.objective.temper else point, np.diag(steps)
+            )
             raise
         self.restart(*(best or cloud)[:2])
         return cloud
 
     def finish(self, needs_errors: bool = True) -> None:
         """Go from near a peak to its top, holding on their boundaries the coordinates that belong there."""
+        with self._tempered():
+            self._finish(needs_errors)
+
+    def _finish(self, needs_errors: bool) -> None:
         axes = self.peak.axes
         held = np.zeros(len(axes), bool)
         released = held.copy()
@@ -212,13 +243,16 @@ class Search:
 
     def _aim(self, spent: float, needs_errors: bool) -> Aim:
         """The tolerance while that is cheap. As the work mounts, up to three times it, and at last six."""
-        slack = float(np.clip(math.sqrt(spent / _CHEAP), 1, 3))
+        slack = float(np.clip(math.sqrt(spent * self.objective.crowd / _CHEAP), 1, 3))
         aim = Aim(self._tolerance * slack, 0.03 * slack**0.8, 0.012)
         if spent > _LONG:
             aim = Aim(2 * aim.error, 0.15, 3 * aim.loss)
+        temper = self.objective.temper
         if not needs_errors:
-            return Aim(math.inf, math.inf, aim.loss * slack)
-        return aim._replace(loss=max(aim.loss, self._tolerance**2))
+            return Aim(math.inf, math.inf, aim.loss * slack / temper)
+        return aim._replace(
+            error=aim.error / math.sqrt(temper), loss=max(aim.loss, self._tolerance**2) / temper
+        )
 
 
 def _without(axes: np.ndarray, axis: int) -> np.ndarray:

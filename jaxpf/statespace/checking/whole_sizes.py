@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 
+import jax
 import numpy as np
 
 from jaxpf.base.errors import DataWarning
@@ -28,7 +29,8 @@ def check_named_sizes(model: Model, params: PyTree) -> None:
     system = getattr(model.initial, "__self__", None)
     for name, parameter in getattr(system, "rounded_parameters", {}).items():
         if parameter in named(params):
-            _check(f"{name!r} starts at {parameter!r} =", named(params)[parameter], _HARMLESS)
+            for size in jax.tree.leaves(named(params)[parameter]):
+                _check(f"{name!r} starts at {parameter!r} =", size, _HARMLESS)
 
 
 def _check(subject: str, size: PyTree, tolerance: float) -> None:

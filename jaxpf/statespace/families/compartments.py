@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import suggestion, updated
 from jaxpf.base.records import PyTree, is_traced
@@ -62,6 +63,7 @@ def compartment_model(
     resets: Mapping[str, Any] | None = None,
     constraints: Mapping[Any, Constraint] | None = None,
     defaults: Mapping[str, float] | None = None,
+    places: int | None = None,
 ) -> Model:
     """Build a model whose state is a dict of compartments, accumulators and drifting parameters.
 
@@ -81,6 +83,8 @@ def compartment_model(
         resets: ``{count: schedule}``, for counts that do not start again at each observation.
         constraints: As in `Model`.
         defaults: As in `Model`.
+        places: For so many coupled places. Every size and drifting parameter that is one number is repeated
+            for each, so the model suits `block_filter`. A rate may read them all, as by `pf.places.exchange`.
 
     Returns:
         A `Model` that can be simulated and filtered. It has no ``log_transition``.
@@ -102,7 +106,8 @@ def compartment_model(
     """
     if kind not in _KINDS:
         raise ValueError(f"`kind` must be one of {list(_KINDS)}, not {kind!r}.")
-    system = _System(dict(compartments), tuple(flows), observation, dict(drifts or {}), kind)
+    count = None if places is None else require_count(places, "places")
+    system = _System(dict(compartments), tuple(flows), observation, dict(drifts or {}), kind, count)
     if unknown := [name for name in resets or {} if name not in system.accumulators]:
         advice = suggestion(unknown[0], system.accumulators)
         raise ValueError(f"`resets` names {unknown[0]!r}, which no flow counts. {advice}")
@@ -126,6 +131,7 @@ class _System:
     observation: Callable[..., PyTree]
     drifts: dict[str, RandomWalk]
     kind: str
+    places: int | None
 
     @property
     def accumulators(self) -> tuple[str, ...]:
@@ -159,14 +165,16 @@ class _System:
             )
 
     def initial(self, key: Array, params: PyTree, ctx: Context) -> PyTree:
-        x = {name: self._initial_size(name, params, ctx) for name in self.compartments}
+        x = {name: self._by_place(name, self._initial_size(name, params, ctx)) for name in self.compartments}
         for flow in self.flows:
             for count in counts_of(flow):
                 x.setdefault(count, jnp.zeros_like(x[ends_of(flow)[0]]))
             shapes = {name: x[name].shape for name in (*ends_of(flow), *counts_of(flow))}
             if len(set(shapes.values())) > 1:
                 raise ModelError(f"What {flow} joins must have one shape, but has {shapes}.")
-        state: PyTree = x | {name: jnp.asarray(params[name], float) for name in self.drifts}
+        state: PyTree = x | {
+            name: self._by_place(name, jnp.asarray(params[name], float)) for name in self.drifts
+        }
         if self.kind != "binomial":
             state[_ROUNDING] = {name: jnp.zeros_like(x[name]) for name in self.compartments}
         return state
@@ -215,6 +223,15 @@ class _System:
             )
             for name, value in values.items()
         }
+
+    def _by_place(self, name: str, value: Array) -> Array:
+        if self.places is None or value.shape[:1] == (self.places,):
+            return value
+        if value.ndim:
+            raise ModelError(
+                f"{name!r} starts with the shape {value.shape}, but there are {self.places} places."
+            )
+        return jnp.full(self.places, value)
 
     def _initial_size(self, name: str, params: PyTree, ctx: Context) -> Array:
         size = evaluate(self.compartments[name], params, params, ctx)

@@ -39,7 +39,7 @@ def test_sharp_observations_get_the_optimal_proposal():
 @pytest.mark.slow
 def test_the_result_does_not_depend_on_the_cores(monkeypatch):
     def fit(cores):
-        monkeypatch.setattr("jaxpf.inference.batches.usable_cores", lambda: cores)
+        monkeypatch.setattr("jaxpf.filters.batches.usable_cores", lambda: cores)
         return pf.mle(KEY, AR1, {"phi": 0.0}, YS)
 
     chex.assert_trees_all_equal(fit(1), fit(3))

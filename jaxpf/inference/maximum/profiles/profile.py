@@ -43,6 +43,7 @@ from jaxpf.inference.search.objective import checked_budget
 from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
+from jaxpf.statespace.panels.each import by_parameter
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -150,7 +151,7 @@ def profile(
 
     Args:
         key, model, params, data, num_particles: As in `mle`.
-        name: The parameter to profile. It must be a scalar.
+        name: The parameter to profile. It must be a scalar, such as ``"tau.London"`` of an `Each`.
         values: At least five. By default it fits all the parameters, and takes values that span the interval.
         free: The names to maximise over. By default, all the others that ``params`` or ``box`` gives.
         level: The interval's confidence level.
@@ -191,14 +192,14 @@ def profile(
     plan = Plan(box, num_starts, perturbation, cooling, initial_only, num_iterations, None, checkpoint)
     changed = [option for option in plan.given if getattr(plan, option) != _USUAL.get(option)]
     _check_method(method, changed, has_values=values is not None)
-    params = with_box_names(params, box)
+    params = with_box_names(by_parameter(params), box)
     count = usual_particles(checkpoint, "profile") if num_particles is None else num_particles
     problem = make_problem(model, data, count, as_filter(profile, options, "auto"), [name]).batched(mesh)
     require_concrete("profile", key, problem, params, values)
     grid = make_profile_grid(problem, params, name, values, free)
     audit_by_pilot(problem, grid.target.params)
     filters = _BUDGETED_FILTERS * max(len(grid.values), _BUDGETED_VALUES)
-    budget = checked_budget(budget, filters * (num_particles or 0) * problem.num_steps)
+    budget = checked_budget(budget, problem, filters * (num_particles or 0))
     is_large = method == "auto" and values is not None and needs_iterated_filtering(grid.target)
     if changed or method == "iterated_filtering" or is_large:
         found = _by_iterated_filtering(

@@ -4,21 +4,18 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import stats
 
 from jaxpf.base.names import named
-from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import describe, rows
 from jaxpf.engine.keys import Seed
-from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.maximum.profiles.grid import ProfileGrid
+from jaxpf.inference.search.by_members import search_for
 from jaxpf.inference.search.filters import FilterObjective
 from jaxpf.inference.search.objective import ExhaustedError, in_chunks, noise_of
 from jaxpf.inference.search.response_surface import MOST_NOISE
-from jaxpf.inference.search.search import Search
 
 _ITERATIONS_A_VALUE = 150
 _TOLERANCE = 0.1
@@ -49,8 +46,12 @@ class _Best(NamedTuple):
     point: np.ndarray
     axes: np.ndarray
     runs: np.ndarray
-    """New log-likelihoods there."""
+    """New log-likelihoods there, with axes (replicate, member)."""
     is_settled: bool
+
+    @property
+    def height(self) -> float:
+        return float(self.runs.mean(axis=0).sum())
 
 
 def walk_profile(
@@ -83,7 +84,7 @@ def walk_profile(
     if unsettled := [each.value for each in found if not each.is_settled and np.isfinite(each.runs).all()]:
         doubts.append(f"The search did not confirm a maximum at {describe(np.array(unsettled), 8)}.")
     values, points, _, runs, _ = zip(*found, strict=True)
-    heights, errors = jax.device_get(allowing_nan(jax.jit(log_mean_exp))(np.array(runs)))
+    heights, errors = objective.pooled(np.array(runs))
     return Heights(
         np.array(values), np.array(points), heights, errors, objective.problem, doubts, interrupted
     )
@@ -97,7 +98,7 @@ class _Walk:
         self._grid = grid
         self._objective = objective
         self._replicates = replicates
-        self._search = Search(root, objective, np.zeros(0), _TOLERANCE)
+        self._search = search_for(root, objective, np.zeros(0), _TOLERANCE)
         self.found: list[_Best] = []
 
     def fit_whole(self, name: str) -> tuple[float, float]:
@@ -150,8 +151,8 @@ class _Walk:
                 if value == behind[-1].value or not allowed.contains(np.asarray(value)):
                     break
                 behind.append(self.visit(value, behind))
-                top = max(each.runs.mean() for each in self.found)
-                before, distance = distance, math.sqrt(2 * max(top - behind[-1].runs.mean(), 0))
+                top = max(each.height for each in self.found)
+                before, distance = distance, math.sqrt(2 * max(top - behind[-1].height, 0))
                 if not distance < math.inf:
                     break
                 # The first few falls are too small to stand out from the noise.
@@ -175,16 +176,20 @@ class _Walk:
             is_settled = is_settled or self._attempt(lambda: self._start_afresh(is_near=bool(behind)))
         point = search.peak.point
         objective.use_given_particles()
-        runs = objective(np.tile(point, (max(self._replicates, 2), 1))).total
+        runs = objective(np.tile(point, (max(self._replicates, 2), 1))).parts
         # With no search, nothing else asks for precision.
-        while not self.found and MOST_NOISE / 2 < (noise := noise_of(runs)) < math.inf:
+        while (
+            not self.found
+            and objective.is_unbiased
+            and MOST_NOISE / 2 < (noise := noise_of(runs.sum(axis=1))) < math.inf
+        ):
             if not (
                 objective.is_free and objective.sharpen(point, noise, (4 * noise / MOST_NOISE) ** 2, 200)
             ):
                 break
-            runs = objective(np.tile(point, (len(runs), 1))).total
+            runs = objective(np.tile(point, (len(runs), 1))).parts
         objective.max_iterations = math.inf
-        objective.record(point, runs.mean())
+        objective.record(point, runs.mean(axis=0).sum())
         self.found.append(_Best(value, point, search.peak.axes, runs[: self._replicates], is_settled))
         return self.found[-1]
 

@@ -19,11 +19,11 @@ from jax.stages import Wrapped
 
 from jaxpf.base.capacity import usable_cores
 from jaxpf.base.nans import allowing_nan
-from jaxpf.base.records import PyTree, length_of, rows
+from jaxpf.base.records import PyTree, is_key, length_of, rows
+from jaxpf.engine.hosts import least_device_bytes
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.filters.memory import bytes_needed
 from jaxpf.filters.problem import Problem
-from jaxpf.inference.hosts import least_device_bytes
 from jaxpf.tracing.platforms import is_cpu
 
 # Beyond this many particles in all, a batch leaves a CPU's cache and slows down.
@@ -87,7 +87,7 @@ def over_members(
     results = on_cores(
         program, [(*fixed, rows(members, batch)) for batch in batch_rows(count, size)], workers
     )
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+    return jax.tree.map(lambda *parts: (jnp if is_key(parts[0]) else np).concatenate(parts)[:count], *results)
 
 
 def map_members(

@@ -1,0 +1,83 @@
+"""Running a filter's program for every member of a panel: compiled once, and on every core or device."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, is_traced, rows
+from jaxpf.engine.keys import member_key, root_seed
+from jaxpf.engine.step import Status
+from jaxpf.filters.audit import report_run, uses_densities
+from jaxpf.filters.batches import map_members, over_members
+from jaxpf.filters.failures import explain_invalid
+from jaxpf.filters.problem import Problem, check_problem
+from jaxpf.series.members import listed
+from jaxpf.series.panel import Panel
+from jaxpf.statespace.panels.by_member import gather
+from jaxpf.statespace.panels.each import of_member, stacked
+
+
+def over_panel(
+    program: Callable[..., PyTree],
+    key: Array,
+    problem: Problem,
+    params: PyTree,
+    *others: PyTree,
+    sizes: tuple[int, ...] = (),
+) -> PyTree:
+    """``program(key, problem, params, *others, *sizes)`` of each member, along a first axis.
+
+    ``others`` may hold an `Each` too. The results are on the host, unless they are traced.
+    """
+    assert problem.panel is not None
+    check_problem(problem, params)
+    numbers = np.arange(len(problem.panel))
+    fixed = key, problem, stacked((params, *others))
+    if is_traced(fixed):
+        return _for_members(program, sizes)(*fixed, numbers)
+    return over_members(_for_members(program, sizes), jax.device_put(fixed), numbers, problem, params)
+
+
+@functools.lru_cache(maxsize=32)
+def _for_members(program: Callable[..., PyTree], sizes: tuple[int, ...]) -> jax.stages.Wrapped:
+    def run(key: Array, problem: Problem, arguments: PyTree, numbers: Array) -> PyTree:
+        def one(number: Array) -> PyTree:
+            own = member_key(root_seed(key), number)
+            return program(own, problem.member(number), *of_member(arguments, number), *sizes)
+
+        return map_members(one, problem, arguments[0], numbers)
+
+    return jax.jit(run)
+
+
+def member_run(key: Array, problem: Problem, params: PyTree, number: int) -> tuple[Array, Problem, PyTree]:
+    """The key, the problem and the parameters that a member ran with."""
+    return _member_key(key, number), problem.member(number), of_member(params, number)
+
+
+@jax.jit
+def _member_key(key: Array, number: Array) -> Array:
+    return member_key(root_seed(key), number)
+
+
+def report_members(
+    key: Array, problem: Problem, params: PyTree, panel: Panel, outcomes: Sequence[PyTree]
+) -> None:
+    """`report_run` for a sum over the members, which one NaN makes an error."""
+    status, _, sample = outcomes
+    if invalid := [name for name, own in zip(panel, status, strict=True) if own == Status.INVALID]:
+        own_key, own, own_params = member_run(key, problem, params, int(status.argmax()))
+        raise ModelError(
+            f"The sum is NaN because of {listed(invalid)}; pf.particle_filter gives the other members' "
+            f"results. In {invalid[0]!r}: {explain_invalid(root_seed(own_key), own, own_params)}"
+        )
+
+    def judge(number: int, _: PyTree) -> None:
+        if status[number] or sample.suspect[number] or uses_densities(problem.filter):
+            report_run(*member_run(key, problem, params, number), *rows(outcomes, number))
+
+    gather(panel, judge, depth=3)

@@ -1,0 +1,80 @@
+"""The linear algebra of an ensemble Kalman filter's update, in the space that the members span.
+
+The observations are whitened, so their errors have the identity for a covariance. With N members, ``spread``
+is their predicted observations less the mean, over sqrt(N - 1), and ``surprise`` is the data less that mean.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def analyse(anomalies: Array, spread: Array, surprise: Array, perturbations: Array | None) -> Array:
+    """The members after the update, less their mean before it.
+
+    With perturbations, each member is updated by its own noisy copy of the data. Without, the anomalies are
+    shrunk by the symmetric square root, which gives Kalman's covariance with no draw.
+    """
+    root = math.sqrt(len(spread) - 1)
+    left, values, right = jnp.linalg.svd(spread, full_matrices=False)
+    along = left.T @ anomalies
+    gain = (values / (1 + values**2) / root)[:, None] * along
+    if perturbations is not None:
+        return anomalies + (surprise[None] + perturbations - root * spread) @ right.T @ gain
+    shrunk = anomalies + left @ ((jax.lax.rsqrt(1 + values**2) - 1)[:, None] * along)
+    return shrunk + (right @ surprise @ gain)[None]
+
+
+def analyse_locally(
+    anomalies: Array, spread: Array, surprise: Array, perturbations: Array | None, taper: np.ndarray
+) -> Array:
+    """The same for each place by itself, with the precision of each other place's data times the taper.
+
+    The anomalies have axes (member, place, entry). This is the LETKF of Hunt, Kostelich and Szunyogh (2007).
+    """
+    each = len(surprise) // len(taper)
+    nearest = np.argsort(-taper, axis=1, kind="stable")[:, : np.count_nonzero(taper, axis=1).max()]
+    columns = (each * nearest[..., None] + np.arange(each)).reshape(len(taper), -1)
+    weights = np.sqrt(np.take_along_axis(taper, nearest, 1)).repeat(each, axis=1)
+
+    def at_place(own: Array, near: Array, weight: Array) -> Array:
+        # An error of less precision is larger, so the whitened perturbations keep their size.
+        noise = None if perturbations is None else perturbations[:, near]
+        return analyse(own, spread[:, near] * weight[None], surprise[near] * weight, noise)
+
+    return jax.vmap(at_place, (1, 0, 0), 1)(anomalies, jnp.asarray(columns), jnp.asarray(weights, float))
+
+
+def log_density(spread: Array, surprise: Array, taper: np.ndarray | None) -> Array:
+    """That of the surprise under N(0, I + spread' spread), tapered if asked, and without its constant."""
+    if taper is not None:
+        each = len(surprise) // len(taper)
+        weights = taper.repeat(each, axis=0).repeat(each, axis=1).astype(spread.dtype)
+        root = jnp.linalg.cholesky(jnp.eye(len(surprise)) + weights * (spread.T @ spread))
+        standardised = jax.scipy.linalg.solve_triangular(root, surprise, lower=True)
+        return -jnp.sum(standardised**2) / 2 - jnp.log(jnp.diagonal(root)).sum()
+    _, values, right = jnp.linalg.svd(spread, full_matrices=False)
+    along = right @ surprise
+    beyond = jnp.sum((surprise - along @ right) ** 2) if len(right) < len(surprise) else 0
+    return -(beyond + jnp.sum(along**2 / (1 + values**2) + jnp.log1p(values**2))) / 2
+
+
+def rotated(key: Array, members: Array) -> Array:
+    """Other members of the same mean and covariance, by a uniformly random rotation."""
+    size, entries = members.shape
+    mean = members.mean(axis=0, keepdims=True)
+    rank = min(size - 1, entries)
+
+    def frame(key: Array) -> Array:
+        """Orthonormal columns that each sum to zero."""
+        columns = jnp.column_stack([jnp.ones(size), jax.random.normal(key, (size, rank))])
+        basis, upper = jnp.linalg.qr(columns)
+        return (basis * jnp.sign(jnp.diagonal(upper))[None])[:, 1:]
+
+    first, second = jax.random.split(key)
+    anomalies = members - mean
+    coordinates = frame(first).T @ anomalies if rank == size - 1 else jnp.linalg.qr(anomalies, mode="r")
+    return mean + frame(second) @ coordinates

@@ -1,0 +1,189 @@
+"""The ensemble Kalman filter (Evensen 1994).
+
+The members move as particles do. They are not weighted: each is shifted towards the data by Kalman's formula,
+with the ensemble's own covariances. Nothing collapses, however large the state, but the answer is right only
+as far as the state and the observation are jointly Gaussian.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxpf.base.checks import require_same_state
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, choose, length_of, rows, structure
+from jaxpf.engine.invalid import invalid_particles
+from jaxpf.filters.methods.custom import FilterKind, Step
+from jaxpf.filters.spatial import analysis
+from jaxpf.filters.spatial.axes import count_places
+from jaxpf.filters.spatial.observed import predicted_observations
+from jaxpf.statespace.gaussian import without_missing
+
+_METHODS = ("perturbed", "square_root")
+# A taper's covariances may be indefinite by this much, as on a ring that it nearly spans.
+_LEAST_EIGENVALUE = -0.05
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Ensemble(FilterKind):
+    """The filter of `ensemble_kalman_filter`, as a ``kind``: for a surface, a fit or a backtest.
+
+    Args:
+        method, inflation, localisation, rotate, repair: As in `ensemble_kalman_filter`.
+
+    >>> Ensemble(inflation=1.05).method
+    'perturbed'
+    """
+
+    method: str
+    inflation: float
+    rotate: bool
+    repair: Callable[[PyTree], PyTree] | None
+    _taper: bytes | None = dataclasses.field(repr=False)
+    approximate: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        method: str = "perturbed",
+        *,
+        inflation: float = 1.0,
+        localisation: ArrayLike | None = None,
+        rotate: bool | None = None,
+        repair: Callable[[PyTree], PyTree] | None = None,
+    ) -> None:
+        if method not in _METHODS:
+            raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
+        if not 1 <= inflation < math.inf:
+            raise ValueError(f"`inflation` multiplies the spread, so it is at least 1, not {inflation}.")
+        if not (repair is None or callable(repair)):
+            raise TypeError(f"`repair` must be a function from a state to a state, not {repair!r}.")
+        vars(self).update(
+            method=method,
+            inflation=float(inflation),
+            rotate=method == "square_root" if rotate is None else bool(rotate),
+            repair=repair,
+            _taper=None if localisation is None else _checked_taper(localisation).tobytes(),
+        )
+
+    def move(self, key: Array, step: Step, particles: PyTree) -> tuple[PyTree, Array]:
+        """Propagate and update. Every member has the same weight, which is the observation's likelihood."""
+        if length_of(particles) < 2:
+            raise ValueError("An ensemble needs at least two members to have a covariance.")
+        move_key, update_key = jax.random.split(key)
+        moved = step.propagate(move_key, particles)
+        updated, log_likelihood = self._update(update_key, step, moved)
+        # One faulty member would spoil them all, and hide where the fault began.
+        invalid = invalid_particles(moved)
+        is_seen = jnp.stack([~jnp.isnan(leaf).all() for leaf in jax.tree.leaves(step.y)]).any()
+        is_used = is_seen & ~invalid.any()
+        terms = jnp.full(len(invalid), jnp.where(is_used, log_likelihood, 0))
+        return choose(is_used & jnp.isfinite(log_likelihood), updated, moved), terms
+
+    def _update(self, key: Array, step: Step, members: PyTree) -> tuple[PyTree, Array]:
+        size = length_of(members)
+        taper = self._taper_for(members, step.y)
+        places = 1 if taper is None else len(taper)
+        observe_key, noise_key, turn_key = jax.random.split(key, 3)
+
+        def flat(y: PyTree) -> Array:
+            return _table(rows(y, None), places).ravel()
+
+        def unflat(vector: Array) -> PyTree:
+            return rows(_like(vector.reshape(1, places, -1), rows(step.y, None)), 0)
+
+        predicted, covariance = predicted_observations(observe_key, step, members, flat, unflat)
+        y = flat(step.y)
+        present = ~jnp.isnan(y)
+        root = jnp.linalg.cholesky(without_missing(covariance, present))
+        expected = predicted.mean(axis=0)
+        deviations = jnp.vstack([y - expected, self.inflation * (predicted - expected[None])])
+        whitened = jax.scipy.linalg.solve_triangular(
+            root, jnp.where(present[None], deviations, 0).T, lower=True
+        ).T
+        surprise, spread = whitened[0], whitened[1:] / math.sqrt(size - 1)
+        constant = jnp.log(jnp.diagonal(root)).sum() + math.log(2 * math.pi) / 2 * present.sum()
+
+        noise = None
+        if self.method == "perturbed":
+            noise = jax.random.normal(noise_key, spread.shape)
+            noise -= noise.mean(axis=0, keepdims=True)
+        table = _table(members, places)
+        mean = table.mean(axis=0, keepdims=True)
+        anomalies = self.inflation * (table - mean)
+        if taper is None:
+            anomalies = analysis.analyse(anomalies[:, 0], spread, surprise, noise)[:, None]
+        else:
+            anomalies = analysis.analyse_locally(anomalies, spread, surprise, noise, taper)
+        if self.rotate:
+            anomalies = analysis.rotated(turn_key, anomalies.reshape(size, -1)).reshape(table.shape)
+        updated = self._as_states(_like(mean + anomalies, members), members)
+        return updated, analysis.log_density(spread, surprise, taper) - constant
+
+    def _as_states(self, updated: PyTree, before: PyTree) -> PyTree:
+        """Integers are rounded, and stay at or above zero if all were."""
+
+        def in_type(new: Array, old: Array) -> Array:
+            if jnp.issubdtype(old.dtype, jnp.floating):
+                return new.astype(old.dtype)
+            return jnp.where((old >= 0).all() & (new < 0), 0, jnp.round(new)).astype(old.dtype)
+
+        states = jax.tree.map(in_type, updated, before)
+        if self.repair is not None:
+            states = jax.vmap(self.repair)(states)
+            require_same_state(rows(before, 0), rows(states, 0), "repair")
+        return states
+
+    def _taper_for(self, members: PyTree, y: PyTree) -> np.ndarray | None:
+        if odd := [
+            leaf.dtype for leaf in jax.tree.leaves(members) if not jnp.issubdtype(leaf.dtype, jnp.number)
+        ]:
+            raise ModelError(f"The ensemble Kalman filter shifts states, and cannot shift a {odd[0]}.")
+        if self._taper is None:
+            return None
+        weights = np.frombuffer(self._taper)
+        count = count_places(members, y, "`localisation`")
+        if count**2 != weights.size:
+            raise ValueError(
+                f"`localisation` is for {math.isqrt(weights.size)} places, and the state has {count}."
+            )
+        return weights.reshape(count, count)
+
+
+def _checked_taper(localisation: ArrayLike) -> np.ndarray:
+    taper = np.array(localisation, float)
+    is_square = taper.ndim == 2 and len(taper) == taper.shape[1]
+    if not (
+        is_square and np.allclose(taper, taper.T) and np.allclose(np.diag(taper), 1) and taper.min() >= 0
+    ):
+        raise ValueError(
+            "`localisation` must be a symmetric matrix of weights between the places, with ones on its "
+            "diagonal: pf.places.taper(distances, radius) makes one."
+        )
+    if np.linalg.eigvalsh(taper)[0] < _LEAST_EIGENVALUE:
+        raise ValueError(
+            "`localisation` must be positive semi-definite, as pf.places.taper of a short radius is."
+        )
+    return taper
+
+
+def _table(batch: PyTree, places: int) -> Array:
+    """A batch of states or observations, with axes (member, place, entry)."""
+    leaves = jax.tree.leaves(batch)
+    return jnp.concatenate([leaf.reshape(len(leaf), places, -1).astype(float) for leaf in leaves], axis=2)
+
+
+def _like(table: Array, batch: PyTree) -> PyTree:
+    """The inverse of `_table`, but for the dtypes."""
+    leaves = jax.tree.leaves(batch)
+    ends = np.cumsum([leaf.size // math.prod(table.shape[:2]) for leaf in leaves])
+    parts = jnp.split(table, ends[:-1], axis=2)
+    return structure(batch).unflatten(
+        part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)
+    )

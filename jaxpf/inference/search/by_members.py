@@ -1,0 +1,326 @@
+"""The search for a panel, whose cost is in proportion to the members.
+
+A member's own parameters touch only its likelihood. So each member is searched by itself, with the shared
+parameters held. Those are then searched over all the members, while each one's own follow the line on which
+they stay at their best. That is the profile likelihood to second order, so two or three passes are enough,
+and its curvature gives the shared parameters' covariance.
+"""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxpf.engine.keys import Seed
+from jaxpf.inference.search.cma import narrowed
+from jaxpf.inference.search.evolution import Cloud
+from jaxpf.inference.search.objective import ExhaustedError, Objective, noise_of
+from jaxpf.inference.search.peak import Peak
+from jaxpf.inference.search.scales import measure_scales
+from jaxpf.inference.search.search import Search
+
+# So many members find a common start for all.
+_SCOUTS = 8
+_MOST_PASSES = 6
+_SETTLED_RATIO = 1.6
+# In a member's standard errors: the reach of the differences that give its slopes, and their aimed error.
+_REACH = 0.7
+_SLOPE_ERROR = 0.07
+_MOST_REPLICATES = 32
+_WIDEST_BOUNDED = 0.5
+# Errors in the slopes make a flat profile look curved. More than this share of the curvature may be that.
+_MOST_SPURIOUS = 0.3
+_UNMEASURED = 1 / 6
+_MOVED = 0.3
+
+
+def search_for(root: Seed, objective: Objective, start: np.ndarray, tolerance: float) -> Search:
+    """The search that suits an objective."""
+    return (Search if objective.view is None else PanelSearch)(root, objective, start, tolerance)
+
+
+def scales_for(objective: Objective, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`measure_scales`, which for a panel runs only the members that a coordinate touches."""
+    if objective.view is None:
+        return measure_scales(objective, point)
+    scales = np.zeros((2, len(point)))
+    for number in [None, *range(len(objective.view.members))]:
+        if (places := _places(objective, number)).size:
+            with _alone(objective, point, number) as part:
+                scales[:, places] = measure_scales(part, point[places])
+    return scales[0], scales[1]
+
+
+def _coordinates(objective: Objective, number: int | None) -> np.ndarray:
+    """Which of a member's coordinates are its own and free; for None, which are shared."""
+    assert objective.view is not None
+    points = objective.view.points
+    shared = np.array(points.shared, bool)
+    return (
+        shared
+        if number is None
+        else ~shared & (points.places[number] < len(objective.space.transform.labels))
+    )
+
+
+def _places(objective: Objective, number: int | None) -> np.ndarray:
+    """Their positions in the panel's point."""
+    assert objective.view is not None
+    return objective.view.points.places[number or 0, _coordinates(objective, number)]
+
+
+def _alone(
+    objective: Objective, point: np.ndarray, number: int | None, slopes: np.ndarray | None = None
+) -> contextlib.AbstractContextManager[Objective]:
+    """The objective of one member's own coordinates, or of the shared ones with ``slopes`` for the rest."""
+    assert objective.view is not None
+    places = _places(objective, number)
+    moves = np.zeros((len(places), len(point))) if slopes is None else slopes.copy()
+    moves[np.arange(len(places)), places] = 1
+    members = objective.view.members if number is None else np.array([number])
+    space = objective.view.points.space(number or 0, _coordinates(objective, number))
+    return objective.part(space, members, point - point[places] @ moves, moves)
+
+
+class PanelSearch(Search):
+    """A `Search` of the panel's point, made of small ones. It keeps their axes from one peak to the next."""
+
+    def __init__(self, root: Seed, objective: Objective, start: np.ndarray, tolerance: float) -> None:
+        super().__init__(root, objective, start, tolerance)
+        self._peaks: dict[int | None, Peak] = {}
+        self._slopes = np.zeros((0, 0))
+        """With axes (shared coordinate, panel's coordinate): how the members' own best values follow."""
+
+    def climb(self, is_near: bool = False) -> Cloud:
+        """Get the shared parameters, and then each member's, close to their peaks."""
+        self._forget()
+        is_possible = (is_near or self._scout()) and all(
+            self._search(number, None) for number in self._owners()
+        )
+        return Cloud(self.peak.point, self.peak.axes, self._record() if is_possible else -math.inf, math.nan)
+
+    def _record(self) -> float:
+        height = float(self.objective.means(self.peak.point[None], 1)[0])
+        self.objective.record(self.peak.point, height)
+        return max(height, float(np.finfo(float).min))
+
+    def finish(self, needs_errors: bool = True) -> None:
+        """Take passes over the members and the shared parameters, until those stay where they were."""
+        objective = self.objective
+        shared = _places(objective, None)
+        if self._slopes.shape != (len(shared), len(self.peak.point)):
+            self._forget()
+        owners = self._owners()
+        if owners and shared.size and None not in self._peaks:
+            # A rough pass spares the members a precise one at the wrong shared values.
+            for number in owners:
+                if number not in self._peaks:
+                    self._search(number, None)
+            self._follow(owners)
+            self._search(None, False)
+        for _ in range(_MOST_PASSES):
+            for number in owners:
+                self._search(number, needs_errors)
+            self._record()
+            if not shared.size:
+                break
+            before = self.peak.point[shared]
+            steps, spurious = self._follow(owners)
+            self._search(None, needs_errors)
+            if not owners or self._has_settled(before, steps):
+                break
+        else:
+            spurious = math.inf
+        self.peak = self._joined()
+        if owners and shared.size:
+            self._doubt_ridge(steps, spurious)
+
+    def _forget(self) -> None:
+        self._peaks = {}
+        self._slopes = np.zeros((len(_places(self.objective, None)), len(self.peak.point)))
+
+    def _owners(self) -> list[int]:
+        assert self.objective.view is not None
+        return [number for number in self.objective.view.members if _places(self.objective, number).size]
+
+    def _scout(self) -> bool:
+        """Climb on a few members, whose own parameters all move together. False if nothing is possible."""
+        objective, point = self.objective, self.peak.point
+        assert objective.view is not None
+        points, members = objective.view.points, objective.view.members
+        scouts = np.unique(np.linspace(0, len(members) - 1, _SCOUTS).round().astype(int))
+        moves = np.zeros((len(points.shared), len(point) + 1))
+        moves[np.arange(len(moves)), points.places] = 1
+        moves = moves[:, :-1]
+        start = np.median(points.of(point), axis=0)
+        space = points.space(0, np.ones(len(start), bool))
+        with objective.part(space, scouts, point - start @ moves, moves) as part:
+            search = self._small(part, start)
+            with self._moving(search, part):
+                return search.climb().height > -math.inf
+        return True
+
+    def _small(self, part: Objective, start: np.ndarray) -> Search:
+        return Search(tuple(self.rng.integers(2**32, size=2)), part, start, self._tolerance)
+
+    @contextlib.contextmanager
+    def _moving(self, search: Search, part: Objective) -> Iterator[None]:
+        """Keep a small search's progress, however it ends. Only the budget's end stops the others too."""
+        try:
+            yield
+        except ExhaustedError:
+            if len(part.path) < part.max_iterations:
+                raise
+        finally:
+            assert part.view is not None
+            self.restart(part.view.whole(search.peak.point[None])[0], self.peak.axes)
+
+    def _search(self, number: int | None, needs_errors: bool | None) -> bool:
+        """One member's search, or the shared parameters'. With ``needs_errors`` None, only its climb."""
+        objective = self.objective
+        known = self._peaks.get(number)
+        is_possible = True
+        with _alone(objective, self.peak.point, number, self._slopes if number is None else None) as part:
+            search = self._small(part, self.peak.point[_places(objective, number)])
+            with self._moving(search, part):
+                # A coordinate that was on its boundary may leave it, which only a climb would see.
+                if known is None or known.doubt or known.on_boundary.any():
+                    is_possible = search.climb(is_near=True).height > -math.inf
+                else:
+                    search.restart(search.peak.point, known.axes)
+                if is_possible and needs_errors is not None:
+                    search.finish(needs_errors)
+        self._peaks[number] = search.peak
+        return is_possible
+
+    def _shared_steps(self) -> np.ndarray:
+        """Columns that are a little under one member's standard errors of the shared parameters."""
+        objective = self.objective
+        assert objective.view is not None
+        shared = _places(objective, None)
+        known = self._peaks.get(None)
+        if known is None or known.on_boundary.any():
+            with _alone(objective, self.peak.point, None) as part:
+                axes = np.diag(measure_scales(part, self.peak.point[shared])[1])
+        else:
+            axes = known.axes
+        widest = np.where(objective.space.transform.bounded[shared], _WIDEST_BOUNDED, np.inf)
+        return narrowed(_REACH * math.sqrt(len(objective.view.members)) * axes, widest)
+
+    def _follow(self, owners: list[int]) -> tuple[np.ndarray, float]:
+        """Correct the slopes. Gives the steps that it took, and the curvature that noise adds along one."""
+        objective, point = self.objective, self.peak.point
+        assert objective.view is not None
+        shared = _places(objective, None)
+        steps = self._shared_steps() if owners else np.zeros((0, 0))
+        spurious = 0.0
+        for number in owners:
+            places, peak = _places(objective, number), self._peaks[number]
+            own = _measured_axes(peak)
+            if not own.size:
+                self._slopes[:, places] = 0
+                continue
+            moves = np.zeros((len(shared) + own.shape[1], len(point)))
+            moves[: len(shared), places] = steps.T @ self._slopes[:, places]
+            moves[: len(shared), shared] = steps.T
+            moves[len(shared) :, places] = _REACH * own.T
+            with objective.part(objective.space, np.array([number]), point, moves) as part:
+                mixed, error = _mixed_differences(part, len(shared), own.shape[1])
+            self._slopes[:, places] += np.linalg.solve(steps.T, mixed @ own.T / _REACH)
+            spurious += own.shape[1] * (error / _REACH) ** 2
+        return steps, spurious
+
+    def _has_settled(self, before: np.ndarray, steps: np.ndarray) -> bool:
+        """Whether the shared parameters moved little, beside steps that are still of the right size."""
+        peak = self._peaks[None]
+        if np.linalg.norm(np.linalg.solve(steps, peak.point - before)) > _MOVED:
+            return bool(peak.doubt or peak.on_ridge.any() or peak.on_boundary.any())
+        if peak.doubt or peak.on_boundary.any():
+            return True
+        return bool(np.linalg.norm(np.linalg.solve(steps, self._shared_steps()), 2) < _SETTLED_RATIO)
+
+    def _doubt_ridge(self, steps: np.ndarray, spurious: float) -> None:
+        inverse = np.linalg.inv(steps)
+        spread = float(np.linalg.norm(inverse @ np.nan_to_num(self._peaks[None].covariance) @ inverse.T, 2))
+        if (
+            not (self.peak.doubt or self.peak.on_ridge.any())
+            and spurious * max(spread, 1e-30) > _MOST_SPURIOUS
+        ):
+            doubt = (
+                "The shared parameters did not settle: the members' own may be able to stand in for them, "
+                "which is a ridge. Leave one out of `free`, or see pf.profile."
+            )
+            self.peak = self.peak._replace(doubt=doubt)
+
+    def _joined(self) -> Peak:
+        """The panel's peak. A member's own parameters vary given the shared ones, and also with them."""
+        objective, point = self.objective, self.peak.point
+        covariance = np.zeros((len(point), len(point)))
+        misplacement = np.zeros(len(point))
+        on_boundary, on_ridge = np.zeros((2, len(point)), bool)
+        measured = []
+        for number, peak in self._peaks.items():
+            places = _places(objective, number)
+            is_measured = peak.loss < math.inf and not peak.doubt
+            if number is None and not is_measured:
+                return Peak.unmeasured(point, self.peak.axes, peak.doubt)
+            on_boundary[places] = peak.on_boundary
+            # One member whose peak does not stand out must not cost the others their errors.
+            if number is not None and (not is_measured or math.inf > peak.standard_error_error > _UNMEASURED):
+                on_ridge[places] = ~peak.on_boundary
+                continue
+            measured.append(peak)
+            on_ridge[places] |= peak.on_ridge
+            errors = np.where(peak.on_boundary | peak.on_ridge, 0, peak.errors)
+            if number is not None:
+                covariance[np.ix_(places, places)] += peak.covariance
+                misplacement[places] += errors**2 * np.diag(peak.covariance)
+                continue
+            moves = self._slopes.copy()
+            moves[np.arange(len(places)), places] = 1
+            covariance += (following := moves.T @ peak.covariance @ moves)
+            misplacement += np.diag(following) * np.where(moves.any(axis=0), errors.max(), 0) ** 2
+            misplacement[places] = errors**2 * np.diag(peak.covariance)
+        variances = np.maximum(np.diag(covariance), np.finfo(float).tiny)
+        if (shared := self._peaks.get(None)) is not None and shared.on_ridge.any():
+            reach = np.linalg.norm(shared.axes, axis=1) * shared.on_ridge
+            on_ridge |= (reach @ self._slopes) ** 2 > _MOVED**2 * variances
+
+        def worst(name: str) -> float:
+            return max((float(getattr(peak, name)) for peak in measured), default=0.0)
+
+        errors = np.sqrt(misplacement / variances)
+        figures = worst("standard_error_error"), worst("loss"), worst("noise")
+        return Peak(point, self.peak.axes, covariance, errors, *figures, on_boundary, on_ridge & ~on_boundary)
+
+
+def _measured_axes(peak: Peak) -> np.ndarray:
+    """Columns whose outer products sum to the covariance, as far as the peak is curved."""
+    if peak.doubt or not np.isfinite(peak.covariance).all():
+        return peak.axes[:, : 0 if peak.doubt else None]
+    lengths = np.sqrt(np.diag(peak.covariance))
+    units = np.where(lengths > 0, lengths, 1)
+    variances, turn = np.linalg.eigh(peak.covariance / np.outer(units, units))
+    kept = variances > 1e-9
+    return lengths[:, None] * turn[:, kept] * np.sqrt(variances[kept])
+
+
+def _mixed_differences(part: Objective, first: int, second: int) -> tuple[np.ndarray, float]:
+    """The derivatives at 0 by one of the first coordinates and one of the others; and their error."""
+    unit = np.eye(first + second)
+    corners = np.array(
+        [
+            across * unit[row] + along * unit[first + column]
+            for row, column, across, along in itertools.product(range(first), range(second), (1, -1), (1, -1))
+        ]
+    )
+    values = part(np.repeat(corners, 2, axis=0)).total.reshape(-1, 2)
+    noise = noise_of(values)
+    if noise == math.inf:
+        return np.zeros((first, second)), 0.0
+    if more := min(math.ceil((noise / (2 * _REACH * _SLOPE_ERROR)) ** 2), _MOST_REPLICATES) // 2 * 2:
+        values = np.hstack([values, part(np.repeat(corners, more, axis=0)).total.reshape(-1, more)])
+    mixed = values.mean(axis=1).reshape(first, second, 4) @ np.array([1, -1, -1, 1]) / 4
+    return np.where(np.isfinite(mixed), mixed, 0), noise / 2 / math.sqrt(values.shape[1])

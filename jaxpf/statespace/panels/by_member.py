@@ -1,0 +1,143 @@
+"""A panel's results. One member's failure is named, and spoils no other."""
+
+import dataclasses
+import functools
+import operator
+import warnings
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpf.base.records import PyTree, describe, is_traced, rows
+from jaxpf.series import frames
+from jaxpf.series.members import ByName, listed
+from jaxpf.series.series import Series, clock_of
+from jaxpf.statespace.panels.each import Each
+
+_UNTIMED = ("log_likelihood", "status", "failed_step")
+
+
+class ByMember(ByName[Any]):
+    """The results of a `Panel`'s members, read like a dict.
+
+    A field of theirs is also one of this, as an `Each`: ``result.mean["London"]`` is
+    ``result["London"].mean``.
+
+    Attributes:
+        failures: ``{member: cause}``. A member that failed is left out, unless its result has a ``status``
+            or a NaN to show it.
+
+    >>> import jaxpf as pf
+    >>> exact = pf.exact.kalman_filter(pf.models.ar1(), {"phi": 0.6}, pf.Panel({"a": [1.0], "b": [0.0, 2.0]}))
+    >>> round(float(exact["a"].mean[0]), 2), round(float(exact.log_likelihood), 2)
+    (0.5, -5.01)
+    """
+
+    def __init__(self, results: Mapping[Any, Any], failures: Mapping[Any, str] | None = None) -> None:
+        super().__init__(results)
+        self.failures = dict(failures or {})
+
+    @property
+    def log_likelihood(self) -> Array:
+        """The sum of the members'."""
+        terms = [result.log_likelihood for result in self.values()]
+        if is_traced(terms):
+            return functools.reduce(operator.add, terms)
+        is_whole = all(name in self for name in self.failures)
+        return jax.device_put(np.asarray(np.sum(terms, dtype=float) if is_whole else np.nan, terms[0].dtype))
+
+    def to_dataframe(self) -> frames.DataFrame:
+        """The members' pandas tables, one under another, with the member as the first level of the index."""
+        return frames.by_member({name: result.to_dataframe() for name, result in self.items()})
+
+    def __getitem__(self, name: Hashable) -> Any:
+        if name not in self and name in self.failures:
+            raise KeyError(f"The member {name!r} failed. {self.failures[name]}")
+        return super().__getitem__(name)
+
+    def __getattr__(self, field: str) -> Any:
+        if field.startswith("_"):
+            raise AttributeError(field)
+        own = {name: getattr(result, field) for name, result in self.items()}
+        if callable(first := next(iter(own.values()))):
+            raise AttributeError(f"`{field}` belongs to one member's result: call result[name].{field}().")
+        return None if first is None else Each(own)
+
+    def __repr__(self) -> str:
+        first = next(iter(self.values()))
+        facts = [f"{type(first).__name__} for {listed(self._names)}"]
+        facts += (
+            [f"log_likelihood={describe(self.log_likelihood)}"] if hasattr(first, "log_likelihood") else []
+        )
+        facts += [f"failed: {listed(list(self.failures))}"] if self.failures else []
+        return f"ByMember({', '.join(facts)})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        """See `ByName`."""
+        return super().tree_flatten_with_keys()[0], self.tree_flatten()[1]
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        """See `ByName`."""
+        return list(self._items.values()), (self._names, tuple(self.failures.items()))
+
+    @classmethod
+    def tree_unflatten(cls, rest: Any, items: Sequence[Any]) -> Self:
+        """See `ByName`."""
+        rebuilt = super().tree_unflatten(rest[0], items)
+        rebuilt.failures = dict(rest[1])
+        return rebuilt
+
+
+def gather(
+    members: Mapping[Any, Any],
+    result_of: Callable[[int, Any], PyTree],
+    judge: Callable[[int, Any, PyTree], object] = lambda *_: None,
+    depth: int = 2,
+) -> ByMember:
+    """Each member's result, from its number and its data. ``judge`` may then raise or warn of it.
+
+    What they say is passed on ``depth`` calls up, with the members' names. Only if all fail is it an error.
+    """
+    results = {}
+    errors: dict[Any, ValueError] = {}
+    said: dict[tuple[type[Warning], str], list[Any]] = {}
+    for number, (name, data) in enumerate(members.items()):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                results[name] = result_of(number, data)
+                judge(number, data, results[name])
+            except ValueError as error:
+                errors[name] = error
+        for warning in caught:
+            said.setdefault((warning.category, str(warning.message)), []).append(name)
+    if errors:
+        name, first = next(iter(errors.items()))
+        if len(errors) == len(members):
+            raise type(first)(f"Every member failed. In {name!r}: {first}") from None
+        message = f"{_members(list(errors))} failed, which spoils no other. In {name!r}: {first}"
+        warnings.warn(f"The {message}", RuntimeWarning, stacklevel=1 + depth)
+    for (category, text), names in said.items():
+        warnings.warn(f"In the {_members(names)}: {text}", category, stacklevel=1 + depth)
+    return ByMember(results, {name: str(error) for name, error in errors.items()})
+
+
+def _members(names: list[Any]) -> str:
+    return f"member{'s' * (len(names) > 1)} {listed(names)}"
+
+
+def unpadded(results: PyTree, number: int, series: Series, untimed: Collection[str] = ()) -> PyTree:
+    """One member's record out of a batch, cut to its length along time and given its clock."""
+    result = rows(results, number)
+    fields = vars(result).keys() - {*_UNTIMED, *untimed}
+    timed = {name: value for name in fields if jax.tree.leaves(value := getattr(result, name))}
+    timed = {name: value for name, value in timed.items() if not isinstance(value, bool | str)}
+    result = dataclasses.replace(result, **rows(timed, slice(len(series))), _clock=clock_of(series))
+    return result if is_traced(result) else jax.device_put(result)
+
+
+def on_host(results: PyTree) -> PyTree:
+    """A batch's results where they can be cut up without compiling anything."""
+    return results if is_traced(results) else jax.device_get(results)

@@ -1,0 +1,115 @@
+"""Parameters that differ between a panel's members."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpf.base.checks import has_same_shapes
+from jaxpf.base.names import named
+from jaxpf.base.records import PyTree, describe, is_traced, record, rows
+from jaxpf.series.members import ByName, listed
+
+
+class Each(ByName[PyTree]):
+    """A parameter with one value for each member of a `Panel`. The model sees its member's value.
+
+    It is read like a dict, and a fit gives one back. In `likelihood_surface`, `profile` and ``free``, one
+    member's value goes by a dotted name, such as ``"tau.London"``.
+
+    Args:
+        items: ``{member: value}``, or a pandas series.
+
+    >>> tau = Each({"London": 0.5, "Leeds": 2.0})
+    >>> tau["Leeds"], tau.side_by_side()
+    (2.0, array([0.5, 2. ]))
+    """
+
+    def side_by_side(self) -> PyTree:
+        """The values along a first axis, in their order: for a model of coupled places."""
+        stack = jnp.stack if is_traced(self) else np.stack
+        return jax.tree.map(lambda *own: stack(own), *self.values())
+
+    def __repr__(self) -> str:
+        return f"Each({describe(dict(self))})"
+
+
+@record
+class Stacked:
+    """An `Each` as one array, from which a compiled program can take a member by its number."""
+
+    values: PyTree
+
+
+def is_each(node: object) -> bool:
+    """Whether a pytree's node holds a value for each member, in either form."""
+    return isinstance(node, Each | Stacked)
+
+
+def each_in(params: PyTree) -> dict[str, Each]:
+    """Every `Each` among the parameters, by its dotted name."""
+    if not _has_each(params):
+        return {}
+    entries = named(params)
+    return {name: entries[name] for name in entries.all_names() if isinstance(entries[name], Each)}
+
+
+def without_member(params: PyTree, name: str) -> tuple[str, str | None]:
+    """A dotted name as the model knows it, and the member that it names, if it names one."""
+    entries = named(params)
+    route = entries.route(name)
+    for depth in range(1, len(route)):
+        if isinstance(entries.get(outer := ".".join(route[:depth])), Each):
+            return ".".join([outer, *route[depth + 1 :]]), route[depth]
+    return name, None
+
+
+def by_parameter(params: PyTree) -> PyTree:
+    """The parameters, with an `Each` of dicts or classes turned into a dict or class of `Each`."""
+
+    def turned(node: PyTree) -> PyTree:
+        if not isinstance(node, Each):
+            return node
+        return jax.tree.map(
+            lambda *own: Each(dict(zip(node, own, strict=True))),
+            *node.values(),
+            is_leaf=lambda inner: type(inner) in (list, tuple),
+        )
+
+    return jax.tree.map(turned, params, is_leaf=is_each) if _has_each(params) else params
+
+
+def _has_each(params: PyTree) -> bool:
+    return any(map(is_each, jax.tree.leaves(params, is_leaf=is_each)))
+
+
+def in_order(each: Each, members: Sequence[Any], name: str) -> Each:
+    """The values of these members alone, which must be alike."""
+    if absent := [member for member in members if member not in each]:
+        raise ValueError(f"{name} has no value for the member {listed(absent)}. It has {listed(list(each))}.")
+    for member in members:
+        if not has_same_shapes(each[member], each[members[0]]):
+            raise ValueError(
+                f"{name} must have one shape, but differs between {members[0]!r} and {member!r}."
+            )
+    return Each({member: each[member] for member in members})
+
+
+def stacked(params: PyTree) -> PyTree:
+    """The parameters, with each `Each` as one array."""
+    return jax.tree.map(
+        lambda node: Stacked(node.side_by_side()) if isinstance(node, Each) else node, params, is_leaf=is_each
+    )
+
+
+def of_member(params: PyTree, member: Any, by_name: bool = False) -> PyTree:
+    """The parameters as the model sees them for a member's number. If traced, they must be `stacked`."""
+
+    def own(node: PyTree) -> PyTree:
+        if isinstance(node, Stacked):
+            return rows(node.values, member)
+        return node[member if by_name else node._names[member]] if isinstance(node, Each) else node
+
+    return jax.tree.map(own, params, is_leaf=is_each)

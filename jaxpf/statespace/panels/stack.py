@@ -1,0 +1,124 @@
+"""A panel's members in arrays of one shape, so that one compiled program serves them all.
+
+A short member is padded at its end. Its timeline's ``stop`` says where, and the padding takes no steps.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpf.base.records import PyTree, is_traced, length_of, record, rows, static
+from jaxpf.series.clock import Clock
+from jaxpf.series.grid import power_of_two
+from jaxpf.series.long_intervals import check_intervals
+from jaxpf.series.panel import Panel
+from jaxpf.series.series import clock_of
+from jaxpf.statespace.model import Model
+from jaxpf.statespace.panels.each import of_member
+from jaxpf.statespace.timeline import Timeline, make_timeline
+
+
+@record
+class Stack:
+    """The members' observations and timelines, the member being the first axis."""
+
+    values: PyTree
+    timeline: Timeline
+    names: tuple[Any, ...] = static()
+    longest: int = static()
+    """The number of a member without padding."""
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def member(self, number: int | Array) -> tuple[PyTree, Timeline]:
+        """One member's, with its padding."""
+        return rows((self.values, self.timeline), number)
+
+
+def stack_of(panel: Panel, model: Model) -> Stack:
+    """Check the members, and lay out their times."""
+    clocks = tuple(map(clock_of, panel.values()))
+    for clock, series in zip(clocks, panel.values(), strict=True):
+        check_intervals(model.accumulators, clock, series.values)
+    length = max(map(len, panel.values()))
+    library: Any = jnp if is_traced(panel) else np
+
+    def padded(component: Array) -> Array:
+        padding = [(0, length - len(component))] + [(0, 0)] * (component.ndim - 1)
+        if jnp.issubdtype(component.dtype, jnp.floating):
+            return library.pad(component, padding, constant_values=np.nan)
+        return library.pad(component, padding, mode="edge")
+
+    def stacked(*own: Array) -> Array:
+        return library.stack([part if len(part) == length else padded(part) for part in own])
+
+    values = jax.tree.map(stacked, *(series.values for series in panel.values()))
+    timeline = _timelines(tuple(panel), clocks, model, jnp.result_type(float))
+    return Stack(values, timeline, tuple(panel), [len(clock.times) for clock in clocks].index(length))
+
+
+@functools.lru_cache(maxsize=4)
+def _timelines(names: tuple[Any, ...], clocks: tuple[Clock, ...], model: Model, dtype: np.dtype) -> Timeline:
+    timelines = [make_timeline(clock, model) for clock in clocks]
+    lengths = [len(clock.times) for clock in clocks]
+    regular = all(own.regular and own.most_steps == timelines[0].most_steps for own in timelines)
+    most_steps = max(own.most_steps for own in timelines)
+    num_steps = max(length_of(own.steps) for own in timelines)
+    skips = [
+        own.skip._replace(where=f"of the member {name!r} {own.skip.where}")
+        for name, own in zip(names, timelines, strict=True)
+        if own.skip
+    ]
+
+    def filled(table: PyTree, count: int, mode: Any) -> PyTree:
+        return jax.tree.map(
+            lambda column: np.pad(column, [(0, count - len(column))] + [(0, 0)] * (column.ndim - 1), mode),
+            table,
+        )
+
+    def padded(own: Timeline, length: int) -> Timeline:
+        observations = filled(own.observations, max(lengths), "edge")
+        first_step, counts, resets = filled(
+            (own.first_step, own.num_steps, own.resets), max(lengths), "constant"
+        )
+        return Timeline(
+            observations=dataclasses.replace(observations, index=np.arange(max(lengths), dtype=np.int32)),
+            steps=filled(own.steps, num_steps, "edge"),
+            first_step=first_step,
+            num_steps=counts,
+            start=own.start,
+            resets=resets,
+            most_steps=most_steps if regular else power_of_two(most_steps),
+            regular=regular,
+            skip=max(skips, key=lambda skip: skip.is_error, default=None),
+            stop=np.int32(length) if min(lengths) < max(lengths) else None,
+        )
+
+    return jax.tree.map(lambda *own: np.stack(own), *map(padded, timelines, lengths))
+
+
+def idling(timeline: Timeline) -> Timeline:
+    """A timeline whose padding is empty intervals, for a recursion that does not look at ``stop``."""
+    if timeline.stop is None:
+        return timeline
+    return dataclasses.replace(timeline, regular=False, most_steps=power_of_two(timeline.most_steps))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def over_stack(
+    recursion: Callable[..., PyTree], model: Model, params: PyTree, stack: Stack, *own: PyTree
+) -> PyTree:
+    """``recursion(model, params, timeline, values, *own)`` for all the members, from `stacked` parameters."""
+
+    def one(number: Array, *own: PyTree) -> PyTree:
+        values, timeline = stack.member(number)
+        return recursion(model, of_member(params, number), idling(timeline), values, *own)
+
+    return jax.vmap(one)(jnp.arange(len(stack)), *own)

@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+
+import jaxpf as pf
+
+
+def test_great_circles_of_known_length():
+    distances = pf.places.great_circle([0, 90, 0, 180], [0, 0, 90, 0])
+    np.testing.assert_allclose(distances[0], 6371 * np.pi * np.array([0, 0.5, 0.5, 1]))
+
+
+def test_gravity_has_no_unit_and_exchange_loses_nothing():
+    distances = np.array([[0, 1, 4], [1, 0, 4], [4, 4, 0]])
+    weights = pf.places.gravity([1, 2, 3], distances)
+    assert weights[0, 2] == pytest.approx(3 / 4 * 3 / 2**2)
+    np.testing.assert_allclose(pf.places.gravity([10, 20, 30], 7 * distances), weights)
+    assert pf.places.exchange(np.array([5.0, 1, 0]), weights).sum() == pytest.approx(0, abs=1e-5)
+
+
+def test_the_taper_has_its_known_values_and_a_covariance():
+    distances = np.abs(np.subtract.outer(np.arange(60), np.arange(60)))
+    weights = pf.places.taper(distances, 10 / 1.82)
+    np.testing.assert_allclose(weights[0, [0, 5, 10, 15]], [1, 263 / 384, 5 / 24, 19 / 1152])
+    assert (weights[distances > 20] == 0).all()
+    assert np.linalg.eigvalsh(weights)[0] > 0
