@@ -1,5 +1,7 @@
 # The public names. Each is imported when it is first used.
-from . import datasets, exact, models, online, places, plot, random, samplers
+from . import datasets, exact, models, online, places, plot, random, samplers, scores
+from .backtesting.backtest import backtest
+from .backtesting.results import Backtest
 from .base.errors import (
     CheckpointError,
     ConvergenceWarning,
@@ -30,8 +32,8 @@ from .filters.results import FilterResult
 from .filters.spatial.block import Blocks
 from .filters.spatial.ensemble import Ensemble
 from .filters.spatial.filters import block_filter, ensemble_kalman_filter
-from .forecasting.backtest import Backtest, backtest
 from .forecasting.forecast import forecast
+from .forecasting.hub import hub_table
 from .forecasting.results import Forecast
 from .forecasting.scenarios import Scenario
 from .inference.bayes.particle_count import tune_num_particles
@@ -45,6 +47,7 @@ from .inference.maximum.profiles.profile import Profile, profile
 from .inference.surface import Surface, likelihood_surface
 from .io.panels import read_panel
 from .io.reader import read_series
+from .io.releases import read_releases
 from .online.live import OnlineFilter
 from .series.covariates import Covariates
 from .series.panel import Panel
@@ -53,8 +56,10 @@ from .series.series import Series
 from .smoothing.smooth import Smoothed, smooth
 from .statespace.constraints import interval, positive, simplex, unit_interval
 from .statespace.covariance import positive_definite
+from .statespace.curves import seasonal, spline
 from .statespace.families.compartments import RandomWalk, compartment_model
 from .statespace.families.flows import Flow
+from .statespace.families.waiting import Delay
 from .statespace.integrators import euler_maruyama, runge_kutta
 from .statespace.model import Context, Model
 from .statespace.panels.by_member import ByMember
@@ -74,6 +79,7 @@ __all__ = [
     "Covariates",
     "DataError",
     "DataWarning",
+    "Delay",
     "DepletionWarning",
     "Each",
     "Ensemble",
@@ -120,6 +126,7 @@ __all__ = [
     "every",
     "exact",
     "forecast",
+    "hub_table",
     "interval",
     "iterated_auxiliary_filter",
     "likelihood_surface",
@@ -137,13 +144,17 @@ __all__ = [
     "profile",
     "random",
     "read_panel",
+    "read_releases",
     "read_series",
     "runge_kutta",
     "samplers",
+    "scores",
+    "seasonal",
     "simplex",
     "simulate",
     "smc2",
     "smooth",
+    "spline",
     "tune_num_particles",
     "unit_interval",
 ]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxpf.datasets.files import path
+from jaxpf.datasets.influenza import flusight, flusight_releases
 from jaxpf.datasets.towns import (
     twenty_towns,
     twenty_towns_covariates,
@@ -14,6 +15,8 @@ from jaxpf.series.series import Series
 
 __all__ = [
     "dacca_cholera",
+    "flusight",
+    "flusight_releases",
     "london_measles",
     "nile",
     "path",

@@ -1,9 +1,11 @@
-"""Exact recursions, for the models that have them, and the extended and unscented Kalman filters."""
+"""Exact recursions, for the models that have them, and Gaussian filters that approximate others."""
 
 from typing import TYPE_CHECKING
 
+from jaxpf.exact.deterministic import Trajectory, trajectory
 from jaxpf.exact.hidden_markov import StateProbabilities, ViterbiPath, forward, forward_backward, viterbi
 from jaxpf.exact.kalman import KalmanResult, extended_kalman_filter, kalman_filter, kalman_smoother
+from jaxpf.exact.laplace import laplace_filter
 from jaxpf.exact.unscented import unscented_kalman_filter
 
 if TYPE_CHECKING:
@@ -12,13 +14,16 @@ if TYPE_CHECKING:
 __all__ = [
     "KalmanResult",
     "StateProbabilities",
+    "Trajectory",
     "ViterbiPath",
     "extended_kalman_filter",
     "forward",
     "forward_backward",
     "kalman_filter",
     "kalman_smoother",
+    "laplace_filter",
     "mle",
+    "trajectory",
     "unscented_kalman_filter",
     "viterbi",
 ]

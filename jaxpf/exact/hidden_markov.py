@@ -4,7 +4,6 @@ They run on logarithms, so a state that is very unlikely for a long time can sti
 """
 
 import functools
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -13,21 +12,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.compiling import full_precision
-from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
+from jaxpf.base.errors import ModelError
 from jaxpf.base.nans import highest
-from jaxpf.base.records import PyTree, describe, is_traced, record, row, static
+from jaxpf.base.records import PyTree, record, row, static
 from jaxpf.engine.weights import CompensatedSum
-from jaxpf.exact.solving import Solved, solve
+from jaxpf.exact.solving import Solved, report_terms, solve
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
-from jaxpf.statespace.checking.faults import name_the_fault
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.families.finite import Chain, log_probability
 from jaxpf.statespace.families.systems import system_behind
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import log_densities, stand_ins
-from jaxpf.statespace.parameters import complete_params
 from jaxpf.statespace.timeline import Timeline, over_interval
 
 
@@ -176,22 +173,7 @@ def _solve(recursion: Callable[..., PyTree], model: Model, params: PyTree, data:
 
 
 def _judge(solved: Solved) -> None:
-    model, given, series, timeline, _, terms = solved
-    if is_traced(terms) or np.isfinite(terms).all():
-        return
-    params = complete_params(model, given)
-    invalid = ~(np.asarray(terms) < np.inf)
-    step = int((invalid if invalid.any() else np.isneginf(terms)).argmax())
-    where = f"at step {step} (time {series.times[step]:.15g})"
-    if invalid.any():
-        cause = (
-            name_the_fault(model, params, timeline, step, np.int32(0)) or " `log_observation` returned it."
-        )
-        raise ModelError(
-            f"The recursion met NaN or +inf {where}.{cause}\n  parameters: {describe(params, 20)}"
-        )
-    message = f"No state can explain the observation {where}, so the log-likelihood is -inf."
-    warnings.warn(message, ZeroLikelihoodWarning, stacklevel=5)
+    report_terms(solved, solved.extra, lambda step: np.int32(0))
 
 
 class _Trellis:

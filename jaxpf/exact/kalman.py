@@ -192,7 +192,10 @@ def solve_gaussian(recursion: Callable[..., PyTree], model: Model, params: PyTre
             cause = name_the_fault(
                 model, params, timeline, step, jax.tree.map(jnp.zeros_like, row(result.mean, 0))
             )
-            cause = cause or " A coefficient is not finite, or a covariance is not positive definite."
+            cause = (
+                cause
+                or " A coefficient is not finite, a covariance is not positive definite, or no mode was found."
+            )
             raise ModelError(
                 f"The Kalman filter met NaN at step {step} (time {series.times[step]:.15g}).{cause}\n"
                 f"  parameters: {describe(params, 20)}"
@@ -287,8 +290,12 @@ def _smoothed(filtered: Belief, intervals: Tangent, last: Belief) -> Belief:
 
 def in_user_form(like: PyTree, belief: Belief, change: Change | None = None) -> tuple[PyTree, PyTree, Array]:
     """The mean, the variance and the covariance of a state in the user's form."""
-    unravel = ravel_pytree(like)[1]
     mean = belief.mean + (0 if change is None else change.mean)
-    covariance = belief.covariance + (0 if change is None else change.covariance)
+    return user_moments(like, mean, belief.covariance + (0 if change is None else change.covariance))
+
+
+def user_moments(like: PyTree, mean: Array, covariance: Array) -> tuple[PyTree, PyTree, Array]:
+    """The same, from a flat mean and a covariance."""
+    unravel = ravel_pytree(like)[1]
     variance = unravel(jnp.diagonal(covariance))
     return unravel(mean), variance, variance if getattr(like, "shape", None) == () else covariance

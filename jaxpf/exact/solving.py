@@ -1,13 +1,19 @@
 """From a caller's data to a recursion's result: for one series, or for each member of a panel."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from jaxpf.base.records import PyTree, rows
+import numpy as np
+from jax import Array
+
+from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
+from jaxpf.base.records import PyTree, describe, is_traced, rows
 from jaxpf.series.long_intervals import check_intervals
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, as_series, clock_of
+from jaxpf.statespace.checking.faults import name_the_fault
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.by_member import gather, on_host, unpadded
 from jaxpf.statespace.panels.each import by_parameter, of_member, stacked
@@ -62,3 +68,22 @@ def solve(
         judge(Solved(model, given, series, stack.member(number)[1], result, rows(extras, number)))
 
     return gather(data, lambda number, series: unpadded(results, number, series, untimed), judge_member, 3)
+
+
+def report_terms(solved: Solved, terms: Array, state_before: Callable[[int], PyTree]) -> None:
+    """Raise if a conditional log-likelihood is NaN or ``+inf``, and warn if one is ``-inf``."""
+    if is_traced(terms) or np.isfinite(terms).all():
+        return
+    params = complete_params(solved.model, solved.given)
+    invalid = ~(np.asarray(terms) < np.inf)
+    step = int((invalid if invalid.any() else np.isneginf(terms)).argmax())
+    where = f"at step {step} (time {solved.series.times[step]:.15g})"
+    if invalid.any():
+        cause = name_the_fault(solved.model, params, solved.timeline, step, state_before(step))
+        raise ModelError(
+            "The recursion met NaN or +inf "
+            f"{where}.{cause or ' `log_observation` returned it, or was given it.'}\n  parameters: "
+            f"{describe(params, 20)}"
+        )
+    message = f"No state can explain the observation {where}, so the log-likelihood is -inf."
+    warnings.warn(message, ZeroLikelihoodWarning, stacklevel=6)

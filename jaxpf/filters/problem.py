@@ -128,7 +128,9 @@ class Problem:
         """One filter and its parameters: these, or those of a panel's longest member."""
         if self.panel is None:
             return self, params
-        return dataclasses.replace(self, panel=None), of_member(params, self.panel.longest)
+        # One member's value of a parameter is that parameter to the model.
+        names = tuple(dict.fromkeys(without_member(params, name)[0] for name in self.varied))
+        return dataclasses.replace(self, panel=None, varied=names), of_member(params, self.panel.longest)
 
     def silenced(self) -> "Problem":
         """The same, with a model that does not print."""
@@ -157,9 +159,7 @@ class Problem:
     def checked(self, params: PyTree) -> SwarmModel:
         """`swarm_model`, once the model is seen to fit these parameters, and the filter the memory."""
         if self.panel:
-            # One member's value of a parameter is that parameter to the model.
-            names = tuple(dict.fromkeys(without_member(params, name)[0] for name in self.varied))
-            return Problem.checked(*dataclasses.replace(self, varied=names).typical(params))
+            return Problem.checked(*self.typical(params))
         if isinstance(self.model, Model) and self.timeline is not None:
             require_suitable(self.filter, self.model, self.timeline)
             first = row(self.values, 0)

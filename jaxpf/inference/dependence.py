@@ -1,5 +1,6 @@
 """How each parameter reaches the states, read from the model's traced functions."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,7 +13,6 @@ from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.target import Target
 from jaxpf.statespace.observations import stand_ins
-from jaxpf.statespace.panels.each import without_member
 from jaxpf.tracing.influence import NOISE, Influence, follow, join, settle
 from jaxpf.tracing.jaxprs import Program
 
@@ -63,8 +63,10 @@ class Dependence(NamedTuple):
 
 def dependence_of(target: Target) -> Dependence:
     """Follow the free parameters through the model."""
-    names = dict.fromkeys(without_member(target.params, name)[0] for name in target.transform.names)
-    return follow_parameters(*target.problem.typical(target.params), list(names))
+    problem, params = dataclasses.replace(target.problem, varied=target.transform.names).typical(
+        target.params
+    )
+    return follow_parameters(problem, params, problem.varied)
 
 
 def follow_parameters(problem: Problem, params: PyTree, names: Sequence[str]) -> Dependence:

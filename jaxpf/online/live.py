@@ -16,9 +16,9 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
-from jaxpf.base.checks import layout
+from jaxpf.base.checks import layout, require_count
 from jaxpf.base.errors import ImpossibleObservationError, ModelError
-from jaxpf.base.records import PyTree, describe, is_traced
+from jaxpf.base.records import PyTree, describe, is_traced, structure
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
 from jaxpf.engine.keys import as_key
@@ -32,15 +32,15 @@ from jaxpf.online import arrivals, storage
 from jaxpf.online.bundle import bundled
 from jaxpf.online.intervals import Interval, interval, timeline_of
 from jaxpf.online.steps import State, Update, audit_swarm, make_setup, move_bundled, problem_of, start_swarm
-from jaxpf.online.storage import Progress
-from jaxpf.series.calendar import Times, are_dates, as_dates, make_calendar
+from jaxpf.online.storage import Progress, Recent
+from jaxpf.series.calendar import Times, are_dates, as_dates, make_calendar, spell
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.labels import Labels
 from jaxpf.series.long_intervals import has_value
 from jaxpf.series.matching import headers_of, shared_out
 from jaxpf.series.series import Series, clock_of
 from jaxpf.series.skips import UNEVEN, Skip
-from jaxpf.series.times import as_times
+from jaxpf.series.times import as_times, rounding_error
 from jaxpf.statespace.checks import check_skip, notices_gaps
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.parameters import complete_params
@@ -67,6 +67,7 @@ class OnlineFilter:
         t0: The time of the initial state: by default 0, or that of a `Series` given first.
         unit: With a date as ``t0``, the unit of time. Updates may then give dates.
         covariates: Those known so far, or a dict of their values at ``t0``.
+        revisable: How many of the latest observations `revise` may correct. It keeps a swarm for each.
         **options: A `Filter` as ``filter``, or any of its fields, except ``move``, which needs the
             previous observation, and a twisting as ``proposal``, which needs the later ones.
 
@@ -92,6 +93,7 @@ class OnlineFilter:
         t0: Times | None = None,
         unit: str | None = None,
         covariates: NewCovariates = None,
+        revisable: int = 0,
         mesh: Mesh | None = None,
         **options: Unpack[FilterOptions],
     ) -> None:
@@ -112,6 +114,7 @@ class OnlineFilter:
                 labels = Labels(make_calendar(np.atleast_1d(as_dates(t0)), unit), time_name="date")
             t0 = float(as_times([labels.times_of(t0)], "`t0`")[0])
         self._now = Progress(t0, covariates=arrivals.grown(None, covariates, t0 or 0.0, 0.0), labels=labels)
+        self._now = self._now._replace(revisable=require_count(revisable, "revisable", least=0))
 
     def update(self, y: PyTree, time: Times | None = None, *, covariates: NewCovariates = None) -> Update:
         """Take in one observation, or a batch.
@@ -137,6 +140,50 @@ class OnlineFilter:
         if len(updates) == 1 and not (isinstance(y, Series) or np.asarray(time).ndim):
             return updates[0]
         return jax.device_put(jax.tree.map(lambda *values: np.stack(values), *updates))
+
+    def revise(self, y: PyTree, time: Times | None = None) -> None:
+        """Correct some of the latest observations, and filter again from the first of them.
+
+        The filter is then what it would have been with the right values, and with the present parameters.
+
+        Args:
+            y: An observation or an array of them, as in `update`.
+            time: Its time, or one for each. By default they are the latest ones.
+
+        >>> import jax, jaxpf as pf
+        >>> live = pf.OnlineFilter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, 100_000, revisable=2)
+        >>> _ = live.update(9.0)
+        >>> live.revise(1.0)
+        >>> round(float(live.mean), 1)
+        0.5
+        """
+        recent = self._now.recent
+        ends = np.array([each.end for each in recent])
+        if isinstance(y, Series):
+            raise TypeError("`revise` takes values and their `time`, not a pf.Series.")
+        if not recent:
+            raise ValueError(
+                "No observation can be revised. Make the filter with `revisable`, and update it first."
+            )
+        is_batch = None if time is None else np.asarray(time).ndim > 0
+        _, rows = arrivals.matched_rows(self._now, y, headers_of(y, self._now.like), is_batch)
+        places = np.arange(len(recent) - len(rows), len(recent))
+        if time is not None:
+            asked = np.atleast_1d(self._now.labels.times_of(time)).astype(float)
+            matches = np.abs(asked[:, None] - ends) <= rounding_error(ends)
+            places = np.where(matches.sum(axis=1) == 1, matches.argmax(axis=1), -1)
+        if len(places) != len(rows) or (places < 0).any():
+            known = ", ".join(map(spell, self._now.labels.at(ends)))
+            raise ValueError(
+                f"Only the observations at {known} can be revised, each by one value at its time."
+            )
+        first = int(places.min())
+        changes = dict(zip(places.tolist(), rows, strict=True))
+        before = recent[first]._asdict()
+        now = self._now._replace(recent=recent[:first], **{name: before[name] for name in Recent._fields[2:]})
+        for place, each in enumerate(recent[first:], first):
+            now, _ = self._take(now, changes.get(place, structure(rows[0]).unflatten(each.leaves)), each.end)
+        self._now = now
 
     def forecast(self, times: int | Times, *, key: Array | None = None, **options: Any) -> Forecast:
         """Predict from the latest observation on, leaving the filter as it is.
@@ -318,6 +365,9 @@ class OnlineFilter:
             audit_swarm(*arguments, swarm.opened(), now.taken + 1)
         gaps = (*now.gaps, time - now.time)[-_KEPT_GAPS:] if time > now.time else now.gaps
         is_later = time > now.time
+        if now.revisable:
+            kept = Recent(jax.tree.leaves(y), time, now.time, now.taken, now.gaps, now.reported, now.swarm)
+            now = now._replace(recent=(*now.recent, kept)[-now.revisable :])
         now = now._replace(time=time, taken=now.taken + 1, gaps=gaps, swarm=swarm)
         if is_later and self._model.accumulators:
             now = now._replace(reported=(*now.reported, has_value(y))[-_KEPT_GAPS:])

@@ -52,6 +52,21 @@ class Progress(NamedTuple):
     """For a model with accumulators, whether each of the latest gaps ended in a value."""
     dates: tuple[str, ...] = ()
     """Those of the latest rows, if they came in a frame and without times."""
+    revisable: int = 0
+    recent: tuple["Recent", ...] = ()
+    """The observations that can still be revised, the latest last."""
+
+
+class Recent(NamedTuple):
+    """An observation's arrays and time, and the fields of `Progress` that it changed, as they were before."""
+
+    leaves: list[PyTree]
+    end: float
+    time: float
+    taken: int
+    gaps: tuple[float, ...]
+    reported: tuple[bool, ...]
+    swarm: PyTree
 
 
 def save(
@@ -62,6 +77,8 @@ def save(
     arrays = {"key": np.asarray(jax.random.key_data(key)), **swarm}
     example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), now.like)
     table = now.covariates
+    for number, recent in enumerate(now.recent):
+        arrays |= to_arrays(f"before{number}", jax.tree.map(_on_host, recent.swarm and recent.swarm.opened()))
     metadata = {
         "key": str(jax.random.key_impl(key)),
         "params": _outline(params, "params", arrays),
@@ -80,6 +97,11 @@ def save(
         "covariate_headers": table and list(covariate_headers(table).items()),
         "reported": now.reported,
         "dates": now.dates,
+        "revisable": now.revisable,
+        "recent": [
+            [_outline(recent.leaves, f"recent{number}", arrays), *recent[1:-1]]
+            for number, recent in enumerate(now.recent)
+        ],
         "notes": json.loads(json.dumps(notes)),
     }
     write_archive(path, Archive(_KIND, metadata, arrays))
@@ -122,6 +144,7 @@ class Saved:
             saved["time"], saved["num_observations"], gaps, covariates, like, None, labels, headers
         )
         now = now._replace(reported=tuple(saved.get("reported", ())), dates=tuple(saved.get("dates", ())))
+        now = now._replace(revisable=saved.get("revisable", 0))
         if not now.taken:
             return now
         try:
@@ -129,7 +152,13 @@ class Saved:
         except ModelError as error:
             raise CheckpointError(f"{self._path} was saved for another model. {error}") from error
         swarm = from_arrays("swarm", shapes, self._arrays, self._path)
-        return now._replace(swarm=bundled(swarm))
+        recent = []
+        for number, (leaves, end, time, taken, gaps, reported) in enumerate(saved.get("recent", ())):
+            before = (
+                bundled(from_arrays(f"before{number}", shapes, self._arrays, self._path)) if taken else None
+            )
+            recent.append(Recent(self.tree(leaves), end, time, taken, tuple(gaps), tuple(reported), before))
+        return now._replace(swarm=bundled(swarm), recent=tuple(recent))
 
     def tree(self, outline: object) -> PyTree:
         """The inverse of `_outline`."""

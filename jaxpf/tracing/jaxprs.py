@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree, is_traced, structure, tree_bytes
-from jaxpf.tracing.primitives import ERF_INV, NORMAL_SAMPLER, body_of, jitted_name
+from jaxpf.tracing.primitives import ERF_INV, NORMAL_SAMPLER, PLAIN_CALLS, body_of, jitted_name
 
 Rule: TypeAlias = Callable[[JaxprEqn, list[Any]], Any]
 
@@ -128,6 +128,15 @@ def reads_argument(function: Callable[[Array], PyTree], argument: Array) -> bool
     jaxpr = Program(function, argument).jaxpr
     used = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
     return any(atom is jaxpr.invars[0] for atom in used)
+
+
+def depends_on_argument(function: Callable[[Array], PyTree], argument: Array) -> bool:
+    """Whether anything that a function does with its argument may reach its results."""
+
+    def spread(equation: JaxprEqn, _: list[bool | None]) -> list[bool] | None:
+        return None if equation.primitive.name in PLAIN_CALLS else [True] * len(equation.outvars)
+
+    return any(propagate(Program(function, argument).jaxpr, [True], spread))
 
 
 def largest_intermediate(function: Callable[..., PyTree], *arguments: PyTree) -> int:

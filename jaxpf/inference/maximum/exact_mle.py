@@ -1,6 +1,5 @@
 """Maximum likelihood for the models whose likelihood a recursion gives exactly."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -13,8 +12,9 @@ from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, describe, length_of, rows
+from jaxpf.exact.deterministic import is_deterministic
 from jaxpf.exact.solving import LaidOut
-from jaxpf.filters.batches import batch_rows
+from jaxpf.filters.batches import batch_rows, count_workers, on_cores
 from jaxpf.filters.options import Filter
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.inference.maximum.by_values import conclude
@@ -35,6 +35,15 @@ Recursion: TypeAlias = Callable[..., PyTree]
 
 _TOLERANCE = 0.002
 _BATCH = 8
+# A Gaussian filter's step takes as long as so many particles' for each cube of the state's size.
+_STEP_COST = 0.05
+# In particle-steps: a value this dear is worth a call and a core of its own.
+_DEAR = 1e6
+_NO_RECURSION = (
+    "pf.exact.mle needs a model made by pf.models.linear_gaussian, ar1, local_level or finite_state, with "
+    "its functions unchanged; or one whose state makes no draw; or an approximate `recursion`. pf.mle takes "
+    "any model."
+)
 
 
 def mle(
@@ -43,19 +52,22 @@ def mle(
     data: PyTree,
     free: Sequence[str] | None = None,
     *,
+    recursion: Recursion | None = None,
     max_iterations: int = 1000,
     progress: bool | None = None,
 ) -> Fit:
-    """Maximise the exact likelihood of a linear Gaussian or a hidden Markov model.
+    """Maximise the exact likelihood of a linear Gaussian, a hidden Markov or a deterministic model.
 
-    The likelihood comes from `kalman_filter` or `forward`. The search is that of `jaxpf.mle`, on a fixed
-    sequence of points, so the same call gives the same fit.
+    The likelihood comes from `kalman_filter`, `forward` or `trajectory`. The search is that of `jaxpf.mle`,
+    on a fixed sequence of points, so the same call gives the same fit.
 
     Args:
-        model: One that either of those functions takes.
+        model: One that any of those functions takes.
         params: The start, and the values of the parameters that are not free.
         data: A `Series`, a `Panel`, or observations at times 1, 2, ... NaN is a missing value.
         free: The names to estimate. By default, all that ``params`` gives.
+        recursion: An approximate filter whose likelihood to maximise instead: `laplace_filter`,
+            `extended_kalman_filter` or `unscented_kalman_filter`.
         max_iterations: The most iterations of the search.
         progress: Whether to show a progress bar. By default, only on a terminal.
 
@@ -72,10 +84,14 @@ def mle(
     >>> round(float(fit.log_likelihood), 2)
     -632.55
     """
-    recursion = _recursion_of(require_model(model))
     data = data if isinstance(data, Panel) else as_series(data)
     # A filter's checks of the model serve here too, and none is run.
-    target = make_target("exact.mle", None, make_problem(model, data, 1, Filter()), params, free)
+    target = make_target(
+        "exact.mle", None, make_problem(require_model(model), data, 1, Filter()), params, free
+    )
+    own = _recursion_of(*target.problem.typical(target.params))
+    if (recursion := recursion or own) is None:
+        raise ModelError(_NO_RECURSION)
     space = Parameters(target.params, target.transform)
 
     with progress_bar(None, "maximum likelihood", "iteration", progress) as bar:
@@ -95,6 +111,10 @@ def mle(
             search.finish()
 
         estimate = conclude("derivative_free", search, stages, _TOLERANCE, replicates=2)
+    if own is None:
+        estimate = estimate._replace(
+            method=f"{getattr(recursion, '__name__', 'recursion')}+{estimate.method}"
+        )
     fit = make_fit(space, announced(estimate._replace(log_likelihood_error=0.0)))
     if seem_large((target.problem.panel or target.problem).values, np):
         # Outside a batch, it checks its precision.
@@ -102,15 +122,14 @@ def mle(
     return fit
 
 
-def _recursion_of(model: Model) -> Callable[..., PyTree]:
+def _recursion_of(problem: Problem, params: PyTree) -> Recursion | None:
+    """The one that is exact for the model, if any is."""
+    model = problem.bootstrap.model
     if system_behind(model, LinearSystem):
         return exact.kalman_filter
     if system_behind(model, Chain):
         return exact.forward
-    raise ModelError(
-        "pf.exact.mle needs a model made by pf.models.linear_gaussian, ar1, local_level or finite_state, "
-        "with its functions unchanged. pf.mle takes any model."
-    )
+    return exact.trajectory if is_deterministic(model, params, problem.bootstrap.timeline.start) else None
 
 
 def _refuse_failures(result: PyTree) -> None:
@@ -119,14 +138,23 @@ def _refuse_failures(result: PyTree) -> None:
 
 
 class _Exact(Objective):
-    cost = 0.0
-
     def __init__(
         self, recursion: Recursion, problem: Problem, space: ParameterSpace, bar: tqdm, max_iterations: int
     ) -> None:
         super().__init__(space, bar, max_iterations, names=problem.panel.names if problem.panel else ())
-        self._recursion = recursion
+        self._recursion = jax.tree_util.Partial(recursion)
         self._problem = jax.device_put(problem)
+        one, params = problem.typical(space.params)
+        x = jax.eval_shape(
+            lambda: one.bootstrap.model.initial(jax.random.key(0), params, one.bootstrap.timeline.start)
+        )
+        size = sum(leaf.size for leaf in jax.tree.leaves(x))
+        self._cost_of_one = one.num_steps * _STEP_COST * size ** (1 if recursion is exact.trajectory else 3)
+        self._workers = count_workers(one, params)
+
+    @property
+    def cost(self) -> float:
+        return self._cost_of_one * (1 if self.view is None else len(self.view.members))
 
     def evaluate(self, points: np.ndarray) -> Values:
         view = self.view
@@ -135,10 +163,10 @@ class _Exact(Objective):
         else:
             fixed, varied = jax.device_put(view.points), view.runs(points)
         count = length_of(varied)
-        results = [
-            _solved(self._recursion, self._problem, fixed, rows(varied, members))
-            for members in batch_rows(count, _BATCH)
-        ]
+        self.spent += len(points) * self.cost
+        batches = batch_rows(count, 1 if self._cost_of_one > _DEAR else _BATCH)
+        tasks = [(self._recursion, self._problem, fixed, rows(varied, members)) for members in batches]
+        results = on_cores(_solved, tasks, self._workers)
         totals, terms = (
             np.concatenate(field, dtype=float)[:count].reshape(len(points), -1)
             for field in zip(*results, strict=True)
@@ -150,7 +178,7 @@ class _Exact(Objective):
         return False
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 def _solved(recursion: Recursion, problem: Problem, params: PyTree, varied: PyTree) -> PyTree:
     def one(own: PyTree) -> PyTree:
         series, at = at_point(problem, params, own)

@@ -133,7 +133,10 @@ class Fit:
             lines.append(f"{label:{width}}" + "".join(f"{cell:>19}" for cell in cells))
         method = self.method.replace("_", " ").replace("+", ", then ")
         if self.filter is None:
-            likelihood = f"Exact log-likelihood {self.log_likelihood:.3f}"
+            # An approximate recursion is named before the search.
+            likelihood = (
+                f"{'Approximate' if '+' in self.method else 'Exact'} log-likelihood {self.log_likelihood:.3f}"
+            )
         else:
             error = f"Monte Carlo error {self.log_likelihood_error:.2g}"
             likelihood = f"Log-likelihood {self.log_likelihood:.3f} ({error})"

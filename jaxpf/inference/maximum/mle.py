@@ -13,6 +13,7 @@ from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
+from jaxpf.exact.deterministic import is_deterministic
 from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
@@ -80,7 +81,8 @@ def mle(
         key, model, data: As in `particle_filter`.
         params: The start, and the values of the parameters that are not free.
         num_particles: The size of the filters that end the search. By default it starts small and grows
-            as precision needs, and the search takes a proposal if a trial shows that one pays.
+            as precision needs, and the search takes a proposal if a trial shows that one pays. A model whose
+            state makes no draw gets one.
         free: The names to estimate. By default, all that ``params`` or ``box`` gives.
         method: ``"derivative_free"`` is the search on values, ``"iterated_filtering"`` starts with IF2, and
             ``"gradient"`` follows the score from a start near the peak. ``"auto"`` chooses between the first
@@ -156,6 +158,8 @@ def mle(
     target = make_target("mle", key, problem, with_box_names(by_parameter(params), box), free)
     if method == "auto":
         method = _first_method(target, plan, refine, effort)
+    if method in _LOCAL_METHODS and effort.is_free and _has_one_path(target):
+        target, effort = target.with_problem(target.problem.resized(1)), effort._replace(is_free=False)
     if method == "derivative_free":
         target = target.with_problem(settled(target.problem, target.params, pilot=False))
     else:
@@ -181,6 +185,13 @@ def _first_method(target: Target, plan: Plan, refine: str | None, effort: Effort
     if effort.optimizer is not None:
         return "gradient"
     return "iterated_filtering" if needs_iterated_filtering(target) else "derivative_free"
+
+
+def _has_one_path(target: Target) -> bool:
+    problem, params = target.problem.typical(target.params)
+    if problem.timeline is None or problem.filter.kind:
+        return False
+    return is_deterministic(problem.bootstrap.model, params, problem.timeline.start)
 
 
 def _check_choice(method: str, refine: str | None, plan: Plan, effort: Effort) -> None:

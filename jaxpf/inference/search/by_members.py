@@ -24,6 +24,8 @@ from jaxpf.inference.search.search import Search
 # So many members find a common start for all.
 _SCOUTS = 8
 _MOST_PASSES = 6
+_MOST_ROUGH_NOISE = 1.0
+_ENDLESS_NOISE = 1e6
 _SETTLED_RATIO = 1.6
 # In a member's standard errors: the reach of the differences that give its slopes, and their aimed error.
 _REACH = 0.7
@@ -90,21 +92,44 @@ class PanelSearch(Search):
     def __init__(self, root: Seed, objective: Objective, start: np.ndarray, tolerance: float) -> None:
         super().__init__(root, objective, start, tolerance)
         self._peaks: dict[int | None, Peak] = {}
+        self._lost: set[int | None] = set()
+        """Those whose climbs ended in too much noise to have seen a peak."""
         self._slopes = np.zeros((0, 0))
         """With axes (shared coordinate, panel's coordinate): how the members' own best values follow."""
 
     def climb(self, is_near: bool = False) -> Cloud:
         """Get the shared parameters, and then each member's, close to their peaks."""
         self._forget()
-        is_possible = (is_near or self._scout()) and all(
-            self._search(number, None) for number in self._owners()
-        )
-        return Cloud(self.peak.point, self.peak.axes, self._record() if is_possible else -math.inf, math.nan)
+        if not is_near:
+            self._scout(self._scouts())
+        noise = self._climb_members()
+        height = self._record()
+        if _MOST_ROUGH_NOISE < noise < math.inf and len(self._slopes) and not is_near:
+            # Members that are far apart cannot move together, and then mislead the shared parameters.
+            before = self.peak, self._peaks
+            shared = _places(self.objective, None)
+            ends = [self._scout(np.array([number]))[shared] for number in self._scouts()]
+            point = self.peak.point.copy()
+            point[shared] = np.median(ends, axis=0)
+            self.restart(point, self.peak.axes)
+            self._climb_members()
+            if (other := self._record()) < height:
+                self.peak, self._peaks = before
+            height = max(height, other)
+        return Cloud(self.peak.point, self.peak.axes, height if noise < math.inf else -math.inf, noise)
+
+    def _climb_members(self) -> float:
+        """Gives the typical noise at their ends; infinite if one found nothing possible."""
+        self._peaks = {}
+        clouds = [self._search(number, None) for number in self._owners()]
+        if any(cloud and cloud.height == -math.inf for cloud in clouds):
+            return math.inf
+        return float(np.median([min(cloud.noise, _ENDLESS_NOISE) for cloud in clouds if cloud] or [0]))
 
     def _record(self) -> float:
         height = float(self.objective.means(self.peak.point[None], 1)[0])
         self.objective.record(self.peak.point, height)
-        return max(height, float(np.finfo(float).min))
+        return height
 
     def finish(self, needs_errors: bool = True) -> None:
         """Take passes over the members and the shared parameters, until those stay where they were."""
@@ -145,22 +170,28 @@ class PanelSearch(Search):
         assert self.objective.view is not None
         return [number for number in self.objective.view.members if _places(self.objective, number).size]
 
-    def _scout(self) -> bool:
-        """Climb on a few members, whose own parameters all move together. False if nothing is possible."""
+    def _scouts(self) -> np.ndarray:
+        assert self.objective.view is not None
+        return np.unique(np.linspace(0, len(self.objective.view.members) - 1, _SCOUTS).round().astype(int))
+
+    def _scout(self, scouts: np.ndarray) -> np.ndarray:
+        """Climb in all the coordinates: on one member, or on a few, with every member's own in step."""
         objective, point = self.objective, self.peak.point
         assert objective.view is not None
-        points, members = objective.view.points, objective.view.members
-        scouts = np.unique(np.linspace(0, len(members) - 1, _SCOUTS).round().astype(int))
+        points = objective.view.points
+        moving = scouts if len(scouts) == 1 else objective.view.members
         moves = np.zeros((len(points.shared), len(point) + 1))
-        moves[np.arange(len(moves)), points.places] = 1
+        moves[np.arange(len(moves)), points.places[moving]] = 1
         moves = moves[:, :-1]
-        start = np.median(points.of(point), axis=0)
-        space = points.space(0, np.ones(len(start), bool))
-        with objective.part(space, scouts, point - start @ moves, moves) as part:
+        start = np.median(points.of(point, moving), axis=0)
+        with objective.part(
+            points.space(0, np.ones(len(start), bool)), scouts, point - start @ moves, moves
+        ) as part:
+            part.is_rough = True
             search = self._small(part, start)
             with self._moving(search, part):
-                return search.climb().height > -math.inf
-        return True
+                search.climb(is_near=len(scouts) < min(len(objective.view.members), 2))
+        return self.peak.point
 
     def _small(self, part: Objective, start: np.ndarray) -> Search:
         return Search(tuple(self.rng.integers(2**32, size=2)), part, start, self._tolerance)
@@ -177,23 +208,27 @@ class PanelSearch(Search):
             assert part.view is not None
             self.restart(part.view.whole(search.peak.point[None])[0], self.peak.axes)
 
-    def _search(self, number: int | None, needs_errors: bool | None) -> bool:
+    def _search(self, number: int | None, needs_errors: bool | None) -> Cloud | None:
         """One member's search, or the shared parameters'. With ``needs_errors`` None, only its climb."""
         objective = self.objective
         known = self._peaks.get(number)
-        is_possible = True
+        cloud = None
         with _alone(objective, self.peak.point, number, self._slopes if number is None else None) as part:
+            part.is_rough = needs_errors is None
             search = self._small(part, self.peak.point[_places(objective, number)])
             with self._moving(search, part):
                 # A coordinate that was on its boundary may leave it, which only a climb would see.
-                if known is None or known.doubt or known.on_boundary.any():
-                    is_possible = search.climb(is_near=True).height > -math.inf
+                if known is None or known.doubt or known.on_boundary.any() or number in self._lost:
+                    cloud = search.climb(is_near=True)
                 else:
                     search.restart(search.peak.point, known.axes)
-                if is_possible and needs_errors is not None:
+                if needs_errors is not None and not (cloud and cloud.height == -math.inf):
                     search.finish(needs_errors)
         self._peaks[number] = search.peak
-        return is_possible
+        self._lost.discard(number)
+        if needs_errors is None and cloud and cloud.noise > _MOST_ROUGH_NOISE:
+            self._lost.add(number)
+        return cloud
 
     def _shared_steps(self) -> np.ndarray:
         """Columns that are a little under one member's standard errors of the shared parameters."""

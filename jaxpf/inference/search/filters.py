@@ -196,6 +196,8 @@ class FilterObjective(Objective):
 
     def sharpen(self, point: np.ndarray, noise: float, factor: float, ahead: int) -> bool:
         """Take whichever way of cutting the noise costs least."""
+        if self.is_rough and noise < math.inf:
+            return False
         if self.use_given_particles():
             return True
         factor = min(factor, _MOST_GROWTH**2)
@@ -239,7 +241,7 @@ class FilterObjective(Objective):
     def guide(self, point: np.ndarray) -> float:
         """Take a proposal if a trial shows that it pays. Gives the fall in variance."""
         points = np.tile(point, (_TRIAL_RUNS, 1))
-        for name, (least_share, price) in list(self._untried.items()):
+        for name, (least_share, price) in [] if self.is_rough else list(self._untried.items()):
             if self._typical_share >= least_share:
                 continue
             del self._untried[name]

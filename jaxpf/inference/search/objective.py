@@ -78,6 +78,7 @@ class Objective(abc.ABC):
         spent: The particle-steps so far.
         path: The point and the value of each iteration.
         log_prior: If set, a function of a batch of points that is added to their values.
+        is_rough: Whether more precision would be wasted, since other parameters are still far off.
         temper: What a search has the values divided by: see `Search`.
     """
 
@@ -96,6 +97,7 @@ class Objective(abc.ABC):
         self.path: list[tuple[np.ndarray, float]] = []
         self.log_prior: Callable[[np.ndarray], np.ndarray] | None = None
         self.temper = 1.0
+        self.is_rough = False
         self._bar = bar
         self._names = names
         self._view: View | None = None

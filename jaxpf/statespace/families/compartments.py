@@ -20,8 +20,10 @@ from jaxpf.statespace.checking.whole_sizes import check_fixed_sizes
 from jaxpf.statespace.constraints import Constraint, positive, unit_interval
 from jaxpf.statespace.distributions import DrawFrom, LogDensityOf
 from jaxpf.statespace.families import flows as moving
+from jaxpf.statespace.families import waiting
 from jaxpf.statespace.families.flows import Amounts, Flow, Quantity, counts_of, ends_of, evaluate
 from jaxpf.statespace.families.systems import model_of
+from jaxpf.statespace.families.waiting import Delay
 from jaxpf.statespace.integrators import runge_kutta_change
 from jaxpf.statespace.model import Context, Model
 
@@ -64,6 +66,7 @@ def compartment_model(
     constraints: Mapping[Any, Constraint] | None = None,
     defaults: Mapping[str, float] | None = None,
     places: int | None = None,
+    delays: Mapping[str, Delay] | None = None,
 ) -> Model:
     """Build a model whose state is a dict of compartments, accumulators and drifting parameters.
 
@@ -85,6 +88,7 @@ def compartment_model(
         defaults: As in `Model`.
         places: For so many coupled places. Every size and drifting parameter that is one number is repeated
             for each, so the model suits `block_filter`. A rate may read them all, as by `pf.places.exchange`.
+        delays: ``{name: Delay}``. The state gains each name, for the reports since the last observation.
 
     Returns:
         A `Model` that can be simulated and filtered. It has no ``log_transition``.
@@ -107,7 +111,13 @@ def compartment_model(
     if kind not in _KINDS:
         raise ValueError(f"`kind` must be one of {list(_KINDS)}, not {kind!r}.")
     count = None if places is None else require_count(places, "places")
-    system = _System(dict(compartments), tuple(flows), observation, dict(drifts or {}), kind, count)
+    if strays := [flow for flow in flows if not isinstance(flow, Flow)]:
+        raise TypeError(f"`flows` must be a list of pf.Flow, but holds {strays[0]!r}.")
+    if clashes := [name for flow in flows for name in counts_of(flow) if name in compartments]:
+        raise ValueError(f"Compartments and counts need different names, but {clashes[:1]} is taken.")
+    sizes, all_flows = waiting.with_queues(compartments, flows, delays or {})
+    by_shares = {name: delay for name, delay in (delays or {}).items() if delay.shares is not None}
+    system = _System(sizes, tuple(all_flows), observation, dict(drifts or {}), kind, count, by_shares)
     if unknown := [name for name in resets or {} if name not in system.accumulators]:
         advice = suggestion(unknown[0], system.accumulators)
         raise ValueError(f"`resets` names {unknown[0]!r}, which no flow counts. {advice}")
@@ -119,7 +129,10 @@ def compartment_model(
         sample_observation=DrawFrom(system.observe),
         constraints=constraints,
         max_dt=max_dt,
-        accumulators=dict.fromkeys(system.accumulators) | dict(resets or {}),
+        accumulators=dict.fromkeys(
+            [*system.accumulators, *by_shares, *(f"{name}_begun" for name in by_shares)]
+        )
+        | dict(resets or {}),
         defaults=defaults or {},
     )
 
@@ -132,15 +145,31 @@ class _System:
     drifts: dict[str, RandomWalk]
     kind: str
     places: int | None
+    delays: dict[str, Delay]
+    """Those by shares. The others are compartments by now."""
+
+    @functools.cached_property
+    def later(self) -> dict[str, tuple[str, ...]]:
+        return waiting.later_stages(self.flows)
+
+    @functools.cached_property
+    def staged(self) -> tuple[Flow, ...]:
+        return waiting.staged(self.flows)
+
+    @property
+    def stocks(self) -> tuple[str, ...]:
+        """The compartments, and their later stages."""
+        return (*self.compartments, *(stage for stages in self.later.values() for stage in stages))
 
     @property
     def accumulators(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(count for flow in self.flows for count in counts_of(flow)))
+        counts = (count for flow in self.flows for count in counts_of(flow))
+        return tuple(dict.fromkeys(count for count in counts if count not in self.compartments))
 
     @property
     def compensated(self) -> tuple[str, ...]:
         """The entries that rounding cannot harm, for the check of precision."""
-        return () if self.kind == "binomial" else (*self.compartments, _ROUNDING)
+        return () if self.kind == "binomial" else (*self.stocks, _ROUNDING)
 
     @property
     def rounded_parameters(self) -> dict[str, str]:
@@ -150,14 +179,12 @@ class _System:
 
     def __post_init__(self) -> None:
         for flow in self.flows:
-            if not isinstance(flow, Flow):
-                raise TypeError(f"`flows` must be a list of pf.Flow, but holds {flow!r}.")
             if flow.source == flow.target:
                 raise ValueError(f"A flow needs two different ends, unlike {flow}.")
             if unknown := [end for end in ends_of(flow) if end not in self.compartments]:
                 advice = suggestion(unknown[0], self.compartments)
                 raise ValueError(f"In {flow}, {unknown[0]!r} is not a compartment. {advice}")
-        names = [*self.compartments, *self.accumulators, *self.drifts, _ROUNDING]
+        names = [*self.stocks, *self.accumulators, *self.drifts, *self.delays, _ROUNDING]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise ValueError(
                 f"Compartments, counts and drifting parameters need different names, none of them "
@@ -172,34 +199,46 @@ class _System:
             shapes = {name: x[name].shape for name in (*ends_of(flow), *counts_of(flow))}
             if len(set(shapes.values())) > 1:
                 raise ModelError(f"What {flow} joins must have one shape, but has {shapes}.")
+        x |= {stage: jnp.zeros_like(x[name]) for name, stages in self.later.items() for stage in stages}
+        for name, delay in self.delays.items():
+            x |= waiting.first_reports(name, delay, x, params, ctx)
         state: PyTree = x | {
             name: self._by_place(name, jnp.asarray(params[name], float)) for name in self.drifts
         }
         if self.kind != "binomial":
-            state[_ROUNDING] = {name: jnp.zeros_like(x[name]) for name in self.compartments}
+            state[_ROUNDING] = {name: jnp.zeros_like(x[name]) for name in self.stocks}
         return state
 
     def observe(self, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
         return self.observation(self._as_seen(x), self._drifted(x, params), ctx)
 
     def transition(self, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
-        noise_key, move_key, drift_key = jax.random.split(key, 3)
-        amounts = {name: x[name] for name in (*self.compartments, *self.accumulators)}
         params = self._drifted(x, params)
-        seen = self._as_seen(x)
+        moved = x | waiting.with_later(
+            self._step(key, waiting.with_later(x, self.later, -1), params, ctx), self.later, 1
+        )
+        for name, delay in self.delays.items():
+            moved |= waiting.later_reports(name, delay, x, moved, params, ctx)
+        return moved
+
+    def _step(self, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
+        """Here a compartment's name stands for its first stage, though the user's functions see totals."""
+        noise_key, move_key, drift_key = jax.random.split(key, 3)
+        amounts = {name: x[name] for name in (*self.stocks, *self.accumulators)}
+        seen = self._totals(x)
         if self.kind == "skeleton":
             # Read, though unused, so that the same parameters serve every kind.
             for spread in (*(flow.noise for flow in self.flows), *(walk.sd for walk in self.drifts.values())):
                 evaluate(spread, params, seen, params, ctx)
             changes = runge_kutta_change(functools.partial(self._slopes, x), amounts, params, ctx)
             return self._add_reals(x, changes)
-        rate = moving.rates(self.flows, seen, params, ctx, noise_key)
+        rate = moving.rates(self.staged, seen, params, ctx, noise_key)
         if self.kind == "binomial":
-            moves = moving.binomial_moves(move_key, self.flows, amounts, rate, ctx.dt)
+            moves = moving.binomial_moves(move_key, self.staged, amounts, rate, ctx.dt)
             moved = self._add_counts(amounts, moves)
         else:
-            moves = moving.diffusion_moves(move_key, self.flows, seen, rate, ctx.dt)
-            moved = self._add_reals(x, moving.net_changes(self.flows, moves, amounts))
+            moves = moving.diffusion_moves(move_key, self.staged, self._as_seen(x), rate, ctx.dt)
+            moved = self._add_reals(x, moving.net_changes(self.staged, moves, amounts))
         return moved | self._drift(drift_key, x, params, ctx)
 
     def requirements(self, role: str, x: PyTree, params: PyTree, ctx: Context) -> dict[str, Requirement]:
@@ -216,6 +255,10 @@ class _System:
                         amounts[f"The {what} of {flow}"] = evaluate(
                             given, params, self._as_seen(x), params, ctx
                         )
+            for name, delay in self.delays.items():
+                amounts[f"The shares of {name!r}, which may sum to 1 at most,"] = waiting.shares_of(
+                    delay, params, ctx
+                )
         values = {name: jnp.asarray(amount, float) for name, amount in amounts.items()}
         return {
             f"{name} must be finite and not negative": Requirement(
@@ -252,20 +295,23 @@ class _System:
         # A diffusion may dip below zero. Leaving that in the state keeps totals and means right.
         return {name: jnp.maximum(value, 0).astype(float) for name, value in x.items() if name != _ROUNDING}
 
+    def _totals(self, x: PyTree) -> Amounts:
+        return self._as_seen(waiting.with_later(x, self.later, 1))
+
     def _drifted(self, x: PyTree, params: PyTree) -> PyTree:
         return updated(params, {name: x[name] for name in self.drifts})
 
     def _slopes(self, x: PyTree, amounts: Amounts, params: PyTree, ctx: Context) -> Amounts:
-        rates = moving.rates(self.flows, self._as_seen(x | amounts), params, ctx, None)
-        speeds = zip(self.flows, rates, strict=True)
+        rates = moving.rates(self.staged, self._totals(x | amounts), params, ctx, None)
+        speeds = zip(self.staged, rates, strict=True)
         moves = [rate if flow.source is None else rate * amounts[flow.source] for flow, rate in speeds]
-        return moving.net_changes(self.flows, moves, amounts)
+        return moving.net_changes(self.staged, moves, amounts)
 
     def _add_counts(self, x: Amounts, moves: list[Array]) -> Amounts:
         left = dict(x)
         whole = []
         broken = {name: value < 0 for name, value in x.items()}
-        for flow, move in zip(self.flows, moves, strict=True):
+        for flow, move in zip(self.staged, moves, strict=True):
             count = move.astype(int)
             if flow.source is not None:
                 # Draws above 2^24 are rounded, and together must not exceed their source.
@@ -274,7 +320,7 @@ class _System:
             whole.append(count)
             for name in (*ends_of(flow), *counts_of(flow)):
                 broken[name] |= jnp.isnan(move)
-        moved = {name: x[name] + change for name, change in moving.net_changes(self.flows, whole, x).items()}
+        moved = {name: x[name] + change for name, change in moving.net_changes(self.staged, whole, x).items()}
         # An overflow shows as a negative count.
         return {name: jnp.where(broken[name] | (n < 0), invalid_integer(int), n) for name, n in moved.items()}
 
@@ -282,7 +328,7 @@ class _System:
         """Kahan's summation, so that a large compartment keeps its small flows."""
         owed = {name: change + x[_ROUNDING].get(name, 0) for name, change in changes.items()}
         moved = {name: x[name] + change for name, change in owed.items()}
-        lost = {name: owed[name] - (moved[name] - x[name]) for name in self.compartments}
+        lost = {name: owed[name] - (moved[name] - x[name]) for name in self.stocks}
         return x | moved | {_ROUNDING: lost}
 
     def _drift(self, key: Array, x: PyTree, params: PyTree, ctx: Context) -> Amounts:
@@ -290,7 +336,7 @@ class _System:
         for number, (name, walk) in enumerate(self.drifts.items()):
             scale = _SCALES[walk.scale]
             noise = jax.random.normal(jax.random.fold_in(key, number), x[name].shape)
-            step = evaluate(walk.sd, params, self._as_seen(x), params, ctx) * jnp.sqrt(ctx.dt) * noise
+            step = evaluate(walk.sd, params, self._totals(x), params, ctx) * jnp.sqrt(ctx.dt) * noise
             drifted[name] = scale.constrain(scale.unconstrain(x[name]) + step)
             if walk.scale == "logit":
                 # A share that rounded to 1 could never come back.

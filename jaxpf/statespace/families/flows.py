@@ -10,6 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpf import random
+from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.statespace.model import Context
@@ -32,6 +33,9 @@ class Flow:
             parameter's name, or a function ``(x, params, ctx)``.
         count: The name of an accumulator that counts this flow between observations, or several names.
         noise: The intensity of gamma white noise on the rate, given like a rate.
+        stages: With k of them, the stay in the source is Erlang: its mean is still 1 / rate, and its variance
+            1 / (k rate^2). The source is their total, and the state gains the later ones, as ``E_2``.
+            Newcomers, and those there at ``t0``, start in the first. Keep ``max_dt`` well under 1 / (k rate).
 
     >>> infection = Flow("S", "I", lambda x, params, ctx: params["beta"] * x["I"] / 1000, count="cases")
     >>> print(infection)
@@ -43,6 +47,10 @@ class Flow:
     rate: Quantity
     count: str | tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True)
     noise: Quantity | None = dataclasses.field(default=None, kw_only=True)
+    stages: int = dataclasses.field(default=1, kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "stages", require_count(self.stages, "stages"))
 
     def __str__(self) -> str:
         return f"the flow from {self.source!r} to {self.target!r}"

@@ -1,0 +1,147 @@
+"""Making the forecasts. A swarm has seen nothing later than its time, so one pass serves many origins.
+
+Each forecast is summarised at once, and only the summaries are kept.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf import scores
+from jaxpf.base.checks import has_same_shapes
+from jaxpf.base.columns import assemble
+from jaxpf.base.compiling import full_precision
+from jaxpf.base.records import PyTree, record, row, static
+from jaxpf.engine import step as engine
+from jaxpf.engine.invalid import invalid_particles
+from jaxpf.engine.keys import Purpose, Seed, child_seed, root_seed, seed_for
+from jaxpf.engine.resampling.schemes import systematic, take_particles
+from jaxpf.engine.selection import states_of
+from jaxpf.engine.vectorise import map_particles, map_without_keys
+from jaxpf.exact.solving import LaidOut
+from jaxpf.filters.problem import Problem
+from jaxpf.forecasting.origins import GaussianState
+from jaxpf.statespace.dynamics import advance
+from jaxpf.statespace.observations import require_like_data
+
+
+class Issued(NamedTuple):
+    """One component's forecast, and its CRPS."""
+
+    mean: Array
+    lower: Array
+    upper: Array
+    crps: Array
+    probability: Array
+    quantiles: Array
+
+
+@record
+class Brief:
+    """What is asked of every forecast."""
+
+    level: float
+    levels: PyTree
+    threshold: float | None
+    event: Callable[[PyTree], PyTree] | None = static()
+    horizon: int = static()
+    num_paths: int = static()
+    recursion: Callable[..., PyTree] | None = static()
+
+    @property
+    def has_event(self) -> bool:
+        """Whether there is one to give the probability of."""
+        return self.event is not None or self.threshold is not None
+
+    def happens(self, ys: PyTree) -> PyTree:
+        """For observations along a first axis; all false if there is no event."""
+        if self.event is None:
+            threshold = jnp.inf if self.threshold is None else self.threshold
+            return jax.tree.map(lambda leaf: leaf > threshold, ys)
+        flags = jax.vmap(self.event)(ys)
+        if not has_same_shapes(flags, ys) or any(leaf.dtype != bool for leaf in jax.tree.leaves(flags)):
+            raise TypeError("`event` must give true or false for each component, shaped like an observation.")
+        return flags
+
+
+@jax.jit
+@full_precision
+def issue_all(
+    key: Array, problem: Problem, params: PyTree, brief: Brief, truth: PyTree, first: Array
+) -> PyTree:
+    """A run's status and failed step, and the forecasts from its row ``first`` up to its timeline's ``stop``.
+
+    Those have axes (row, horizon), and are zeros at the other rows.
+    """
+    root = root_seed(key)
+
+    def issue(origin: Array, draw: Callable[[Seed], PyTree]) -> PyTree:
+        seed = seed_for(root, Purpose.FORECAST, origin + 1)
+
+        def forecast() -> PyTree:
+            return _issue(seed, problem, params, brief, truth, origin, draw(child_seed(seed, 0)))
+
+        is_due = (origin >= first) & (True if problem.stop is None else origin < problem.stop)
+        return lax.cond(is_due, forecast, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(forecast)))
+
+    if brief.recursion is not None:
+        result = brief.recursion(problem.model, params, LaidOut(problem.values, problem.bootstrap.timeline))
+
+        def from_moments(origin: Array) -> PyTree:
+            law = row(GaussianState(result.mean, result.covariance), origin)
+            return issue(origin, lambda seed: map_without_keys(lambda x: x, law.draw(seed, brief.num_paths)))
+
+        failed = ~jnp.isfinite(result.conditional_log_likelihoods)
+        return (
+            failed.any() * engine.Status.INVALID,
+            failed.argmax(),
+            lax.map(from_moments, jnp.arange(problem.length, dtype=jnp.int32)),
+        )
+
+    def from_swarm(before: engine.SwarmState, after: engine.SwarmState, info: engine.Info) -> PyTree:
+        particles, weights = states_of(after.particles), after.weights.scaled
+        return issue(
+            before.steps_taken,
+            lambda seed: take_particles(particles, systematic(seed, weights, brief.num_paths)),
+        )
+
+    last, issued = problem.run(root, params, from_swarm)
+    return last.status, last.failed_step, issued
+
+
+def _issue(
+    seed: Seed, problem: Problem, params: PyTree, brief: Brief, truth: PyTree, origin: Array, swarm: PyTree
+) -> PyTree:
+    model, timeline = problem.bootstrap.model, problem.bootstrap.timeline
+
+    def move_on(swarm: PyTree, ahead: Array) -> tuple[PyTree, PyTree]:
+        index = jnp.minimum(origin + 1 + ahead, problem.length - 1)
+        swarm = advance(seed_for(seed, Purpose.MOVE, ahead), model, params, timeline, index, swarm)
+        y, ctx = row((truth, timeline.observations), index)
+
+        def observe(key: Array, x: PyTree) -> PyTree:
+            assert model.sample_observation is not None
+            require_like_data(drawn := model.sample_observation(key, x, params, ctx), y)
+            return drawn
+
+        drawn = assemble(
+            map_particles(observe, seed_for(seed, Purpose.OBSERVE, ahead), brief.num_paths, swarm)
+        )
+        return swarm, jax.tree.map(functools.partial(_summarise, brief), drawn, brief.happens(drawn), y)
+
+    return lax.scan(move_on, swarm, jnp.arange(brief.horizon, dtype=jnp.int32))[1]
+
+
+def _summarise(brief: Brief, draws: Array, flags: Array, value: Array) -> Issued:
+    ordered = jnp.sort(jnp.moveaxis(draws.astype(float), 0, -1), axis=-1)
+    levels = jnp.append(jnp.array([1 - brief.level, 1 + brief.level]) / 2, brief.levels)
+    quantiles = ordered[..., jnp.round((brief.num_paths - 1) * levels).astype(int)]
+    mean = jnp.where(invalid_particles(draws).any(), jnp.nan, ordered.mean(axis=-1))
+    crps = scores.crps_of_sorted(value, ordered)
+    return Issued(
+        mean, quantiles[..., 0], quantiles[..., 1], crps, flags.mean(axis=0, dtype=float), quantiles[..., 2:]
+    )

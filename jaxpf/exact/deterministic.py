@@ -1,0 +1,115 @@
+"""The likelihood of a model whose state makes no draw. It has one path, so nothing needs filtering."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpf.base.columns import assemble
+from jaxpf.base.compiling import full_precision
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, record, row, rows, static
+from jaxpf.engine.invalid import invalid_particles
+from jaxpf.engine.keys import root_seed
+from jaxpf.engine.weights import CompensatedSum
+from jaxpf.exact.solving import Solved, report_terms, solve
+from jaxpf.series import frames
+from jaxpf.series.clock import Clock
+from jaxpf.statespace.checks import check_run
+from jaxpf.statespace.dynamics import advance, draw_initial
+from jaxpf.statespace.model import Context, Model, require_model
+from jaxpf.statespace.observations import log_densities, stand_ins
+from jaxpf.statespace.timeline import Timeline
+from jaxpf.tracing.jaxprs import depends_on_argument
+from jaxpf.tracing.loops import checkpointed_scan
+
+
+@record
+class Trajectory:
+    """A deterministic model's path, and its likelihood. Time is the first axis.
+
+    Attributes:
+        log_likelihood: The log-likelihood of the series.
+        conditional_log_likelihoods: That of each observation.
+        states: The state at each observation.
+    """
+
+    log_likelihood: Array
+    conditional_log_likelihoods: Array
+    states: PyTree
+    _clock: Clock | None = static(default=None)
+
+    def to_dataframe(self) -> frames.DataFrame:
+        """A pandas table of the states, and each observation's log-likelihood, by time."""
+        terms = {"conditional_log_likelihood": self.conditional_log_likelihoods}
+        return frames.by_time(self._clock, frames.entries(self.states, "state") | terms)
+
+
+def trajectory(model: Model, params: PyTree, data: PyTree) -> Trajectory:
+    """Follow a deterministic model, and add up its observations' log densities.
+
+    `pf.exact.mle` maximises that, which is trajectory matching. It composes with ``jit``, ``vmap`` and
+    ``grad``.
+
+    Args:
+        model: One whose ``initial`` and ``transition`` make no draw, such as a `compartment_model`'s
+            skeleton.
+        params: Its parameters.
+        data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
+
+    Returns:
+        A `Trajectory`; for a panel, a `ByMember` of them.
+
+    >>> import jaxpf as pf
+    >>> decay = pf.Model(
+    ...     initial=lambda key, params, ctx: 8.0,
+    ...     transition=lambda key, x, params, ctx: x * params["kept"],
+    ...     log_observation=lambda y, x, params, ctx: -((y - x) ** 2),
+    ... )
+    >>> float(pf.exact.trajectory(decay, {"kept": 0.5}, [4.0, 3.0]).log_likelihood)
+    -1.0
+    """
+    return solve(_follow, _judge, require_model(model), params, data)
+
+
+def is_deterministic(model: Model, params: PyTree, ctx: Context) -> bool:
+    """Whether the state is free of the keys that it is given."""
+    params = jax.tree.map(jnp.asarray, params)
+
+    def first_two(key: Array) -> PyTree:
+        x = model.initial(key, params, ctx)
+        return x, model.transition(key, x, params, ctx)
+
+    return not depends_on_argument(first_two, jax.random.key(0))
+
+
+@jax.jit
+@full_precision
+def _follow(model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> tuple[Trajectory, PyTree]:
+    check_run(model, params, timeline, row(values, 0))
+    if not is_deterministic(model, params, timeline.start):
+        raise ModelError(
+            "pf.exact.trajectory needs a model whose `initial` and `transition` make no draw, such as a "
+            "compartment model of kind='skeleton'. pf.particle_filter takes any."
+        )
+    seed, stand_in = root_seed(jax.random.key(0)), stand_ins(values)
+
+    def take_step(carry: tuple[PyTree, CompensatedSum], inputs: PyTree) -> PyTree:
+        (x, total), (y, ctx) = carry, inputs
+        x = advance(seed, model, params, timeline, ctx.index, x)
+        term = jnp.where(invalid_particles(x), jnp.nan, log_densities(model, y, stand_in, x, params, ctx))[0]
+        term = jnp.where(timeline.stop is None or ctx.index < timeline.stop, term, 0)
+        return (x, total.add(term)), (term, rows(assemble(x), 0))
+
+    first = draw_initial(seed, model, params, timeline, 1)
+    start = first, CompensatedSum(jnp.zeros(()), jnp.zeros(()))
+    (_, total), (terms, states) = checkpointed_scan(take_step, start, (values, timeline.observations))
+    return Trajectory(total.value, terms, states), rows(assemble(first), 0)
+
+
+def _judge(solved: Solved) -> None:
+    result = solved.result
+    report_terms(
+        solved,
+        result.conditional_log_likelihoods,
+        lambda step: rows(result.states, step - 1) if step else solved.extra,
+    )

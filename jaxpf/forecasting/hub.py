@@ -1,0 +1,137 @@
+"""Forecasts in the long table that forecasting hubs take."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpf.base.checks import require_count
+from jaxpf.base.names import suggestion
+from jaxpf.filters.recorder import as_levels
+from jaxpf.forecasting.results import Forecast
+from jaxpf.scores import HUB_LEVELS
+from jaxpf.series import frames
+from jaxpf.series.calendar import Times, as_dates, spell
+from jaxpf.series.members import listed
+from jaxpf.statespace.panels.by_member import ByMember
+
+_OUTPUT_TYPES = ("quantile", "sample")
+
+
+def hub_table(
+    forecast: Forecast | ByMember,
+    *,
+    target: str,
+    reference_date: Times | None = None,
+    location: str | None = None,
+    output_type: str = "quantile",
+    quantiles: Sequence[float] = HUB_LEVELS,
+    num_samples: int = 100,
+    name: str | None = None,
+) -> frames.DataFrame:
+    """A forecast of the observations, as a hub's table. Write it with ``to_csv(path, index=False)``.
+
+    As hubs ask, no value is below zero, and sample paths are whole numbers.
+
+    Args:
+        forecast: From `forecast`, of a series with dates. Each member of a panel is a location, and so is
+            each column of a series with several.
+        target: The hub's name for what is forecast, such as ``"wk inc flu hosp"``.
+        reference_date: The date of horizon 0. By default it is the first that is forecast, as at FluSight.
+        location: The name of a single series' place.
+        output_type: ``"quantile"``, or ``"sample"`` for whole paths.
+        quantiles: The levels; by default, the hubs' 23.
+        num_samples: The paths for each location.
+        name: The one entry of the observations to give, if the others are not locations.
+
+    Returns:
+        A pandas table of ``reference_date``, ``target``, ``horizon``, ``target_end_date``, ``location``,
+        ``output_type``, ``output_type_id`` and ``value``. The id is the level, or the path's name.
+
+    >>> import jax, jaxpf as pf
+    >>> data = pf.Series([5.0, 6.0], ["2024-01-06", "2024-01-13"])
+    >>> ahead = pf.forecast(jax.random.key(0), pf.models.ar1(), {"phi": 0.9}, data, 2)
+    >>> pf.hub_table(ahead, target="cases", location="US").iloc[-1, :7].tolist()
+    ['2024-01-20', 'cases', np.int64(1), '2024-01-27', 'US', 'quantile', np.float64(0.99)]
+    """
+    # Imported here because it is slow to load.
+    import pandas as pd
+
+    if output_type not in _OUTPUT_TYPES:
+        raise ValueError(f"`output_type` must be one of {list(_OUTPUT_TYPES)}, not {output_type!r}.")
+    places = _places(forecast, location, name)
+    dates = {place: _dates(own) for place, (own, _) in places.items()}
+    if reference_date is None and len(firsts := {own[0] for own in dates.values()}) > 1:
+        raise ValueError(
+            f"The forecasts start on different dates, from {spell(min(firsts))}: give `reference_date`."
+        )
+    reference = next(iter(dates.values()))[0] if reference_date is None else as_dates(reference_date)[()]
+    tables = []
+    for place, (own, paths) in places.items():
+        ids: Any
+        if output_type == "quantile":
+            ids = np.asarray(as_levels(quantiles))
+            values = np.quantile(paths, ids, axis=0)
+        elif require_count(num_samples, "num_samples") > len(paths):
+            raise ValueError(f"The forecast has {len(paths)} paths, fewer than `num_samples`.")
+        else:
+            ids = np.array([f"{place}-{number + 1}" for number in range(num_samples)])
+            values = np.round(paths[:num_samples]).astype(np.int64)
+        columns = {
+            "reference_date": _day(reference),
+            "target": target,
+            "horizon": np.repeat(_horizons(own, reference), len(ids)),
+            "target_end_date": np.repeat(_day(dates[place]), len(ids)),
+            "location": place,
+            "output_type": output_type,
+            "output_type_id": np.tile(ids, len(own.times)),
+            "value": np.maximum(values, 0).T.ravel(),
+        }
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _places(
+    forecast: Forecast | ByMember, location: str | None, name: str | None
+) -> dict[str, tuple[Forecast, np.ndarray]]:
+    """Each location's forecast, and its paths with axes (path, time)."""
+    if isinstance(forecast, ByMember):
+        if location is not None:
+            raise ValueError("A panel's members are the locations: leave out `location`.")
+        if forecast.failures:
+            raise ValueError(
+                f"The table would lack {listed(list(forecast.failures))}, whose forecasts failed."
+            )
+        return {str(member): _places(own, str(member), name)[str(member)] for member, own in forecast.items()}
+    if forecast.observations is None:
+        raise ValueError(
+            "A hub takes forecasts of the observations, which need the model's `sample_observation`."
+        )
+    paths = frames.entries(forecast.observations.paths, "y", 2, forecast._clock.columns)
+    if name is not None and name not in paths:
+        raise ValueError(f"The observations have no entry {name!r}. {suggestion(name, paths)}")
+    paths = paths if name is None else {name: paths[name]}
+    if location is not None and len(paths) > 1:
+        raise ValueError(f"One location has one series: choose among {listed(list(paths))} with `name`.")
+    if location is None and (len(paths) == 1 or forecast._clock.columns is None):
+        raise ValueError("Give the `location`; or for several, name the data's columns after them.")
+    return {location or place: (forecast, own.astype(float)) for place, own in paths.items()}
+
+
+def _dates(forecast: Forecast) -> np.ndarray:
+    if (dates := forecast._clock.index).dtype.kind != "M":
+        raise ValueError("A hub's table needs dates, and the data have numbers for times.")
+    return dates
+
+
+def _day(dates: np.ndarray) -> Any:
+    return np.datetime_as_string(dates, unit="D")
+
+
+def _horizons(forecast: Forecast, reference: np.ndarray) -> np.ndarray:
+    """The steps from the reference date, a step being the shortest that the forecast takes."""
+    clock = forecast._clock
+    steps = (clock.times - clock.labels.times_of(reference)) / np.diff(clock.times, prepend=clock.t0).min()
+    if not np.allclose(steps, np.round(steps), atol=0.05):
+        raise ValueError(f"The forecast's dates are no whole number of steps from {spell(reference)}.")
+    return np.round(steps).astype(int)

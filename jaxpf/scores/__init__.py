@@ -1,0 +1,216 @@
+"""Scoring forecasts against what happened. Lower is better, and a missing value scores NaN.
+
+The CRPS and the weighted interval score are proper: a forecaster does best by giving the law that they
+believe in (Gneiting and Raftery 2007).
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxpf.base.records import is_traced
+
+__all__ = [
+    "HUB_LEVELS",
+    "ScoreParts",
+    "auc",
+    "coverage",
+    "crps",
+    "interval_score_parts",
+    "rmse",
+    "weighted_interval_score",
+]
+
+HUB_LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
+"""The 23 levels of quantiles that forecasting hubs ask for."""
+
+
+class ScoreParts(NamedTuple):
+    """The three parts of a weighted interval score, which sum to it.
+
+    Attributes:
+        dispersion: The price of the intervals' widths.
+        overprediction: That of intervals which lie above the value.
+        underprediction: That of those which lie below it.
+    """
+
+    dispersion: Any
+    overprediction: Any
+    underprediction: Any
+
+
+def weighted_interval_score(
+    y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike, *, log: bool = False
+) -> Any:
+    """The mean over the levels tau of 2 max(tau (y - q), (tau - 1)(y - q)).
+
+    With a median and central intervals, it is the score that forecasting hubs rank by. With many even levels,
+    it tends to the CRPS.
+
+    Args:
+        y: What happened.
+        quantiles: The forecasts, shaped like ``y`` with the levels on a further, last axis.
+        levels: Numbers between 0 and 1.
+        log: Whether to score log(1 + x) of both, which weighs relative errors and so evens out large and
+            small places.
+
+    Returns:
+        A score for each forecast.
+
+    References:
+        Bracher, Ray, Gneiting and Reich (2021), Evaluating epidemic forecasts in an interval format, PLOS
+        Computational Biology 17.
+
+    >>> float(weighted_interval_score(10, [4, 6, 8], [0.25, 0.5, 0.75]))
+    3.3333333333333335
+    """
+    library, excess, taus = _excess(y, quantiles, levels, log)
+    return 2 * library.maximum(-taus * excess, (1 - taus) * excess).mean(axis=-1)
+
+
+def interval_score_parts(
+    y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike, *, log: bool = False
+) -> ScoreParts:
+    """`weighted_interval_score` as the price of the intervals' widths, and of missing on each side.
+
+    Args:
+        y, quantiles, log: As there.
+        levels: They must bound central intervals: with tau comes 1 - tau.
+
+    >>> [round(float(part), 2) for part in interval_score_parts(10, [4, 6, 8], [0.25, 0.5, 0.75])]
+    [0.67, 0.0, 2.67]
+    """
+    library, excess, taus = _excess(y, quantiles, levels, log)
+    if not are_central(levels):
+        raise ValueError(
+            f"The score has parts only if the levels bound central intervals, unlike {levels!r}."
+        )
+    is_lower = np.where(np.isclose(taus, 0.5), 0.5, taus < 0.5)
+    over = 2 * (is_lower * library.maximum(excess, 0)).mean(axis=-1)
+    under = 2 * ((1 - is_lower) * library.maximum(-excess, 0)).mean(axis=-1)
+    return ScoreParts(2 * ((1 - taus - is_lower) * excess).mean(axis=-1), over, under)
+
+
+def are_central(levels: ArrayLike) -> bool:
+    """Whether each level tau comes with 1 - tau."""
+    ordered = np.sort(np.asarray(levels, float))
+    return bool(np.allclose(ordered, 1 - ordered[::-1], atol=1e-6))
+
+
+def crps(y: ArrayLike, draws: ArrayLike) -> Any:
+    """The continuous ranked probability score, E|X - y| - E|X - X'| / 2, from draws of X.
+
+    Sorting turns the sum over pairs into one over ranks. No draw is paired with itself, so a finite
+    sample gives no bias.
+
+    Args:
+        y: What happened.
+        draws: Shaped like ``y``, with at least two draws on a further, last axis.
+
+    >>> float(crps(0, [1, 3]))
+    1.0
+    """
+    library, y, draws = _aligned(y, draws, "draws")
+    if draws.shape[-1] < 2:
+        raise ValueError("The CRPS needs at least two draws, along the last axis.")
+    return crps_of_sorted(y[..., 0], library.sort(draws, axis=-1))
+
+
+def crps_of_sorted(y: Any, ordered: Any) -> Any:
+    """`crps`, for draws that are in order."""
+    count = ordered.shape[-1]
+    errors = ordered - y[..., None]
+    ranks = (2.0 * np.arange(count) + 1 - count).reshape((1,) * (errors.ndim - 1) + (-1,))
+    return abs(errors).mean(axis=-1) - (errors * ranks).sum(axis=-1) / (count * (count - 1.0))
+
+
+def rmse(y: ArrayLike, predicted: ArrayLike) -> Any:
+    """The root mean square error over the first axis, leaving out missing values.
+
+    Args:
+        y: What happened.
+        predicted: The forecasts' means.
+
+    >>> float(rmse([1, 5, float("nan")], [2, 4, 0]))
+    1.0
+    """
+    y = np.asarray(y, float)
+    return np.sqrt(average((np.asarray(predicted, float) - y) ** 2, ~np.isnan(y)))
+
+
+def coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Any:
+    """The share of the values that are inside their intervals, ends included, over the first axis.
+
+    Args:
+        y: What happened.
+        lower: The intervals' lower ends.
+        upper: Their upper ends.
+
+    >>> float(coverage([1, 5], [1, 2], [3, 4]))
+    0.5
+    """
+    y = np.asarray(y, float)
+    return average((np.asarray(lower) <= y) & (y <= np.asarray(upper)), ~np.isnan(y))
+
+
+def auc(happened: ArrayLike, ranking: ArrayLike) -> Any:
+    """The chance that an event was ranked above a non-event, over the first axis. Here higher is better.
+
+    Ties count half. It is NaN without both an event and a non-event.
+
+    Args:
+        happened: True or false, or NaN to leave a case out.
+        ranking: The forecasts' probabilities, or anything that rises with them.
+
+    >>> float(auc([True, True, False, False], [2, 1, 1, 0]))
+    0.875
+    """
+    # Imported here because it is slow to load.
+    from scipy.stats import rankdata
+
+    outcomes = np.asarray(happened, float)
+    # The Mann-Whitney statistic. What is left out ranks last, where it changes no other rank.
+    ranks = rankdata(np.where(np.isnan(outcomes), np.inf, ranking), axis=0)
+    events = outcomes == 1
+    with np.errstate(invalid="ignore"):
+        return (average(ranks, events) - (events.sum(axis=0) + 1) / 2) / (outcomes == 0).sum(axis=0)
+
+
+def average(values: np.ndarray, scored: np.ndarray) -> np.ndarray:
+    """The mean over the first axis of the entries that are scored; NaN where none is."""
+    with np.errstate(invalid="ignore"):
+        return np.where(scored, values, 0).sum(axis=0, dtype=float) / scored.sum(axis=0)
+
+
+def _aligned(y: Any, forecasts: Any, name: str) -> tuple[Any, Any, Any]:
+    """NumPy's float64 unless they are traced, and ``y`` with a last axis."""
+    library: Any = jnp if is_traced((y, forecasts)) else np
+    y, forecasts = library.asarray(y, float), library.asarray(forecasts, float)
+    own = forecasts.shape[:-1]
+    fits = not (y.ndim and own) or (
+        y.ndim == len(own) and all(1 in pair or pair[0] == pair[1] for pair in zip(y.shape, own, strict=True))
+    )
+    if forecasts.ndim == 0 or not fits:
+        raise ValueError(
+            f"`{name}` must be shaped like `y`, {y.shape}, with one more axis at the end, not "
+            f"{forecasts.shape}."
+        )
+    rank = max(y.ndim, len(own))
+    return library, y.reshape(*(y.shape or (1,) * rank), 1), forecasts.reshape(*(own or (1,) * rank), -1)
+
+
+def _excess(y: Any, quantiles: Any, levels: ArrayLike, log: bool) -> tuple[Any, Any, np.ndarray]:
+    """The quantiles less the value, and their levels."""
+    library, y, quantiles = _aligned(y, quantiles, "quantiles")
+    taus = np.asarray(levels, float)
+    if taus.shape != quantiles.shape[-1:] or not ((taus > 0) & (taus < 1)).all():
+        raise ValueError(
+            f"`levels` must be {quantiles.shape[-1]} numbers between 0 and 1, one for each quantile on the "
+            "last axis."
+        )
+    if log and library is np and ((y < 0).any() or (quantiles < 0).any()):
+        raise ValueError("The log scale is for values and quantiles that are not negative.")
+    excess = library.log1p(quantiles) - library.log1p(y) if log else quantiles - y
+    return library, excess, taus.reshape((1,) * (excess.ndim - 1) + (-1,))

@@ -1,0 +1,71 @@
+"""Smooth functions of time with a few coefficients, for a rate that has a season or changes over the years.
+
+Both are cubic B-splines on even knots. Their pieces sum to 1, so equal coefficients give a constant, and each
+coefficient is about the curve's value near its own time.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpf.statespace.model import Context
+
+
+def seasonal(coefficients: ArrayLike, ctx: Context, period: float = 1.0) -> Array:
+    """A smooth periodic curve at ``ctx.t``. Of n coefficients, the k-th peaks at k / n of the period.
+
+    Args:
+        coefficients: At least three, on the last axis. Other axes, such as places, are kept.
+        ctx: That of the model's function.
+        period: In the series' unit of time.
+
+    >>> ctx = Context(t=jnp.float32(1950.25), dt=1.0, index=0, covariates={}, t_remainder=0.0)
+    >>> round(float(seasonal([0, 3, 0, 0], ctx)), 2)
+    2.0
+    """
+    weights = _checked(coefficients, 3)
+    count = weights.shape[-1]
+    ahead = (ctx.phase(period) * (count / period) - jnp.arange(count)) % count
+    return _combined(weights, _bump(ahead) + _bump(ahead - count))
+
+
+def spline(coefficients: ArrayLike, ctx: Context, start: float, end: float) -> Array:
+    """A smooth curve at ``ctx.t``, from ``start`` to ``end``. Outside them it keeps its value at the ends.
+
+    Of n coefficients, the second belongs to ``start`` and the last but one to ``end``.
+
+    Args:
+        coefficients: At least four, on the last axis. Other axes are kept.
+        ctx: That of the model's function.
+        start: A time.
+        end: A later one. A forecast beyond it is safer with a `RandomWalk`, which admits its doubt.
+
+    >>> ctx = Context(t=jnp.float32(5), dt=1.0, index=0, covariates={}, t_remainder=0.0)
+    >>> round(float(spline([0, 1, 2, 3], ctx, 0, 10)), 2)
+    1.5
+    """
+    if not start < end:
+        raise ValueError(f"A spline needs start < end, but got {start} and {end}.")
+    weights = _checked(coefficients, 4)
+    count = weights.shape[-1]
+    share = jnp.clip((ctx.t - start + ctx.t_remainder) / (end - start), 0, 1)
+    return _combined(weights, _bump(1 + share * (count - 3) - jnp.arange(count)))
+
+
+def _checked(coefficients: ArrayLike, fewest: int) -> Array:
+    weights = jnp.asarray(coefficients, float)
+    if weights.ndim == 0 or weights.shape[-1] < fewest:
+        raise ValueError(
+            f"The curve needs at least {fewest} coefficients on the last axis, not {weights.shape}."
+        )
+    return weights
+
+
+def _combined(weights: Array, basis: Array) -> Array:
+    return jnp.sum(weights * jnp.expand_dims(basis, range(weights.ndim - 1)), axis=-1)
+
+
+def _bump(distance: Array) -> Array:
+    """The cubic B-spline on the knots -2, -1, 0, 1 and 2."""
+    reach = jnp.abs(distance)
+    return (jnp.maximum(2 - reach, 0) ** 3 - 4 * jnp.maximum(1 - reach, 0) ** 3) / 6

@@ -1,0 +1,150 @@
+"""Waiting times that are not exponential: Erlang stages in a compartment, and delays in reporting."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpf.base.checks import require_count
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree
+from jaxpf.statespace.families.flows import Amounts, Flow, Quantity, counts_of, evaluate
+from jaxpf.statespace.model import Context
+
+_SUM_SLACK = 2e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class Delay:
+    """The time from an event to its report, for the ``delays`` of `compartment_model`.
+
+    Give ``mean``, for an Erlang wait that each event takes by itself, or else ``shares``.
+
+    Attributes:
+        count: The accumulator that counts the events.
+        mean: The mean wait, given like a flow's rate.
+        stages: Those of the wait. Its variance is mean^2 / stages.
+        shares: The shares that are reported at the event's own observation, at the next, and so on: numbers,
+            a parameter's name, or a function ``(params, ctx)``. They may sum to less than 1. The result is
+            the expected number of reports, which need not be whole.
+
+    >>> Delay("cases", shares=[0.5, 0.3, 0.2]).count
+    'cases'
+    """
+
+    count: str
+    _: dataclasses.KW_ONLY
+    mean: Quantity | None = None
+    stages: int = 1
+    shares: Quantity | None = None
+
+    def __post_init__(self) -> None:
+        if (self.mean is None) == (self.shares is None):
+            raise ValueError("A delay takes a `mean` or else `shares`.")
+        if require_count(self.stages, "stages") > 1 and self.mean is None:
+            raise ValueError("`stages` go with a delay's `mean`, not with `shares`.")
+
+
+def with_queues(
+    compartments: Mapping[str, Quantity], flows: Sequence[Flow], delays: Mapping[str, Delay]
+) -> tuple[dict[str, Quantity], list[Flow]]:
+    """The same, with a compartment for the events that wait in each Erlang delay, and the flow out of it."""
+    compartments, flows = dict(compartments), list(flows)
+    for name, delay in delays.items():
+        if not isinstance(delay, Delay):
+            raise TypeError(f"`delays` must be a dict of pf.Delay, but holds {delay!r}.")
+        counted = [number for number, flow in enumerate(flows) if delay.count in counts_of(flow)]
+        if not counted:
+            raise ValueError(f"The delay {name!r} follows {delay.count!r}, which no flow counts.")
+        if delay.mean is None:
+            continue
+        queue = f"{name}_waiting"
+        like = flows[counted[0]].source or flows[counted[0]].target
+        compartments[queue] = functools.partial(_none_like, compartments.get(str(like), 0))
+        for number in counted:
+            flows[number] = dataclasses.replace(flows[number], count=(*counts_of(flows[number]), queue))
+        flows.append(
+            Flow(queue, None, functools.partial(_reciprocal, delay.mean), count=name, stages=delay.stages)
+        )
+    return compartments, flows
+
+
+def _none_like(size: Quantity, params: PyTree, ctx: Context) -> Array:
+    return jnp.zeros(jnp.shape(evaluate(size, params, params, ctx)))
+
+
+def _reciprocal(mean: Quantity, x: Amounts, params: PyTree, ctx: Context) -> Array:
+    return 1 / jnp.asarray(evaluate(mean, params, x, params, ctx), float)
+
+
+def later_stages(flows: Sequence[Flow]) -> dict[str, tuple[str, ...]]:
+    """For each compartment with stages, the names of those after its first."""
+    found: dict[str, tuple[str, ...]] = {}
+    for flow in (flow for flow in flows if flow.stages > 1):
+        names = tuple(f"{flow.source}_{stage}" for stage in range(2, flow.stages + 1))
+        if flow.source is None or found.setdefault(flow.source, names) != names:
+            raise ValueError(
+                f"Stages belong to a flow's source, and its flows must agree on them, unlike {flow}."
+            )
+    if noisy := [flow for flow in flows if flow.source in found and flow.noise is not None]:
+        raise ValueError(f"A compartment with stages cannot have noise on its exits, as {noisy[0]} has.")
+    return found
+
+
+def staged(flows: Sequence[Flow]) -> tuple[Flow, ...]:
+    """The flows between stages, a compartment's own name standing for its first.
+
+    Flows with k stages share one passage, at k times the sum of their rates, and part at its end. Any other
+    exit, such as death, leaves from every stage.
+    """
+    later = later_stages(flows)
+    expanded = []
+    for flow in flows:
+        if flow.source not in later:
+            expanded.append(flow)
+            continue
+        chain = (flow.source, *later[flow.source])
+        if flow.stages == 1:
+            expanded += [dataclasses.replace(flow, source=stage) for stage in chain]
+            continue
+        rate = functools.partial(_multiple, flow.stages, flow.rate)
+        expanded += [Flow(source, target, rate) for source, target in itertools.pairwise(chain)]
+        expanded.append(Flow(chain[-1], flow.target, rate, count=flow.count))
+    return tuple(expanded)
+
+
+def _multiple(factor: int, rate: Quantity, x: Amounts, params: PyTree, ctx: Context) -> Array:
+    return factor * jnp.asarray(evaluate(rate, params, x, params, ctx), float)
+
+
+def with_later(x: PyTree, later: Mapping[str, Sequence[str]], sign: int) -> PyTree:
+    """A state whose compartments have their later stages added to them, or taken away."""
+    return x | {name: x[name] + sign * sum(x[stage] for stage in stages) for name, stages in later.items()}
+
+
+def shares_of(delay: Delay, params: PyTree, ctx: Context) -> Array:
+    """A delay's, or NaN if they cannot be shares."""
+    shares = jnp.asarray(evaluate(delay.shares, params, params, ctx), float)
+    if shares.ndim != 1 or not shares.size:
+        raise ModelError(f"The `shares` of a delay must be a vector, not of shape {shares.shape}.")
+    return jnp.where((shares >= 0).all() & (shares.sum() < 1 + _SUM_SLACK), shares, jnp.nan)
+
+
+def first_reports(name: str, delay: Delay, x: PyTree, params: PyTree, ctx: Context) -> Amounts:
+    """What a delay by shares adds to the state. All but the reports that are due are accumulators."""
+    shape = x[delay.count].shape
+    due = jnp.zeros((*shape, len(shares_of(delay, params, ctx))))
+    return {name: jnp.zeros(shape), f"{name}_due": due, f"{name}_begun": jnp.zeros(shape, bool)}
+
+
+def later_reports(name: str, delay: Delay, x: PyTree, moved: PyTree, params: PyTree, ctx: Context) -> Amounts:
+    """Those entries after a step. The first of an interval brings every report one observation nearer."""
+    due, begun = x[f"{name}_due"], x[f"{name}_begun"]
+    nearer = jnp.concatenate([due[..., 1:], jnp.zeros_like(due[..., :1])], axis=-1)
+    events = (moved[delay.count] - x[delay.count]).astype(float)
+    shares = jnp.expand_dims(shares_of(delay, params, ctx), range(events.ndim))
+    due = jnp.where(begun[..., None], due, nearer) + events[..., None] * shares
+    return {name: due[..., 0], f"{name}_due": due, f"{name}_begun": jnp.ones_like(begun)}
