@@ -134,6 +134,10 @@ def sample(**given: Any) -> None:
 @click.option("--horizon", type=click.IntRange(1), default=10, help="How many observations ahead.")
 @click.option("--paths", type=click.IntRange(2), default=10_000, help="How many futures to simulate.")
 @shared.repeated("--scenario", "LABEL:NAME=VALUE", help="Or LABEL:NAME*=FACTOR. Commas join changes.")
+@click.option("--hub", metavar="TARGET", help="Make the table a forecasting hub's, for this target.")
+@shared.choice("--output-type", "quantile sample", help="With --hub; quantiles by default.")
+@click.option("--reference-date", metavar="DATE", help="With --hub, horizon 0; by default, the first ahead.")
+@click.option("--location", metavar="NAME", help="With --hub, that of a single series.")
 def forecast(**given: Any) -> None:
     """Filter the series, and predict what follows."""
     _run("states", "forecast", given)

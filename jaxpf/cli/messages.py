@@ -14,7 +14,8 @@ import click
 
 _SAME = "time unit epoch t0 gaps repeats empty_rows missing decimal date_format weeks separator header"
 _FLAGS = {
-    name: name.replace("_", "-") for name in f"{_SAME} encoding sheet where max_bytes free box by".split()
+    name: name.replace("_", "-")
+    for name in f"{_SAME} encoding sheet where max_bytes free box by location reference_date".split()
 }
 _FLAGS |= {"columns": "column", "covariates": "covariate"}
 _FLAGS |= {"num_particles": "particles", "num_starts": "starts"}

@@ -89,6 +89,11 @@ def filter_(request: Request) -> None:
 
 def forecast(request: Request) -> None:
     """The ``forecast`` command."""
+    hub = request.chosen("output_type", "reference_date", "location", target="hub")
+    if hub and (request.scenario or not request.hub):
+        raise ValueError(
+            "--output-type, --reference-date and --location go with --hub, and --scenario does not."
+        )
     given = inputs.load(request)
     filtered = pf.particle_filter(*given, request.particles, **inputs.filter_options(request))
     scenarios = dict(_scenario(text, _first(filtered).mean) for text in request.scenario)
@@ -110,6 +115,9 @@ def forecast(request: Request) -> None:
         names = list(entries(first.states.mean, "state"))[:1]
     data = None if request.show else given.data
     panels = (lambda ax, name=name: pf.plot.forecast(result, data, name=name, ax=ax) for name in names)
+    if hub:
+        table = pf.hub_table(result, **hub).set_index("reference_date")
+        facts["table"], shown = columns_of(table), table.shape[1]
     report(request, facts, as_text(table.iloc[:, :shown]), table, *panels)
 
 

@@ -194,7 +194,7 @@ def solve_gaussian(recursion: Callable[..., PyTree], model: Model, params: PyTre
             )
             cause = (
                 cause
-                or " A coefficient is not finite, a covariance is not positive definite, or no mode was found."
+                or " A coefficient is not finite, a covariance is not positive definite, or there is no mode."
             )
             raise ModelError(
                 f"The Kalman filter met NaN at step {step} (time {series.times[step]:.15g}).{cause}\n"

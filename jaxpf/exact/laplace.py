@@ -10,21 +10,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.compiling import full_precision
-from jaxpf.base.records import PyTree, row, rows
+from jaxpf.base.records import PyTree, row, rows, structure
 from jaxpf.engine.weights import CompensatedSum
 from jaxpf.exact.kalman import KalmanResult, solve_gaussian, user_moments
-from jaxpf.exact.tangents import ByAutodiff
+from jaxpf.exact.tangents import ByAutodiff, normal_sampler
 from jaxpf.statespace.checking.spacing import EPSILON
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import density_or_zero, stand_ins
 from jaxpf.statespace.timeline import Timeline, over_interval
+from jaxpf.tracing.jaxprs import depends_on_argument
 
+_NAME = "The Laplace filter"
 _MOST_STEPS = 50
 # Twice the rise that a Newton step promises: small enough to be trusted, and to end the search.
 _TRUSTED = 0.25
@@ -71,14 +74,23 @@ def laplace_filter(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
 @full_precision
 def _laplace(model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> tuple[KalmanResult, Array]:
     check_run(model, params, timeline, row(values, 0))
-    maps = ByAutodiff(model, None, "The Laplace filter")
-    like, start = maps.initial(params, timeline.start)
+    like, start = ByAutodiff(model, None, _NAME).initial(params, timeline.start)
     unravel = ravel_pytree(like)[1]
     stand_in = stand_ins(values)
+    seen = _entries_read(lambda x: model.log_observation(stand_in, x, params, timeline.start), like)
 
-    def take_step(_: Array, ctx: Context, law: _Moments) -> _Moments:
-        step = maps.transition(law.mean, like, params, ctx)
-        return _Moments(step.value, step.matrix @ law.covariance @ step.matrix.T + step.noise @ step.noise.T)
+    def take_step(step: Array, ctx: Context, law: _Moments) -> _Moments:
+        sampler, num_draws, _ = normal_sampler(
+            model, "transition", law.mean, lambda x: (unravel(x), params, ctx), _NAME
+        )
+        draws = jnp.zeros(num_draws)
+        mean, tangent = jax.linearize(lambda x, z: ravel_pytree(sampler(x, z))[0], law.mean, draws)
+        # The model's own tangent stands for its Jacobian, which is mostly zeros if the state is large.
+        times_jacobian = jax.vmap(tangent, (0, None))
+        loading = jax.vmap(tangent, (None, 0))(jnp.zeros_like(mean), jnp.eye(num_draws))
+        return _Moments(
+            mean, times_jacobian(times_jacobian(law.covariance, draws).T, draws) + loading.T @ loading
+        )
 
     def assimilate(carry: tuple[_Moments, CompensatedSum], inputs: PyTree) -> PyTree:
         (law, total), (y, ctx) = carry, inputs
@@ -87,13 +99,13 @@ def _laplace(model: Model, params: PyTree, timeline: Timeline, values: PyTree) -
             timeline, ctx.index, take_step, _Moments(law.mean * kept, law.covariance * jnp.outer(kept, kept))
         )
 
-        def log_density(params: PyTree, x: Array) -> Array:
-            density = density_or_zero(
-                model, y, stand_in, rows(unravel(lax.stop_gradient(predicted.mean)), None), params, ctx
-            )
-            return jnp.where(timeline.stop is None or ctx.index < timeline.stop, density(unravel(x)), 0)
+        def log_density(params: PyTree, entries: Array) -> Array:
+            centre = lax.stop_gradient(predicted.mean)
+            density = density_or_zero(model, y, stand_in, rows(unravel(centre), None), params, ctx)
+            value = density(unravel(centre.at[seen].set(entries)))
+            return jnp.where(timeline.stop is None or ctx.index < timeline.stop, value, 0)
 
-        filtered, term = _update(log_density, params, predicted)
+        filtered, term = _update(log_density, params, predicted, seen)
         return (filtered, total.add(term)), (term, predicted, filtered)
 
     first = _Moments(start.mean, start.covariance), CompensatedSum(jnp.zeros(()), jnp.zeros(()))
@@ -105,20 +117,46 @@ def _laplace(model: Model, params: PyTree, timeline: Timeline, values: PyTree) -
     return result, jnp.linalg.norm(lax.stop_gradient(coarseness))
 
 
+def _entries_read(function: Callable[[PyTree], PyTree], x: PyTree) -> np.ndarray:
+    """The positions in a flat state of the arrays that a function reads; all of them, if it reads none."""
+    leaves = jax.tree.leaves(x)
+
+    def is_read(number: int) -> bool:
+        def of_leaf(leaf: Array) -> PyTree:
+            return function(structure(x).unflatten([*leaves[:number], leaf, *leaves[number + 1 :]]))
+
+        return depends_on_argument(of_leaf, jnp.asarray(leaves[number]))
+
+    flags = np.repeat([is_read(number) for number in range(len(leaves))], [jnp.size(leaf) for leaf in leaves])
+    return np.flatnonzero(flags | ~flags.any())
+
+
 def _update(
-    log_density: Callable[[PyTree, Array], Array], params: PyTree, prior: _Moments
+    log_density: Callable[[PyTree, Array], Array], params: PyTree, whole: _Moments, seen: np.ndarray
 ) -> tuple[_Moments, Array]:
-    """The state is m + P a, so P may be singular. At the mode, a is the log density's slope."""
+    """The mode is sought in the entries that the density reads, and the others follow by regression.
+
+    Those entries are m + P a, so P may be singular. At the mode, the *pull* a is the log density's slope.
+    """
+    across = whole.covariance[seen]
+    prior = _Moments(whole.mean[seen], across[:, seen])
     pull, has_arrived = _find_mode(log_density, *lax.stop_gradient((params, prior)))
     # One more step has the mode's derivative.
     pull += _newton_step(log_density, params, prior, pull)[0]
-    mode = prior.mean + prior.covariance @ pull
-    widening = jnp.eye(len(mode)) - prior.covariance @ jax.hessian(log_density, 1)(params, mode)
-    factors = jax.scipy.linalg.lu_factor(widening)
-    covariance = jax.scipy.linalg.lu_solve(factors, prior.covariance)
+    curvature = -jax.hessian(log_density, 1)(params, prior.mean + prior.covariance @ pull)
+    factors = jax.scipy.linalg.lu_factor(jnp.eye(len(seen)) + prior.covariance @ curvature)
+    narrowed = jax.scipy.linalg.lu_solve(factors, across)
+    # These rows need no subtraction, which would lose a small variance beside a large one.
+    covariance = (
+        (whole.covariance - across.T @ (curvature @ narrowed)).at[seen].set(narrowed).T.at[seen].set(narrowed)
+    )
     term = _height(log_density, params, prior, pull) - jnp.log(jnp.abs(jnp.diagonal(factors[0]))).sum() / 2
-    is_peak = has_arrived & (jnp.diagonal(covariance) >= -EPSILON * jnp.diagonal(prior.covariance)).all()
-    return _Moments(mode, (covariance + covariance.T) / 2), jnp.where(is_peak, term, jnp.nan)
+    is_peak = (
+        has_arrived & (jnp.diagonal(narrowed[:, seen]) >= -EPSILON * jnp.diagonal(prior.covariance)).all()
+    )
+    return _Moments(whole.mean + pull @ across, (covariance + covariance.T) / 2), jnp.where(
+        is_peak, term, jnp.nan
+    )
 
 
 def _height(log_density: Callable[..., Array], params: PyTree, prior: _Moments, pull: Array) -> Array:

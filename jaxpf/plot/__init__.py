@@ -8,16 +8,20 @@ import importlib.util
 if importlib.util.find_spec("matplotlib") is None:
     raise ImportError("Figures need matplotlib: pip install matplotlib.")
 
+from jaxpf.plot.backtests import calibration, fans, scores
 from jaxpf.plot.diagnostics import ancestry, conditional_log_likelihoods, ess
 from jaxpf.plot.parameters import profile, surface, trace
 from jaxpf.plot.series import forecast, states
 
 __all__ = [
     "ancestry",
+    "calibration",
     "conditional_log_likelihoods",
     "ess",
+    "fans",
     "forecast",
     "profile",
+    "scores",
     "states",
     "surface",
     "trace",

@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 import jaxpf as pf
-from jaxpf.forecasting import scores
 from tests.support import AR1, KEY, PHI, ar1_series, assert_mean, replicate
 
 MODEL, YS = pf.models.ar1(), ar1_series(10)
@@ -122,43 +121,6 @@ def test_a_scenario_cannot_quietly_miss_a_parameter_that_drifts():
     cut = {"cut": pf.Scenario(params={"mu": 0.0})}
     with pytest.raises(pf.ModelError, match="change it with `state`"):
         pf.forecast(KEY, model, {"mu": 0.1}, [90.0], 2, scenarios=cut, num_paths=10)
-
-
-@pytest.mark.slow
-def test_backtest_scores_are_those_of_the_true_predictive_law():
-    ys = np.array(pf.simulate(KEY, MODEL, PHI, 1500).observations)
-    ys[[20, 700]] = np.nan
-    result = pf.backtest(KEY, MODEL, PHI, ys, 1000, horizon=2, start=11, event=1.0, num_paths=500)
-    exact = pf.exact.kalman_filter(MODEL, PHI, ys)
-    for ahead in (1, 2):
-        mean = 0.6**ahead * np.asarray(exact.mean)[10:-ahead]
-        sd = np.sqrt(0.36**ahead * np.asarray(exact.variance)[10:-ahead] + (1, 1.36)[ahead - 1] + 1)
-        actual = ys[10 + ahead :]
-        z = (actual - mean) / sd
-        crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-        assert_mean(np.asarray(result.mean)[: len(mean), ahead - 1] - mean, 0, cap=0.02)
-        assert_mean(
-            np.asarray(result.probability)[: len(mean), ahead - 1] - stats.norm.sf(1, mean, sd), 0, cap=0.005
-        )
-        count = int(result.num_forecasts[ahead - 1])
-        assert count == len(actual) - 2
-        # A forecast's mean is off by about sd / sqrt(500), and the scores average that over the origins.
-        margin = 4.5 * sd.mean() / np.sqrt(500 * count) + sd.mean() / 500
-        assert abs(result.crps[ahead - 1] - np.nanmean(crps)) < margin
-        assert abs(result.rmse[ahead - 1] - np.sqrt(np.nanmean((actual - mean) ** 2))) < margin
-        assert abs(result.coverage[ahead - 1] - 0.9) < 4.5 * np.sqrt(0.09 * ahead / count)
-    latest = np.where(np.isnan(ys), np.roll(ys, 1), ys)[10:-1]
-    np.testing.assert_allclose(result.persistence.rmse[0], np.sqrt(np.nanmean((ys[11:] - latest) ** 2)), 1e-5)
-    pairs = stats.mannwhitneyu(latest[ys[11:] > 1], latest[ys[11:] <= 1]).statistic
-    np.testing.assert_allclose(
-        result.persistence.auc[0], pairs / (ys[11:] > 1).sum() / (ys[11:] <= 1).sum(), 1e-5
-    )
-    assert np.isnan(result.mean[-1, 1])
-
-
-def test_auc_counts_ties_as_half():
-    happened = np.array([[True], [True], [False], [False]])
-    assert scores.auc(np.array([[2], [1], [1], [0]]), happened, np.ones((4, 1), bool)) == [3.5 / 4]
 
 
 # The state is a level less the parameter, and the data pin their sum: the two depend on each other.

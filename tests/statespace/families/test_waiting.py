@@ -1,0 +1,114 @@
+"""Erlang stages, delays and smooth curves, against their closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import interpolate, stats
+
+import jaxpf as pf
+from tests.support import KEY, assert_mean, replicate, slow
+
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
+TIMES = np.arange(1, 7)
+
+
+def build(compartments, flows, kind, max_dt=0.02, **options):
+    first = next(iter(compartments))
+    return pf.compartment_model(
+        compartments,
+        flows,
+        lambda x, params, ctx: pf.random.Poisson(x[first]),
+        max_dt=max_dt,
+        kind=kind,
+        **options,
+    )
+
+
+def test_the_skeleton_waits_an_erlang_time_and_dies_from_every_stage():
+    flows = [
+        pf.Flow("E", "A", 0.3, stages=3, count="left"),
+        pf.Flow("E", "B", lambda x, params, ctx: 0.2 + 0 * x["E"], stages=3, count="left"),
+        pf.Flow("E", None, 0.1, count="died"),
+    ]
+    x = pf.simulate(KEY, build({"E": 1000, "A": 0, "B": 0}, flows, "skeleton"), {}, 6).states
+    np.testing.assert_allclose(
+        x["E"], 1000 * stats.gamma.sf(TIMES, 3, scale=2 / 3) * np.exp(-0.1 * TIMES), 1e-4
+    )
+    np.testing.assert_allclose(x["A"], 1.5 * x["B"], 1e-5)
+    np.testing.assert_allclose(x["E"] + np.cumsum(x["left"] + x["died"]), 1000, 1e-5)
+
+
+def test_rates_see_a_compartments_total():
+    flows = [pf.Flow("I", None, 1.0, stages=4), pf.Flow(None, "exposure", lambda x, params, ctx: x["I"])]
+    x = pf.simulate(KEY, build({"I": 100, "exposure": 0}, flows, "skeleton"), {}, 8).states
+    assert x["exposure"][-1] == pytest.approx(100, 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["binomial", slow("diffusion")])
+def test_random_stages_take_a_negative_binomial_number_of_steps(kind):
+    size = 1000 if kind == "binomial" else 10**6
+    model = build({"E": size}, [pf.Flow("E", None, 0.5, stages=3)], kind, max_dt=0.25)
+    left = replicate(lambda key: pf.simulate(key, model, {}, 4).states["E"], 2000)
+    share = stats.binom.cdf(2, 4 * TIMES[:4], -np.expm1(-1.5 * 0.25))
+    assert_mean(left / size, share)
+    assert_mean((left - size * share[None]) ** 2 / size, share * (1 - share))
+
+
+def test_an_erlang_delay_is_the_convolution_of_the_events_with_its_law():
+    delays = {"reports": pf.Delay("cases", mean="delay", stages=2)}
+    model = build({"I": [1000, 10]}, [pf.Flow("I", None, 1.0, count="cases")], "skeleton", delays=delays)
+    x = pf.simulate(KEY, model, {"delay": 2.0}, 6).states
+    # An exponential wait and two more stages, all at the rate 1.
+    np.testing.assert_allclose(
+        np.cumsum(x["reports"], axis=0), np.outer(stats.gamma.cdf(TIMES, 3), [1000, 10]), 1e-4
+    )
+
+
+@pytest.mark.parametrize("kind", ["skeleton", slow("binomial")])
+def test_a_delay_by_shares_is_their_convolution(kind):
+    shares = np.array([0.5, 0.3, 0.1])
+    delays = {"reports": pf.Delay("cases", shares="shares")}
+    model = build({"I": 1000}, [pf.Flow("I", None, 0.4, count="cases")], kind, 0.25, delays=delays, places=2)
+    x = pf.simulate(KEY, model, {"shares": shares}, 6).states
+    for place in range(2):
+        np.testing.assert_allclose(
+            x["reports"][:, place], np.convolve(x["cases"][:, place], shares)[:6], 1e-5
+        )
+    with pytest.raises(pf.ModelError, match="may sum to 1 at most"):
+        pf.simulate(KEY, model, {"shares": 2 * shares}, 6)
+
+
+@pytest.mark.parametrize(
+    ("flows", "options", "cause"),
+    [
+        ([pf.Flow(None, "E", 1, stages=2)], {}, "belong to a flow's source"),
+        ([pf.Flow("E", None, 1, stages=2), pf.Flow("E", None, 1, stages=3)], {}, "must agree"),
+        ([pf.Flow("E", None, 1, stages=2, noise=0.1)], {}, "cannot have noise"),
+        ([pf.Flow("E", None, 1)], {"delays": {"r": pf.Delay("cases", mean=1)}}, "no flow counts"),
+    ],
+)
+def test_bad_input_is_named(flows, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        build({"E": 1}, flows, "binomial", **options)
+
+
+def at(times, curve):
+    return jax.vmap(lambda t: curve(pf.Context(t, 1.0, 0, {}, jnp.zeros(()))))(jnp.asarray(times, float))
+
+
+@pytest.mark.parametrize("count", [3, 6])
+def test_the_curves_are_cubic_b_splines(count):
+    weights, times = np.cos(np.arange(count + 1.0) ** 2), np.linspace(-3, 30, 100)
+    knots = np.arange(-3, count + 4) * 12 / count
+    periodic = interpolate.BSpline(
+        knots, weights[np.arange(-1, count + 2) % count], 3, extrapolate="periodic"
+    )
+    np.testing.assert_allclose(
+        at(times, lambda ctx: pf.seasonal(weights[:-1], ctx, 12)), periodic(times), atol=1e-5
+    )
+    open_ = interpolate.BSpline(2 + np.arange(-3, count + 2) * 18 / (count - 2), weights, 3)
+    np.testing.assert_allclose(
+        at(times, lambda ctx: pf.spline(weights, ctx, 2, 20)), open_(times.clip(2, 20)), atol=1e-5
+    )
