@@ -39,6 +39,7 @@ CATALOGUE = {
     "stochastic-volatility": Entry(
         models.stochastic_volatility, lambda ys: {"phi": 0.9, "sigma": 0.3, "beta": float(ys.std())}
     ),
+    "growth": Entry(models.growth, lambda ys: dict(models.growth(1).defaults)),
     "sir": Entry(models.sir),
     "seir": Entry(models.seir),
     "outbreak": Entry(models.outbreak),

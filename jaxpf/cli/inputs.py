@@ -60,9 +60,19 @@ def load(request: Request, guess: bool = False) -> LeadingArguments:
             data = without_first(data, first + 1)
             tell(f"The level starts at the first value, {start:g}, and the likelihood is that of the rest.")
         params = (entry.start(values[~np.isnan(values)]) if guess else {}) | params
+    if entry.build is models.growth and data is not None and "usual" not in options:
+        options["usual"] = _usual_count(data)
     model = catalogue.build(entry, request.model, options)
     params = _by_member(request, model, params, data)
     return LeadingArguments(jax.random.key(request.seed), model, params, data)
+
+
+def _usual_count(data: Series | Panel) -> np.ndarray:
+    """The mean of each column, over all a panel's members."""
+    values = np.concatenate(
+        [series.values for series in (data.values() if isinstance(data, Panel) else [data])]
+    )
+    return np.maximum(np.nansum(values, axis=0) / np.maximum(np.sum(~np.isnan(values), axis=0), 1), 1)
 
 
 def _by_member(request: Request, model: Model, params: dict[str, PyTree], data: object) -> dict[str, PyTree]:

@@ -1,6 +1,7 @@
 """Ready-made models. Each is a function that returns a `Model`."""
 
 from jaxpf.models.dacca import DACCA_CHOLERA_PARAMS, cholera
+from jaxpf.models.drifting_growth import growth, reproduction_number
 from jaxpf.models.epidemics import seir, sir
 from jaxpf.models.linear import ar1, local_level
 from jaxpf.models.london import LONDON_MEASLES_PARAMS, coupled_measles, measles
@@ -18,11 +19,13 @@ __all__ = [
     "conditionally_linear",
     "coupled_measles",
     "finite_state",
+    "growth",
     "linear_gaussian",
     "local_level",
     "measles",
     "outbreak",
     "outbreak_by_age",
+    "reproduction_number",
     "seir",
     "sir",
     "stochastic_volatility",
