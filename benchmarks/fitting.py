@@ -17,7 +17,7 @@ from validation.fits.case import exact_fit
 CASES = fits.TEXTBOOK | fits.VARIED | fits.UNSEEN
 
 
-def _in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
@@ -48,11 +48,11 @@ def report() -> bool:
     print("\nDefault fits from a careful start")
     times, right = {}, True
     for name in CASES:
-        times[name], shortfall, count = _in_a_new_process(_timed_fit, name)
+        times[name], shortfall, count = in_a_new_process(_timed_fit, name)
         right &= shortfall <= 0.25
         print(f"  {name:24}{times[name]:6.1f} s, {shortfall:.3f} short, {count:,} particles")
     print(f"  median {_under(np.median(list(times.values())), 15)}")
     print(f"  slowest textbook model {_under(max(times[name] for name in fits.TEXTBOOK), 45)}")
-    seconds, distance = _in_a_new_process(_long_ar1)
+    seconds, distance = in_a_new_process(_long_ar1)
     print(f"  AR(1), 1,000 observations, {distance:.3f} standard errors off: {_under(seconds, 7.4)}")
     return right and distance <= 0.25

@@ -44,6 +44,7 @@ CHECKS = {
         inference.consett_search,
         inference.dacca_search,
         inference.sterling_posterior,
+        saskatchewan.saskatchewan_skeleton,
         saskatchewan.saskatchewan,
         saskatchewan.saskatchewan_by_age,
         saskatchewan.saskatchewan_forecasts,

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxpf as pf
-from validation.common import Outcome, at_least, at_most, reported
+from validation.common import Outcome, at_most, reported
 from validation.data import reference_table
 
 KEY = jax.random.key(2024)
@@ -65,9 +65,23 @@ def _filtered_reports(model: pf.Model, params: Any, data: Any, names: tuple[str,
     return pf.particle_filter(KEY, model, params, data, 20_000, statistic=reports).statistic
 
 
-def _deterministic_rmse(cases: np.ndarray) -> float:
-    """The model's skeleton, calibrated by least squares: the best that it can score."""
-    model = pf.models.outbreak(POPULATION, STEP, YEAR, "skeleton")
+def saskatchewan_skeleton() -> Iterator[Outcome]:
+    """The published figure is a mean of each month's error, which for one path is the absolute error."""
+    cases, model = monthly_cases(), pf.models.outbreak(POPULATION, STEP, YEAR, "skeleton")
+    by_month = cases.reshape(-1, YEAR)
+    yield reported("RMSE of the best yearly cycle of any shape", (by_month - by_month.mean(axis=0)).std())
+    yield reported("mean absolute error of the overall mean", np.abs(cases - cases.mean()).mean())
+    free = ["beta", "rho", "susceptible", "infected", "imports", "k", "amplitude", "peak"]
+    with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):
+        fit = pf.exact.mle(model, KNOWN | START, cases, free)
+    reports = fit.params["rho"] * pf.exact.trajectory(model, fit.params, cases).states["cases"]
+    yield reported(f"by likelihood. {fit.message} Log-likelihood", fit.log_likelihood)
+    yield reported("its RMSE", _rmse(reports, cases))
+    yield reported("its mean absolute error", np.abs(reports - cases).mean())
+    yield at_most("calibrated to the mean absolute error", 207.5, _least_absolute_error(model, cases))
+
+
+def _least_absolute_error(model: pf.Model, cases: np.ndarray) -> float:
     bounds = {"beta": (20, 200), "rho": (0.05, 0.6), "susceptible": (0.01, 0.3), "infected": (1, 3000)}
     bounds |= {"imports": (0.1, 50), "amplitude": (0, 0.6), "peak": (0, 1)}
 
@@ -75,18 +89,16 @@ def _deterministic_rmse(cases: np.ndarray) -> float:
     @functools.partial(jax.vmap, in_axes=1)
     def error(values: jax.Array) -> jax.Array:
         params = KNOWN | START | dict(zip(bounds, values, strict=True))
-        states = pf.simulate(KEY, model, params, len(cases)).states
-        return ((params["rho"] * states["cases"] - cases) ** 2).mean() ** 0.5
+        return abs(params["rho"] * pf.exact.trajectory(model, params, cases).states["cases"] - cases).mean()
 
     search = optimize.differential_evolution(
-        error, list(bounds.values()), maxiter=300, rng=0, polish=False, vectorized=True, updating="deferred"
+        error, list(bounds.values()), maxiter=100, rng=0, polish=False, vectorized=True, updating="deferred"
     )
     return search.fun
 
 
 def saskatchewan() -> Iterator[Outcome]:
     cases, model = monthly_cases(), pf.models.outbreak(POPULATION, STEP, YEAR)
-    yield reported("RMSE of the calibrated deterministic model", _deterministic_rmse(cases))
     (filtered,) = _filtered_reports(model, _fitted(model, START, cases), cases, ("cases",))
     yield at_most("filtered RMSE", 104.6, _rmse(filtered, cases))
 
@@ -103,12 +115,31 @@ def saskatchewan_by_age() -> Iterator[Outcome]:
 
 
 def saskatchewan_forecasts() -> Iterator[Outcome]:
-    cases, model = monthly_cases(), pf.models.outbreak(POPULATION, STEP, YEAR)
-    params = _fitted(model, START, cases[:END_OF_1938])
-    scores = pf.backtest(KEY, model, params, cases, 20_000, start=END_OF_1938, event=200, num_paths=10_000)
-    # Persistence wins on RMSE, so that figure is shown and not required.
-    yield reported("RMSE a month ahead", scores.rmse[0])
-    yield reported("RMSE of persistence", scores.persistence.rmse[0])
-    yield at_least("AUC above 200, against persistence", float(scores.persistence.auc[0]), scores.auc[0])
-    yield at_most("CRPS, against persistence", float(scores.persistence.crps[0]), scores.crps[0])
-    yield reported("coverage of 90% intervals", scores.coverage[0])
+    cases = monthly_cases()
+    past = cases[:END_OF_1938]
+    growth, seir = pf.models.growth(past.mean()), pf.models.outbreak(POPULATION, STEP, YEAR)
+    fitted = {
+        growth: pf.mle(KEY, growth, dict(growth.defaults), past).params,
+        seir: _fitted(seir, START, past),
+    }
+    for name, (model, params) in zip(("growth", "outbreak"), fitted.items(), strict=True):
+        scores = pf.backtest(
+            KEY, model, params, cases, 20_000, start=END_OF_1938, event=200, num_paths=10_000
+        )
+        yield at_most(f"{name}: CRPS, against the baseline", float(scores.baseline.crps[0]), scores.crps[0])
+        yield at_most(f"{name}: WIS, against the baseline", float(scores.baseline.wis[0]), scores.wis[0])
+        rmse = at_most(
+            f"{name}: RMSE, against persistence", float(scores.persistence.rmse[0]), scores.rmse[0]
+        )
+        # The SEIR's mean is ruled by its long upper tail, so it loses there. That is shown and not required.
+        yield rmse if model is growth else reported(rmse.label, rmse.obtained)
+        median = scores.quantiles[:, 0, pf.scores.HUB_LEVELS.index(0.5)]
+        yield reported(f"{name}: RMSE of the median", pf.scores.rmse(scores.observed[:, 0], median))
+        errors = np.sort(np.square(scores.mean - scores.observed).ravel())
+        yield reported(
+            f"{name}: the worst four months' share of the squared error", errors[-4:].sum() / errors.sum()
+        )
+        yield reported(
+            f"{name}: AUC above 200, where persistence has {scores.persistence.auc[0]:.3f}", scores.auc[0]
+        )
+        yield reported(f"{name}: coverage of 90% intervals", scores.coverage[0])

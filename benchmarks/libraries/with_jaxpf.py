@@ -32,6 +32,13 @@ def model_params_data(problem: str) -> tuple[pf.Model, Any, Any]:
         cases = np.where(np.abs(data.times - 1955.648) < 0.001, np.nan, data.values)
         params = pf.models.LONDON_MEASLES_PARAMS | {"alpha": 1.0}
         return pf.models.measles(), params, pf.Series(cases, data.times, data.t0, data.covariates)
+    if problem == "towns":
+        # As pypomp has it, alpha is 1.
+        return (
+            pf.models.measles(),
+            pf.datasets.twenty_towns_params() | {"alpha": 1.0},
+            pf.datasets.twenty_towns(),
+        )
     return as_model(problem), MODELS[problem].params, problems.observations(problem)
 
 

@@ -20,6 +20,10 @@ def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[i
 def _pomp(problem: str) -> Any:
     if problem == "dacca":
         return pypomp.models.dacca()
+    if problem == "towns":
+        estimates = pypomp.models.UKMeasles.AK_mles()
+        theta = pypomp.PanelParameters({"shared": None, "unit_specific": estimates})
+        return pypomp.models.UKMeasles.panel_pomp(list(estimates), theta, clean=True)
     if problem == "london":
         # pypomp's default and fastest variant, which fixes alpha at 1.
         estimates = pypomp.PompParameters(pypomp.models.UKMeasles.AK_mles()["London"].to_dict())

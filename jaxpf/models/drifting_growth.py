@@ -14,8 +14,14 @@ from jaxpf.statespace.constraints import positive, unit_interval
 from jaxpf.statespace.distributions import DrawFrom, LogDensityOf
 from jaxpf.statespace.model import Context, Model
 
-_DEFAULTS = {"persistence": 0.8, "growth_sd": 0.1, "level_sd": 0.05, "brake": 0.01, "k": 100.0}
-_OWN_DEFAULTS = {"own_persistence": 0.5, "own_growth_sd": 0.1, "own_level_sd": 0.1, "catch_up": 0.02}
+_DEFAULTS = {"persistence": 0.8, "growth_sd": 0.1, "brake": 0.01, "k": 100.0}
+_OWN_DEFAULTS = {
+    "level_sd": 0.05,
+    "own_persistence": 0.5,
+    "own_growth_sd": 0.1,
+    "own_level_sd": 0.1,
+    "catch_up": 0.02,
+}
 # Standard deviations at t0: of the log count around the usual one, and of the growth rate.
 _FIRST_LEVEL, _FIRST_GROWTH = 2.0, 0.2
 
@@ -28,11 +34,12 @@ def growth(usual: ArrayLike, memory: float = 0.98) -> Model:
 
         trend' = persistence trend - brake rise + growth_sd Z
         rise'  = memory rise + trend'
-        level' = level + trend' + level_sd Z
+        level' = level + trend'
         y ~ NegativeBinomial(mean = exp(level), size = k)
 
-    With many places, each also has a growth rate and shocks of its own. Its ``lead`` is its level less
-    log(usual), less the mean of that over the places, and a place that is ahead falls back::
+    With many places, the levels also jump, and each place has a growth rate and jumps of its own. Its
+    ``lead`` is its level less log(usual), less the mean of that over the places, and a place that is ahead
+    falls back::
 
         own'   = own_persistence own - catch_up lead + own_growth_sd Z
         level' = level + trend' + level_sd Z + own' + own_level_sd Z
@@ -45,10 +52,10 @@ def growth(usual: ArrayLike, memory: float = 0.98) -> Model:
 
     Parameters of the model, which all have defaults from which to start a fit:
         persistence, growth_sd: How much of the trend lasts a step, and the size of its changes.
-        level_sd: That of lasting jumps in the log count.
         brake: How strongly a rise slows the trend.
         k: The counts' size: their variance is mean + mean^2 / k.
-        own_persistence, own_growth_sd, own_level_sd: The same for each place's own part.
+        own_persistence, own_growth_sd: With many places, the same for each one's own rate.
+        level_sd, own_level_sd: The size of the jumps that they share, and of their own.
         catch_up: How strongly a place's lead slows it.
 
     Returns:
@@ -56,7 +63,7 @@ def growth(usual: ArrayLike, memory: float = 0.98) -> Model:
         many places it has ``trend`` too. `reproduction_number` takes ``growth``.
 
     >>> list(growth(120).defaults)
-    ['persistence', 'growth_sd', 'level_sd', 'brake', 'k']
+    ['persistence', 'growth_sd', 'brake', 'k']
     """
     counts = np.array(usual, float)
     if counts.ndim > 1 or not counts.size or not ((counts > 0) & (counts < np.inf)).all():
@@ -122,15 +129,14 @@ class _Growth:
         (change, jump, _), own = self._draws(key)
         before = x.get("trend", x["growth"])
         trend = params["persistence"] * before - params["brake"] * x["rise"] + params["growth_sd"] * change
-        level = x["level"] + trend + params["level_sd"] * jump
-        moved = {"level": level, "growth": trend, "rise": self.memory * x["rise"] + trend}
+        moved = {"level": x["level"] + trend, "growth": trend, "rise": self.memory * x["rise"] + trend}
         if not self.log_usual.ndim:
             return moved
         lead = x["level"] - self.log_usual
         slowing = params["catch_up"] * (lead - lead.mean())
         rate = params["own_persistence"] * (x["growth"] - before) - slowing + params["own_growth_sd"] * own[0]
         return moved | {
-            "level": level + rate + params["own_level_sd"] * own[1],
+            "level": moved["level"] + rate + params["level_sd"] * jump + params["own_level_sd"] * own[1],
             "growth": trend + rate,
             "trend": trend,
         }

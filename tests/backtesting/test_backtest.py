@@ -10,7 +10,7 @@ from tests.support import KEY, PHI, ar1_mle, ar1_series, assert_mean
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 
-MODEL, YS = pf.models.ar1(), 3 * ar1_series(9)
+MODEL, YS = pf.models.ar1(), ar1_series(9)
 PATHS = {"num_paths": 20_000}
 # A forecast's variance is under 2.6, and the filter's own error is smaller.
 MARGIN = 4.5 * np.sqrt(2 * 2.6 / 20_000)

@@ -32,3 +32,20 @@ def test_sonar_has_97_rocks_and_111_cylinders():
     echoes, labels = pf.datasets.sonar()
     chex.assert_shape(echoes, (208, 60))
     assert sorted(np.bincount(labels.astype(int))) == [97, 111]
+
+
+def test_london_is_the_same_among_the_twenty_towns():
+    alone, among = pf.datasets.london_measles(), pf.datasets.twenty_towns()["London"]
+    np.testing.assert_array_equal(among.values, alone.values)
+    np.testing.assert_allclose([*among.times, among.t0], [*alone.times, alone.t0], rtol=0, atol=1e-6)
+    for name, column in alone.covariates.at(alone.times).items():
+        np.testing.assert_allclose(among.covariates.at(alone.times)[name], column, 1e-3)
+    assert list(pf.datasets.twenty_towns_params()["R0"]) == list(pf.datasets.twenty_towns())
+
+
+def test_the_last_release_of_influenza_is_the_final_data():
+    releases = pf.datasets.flusight_releases()
+    assert all(panel["06"].dates[-1] == np.datetime64(date) for date, panel in releases.items())
+    np.testing.assert_array_equal(
+        releases["2024-04-27"].side_by_side().values, pf.datasets.flusight().side_by_side().values
+    )

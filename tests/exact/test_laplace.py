@@ -30,16 +30,24 @@ def test_a_panel_has_the_exact_likelihood_and_score():
 @pytest.mark.parametrize(
     ("law", "log_density", "tolerance"),
     [
-        (lambda x: pf.random.Poisson(jnp.exp(x)), lambda y, x: stats.poisson.logpmf(y, np.exp(x)), 0.02),
+        (
+            lambda y, x: pf.random.Poisson(jnp.exp(x)).log_prob(y),
+            lambda y, x: stats.poisson.logpmf(y, np.exp(x)),
+            0.02,
+        ),
         # It is not concave where the search for the first mode starts.
-        (lambda x: pf.random.StudentT(30, 100 * x, 2), lambda y, x: stats.t.logpdf(y, 30, 100 * x, 2), 0.15),
+        (
+            lambda y, x: jax.scipy.stats.t.logpdf(y, 30, 100 * x, 2),
+            lambda y, x: stats.t.logpdf(y, 30, 100 * x, 2),
+            0.15,
+        ),
     ],
 )
 def test_it_is_close_to_quadrature_after_a_great_surprise(law, log_density, tolerance):
-    model = pf.Model.from_distributions(
-        lambda params, ctx: pf.random.Normal(0, 1),
-        lambda x, params, ctx: pf.random.Normal(x, 1),
-        lambda x, params, ctx: law(x),
+    model = pf.Model(
+        lambda key, params, ctx: jax.random.normal(key),
+        lambda key, x, params, ctx: x + jax.random.normal(key),
+        lambda y, x, params, ctx: law(y, x),
     )
     ys, grid = [400.0, 90.0, 200.0], np.linspace(-8, 9, 3401)
     weights, total = stats.norm.logpdf(grid) + np.log(0.005), 0

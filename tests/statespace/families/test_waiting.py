@@ -50,7 +50,7 @@ def test_rates_see_a_compartments_total():
 def test_random_stages_take_a_negative_binomial_number_of_steps(kind):
     size = 1000 if kind == "binomial" else 10**6
     model = build({"E": size}, [pf.Flow("E", None, 0.5, stages=3)], kind, max_dt=0.25)
-    left = replicate(lambda key: pf.simulate(key, model, {}, 4).states["E"], 2000)
+    left = replicate(lambda key: pf.simulate(key, model, {}, 4).states["E"], 8000)
     share = stats.binom.cdf(2, 4 * TIMES[:4], -np.expm1(-1.5 * 0.25))
     assert_mean(left / size, share)
     assert_mean((left - size * share[None]) ** 2 / size, share * (1 - share))
