@@ -9,11 +9,11 @@ from pathlib import Path
 import click
 
 import jaxpf as pf
+from jaxpf.backtesting.results import Baseline, Persistence
 from jaxpf.cli.main import main
 from jaxpf.exact.hidden_markov import StateProbabilities, ViterbiPath
 from jaxpf.exact.kalman import KalmanResult
 from jaxpf.filters.results import History
-from jaxpf.forecasting.backtest import Persistence
 from jaxpf.forecasting.results import Difference, Prediction
 from jaxpf.inference.bayes.posterior import Sequential
 from jaxpf.inference.maximum.fit import Searches, Trace
@@ -22,7 +22,7 @@ from jaxpf.samplers.results import Steps
 PINNED, REFERENCE = Path(__file__).with_name("interface.txt"), Path(__file__).parent.parent / "docs/api.md"
 # Reached only through results, but their fields are as public as any.
 PARTS = History, Prediction, Difference, Persistence, Searches, Trace, Sequential, Steps
-PARTS += KalmanResult, StateProbabilities, ViterbiPath
+PARTS += Baseline, KalmanResult, StateProbabilities, ViterbiPath
 
 
 def namespaces():
