@@ -7,7 +7,7 @@ _NATION = "US"
 
 
 def flusight() -> Panel:
-    """The admissions from February 2022, as they stood at the end of the 2023-24 season, on 2024-04-27.
+    """The admissions from February 2022 to 2024-04-27, with the revisions that the season was scored on.
 
     Returns:
         A `Panel` of 50 states, the District of Columbia and Puerto Rico, by their FIPS codes, with time in

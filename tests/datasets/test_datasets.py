@@ -43,9 +43,11 @@ def test_london_is_the_same_among_the_twenty_towns():
     assert list(pf.datasets.twenty_towns_params()["R0"]) == list(pf.datasets.twenty_towns())
 
 
-def test_the_last_release_of_influenza_is_the_final_data():
+def test_a_release_of_influenza_has_the_values_of_its_day():
     releases = pf.datasets.flusight_releases()
     assert all(panel["06"].dates[-1] == np.datetime64(date) for date, panel in releases.items())
-    np.testing.assert_array_equal(
-        releases["2024-04-27"].side_by_side().values, pf.datasets.flusight().side_by_side().values
-    )
+    last, final = releases["2024-04-27"], pf.datasets.flusight()
+    np.testing.assert_array_equal(last["05"].dates, final["05"].dates)
+    # Arkansas corrected its last three weeks afterwards.
+    assert last["05"].values[-3:].tolist() == [46, 29, 62]
+    assert final["05"].values[-3:].tolist() == [47, 30, 30]
