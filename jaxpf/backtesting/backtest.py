@@ -173,7 +173,7 @@ def _planned(
     releases: Any,
     refit_every: int | None,
     free: object,
-) -> list[stages.Stage]:
+) -> list[stages.BacktestStage]:
     if refit_every is None and free is not None:
         raise ValueError("`free` names the parameters to refit: give `refit_every` too.")
     every = None if refit_every is None else require_count(refit_every, "refit_every")
@@ -199,7 +199,7 @@ def _refitted(
     key: Array,
     problem: Problem,
     params: PyTree,
-    planned: list[stages.Stage],
+    planned: list[stages.BacktestStage],
     free: Sequence[str] | None,
     recursion: Callable[..., PyTree] | None,
 ) -> tuple[list[PyTree], tuple[Fit, ...]]:

@@ -26,7 +26,7 @@ class Window(NamedTuple):
     """The row of the first origin."""
 
 
-class Stage(NamedTuple):
+class BacktestStage(NamedTuple):
     """Some origins."""
 
     windows: dict[Any, Window]
@@ -43,7 +43,7 @@ def members_of(data: Series | Panel) -> Mapping[Any, Series]:
 
 def from_final_data(
     members: Mapping[Any, Series], start: Times | None, refit_every: int | None
-) -> list[Stage]:
+) -> list[BacktestStage]:
     """Every observation from ``start`` on, but the last, is an origin."""
     firsts = {name: _first_row(series, start) for name, series in members.items()}
     moments = {name: clock_of(series).index for name, series in members.items()}
@@ -63,20 +63,20 @@ def from_final_data(
                 windows[name] = Window(rows(series.values, slice(stop)), first)
             if count := int(np.searchsorted(moments[name], cut, "right")):
                 known[name] = _head(series, rows(series.values, slice(count)))
-        stages.append(Stage(windows, known, refit_every is not None))
+        stages.append(BacktestStage(windows, known, refit_every is not None))
     return stages
 
 
 def from_releases(
     data: Series | Panel, releases: Any, start: Times | None, refit_every: int | None
-) -> list[Stage]:
+) -> list[BacktestStage]:
     """Each release's last time is an origin."""
     if isinstance(releases, Series | Panel | np.ndarray) or not isinstance(releases, Iterable):
         raise TypeError(
             "`releases` must be a list or a dict of the data as they stood, as pf.read_releases gives."
         )
     members = members_of(data)
-    stages: list[Stage] = []
+    stages: list[BacktestStage] = []
     latest = dict.fromkeys(map(str, members), -1)
     for label, release in releases.items() if isinstance(releases, Mapping) else enumerate(releases):
         if isinstance(release, Panel) != isinstance(data, Panel):
@@ -99,7 +99,9 @@ def from_releases(
                 windows[name] = Window(values, origin)
             latest[str(name)] = origin
         if windows:
-            stages.append(Stage(windows, known, refit_every is not None and len(stages) % refit_every == 0))
+            stages.append(
+                BacktestStage(windows, known, refit_every is not None and len(stages) % refit_every == 0)
+            )
     return stages
 
 

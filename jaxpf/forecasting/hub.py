@@ -51,8 +51,8 @@ def hub_table(
     >>> import jax, jaxpf as pf
     >>> data = pf.Series([5.0, 6.0], ["2024-01-06", "2024-01-13"])
     >>> ahead = pf.forecast(jax.random.key(0), pf.models.ar1(), {"phi": 0.9}, data, 2)
-    >>> pf.hub_table(ahead, target="cases", location="US").iloc[-1, :7].tolist()
-    ['2024-01-20', 'cases', np.int64(1), '2024-01-27', 'US', 'quantile', np.float64(0.99)]
+    >>> print(*pf.hub_table(ahead, target="cases", location="US").iloc[-1, :7])
+    2024-01-20 cases 1 2024-01-27 US quantile 0.99
     """
     # Imported here because it is slow to load.
     import pandas as pd
