@@ -51,13 +51,3 @@ def test_examples_run(name, tmp_path, capsys):
     importlib.import_module(f"examples.{name}").main(num_particles=200, output=tmp_path / "figure.png")
     assert re.match(r"log-likelihood -?\d", capsys.readouterr().out)
     assert (tmp_path / "figure.png").stat().st_size > 0
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
-def test_the_season_runs_for_a_few_places(tmp_path):
-    matplotlib.use("agg")
-    season = importlib.import_module("examples.influenza_season")
-    season.main(tmp_path / "season.png", list(season.SHOWN))
-    assert (tmp_path / "season.png").stat().st_size > 0
-    assert len((tmp_path / "season.csv").read_text().splitlines()) == 1 + 4 * 4 * 23

@@ -1,8 +1,10 @@
+import matplotlib
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 import jaxpf as pf
+from examples import influenza_season
 from tests.support import KEY
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
@@ -34,3 +36,12 @@ def test_particles_and_the_laplace_filter_agree():
     cases = pf.simulate(KEY, model, {}, 40).observations
     laplace = pf.exact.laplace_filter(model, {}, cases).log_likelihood
     assert pf.log_likelihood(KEY, model, {}, cases, 200_000) == pytest.approx(float(laplace), abs=0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
+def test_the_season_runs_for_a_few_places(tmp_path):
+    matplotlib.use("agg")
+    influenza_season.main(tmp_path / "season.png", list(influenza_season.SHOWN))
+    assert (tmp_path / "season.png").stat().st_size > 0
+    assert len((tmp_path / "season.csv").read_text().splitlines()) == 1 + 4 * 4 * 23
