@@ -1,5 +1,7 @@
 """Shared and member-specific parameters, against the joint normal law of each member."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +15,16 @@ RNG = np.random.default_rng(0)
 NAMES = ("a", "b.c", "d", "e")
 
 # A regression whose shared slope is far from independent of the members' own intercepts.
-LINE = pf.models.linear_gaussian(
+ar1_with = functools.partial(
+    pf.models.linear_gaussian,
     initial_mean=0.0,
     initial_covariance=0.0,
     transition_matrix=0.5,
     transition_covariance=1.0,
     observation_matrix=1.0,
     observation_covariance=1.0,
+)
+LINE = ar1_with(
     observation_offset=lambda params, ctx: params["level"] + params["slope"] * ctx.t,
 )
 LINES = {
@@ -134,13 +139,7 @@ def test_each_member_has_a_simplex_of_its_own_and_one_without_data_is_named():
 @pytest.mark.slow
 @pytest.mark.parametrize("fit", [pf.exact.mle, lambda *problem: pf.mle(KEY, *problem)])
 def test_a_shared_parameter_that_the_members_can_stand_in_for_has_not_converged(fit):
-    model = pf.models.linear_gaussian(
-        initial_mean=0.0,
-        initial_covariance=0.0,
-        transition_matrix=0.5,
-        transition_covariance=1.0,
-        observation_matrix=1.0,
-        observation_covariance=1.0,
+    model = ar1_with(
         observation_offset=lambda params, ctx: params["level"] + params["slope"],
     )
     panel = pf.Panel({name: ar1_series(30, number, 0.5) + number for number, name in enumerate(NAMES)})
