@@ -1,6 +1,5 @@
 """Cutting a backtest into stages: runs of origins that share their data and their parameters."""
 
-import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from jaxpf.base.records import PyTree, rows
 from jaxpf.series.calendar import Times, are_dates, as_dates, spell
 from jaxpf.series.members import listed
 from jaxpf.series.panel import Panel
-from jaxpf.series.series import Series, as_series, clock_of
+from jaxpf.series.series import Series, as_series, clock_of, reclocked
 from jaxpf.series.times import rounding_error
 from jaxpf.series.values import spread_over
 
@@ -118,7 +117,7 @@ def _first_row(series: Series, start: Times | None) -> int:
 def _head(series: Series, values: PyTree) -> Series:
     """These values at a series' first times."""
     count = len(jax.tree.leaves(values)[0])
-    return Series.tree_unflatten(dataclasses.replace(clock_of(series), times=series.times[:count]), (values,))
+    return reclocked(series, values, times=series.times[:count])
 
 
 def _on_rows_of(final: Series, release: Series, subject: str) -> PyTree:

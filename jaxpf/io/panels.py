@@ -27,7 +27,7 @@ from jaxpf.io.times.evidence import is_spare_time
 from jaxpf.io.times.parsing import parse_time
 from jaxpf.series.calendar import SECONDS, make_calendar
 from jaxpf.series.panel import Panel
-from jaxpf.series.series import Series, clock_of
+from jaxpf.series.series import Series, clock_of, reclocked
 from jaxpf.series.skips import UNEVEN
 
 
@@ -126,9 +126,7 @@ def _noting_starts(members: dict[str, Series]) -> dict[str, Series]:
 
 
 def _relabelled(series: Series, *notes: str, **changes: Any) -> Series:
-    clock = clock_of(series)
-    labels = clock.labels.noting(*notes, **changes)
-    return Series.tree_unflatten(dataclasses.replace(clock, labels=labels), (series.values,))
+    return reclocked(series, labels=clock_of(series).labels.noting(*notes, **changes))
 
 
 def find_labels(table: Table, by: ColumnNames | None) -> list[int]:

@@ -27,7 +27,7 @@ from jaxpf.io.times.parsing import parse_time
 from jaxpf.series.calendar import as_unit
 from jaxpf.series.covariate_rows import noting_filled
 from jaxpf.series.covariates import of_rows
-from jaxpf.series.series import Series, clock_of
+from jaxpf.series.series import Series, clock_of, reclocked
 
 _Read = TypeVar("_Read")
 
@@ -226,9 +226,7 @@ def series_of(
     known = of_rows(own_times, given, clock.t0, options.interpolation, labels) if given else None
     if known:
         labels = noting_filled(labels, known, own_times, clock.times)
-    return Series.tree_unflatten(
-        dataclasses.replace(clock, covariates=known, labels=labels), (series.values,)
-    )
+    return reclocked(series, covariates=known, labels=labels)
 
 
 def require_empty_rows_settled(lines: np.ndarray | list[int], empty_rows: str | None) -> None:

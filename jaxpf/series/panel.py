@@ -16,7 +16,7 @@ from jaxpf.series import frames
 from jaxpf.series.covariates import Covariates, in_order_of, require_coverage
 from jaxpf.series.matching import Headers, column_order, reordered, shared_out
 from jaxpf.series.members import ByName, listed
-from jaxpf.series.series import Series, as_series, clock_of
+from jaxpf.series.series import Series, as_series, clock_of, reclocked
 
 
 class Panel(ByName[Series]):
@@ -88,9 +88,7 @@ class Panel(ByName[Series]):
         for name, series in self.items():
             table = tables[str(name)]
             require_coverage(table, series.t0, series.times[-1], f"the member {name!r}", "Extend them.")
-            members[name] = Series.tree_unflatten(
-                dataclasses.replace(clock_of(series), covariates=table), (series.values,)
-            )
+            members[name] = reclocked(series, covariates=table)
         return Panel(members)
 
     def side_by_side(self) -> Series:
@@ -128,7 +126,7 @@ class Panel(ByName[Series]):
             headers=(),
             notes=self.notes,
         )
-        return Series.tree_unflatten(dataclasses.replace(clock_of(joint), labels=labels), (joint.values,))
+        return reclocked(joint, labels=labels)
 
     def to_dataframe(self) -> frames.DataFrame:
         """The observations as a long pandas table, by member and time."""
@@ -154,16 +152,12 @@ def _in_order_of(first: Series, series: Series, name: Any) -> Series:
         if set(header) & set(known.get(place, ()))
     }
     table = clock.covariates and first.covariates and in_order_of(first.covariates, clock.covariates)
+    labels = clock.labels
     if any(orders.values()):
-        labels = clock_of(first).labels
-        clock = dataclasses.replace(
-            clock, labels=clock.labels.noting(columns=labels.columns, headers=labels.headers)
-        )
+        labels = labels.noting(columns=clock_of(first).columns, headers=clock_of(first).labels.headers)
     elif table is clock.covariates:
         return series
-    return Series.tree_unflatten(
-        dataclasses.replace(clock, covariates=table), (reordered(series.values, orders),)
-    )
+    return reclocked(series, reordered(series.values, orders), covariates=table, labels=labels)
 
 
 def _headers(series: Series) -> Headers:

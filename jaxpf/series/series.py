@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -152,9 +153,15 @@ def clock_of(series: Series) -> Clock:
     return series._clock
 
 
+def reclocked(series: Series, values: PyTree = None, **changes: Any) -> Series:
+    """A series with other fields in its `Clock`, and with other values if given. Nothing is checked."""
+    clock = dataclasses.replace(series._clock, **changes)
+    return Series.tree_unflatten(clock, (series.values if values is None else values,))
+
+
 def without_first(series: Series, count: int) -> Series:
     """The rest of a series, whose ``t0`` is the last time left out."""
     if count >= len(series):
         raise ValueError(f"The series needs more than {count} observations.")
-    clock = dataclasses.replace(series._clock, times=series.times[count:], t0=float(series.times[count - 1]))
-    return Series.tree_unflatten(clock, (rows(series.values, slice(count, None)),))
+    rest = rows(series.values, slice(count, None))
+    return reclocked(series, rest, times=series.times[count:], t0=float(series.times[count - 1]))
