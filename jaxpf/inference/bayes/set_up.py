@@ -10,8 +10,9 @@ from jaxpf.engine.keys import Seed
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import FIRST_STEP
-from jaxpf.inference.search.by_members import scales_for, search_for
+from jaxpf.inference.search.by_members import search_for
 from jaxpf.inference.search.filters import FilterObjective, unwatched
+from jaxpf.inference.search.member_parts import scales_for
 from jaxpf.inference.search.objective import ExhaustedError, default_budget, noise_of
 from jaxpf.inference.target import Target
 

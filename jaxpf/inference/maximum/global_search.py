@@ -23,8 +23,8 @@ from jaxpf.inference.maximum.local_search import has_many_parameters
 from jaxpf.inference.maximum.starts import CheckedBox, draw_starts, ranking, replicate_at
 from jaxpf.inference.maximum.verdict import Verdict
 from jaxpf.inference.member_points import member_points
-from jaxpf.inference.search.by_members import scales_for
 from jaxpf.inference.search.filters import unwatched
+from jaxpf.inference.search.member_parts import scales_for
 from jaxpf.inference.target import Target
 
 DEFAULT_COOLING = 0.5

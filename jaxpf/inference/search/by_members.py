@@ -17,9 +17,10 @@ from jaxpf.engine.keys import Seed
 from jaxpf.inference.search import plateaus
 from jaxpf.inference.search.cma import narrowed
 from jaxpf.inference.search.evolution import Cloud
+from jaxpf.inference.search.member_parts import alone, places_of
 from jaxpf.inference.search.objective import ExhaustedError, Objective, noise_of
+from jaxpf.inference.search.panel_peak import Peaks, doubting_ridge, joined
 from jaxpf.inference.search.peak import Peak
-from jaxpf.inference.search.response_surface import MOST_ELONGATION
 from jaxpf.inference.search.scales import measure_scales
 from jaxpf.inference.search.search import Search
 
@@ -34,9 +35,6 @@ _REACH = 0.7
 _SLOPE_ERROR = 0.07
 _MOST_REPLICATES = 32
 _WIDEST_BOUNDED = 0.5
-# Errors in the slopes make a flat profile look curved. More than this share of the curvature may be that.
-_MOST_SPURIOUS = 0.3
-_UNMEASURED = 1 / 6
 _MOVED = 0.3
 
 
@@ -45,61 +43,12 @@ def search_for(root: Seed, objective: Objective, start: np.ndarray, tolerance: f
     return (Search if objective.view is None else PanelSearch)(root, objective, start, tolerance)
 
 
-def scales_for(objective: Objective, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`measure_scales`, which for a panel runs only the members that a coordinate touches."""
-    if objective.view is None:
-        return measure_scales(objective, point)
-    scales = np.zeros((2, len(point)))
-    for number in [None, *range(len(objective.view.members))]:
-        if (places := _places(objective, number)).size:
-            with _alone(objective, point, number) as part:
-                scales[:, places] = measure_scales(part, point[places])
-    return scales[0], scales[1]
-
-
-def _coordinates(objective: Objective, number: int | None) -> np.ndarray:
-    """Which of a member's coordinates are its own and free; for None, which are shared."""
-    assert objective.view is not None
-    points = objective.view.points
-    shared = np.array(points.shared, bool)
-    return (
-        shared
-        if number is None
-        else ~shared & (points.places[number] < len(objective.space.transform.labels))
-    )
-
-
-def _places(objective: Objective, number: int | None) -> np.ndarray:
-    """Their positions in the panel's point."""
-    assert objective.view is not None
-    return objective.view.points.places[number or 0, _coordinates(objective, number)]
-
-
-def _moves(places: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """How the panel's point changes with each of some coordinates, while the others follow by ``slopes``."""
-    moves = slopes.copy()
-    moves[np.arange(len(places)), places] = 1
-    return moves
-
-
-def _alone(
-    objective: Objective, point: np.ndarray, number: int | None, slopes: np.ndarray | None = None
-) -> contextlib.AbstractContextManager[Objective]:
-    """The objective of one member's own coordinates, or of the shared ones with ``slopes`` for the rest."""
-    assert objective.view is not None
-    places = _places(objective, number)
-    moves = _moves(places, np.zeros((len(places), len(point))) if slopes is None else slopes)
-    members = objective.view.members if number is None else np.array([number])
-    space = objective.view.points.space(number or 0, _coordinates(objective, number))
-    return objective.part(space, members, point - point[places] @ moves, moves)
-
-
 class PanelSearch(Search):
     """A `Search` of the panel's point, made of small ones. It keeps their axes from one peak to the next."""
 
     def __init__(self, root: Seed, objective: Objective, start: np.ndarray, tolerance: float) -> None:
         super().__init__(root, objective, start, tolerance)
-        self._peaks: dict[int | None, Peak] = {}
+        self._peaks: Peaks = {}
         self._lost: set[int | None] = set()
         """Those whose climbs ended in too much noise to have seen a peak."""
         self._slopes = np.zeros((0, 0))
@@ -115,7 +64,7 @@ class PanelSearch(Search):
         if _MOST_ROUGH_NOISE < noise < math.inf and len(self._slopes) and not is_near:
             # Members that are far apart cannot move together, and then mislead the shared parameters.
             before = self.peak, self._peaks
-            shared = _places(self.objective, None)
+            shared = places_of(self.objective, None)
             ends = [self._scout(np.array([number]))[shared] for number in self._scouts()]
             point = self.peak.point.copy()
             point[shared] = np.median(ends, axis=0)
@@ -142,7 +91,7 @@ class PanelSearch(Search):
     def finish(self, needs_errors: bool = True) -> None:
         """Take passes over the members and the shared parameters, until those stay where they were."""
         objective = self.objective
-        shared = _places(objective, None)
+        shared = places_of(objective, None)
         if self._slopes.shape != (len(shared), len(self.peak.point)):
             self._forget()
         owners = self._owners()
@@ -171,9 +120,9 @@ class PanelSearch(Search):
             self._search(None, needs_errors)
             for number in owners:
                 self._search(number, needs_errors)
-        self.peak = self._joined()
+        self.peak = joined(objective, self.peak, self._peaks, self._slopes)
         if owners and shared.size:
-            self._doubt_ridge(steps, spurious)
+            self.peak = doubting_ridge(objective, self.peak, self._peaks, steps, spurious)
 
     def _shared_on_boundaries(self) -> list[int]:
         """The shared coordinates that belong on a boundary, and are not yet there.
@@ -182,7 +131,7 @@ class PanelSearch(Search):
         further in would lead them astray, and hide the boundary. So here they are held.
         """
         peak = self._peaks[None]
-        with _alone(self.objective, self.peak.point, None) as part:
+        with alone(self.objective, self.peak.point, None) as part:
             suspects = plateaus.may_reach_boundary(peak, part.space.transform.bounded)
             noise = part.replicate_noise(peak.point) if suspects.any() else math.inf
             return [
@@ -193,11 +142,11 @@ class PanelSearch(Search):
 
     def _forget(self) -> None:
         self._peaks = {}
-        self._slopes = np.zeros((len(_places(self.objective, None)), len(self.peak.point)))
+        self._slopes = np.zeros((len(places_of(self.objective, None)), len(self.peak.point)))
 
     def _owners(self) -> list[int]:
         assert self.objective.view is not None
-        return [number for number in self.objective.view.members if _places(self.objective, number).size]
+        return [number for number in self.objective.view.members if places_of(self.objective, number).size]
 
     def _scouts(self) -> np.ndarray:
         assert self.objective.view is not None
@@ -242,9 +191,9 @@ class PanelSearch(Search):
         objective = self.objective
         known = self._peaks.get(number)
         cloud = None
-        with _alone(objective, self.peak.point, number, self._slopes if number is None else None) as part:
+        with alone(objective, self.peak.point, number, self._slopes if number is None else None) as part:
             part.is_rough = needs_errors is None
-            search = self._small(part, self.peak.point[_places(objective, number)])
+            search = self._small(part, self.peak.point[places_of(objective, number)])
             with self._moving(search, part):
                 # A coordinate that was on its boundary may leave it, which only a climb would see.
                 if known is None or known.doubt or known.on_boundary.any() or number in self._lost:
@@ -263,10 +212,10 @@ class PanelSearch(Search):
         """Columns that are a little under one member's standard errors of the shared parameters."""
         objective = self.objective
         assert objective.view is not None
-        shared = _places(objective, None)
+        shared = places_of(objective, None)
         known = self._peaks.get(None)
         if known is None or known.on_boundary.any():
-            with _alone(objective, self.peak.point, None) as part:
+            with alone(objective, self.peak.point, None) as part:
                 axes = np.diag(measure_scales(part, self.peak.point[shared])[1])
         else:
             axes = known.axes
@@ -277,11 +226,11 @@ class PanelSearch(Search):
         """Correct the slopes. Gives the steps that it took, and the curvature that noise adds along one."""
         objective, point = self.objective, self.peak.point
         assert objective.view is not None
-        shared = _places(objective, None)
+        shared = places_of(objective, None)
         steps = self._shared_steps() if owners else np.zeros((0, 0))
         spurious = 0.0
         for number in owners:
-            places, peak = _places(objective, number), self._peaks[number]
+            places, peak = places_of(objective, number), self._peaks[number]
             own = _measured_axes(peak)
             if not own.size:
                 self._slopes[:, places] = 0
@@ -304,66 +253,6 @@ class PanelSearch(Search):
         if peak.doubt or peak.on_boundary.any():
             return True
         return bool(np.linalg.norm(np.linalg.solve(steps, self._shared_steps()), 2) < _SETTLED_RATIO)
-
-    def _doubt_ridge(self, steps: np.ndarray, spurious: float) -> None:
-        inverse = np.linalg.inv(steps)
-        spread = float(np.linalg.norm(inverse @ np.nan_to_num(self._peaks[None].covariance) @ inverse.T, 2))
-        is_doubtful = spurious * max(spread, 1e-30) > _MOST_SPURIOUS or self._is_elongated()
-        if is_doubtful and not (self.peak.doubt or self.peak.on_ridge.any()):
-            doubt = (
-                "The shared parameters did not settle: the members' own may be able to stand in for them, "
-                "which is a ridge. Leave one out of `free`, or see pf.profile."
-            )
-            self.peak = self.peak._replace(doubt=doubt)
-
-    def _is_elongated(self) -> bool:
-        """Whether the shared parameters carry a member's own so far that rounding could pass for a peak."""
-        whole = np.diag(self.peak.covariance)
-        for number in self._owners():
-            own = np.diag(self._peaks[number].covariance)
-            if np.any((own > 0) & (whole[_places(self.objective, number)] > MOST_ELONGATION**2 * own)):
-                return True
-        return False
-
-    def _joined(self) -> Peak:
-        """The panel's peak. A member's own parameters vary given the shared ones, and also with them."""
-        objective, point = self.objective, self.peak.point
-        covariance = np.zeros((len(point), len(point)))
-        misplacement = np.zeros(len(point))
-        on_boundary, on_ridge = np.zeros((2, len(point)), bool)
-        measured = []
-        for number, peak in self._peaks.items():
-            places = _places(objective, number)
-            is_measured = peak.loss < math.inf and not peak.doubt
-            if number is None and not is_measured:
-                return Peak.unmeasured(point, self.peak.axes, peak.doubt)
-            on_boundary[places] = peak.on_boundary
-            # One member whose peak does not stand out must not cost the others their errors.
-            if number is not None and (not is_measured or math.inf > peak.standard_error_error > _UNMEASURED):
-                on_ridge[places] = ~peak.on_boundary
-                continue
-            measured.append(peak)
-            on_ridge[places] |= peak.on_ridge
-            errors = np.where(peak.on_boundary | peak.on_ridge, 0, peak.errors)
-            if number is not None:
-                covariance[np.ix_(places, places)] += peak.covariance
-                misplacement[places] += errors**2 * np.diag(peak.covariance)
-                continue
-            moves = _moves(places, self._slopes)
-            covariance += (following := moves.T @ peak.covariance @ moves)
-            misplacement += np.diag(following) * np.where(moves.any(axis=0), errors.max(), 0) ** 2
-            misplacement[places] = errors**2 * np.diag(peak.covariance)
-        variances = np.maximum(np.diag(covariance), np.finfo(float).tiny)
-        if (shared := self._peaks.get(None)) is not None and shared.on_ridge.any():
-            reach = np.linalg.norm(shared.axes, axis=1) * shared.on_ridge
-            on_ridge |= (reach @ self._slopes) ** 2 > _MOVED**2 * variances
-
-        def worst(name: str) -> float:
-            return max((float(getattr(peak, name)) for peak in measured), default=0.0)
-
-        errors = np.sqrt(misplacement / variances)
-        figures = worst("standard_error_error"), worst("loss"), worst("noise")
-        return Peak(point, self.peak.axes, covariance, errors, *figures, on_boundary, on_ridge & ~on_boundary)
 
 
 def _measured_axes(peak: Peak) -> np.ndarray:
