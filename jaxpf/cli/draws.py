@@ -36,10 +36,12 @@ def read_draws(path: str, params: dict[str, PyTree]) -> dict[str, PyTree]:
     columns = {name: own.to_numpy()[np.arange(count) * len(table) // count] for name, own in table.items()}
     draws = {}
     for name, value in params.items():
-        labels = list(frames.entries({name: value}, "params", 0))
-        if set(labels) & set(columns):
-            draws[name] = _like(name, value, columns, count)
-            columns = {label: own for label, own in columns.items() if label not in labels}
+        entries = frames.entries({name: value}, "params", 0)
+        if entries.keys() & columns.keys():
+            # An entry without a column keeps its value.
+            draws[name] = _like(
+                value, [columns.pop(key, np.full(count, own)) for key, own in entries.items()]
+            )
     if parts := [label for label in columns if not label.isidentifier() or label in params]:
         raise ValueError(
             f"The column {parts[0]!r} of {path} matches no parameter's form. Give the fit with --params, or "
@@ -48,12 +50,11 @@ def read_draws(path: str, params: dict[str, PyTree]) -> dict[str, PyTree]:
     return draws | columns
 
 
-def _like(name: str, value: PyTree, columns: dict[str, np.ndarray], count: int) -> PyTree:
-    """The draws of one parameter. An entry without a column keeps its value."""
-    entries = frames.entries({name: value}, "params", 0)
-    remaining = (columns.get(label, np.full(count, own)) for label, own in entries.items())
+def _like(value: PyTree, columns: list[np.ndarray]) -> PyTree:
+    """The draws of one parameter, from a column for each of its entries."""
+    remaining = iter(columns)
 
     def of_leaf(leaf: PyTree) -> np.ndarray:
-        return np.stack([next(remaining) for _ in range(np.size(leaf))], 1).reshape(count, *np.shape(leaf))
+        return np.stack([next(remaining) for _ in range(np.size(leaf))], 1).reshape(-1, *np.shape(leaf))
 
     return jax.tree.map(of_leaf, value)
