@@ -45,7 +45,19 @@ def time_axis(ax: Axes, clock: Clock | None) -> np.ndarray:
 def tick_dates(ax: Axes, most: int) -> None:
     """Mark the x axis with about so many dates at most."""
     ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator(minticks=2, maxticks=most))
-    ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+    ax.xaxis.set_major_formatter(_DatesWithFirstYear(locator))
+
+
+class _DatesWithFirstYear(matplotlib.dates.ConciseDateFormatter):
+    """Matplotlib names a year only at its January, so the months before would seem to be of the next."""
+
+    def format_ticks(self, values: Any) -> list[str]:
+        labels = super().format_ticks(values)
+        if labels:
+            year = str(matplotlib.dates.num2date(values[0]).year)
+            if year not in labels[0] + self.get_offset():
+                labels[0] += f"\n{year}"
+        return labels
 
 
 def entry_to_draw(entries: Mapping[str, np.ndarray], name: str | None) -> str:

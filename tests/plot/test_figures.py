@@ -4,6 +4,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.dates import num2date
 
 import jaxpf as pf
 from tests.series.test_dates import MODEL, MONTHLY
@@ -92,3 +93,14 @@ def test_data_on_a_hidden_states_axis_are_named_in_the_legend():
     own, hidden = (pf.plot.forecast(ahead, MONTHLY, name=name) for name in (None, "state"))
     assert own.get_legend_handles_labels()[1][-1] == "data"
     assert hidden.get_legend_handles_labels()[1][-1] == f"observed {own.get_ylabel()}"
+
+
+@pytest.mark.parametrize(
+    ("first", "days"), [("2021-03-06", 300), ("2021-12-20", 20), ("2021-03-06", 90), ("2021-01-01", 2000)]
+)
+def test_a_date_axis_names_the_year_of_its_first_mark_once(first, days):
+    series = pf.Series(np.zeros(11), np.datetime64(first) + days // 10 * np.arange(11), unit="day")
+    ax = pf.plot.states(pf.exact.kalman_filter(pf.models.ar1(), PHI, series))
+    ax.figure.canvas.draw()
+    text = ax.get_xticklabels()[0].get_text() + ax.xaxis.get_offset_text().get_text()
+    assert text.count(str(num2date(ax.get_xticks()[0]).year)) == 1
