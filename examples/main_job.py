@@ -82,7 +82,8 @@ def fit_ar1(key: jax.Array, ys: jax.Array, axes: plt.Axes) -> None:
         label="estimate, 95% interval",
     )
     axes.set(title="AR(1) plus noise: the likelihood", xlabel="phi", ylabel="log-likelihood")
-    axes.legend(frameon=False, loc="lower left")
+    axes.set_ylim(bottom=exact.min() - 0.35 * np.ptp(exact))
+    axes.legend(ncols=2, loc="lower center", fontsize="small", framealpha=1)
 
 
 def fit_nile(key: jax.Array, axes: plt.Axes) -> None:
