@@ -110,7 +110,7 @@ def thinned_log_likelihood():
 
 
 def _stock_keys_only(key, x, params, ctx):
-    return AR1.transition(key, x, params, ctx) + 0 * jax.random.poisson(jax.random.fold_in(key, 1), 1.0)
+    return AR1.transition(key, x, params, ctx) + 0 * jax.random.key_data(key)[0]
 
 
 def _one_key_twice(key, x, params, ctx):
@@ -154,15 +154,17 @@ def test_a_proposal_in_the_last_sub_step_is_unbiased():
 
 
 @pytest.mark.parametrize(
-    ("problem", "options", "least"),
+    ("problem", "options", "count", "least"),
     [
-        ((AR1, PHI, YS), {}, 50),
-        slow((AR1, PHI, YS), {"proposal": "optimal"}, 50),
-        *(slow(KINDS[kind][:3], {}, 5) for kind in ("vector", "integer", "sub-steps", "counts")),
+        ((AR1, PHI, YS), {}, 1000, 50),
+        slow((AR1, PHI, YS), {"proposal": "optimal"}, 1000, 50),
+        *(slow(KINDS[kind][:3], {}, 1000, 5) for kind in ("vector", "integer", "counts")),
+        # With 1,000 particles its true gain is 5, so chance would decide.
+        slow(KINDS["sub-steps"][:3], {}, 8000, 5),
     ],
 )
-def test_the_variance_falls(problem, options, least):
-    plain, even = (estimates(*problem, 1000, 200, flag, **options).var() for flag in (False, True))
+def test_the_variance_falls(problem, options, count, least):
+    plain, even = (estimates(*problem, count, 200, flag, **options).var() for flag in (False, True))
     assert plain > least * even
 
 
@@ -346,7 +348,9 @@ def test_it_lowers_with_no_scatter_whose_order_could_vary(model, platform):
 
     module = lowered(program, [platform], PHI)
     assert "stablehlo.sort" in module
-    assert not re.search(r"stablehlo\.scatter", module)
+    # On a TPU, JAX's searchsorted inverts permutations, which write each place once.
+    ours = [text for text in module.split("func.func") if not re.match(r" private @_?searchsorted", text)]
+    assert "stablehlo.scatter" not in "".join(ours)
     assert "stablehlo.scatter" in lowered(program, ["cpu"], PHI)
 
 
