@@ -20,11 +20,7 @@ def predicted(ys, phi=0.6):
     return phi * float(pf.exact.kalman_filter(MODEL, {"phi": phi}, ys).mean[-1])
 
 
-@pytest.mark.parametrize(
-    # After the break, a bootstrap filter's ESS falls under 200, and its own error would exceed the margin.
-    "how",
-    [{"num_particles": 100_000, "proposal": "optimal"}, {"recursion": pf.exact.kalman_filter}],
-)
+@pytest.mark.parametrize("how", [{"num_particles": 100_000}, {"recursion": pf.exact.kalman_filter}])
 def test_each_origin_sees_its_own_release_and_is_scored_on_the_final_data(how):
     releases = [np.append(YS[: end - 1], YS[end - 1] - 2) for end in (3, 5, 6, 9)]
     result = pf.backtest(KEY, MODEL, PHI, YS, horizon=2, releases=releases, **PATHS, **how)

@@ -350,7 +350,7 @@ def test_it_lowers_with_no_scatter_whose_order_could_vary(model, platform):
     assert "stablehlo.sort" in module
     # On a TPU, JAX's searchsorted inverts permutations, which write each place once.
     ours = [text for text in module.split("func.func") if not re.match(r" private @_?searchsorted", text)]
-    assert "stablehlo.scatter" not in "".join(ours)
+    assert "stablehlo.scatter" not in ("".join(ours) if platform == "tpu" else module)
     assert "stablehlo.scatter" in lowered(program, ["cpu"], PHI)
 
 
