@@ -16,6 +16,7 @@ from jaxpf.engine.feynman_kac import SwarmModel
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
+from jaxpf.engine.weights import Unnormalised
 from jaxpf.tracing.jaxprs import hoisted
 from jaxpf.tracing.loops import checkpointed_scan
 from jaxpf.tracing.platforms import branch
@@ -62,18 +63,32 @@ def follow(
     """
 
     def take_step(carry: tuple[engine.SwarmState, PyTree], step_inputs: PyTree) -> tuple[PyTree, PyTree]:
-        before, memory = carry
+        before, memory = _normalised(carry[0]), carry[1]
         move_on = functools.partial(engine.step, root, model, params, settings, before, step_inputs)
         after, info = move_on() if stop is None else _unless_finished(stop, before, move_on)
         memory, saved = observer.observe(memory, before, after, info)
-        return (after, memory), saved
+        return (_with_log_weights(after, info.unnormalised), memory), saved
 
     def take_all() -> tuple[engine.SwarmState, PyTree, PyTree]:
         start = engine.init(root, model, params, settings)
-        (state, memory), saved = checkpointed_scan(take_step, (start, observer.start(start)), inputs)
-        return state, memory, saved
+        # Normalising is left to the step that follows, which saves a pass over the weights.
+        first = _with_log_weights(start, _as_they_are(start)), observer.start(start)
+        (state, memory), saved = checkpointed_scan(take_step, first, inputs)
+        return _normalised(state), memory, saved
 
     return settings.shards.run(take_all, (engine.state_layout(settings.shards), WHOLE, WHOLE))
+
+
+def _with_log_weights(state: engine.SwarmState, log_weights: PyTree) -> engine.SwarmState:
+    return state._replace(weights=state.weights._replace(log=log_weights))
+
+
+def _normalised(state: PyTree) -> engine.SwarmState:
+    return _with_log_weights(state, state.weights.log.log)
+
+
+def _as_they_are(state: engine.SwarmState) -> Unnormalised:
+    return Unnormalised(state.weights.log, jnp.zeros((), state.weights.log.dtype))
 
 
 def _unless_finished(stop: ArrayLike, state: engine.SwarmState, move_on: Callable[[], PyTree]) -> PyTree:
@@ -87,7 +102,7 @@ def _unless_finished(stop: ArrayLike, state: engine.SwarmState, move_on: Callabl
             ancestors=everyone, log_weights=weights.log, scores=weights, ess=weights.ess
         )
         return state._replace(steps_taken=state.steps_taken + 1), info._replace(
-            ess=weights.ess, selection=kept
+            ess=weights.ess, selection=kept, unnormalised=_as_they_are(state)
         )
 
     return branch(state.steps_taken < stop, lambda: step(constants), idle)

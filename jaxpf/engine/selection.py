@@ -19,7 +19,7 @@ from jaxpf.engine.resampling.schemes import SCHEMES, conditional, take, take_par
 from jaxpf.engine.settings import Priority, Settings
 from jaxpf.engine.shards import Shards
 from jaxpf.engine.vectorise import map_without_keys
-from jaxpf.engine.weights import Weights, reweight, weights_after_resampling
+from jaxpf.engine.weights import Weights, reweight, unless_differentiated, weights_after_resampling
 from jaxpf.tracing.flat.axes import for_a_branch
 
 
@@ -118,6 +118,9 @@ def select(
     if settings.schedule == "always" and (is_harmless or lookahead is not None or settings.quasi_random):
         return Selection(*resample(), jnp.array(True), scores, ess, invalid)
     parents, log_weights, ancestors = lax.cond(due, resample, keep)
+    if invalid is None:
+        # What a conditional returns is copied, where a choice made outside it fuses with the next pass.
+        log_weights = unless_differentiated(jnp.where(due, 0, weights.log), log_weights)
     return Selection(parents, log_weights, ancestors, due, scores, ess, invalid)
 
 

@@ -20,7 +20,7 @@ from jaxpf.engine.quasi_random import QuasiSeed
 from jaxpf.engine.selection import Selection, is_due, select, states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE, Shards
-from jaxpf.engine.weights import CompensatedSum, Weights, discounted, equal_weights, reweight
+from jaxpf.engine.weights import CompensatedSum, Unnormalised, Weights, discounted, equal_weights, reweight
 
 
 class Status(enum.IntEnum):
@@ -60,6 +60,7 @@ class Info(NamedTuple):
     log_potentials: Array
     invalid: Array
     notes: PyTree
+    unnormalised: Unnormalised
 
 
 @full_precision
@@ -73,7 +74,7 @@ def init(root: Seed, model: SwarmModel, params: PyTree, settings: Settings) -> S
     if start.log_weights is not None:
         refused = -jnp.inf if settings.drop_invalid else jnp.inf
         proposed = jnp.where(invalid_particles(start.log_weights), refused, start.log_weights)
-        weights, log_mean = reweight(weights.log, proposed, shards)
+        weights, log_mean, _ = reweight(weights.log, proposed, shards)
         due = is_due(settings, weights.ess, jnp.int32(0))
     status = _status_of(log_mean)
     return SwarmState(
@@ -124,7 +125,7 @@ def step(
         proposed = jnp.where(selection.invalid_scores.any() & ~excused, jnp.inf, proposed)
         unchanged &= ~selection.resampled
         fallback = log_weights - jnp.nan_to_num(shards.max(lax.stop_gradient(log_weights).max()))
-    weights, log_increment = reweight(fallback, proposed, shards)
+    weights, log_increment, unnormalised = reweight(fallback, proposed, shards)
 
     status = _status_of(log_increment)
     if not settings.drop_invalid:
@@ -142,7 +143,7 @@ def step(
     )
     # The initial weights' mean belongs to the first observation.
     log_increment += jnp.where(state.steps_taken == 0, state.log_likelihood.rounded, 0)
-    return moved, Info(log_increment, ess, selection, move.log_potentials, invalid, move.notes)
+    return moved, Info(log_increment, ess, selection, move.log_potentials, invalid, move.notes, unnormalised)
 
 
 def state_layout(shards: Shards) -> PyTree:

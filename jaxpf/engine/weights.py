@@ -38,23 +38,39 @@ def equal_weights(num_particles: int, shards: Shards) -> Weights:
     return Weights(jnp.zeros(size), jnp.ones(size), jnp.full((), num_particles, float))
 
 
-def reweight(log_weights: Array, proposed: Array, shards: Shards = ONE_DEVICE) -> tuple[Weights, Array]:
+class Unnormalised(NamedTuple):
+    """`Weights.log` before its last subtraction, which the next pass over the swarm can make for nothing."""
+
+    shifted: Array
+    log_mean: Array
+
+    @property
+    def log(self) -> Array:
+        """The normalised log weights."""
+        return self.shifted - self.log_mean
+
+
+def reweight(
+    log_weights: Array, proposed: Array, shards: Shards = ONE_DEVICE
+) -> tuple[Weights, Array, Unnormalised]:
     """Normalise ``proposed`` log weights, and give the log of their mean.
 
     That is ``-inf`` if all are zero, and NaN if one is NaN or ``+inf``. The earlier ``log_weights``
     are then kept, so that later steps have a swarm to work on.
     """
     proposed = materialise(nan_as_infinity(proposed))
-    peak = shards.max(lax.stop_gradient(proposed).max())
+    # Worked out again in a later pass, a huge log weight might round to far above the peak.
+    proposed, peak = lax.optimization_barrier((proposed, lax.stop_gradient(proposed).max()))
+    peak = shards.max(lax.stop_gradient(peak))
     usable = jnp.isfinite(peak)
     # Weights that average 1 have a peak between 1 and N, so they need no shift.
     shifted = jnp.where(usable, proposed - peak, log_weights)
     scaled = materialise(jnp.exp(shifted))
     total, squares = shards.sum((swarm_sum(scaled), swarm_sum(scaled**2)))
-    log_mean = jnp.log(total / (proposed.shape[0] * shards.count))
-    weights = Weights(shifted - log_mean, scaled, total**2 / squares)
+    parts = Unnormalised(shifted, jnp.log(total / (proposed.shape[0] * shards.count)))
     # The NaN is made only when it is meant, so that `jax_debug_nans` does not stop at it.
-    return weights, jnp.where(usable, peak + log_mean, peak - jnp.maximum(peak, 0))
+    log_mean = jnp.where(usable, peak + parts.log_mean, peak - jnp.maximum(peak, 0))
+    return Weights(parts.log, scaled, total**2 / squares), log_mean, parts
 
 
 @jax.custom_jvp
@@ -75,6 +91,15 @@ def _inherit_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Arr
     parents = take(*primals)
     zeros = jnp.where(jnp.isfinite(parents), parents - lax.stop_gradient(parents), 0)
     return zeros, take(tangents[0], primals[1])
+
+
+@jax.custom_jvp
+def unless_differentiated(cheap: Array, differentiable: Array) -> Array:
+    """The first of two equal arrays; but the second, if a derivative is taken."""
+    return cheap
+
+
+unless_differentiated.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
 
 
 def discounted(log_weights: Array, share: float) -> Array:

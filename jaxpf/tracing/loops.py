@@ -3,32 +3,47 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 
-from jaxpf.base.records import PyTree, choose, length_of, rows, tree_bytes
+from jaxpf.base.records import PyTree, choose, length_of, row, rows, structure, tree_bytes
 from jaxpf.tracing.jaxprs import hoisted
+
+Step: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
 _MOST_STORED_BYTES = 256 * 2**20
 _BRANCHING = 8
 
 
-def checkpointed_scan(
-    body: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, inputs: PyTree
-) -> tuple[PyTree, PyTree]:
+def checkpointed_scan(body: Step, carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
     """``lax.scan``, with a backward pass that recomputes steps instead of storing them.
 
     It stores one carry a step. Where that is too much, it stores one for each chunk of about
     sqrt(steps), and recomputes a chunk at a time.
     """
     length = length_of(inputs)
-    scan = partial(lax.scan, jax.checkpoint(body, prevent_cse=False))
     if length < 4 or length * tree_bytes(carry) <= _MOST_STORED_BYTES:
-        return scan(carry, inputs)
+        return _recomputing_scan(body, carry, inputs)
+    apply, constants = hoisted(body, carry, row(inputs, 0))
+    # Chunks can mean compiling the body twice, which only a derivative should pay for.
+    return _with_derivative_of(
+        lambda constants, *rest: lax.scan(partial(apply, constants), *rest),
+        lambda constants, *rest: _scan_in_chunks(partial(apply, constants), *rest),
+    )(constants, carry, inputs)
 
+
+def _recomputing_scan(body: Step, carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+    return lax.scan(jax.checkpoint(body, prevent_cse=False), carry, inputs)
+
+
+def _scan_in_chunks(body: Step, carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+    length = length_of(inputs)
+    scan = partial(_recomputing_scan, body)
     root = math.isqrt(length)
     # A chunk length that divides evenly saves compiling the body again for the remainder.
     chunk = min(range(root // 2 + 1, 2 * root + 1), key=lambda size: (length % size > 0, abs(size - root)))
@@ -41,6 +56,30 @@ def checkpointed_scan(
         return carry, outputs
     carry, rest = scan(carry, rows(inputs, slice(covered, None)))
     return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
+
+
+def _with_derivative_of(
+    function: Callable[..., PyTree], twin: Callable[..., PyTree]
+) -> Callable[..., PyTree]:
+    """``function``, which under differentiation is replaced by another with the same values."""
+
+    def derivative(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
+        leaves, layout = jax.tree.leaves(primals), structure(primals)
+        # What is constant must stay so: a tangent of zero times an infinite derivative is NaN.
+        moving = {
+            place: tangent
+            for place, tangent in enumerate(jax.tree.leaves(tangents))
+            if not isinstance(tangent, SymbolicZero)
+        }
+
+        def of_moving(values: dict[int, Array]) -> PyTree:
+            return twin(*layout.unflatten(values.get(place, leaf) for place, leaf in enumerate(leaves)))
+
+        return jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))
+
+    replaced = jax.custom_jvp(function)
+    replaced.defjvp(derivative, symbolic_zeros=True)
+    return replaced
 
 
 def repeat(body: Callable[[Array, PyTree], PyTree], carry: PyTree, count: int) -> PyTree:
@@ -59,7 +98,6 @@ def repeat_up_to(body: Callable[[Array, PyTree], PyTree], carry: PyTree, count: 
     """
     apply, traced = hoisted(body, jnp.int32(0), carry)
 
-    @jax.custom_jvp
     def loop(constants: PyTree, carry: PyTree, count: Array) -> PyTree:
         return lax.fori_loop(jnp.int32(0), count, partial(apply, constants), carry)
 
@@ -71,8 +109,7 @@ def repeat_up_to(body: Callable[[Array, PyTree], PyTree], carry: PyTree, count: 
 
         return _conditional_tree(unless_done, _longest(count), most, jnp.int32(0), carry)
 
-    loop.defjvp(partial(jax.jvp, differentiable_loop))
-    return loop(traced, carry, count)
+    return _with_derivative_of(loop, differentiable_loop)(traced, carry, count)
 
 
 @custom_vmap

@@ -36,15 +36,19 @@ def is_cpu() -> bool:
     return jax.default_backend() == "cpu" and not imitates_accelerator()
 
 
-def by_platform(*operands: PyTree, cpu: Form, accelerator: Form) -> PyTree:
-    """One of two functions of the operands, whose results are alike."""
+def by_platform(*operands: PyTree, cpu: Form, accelerator: Form, **others: Form) -> PyTree:
+    """One of some functions of the operands, whose results are alike. A ``tpu`` may have its own."""
     if imitates_accelerator():
         return accelerator(*operands)
-    return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
+    return lax.platform_dependent(*operands, cpu=cpu, default=accelerator, **others)
 
 
 def branch(flag: Array, if_true: Form, if_false: Form) -> PyTree:
-    """``lax.cond`` on a CPU. An accelerator computes both sides, since its conditional waits for the host."""
+    """``lax.cond`` on a CPU. An accelerator computes both sides, which then fuse with the code around them.
+
+    That suits a side that is cheap or nearly always taken. A conditional makes no GPU wait for the host,
+    but it does cost a pass over what goes in and comes out.
+    """
     # Each side is traced once, for both programs.
     (first, second), constants = zip(hoisted(if_true), hoisted(if_false), strict=True)
     sides = jax.jit(lambda own: first(own[0])), jax.jit(lambda own: second(own[1]))
@@ -72,7 +76,7 @@ def over_whole_swarm(*operands: Array, cpu: Form, accelerator: Form) -> Array:
 def along_rows(
     *operands: Array, cpu: Form, accelerator: Form, dtypes: Sequence[DTypeLike], length: int | None = None
 ) -> list[Array]:
-    """The same, for a function of the last axis. On a CPU it may use 64-bit numbers.
+    """The same, for a function of the last axis. It may use 64-bit integers, and on a CPU 64-bit floats.
 
     It has a result for each of ``dtypes``, whose rows have the given length, or else the operands'.
     """
@@ -109,7 +113,7 @@ def _primitive(name: str, is_rowwise: bool) -> Primitive:
         return jax.tree.leaves(options[form](*operands))
 
     def with_form(on_cpu: bool, use: Callable[[Form], Any]) -> Any:
-        with jax.enable_x64(True) if on_cpu and is_rowwise else contextlib.nullcontext():
+        with jax.enable_x64(True) if is_rowwise else contextlib.nullcontext():
             return use(functools.partial(call, "cpu" if on_cpu else "accelerator"))
 
     def lower(is_for_cpu: bool, *arguments: Any, **options: Any) -> Any:

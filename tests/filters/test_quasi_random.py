@@ -348,10 +348,16 @@ def test_it_lowers_with_no_scatter_whose_order_could_vary(model, platform):
 
     module = lowered(program, [platform], PHI)
     assert "stablehlo.sort" in module
-    # On a TPU, JAX's searchsorted inverts permutations, which write each place once.
-    ours = [text for text in module.split("func.func") if not re.match(r" private @_?searchsorted", text)]
-    assert "stablehlo.scatter" not in ("".join(ours) if platform == "tpu" else module)
-    assert "stablehlo.scatter" in lowered(program, ["cpu"], PHI)
+    assert module.count("stablehlo.sort") == 1 or platform == "tpu"
+
+    def shared_places(module):
+        # On a TPU, JAX's searchsorted inverts permutations, which write each place once.
+        ours = [text for text in module.split("func.func") if not re.match(r" private @_?searchsorted", text)]
+        scatters = re.findall(r"stablehlo\.scatter.*", "".join(ours))
+        return [line for line in scatters if "unique_indices = true" not in line]
+
+    assert not shared_places(module)
+    assert shared_places(lowered(program, ["cpu"], PHI))
 
 
 @pytest.mark.parametrize("is_double", [False, pytest.param(True, marks=pytest.mark.slow)])

@@ -10,12 +10,12 @@ particle of weight zero. A particle's length is within ``1e-6 M B + 2e-9 M`` of 
 B is the total weight of its block.
 """
 
-import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxpf.engine.resampling.prefix_sums import (
     BLOCK,
@@ -24,8 +24,9 @@ from jaxpf.engine.resampling.prefix_sums import (
     running_sums,
     to_blocks,
 )
+from jaxpf.engine.resampling.wide_scans import scan_totals
 from jaxpf.tracing.fusion import materialise
-from jaxpf.tracing.platforms import along_rows
+from jaxpf.tracing.platforms import along_rows, by_platform
 
 # A whole part, and a fraction in [0, 1).
 Position: TypeAlias = tuple[Array, Array]
@@ -34,6 +35,8 @@ PointsBelow: TypeAlias = Callable[[Array, Array], Array]
 
 _BELOW_ONE = 1 - 2.0**-24
 _SMALLEST_BLOCK = 1e-30
+# A float32 normaliser misses by some offspring. So the line is laid out this much too short, and stretched.
+_SHORTFALL = 2.0**-12
 
 
 def cumulative_offspring(weights: Array, num_offspring: int | Array, points_below: PointsBelow) -> Array:
@@ -77,7 +80,14 @@ def _lay_out(weights: Array, num_offspring: int | Array) -> tuple[Position, Posi
     scale = (EXACT_LIMIT - 2 * BLOCK) / jnp.maximum(masses, _SMALLEST_BLOCK)
     shares = prefix_within_blocks(jnp.rint(blocks * scale[:, None]))
     totals = shares[:, -1:]
-    offset = fraction[:-1, None] + shares * (lengths[:, None] / jnp.maximum(totals, 1))
+    # A division for each block saves a CPU time, and would cost an accelerator a kernel.
+    offset = fraction[:-1, None] + by_platform(
+        shares,
+        lengths[:, None],
+        jnp.maximum(totals, 1),
+        cpu=lambda shares, lengths, totals: shares * (lengths / totals),
+        accelerator=lambda shares, lengths, totals: shares * lengths / totals,
+    )
     passed = jnp.floor(offset)
     return (whole, fraction), (whole[:-1, None] + passed.astype(jnp.int32), offset - passed), shares == totals
 
@@ -91,34 +101,16 @@ def _ends_in_float64(masses: Array, num_offspring: Array) -> Position:
     return whole.astype(jnp.int32), jnp.minimum(ends - whole, _BELOW_ONE).astype(jnp.float32)
 
 
-@functools.partial(jnp.vectorize, signature="(n),(one)->(n),(n)")
-def _ends_in_fixed_point(masses: Array, count: Array) -> Position:
-    """The same from 32-bit words, whose sums are exact in any order."""
-    (num_offspring,) = count
-    # The minimum stops a fused multiply-add from splitting another number than the rounded one.
-    lengths = jnp.minimum(masses * (num_offspring / masses.sum()), 2.0 * num_offspring)
-    whole, fraction = _split(lengths)
-    # A float32 normaliser misses by a few offspring in 30 million: share that out.
-    excess = _excess(whole, fraction, num_offspring)
-    borrowed, fraction = _split(fraction - lengths * (excess / num_offspring))
-
-    whole, ticks = whole + borrowed, (fraction * 2.0**32).astype(jnp.uint32)
-    end_ticks = jnp.cumsum(ticks)
-    end_whole = jnp.cumsum(whole + (end_ticks < ticks).astype(jnp.int32))
-
-    is_last = (end_whole == end_whole[-1]) & (end_ticks == end_ticks[-1])
-    at_end = is_last | (end_whole >= num_offspring)
-    end_fraction = (end_ticks >> 8).astype(jnp.float32) * 2.0**-24
-    return jnp.where(at_end, num_offspring, end_whole), jnp.where(at_end, 0, end_fraction)
-
-
-def _split(values: Array) -> tuple[Array, Array]:
-    whole = jnp.floor(values)
-    return whole.astype(jnp.int32), jnp.minimum(values - whole, _BELOW_ONE)
-
-
-def _excess(whole: Array, fraction: Array, num_offspring: Array) -> Array:
-    """``sum(whole + fraction) - num_offspring``. It is small, so the integer sum may wrap."""
-    coarse, fine = _split(fraction * 2.0**16)
-    wrapped = jnp.sum((whole << 16) + coarse, dtype=jnp.int32) - (num_offspring << 16)
-    return (wrapped.astype(jnp.float32) + fine.sum()) * 2.0**-16
+def _ends_in_fixed_point(masses: Array, num_offspring: Array) -> Position:
+    """The same from 64-bit integers, whose sums are exact in any order."""
+    # Every kernel that turns these into integers must start from the same numbers.
+    masses, mass = lax.optimization_barrier((masses, masses.sum(axis=-1, keepdims=True)))
+    scale = num_offspring.astype(jnp.float32) * np.float32(2**32 * (1 - _SHORTFALL)) / mass
+    sums = scan_totals(lax.add, (masses * scale).astype(jnp.int64))
+    total, end = sums[..., -1:], num_offspring.astype(jnp.int64) << 32
+    # Stretching adds a small amount that never falls, so float32 does for it.
+    stretch = (end - total).astype(jnp.float32) / total.astype(jnp.float32)
+    stretched = sums + (sums.astype(jnp.float32) * stretch).astype(jnp.int64)
+    ends = lax.select(sums == total, jnp.broadcast_to(end, sums.shape), jnp.minimum(stretched, end))
+    fraction = (ends >> 8 & 2**24 - 1).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-24)
+    return (ends >> 32).astype(jnp.int32), fraction

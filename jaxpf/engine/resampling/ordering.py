@@ -109,15 +109,23 @@ def _by_sorting(weights: Array, *entries: Array) -> tuple[Array, Array]:
 
 
 def _argsort(words: Array, bits: int) -> Array:
-    """The order of words of so many bits.
+    """The order of words of so many bits."""
 
-    XLA sorts one array several times faster than two. So each word's position is packed below as many
-    of its digits as fit, the lowest first.
+    def at_once(words: Array) -> Array:
+        return lax.sort((words, jnp.arange(len(words), dtype=jnp.int32)), num_keys=1)[1]
+
+    if (len(words) - 1).bit_length() > _MOST_PACKED_BITS:
+        return at_once(words)
+    return by_platform(words, cpu=functools.partial(_argsort_by_digits, bits), accelerator=at_once)
+
+
+def _argsort_by_digits(bits: int, words: Array) -> Array:
+    """A CPU sorts one array several times faster than two.
+
+    So each word's position is packed below as many of its digits as fit, the lowest first.
     """
     positions = jnp.arange(len(words), dtype=jnp.uint32)
     spare = (len(words) - 1).bit_length()
-    if spare > _MOST_PACKED_BITS:
-        return lax.sort((words, positions), num_keys=1)[1].astype(jnp.int32)
     order = positions
     for shift in range(0, bits, 32 - spare):
         packed = ((take(words, order) if shift else words) >> shift << spare) | positions

@@ -1,7 +1,7 @@
 """Exact prefix sums.
 
-``jnp.cumsum`` suits an accelerator. On a CPU it is slow, and a product with a triangular matrix is
-not. Floating-point sums need not be monotone, so that product only ever adds whole numbers that
+An accelerator takes the scans of `wide_scans`. On a CPU a product with a triangular matrix is faster.
+Floating-point sums need not be monotone, so that product only ever adds whole numbers that
 float32 holds exactly: the order of addition then cannot matter.
 """
 
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpf.engine.resampling.wide_scans import scan_particles
 from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.platforms import along_rows, by_platform
 
@@ -30,10 +31,16 @@ def to_blocks(values: Array) -> Array:
 def prefix_within_blocks(blocks: Array) -> Array:
     """Prefix sums along rows of whole float32 numbers, each row totalling at most 2^24."""
     triangle = np.triu(np.ones((BLOCK, BLOCK), np.float32))
+
+    def by_halves(rows: Array) -> Array:
+        # Stored, since each of its readers would else scan the rows again.
+        halves = lax.optimization_barrier(scan_particles(lax.add, rows.reshape(len(rows), 2, -1)))
+        return (halves + jnp.pad(halves[:, :1, -1:], [(0, 0), (1, 0), (0, 0)])).reshape(rows.shape)
+
     return by_platform(
         blocks,
         cpu=lambda rows: jnp.matmul(rows, triangle, precision=lax.Precision.HIGHEST),
-        accelerator=lambda rows: jnp.cumsum(rows, axis=-1),
+        accelerator=by_halves,
     )
 
 
@@ -58,7 +65,7 @@ def prefix_counts(counts: Array) -> Array:
     """Prefix sums, as int32, of a long vector of counts: int32, or float32 up to a total of 2^24."""
 
     def at_once(counts: Array) -> Array:
-        return jnp.cumsum(counts.astype(jnp.int32), axis=-1)
+        return scan_particles(lax.add, counts.astype(jnp.int32))
 
     return along_rows(counts, cpu=_sum_by_blocks, accelerator=at_once, dtypes=[jnp.int32])[0]
 
@@ -92,7 +99,7 @@ def _count_at_once(limit: int, values: Array) -> Array:
     tally = jnp.vectorize(
         lambda row: jnp.zeros(limit, jnp.int32).at[row].add(1, **_DROPPING), signature="(n)->(k)"
     )
-    return jnp.cumsum(tally(values), axis=-1)
+    return scan_particles(lax.add, tally(values))
 
 
 def _count_by_blocks(limit: int, values: Array) -> Array:

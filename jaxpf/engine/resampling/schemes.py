@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxpf.engine.keys import Seed, child_seed, particle_keys
 from jaxpf.engine.resampling.offspring import cumulative_offspring, end_positions
 from jaxpf.engine.resampling.points import independent_points_below, uniform_indices, uniforms
 from jaxpf.engine.resampling.prefix_sums import count_up_to, counting_type, prefix_counts
+from jaxpf.engine.resampling.wide_scans import scan_particles
 from jaxpf.tracing.flat.axes import entry_by_entry
 from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.platforms import by_platform
@@ -34,10 +35,7 @@ def ancestors_by_search(cumulative: Array, num_offspring: int) -> Array:
 
     # The forms that JAX recommends for each.
     return by_platform(
-        cpu=partial(search, "scan"),
-        accelerator=lambda: lax.platform_dependent(
-            tpu=partial(search, "sort"), default=partial(search, "scan_unrolled")
-        ),
+        cpu=partial(search, "scan"), accelerator=partial(search, "scan_unrolled"), tpu=partial(search, "sort")
     )
 
 
@@ -46,13 +44,24 @@ def ancestors_by_counting(cumulative: Array, num_offspring: int) -> Array:
     return count_up_to(cumulative, num_offspring)
 
 
+def ancestors_by_scatter(cumulative: Array, num_offspring: int) -> Array:
+    """The same again: a parent writes its number at its first offspring, and a running maximum spreads it."""
+    parents = jnp.arange(len(cumulative), dtype=jnp.int32)
+    firsts = jnp.pad(cumulative[:-1], (1, 0))
+    # The childless write beyond the end, each to a place of its own. So no write need be atomic.
+    places = jnp.where(cumulative > firsts, firsts, num_offspring + parents)
+    marks = jnp.zeros(num_offspring, jnp.int32).at[places]
+    options: dict[str, Any] = {"mode": "drop", "unique_indices": True, "wrap_negative_indices": False}
+    return scan_particles(lax.max, marks.set(parents, **options))
+
+
 def ancestors_for_device(cumulative: Array, num_offspring: int) -> Array:
-    """Counting on CPU, where searches are slow; searching where scatters are."""
-    return by_platform(
-        cumulative,
-        cpu=partial(ancestors_by_counting, num_offspring=num_offspring),
-        accelerator=partial(ancestors_by_search, num_offspring=num_offspring),
+    """By counting on a CPU and by a scatter on a GPU. A TPU scatters slowly, so it searches."""
+    counting, scatter, search = (
+        partial(form, num_offspring=num_offspring)
+        for form in (ancestors_by_counting, ancestors_by_scatter, ancestors_by_search)
     )
+    return by_platform(cumulative, cpu=counting, accelerator=scatter, tpu=search)
 
 
 def one_uniform(seed: Seed) -> Array:

@@ -63,7 +63,7 @@ class Blocks(FilterKind):
         move_key, resample_key = jax.random.split(key)
         moved = step.propagate(move_key, particles)
         log_weights = _block_sums(_without_gradient(step.weigh_places(moved)).T, owners)
-        weights, terms = jax.vmap(reweight, (None, 0))(jnp.zeros(size), log_weights)
+        weights, terms, _ = jax.vmap(reweight, (None, 0))(jnp.zeros(size), log_weights)
         seeds = child_seed(root_seed(resample_key), jnp.arange(len(terms)))
         ancestors = jax.vmap(lambda seed, own: systematic(seed, own, size))(seeds, weights.scaled)
         # A faulty particle must reach the engine, which reports it.

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax import lax
 
 from jaxpf.engine.keys import root_seed
 from jaxpf.engine.resampling import offspring
 from jaxpf.engine.resampling import schemes as resampling
 from jaxpf.engine.resampling.prefix_sums import BLOCK, count_up_to, prefix_counts, running_sums
+from jaxpf.engine.resampling.wide_scans import scan_particles, scan_totals
 from tests.support import assert_mean, replicate, slow
 
 LAST_UNIFORM = 1 - 2.0**-24
@@ -65,11 +67,12 @@ def check_offspring(parents, weights, count, below=1, above=1):
     uniform=st.sampled_from([0.0, LAST_UNIFORM])
     | st.floats(0, LAST_UNIFORM, width=32, allow_subnormal=False),
 )
-def test_both_forms_give_the_same_valid_ancestors(size, count, pattern, seed, dead_ends, uniform):
+def test_all_forms_give_the_same_valid_ancestors(size, count, pattern, seed, dead_ends, uniform):
     weights = make_weights(pattern, size, seed, dead_ends)
     counted = np.asarray(ancestors(uniform, weights, count, resampling.ancestors_by_counting))
     check_offspring(counted, weights, count)
-    np.testing.assert_array_equal(counted, ancestors(uniform, weights, count, resampling.ancestors_by_search))
+    for expand in (resampling.ancestors_by_search, resampling.ancestors_by_scatter):
+        np.testing.assert_array_equal(counted, ancestors(uniform, weights, count, expand))
 
 
 @pytest.mark.slow
@@ -93,7 +96,7 @@ def test_thirty_million_particles(pattern, uniform):
     size = 30_000_000
     weights = make_weights(pattern, size, 0, dead_ends=True)
     check_offspring(
-        np.asarray(ancestors(uniform, weights, size, resampling.ancestors_by_counting)), weights, size
+        np.asarray(ancestors(uniform, weights, size, resampling.ancestors_for_device)), weights, size
     )
 
 
@@ -103,7 +106,7 @@ def test_the_normalisers_rounding_is_not_left_to_the_last_block(form):
     count = 30_000_000
 
     def boundaries(masses, count):
-        with jax.enable_x64(form is offspring._ends_in_float64):
+        with jax.enable_x64(True):
             return jax.jit(form)(np.pad(masses, (1, 0)), np.array([count], np.int32))
 
     for seed in range(10):
@@ -190,6 +193,17 @@ def test_prefix_sums_are_exact(size):
     counts = values % 400
     for dtype in (np.float32, np.int32):
         np.testing.assert_array_equal(jax.jit(prefix_counts)(counts.astype(dtype)), np.cumsum(counts))
+
+
+@pytest.mark.parametrize("size", [1, 16, 17, 300, 4097, 70_001])
+def test_an_accelerators_scans_are_exact(size):
+    values = np.random.default_rng(size).integers(0, 30_000, (2, size), dtype=np.int32)
+    scans = jax.jit(
+        lambda rows: [scan(op, rows) for scan in (scan_particles, scan_totals) for op in (lax.add, lax.max)]
+    )
+    np.testing.assert_array_equal(
+        scans(values), [values.cumsum(axis=1), np.maximum.accumulate(values, axis=1)] * 2
+    )
 
 
 @pytest.mark.parametrize("limit", [1, 31, 32, 100])
