@@ -23,16 +23,18 @@ _ROOT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
 @jax.jit
 def normal_from(bits: Array) -> Array:
     """The quantile of ``(bits + 1/2) / 2^32``, in float32. It is right to 2e-6, out to 6.3 on either side."""
-    signed = lax.bitcast_convert_type(bits, jnp.int32)
+    signed = bits.astype(jnp.int32)
     # Counted from the nearer end, so that both tails keep all their bits.
     tails = ((signed ^ (signed >> 31)).astype(jnp.float32) + 0.5) * 2.0**-31
     x = ((signed ^ np.int32(-(2**31))).astype(jnp.float32) + 0.5) * 2.0**-31
-    w = -_log(tails * (2 - tails))
+    # XLA's GPU compiler cuts a kernel's code at each bitcast, and may then emit the parts twice.
+    is_cpu = lax.platform_dependent(cpu=lambda: True, default=lambda: False)
+    w = -jnp.where(is_cpu, _log(tails * (2 - tails)), jnp.log(tails * (2 - tails)))
     return x * _polynomial(_NUMERATOR, w) / _polynomial(_DENOMINATOR, w)
 
 
 def _log(value: Array) -> Array:
-    """Of a positive, finite number. XLA's own spends as long again on the other cases."""
+    """Of a positive, finite number. On a CPU, XLA's own spends as long again on the other cases."""
     word = lax.bitcast_convert_type(value, jnp.int32)
     exponent = (word - _ROOT_HALF_BITS) >> 23
     near_one = lax.bitcast_convert_type(word - (exponent << 23), jnp.float32)

@@ -37,6 +37,7 @@ _JAX_ROUNDS = 20
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
+_TWIN = 2**31 - 1
 _MULTIPLIERS = tuple(np.uint32(odd) for odd in (0x85EBCA6B, 0xC2B2AE35, 0x7FEB352D, 0x846CA68B))
 
 
@@ -160,7 +161,9 @@ class OpenKey(OpenedKey):
 
     def child(self, number: ArrayLike) -> "OpenKey":
         """What ``fold_in`` gives, and ``split`` at that position."""
-        return OpenKey(child_seed(self.seed, number), self.particle)
+        seed = child_seed(self.seed, number)
+        is_twin = isinstance(number, int) and number == _TWIN
+        return _Twin(seed, self.particle, self.seed) if is_twin else OpenKey(seed, self.particle)
 
     def bits(self, bit_width: int, position: ArrayLike) -> Array:
         """What ``jax.random.bits`` gives at that position."""
@@ -168,6 +171,25 @@ class OpenKey(OpenedKey):
         if bit_width == 64:
             return (first.astype(jnp.uint64) << 32) | second.astype(jnp.uint64)
         return first.astype(f"uint{bit_width}")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Twin(OpenKey):
+    """A child that takes the words of the cipher's blocks which its parent's draws leave."""
+
+    parent: Seed
+
+    def bits(self, bit_width: int, position: ArrayLike) -> Array:
+        words = threefry(self.parent, self.particle, jnp.asarray(position, jnp.uint32))
+        return words[1] if bit_width == 32 else super().bits(bit_width, position)
+
+
+def twin_key(key: Array, otherwise: Array) -> Array:
+    """A key whose 32-bit draws are independent of this key's, and cost a GPU nothing beside them.
+
+    Only a particle's key has one. Other keys must keep their draws, by which a checkpoint knows its model.
+    """
+    return jax.random.fold_in(key, _TWIN) if OpenKey.opens(key.dtype) else otherwise
 
 
 def particle_keys(seed: Seed, numbers: ArrayLike) -> Array:

@@ -5,8 +5,9 @@ to 2^24, about 16.7 million: keep larger populations as integers, which ``n`` ma
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxpf.engine.keys import twin_key
 from jaxpf.random import masses
 from jaxpf.random.bits import as_real, draw_bits, spread
 from jaxpf.random.continuous import gamma
@@ -133,7 +135,7 @@ def multinomial(
     p = _as_categories(p)
     n, total = jnp.broadcast_arrays(_as_trials(n), p.sum(axis=-1))
     n = jnp.where((jnp.abs(total - 1) <= _SUM_TOLERANCE) & is_count(n), n, jnp.nan)
-    return _share(key, jnp.broadcast_to(n, (*sample_shape, *n.shape)), p, exact)
+    return _share(key, jax.random.fold_in(key, 0), jnp.broadcast_to(n, (*sample_shape, *n.shape)), p, exact)
 
 
 def euler_multinomial(
@@ -177,7 +179,8 @@ def euler_multinomial(
     leaving = _draw_binomial(
         leaving_key, _as_trials(n), -jnp.expm1(-hazard), jnp.exp(-hazard), tuple(sample_shape), exact
     )
-    return _share(routes_key, leaving, rates, exact)
+    first_key = jax.random.fold_in(routes_key, 0)
+    return _share(routes_key, first_key if exact else twin_key(leaving_key, first_key), leaving, rates, exact)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
@@ -187,15 +190,18 @@ def _draw_binomial(
     """``q`` is 1 - p, from a caller that may know it more precisely."""
     bits = draw_bits(key, sample_shape, n, p)
     n, p, q = spread(bits.shape, *lax.stop_gradient((n, p, q)))
-    valid = is_count(n) & (p >= 0) & (q >= 0)
-    rarer = jnp.minimum(p, q)
+    # What the particles share takes a register on a GPU, and often a kernel. So it is packed into one number:
+    # the rarer outcome's chance, negative if that is failure, and 1 if it is invalid.
+    packed = jnp.where((p >= 0) & (q >= 0), jnp.where(p > q, -jnp.maximum(q, jnp.finfo(q.dtype).tiny), p), 1)
+    packed = jnp.where(is_count(n), packed, 1)
+    rarer, valid = jnp.abs(packed), packed < 1
     if exact:
         trials, chance = (jnp.broadcast_to(jnp.where(valid, value, 0), bits.shape) for value in (n, rarer))
         mode = jnp.floor((trials + 1) * chance)
         count = log_concave_count(key, lambda k: masses.binomial(k, trials, chance), mode)
     else:
         count = jnp.minimum(count_quantile(bits, n * rarer, rarer), n)
-    return materialise(jnp.where(valid, jnp.where(p > q, n - count, count), jnp.nan))
+    return materialise(jnp.where(valid, jnp.where(packed < 0, n - count, count), jnp.nan))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -211,24 +217,28 @@ def _draw_poisson(key: Array, rate: Array, sample_shape: tuple[int, ...], exact:
     return materialise(jnp.where(valid, count, jnp.nan))
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _share(key: Array, n: Array, weights: Array, exact: bool) -> Array:
+@functools.partial(jax.jit, static_argnums=4)
+def _share(key: Array, first_key: Array, n: Array, weights: Array, exact: bool) -> Array:
     """Split a count in proportion to weights, one category at a time."""
     (weights,) = spread((*n.shape, 1), weights)
-    n = jnp.where((weights >= 0).all(axis=-1), n, jnp.nan)
     weights = jnp.moveaxis(weights, -1, 0)
     last = len(weights) - 1
-    remaining = lax.cumsum(weights, reverse=True)
+    remaining: Array | list[Array]
 
-    def take_one(left: Array, category: Array | int) -> tuple[Array, Array]:
+    def take_one(left: Array, category: Any) -> tuple[Array, Array]:
         total = jnp.where(remaining[category] > 0, remaining[category], 1)
         p, q = (part / total for part in (weights[category], remaining[category + 1]))
-        taken = _draw_binomial(jax.random.fold_in(key, category), left, p, q, (), exact)
+        own = first_key if isinstance(category, int) and not category else jax.random.fold_in(key, category)
+        taken = _draw_binomial(own, left, p, q, (), exact)
         return left - taken, taken
 
     if last >= _MOST_UNROLLED_CATEGORIES:
-        n, taken = lax.scan(take_one, n, jnp.arange(last))
+        remaining = lax.cumsum(weights, reverse=True)
+        n, taken = lax.scan(take_one, jnp.where((weights >= 0).all(axis=0), n, jnp.nan), jnp.arange(last))
         return jnp.moveaxis(jnp.concatenate([taken, n[None]]), 0, -1)
+    # Entry by entry, since on a GPU each reduction would be a kernel.
+    remaining = [*itertools.accumulate(reversed(jnp.unstack(weights)))][::-1]
+    n = jnp.where(functools.reduce(jnp.logical_and, jnp.unstack(weights >= 0)), n, jnp.nan)
     counts = []
     for category in range(last):
         n, taken = take_one(n, category)

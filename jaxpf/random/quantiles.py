@@ -4,7 +4,7 @@ A Poisson law is a binomial one with p = 0 and the mean kept, so the two share t
 """
 
 import functools
-import itertools
+import math
 from typing import Any
 
 import jax
@@ -16,12 +16,12 @@ from scipy import special
 from jaxpf.base.normal import normal_from
 from jaxpf.random.bits import uniform_from
 from jaxpf.tracing.fusion import materialise
-from jaxpf.tracing.platforms import over_whole_swarm
+from jaxpf.tracing.platforms import by_platform, over_whole_swarm
 
-# Above this mean the expansion has tails of 1e-5 right to 8%. Below it, the terms summed
-# leave out less than 2e-7.
+# From this mean on, the expansion has tails of 1e-5 right to 8%. At smaller ones it does as well for the
+# counts beyond the terms that are summed.
 _LARGEST_SUMMED_MEAN = 17.0
-_SUMMED_TERMS = 42
+_SUMMED_TERMS = 28
 _LARGEST_TINY_MEAN = 1.0
 _TINY_TERMS = 12
 _DITHERED_SPREAD = 100.0
@@ -36,8 +36,9 @@ def count_quantile(bits: Array, mean: Array, p: Array) -> Array:
 
 @jax.jit
 def _without_branches(bits: Array, mean: Array, p: Array) -> Array:
-    summed = _by_summing(bits, mean, p, _SUMMED_TERMS)
-    return jnp.where(mean < _LARGEST_SUMMED_MEAN, summed, _by_expansion(bits, mean, p))
+    counts = _or_by_expansion(_by_summing(bits, mean, p, _SUMMED_TERMS), bits, mean, p)
+    # The sums of a law that the particles share each hold a register, so its draws get a kernel of their own.
+    return lax.optimization_barrier(counts) if mean.size < counts.size else counts
 
 
 @jax.jit
@@ -52,44 +53,83 @@ def _by_what_is_needed(bits: Array, mean: Array, p: Array) -> Array:
     sums = [functools.partial(_by_summing, bits, mean, p, terms) for terms in (_TINY_TERMS, _SUMMED_TERMS)]
     summed = lax.switch(needs, [lambda: jnp.zeros(shape, mean.dtype), *sums])
     return lax.cond(
-        jnp.where(small, 0.0, 1.0).max(initial=0) == 0,
+        jnp.where(small, summed, jnp.inf).max(initial=0) <= _SUMMED_TERMS,
         lambda: summed,
-        lambda: jnp.where(small, summed, _by_expansion(bits, mean, p)),
+        lambda: _or_by_expansion(summed, bits, mean, p),
     )
 
 
+def _or_by_expansion(summed: Array, bits: Array, mean: Array, p: Array) -> Array:
+    """The summed count, unless the mean is large or the count is beyond the terms."""
+    least = jnp.where(mean < _LARGEST_SUMMED_MEAN, summed, 0)
+    is_summed = (mean < _LARGEST_SUMMED_MEAN) & (summed <= _SUMMED_TERMS)
+    return jnp.where(is_summed, summed, jnp.maximum(_by_expansion(bits, mean, p), least))
+
+
 def _by_summing(bits: Array, mean: Array, p: Array, terms: int) -> Array:
-    """Inversion, with probabilities relative to that of zero.
+    """Inversion, with probabilities relative to that of zero. It gives ``terms + 1`` for any larger count.
 
     Dividing by their own sum needs no exponential, keeps a tiny chance of a first event, and
     leaves no rounding gap through which a draw could run to the last term.
     """
-    inverse = 1 / (1 - p)
-    odds = p * inverse
-    scaled = (mean + p) * inverse
-    ratios = (scaled * (1 / k) - odds for k in range(2, terms + 1))
-    sums = list(itertools.accumulate(itertools.accumulate(ratios, jnp.multiply, initial=mean * inverse)))
-    level = sums[-1] - uniform_from(bits) * (1 + sums[-1])
-    passed = ((below < level).astype(jnp.int32) for below in [jnp.zeros_like(mean), *sums[:-1]])
-    return functools.reduce(jnp.add, passed).astype(mean.dtype)
+    inverse = _reciprocal(1 - p)
+    odds, first = p * inverse, mean * inverse
+    # k! P(k) / P(0) is the `product` of first - i odds for i below k. Each odd k is taken with k + 1. The
+    # pair's mass over that product, and the product's rise to the next pair, then follow by differences.
+    product, both, rise = first, first - odds + 2, (first - odds) * (first - 2 * odds)
+    change = odds * (10 * odds - 4 * first)
+    sums = [jnp.zeros_like(first)]
+    for k in range(1, terms, 2):
+        sums.append(sums[-1] + product * both * (1 / math.factorial(k + 1)))
+        product *= rise
+        both, rise, change = both + (2 - 2 * odds), rise + change, change + 8 * odds**2
+    # The rest is all but a geometric series. At the largest mean its ratio is P(terms + 3) / P(terms + 2).
+    shortfall = (2 * terms + 5 + odds) - both
+    total = sums[-1] + product * ((terms + 3) / math.factorial(terms + 1)) * _reciprocal(shortfall)
+    level = total - uniform_from(bits) * (1 + total)
+    even, below, above = _bisect([-1.0, *sums, jnp.inf], level)
+    is_odd = (level - below) * (even + first + odds - even * odds) < (above - below) * even
+    return jnp.where(is_odd, even - 1, even)
+
+
+def _bisect(edges: list[Any], level: Array) -> tuple[Array, Array, Array]:
+    """Which of 2^m intervals, numbered 0, 2, 4, ..., holds the level; and its ends."""
+    number = jnp.zeros_like(level)
+    while half := (len(edges) - 1) // 2:
+        is_above = edges[half] < level
+        number += jnp.where(is_above, 2 * half, 0)
+        edges = [jnp.where(is_above, *ends) for ends in zip(edges[half:], edges, strict=False)]
+    return number, edges[0], edges[1]
 
 
 def _by_expansion(bits: Array, mean: Array, p: Array) -> Array:
     """The Cornish-Fisher expansion, with its continuity correction, to second order in 1 / sd."""
     z = -materialise(normal_from(bits)).astype(mean.dtype)
     q = 1 - p
-    sd = jnp.sqrt(mean * q)
-    inverse = 1 / sd
-    square = z * z
-    first = z * (14 * p * q - 2 - (1 + 2 * p * q) * square) * (1 / 72)
-    second = (p - q) * (2 + p * q) * (16 - square * (7 + 3 * square)) * (1 / 1620)
-    correction = (2 + 2 * p + (q - p) * square) * (1 / 6) + inverse * (first + inverse * second)
+    sd, inverse = _root_and_its_reciprocal(mean * q)
+    square, spread = z * z, p * q * (1 / 36)
+    symmetric = z * (7 * spread - 1 / 36 - square * (spread + 1 / 72))
+    second = (1 / 18 + spread) * (square * (7 / 45 + square * (1 / 15)) - 16 / 45)
+    skewed = (square - 1) * (1 / 6) + inverse**2 * second
     # With thousands of likely counts, float32 puts each boundary a little off. A shift of up to
     # half a count, from bits that the quantile has rounded away, averages that out.
-    dither = ((bits & 31).astype(jnp.int32).astype(mean.dtype) - 15.5) * (1 / 32)
-    correction += jnp.where(sd > _DITHERED_SPREAD, dither, 0)
+    dithered = (bits & 31).astype(jnp.int32).astype(mean.dtype) * (1 / 32) + 1 / 64
+    correction = jnp.where(sd > _DITHERED_SPREAD, dithered, 0.5) + (q - p) * skewed + inverse * symmetric
     whole = jnp.floor(mean)
-    return jnp.maximum(whole + jnp.floor((mean - whole + correction) + sd * z), 0)
+    return whole + jnp.floor((mean - whole + correction) + sd * z)
+
+
+def _reciprocal(value: Array) -> Array:
+    """On a GPU ``rsqrt`` is half a division's work. On a CPU its rounding depends on the vectors' width."""
+    return by_platform(value, cpu=jnp.reciprocal, accelerator=lambda value: lax.rsqrt(value) ** 2)
+
+
+def _root_and_its_reciprocal(value: Array) -> tuple[Array, Array]:
+    return by_platform(
+        value,
+        cpu=lambda value: (root := jnp.sqrt(value), root / value),
+        accelerator=lambda value: (value * (inverse := lax.rsqrt(value)), inverse),
+    )
 
 
 @jax.jit
@@ -98,7 +138,7 @@ def log_gamma_quantile(z: Array, shape: Array) -> Array:
     scale = lax.rsqrt(shape)
     eta = scale * jnp.clip(z, -_FITTED_REACH, _FITTED_REACH)
     parts = [functools.reduce(lambda value, c: value * eta + c, row) for row in _gamma_polynomials()]
-    return eta * parts[0] + (parts[1] + parts[2] / shape) / shape
+    return eta * parts[0] + (parts[1] + parts[2] * (1 / shape)) * (1 / shape)
 
 
 @functools.cache

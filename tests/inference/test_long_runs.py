@@ -183,6 +183,26 @@ def test_a_resumed_search_keeps_the_perturbations_that_were_measured(tmp_path):
     assert (fit.num_particles, len(fit.trace.log_likelihood)) == (8, 12)
 
 
+def test_a_stored_run_still_knows_a_model_that_draws_counts(tmp_path):
+    flows = [
+        pf.Flow("S", "I", lambda x, params, ctx: params["beta"] * x["I"] / 5300),
+        pf.Flow("S", None, 0.05),
+        pf.Flow("I", None, 0.5),
+    ]
+    model = pf.compartment_model(
+        {"S": 5000, "I": 300},
+        flows,
+        lambda x, params, ctx: pf.random.NegativeBinomial(x["I"], 5),
+        max_dt=0.5,
+        constraints={"beta": pf.positive},
+    )
+    path = shutil.copy(STORED / "pmmh_compartments_v2.zip", tmp_path)
+    options = CHAINS | {"num_warmup": 4, "num_samples": 6, "quasi_random": False, "checkpoint": path}
+    resumed = pf.pmmh(KEY, model, {"beta": 1.0}, np.array([400.0, 520, 640]), 8, **options)
+    stored = [[0.998029, 0.998029, 0.998029, 1.1861795], [1.0657212, 1.0443325, 1.0133091, 0.9680655]]
+    np.testing.assert_allclose(resumed.samples["beta"][:, :4], stored, rtol=1e-5)
+
+
 def guess(width):
     return lambda y, x, params, ctx: -(((y - x.sum()) / width) ** 2)
 

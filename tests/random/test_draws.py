@@ -66,7 +66,7 @@ def test_poisson_law():
         0.999,
         1,
         5,
-        12,
+        *np.arange(9, 17),
         16.999,
         *np.arange(17, 23, 0.5),
         50,
@@ -79,11 +79,35 @@ def test_poisson_law():
         assert_law(pf.random.poisson, stats.poisson(float(np.float32(rate))), False, rate)
 
 
-@pytest.mark.parametrize("n", [0, 1, 2, 10, 33, 34, 36, 40, 50, 100, 1000, 39_999, 1e6, 1e7])
+@pytest.mark.parametrize("n", [0, 1, 2, 10, 28, 29, 31, 33, 34, 36, 40, 50, 100, 1000, 39_999, 1e6, 1e7])
 def test_binomial_law(n):
-    around_the_switch = [mean / n for mean in (0.99, 16.99, 17.01, 18.3) if mean < n]
+    around_the_switch = [mean / n for mean in (0.99, 11, 14, 16.99, 17.01, 18.3) if mean < n]
     for p in np.float32([0, 1e-7, 1e-4, 0.01, 0.2, 0.45, 0.5, 0.7, 0.999, 1, *around_the_switch]):
         assert_law(pf.random.binomial, stats.binom(int(n), float(p)), p > 0.5, n, p)
+
+
+def test_the_most_extreme_words_give_no_wild_count():
+    key = jax.random.wrap_key_data(jnp.zeros(2, jnp.uint32), impl=CHOSEN)
+    rates = np.geomspace(1e-9, 30, 5000, dtype=np.float32)
+    assert np.all(pf.random.poisson(key, rates) <= stats.poisson.isf(1e-12, rates) + 1)
+    trials = np.arange(1, 80)[:, None]
+    chances = np.geomspace(1e-9, 0.5, 500, dtype=np.float32)[None]
+    assert np.all(pf.random.binomial(key, trials, chances) <= stats.binom.isf(1e-12, trials, chances) + 1)
+
+
+@pytest.mark.parametrize("routes", [2, slow(10)])
+def test_the_routes_of_a_particle_have_their_joint_law(routes):
+    rates = np.arange(1.0, routes + 1)
+    model = pf.Model(
+        lambda key, params, ctx: jnp.zeros(routes),
+        lambda key, x, params, ctx: pf.random.euler_multinomial(key, 60, rates, 1 / rates.sum()),
+        lambda y, x, params, ctx: 0.0,
+    )
+    draws = np.asarray(pf.particle_filter(KEY, model, {}, [np.nan], 50_000).particles)
+    p = -np.expm1(-1) * rates / rates.sum()
+    centred = draws - 60 * p
+    assert_mean(centred, 0, cap=0.1)
+    assert_mean(centred[:, :, None] * centred[:, None, :], 60 * (np.diag(p) - np.outer(p, p)))
 
 
 @jax.jit
