@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxpf import scores
 from jaxpf.base.checks import has_same_shapes
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import full_precision
+from jaxpf.base.compiling import full_precision, tuned_jit
 from jaxpf.base.records import PyTree, record, row, static
 from jaxpf.engine import step as engine
 from jaxpf.engine.invalid import invalid_particles
@@ -69,7 +69,7 @@ class Brief:
         return flags
 
 
-@jax.jit
+@tuned_jit()
 @full_precision
 def issue_all(
     key: Array, problem: Problem, params: PyTree, brief: Brief, truth: PyTree, first: Array

@@ -1,12 +1,12 @@
-"""How a program is compiled: with exact matrix products, or in haste if it runs only briefly."""
+"""How a program is compiled: with exact matrix products, and for speed or else in haste."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
-
-from jaxpf.base.records import is_traced
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -30,29 +30,52 @@ def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
     return call
 
 
-def hasty_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """``jax.jit`` with these static arguments. Inside another program, it is a part of that."""
+class Jitted(Generic[_Arguments, _Result]):
+    """``jax.jit`` with options for the compiler. As a part of another program, it has none."""
 
-    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-        @functools.cache
-        def jitted(is_nested: bool) -> Callable[..., _Result]:
-            return jax.jit(
-                full_precision(function),
-                static_argnames=static,
-                compiler_options=None if is_nested else _options(),
-            )
+    def __init__(
+        self, function: Callable[_Arguments, _Result], options: Callable[[], dict[str, Any]], *static: str
+    ) -> None:
+        self._nested = jax.jit(function, static_argnames=static)
+        self._alone = functools.cache(
+            lambda: jax.jit(function, static_argnames=static, compiler_options=options() or None)
+        )
+        functools.update_wrapper(self, function)
 
-        @functools.wraps(function)
-        def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-            return jitted(is_traced(arguments))(*arguments, **options)
+    def __call__(self, *arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        is_alone = get_opaque_trace_state() == _no_trace()
+        return (self._alone() if is_alone else self._nested)(*arguments, **options)
 
-        return call
+    def lower(self, *arguments: Any) -> jax.stages.Lowered:
+        """As a program of its own."""
+        return self._alone().lower(*arguments)
 
-    return decorate
+
+def tuned_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Jitted[_Arguments, _Result]]:
+    """For a program that works on swarms, with these static arguments."""
+    return lambda function: Jitted(function, _widest_vectors, *static)
+
+
+def hasty_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Jitted[_Arguments, _Result]]:
+    """For one that runs only briefly."""
+    return lambda function: Jitted(full_precision(function), _haste, *static)
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def _no_trace() -> object:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()
+
+
+def _widest_vectors() -> dict[str, Any]:
+    """512 bits, on Intel from Ice Lake and AMD from Zen 4. Earlier processors slow their clock for them."""
+    found = np.show_config(mode="dicts")["SIMD Extensions"]
+    is_wide = "AVX512_ICL" in (*found.get("baseline", ()), *found.get("found", ()))
+    return {"xla_cpu_prefer_vector_width": 512} if is_wide and jax.default_backend() == "cpu" else {}
+
+
+@functools.cache
+def _haste() -> dict[str, Any]:
     """Those that this version of XLA knows."""
 
     def is_known(name: str) -> bool:

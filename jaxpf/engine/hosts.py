@@ -5,13 +5,12 @@ launch different collective programs, and hang or mix up their messages.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
-from jaxpf.base.capacity import device_bytes
 from jaxpf.engine.shards import WHOLE, Shards
 
 
@@ -35,15 +34,15 @@ def from_all(shards: Shards, values: Sequence[float]) -> np.ndarray:
         return np.asarray(gathered).view(np.float64)
 
 
-def least_device_bytes(shards: Shards) -> float:
-    """What one device may use, on the host that has least."""
-    return _agreed_bytes(shards) if spans_processes(shards) else device_bytes(shards.count)
+def least_of(shards: Shards, measure: Callable[[Shards], Sequence[float]]) -> Sequence[float]:
+    """Some facts about a device, each from the host where it is least."""
+    return _agreed(shards, measure) if spans_processes(shards) else measure(shards)
 
 
 # Asked once, since it is wanted while tracing, which one process may repeat and another not.
 @functools.cache
-def _agreed_bytes(shards: Shards) -> float:
-    return float(from_all(shards, [device_bytes(shards.count)]).min())
+def _agreed(shards: Shards, measure: Callable[[Shards], Sequence[float]]) -> list[float]:
+    return from_all(shards, measure(shards)).min(axis=0).tolist()
 
 
 def _unchanged(table: jax.Array) -> jax.Array:

@@ -1,12 +1,15 @@
-"""A filter's memory, estimated from the shapes of one particle, without compiling anything."""
+"""A filter's memory, estimated from the shapes of one particle, and how many filters should run at once."""
 
+import math
 from typing import TYPE_CHECKING
 
 import jax
 
 from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.records import PyTree, row, tree_bytes
+from jaxpf.engine.batching import equal_batch_size
 from jaxpf.engine.feynman_kac import FeynmanKac
+from jaxpf.engine.hardware import hardware
 from jaxpf.tracing.jaxprs import largest_intermediate
 
 if TYPE_CHECKING:
@@ -16,6 +19,7 @@ if TYPE_CHECKING:
 _ON_ONE_DEVICE = (3, 6)
 _WHEN_SHARDED = (5, 11)
 _HISTORY_WORDS = 2
+_USED_SHARE = 0.5
 
 
 def bytes_needed(problem: "Problem", params: PyTree, kept_swarms: int = 0) -> int:
@@ -30,6 +34,24 @@ def bytes_needed(problem: "Problem", params: PyTree, kept_swarms: int = 0) -> in
     word = (jax.numpy.result_type(float).itemsize + 4) // 2
     stored = kept_swarms * (tree_bytes(x) + _HISTORY_WORDS * word)
     return size * (copies * tree_bytes(x) + words * word + stored) + at_once * largest
+
+
+def filters_in_memory(problem: "Problem", params: PyTree, budget: float = math.inf) -> float:
+    """How many single filters fit in a budget of bytes, and in a device's share."""
+    return min(budget, _USED_SHARE * hardware(problem.members).memory) / bytes_needed(problem, params)
+
+
+def filters_at_once(problem: "Problem", params: PyTree, budget: float = math.inf) -> int:
+    """How many of them a device should run together. One always runs."""
+    worthwhile = hardware(problem.members).largest_batch // problem.settings.num_particles
+    return max(int(min(worthwhile, filters_in_memory(problem, params, budget))), 1)
+
+
+def members_at_once(problem: "Problem", params: PyTree, budget: float = math.inf) -> int:
+    """How many of those one evaluation takes: more than one only for a panel, on an accelerator."""
+    if problem.panel is None or not hardware().is_wide:
+        return 1
+    return equal_batch_size(len(problem.panel), filters_at_once(problem, params, budget))
 
 
 @jax.jit

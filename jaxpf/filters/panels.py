@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpf.base.compiling import Jitted, tuned_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, is_traced, rows
 from jaxpf.engine.keys import member_key, root_seed
@@ -39,19 +40,21 @@ def over_panel(
     fixed = key, problem, stacked((params, *others))
     if is_traced(fixed):
         return _for_members(program, sizes)(*fixed, numbers)
-    return over_members(_for_members(program, sizes), jax.device_put(fixed), numbers, problem, params)
+    return over_members(
+        _for_members(program, sizes), jax.device_put(fixed), numbers, *problem.typical(params)
+    )
 
 
 @functools.lru_cache(maxsize=32)
-def _for_members(program: Callable[..., PyTree], sizes: tuple[int, ...]) -> jax.stages.Wrapped:
+def _for_members(program: Callable[..., PyTree], sizes: tuple[int, ...]) -> Jitted:
     def run(key: Array, problem: Problem, arguments: PyTree, numbers: Array) -> PyTree:
         def one(number: Array) -> PyTree:
             own = member_key(root_seed(key), number)
             return program(own, problem.member(number), *of_member(arguments, number), *sizes)
 
-        return map_members(one, problem, arguments[0], numbers)
+        return map_members(one, *problem.typical(arguments[0]), numbers)
 
-    return jax.jit(run)
+    return tuned_jit()(run)
 
 
 def member_run(key: Array, problem: Problem, params: PyTree, number: int) -> tuple[Array, Problem, PyTree]:

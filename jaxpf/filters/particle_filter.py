@@ -14,6 +14,7 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, is_traced, rows
 from jaxpf.engine.feynman_kac import FeynmanKac
@@ -249,13 +250,13 @@ def estimate_memory(
     return bytes_needed(problem, problem.complete(params), problem.length * history)
 
 
-@jax.jit
+@tuned_jit()
 def _log_likelihood(key: Array, problem: Problem, params: PyTree) -> tuple[PyTree, ...]:
     state, _, _, sample = witnessed(root_seed(key), problem, params, Forgetful())
     return state.log_likelihood.value, state.status, state.failed_step, sample
 
 
-@jax.jit
+@tuned_jit()
 def _filter(key: Array, problem: Problem, params: PyTree, saving: Saving) -> tuple[FilterResult, Sample]:
     root = root_seed(key)
     if saving.history:

@@ -1,24 +1,26 @@
 """A model, its data and the filter, as one pytree that compiled programs take."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Collection
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine import step as engine
+from jaxpf.engine.batching import in_batches
 from jaxpf.engine.feynman_kac import FeynmanKac, OneByOne, SwarmModel
 from jaxpf.engine.keys import Seed, member_key, root_seed
 from jaxpf.engine.run import Forgetful, Observer, follow
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Settings
 from jaxpf.engine.shards import ONE_DEVICE, Shards, as_shards
 from jaxpf.filters.assembly import assemble_filter, companions, require_suitable
-from jaxpf.filters.memory import require_memory
+from jaxpf.filters.memory import members_at_once, require_memory
 from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import METHODS, Filter, is_approximate, refuse, settings_of
@@ -32,9 +34,6 @@ from jaxpf.statespace.panels.each import advice_on_each, of_member, stacked, wit
 from jaxpf.statespace.panels.stack import Stack, stack_of
 from jaxpf.statespace.parameters import as_arrays, complete_for_members, with_defaults
 from jaxpf.statespace.timeline import Timeline, make_timeline
-from jaxpf.tracing.platforms import is_cpu
-
-_MEMBERS_AT_ONCE = 64
 
 
 @record
@@ -185,8 +184,11 @@ class Problem:
         state, _, saved = self.follow(root, params, Forgetful(save))
         return state, saved
 
-    def evaluate(self, root: Seed, params: PyTree) -> tuple[Array, Array, Array]:
-        """The log-likelihood, the status and the failed step of one run; for a panel, each member's."""
+    def evaluate(self, root: Seed, params: PyTree, budget: float = math.inf) -> tuple[Array, Array, Array]:
+        """The log-likelihood, the status and the failed step of one run.
+
+        For a panel they are each member's, and those that run together keep to a budget of bytes.
+        """
         if self.panel:
             self.checked(params)
             own = stacked(params)
@@ -196,9 +198,7 @@ class Problem:
                     root_seed(member_key(root, number)), of_member(own, number)
                 )
 
-            return lax.map(
-                one, jnp.arange(len(self.panel)), batch_size=None if is_cpu() else _MEMBERS_AT_ONCE
-            )
+            return in_batches(one, members_at_once(self, params, budget), jnp.arange(len(self.panel)))
         state, _ = self.run(root, params)
         return state.log_likelihood.value, state.status, state.failed_step
 

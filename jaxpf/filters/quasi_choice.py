@@ -15,13 +15,17 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.archive import digest, to_arrays
+from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.records import PyTree, is_traced, record, row, static, structure
+from jaxpf.engine.batching import in_batches
 from jaxpf.engine.feynman_kac import Move, Start, SwarmModel
+from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Seed, child_seed, root_seed
 from jaxpf.engine.quasi_random import NUM_COORDINATES, QuasiSeed
 from jaxpf.engine.resampling.ordering import MOST_CELL_ENTRIES, state_entries
 from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.vectorise import count_quasi_draws
+from jaxpf.filters.memory import filters_at_once
 from jaxpf.filters.options import against_quasi_random, settings_of
 from jaxpf.filters.problem import Problem
 from jaxpf.tracing.jaxprs import closes_over_tracers
@@ -147,7 +151,7 @@ class _FromCoordinate(SwarmModel):
         return self.inner.move(QuasiSeed(seed[0], seed[1], self.offset), particles, params, inputs)
 
 
-@jax.jit
+@tuned_jit()
 def _run_pilot(problem: Problem, params: PyTree) -> tuple[Array, Array]:
     """Runs with even draws and then with independent ones, from one compiled filter."""
     root = root_seed(jax.random.key(0, impl="threefry2x32"))
@@ -158,4 +162,7 @@ def _run_pilot(problem: Problem, params: PyTree) -> tuple[Array, Array]:
         model = _FromCoordinate(problem.swarm_model, number // runs * NUM_COORDINATES)
         return follow(child_seed(root, number), model, problem.inputs, params, problem.settings, observer)[2]
 
-    return jax.lax.map(run, jnp.arange(2 * runs))
+    # On a CPU, vmap slows the ordering of a swarm.
+    return in_batches(
+        run, filters_at_once(problem, params) if hardware().is_wide else 1, jnp.arange(2 * runs)
+    )

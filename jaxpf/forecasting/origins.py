@@ -1,15 +1,15 @@
 """Where a forecast starts: a time, and a state and parameters for each path."""
 
-import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, suggestion, updated
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, rows
@@ -18,6 +18,7 @@ from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import Status
 from jaxpf.exact.kalman import KalmanResult
+from jaxpf.filters.batches import map_members
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.results import FilterResult
@@ -29,7 +30,6 @@ from jaxpf.series.times import typical_gap
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.parameters import as_arrays
 
-_BATCH_PARTICLES = 2**18
 _ONE_RUN = "A forecast starts from one run of a filter. For a batch, use jax.vmap."
 
 
@@ -137,7 +137,7 @@ def filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree,
     return states
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@tuned_jit("count")
 def _filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree, count: int) -> PyTree:
     size = length_of(draws) if draws else 1
     each = -(-count // size)
@@ -149,7 +149,6 @@ def _filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree
         states = draw_states(seed_for(own, Purpose.FORECAST), particles, last.weights.scaled, each)
         return states, last.status, last.failed_step
 
-    room = min(max(_BATCH_PARTICLES // problem.settings.num_particles, 1), size)
-    states, status, failed_steps = lax.map(one, jnp.arange(size), batch_size=room)
+    states, status, failed_steps = map_members(one, problem, params, jnp.arange(size))
     paths = np.arange(count)
     return rows(states, (paths % size, paths // size)), status, failed_steps

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.base.compiling import full_precision
+from jaxpf.base.compiling import full_precision, tuned_jit
 from jaxpf.base.records import PyTree, length_of, record, rows, static
-from jaxpf.filters.batches import batch_rows, lanes, on_cores
+from jaxpf.engine.batching import batch_rows
+from jaxpf.filters.batches import lanes, on_cores
 from jaxpf.inference.target import Target
 
 
@@ -104,12 +105,12 @@ def _iterate(step: Callable[..., PyTree], state: PyTree, stretch: Stretch) -> tu
     return lax.fori_loop(jnp.int32(0), stretch.count, iterate, (state, buffer))
 
 
-@jax.jit
+@tuned_jit()
 def _advance_whole(job: Job, state: PyTree, stretch: Stretch) -> tuple[PyTree, PyTree]:
     return _iterate(lambda *arguments: job.step(*arguments), state, stretch)
 
 
-@jax.jit
+@tuned_jit()
 def _advance_members(job: Members, target: Target, state: PyTree, stretch: Stretch, numbers: Array) -> PyTree:
     def alone(member: PyTree) -> PyTree:
         return _iterate(lambda *arguments: job.move(*arguments), member, stretch)

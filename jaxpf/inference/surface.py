@@ -9,7 +9,7 @@ import math
 import warnings
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -20,20 +20,21 @@ from numpy.typing import ArrayLike
 
 from jaxpf.base.capacity import host_bytes, require_room
 from jaxpf.base.checks import require_count
+from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
 from jaxpf.base.names import named, require_one_array, suggestion, updated
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, rows, static
+from jaxpf.engine.batching import batch_rows, equal_batch_size
 from jaxpf.engine.feynman_kac import FeynmanKac
+from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.summaries import pool_replicates
 from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.batches import (
     FEWEST_TASKS,
-    batch_rows,
     count_workers,
-    equal_batch_size,
     in_threads,
     most_at_once,
     uses_threads,
@@ -47,7 +48,6 @@ from jaxpf.series.members import listed
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import by_parameter
 from jaxpf.statespace.parameters import as_arrays
-from jaxpf.tracing.platforms import is_cpu
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -143,12 +143,10 @@ def likelihood_surface(
     points = _points(axes)
     middle = {name: values[len(values) // 2] for name, values in axes.items()}
     problem = settled(problem, updated(params, middle))
-    batches = _batches(problem, params, length_of(points), memory_budget)
-    jobs = np.repeat(np.arange(replicates), len(batches)), np.tile(batches, (replicates, 1))
+    jobs = _plan_jobs(problem, params, replicates, length_of(points), memory_budget)
     results = _run_jobs(root, problem, params, points, jobs, memory_budget, progress)
-    # With axes (replicate, point, member).
     values, status = (
-        field.reshape(replicates, batches.size, -1)[:, : length_of(points)] for field in results
+        _by_replicate_and_point(field, jobs, replicates, length_of(points)) for field in results
     )
     estimate, error, status, best = _combine(values, status, params, points, not is_approximate(filter))
     if not is_traced(status):
@@ -198,11 +196,18 @@ def _with_grid_names(problem: Problem, params: PyTree, axes: dict[str, Array]) -
 
 def _runs_in_turn(problem: Problem) -> bool:
     """On a CPU, vmap slows the ordering of a swarm, and threads do better."""
-    return problem.settings.quasi_random and is_cpu()
+    return problem.settings.quasi_random and not hardware().is_wide
 
 
-def _batches(problem: Problem, params: PyTree, count: int, budget: float) -> np.ndarray:
-    """The points of each batch, for all the devices together."""
+class _Jobs(NamedTuple):
+    """The numbers of the replicates and the points that each call takes, with a row for each call."""
+
+    replicates: np.ndarray
+    points: np.ndarray
+
+
+def _plan_jobs(problem: Problem, params: PyTree, replicates: int, count: int, budget: float) -> _Jobs:
+    """A call's points are shared between the devices. An accelerator fills what is left with replicates."""
     check_problem(problem, params)
     devices = problem.members.count
     most = most_at_once(problem, params, budget)
@@ -210,15 +215,29 @@ def _batches(problem: Problem, params: PyTree, count: int, budget: float) -> np.
         most = min(most, _IN_TURN)
     if uses_threads(problem):
         most = min(most, max(count // FEWEST_TASKS, 1))
-    return batch_rows(count, devices * equal_batch_size(math.ceil(count / devices), most))
+    each = equal_batch_size(math.ceil(count / devices), most)
+    groups = batch_rows(replicates, equal_batch_size(replicates, most // each if hardware().is_wide else 1))
+    batches = batch_rows(count, devices * each)
+    return _Jobs(np.repeat(groups, len(batches), axis=0), np.tile(batches, (len(groups), 1)))
 
 
-@jax.jit
-def _run_batch(root: Seed, replicate: Array, problem: Problem, params: PyTree, points: PyTree) -> PyTree:
-    seed = _replicate_seed(root, replicate)
+def _by_replicate_and_point(results: PyTree, jobs: _Jobs, replicates: int, count: int) -> PyTree:
+    """The jobs' results without their padding, with axes (replicate, point, member)."""
+    group, batch = jobs.replicates.shape[1], jobs.points.shape[1]
+    padded = math.ceil(count / batch) * batch
+    by_group = results.reshape(math.ceil(replicates / group), padded, group, -1)
+    return by_group.swapaxes(1, 2).reshape(-1, padded, by_group.shape[-1])[:replicates, :count]
 
+
+@tuned_jit("budget")
+def _run_batch(
+    root: Seed, replicates: Array, problem: Problem, params: PyTree, points: PyTree, budget: float
+) -> PyTree:
     def evaluate(point: PyTree) -> PyTree:
-        return problem.evaluate(seed, updated(params, point))[:2]
+        def once(replicate: Array) -> PyTree:
+            return problem.evaluate(_replicate_seed(root, replicate), updated(params, point), budget)[:2]
+
+        return jax.vmap(once)(replicates) if len(replicates) > 1 else once(replicates[0])
 
     each = functools.partial(lax.map, evaluate) if _runs_in_turn(problem) else jax.vmap(evaluate)
     return problem.members.spread(each, points)
@@ -229,23 +248,27 @@ def _run_jobs(
     problem: Problem,
     params: PyTree,
     points: PyTree,
-    jobs: PyTree,
+    jobs: _Jobs,
     budget: float,
     progress: bool | None,
 ) -> PyTree:
-    """The log-likelihoods and statuses of each job: a replicate's number, and a batch of points."""
+    """The log-likelihoods and statuses of each job."""
+    # Only a panel's program depends on it, and another value would compile again.
+    for_members = float(budget) if problem.panel else math.inf
     if is_traced((root, problem, params, points)):
         points = jax.tree.map(jnp.asarray, points)
-        return lax.map(lambda job: _run_batch(root, job[0], problem, params, rows(points, job[1])), jobs)
+        return lax.map(
+            lambda job: _run_batch(root, job[0], problem, params, rows(points, job[1]), for_members), jobs
+        )
     points = jax.device_get(points)
-    tasks = [(replicate, rows(points, batch)) for replicate, batch in zip(*jobs, strict=True)]
-    program = _run_batch.lower(root, tasks[0][0], problem, params, tasks[0][1]).compile()
+    tasks = [(root, group, problem, params, rows(points, batch)) for group, batch in zip(*jobs, strict=True)]
+    program = _run_batch.lower(*tasks[0], for_members).compile()
     # Batches must not add up to more than the budget, however many cores there are.
-    workers = count_workers(problem, params, 1 if _runs_in_turn(problem) else jobs[1].shape[1], budget)
+    workers = count_workers(problem, params, 1 if _runs_in_turn(problem) else jobs.points.shape[1], budget)
     with progress_bar(len(tasks), "likelihood surface", "batch", progress) as bar:
 
         def run(task: PyTree) -> PyTree:
-            result = jax.device_get(program(root, task[0], problem, params, task[1]))
+            result = jax.device_get(program(*task))
             bar.update()
             return result
 

@@ -31,7 +31,7 @@ from jaxpf.forecasting.results import Forecast
 from jaxpf.online import arrivals, revisions, storage
 from jaxpf.online.bundle import bundled
 from jaxpf.online.intervals import Interval, interval, timeline_of
-from jaxpf.online.steps import State, Update, audit_swarm, make_setup, move_bundled, problem_of, start_swarm
+from jaxpf.online.steps import State, Update, make_setup, move_bundled, problem_of, start_swarm, swarm_audit
 from jaxpf.online.storage import Progress, Recent
 from jaxpf.series.calendar import Times, are_dates, as_dates, make_calendar
 from jaxpf.series.covariates import Covariates
@@ -44,6 +44,7 @@ from jaxpf.series.times import as_times
 from jaxpf.statespace.checks import check_skip, notices_gaps
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.parameters import complete_params
+from jaxpf.tracing.platforms import is_cpu
 
 # A first time beyond this looks like a year or a date's number, for which t0 = 0 would be a mistake.
 _LATEST_PLAIN_START = 100
@@ -136,15 +137,10 @@ class OnlineFilter:
         Raises:
             ImpossibleObservationError: If no particle can explain one. To pass over it, give None.
         """
-        now, rows, times = self._arrival(y, time, covariates)
-        updates = []
-        for row, end in zip(rows, times, strict=True):
-            now, update = self._take(now, row, end)
-            updates.append(update)
-        self._now = now
+        self._now, updates = self._take_all(*self._arrival(y, time, covariates))
         if len(updates) == 1 and not (isinstance(y, Series) or np.asarray(time).ndim):
             return updates[0]
-        return jax.device_put(jax.tree.map(lambda *values: np.stack(values), *updates))
+        return jax.device_put(jax.tree.map(lambda *values: np.stack(values), *jax.device_get(updates)))
 
     def revise(self, y: PyTree, time: Times | None = None) -> None:
         """Correct some of the latest observations, and filter again from the first of them.
@@ -167,9 +163,11 @@ class OnlineFilter:
         first = min(changes)
         before = recent[first]._asdict()
         now = self._now._replace(recent=recent[:first], **{name: before[name] for name in Recent._fields[2:]})
-        for place, each in enumerate(recent[first:], first):
-            now, _ = self._take(now, changes.get(place, revisions.stored_row(now, each)), each.end)
-        self._now = now
+        rows = [
+            changes.get(place, revisions.stored_row(now, recent[place]))
+            for place in range(first, len(recent))
+        ]
+        self._now, _ = self._take_all(now, rows, [each.end for each in recent[first:]])
 
     def forecast(self, times: int | Times, *, key: Array | None = None, **options: Any) -> Forecast:
         """Predict from the latest observation on, leaving the filter as it is.
@@ -330,7 +328,23 @@ class OnlineFilter:
             raise ValueError(f"There are {len(rows)} observations but {len(times)} times.")
         return now, rows, times
 
-    def _take(self, now: Progress, y: PyTree, time: float) -> tuple[Progress, Update]:
+    def _take_all(self, start: Progress, rows: PyTree, times: list[float]) -> tuple[Progress, list[Update]]:
+        """An accelerator is waited for once, at the end. A failure is then looked for step by step."""
+        for checks_each in (False, True) if len(rows) > 1 and not is_cpu() else (True,):
+            now, updates, audits = start, [], []
+            for y, time in zip(rows, times, strict=True):
+                now, update, audit = self._take(now, y, time, checks_each)
+                updates.append(update)
+                audits.append(audit)
+            if checks_each or not now.swarm.scalar(lambda state: state.status):
+                break
+        for audit in filter(None, audits):
+            audit()
+        return now, updates
+
+    def _take(
+        self, now: Progress, y: PyTree, time: float, checks_each: bool
+    ) -> tuple[Progress, Update, Callable[[], None] | None]:
         gap = interval(self._model, now.time, time, now.covariates)
         is_uneven = now.gaps and time - now.time > UNEVEN * now.gaps[-1]
         if is_uneven and self._model.max_dt is None and not self._knows_of_gaps:
@@ -340,7 +354,7 @@ class OnlineFilter:
         arguments = self._setup, self._model, self._params, y, gap
         before = now.swarm if now.taken else bundled(start_swarm(*arguments))
         swarm, update = move_bundled(self._fixed, y, gap, before)
-        status = swarm.scalar(lambda state: state.status)
+        status = swarm.scalar(lambda state: state.status) if checks_each else engine.Status.OK
         if status == engine.Status.INVALID:
             problem = problem_of(self._setup, self._model, self._params, y, gap, jnp.int32(now.taken))
             resumed = now.swarm and now.swarm.opened()
@@ -351,8 +365,9 @@ class OnlineFilter:
                 "particle. The filter is unchanged: correct the value, or pass it over as missing."
             )
         # After 1, 2, 4, 8, ... observations, which costs nothing in the long run.
-        if not now.taken & (now.taken + 1):
-            audit_swarm(*arguments, swarm.opened(), now.taken + 1)
+        audit = (
+            None if now.taken & (now.taken + 1) else swarm_audit(*arguments, swarm.opened(), now.taken + 1)
+        )
         gaps = (*now.gaps, time - now.time)[-_KEPT_GAPS:] if time > now.time else now.gaps
         is_later = time > now.time
         if now.revisable:
@@ -362,7 +377,7 @@ class OnlineFilter:
         if is_later and self._model.accumulators:
             now = now._replace(reported=(*now.reported, has_value(y))[-_KEPT_GAPS:])
             arrivals.check_intervals(now, self._model.accumulators)
-        return now, update
+        return now, update, audit
 
     def _standstill(self, now: Progress) -> Interval:
         return interval(self._model, now.time or 0.0, now.time or 0.0, now.covariates)

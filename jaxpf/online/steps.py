@@ -1,5 +1,6 @@
 """One observation at a time. With the same key, the draws are those of `particle_filter`."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Unpack
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.columns import assemble
+from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.records import PyTree, record, row, rows
 from jaxpf.engine import step as engine
 from jaxpf.engine.keys import Seed, as_key, root_seed
@@ -171,16 +173,20 @@ def problem_of(
     return settled(problem, params, pilot=False)
 
 
-def audit_swarm(
+def swarm_audit(
     setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: SwarmState, taken: int
-) -> None:
-    """Warn of what `audit` finds in the swarm after so many observations."""
+) -> Callable[[], None]:
+    """A call that warns of what `audit` finds in the swarm after so many observations. Only it waits."""
     if setup.settings.shards.count > 1 and jax.process_count() > 1:
-        return
+        return lambda: None
     found, suspect = _witnesses(swarm.particles, y)
-    if suspect or uses_densities(setup.filter):
-        problem = problem_of(setup, model, params, y, interval, jnp.int32(taken - 1))
-        audit(problem, params, Sample(found, suspect), depth=4, length=taken)
+
+    def warn() -> None:
+        if suspect or uses_densities(setup.filter):
+            problem = problem_of(setup, model, params, y, interval, jnp.int32(taken - 1))
+            audit(problem, params, Sample(found, suspect), depth=4, length=taken)
+
+    return warn
 
 
 @jax.jit
@@ -215,7 +221,7 @@ def move_swarm(
     return setup.settings.shards.run(take_step, (layout, WHOLE), (layout,), swarm)
 
 
-@jax.jit
+@tuned_jit()
 def move_bundled(fixed: Bundle, y: PyTree, interval: Interval, swarm: Bundle) -> tuple[Bundle, Update]:
     """`move_swarm`, with its first three arguments and the swarm as bundles."""
     setup, model, params = fixed.opened()

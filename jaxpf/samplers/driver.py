@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import full_precision
+from jaxpf.base.compiling import full_precision, tuned_jit
 from jaxpf.base.errors import ConvergenceWarning, ModelError, ZeroLikelihoodWarning
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, describe, is_traced, rows, tree_bytes
@@ -90,7 +90,7 @@ def sample(key: Array, sampler: SmcSampler, settings: Settings, max_steps: int, 
     return dataclasses.replace(result, history=history)
 
 
-@jax.jit(static_argnums=(3, 4))
+@tuned_jit("max_steps", "length")
 @full_precision
 def _sample(root: Seed, sampler: SmcSampler, settings: Settings, max_steps: int, length: int) -> PyTree:
     def take_step(state: SwarmState, stage: Stage) -> PyTree:

@@ -5,8 +5,8 @@ filter's swarms, so that the later observations count too.
 """
 
 import dataclasses
-import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import full_precision
+from jaxpf.base.compiling import full_precision, tuned_jit
 from jaxpf.base.errors import DepletionWarning, ModelError, ModelWarning
 from jaxpf.base.records import PyTree, describe, is_traced, record, rows, static
 from jaxpf.engine.feynman_kac import FeynmanKac
@@ -150,7 +150,8 @@ def smooth(
     if chosen == "fixed_lag":
         if num_paths is not None:
             raise ValueError("Fixed-lag smoothing gives moments and no paths: leave out `num_paths`.")
-        program, sizes = _fixed_lag, [require_count(lag, "lag", least=0)]
+        program: Callable[..., tuple[Smoothed, _Doubts]] = _fixed_lag
+        sizes = [require_count(lag, "lag", least=0)]
     else:
         num_paths = require_count(num_particles if num_paths is None else num_paths, "num_paths")
         program, sizes = (
@@ -229,7 +230,7 @@ def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
     return method
 
 
-@functools.partial(jax.jit, static_argnames="lag")
+@tuned_jit("lag")
 def _fixed_lag(key: Array, problem: Problem, params: PyTree, lag: int) -> tuple[Smoothed, _Doubts]:
     lagging = FixedLag(min(lag, problem.length - 1))
     last, memory, saved, sample = witnessed(root_seed(key), problem, params, lagging)
@@ -237,7 +238,7 @@ def _fixed_lag(key: Array, problem: Problem, params: PyTree, lag: int) -> tuple[
     return result, _Doubts(sample)
 
 
-@functools.partial(jax.jit, static_argnames=("num_paths", "num_moves"))
+@tuned_jit("num_paths", "num_moves")
 @full_precision
 def _paths(
     key: Array, problem: Problem, params: PyTree, num_paths: int, num_moves: int

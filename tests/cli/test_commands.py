@@ -15,7 +15,7 @@ from click.testing import CliRunner
 from jax.scipy.stats import norm
 
 import jaxpf as pf
-from jaxpf.cli import benchmark, startup
+from jaxpf.cli import startup, trials
 from jaxpf.cli.main import main
 from tests.support import PHI, ar1_series
 
@@ -171,5 +171,5 @@ def test_bad_input_gets_a_short_message(words, cause, monkeypatch):
 )
 def test_the_benchmark_judges_an_answer_by_its_own_noise(values, verdict):
     answers = itertools.cycle(values)
-    trial = benchmark._Trial("name", 1, lambda key: next(answers), expected=1.0, slack=0.01, widest=0.5)
-    assert benchmark._measure(trial)["verdict"] == verdict
+    trial = trials.Trial("name", 1, lambda key: next(answers), expected=1.0, slack=0.01, widest=0.5)
+    assert trials.measure(trial)["verdict"] == verdict

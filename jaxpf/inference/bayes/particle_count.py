@@ -4,12 +4,12 @@ import bisect
 import math
 from typing import Unpack
 
-import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.checks import require_count
+from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
@@ -120,7 +120,7 @@ def _fewest_quasi_random(problem: Problem, params: PyTree, least: int) -> int:
     return bisect.bisect_left(range(problem.settings.num_particles), True, least, key=is_quasi_random)
 
 
-@jax.jit
+@tuned_jit()
 def _replicates(seed: Seed, problem: Problem, params: PyTree, numbers: Array) -> Array:
     seeds = child_seed(seed, numbers)
     return map_members(lambda own: problem.evaluate(own, params)[0].sum(), problem, params, seeds)

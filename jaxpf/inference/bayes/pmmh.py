@@ -17,7 +17,9 @@ from jaxpf.base.archive import FilePath
 from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, choose, record, rows
 from jaxpf.engine.feynman_kac import FeynmanKac
+from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
+from jaxpf.engine.shards import as_shards
 from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import make_problem
@@ -31,7 +33,7 @@ from jaxpf.inference.bayes.set_up import choose_filter
 from jaxpf.inference.checkpoints import saved_call, settled_for
 from jaxpf.inference.long_run import Monitor
 from jaxpf.inference.member_points import member_points
-from jaxpf.inference.search.filters import AUTOMATIC_PROPOSALS, FIRST_PARTICLES
+from jaxpf.inference.search.filters import AUTOMATIC_PROPOSALS
 from jaxpf.inference.target import make_target
 from jaxpf.smoothing.ffbs import generation, require_true_parents, trace_back
 from jaxpf.statespace.model import Model
@@ -104,7 +106,11 @@ def pmmh(
     saved = saved_call(checkpoint, "pmmh") if num_particles is None else {}
     if saved.get("proposal") in AUTOMATIC_PROPOSALS and filter.proposal is None:
         filter = filter.replace(proposal=saved["proposal"])
-    count = saved.get("num_particles", FIRST_PARTICLES) if num_particles is None else num_particles
+    count = (
+        saved.get("num_particles", hardware(as_shards(mesh)).small_filter)
+        if num_particles is None
+        else num_particles
+    )
     target = make_target("pmmh", key, make_problem(model, data, count, filter).batched(mesh), params, free)
     panel = target.problem.panel
     if paths:

@@ -9,12 +9,14 @@ from tqdm import tqdm
 
 from jaxpf import exact
 from jaxpf.base.checks import require_count
+from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, describe, length_of, rows
+from jaxpf.engine.batching import batch_rows
 from jaxpf.exact.deterministic import is_deterministic
 from jaxpf.exact.solving import LaidOut
-from jaxpf.filters.batches import batch_rows, count_workers, on_cores
+from jaxpf.filters.batches import count_workers, on_cores
 from jaxpf.filters.options import Filter
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.inference.maximum.by_values import conclude
@@ -180,7 +182,7 @@ class _Exact(Objective):
         return False
 
 
-@jax.jit
+@tuned_jit()
 def _solved(recursion: Recursion, problem: Problem, params: PyTree, varied: PyTree) -> PyTree:
     def one(own: PyTree) -> PyTree:
         series, at = at_point(problem, params, own)

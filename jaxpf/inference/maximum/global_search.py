@@ -10,11 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
 from jaxpf.base.records import PyTree, rows
+from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import root_seed
+from jaxpf.engine.shards import as_shards
 from jaxpf.inference.checkpoints import Invocation, saved_call
 from jaxpf.inference.long_run import Monitor, run_long
 from jaxpf.inference.maximum.fit import Continuation, Estimate, Fit, Searches, make_trace
@@ -30,7 +33,8 @@ from jaxpf.inference.target import Target
 DEFAULT_COOLING = 0.5
 DEFAULT_ITERATIONS = 100
 _STARTS_IN_A_BOX = 10
-_USUAL_PARTICLES = 2048
+# In small filters.
+_USUAL_SWARM = 4
 # How far a parameter wanders in the first pass: in standard errors, and at most on a log or logit scale.
 _SPREAD_IN_ERRORS = 2.0
 _WIDEST_SPREAD = 0.2
@@ -58,9 +62,10 @@ class Plan(NamedTuple):
         return [name for name, value in self._asdict().items() if value is not None]
 
 
-def usual_particles(checkpoint: FilePath | None, kind: str) -> int:
+def usual_particles(checkpoint: FilePath | None, kind: str, mesh: Mesh | None) -> int:
     """The size of the swarms of IF2 and of a gradient search, if the caller gives none."""
-    return int(saved_call(checkpoint, kind).get("num_particles", _USUAL_PARTICLES))
+    usual = _USUAL_SWARM * hardware(as_shards(mesh)).small_filter
+    return int(saved_call(checkpoint, kind).get("num_particles", usual))
 
 
 def run_if2(

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.nans import allowing_nan
+from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.filters.quasi_choice import dimensions_of
@@ -27,16 +28,16 @@ from jaxpf.inference.maximum.scoring import climb_by_scoring
 from jaxpf.inference.maximum.verdict import INTERRUPTED, Verdict, judge
 from jaxpf.inference.member_points import member_points
 from jaxpf.inference.search.by_members import search_for
-from jaxpf.inference.search.filters import FIRST_PARTICLES, FilterObjective
+from jaxpf.inference.search.filters import FilterObjective
 from jaxpf.inference.search.response_surface import MOST_NOISE, fewest_points
 from jaxpf.inference.search.search import Search
 from jaxpf.inference.target import Target
 
 # Beyond these, a response surface takes too long to fit, whatever the filter costs.
 _MOST_COORDINATES = 30
-# A climb on values takes about so many for each coordinate squared, and is given so many particle-steps.
+# A climb on values takes about so many for each coordinate squared, and is given so many compilations' work.
 _CLIMBING_VALUES = 30
-_CLIMBING_WORK = 6e9
+_CLIMBING_WORK = 60
 _ALWAYS_CLIMBED = 8
 
 
@@ -47,7 +48,8 @@ def has_many_parameters(target: Target) -> bool:
     if panel := target.problem.panel:
         size = len(member_points(target, panel.names).shared)
         steps //= len(panel)
-    work = _CLIMBING_VALUES * size**2 * FIRST_PARTICLES * steps
+    device = hardware(target.problem.members)
+    work = _CLIMBING_VALUES * size**2 * device.small_filter * steps / device.compilation
     return size > _MOST_COORDINATES or (size > _ALWAYS_CLIMBED and work > _CLIMBING_WORK)
 
 
@@ -111,10 +113,11 @@ class LocalSearches:
     def _climb(self, search: Search, start: np.ndarray, is_near: bool) -> None:
         objective = self.objective
         objective.start_cheaply()
-        if np.isnan(objective.evaluate(start[None]).total[0]):
-            objective.target.refuse_nan(self._root, start)
         try:
-            if search.climb(is_near).height == -math.inf:
+            if (
+                search.climb(is_near, lambda: objective.target.refuse_nan(self._root, start)).height
+                == -math.inf
+            ):
                 objective.target.refuse_start(self._root, start)
         finally:
             objective.use_given_particles()

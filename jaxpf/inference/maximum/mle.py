@@ -144,7 +144,7 @@ def mle(
         free = before.names
     count = num_particles
     if count is None:
-        count = before.swarms.shape[1] if before else usual_particles(checkpoint, "mle")
+        count = before.swarms.shape[1] if before else usual_particles(checkpoint, "mle", mesh)
     problem = make_problem(model, data, count, as_filter(mle, options, "auto")).batched(mesh)
     effort = Effort(
         max_iterations=require_count(max_iterations, "max_iterations"),

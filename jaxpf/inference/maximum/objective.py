@@ -5,7 +5,6 @@ the search limits its steps and its axes along those *bounded* coordinates.
 """
 
 import contextlib
-import functools
 import itertools
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ import optax
 from jax import Array
 from tqdm import tqdm
 
+from jaxpf.base.compiling import tuned_jit
 from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.inference.target import Target
 
@@ -88,8 +88,10 @@ class Scores:
         return longest / np.abs(axes[self.target.transform.bounded]).max(axis=0, initial=longest)
 
 
-@functools.partial(jax.jit, static_argnames="forward")
-def _value_and_score(seed: Seed, target: Target, point: Array, *, forward: bool) -> tuple[Array, Array]:
+@tuned_jit("forward")
+def _value_and_score(
+    seed: Seed, target: Target, point: Array | np.ndarray, *, forward: bool
+) -> tuple[Array, Array]:
     def value_twice(point: Array) -> tuple[Array, Array]:
         value = target.log_likelihood(seed, point)
         return value, value

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpf.base.compiling import tuned_jit
 from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.filters.batches import in_threads
 from jaxpf.inference.search.cma import narrowed
-from jaxpf.inference.search.filters import FIRST_PARTICLES, FilterObjective
+from jaxpf.inference.search.filters import FilterObjective
 from jaxpf.inference.search.objective import as_stored, noise_of
 from jaxpf.inference.search.scales import measure_scales
 from jaxpf.inference.search.search import Search
@@ -78,7 +79,7 @@ def _rough_axes(
 ) -> np.ndarray:
     """Axes along which the outer product of the scores is nearer the identity, from small filters."""
     problem, repeats = objective.problem, objective.repeats
-    objective.use(problem.resized(min(FIRST_PARTICLES, problem.settings.num_particles)))
+    objective.use(problem.resized(min(objective.hardware.small_filter, problem.settings.num_particles)))
     try:
         scores = _regressed_scores(search, objective, point, axes)[1]
     finally:
@@ -121,7 +122,7 @@ def _discounted_score(root: Seed, objective: FilterObjective, point: np.ndarray)
     return float(values.mean()), scores.mean(axis=0)
 
 
-@jax.jit
+@tuned_jit()
 def _value_and_score(root: Seed, target: Target, point: Array, number: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(target.log_likelihood, argnums=1)(
         seed_for(root, Purpose.PREDICT, number), point

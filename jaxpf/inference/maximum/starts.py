@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, require_one_array, suggestion, updated, with_absent
 from jaxpf.base.records import PyTree, rows
@@ -96,7 +97,7 @@ def replicate_at(root: Seed, target: Target, points: np.ndarray, held: PyTree, r
     return jax.device_get(pool_replicates(values.reshape(len(points), replicates, -1), True))
 
 
-@jax.jit
+@tuned_jit()
 def _filters_at(root: Seed, target: Target, members: PyTree) -> Array:
     def one(number: Array, point: Array, held: PyTree) -> Array:
         params = target.transform.constrain(point, target.with_params(held).params)

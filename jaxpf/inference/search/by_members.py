@@ -9,7 +9,7 @@ and its curvature gives the shared parameters' covariance.
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -54,8 +54,10 @@ class PanelSearch(Search):
         self._slopes = np.zeros((0, 0))
         """With axes (shared coordinate, panel's coordinate): how the members' own best values follow."""
 
-    def climb(self, is_near: bool = False) -> Cloud:
+    def climb(self, is_near: bool = False, on_nan: Callable[[], None] = lambda: None) -> Cloud:
         """Get the shared parameters, and then each member's, close to their peaks."""
+        if np.isnan(self.objective.evaluate(self.peak.point[None]).total[0]):
+            on_nan()
         self._forget()
         if not is_near:
             self._scout(self._scouts())

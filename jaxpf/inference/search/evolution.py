@@ -24,8 +24,6 @@ _PULL = 0.5
 _MOST_DEAD_GENERATIONS = 12
 # A climb that ends in more noise than this has not seen the top.
 _MOST_NOISE = 1.0
-# In particle-steps: a climb this long would have paid for a proposal's compilation.
-_WORK_BEFORE_GUIDING = 1e8
 _SETBACK = 30.0
 _MOST_MISFIT = 1.0
 _LEAPS = (0.5, 1, 3)
@@ -53,7 +51,7 @@ class Cloud(NamedTuple):
 def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axes: np.ndarray) -> Cloud:
     """Climb from a cloud with these axes. The height is ``-inf`` if it found no positive likelihood."""
     size = len(start)
-    count = 8 * math.ceil((12 + 3 * size) / 8) - _CENTRE_RUNS
+    count = max(8 * math.ceil((12 + 3 * size) / 8), objective.width) - _CENTRE_RUNS
     bounded = objective.space.transform.bounded
     widest = np.where(bounded, _WIDEST_BOUNDED, np.inf)
     reach = np.where(bounded, _FARTHEST_BOUNDED_MOVE, np.inf)
@@ -81,7 +79,8 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
             if not objective.sharpen(point, noise, 16, 20 * count):
                 return Cloud(point, strategy.axes, centres[-1].max(), noise)
             dead = 0
-        if noise > _MOST_NOISE and objective.spent - began > _WORK_BEFORE_GUIDING:
+        # A climb this long would have paid for a proposal's compilation.
+        if noise > _MOST_NOISE and objective.spent - began > objective.hardware.compilation:
             objective.guide(point)
         if (height := centres[-1].mean()) > best.height:
             best = Cloud(point, strategy.axes, height, noise_of(centres[-1]))
@@ -91,7 +90,9 @@ def climb(objective: Objective, rng: np.random.Generator, start: np.ndarray, axe
             best = best._replace(height=-math.inf)
             continue
         seen = np.concatenate([seen, np.column_stack([points, heights])])
-        if noise <= 2 * _MOST_NOISE and (peak := _clear_peak(seen, point, strategy.axes, noise)):
+        if noise <= 2 * _MOST_NOISE and (
+            peak := _clear_peak(*_around_top(seen, len(points), point, strategy.axes), noise)
+        ):
             return peak
         spread = np.ptp(np.quantile(alive, [0.5, 0.9])) if len(alive) > count / 2 else math.inf
         if spread <= 2 * (posterior_spread + noise) and _has_stalled(centres, noise, size):
@@ -135,14 +136,31 @@ def _leap(
         strategy.axes = strategy.axes @ (turn * stretches) @ turn.T
 
 
+def _fitted_points(size: int) -> int:
+    return 3 * taylor.num_coefficients(size) // 2 + 20
+
+
+def _around_top(
+    seen: np.ndarray, generation: int, point: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows to look for a peak in, with their centre and axes. A large generation gives its highest."""
+    count = _fitted_points(len(point))
+    if generation < 2 * count:
+        return seen[-count:], point, axes
+    latest = seen[-generation:-_CENTRE_RUNS]
+    highest = latest[np.argsort(-latest[:, -1])[:count]]
+    centre = highest[:, :-1].mean(axis=0)
+    offsets = np.linalg.solve(axes, (highest[:, :-1] - centre).T)
+    return highest, centre, axes @ np.linalg.cholesky(offsets @ offsets.T / count)
+
+
 def _clear_peak(seen: np.ndarray, point: np.ndarray, axes: np.ndarray, noise: float) -> Cloud | None:
-    """The top of a quadratic that fits the last rows of points and values well, if it lies among them."""
-    size = len(point)
-    count = 3 * taylor.num_coefficients(size) // 2 + 20
-    if len(seen) < count or not np.isfinite(seen[-count:]).all():
+    """The top of a quadratic that fits these rows of points and values well, if it lies among them."""
+    size, count = len(point), len(seen)
+    if count < _fitted_points(size) or not np.isfinite(seen).all():
         return None
-    heights = seen[-count:, -1]
-    offsets = np.linalg.solve(axes, (seen[-count:, :-1] - point).T).T
+    heights = seen[:, -1]
+    offsets = np.linalg.solve(axes, (seen[:, :-1] - point).T).T
     quadratic = taylor.plain_quadratic(offsets, heights, 1.0)
     fitted = (
         quadratic.height + offsets @ quadratic.slope - np.sum(offsets @ quadratic.curvature * offsets, 1) / 2

@@ -19,28 +19,25 @@ from jax import Array
 from scipy import special
 from tqdm import tqdm
 
+from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.names import named
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, length_of, rows, structure
-from jaxpf.engine.hosts import least_device_bytes
+from jaxpf.engine.batching import batch_rows
+from jaxpf.engine.hardware import CPU, hardware
 from jaxpf.engine.keys import Purpose, Seed, seed_for
-from jaxpf.filters.batches import batch_rows, count_workers, in_threads, map_members, most_at_once
-from jaxpf.filters.memory import bytes_needed
+from jaxpf.filters.batches import count_workers, in_threads, map_members
+from jaxpf.filters.memory import bytes_needed, filters_at_once, filters_in_memory
 from jaxpf.filters.options import METHODS, chosen, is_approximate
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.member_points import at_point
 from jaxpf.inference.search.objective import Objective, Values, in_chunks, noise_of
 from jaxpf.inference.target import ParameterSpace, Target
-from jaxpf.tracing.platforms import is_cpu
 
-FIRST_PARTICLES = 512
-_MOST_CLIMBING_PARTICLES = 2048
-# About as many particle-steps as can be taken while a filter compiles.
-COMPILATION = 1e8
-# A step has a fixed cost, of about so many particles.
-_LEAST_CHARGED = 256
-_ACCELERATOR_BATCH = 64
+# In small filters: the largest that a search climbs with, and the fixed cost of a step.
+_MOST_CLIMBING = 4
+_LEAST_CHARGED = 0.5
 _MOST_GROWTH = 16
 _MOST_REPEATS = 256
 _MOST_SPARING_REPEATS = 12
@@ -73,6 +70,7 @@ class FilterObjective(Objective):
         super().__init__(
             target, bar, max_iterations, budget, target.problem.panel.names if target.problem.panel else ()
         )
+        self.hardware = hardware(target.problem.members)
         self.is_free = is_free
         self.held: tuple[str, ...] = ()
         self._root = root
@@ -90,8 +88,9 @@ class FilterObjective(Objective):
         if not self.is_unbiased:
             # What it estimates changes with the number of particles.
             return
-        if self.is_free or self._given_particles > _MOST_CLIMBING_PARTICLES:
-            self.use(self.problem.resized(FIRST_PARTICLES))
+        count = first_particles(self.problem, self.space.params)
+        if self.is_free or self._given_particles > _MOST_CLIMBING * count:
+            self.use(self.problem.resized(count))
 
     def use_given_particles(self) -> bool:
         """Go back to the caller's swarm. False if there is none, or it is in use."""
@@ -104,7 +103,7 @@ class FilterObjective(Objective):
         self.problem = problem
         self.repeats = repeats
         self._programs: dict[object, Callable[..., PyTree]] = {}
-        self._size, self.workers = _batching(problem, self.space.params)
+        self._side_by_side, self.workers = _batching(*problem.typical(self.space.params))
         self._on_device = jax.device_put((self._root, problem))
 
     @property
@@ -115,7 +114,13 @@ class FilterObjective(Objective):
     @property
     def cost(self) -> float:
         """The particle-steps of one value."""
-        return self.repeats * self._steps * max(self.problem.settings.num_particles, _LEAST_CHARGED)
+        charged = max(self.problem.settings.num_particles, _LEAST_CHARGED * self.hardware.small_filter)
+        return self.repeats * self._steps * charged
+
+    @property
+    def width(self) -> int:
+        """See `Objective`."""
+        return max(self._side_by_side // (self.repeats * (len(self.view.members) if self.view else 1)), 1)
 
     @property
     def _steps(self) -> float:
@@ -187,9 +192,9 @@ class FilterObjective(Objective):
         return held | (in_chunks(self.space.free_values, points) if points.size else {})
 
     def _run(self, params: PyTree, varied: PyTree, numbers: np.ndarray) -> PyTree:
-        count = len(numbers)
+        count, size = len(numbers), self._side_by_side * self.problem.members.count
         fixed = *self._on_device, jax.device_put(params)
-        batches = [rows((numbers, varied), members) for members in batch_rows(count, self._size)]
+        batches = [rows((numbers, varied), members) for members in batch_rows(count, size)]
         if (layout := structure((params, varied))) not in self._programs:
             self._programs[layout] = _filters.lower(*fixed, *batches[0]).compile()
         program = self._programs[layout]
@@ -204,7 +209,7 @@ class FilterObjective(Objective):
             return True
         factor = min(factor, _MOST_GROWTH**2)
         is_short = (
-            ahead * self.cost * self.crowd * factor < COMPILATION
+            ahead * self.cost * self.crowd * factor < self.hardware.compilation
             and self.repeats * factor <= _MOST_SPARING_REPEATS
         )
         is_short &= noise < _MOST_AVERAGED_NOISE
@@ -224,7 +229,7 @@ class FilterObjective(Objective):
     def _grow(self, point: np.ndarray, factor: float, ahead: int) -> bool:
         count = self.problem.settings.num_particles
         power = _QUASI_RANDOM_POWER if self.problem.settings.quasi_random else 1
-        room = _MEMORY_SHARE * least_device_bytes(self.problem.members)
+        room = _MEMORY_SHARE * self.hardware.memory
         most = min(_MOST_GROWTH, room / bytes_needed(self.problem, self.space.params))
         if most < 2:
             return False
@@ -232,7 +237,10 @@ class FilterObjective(Objective):
         most = min(most, (self.budget - self.spent) * self.repeats / (ahead * self.cost))
         growth = 2 ** int(np.clip(round(math.log2(factor) / power), 1, max(math.log2(most), 1)))
         problem = self.problem.resized(count * growth)
-        if self._may_pilot and ahead * self._steps * self.crowd * count * growth > 4 * COMPILATION:
+        if (
+            self._may_pilot
+            and ahead * self._steps * self.crowd * count * growth > 4 * self.hardware.compilation
+        ):
             self._may_pilot = False
             problem = settled(problem.as_asked, self.space.at(point))
             if problem.settings.quasi_random and power == 1:
@@ -298,19 +306,27 @@ def _averaged(totals: np.ndarray, is_sum: bool) -> np.ndarray:
     return plain + (count - 1) * np.where(np.isfinite(without_each), plain - without_each, 0)
 
 
+def first_particles(problem: Problem, params: PyTree) -> int:
+    """The size of the filters that a search starts with. An accelerator's are larger, if they fit."""
+    usual = hardware(problem.members).small_filter
+    return max(int(usual * min(filters_in_memory(problem.resized(usual), params), 1)), CPU.small_filter)
+
+
 def _batching(problem: Problem, params: PyTree) -> tuple[int, int]:
-    """The filters of one call, and how many calls run at once."""
-    if not is_cpu():
-        return min(_ACCELERATOR_BATCH, max(most_at_once(problem, params), 1)) * problem.members.count, 1
-    # On a CPU, vmap makes these filters no faster, and slower to compile.
-    return problem.members.count, count_workers(problem, params)
+    """The filters of one call on each device, and how many calls run at once."""
+    device = hardware(problem.members)
+    if not device.is_wide:
+        # On a CPU, vmap makes these filters no faster, and slower to compile.
+        return 1, count_workers(problem, params)
+    filling = max(device.fill // max(problem.settings.num_particles, device.small_filter), 1)
+    return min(filling, filters_at_once(problem, params)), 1
 
 
 def _may_propose(problem: Problem) -> bool:
     return problem.timeline is not None and not chosen(problem.filter, METHODS)
 
 
-@jax.jit
+@tuned_jit()
 def _filters(root: Seed, problem: Problem, params: PyTree, numbers: Array, varied: PyTree) -> PyTree:
     """Each filter's log-likelihood, its terms, and the geometric mean of its effective share."""
 
@@ -321,4 +337,4 @@ def _filters(root: Seed, problem: Problem, params: PyTree, numbers: Array, varie
         share = jnp.exp(jnp.log(jnp.maximum(sizes, 1)).mean()) / problem.settings.num_particles
         return last.log_likelihood.value, terms, share
 
-    return map_members(one, problem, params.params if problem.panel else params, numbers, varied)
+    return map_members(one, *problem.typical(params.params if problem.panel else params), numbers, varied)

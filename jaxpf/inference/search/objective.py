@@ -13,13 +13,14 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxpf.base.records import PyTree
+from jaxpf.engine.hardware import CPU, hardware
 from jaxpf.engine.summaries import pool_replicates
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.member_points import MemberPoints, member_points
 from jaxpf.inference.target import ParameterSpace
 
-# In particle-steps: a few minutes of two cores.
-DEFAULT_BUDGET = 3e10
+# In compilations: a few minutes.
+_DEFAULT_BUDGET = 300
 _BUDGETED_MEMBERS = 25
 # Points are turned into parameters so many at a time, which compiles once.
 _CHUNK = 64
@@ -75,6 +76,7 @@ class Objective(abc.ABC):
 
     Attributes:
         space: The free parameters. A profile replaces it as it goes.
+        hardware: What its work is weighed against.
         spent: The particle-steps so far.
         path: The point and the value of each iteration.
         log_prior: If set, a function of a batch of points that is added to their values.
@@ -91,6 +93,7 @@ class Objective(abc.ABC):
         names: Sequence[Any] = (),
     ) -> None:
         self.space = space
+        self.hardware = CPU
         self.max_iterations = max_iterations
         self.budget = budget
         self.spent = 0.0
@@ -148,6 +151,11 @@ class Objective(abc.ABC):
     def cost(self) -> float:
         """The particle-steps of one value."""
 
+    @property
+    def width(self) -> int:
+        """How many values take no longer than one. A search should ask for at least so many at a time."""
+        return 1
+
     @abc.abstractmethod
     def evaluate(self, points: np.ndarray, leaders: np.ndarray | None = None) -> Values:
         """New estimates, whatever the budget.
@@ -188,12 +196,15 @@ class Objective(abc.ABC):
 
     def replicate_noise(self, point: np.ndarray) -> float:
         """The standard deviation of the values at a point."""
-        return noise_of(self(np.tile(point, (_NOISE_RUNS, 1))).total)
+        return noise_of(self(np.tile(point, (max(_NOISE_RUNS, self.width), 1))).total)
 
     def means(self, points: np.ndarray, replicates: int) -> np.ndarray:
-        """The mean of so many values at each point; ``-inf`` if one failed."""
-        values = self(np.repeat(points, replicates, axis=0)).total
-        return or_lowest(values).reshape(len(points), replicates).mean(axis=1)
+        """The mean of at least so many values at each point; ``-inf`` if one failed."""
+        runs = max(replicates, self.width // len(points))
+        values = or_lowest(self(np.repeat(points, runs, axis=0)).total).reshape(len(points), runs)
+        # Spare runs make the mean more precise, and must not make a failure more likely.
+        counted = np.isfinite(values) | (np.arange(runs) < replicates)
+        return values.mean(axis=1, where=counted)
 
     def record(self, point: np.ndarray, value: float) -> None:
         """Count an iteration, and show it."""
@@ -210,7 +221,11 @@ class Objective(abc.ABC):
 
 def default_budget(problem: Problem) -> float:
     """It grows with a large panel."""
-    return DEFAULT_BUDGET * max(len(problem.panel or ()) / _BUDGETED_MEMBERS, 1)
+    return (
+        _DEFAULT_BUDGET
+        * hardware(problem.members).compilation
+        * max(len(problem.panel or ()) / _BUDGETED_MEMBERS, 1)
+    )
 
 
 def checked_budget(budget: float | None, problem: Problem, filters: float) -> float:

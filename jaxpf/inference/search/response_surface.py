@@ -178,7 +178,10 @@ class ResponseSurface:
         """Add opposite pairs of points to the pool, and give the share that failed."""
         is_near = np.linalg.norm(self._offsets(self._points), axis=1) <= 2 * self._radius
         wanted = max(self._wanted, self._fewest - int(is_near.sum()))
-        draws = self._rng.standard_normal((4 * math.ceil(wanted / 8), self._size))
+        width = self._objective.width
+        # In whole calls, since part of one takes as long.
+        total = width * math.ceil((8 * math.ceil(wanted / 8) + _CENTRE_RUNS) / width)
+        draws = self._rng.standard_normal(((total - _CENTRE_RUNS) // 2, self._size))
         lengths = self._radius * np.minimum(self._rng.uniform(0.35, 1.3, len(draws)), 1)
         draws *= (lengths / np.linalg.norm(draws, axis=1))[:, None]
         offsets = np.concatenate([draws, -draws, np.zeros((_CENTRE_RUNS, self._size))])

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,14 +13,14 @@ from jaxpf.inference.search.objective import ExhaustedError, Objective
 from jaxpf.inference.search.peak import Peak
 from jaxpf.inference.search.relabelling import mirror_images
 from jaxpf.inference.search.response_surface import Aim, ResponseSurface
-from jaxpf.inference.search.scales import measure_scales
+from jaxpf.inference.search.scales import Ladder, measure_scales
 
-# In particle-steps: work that nobody waits for, and work after which a fair answer must do.
-_CHEAP = 6e7
-_LONG = 3e9
+# In compilations: work that nobody waits for, and work after which a fair answer must do.
+_CHEAP = 0.6
+_LONG = 30
 # And what may go on climbing again: when all looks well, and when it does not.
-_CONFIRMING_WORK = 3e8
-_EXPLORING_WORK = 8e8
+_CONFIRMING_WORK = 3
+_EXPLORING_WORK = 8
 _MOST_CLIMBS = 6
 _MOST_RIVALS = 3
 _CLOSE_CALL = 3.0
@@ -51,10 +51,10 @@ class Search:
         """Forget all but a point."""
         self.peak = Peak.unmeasured(point.astype(float), axes)
 
-    def climb(self, is_near: bool = False) -> Cloud:
-        """Get close to the highest peak that can be found from here."""
+    def climb(self, is_near: bool = False, on_nan: Callable[[], None] = lambda: None) -> Cloud:
+        """Get close to the highest peak that can be found. ``on_nan`` is called if the start gives NaN."""
         with self._tempered():
-            return self._climb(is_near)
+            return self._climb(is_near, on_nan)
 
     @contextlib.contextmanager
     def _tempered(self) -> Iterator[None]:
@@ -71,10 +71,13 @@ class Search:
             objective.temper = 1.0
             self.peak = self.peak.tempered(1 / temper)
 
-    def _climb(self, is_near: bool) -> Cloud:
+    def _climb(self, is_near: bool, on_nan: Callable[[], None]) -> Cloud:
         start = self.peak.point
         began = self.objective.spent
-        steps = measure_scales(self.objective, start)[0]
+        ladder = Ladder(self.objective, start)
+        if np.isnan(ladder.centre[0]):
+            on_nan()
+        steps = ladder.scales()[0]
         bounded = self.objective.space.transform.bounded
         clouds = [self._climb_from(start, steps / 2)]
         while not is_near and self._wants_another(clouds, self.objective.spent - began):
@@ -83,9 +86,11 @@ class Search:
             spread = np.where(bounded, 1, np.maximum(travel / 2, steps)) * min(len(clouds) / 2, 1.5)
             other = (start + clouds[0].point * ~bounded) / (1 + ~bounded)
             other = other + spread * self.rng.standard_normal(len(start))
-            if self.objective.means(other[None], 2)[0] == -math.inf:
-                other = start
-            clouds.append(self._climb_from(other, measure_scales(self.objective, other)[0], clouds[0]))
+            ladder = Ladder(self.objective, other)
+            if np.isfinite(ladder.centre[:2]).all():
+                clouds.append(self._climb_from(other, ladder.scales()[0], clouds[0]))
+            else:
+                clouds.append(self._climb_from(start, steps, clouds[0]))
             clouds = self._ranked(clouds)
         best = self._best_of(clouds if is_near else self._with_mirror_image(clouds), start)
         self.restart(best.point, best.axes)
@@ -109,7 +114,8 @@ class Search:
             return False
         alike = sum(best.holds(cloud.point) for cloud in clouds)
         is_plain = best.is_clear and alike == len(clouds)
-        if spent * (1 + 1 / len(clouds)) > (_CONFIRMING_WORK if is_plain else _EXPLORING_WORK):
+        allowed = objective.hardware.compilation * (_CONFIRMING_WORK if is_plain else _EXPLORING_WORK)
+        if spent * (1 + 1 / len(clouds)) > allowed:
             return False
         has_rivals = any(cloud.is_clear and not best.holds(cloud.point) for cloud in clouds)
         is_confirmed = best.is_clear and alike >= 2 + has_rivals
@@ -117,6 +123,8 @@ class Search:
 
     def _ranked(self, clouds: list[Cloud]) -> list[Cloud]:
         """The highest first, by new values, since the filter may have changed."""
+        if all(cloud.is_clear and clouds[0].holds(cloud.point) for cloud in clouds):
+            return clouds
         heights = self.objective.means(np.array([cloud.point for cloud in clouds]), 4)
         ranked = [clouds[index]._replace(height=heights[index]) for index in np.argsort(-heights)]
         if ranked[0].height == -math.inf:
@@ -239,6 +247,7 @@ class Search:
 
     def _aim(self, spent: float, needs_errors: bool) -> Aim:
         """The tolerance while that is cheap. As the work mounts, up to three times it, and at last six."""
+        spent /= self.objective.hardware.compilation
         slack = float(np.clip(math.sqrt(spent * self.objective.crowd / _CHEAP), 1, 3))
         aim = Aim(self._tolerance * slack, 0.03 * slack**0.8, 0.012)
         if spent > _LONG:

@@ -197,7 +197,7 @@ def profile(
     changed = [option for option in plan.given if getattr(plan, option) != _USUAL.get(option)]
     _check_method(method, changed, has_values=values is not None)
     params = with_box_names(by_parameter(params), box)
-    count = usual_particles(checkpoint, "profile") if num_particles is None else num_particles
+    count = usual_particles(checkpoint, "profile", mesh) if num_particles is None else num_particles
     problem = make_problem(model, data, count, as_filter(profile, options, "auto"), [name]).batched(mesh)
     require_concrete("profile", key, problem, params, values)
     grid = make_profile_grid(problem, params, name, values, free)
