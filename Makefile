@@ -5,7 +5,7 @@ INSTALL := -m pip install --quiet --disable-pip-version-check --constraint const
 PYTEST := -m pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal
 STATISTICAL := $(addprefix tests/,engine filters smoothing random models samplers online inference/bayes inference/test_surface.py)
 
-.PHONY: run test test-slow test-accelerator lint docs figures validate bench clean
+.PHONY: run test test-slow test-accelerator lint docs figures validate bench gpu-census gpu-report clean
 
 run: $(VENV)/.plot
 	$(BIN)/python examples/main_job.py
@@ -37,6 +37,13 @@ validate: $(VENV)/.dev
 bench: $(VENV)/.bench $(VENV)/particles/.installed
 	$(BIN)/python -m benchmarks --particles-python $(VENV)/particles/bin/python $(ARGS)
 
+gpu-census: $(VENV)/gpu/.installed
+	$(VENV)/gpu/bin/python -m benchmarks.gpu.census $(ARGS)
+
+# A machine with a GPU may have no network, so this installs nothing. It takes whichever Python has JAX.
+gpu-report:
+	$(if $(shell $(PYTHON) -c "import jax; print(1)" 2>/dev/null),$(PYTHON),$(BIN)/python) -m benchmarks.gpu.report $(ARGS)
+
 clean:
 	rm -rf $(VENV) output
 
@@ -50,4 +57,9 @@ $(VENV)/.plot $(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.t
 $(VENV)/particles/.installed: | $(BIN)/python
 	$(PYTHON) -m venv $(VENV)/particles
 	$(VENV)/particles/bin/python $(INSTALL) particles
+	touch $@
+
+$(VENV)/gpu/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(PYTHON) -m venv $(VENV)/gpu
+	$(VENV)/gpu/bin/python $(INSTALL) --editable ".[census]"
 	touch $@

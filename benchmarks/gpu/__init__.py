@@ -1,0 +1,1 @@
+"""The main job on a GPU: counted from the compiler without one, and timed on one."""
