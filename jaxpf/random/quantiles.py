@@ -87,7 +87,7 @@ def _by_summing(bits: Array, mean: Array, p: Array, terms: int) -> Array:
     shortfall = (2 * terms + 5 + odds) - both
     total = sums[-1] + product * ((terms + 3) / math.factorial(terms + 1)) * _reciprocal(shortfall)
     level = total - uniform_from(bits) * (1 + total)
-    even, below, above = _bisect([-1.0, *sums, jnp.inf], level)
+    even, below, above = _bisect([-jnp.inf, *sums, jnp.inf], level)
     is_odd = (level - below) * (even + first + odds - even * odds) < (above - below) * even
     return jnp.where(is_odd, even - 1, even)
 

@@ -86,13 +86,17 @@ def test_binomial_law(n):
         assert_law(pf.random.binomial, stats.binom(int(n), float(p)), p > 0.5, n, p)
 
 
-def test_the_most_extreme_words_give_no_wild_count():
-    key = jax.random.wrap_key_data(jnp.zeros(2, jnp.uint32), impl=CHOSEN)
-    rates = np.geomspace(1e-9, 30, 5000, dtype=np.float32)
-    assert np.all(pf.random.poisson(key, rates) <= stats.poisson.isf(1e-12, rates) + 1)
-    trials = np.arange(1, 80)[:, None]
-    chances = np.geomspace(1e-9, 0.5, 500, dtype=np.float32)[None]
-    assert np.all(pf.random.binomial(key, trials, chances) <= stats.binom.isf(1e-12, trials, chances) + 1)
+@pytest.mark.parametrize("word", [0, 2**32 - 1])
+def test_the_most_extreme_words_give_no_wild_count(word):
+    key = jax.random.wrap_key_data(jnp.full(2, word, jnp.uint32), impl=CHOSEN)
+    rates = np.append(0, np.geomspace(1e-9, 30, 5000)).astype(np.float32)
+    trials = np.arange(80)[:, None]
+    chances = np.append(0, np.geomspace(1e-9, 0.5, 500)).astype(np.float32)[None]
+    for draws, law in (
+        (pf.random.poisson(key, rates), stats.poisson(rates)),
+        (pf.random.binomial(key, trials, chances), stats.binom(trials, chances)),
+    ):
+        assert np.all((draws >= 0) & (draws <= np.nan_to_num(law.isf(1e-12)) + 1))
 
 
 @pytest.mark.parametrize("routes", [2, slow(10)])

@@ -94,7 +94,7 @@ def mle(
         replicates: The filters that give each final log-likelihood.
         budget: The most particle-steps (particles times transitions) of the search on values and of scoring.
             By default 3e10, or those of 2,000 filters of ``num_particles`` if that is more. It grows with a
-            panel of over 25 members.
+            panel of over 25 members. On an H100, 3e10 and the 3e9 above are a hundred times as large.
         box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.
         num_starts: How many searches: 10 with a box, and otherwise 1.
         num_iterations: Passes over the data; 100 by default.

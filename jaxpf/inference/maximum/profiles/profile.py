@@ -163,7 +163,7 @@ def profile(
         method: ``"derivative_free"`` or ``"iterated_filtering"``. ``"auto"`` takes the second if one of its
             options is changed, or if there are given values and too many parameters for the first.
         budget: The most particle-steps of all the searches on values together. By default 3e10, or more
-            with many ``num_particles``. The values that it does not reach are NaN.
+            with many ``num_particles`` or on an accelerator. The values that it does not reach are NaN.
         box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.
         num_starts: The searches at each value, of which the best is kept.
         num_iterations, perturbation, cooling, initial_only: Those of IF2, as in `mle`.
