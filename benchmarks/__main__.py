@@ -38,7 +38,7 @@ CASES = (
     Case("tracking", 100_000, target=5, rounds=5),
     Case("surface", 10_000, target=8, rounds=3),
     Case("smoothing", 10_000, target=3, rounds=15, peers=("particles", "cuthbert"), answer="smoothed mean"),
-    Case("london", 5_000, target=3.5, rounds=3, peers=("pypomp",)),
+    Case("london", 5_000, target=5, rounds=7, peers=("pypomp",)),
     Case("dacca", 5_000, target=4, rounds=3, peers=("pypomp",)),
     Case("towns", 2_000, target=3, rounds=2, peers=("pypomp",)),
     Case("if2_ar1", 10_000, target=2, rounds=7, peers=("pypomp",)),

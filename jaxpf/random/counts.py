@@ -22,6 +22,7 @@ from jaxpf.random.continuous import gamma
 from jaxpf.random.quantiles import count_quantile
 from jaxpf.random.rejection import log_concave_count
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.platforms import by_platform
 
 # An array with the categories on its last axis, or a list with an entry for each.
 Categories: TypeAlias = ArrayLike | Sequence[ArrayLike]
@@ -193,8 +194,10 @@ def _draw_binomial(
     # What the particles share takes a register on a GPU, and often a kernel. So it is packed into one number:
     # the rarer outcome's chance, negative if that is failure, and 1 if it is invalid.
     packed = jnp.where((p >= 0) & (q >= 0), jnp.where(p > q, -jnp.maximum(q, jnp.finfo(q.dtype).tiny), p), 1)
-    packed = jnp.where(is_count(n), packed, 1)
-    rarer, valid = jnp.abs(packed), packed < 1
+    # A GPU would keep every function of a shared chance in a register, so there it is each particle's own.
+    stays_shared = by_platform(cpu=lambda: True, accelerator=lambda: False)
+    packed = jnp.where(is_count(n) | stays_shared, packed, 1)
+    rarer, valid = jnp.abs(packed), (packed < 1) & jnp.where(stays_shared, is_count(n), True)
     if exact:
         trials, chance = (jnp.broadcast_to(jnp.where(valid, value, 0), bits.shape) for value in (n, rarer))
         mode = jnp.floor((trials + 1) * chance)

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxpf.base.records import record
 from jaxpf.random import counts, masses
 from jaxpf.random.bits import as_real, spread
+from jaxpf.tracing.fusion import materialise
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -188,7 +189,9 @@ class DiscretisedNormal:
     def log_prob(self, y: ArrayLike) -> Array:
         """The log probability of each entry of ``y``: ``-inf`` off the support, NaN if the law is invalid."""
         y, mean, sd = _aligned(y, self.mean, self.sd)
-        return _checked(_discretised_normal(y, mean, sd), y, counts.is_count(y), (sd >= 0) & ~jnp.isnan(mean))
+        return materialise(
+            _checked(_discretised_normal(y, mean, sd), y, counts.is_count(y), (sd >= 0) & ~jnp.isnan(mean))
+        )
 
 
 @jax.jit
@@ -206,8 +209,9 @@ def _discretised_normal(y: Array, mean: Array, sd: Array) -> Array:
     series = step * (square - 1) / 24 + step**2 * (square**2 - 6 * square + 3) / 1920
     by_series = jnp.log(width) - square / 2 - _LOG_ROOT_TWO_PI + jnp.log1p(series)
 
-    near = log_ndtr(jnp.where(y == 0, (gap + 0.5) * width, width / 2 - distance))
-    far = log_ndtr(-width / 2 - distance)
+    # In stages, since a CPU cannot overlap the particles of so long a chain of operations.
+    near = materialise(log_ndtr(jnp.where(y == 0, (gap + 0.5) * width, width / 2 - distance)))
+    far = materialise(log_ndtr(-width / 2 - distance))
     # The floor is a true bound, which matters where both logs are too large to tell apart.
     drop = jnp.where(narrow | (y == 0), 1, jnp.maximum(near - far, distance * width))
     by_ends = near + jnp.where(y == 0, 0, jnp.log(-jnp.expm1(-drop)))
