@@ -26,11 +26,10 @@ from jaxpf.cli.trials import HEADINGS, LONDON, Trial, line_of, measure, standard
 # pypomp's authors' estimate for the parameters of King, Ionides, Pascual and Bouma (2008).
 _DACCA = -3748.2
 _MILLION = 2**20
-_REDUCED_PARTICLES = 2048
-_REDUCED_FILTERS = 2
-# XLA's options that the counts cannot decide between.
-_ONE_GRAPH = {"xla_gpu_enable_command_buffer": "+WHILE"}
-_NO_UNROLLING = {"xla_gpu_experimental_max_unroll_factor": 1}
+# In all the filters of a reduced workload: without sub-steps, and with them.
+_REDUCED = 8192
+_REDUCED_WITH_SUB_STEPS = 2048
+_ONE_GRAPH = {"xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUSTOM_CALL,CONDITIONAL,WHILE"}
 
 
 @functools.cache
@@ -47,9 +46,10 @@ def _answer(problem: Any, gradient: bool) -> tuple[float, float, float]:
 
 def _trial(name: str, workload: Workload, is_reduced: bool, compiler_options: Any = None) -> Trial:
     if is_reduced:
+        most = _REDUCED if workload.problem().transitions == 1 else _REDUCED_WITH_SUB_STEPS
+        particles = min(workload.particles, most)
         workload = workload._replace(
-            particles=min(workload.particles, _REDUCED_PARTICLES),
-            filters=min(workload.filters, _REDUCED_FILTERS),
+            particles=particles, filters=min(workload.filters, max(most // particles, 2))
         )
 
     def pooled(key: Array, params: dict[str, Array]) -> Array:
@@ -82,7 +82,7 @@ def _drivers(particles: int) -> Iterator[Trial]:
 def trials(is_reduced: bool) -> Iterator[Trial]:
     """The answers first, then the times, and last the alternatives."""
     trial = functools.partial(_trial, is_reduced=is_reduced)
-    particles = _REDUCED_PARTICLES if is_reduced else _MILLION
+    particles = _REDUCED if is_reduced else _MILLION
     ar1 = WORKLOADS["ar1"]
     always = ar1._replace(always_resamples=True)
     yield from standard_trials(10_000 if is_reduced else _MILLION)
@@ -98,7 +98,10 @@ def trials(is_reduced: bool) -> Iterator[Trial]:
     for name in ("ar1_1e8", "ar1_batch"):
         yield trial(f"{name}, by search", WORKLOADS[name]._replace(**by_search))
     yield trial("ar1, in one graph", ar1, compiler_options=_ONE_GRAPH)
-    yield trial("london_batch, not unrolled", WORKLOADS["london_batch"], compiler_options=_NO_UNROLLING)
+    # With an odd size XLA gives a thread one particle and not four: fewer registers, and more instructions.
+    yield trial(
+        "london_batch, not unrolled", WORKLOADS["london_batch"]._replace(particles=4999, filters=1295)
+    )
 
 
 def _save(report: dict[str, Any], path: Path) -> None:
