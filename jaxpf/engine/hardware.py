@@ -16,7 +16,7 @@ from jaxpf.tracing.platforms import is_cpu
 _H100_MULTIPROCESSORS = 132
 # A multiprocessor holds 2,048 threads, and XLA gives each four particles.
 _PARTICLES_A_MULTIPROCESSOR = 2048 * 4
-# More values than this in a round take the host longer to fit than the device to run.
+# The filters of a search's call: about a round of a response surface in eight parameters.
 _SEARCH_WIDTH = 128
 # A step that fills the device launches some 30 kernels, in about a tenth of a millisecond.
 _STEPS_A_COMPILATION = 1e4
@@ -38,6 +38,13 @@ class Hardware(NamedTuple):
     memory: float
     """In bytes; infinite where the system does not tell."""
 
+    def narrowed(self, fill: float) -> "Hardware":
+        """An accelerator that a search may fill with only so many particles."""
+        if not self.is_wide:
+            return self
+        least = max(int(min(fill, self.fill)), 1)
+        return self._replace(fill=least, small_filter=_small_filter(least))
+
 
 CPU = Hardware(False, fill=2**11, largest_batch=2**16, small_filter=512, compilation=1e8, memory=math.inf)
 
@@ -47,14 +54,19 @@ def hardware(shards: Shards = ONE_DEVICE) -> Hardware:
     memory, fill = least_of(shards, _measure)
     if is_cpu():
         return CPU._replace(memory=memory)
+    full = int(fill)
     return Hardware(
         is_wide=True,
-        fill=int(fill),
-        largest_batch=16 * int(fill),
-        small_filter=max(int(fill) // _SEARCH_WIDTH, CPU.small_filter),
-        compilation=_STEPS_A_COMPILATION * fill,
+        fill=full,
+        largest_batch=16 * full,
+        small_filter=_small_filter(full),
+        compilation=_STEPS_A_COMPILATION * full,
         memory=memory,
     )
+
+
+def _small_filter(fill: int) -> int:
+    return max(fill // _SEARCH_WIDTH, CPU.small_filter)
 
 
 def _measure(shards: Shards) -> tuple[float, float]:

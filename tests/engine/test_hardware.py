@@ -96,6 +96,14 @@ def test_a_fit_takes_few_full_calls(monkeypatch):
     assert len(useful) <= 12
 
 
+def test_a_small_budget_is_not_spent_on_a_few_wide_calls():
+    # Five full calls would use it up.
+    fit = pf.mle(KEY, AR1, {"phi": 0.0}, YS, budget=1e7)
+    best, error = ar1_mle(YS)
+    assert fit.converged
+    assert abs(fit.params["phi"] - best) < 4.5 * 0.025 * error
+
+
 def test_a_batch_of_observations_waits_once_and_a_bad_one_changes_nothing(monkeypatch):
     waits, scalar = [], Bundle.scalar
     monkeypatch.setattr(Bundle, "scalar", lambda *arguments: waits.append(1) or scalar(*arguments))

@@ -24,7 +24,7 @@ from jaxpf.base.names import named
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, length_of, rows, structure
 from jaxpf.engine.batching import batch_rows
-from jaxpf.engine.hardware import CPU, hardware
+from jaxpf.engine.hardware import CPU, Hardware, hardware
 from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.filters.batches import count_workers, in_threads, map_members
 from jaxpf.filters.memory import bytes_needed, filters_at_once, filters_in_memory
@@ -38,6 +38,8 @@ from jaxpf.inference.target import ParameterSpace, Target
 # In small filters: the largest that a search climbs with, and the fixed cost of a step.
 _MOST_CLIMBING = 4
 _LEAST_CHARGED = 0.5
+# Calls are no wider than lets the budget pay for so many.
+_FEWEST_CALLS = 300
 _MOST_GROWTH = 16
 _MOST_REPEATS = 256
 _MOST_SPARING_REPEATS = 12
@@ -70,7 +72,6 @@ class FilterObjective(Objective):
         super().__init__(
             target, bar, max_iterations, budget, target.problem.panel.names if target.problem.panel else ()
         )
-        self.hardware = hardware(target.problem.members)
         self.is_free = is_free
         self.held: tuple[str, ...] = ()
         self._root = root
@@ -81,6 +82,7 @@ class FilterObjective(Objective):
         self._may_pilot = target.problem.filter.quasi_random == "auto"
         self._given_particles = target.num_particles
         self._work = _work_of(target)
+        self.hardware = hardware(target.problem.members).narrowed(budget / _FEWEST_CALLS / self._work.sum())
         self.use(target.problem)
 
     def start_cheaply(self) -> None:
@@ -88,7 +90,7 @@ class FilterObjective(Objective):
         if not self.is_unbiased:
             # What it estimates changes with the number of particles.
             return
-        count = first_particles(self.problem, self.space.params)
+        count = _first_particles(self.hardware, self.problem, self.space.params)
         if self.is_free or self._given_particles > _MOST_CLIMBING * count:
             self.use(self.problem.resized(count))
 
@@ -103,7 +105,7 @@ class FilterObjective(Objective):
         self.problem = problem
         self.repeats = repeats
         self._programs: dict[object, Callable[..., PyTree]] = {}
-        self._side_by_side, self.workers = _batching(*problem.typical(self.space.params))
+        self._side_by_side, self.workers = _batching(self.hardware, *problem.typical(self.space.params))
         self._on_device = jax.device_put((self._root, problem))
 
     @property
@@ -306,15 +308,14 @@ def _averaged(totals: np.ndarray, is_sum: bool) -> np.ndarray:
     return plain + (count - 1) * np.where(np.isfinite(without_each), plain - without_each, 0)
 
 
-def first_particles(problem: Problem, params: PyTree) -> int:
+def _first_particles(device: Hardware, problem: Problem, params: PyTree) -> int:
     """The size of the filters that a search starts with. An accelerator's are larger, if they fit."""
-    usual = hardware(problem.members).small_filter
+    usual = device.small_filter
     return max(int(usual * min(filters_in_memory(problem.resized(usual), params), 1)), CPU.small_filter)
 
 
-def _batching(problem: Problem, params: PyTree) -> tuple[int, int]:
+def _batching(device: Hardware, problem: Problem, params: PyTree) -> tuple[int, int]:
     """The filters of one call on each device, and how many calls run at once."""
-    device = hardware(problem.members)
     if not device.is_wide:
         # On a CPU, vmap makes these filters no faster, and slower to compile.
         return 1, count_workers(problem, params)
