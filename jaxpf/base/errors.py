@@ -4,6 +4,10 @@ Each error is a ``ValueError`` and each warning a ``RuntimeWarning``, with a cla
 a caller can catch or filter it alone.
 """
 
+import sys
+import traceback
+import warnings
+
 
 class ModelError(ValueError):
     """The model is malformed, does not fit its parameters or data, or returned NaN or +inf."""
@@ -58,3 +62,10 @@ class ProfileWarning(RuntimeWarning):
 
 class InterruptedWarning(RuntimeWarning):
     """A run was stopped with Ctrl-C, and returned what it had."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Give a warning that points at the line of the user's program that called jaxpf."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())]
+    outermost = max(depth for depth, name in enumerate(modules) if name.partition(".")[0] == "jaxpf")
+    warnings.warn(message, category, stacklevel=outermost + 2)
