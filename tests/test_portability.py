@@ -10,7 +10,7 @@ import pytest
 
 import jaxpf as pf
 from jaxpf.base import capacity
-from jaxpf.filters.batches import most_at_once
+from jaxpf.filters.batches import max_at_once
 from jaxpf.filters.problem import make_problem
 from tests.support import AR1, KEY, PHI, ar1_series
 
@@ -110,4 +110,4 @@ def test_batches_are_sized_where_the_system_does_not_tell_its_memory(sysconf, mo
     monkeypatch.setattr(capacity, "_CONTAINER_LIMITS", ())
     monkeypatch.setattr(capacity, "host_bytes", capacity.host_bytes.__wrapped__)
     assert capacity.device_bytes() == np.inf
-    assert most_at_once(make_problem(AR1, YS, 1024, pf.Filter()), PHI) == 64
+    assert max_at_once(make_problem(AR1, YS, 1024, pf.Filter()), PHI) == 64

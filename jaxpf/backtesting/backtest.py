@@ -22,7 +22,7 @@ from jaxpf.filters.batches import count_workers, on_cores
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, chosen, refuse
-from jaxpf.filters.panels import member_run
+from jaxpf.filters.panels import unit_run
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import as_levels
@@ -234,7 +234,7 @@ def _run(
 ) -> tuple[PyTree, ...]:
     """The arguments of `issue_all` but its brief. Every window's have one shape, so it compiles once."""
     if problem.panel:
-        key, problem, params = member_run(key, problem, params, number)
+        key, problem, params = unit_run(key, problem, params, number)
     stop = length_of(window.values)
 
     def padded(values: np.ndarray, final: np.ndarray) -> np.ndarray:

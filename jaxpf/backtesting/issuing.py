@@ -104,7 +104,7 @@ def issue_all(
             lax.map(from_moments, jnp.arange(problem.length, dtype=jnp.int32)),
         )
 
-    def from_swarm(before: engine.SwarmState, after: engine.SwarmState, info: engine.Info) -> PyTree:
+    def from_swarm(before: engine.FilterState, after: engine.FilterState, info: engine.Info) -> PyTree:
         particles, weights = states_of(after.particles), after.weights.scaled
         return issue(
             before.steps_taken,

@@ -56,7 +56,7 @@ def tuned_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Jitted[
     return lambda function: Jitted(function, _widest_vectors, *static)
 
 
-def hasty_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Jitted[_Arguments, _Result]]:
+def unoptimised_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Jitted[_Arguments, _Result]]:
     """For one that runs only briefly."""
     return lambda function: Jitted(full_precision(function), _haste, *static)
 

@@ -39,7 +39,7 @@ class Move(NamedTuple):
     """What an adaptive model decided for the whole swarm, such as its next temperature."""
 
 
-class SwarmModel(Protocol):
+class ParticleModel(Protocol):
     """A Feynman-Kac model as the engine sees it: acting on all particles at once."""
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
@@ -93,8 +93,8 @@ class FeynmanKac:
 
 
 @dataclasses.dataclass(frozen=True)
-class OneByOne(SwarmModel):
-    """A `FeynmanKac` model as a `SwarmModel`."""
+class OneByOne(ParticleModel):
+    """A `FeynmanKac` model as a `ParticleModel`."""
 
     model: FeynmanKac
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree
 from jaxpf.engine import step as engine
-from jaxpf.engine.feynman_kac import SwarmModel
+from jaxpf.engine.feynman_kac import ParticleModel
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
@@ -25,11 +25,11 @@ from jaxpf.tracing.platforms import branch
 class Observer(Protocol):
     """Something that follows a run, with a memory of its own."""
 
-    def start(self, state: engine.SwarmState) -> PyTree:
+    def start(self, state: engine.FilterState) -> PyTree:
         """The first memory."""
 
     def observe(
-        self, memory: PyTree, before: engine.SwarmState, after: engine.SwarmState, info: engine.Info
+        self, memory: PyTree, before: engine.FilterState, after: engine.FilterState, info: engine.Info
     ) -> tuple[PyTree, PyTree]:
         """The next memory, and what to save of this step."""
 
@@ -40,7 +40,7 @@ class Forgetful:
 
     save: Callable[..., PyTree] = lambda *_: None
 
-    def start(self, state: engine.SwarmState) -> None:
+    def start(self, state: engine.FilterState) -> None:
         return None
 
     def observe(self, memory: None, *step: PyTree) -> tuple[None, PyTree]:
@@ -50,26 +50,26 @@ class Forgetful:
 @full_precision
 def follow(
     root: Seed,
-    model: SwarmModel,
+    model: ParticleModel,
     inputs: PyTree,
     params: PyTree,
     settings: Settings,
     observer: Observer,
     stop: ArrayLike | None = None,
-) -> tuple[engine.SwarmState, PyTree, PyTree]:
+) -> tuple[engine.FilterState, PyTree, PyTree]:
     """Take every step. Gives the last state, the observer's last memory, and what it saved.
 
     From the step ``stop`` on, the inputs are padding, and the swarm stays as it is.
     """
 
-    def take_step(carry: tuple[engine.SwarmState, PyTree], step_inputs: PyTree) -> tuple[PyTree, PyTree]:
+    def take_step(carry: tuple[engine.FilterState, PyTree], step_inputs: PyTree) -> tuple[PyTree, PyTree]:
         before, memory = _normalised(carry[0]), carry[1]
         move_on = functools.partial(engine.step, root, model, params, settings, before, step_inputs)
         after, info = move_on() if stop is None else _unless_finished(stop, before, move_on)
         memory, saved = observer.observe(memory, before, after, info)
         return (_with_log_weights(after, info.unnormalised), memory), saved
 
-    def take_all() -> tuple[engine.SwarmState, PyTree, PyTree]:
+    def take_all() -> tuple[engine.FilterState, PyTree, PyTree]:
         start = engine.init(root, model, params, settings)
         # Normalising is left to the step that follows, which saves a pass over the weights.
         first = _with_log_weights(start, _as_they_are(start)), observer.start(start)
@@ -79,22 +79,22 @@ def follow(
     return settings.shards.run(take_all, (engine.state_layout(settings.shards), WHOLE, WHOLE))
 
 
-def _with_log_weights(state: engine.SwarmState, log_weights: PyTree) -> engine.SwarmState:
+def _with_log_weights(state: engine.FilterState, log_weights: PyTree) -> engine.FilterState:
     return state._replace(weights=state.weights._replace(log=log_weights))
 
 
-def _normalised(state: PyTree) -> engine.SwarmState:
+def _normalised(state: PyTree) -> engine.FilterState:
     return _with_log_weights(state, state.weights.log.log)
 
 
-def _as_they_are(state: engine.SwarmState) -> Unnormalised:
+def _as_they_are(state: engine.FilterState) -> Unnormalised:
     return Unnormalised(state.weights.log, jnp.zeros((), state.weights.log.dtype))
 
 
-def _unless_finished(stop: ArrayLike, state: engine.SwarmState, move_on: Callable[[], PyTree]) -> PyTree:
+def _unless_finished(stop: ArrayLike, state: engine.FilterState, move_on: Callable[[], PyTree]) -> PyTree:
     step, constants = hoisted(move_on)
 
-    def idle() -> tuple[engine.SwarmState, engine.Info]:
+    def idle() -> tuple[engine.FilterState, engine.Info]:
         info = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, constants)[1])
         weights = state.weights
         everyone = jnp.arange(len(weights.log), dtype=jnp.int32)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree
 from jaxpf.engine.dead_particles import without_the_dead
-from jaxpf.engine.feynman_kac import SwarmModel
+from jaxpf.engine.feynman_kac import ParticleModel
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.engine.quasi_random import QuasiSeed
@@ -38,7 +38,7 @@ class Status(enum.IntEnum):
     """The model returned NaN or ``+inf``. The log-likelihood is NaN."""
 
 
-class SwarmState(NamedTuple):
+class FilterState(NamedTuple):
     """A weighted swarm, and what its run has accumulated."""
 
     particles: PyTree
@@ -64,7 +64,7 @@ class Info(NamedTuple):
 
 
 @full_precision
-def init(root: Seed, model: SwarmModel, params: PyTree, settings: Settings) -> SwarmState:
+def init(root: Seed, model: ParticleModel, params: PyTree, settings: Settings) -> FilterState:
     """The swarm before the first step."""
     shards = settings.shards
     start = model.start(_swarm_seed(root, settings, Purpose.START, 0), params, settings.local_size)
@@ -77,7 +77,7 @@ def init(root: Seed, model: SwarmModel, params: PyTree, settings: Settings) -> S
         weights, log_mean, _ = reweight(weights.log, proposed, shards)
         due = is_due(settings, weights.ess, jnp.int32(0))
     status = _status_of(log_mean)
-    return SwarmState(
+    return FilterState(
         particles=start.particles,
         weights=weights,
         resample=due,
@@ -90,8 +90,8 @@ def init(root: Seed, model: SwarmModel, params: PyTree, settings: Settings) -> S
 
 @full_precision
 def step(
-    root: Seed, model: SwarmModel, params: PyTree, settings: Settings, state: SwarmState, inputs: PyTree
-) -> tuple[SwarmState, Info]:
+    root: Seed, model: ParticleModel, params: PyTree, settings: Settings, state: FilterState, inputs: PyTree
+) -> tuple[FilterState, Info]:
     """Resample if it is due, propagate, and weight."""
     shards = settings.shards
     selection = select(
@@ -132,7 +132,7 @@ def step(
         # With no information the increment is zero, not the rounding error of a mean.
         log_increment -= jnp.where(unchanged & (status == Status.OK), lax.stop_gradient(log_increment), 0)
     ess = jnp.where(status == Status.OK, weights.ess, 0)
-    moved = SwarmState(
+    moved = FilterState(
         particles=move.particles,
         weights=weights,
         resample=is_due(settings, ess, state.steps_taken + 1),
@@ -147,10 +147,10 @@ def step(
 
 
 def state_layout(shards: Shards) -> PyTree:
-    """Which parts of a `SwarmState` are shared out between devices, and which each holds whole."""
+    """Which parts of a `FilterState` are shared out between devices, and which each holds whole."""
     split: PyTree = shards.split
     whole: PyTree = WHOLE
-    return SwarmState(split, Weights(split, split, whole), whole, whole, whole, whole, whole)
+    return FilterState(split, Weights(split, split, whole), whole, whole, whole, whole, whole)
 
 
 def _swarm_seed(root: Seed, settings: Settings, purpose: Purpose, index: Array | int) -> Seed:

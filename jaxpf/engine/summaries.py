@@ -6,17 +6,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import hasty_jit
+from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, is_key, rows
 from jaxpf.engine.shards import ONE_DEVICE, Shards
 from jaxpf.tracing.flat.axes import entry_by_entry
-from jaxpf.tracing.fusion import materialise, swarm_sum
+from jaxpf.tracing.fusion import materialise, particle_sum
 
 
 def moments(particles: PyTree, weights: Array, shards: Shards = ONE_DEVICE) -> tuple[PyTree, PyTree]:
     """The mean and variance of every entry of the state. The weights need not sum to 1."""
-    total = shards.sum(swarm_sum(weights))
+    total = shards.sum(particle_sum(weights))
 
     def of_leaf(leaf: Array) -> Array:
         entries = entry_by_entry(leaf)
@@ -26,7 +26,9 @@ def moments(particles: PyTree, weights: Array, shards: Shards = ONE_DEVICE) -> t
 
         def average(terms: Array) -> Array:
             # A dead particle may hold anything, NaN included.
-            return shards.sum(swarm_sum(materialise(shares * jnp.where(shares > 0, terms, 0)), axis)) / total
+            return (
+                shards.sum(particle_sum(materialise(shares * jnp.where(shares > 0, terms, 0)), axis)) / total
+            )
 
         mean = average(values)
         return jnp.stack([mean, average((values - jnp.expand_dims(mean, axis)) ** 2)]).reshape(
@@ -76,7 +78,7 @@ def log_mean_exp(values: Array) -> tuple[Array, Array]:
 
 
 @allowing_nan
-@hasty_jit("are_unbiased")
+@unoptimised_jit("are_unbiased")
 def pool_replicates(values: ArrayLike, are_unbiased: bool) -> tuple[Array, Array]:
     """A log-likelihood and its standard error, from values with axes (..., replicate, member).
 

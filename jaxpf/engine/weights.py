@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxpf.base.nans import nan_as_infinity
 from jaxpf.engine.resampling.schemes import take
 from jaxpf.engine.shards import ONE_DEVICE, Shards
-from jaxpf.tracing.fusion import materialise, swarm_sum
+from jaxpf.tracing.fusion import materialise, particle_sum
 
 
 class Weights(NamedTuple):
@@ -24,7 +24,7 @@ class Weights(NamedTuple):
     @property
     def normalised(self) -> Array:
         """Weights that sum to 1."""
-        return self.scaled / swarm_sum(self.scaled)
+        return self.scaled / particle_sum(self.scaled)
 
     @property
     def log_normalised(self) -> Array:
@@ -66,7 +66,7 @@ def reweight(
     # Weights that average 1 have a peak between 1 and N, so they need no shift.
     shifted = jnp.where(usable, proposed - peak, log_weights)
     scaled = materialise(jnp.exp(shifted))
-    total, squares = shards.sum((swarm_sum(scaled), swarm_sum(scaled**2)))
+    total, squares = shards.sum((particle_sum(scaled), particle_sum(scaled**2)))
     parts = Unnormalised(shifted, jnp.log(total / (proposed.shape[0] * shards.count)))
     # The NaN is made only when it is meant, so that `jax_debug_nans` does not stop at it.
     log_mean = jnp.where(usable, peak + parts.log_mean, peak - jnp.maximum(peak, 0))

@@ -12,7 +12,7 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, length_of, rows
 from jaxpf.engine.run import Observer
 from jaxpf.engine.selection import states_of
-from jaxpf.engine.step import Info, SwarmState
+from jaxpf.engine.step import FilterState, Info
 
 MOST_STEPS = 16
 
@@ -46,13 +46,13 @@ class Witnessing:
     inner: Observer
     width: int
 
-    def start(self, state: SwarmState) -> tuple[PyTree, PyTree]:
+    def start(self, state: FilterState) -> tuple[PyTree, PyTree]:
         count = min(self.length, MOST_STEPS)
         blank = jax.tree.map(lambda leaf: jnp.stack([leaf] * count), some_of(state.particles, self.width))
         return self.inner.start(state), blank
 
     def observe(
-        self, memory: PyTree, before: SwarmState, after: SwarmState, info: Info
+        self, memory: PyTree, before: FilterState, after: FilterState, info: Info
     ) -> tuple[PyTree, PyTree]:
         inner, saved = self.inner.observe(memory[0], before, after, info)
         # Every step overwrites the place of the next one to be kept, which spares a branch.

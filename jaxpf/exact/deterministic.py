@@ -17,7 +17,7 @@ from jaxpf.series.clock import Clock
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Context, Model, require_model
-from jaxpf.statespace.observations import log_densities, stand_ins
+from jaxpf.statespace.observations import fill_values, log_densities
 from jaxpf.statespace.timeline import Timeline
 from jaxpf.tracing.jaxprs import depends_on_argument
 from jaxpf.tracing.loops import checkpointed_scan
@@ -91,12 +91,14 @@ def _follow(model: Model, params: PyTree, timeline: Timeline, values: PyTree) ->
             "pf.exact.trajectory needs a model whose `initial` and `transition` make no draw, such as a "
             "compartment model of kind='skeleton'. pf.particle_filter takes any."
         )
-    seed, stand_in = root_seed(jax.random.key(0)), stand_ins(values)
+    seed, fill_value = root_seed(jax.random.key(0)), fill_values(values)
 
     def take_step(carry: tuple[PyTree, CompensatedSum], inputs: PyTree) -> PyTree:
         (x, total), (y, ctx) = carry, inputs
         x = advance(seed, model, params, timeline, ctx.index, x)
-        term = jnp.where(invalid_particles(x), jnp.nan, log_densities(model, y, stand_in, x, params, ctx))[0]
+        term = jnp.where(invalid_particles(x), jnp.nan, log_densities(model, y, fill_value, x, params, ctx))[
+            0
+        ]
         term = jnp.where(timeline.stop is None or ctx.index < timeline.stop, term, 0)
         return (x, total.add(term)), (term, rows(assemble(x), 0))
 

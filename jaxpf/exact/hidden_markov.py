@@ -24,7 +24,7 @@ from jaxpf.statespace.families.finite import Chain, log_probability
 from jaxpf.statespace.families.systems import system_behind
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_model
-from jaxpf.statespace.observations import log_densities, stand_ins
+from jaxpf.statespace.observations import fill_values, log_densities
 from jaxpf.statespace.timeline import Timeline, over_interval
 
 
@@ -187,10 +187,10 @@ class _Trellis:
         self._timeline = timeline
         self.initial = log_probability(chain.initial_probabilities(params, timeline.start))
         states = jnp.arange(len(self.initial), dtype=jnp.int32)
-        stand_in = stand_ins(values)
+        fill_value = fill_values(values)
         self.indices = jnp.asarray(timeline.observations.index)
         self.densities = lax.map(
-            lambda inputs: log_densities(model, inputs[0], stand_in, states, params, inputs[1]),
+            lambda inputs: log_densities(model, inputs[0], fill_value, states, params, inputs[1]),
             (values, timeline.observations),
         )
         if timeline.stop is not None:

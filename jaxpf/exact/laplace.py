@@ -23,7 +23,7 @@ from jaxpf.statespace.checking.spacing import EPSILON
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.model import Context, Model, require_model
-from jaxpf.statespace.observations import density_or_zero, stand_ins
+from jaxpf.statespace.observations import density_or_zero, fill_values
 from jaxpf.statespace.timeline import Timeline, over_interval
 from jaxpf.tracing.jaxprs import depends_on_argument
 
@@ -76,8 +76,8 @@ def _laplace(model: Model, params: PyTree, timeline: Timeline, values: PyTree) -
     check_run(model, params, timeline, row(values, 0))
     like, start = ByAutodiff(model, None, _NAME).initial(params, timeline.start)
     unravel = ravel_pytree(like)[1]
-    stand_in = stand_ins(values)
-    seen = _entries_read(lambda x: model.log_observation(stand_in, x, params, timeline.start), like)
+    fill_value = fill_values(values)
+    seen = _entries_read(lambda x: model.log_observation(fill_value, x, params, timeline.start), like)
 
     def take_step(step: Array, ctx: Context, law: _Moments) -> _Moments:
         sampler, num_draws, _ = normal_sampler(
@@ -101,7 +101,7 @@ def _laplace(model: Model, params: PyTree, timeline: Timeline, values: PyTree) -
 
         def log_density(params: PyTree, entries: Array) -> Array:
             centre = lax.stop_gradient(predicted.mean)
-            density = density_or_zero(model, y, stand_in, rows(unravel(centre), None), params, ctx)
+            density = density_or_zero(model, y, fill_value, rows(unravel(centre), None), params, ctx)
             value = density(unravel(centre.at[seen].set(entries)))
             return jnp.where(timeline.stop is None or ctx.index < timeline.stop, value, 0)
 

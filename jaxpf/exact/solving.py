@@ -16,9 +16,9 @@ from jaxpf.series.series import Series, as_series, clock_of
 from jaxpf.statespace.checking.faults import name_the_fault
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.by_member import gather, on_host, unpadded
-from jaxpf.statespace.panels.each import by_parameter, of_member, stacked
+from jaxpf.statespace.panels.each import by_parameter, of_unit, stacked
 from jaxpf.statespace.panels.stack import idling, over_stack, stack_of
-from jaxpf.statespace.parameters import complete_for_members, complete_params
+from jaxpf.statespace.parameters import complete_for_units, complete_params
 from jaxpf.statespace.timeline import Timeline, make_timeline
 
 
@@ -60,12 +60,12 @@ def solve(
         judge(Solved(model, params, series, timeline, result, extra))
         return dataclasses.replace(result, _clock=clock_of(series))
     stack = stack_of(data, model)
-    complete = complete_for_members(model, params, stack.names)
+    complete = complete_for_units(model, params, stack.names)
     results, extras = on_host(over_stack(recursion, model, stacked(complete), stack))
 
     def judge_member(number: int, series: Series, result: PyTree) -> None:
-        given = of_member(by_parameter(params), stack.names[number], by_name=True)
-        judge(Solved(model, given, series, stack.member(number)[1], result, rows(extras, number)))
+        given = of_unit(by_parameter(params), stack.names[number], by_name=True)
+        judge(Solved(model, given, series, stack.unit(number)[1], result, rows(extras, number)))
 
     return gather(data, lambda number, series: unpadded(results, number, series, untimed), judge_member, 3)
 

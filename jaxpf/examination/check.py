@@ -27,8 +27,8 @@ from jaxpf.series.series import Series, as_series
 from jaxpf.statespace.checking.precision import precision_complaint
 from jaxpf.statespace.model import Model, require_model
 from jaxpf.statespace.panels.by_member import ByMember
-from jaxpf.statespace.panels.each import by_parameter, of_member
-from jaxpf.statespace.parameters import complete_for_members
+from jaxpf.statespace.panels.each import by_parameter, of_unit
+from jaxpf.statespace.parameters import complete_for_units
 
 _REPLICATES = 12
 _WITNESSES = 32
@@ -82,7 +82,7 @@ def _check_panel(keys: Array, model: Model, params: PyTree, panel: Panel, count:
             runs = [particle_filter(key, model, params, panel, count, diagnostics=True) for key in keys]
         except ModelError as error:
             return CheckReport((Finding("running", "problem", str(error)),))
-    own = of_member(complete_for_members(model, params, list(panel)), longest, by_name=True)
+    own = of_unit(complete_for_units(model, params, list(panel)), longest, by_name=True)
     given = {name: own[name] for name in by_parameter(params) or ()} if isinstance(own, dict) else own
     report = _check_series(keys, model, given, panel[longest], count)
     findings = [Finding("panel", "note", f"The model was examined on the longest member, {longest!r}.")]

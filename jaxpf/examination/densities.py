@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import has_same_shapes, layout
-from jaxpf.base.compiling import hasty_jit
+from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.records import PyTree, describe, is_key, row, rows, structure
 from jaxpf.engine.witnesses import Witnesses
 from jaxpf.examination.report import Finding
@@ -86,7 +86,7 @@ def _finding(
     return Finding(part, "ok", f"{density} agrees with {sampler}.")
 
 
-@hasty_jit("part")
+@unoptimised_jit("part")
 def _verdicts(
     problem: Problem, params: PyTree, nearby: PyTree, found: Witnesses, part: str
 ) -> tuple[Failings, Failings, Array]:

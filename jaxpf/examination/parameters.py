@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.compiling import hasty_jit
+from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree
 from jaxpf.engine.keys import root_seed
@@ -95,7 +95,7 @@ def _listed(names: list[str]) -> str:
     return " or ".join(map(repr, names))
 
 
-@hasty_jit()
+@unoptimised_jit()
 def _terms(problem: Problem, params: PyTree) -> Array:
     """Each observation's log-likelihood, with the same draws whatever the parameters."""
     return problem.run(root_seed(jax.random.key(0)), params, lambda before, after, info: info.log_increment)[

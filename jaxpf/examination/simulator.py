@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.base.compiling import hasty_jit
+from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, row, rows
 from jaxpf.engine.witnesses import Witnesses
@@ -104,7 +104,7 @@ def _ratio(whole: np.ndarray, halved: np.ndarray) -> tuple[str, float] | None:
     return None
 
 
-@hasty_jit()
+@unoptimised_jit()
 def _changes(model: Model, params: PyTree, timeline: Timeline, found: Witnesses) -> tuple[PyTree, PyTree]:
     """What one step does to each entry, and what two of half the length do.
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, row
-from jaxpf.engine.feynman_kac import SwarmModel
+from jaxpf.engine.feynman_kac import ParticleModel
 from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.methods.custom import Custom
 from jaxpf.filters.methods.guided import Guided
@@ -22,11 +22,11 @@ from jaxpf.statespace.model import Model, require_field
 from jaxpf.statespace.timeline import Timeline
 
 
-def assemble_filter(filter: Filter, plain: Bootstrap, values: PyTree) -> SwarmModel:
+def assemble_filter(filter: Filter, plain: Bootstrap, values: PyTree) -> ParticleModel:
     """The bootstrap filter, with the parts that the options replace."""
     if not chosen(filter, METHODS):
         return plain
-    fields = plain.model, plain.timeline, plain.stand_ins, row(values, 0)
+    fields = plain.model, plain.timeline, plain.fill_values, row(values, 0)
     if filter.kind:
         return Custom(*fields, filter.kind)
     if filter.rao_blackwellised and (system := conditional_system_of(plain.model)):

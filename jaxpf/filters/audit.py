@@ -13,13 +13,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpf.base.compiling import hasty_jit
+from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.errors import ModelWarning, PrecisionWarning
 from jaxpf.base.records import PyTree, is_traced
-from jaxpf.engine.feynman_kac import SwarmModel
+from jaxpf.engine.feynman_kac import ParticleModel
 from jaxpf.engine.keys import Seed, root_seed
 from jaxpf.engine.run import Forgetful, Observer, follow
-from jaxpf.engine.step import SwarmState
+from jaxpf.engine.step import FilterState
 from jaxpf.engine.witnesses import Witnesses, Witnessing
 from jaxpf.filters.density_checks import density_complaint
 from jaxpf.filters.failures import report_failure
@@ -44,7 +44,7 @@ class Sample(NamedTuple):
 
 def witnessed(
     root: Seed, problem: Problem, params: PyTree, observer: Observer, width: int = 2
-) -> tuple[SwarmState, PyTree, PyTree, Sample]:
+) -> tuple[FilterState, PyTree, PyTree, Sample]:
     """`Problem.follow`, with a sample of ``width`` particles a step. It is cheap enough for every run."""
     return _witnessed(
         root, problem, problem.checked(params), params, Witnessing(problem.length, observer, width)
@@ -52,8 +52,8 @@ def witnessed(
 
 
 def _witnessed(
-    root: Seed, problem: Problem, model: SwarmModel, params: PyTree, witnessing: Witnessing
-) -> tuple[SwarmState, PyTree, PyTree, Sample]:
+    root: Seed, problem: Problem, model: ParticleModel, params: PyTree, witnessing: Witnessing
+) -> tuple[FilterState, PyTree, PyTree, Sample]:
     state, memory, saved = follow(
         root, model, problem.inputs, params, problem.settings, witnessing, problem.stop
     )
@@ -143,7 +143,7 @@ def pilot(problem: Problem, params: PyTree) -> Sample:
     return _run_pilot(small.silenced(), params)
 
 
-@hasty_jit()
+@unoptimised_jit()
 def _run_pilot(problem: Problem, params: PyTree) -> Sample:
     # The run itself checks the model, and its warnings must not come twice.
     witnessing = Witnessing(problem.length, Forgetful(), _PILOT_PARTICLES // 2 - 1)

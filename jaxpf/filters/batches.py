@@ -23,21 +23,21 @@ from jaxpf.base.records import PyTree, is_key, length_of, rows
 from jaxpf.engine.batching import batch_rows, equal_batch_size, in_batches
 from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Seed, child_seed
-from jaxpf.filters.memory import filters_at_once, filters_in_memory, members_at_once
+from jaxpf.filters.memory import filters_at_once, filters_in_memory, units_at_once
 from jaxpf.filters.problem import Problem
 
 # Work is cut into at least so many tasks if it can be, for the cores to share.
-FEWEST_TASKS = 8
+MIN_TASKS = 8
 
 
-def most_at_once(problem: Problem, params: PyTree, budget: float = math.inf) -> int:
+def max_at_once(problem: Problem, params: PyTree, budget: float = math.inf) -> int:
     """How many evaluations a device should run together. Each of a panel runs several of its members."""
-    return filters_at_once(problem, params, budget) // members_at_once(problem, params, budget)
+    return filters_at_once(problem, params, budget) // units_at_once(problem, params, budget)
 
 
 def uses_threads(problem: Problem) -> bool:
     """Whether batches are shared between cores, and not between devices."""
-    return not hardware().is_wide and problem.members.count == 1
+    return not hardware().is_wide and problem.batch_shards.count == 1
 
 
 def count_workers(problem: Problem, params: PyTree, size: int = 1, budget: float = math.inf) -> int:
@@ -50,13 +50,11 @@ def lanes(problem: Problem, params: PyTree, count: int) -> tuple[int, int]:
     """For so many filters that share no draws: the size of a batch, and how many run at once."""
     if not uses_threads(problem):
         return count, 1
-    size = equal_batch_size(
-        count, min(count // FEWEST_TASKS, hardware().fill // problem.settings.num_particles)
-    )
+    size = equal_batch_size(count, min(count // MIN_TASKS, hardware().fill // problem.settings.num_particles))
     return size, count_workers(problem, params, size)
 
 
-def over_members(
+def over_batch(
     program: Jitted, fixed: tuple[PyTree, ...], members: PyTree, problem: Problem, params: PyTree
 ) -> PyTree:
     """``program(*fixed, members)``, a batch at a time on every core. Members and results are on the host."""
@@ -68,12 +66,10 @@ def over_members(
     return jax.tree.map(lambda *parts: (jnp if is_key(parts[0]) else np).concatenate(parts)[:count], *results)
 
 
-def map_members(
-    function: Callable[..., PyTree], problem: Problem, params: PyTree, *members: PyTree
-) -> PyTree:
+def map_batch(function: Callable[..., PyTree], problem: Problem, params: PyTree, *members: PyTree) -> PyTree:
     """``jax.vmap`` of a function that runs such a filter, over the devices and a batch at a time."""
-    most = most_at_once(problem, params)
-    return problem.members.spread(functools.partial(in_batches, function, most), *members)
+    most = max_at_once(problem, params)
+    return problem.batch_shards.spread(functools.partial(in_batches, function, most), *members)
 
 
 def on_cores(program: Jitted, tasks: list[tuple[PyTree, ...]], workers: int) -> list[PyTree]:
@@ -108,6 +104,6 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, "jaxpf")
 
 
-def member_seeds(seed: Seed, count: int) -> Seed:
+def child_seeds(seed: Seed, count: int) -> Seed:
     """A seed for each member."""
     return child_seed(seed, jnp.arange(count))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.base.compiling import hasty_jit
+from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.records import PyTree, row, rows
 from jaxpf.engine.invalid import as_log_density
 from jaxpf.engine.witnesses import Witnesses
@@ -40,7 +40,7 @@ def density_complaint(problem: Problem, params: PyTree, found: Witnesses) -> str
     return None
 
 
-@hasty_jit()
+@unoptimised_jit()
 def _against_proposal(problem: Problem, params: PyTree, found: Witnesses) -> Failings:
     plain = problem.bootstrap
     proposal: Any = problem.filter.proposal
@@ -55,7 +55,7 @@ def _against_proposal(problem: Problem, params: PyTree, found: Witnesses) -> Fai
                 proposal.log_density(x_next, x, y, params, last.ctx), "log_density"
             ),
         )
-        density = density_or_zero(plain.model, y, plain.stand_ins, states, params, ctx)
+        density = density_or_zero(plain.model, y, plain.fill_values, states, params, ctx)
 
         # A proposal need not cover the states that the observation rules out.
         def counts(x_next: PyTree) -> Array:
@@ -66,7 +66,7 @@ def _against_proposal(problem: Problem, params: PyTree, found: Witnesses) -> Fai
     return judge(jax.vmap(trial)(*transitions.next_steps(found, plain.timeline)))
 
 
-@hasty_jit()
+@unoptimised_jit()
 def _moves_noiseless_entry(problem: Problem, params: PyTree, found: Witnesses) -> Array:
     plain = problem.bootstrap
     kernel: Any = problem.filter.move

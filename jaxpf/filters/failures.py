@@ -22,7 +22,7 @@ from jaxpf.filters.problem import Problem
 from jaxpf.statespace.checking.count_limit import limit_advice
 from jaxpf.statespace.checking.faults import name_the_fault
 from jaxpf.statespace.observations import all_observed
-from jaxpf.statespace.panels.each import of_member
+from jaxpf.statespace.panels.each import of_unit
 
 _LONGEST_PRINTED = 20
 
@@ -57,14 +57,14 @@ def report_failure(
 
 
 def explain_invalid(
-    root: Seed, problem: Problem, params: PyTree, start: engine.SwarmState | None = None
+    root: Seed, problem: Problem, params: PyTree, start: engine.FilterState | None = None
 ) -> str:
     """Run the filter again as far as its first NaN or ``+inf``, and say where that came from."""
     problem, params = lax.stop_gradient((problem, params))
     if problem.panel:
         number = int(jax.jit(Problem.evaluate)(problem, root, params)[1].argmax())
         cause = explain_invalid(
-            root_seed(member_key(root, number)), problem.member(number), of_member(params, number)
+            root_seed(member_key(root, number)), problem.unit(number), of_unit(params, number)
         )
         return f"In the member {problem.panel.names[number]!r}: {cause}"
     offender = _find_offender(root, problem, params, start)
@@ -126,22 +126,22 @@ def _where(problem: Problem, step: int) -> str:
 
 @jax.jit
 def _find_offender(
-    root: Seed, problem: Problem, params: PyTree, resumed: engine.SwarmState | None
+    root: Seed, problem: Problem, params: PyTree, resumed: engine.FilterState | None
 ) -> _Offender:
     shards = problem.settings.shards
 
-    def search(resumed: engine.SwarmState | None) -> _Offender:
+    def search(resumed: engine.FilterState | None) -> _Offender:
         found = shards.gather(_search(root, problem, params, resumed))
         return row(found, jnp.argmax(found.number))._replace(number=found.number.sum())
 
     return shards.run(search, WHOLE, (None if resumed is None else engine.state_layout(shards),), resumed)
 
 
-def _search(root: Seed, problem: Problem, params: PyTree, resumed: engine.SwarmState | None) -> _Offender:
+def _search(root: Seed, problem: Problem, params: PyTree, resumed: engine.FilterState | None) -> _Offender:
     model = problem.checked(params)
     start = engine.init(root, model, params, problem.settings) if resumed is None else resumed
 
-    def take_step(state: engine.SwarmState) -> tuple[engine.SwarmState, _Offender]:
+    def take_step(state: engine.FilterState) -> tuple[engine.FilterState, _Offender]:
         step = state.steps_taken - start.steps_taken
         moved, info = engine.step(root, model, params, problem.settings, state, row(problem.inputs, step))
         unscored = info.selection.invalid_scores
@@ -161,7 +161,7 @@ def _search(root: Seed, problem: Problem, params: PyTree, resumed: engine.SwarmS
             bad_start=start.status == Status.INVALID,
         )
 
-    def is_clean(carry: tuple[engine.SwarmState, _Offender]) -> Array:
+    def is_clean(carry: tuple[engine.FilterState, _Offender]) -> Array:
         state, offender = carry
         unfinished = state.steps_taken < start.steps_taken + problem.length
         return unfinished & (problem.settings.shards.sum(offender.number) == 0) & ~offender.bad_start

@@ -149,7 +149,7 @@ def _learn(
 def _run_and_fit(seed: Seed, problem: Problem, params: PyTree) -> tuple[Array, Twisting]:
     """The mean log of N / ESS under the problem's twisting, and the next twisting."""
 
-    def save(before: engine.SwarmState, after: engine.SwarmState, info: engine.Info) -> PyTree:
+    def save(before: engine.FilterState, after: engine.FilterState, info: engine.Info) -> PyTree:
         return before.particles, before.weights.log, info.selection.ess
 
     last, saved = problem.run(seed, params, save)
@@ -161,5 +161,5 @@ def _run_and_fit(seed: Seed, problem: Problem, params: PyTree) -> tuple[Array, T
     loss = jnp.where(
         last.status == engine.Status.OK, jnp.log(problem.settings.num_particles / ess).mean(), jnp.inf
     )
-    twisted = cast(Twisted, problem.swarm_model)
+    twisted = cast(Twisted, problem.particle_model)
     return loss, fit_twisting(twisted, params, problem.values, swarms, log_weights)

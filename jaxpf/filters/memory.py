@@ -22,7 +22,7 @@ _HISTORY_WORDS = 2
 _USED_SHARE = 0.5
 
 
-def bytes_needed(problem: "Problem", params: PyTree, kept_swarms: int = 0) -> int:
+def bytes_needed(problem: "Problem", params: PyTree, kept_steps: int = 0) -> int:
     """On each device, for one filter that stores so many of its swarms."""
     problem, params = problem.typical(params)
     x, scratch = _one_particle.eval_shape(problem, params)
@@ -32,22 +32,22 @@ def bytes_needed(problem: "Problem", params: PyTree, kept_swarms: int = 0) -> in
     copies, words = _WHEN_SHARDED if problem.settings.shards.count > 1 else _ON_ONE_DEVICE
     # About half of the words are indices, which x64 leaves at four bytes.
     word = (jax.numpy.result_type(float).itemsize + 4) // 2
-    stored = kept_swarms * (tree_bytes(x) + _HISTORY_WORDS * word)
+    stored = kept_steps * (tree_bytes(x) + _HISTORY_WORDS * word)
     return size * (copies * tree_bytes(x) + words * word + stored) + at_once * largest
 
 
 def filters_in_memory(problem: "Problem", params: PyTree, budget: float = math.inf) -> float:
     """How many single filters fit in a budget of bytes, and in a device's share."""
-    return min(budget, _USED_SHARE * hardware(problem.members).memory) / bytes_needed(problem, params)
+    return min(budget, _USED_SHARE * hardware(problem.batch_shards).memory) / bytes_needed(problem, params)
 
 
 def filters_at_once(problem: "Problem", params: PyTree, budget: float = math.inf) -> int:
     """How many of them a device should run together. One always runs."""
-    worthwhile = hardware(problem.members).largest_batch // problem.settings.num_particles
+    worthwhile = hardware(problem.batch_shards).largest_batch // problem.settings.num_particles
     return max(int(min(worthwhile, filters_in_memory(problem, params, budget))), 1)
 
 
-def members_at_once(problem: "Problem", params: PyTree, budget: float = math.inf) -> int:
+def units_at_once(problem: "Problem", params: PyTree, budget: float = math.inf) -> int:
     """How many of those one evaluation takes: more than one only for a panel, on an accelerator."""
     if problem.panel is None or not hardware().is_wide:
         return 1
@@ -66,13 +66,13 @@ def _one_particle(problem: "Problem", params: PyTree) -> tuple[PyTree, jax.Array
     return x, jax.numpy.zeros(largest, "uint8")
 
 
-def require_memory(problem: "Problem", params: PyTree, kept_swarms: int = 0, instead: str = "") -> None:
+def require_memory(problem: "Problem", params: PyTree, kept_steps: int = 0, instead: str = "") -> None:
     """Refuse a filter that cannot fit."""
     settings = problem.settings
     require_room(
-        bytes_needed(problem, params, kept_swarms),
+        bytes_needed(problem, params, kept_steps),
         device_bytes(settings.shards.count),
         f"A filter of {settings.num_particles:,} particles"
-        + f" that keeps {kept_swarms:,} swarms" * bool(kept_swarms),
+        + f" that keeps {kept_steps:,} swarms" * bool(kept_steps),
         f"Lower `num_particles`, or {instead or 'share the swarm between more devices with `mesh`'}.",
     )

@@ -13,13 +13,13 @@ from jaxpf.base.records import PyTree, is_traced, rows
 from jaxpf.engine.keys import member_key, root_seed
 from jaxpf.engine.step import Status
 from jaxpf.filters.audit import report_run, uses_densities
-from jaxpf.filters.batches import map_members, over_members
+from jaxpf.filters.batches import map_batch, over_batch
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.problem import Problem, check_problem
 from jaxpf.series.members import listed
 from jaxpf.series.panel import Panel
 from jaxpf.statespace.panels.by_member import gather
-from jaxpf.statespace.panels.each import of_member, stacked
+from jaxpf.statespace.panels.each import of_unit, stacked
 
 
 def over_panel(
@@ -40,9 +40,7 @@ def over_panel(
     fixed = key, problem, stacked((params, *others))
     if is_traced(fixed):
         return _for_members(program, sizes)(*fixed, numbers)
-    return over_members(
-        _for_members(program, sizes), jax.device_put(fixed), numbers, *problem.typical(params)
-    )
+    return over_batch(_for_members(program, sizes), jax.device_put(fixed), numbers, *problem.typical(params))
 
 
 @functools.lru_cache(maxsize=32)
@@ -50,16 +48,16 @@ def _for_members(program: Callable[..., PyTree], sizes: tuple[int, ...]) -> Jitt
     def run(key: Array, problem: Problem, arguments: PyTree, numbers: Array) -> PyTree:
         def one(number: Array) -> PyTree:
             own = member_key(root_seed(key), number)
-            return program(own, problem.member(number), *of_member(arguments, number), *sizes)
+            return program(own, problem.unit(number), *of_unit(arguments, number), *sizes)
 
-        return map_members(one, *problem.typical(arguments[0]), numbers)
+        return map_batch(one, *problem.typical(arguments[0]), numbers)
 
     return tuned_jit()(run)
 
 
-def member_run(key: Array, problem: Problem, params: PyTree, number: int) -> tuple[Array, Problem, PyTree]:
+def unit_run(key: Array, problem: Problem, params: PyTree, number: int) -> tuple[Array, Problem, PyTree]:
     """The key, the problem and the parameters that a member ran with."""
-    return _member_key(key, number), problem.member(number), of_member(params, number)
+    return _member_key(key, number), problem.unit(number), of_unit(params, number)
 
 
 @jax.jit
@@ -73,7 +71,7 @@ def report_members(
     """`report_run` for a sum over the members, which one NaN makes an error."""
     status, _, sample = outcomes
     if invalid := [name for name, own in zip(panel, status, strict=True) if own == Status.INVALID]:
-        own_key, own, own_params = member_run(key, problem, params, int(status.argmax()))
+        own_key, own, own_params = unit_run(key, problem, params, int(status.argmax()))
         raise ModelError(
             f"The sum is NaN because of {listed(invalid)}; pf.particle_filter gives the other members' "
             f"results. In {invalid[0]!r}: {explain_invalid(root_seed(own_key), own, own_params)}"
@@ -81,6 +79,6 @@ def report_members(
 
     def judge(number: int, _: PyTree) -> None:
         if status[number] or sample.suspect[number] or uses_densities(problem.filter):
-            report_run(*member_run(key, problem, params, number), *rows(outcomes, number))
+            report_run(*unit_run(key, problem, params, number), *rows(outcomes, number))
 
     gather(panel, judge, depth=3)

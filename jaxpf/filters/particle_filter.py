@@ -34,7 +34,7 @@ from jaxpf.filters.options import (
     as_filter,
     chosen,
 )
-from jaxpf.filters.panels import member_run, over_panel, report_members
+from jaxpf.filters.panels import over_panel, report_members, unit_run
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import Recorder, Saving, as_levels
@@ -168,7 +168,7 @@ def _filter_members(
     untimed = "particles", "log_weights", "log_likelihood_error", "levels"
 
     def judge(number: int, _: Series, result: FilterResult) -> None:
-        run = member_run(key, problem, params, number)
+        run = unit_run(key, problem, params, number)
         report_run(*run, result.status, result.failed_step, rows(samples, number))
 
     return gather(panel, lambda number, series: unpadded(results, number, series, untimed), judge, depth=3)

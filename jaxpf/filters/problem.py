@@ -14,13 +14,13 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine import step as engine
 from jaxpf.engine.batching import in_batches
-from jaxpf.engine.feynman_kac import FeynmanKac, OneByOne, SwarmModel
+from jaxpf.engine.feynman_kac import FeynmanKac, OneByOne, ParticleModel
 from jaxpf.engine.keys import Seed, member_key, root_seed
 from jaxpf.engine.run import Forgetful, Observer, follow
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Settings
 from jaxpf.engine.shards import ONE_DEVICE, Shards, as_shards
 from jaxpf.filters.assembly import assemble_filter, companions, require_suitable
-from jaxpf.filters.memory import members_at_once, require_memory
+from jaxpf.filters.memory import require_memory, units_at_once
 from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import METHODS, Filter, is_approximate, refuse, settings_of
@@ -29,10 +29,10 @@ from jaxpf.series.panel import Panel
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.model import Model, require_model, silenced
-from jaxpf.statespace.observations import stand_ins
-from jaxpf.statespace.panels.each import advice_on_each, of_member, stacked, without_member
+from jaxpf.statespace.observations import fill_values
+from jaxpf.statespace.panels.each import advice_on_each, of_unit, stacked, without_unit
 from jaxpf.statespace.panels.stack import Stack, stack_of
-from jaxpf.statespace.parameters import as_arrays, complete_for_members, with_defaults
+from jaxpf.statespace.parameters import as_arrays, complete_for_units, with_defaults
 from jaxpf.statespace.timeline import Timeline, make_timeline
 
 
@@ -50,7 +50,7 @@ class Problem:
     settings: Settings
     varied: tuple[str, ...] = static(default=())
     """The parameters that the caller will vary."""
-    members: Shards = static(default=ONE_DEVICE)
+    batch_shards: Shards = static(default=ONE_DEVICE)
     """The devices that share a batch of these filters."""
     panel: Stack | None = None
 
@@ -69,10 +69,10 @@ class Problem:
         """The plain filter of a state-space model, which a `FeynmanKac` model is not."""
         assert isinstance(self.model, Model)
         assert self.timeline is not None
-        return Bootstrap(self.model, self.timeline, stand_ins(self.values))
+        return Bootstrap(self.model, self.timeline, fill_values(self.values))
 
     @property
-    def swarm_model(self) -> SwarmModel:
+    def particle_model(self) -> ParticleModel:
         """The filter in the engine's form."""
         if isinstance(self.model, FeynmanKac):
             return OneByOne(self.model)
@@ -116,12 +116,12 @@ class Problem:
             self, settings=dataclasses.replace(self.settings, num_particles=num_particles)
         )
 
-    def member(self, number: int | Array) -> "Problem":
+    def unit(self, number: int | Array) -> "Problem":
         """The filter of one of the panel's members."""
         assert self.panel is not None
-        values, timeline = self.panel.member(number)
+        values, timeline = self.panel.unit(number)
         return dataclasses.replace(
-            self, values=values, timeline=timeline, varied=(), members=ONE_DEVICE, panel=None
+            self, values=values, timeline=timeline, varied=(), batch_shards=ONE_DEVICE, panel=None
         )
 
     def typical(self, params: PyTree) -> tuple["Problem", PyTree]:
@@ -129,8 +129,8 @@ class Problem:
         if self.panel is None:
             return self, params
         # One member's value of a parameter is that parameter to the model.
-        names = tuple(dict.fromkeys(without_member(params, name)[0] for name in self.varied))
-        return dataclasses.replace(self, panel=None, varied=names), of_member(params, self.panel.longest)
+        names = tuple(dict.fromkeys(without_unit(params, name)[0] for name in self.varied))
+        return dataclasses.replace(self, panel=None, varied=names), of_unit(params, self.panel.longest)
 
     def silenced(self) -> "Problem":
         """The same, with a model that does not print."""
@@ -148,16 +148,16 @@ class Problem:
 
     def batched(self, mesh: Mesh | None) -> "Problem":
         """The same, with a batch of such filters shared between them."""
-        return dataclasses.replace(self, members=as_shards(mesh))
+        return dataclasses.replace(self, batch_shards=as_shards(mesh))
 
     def complete(self, params: PyTree) -> PyTree:
         """The caller's parameters as the model takes them."""
         if self.panel and isinstance(self.model, Model):
-            return complete_for_members(self.model, params, self.panel.names)
+            return complete_for_units(self.model, params, self.panel.names)
         return as_arrays(with_defaults(self.model, params) if isinstance(self.model, Model) else params)
 
-    def checked(self, params: PyTree) -> SwarmModel:
-        """`swarm_model`, once the model is seen to fit these parameters, and the filter the memory."""
+    def checked(self, params: PyTree) -> ParticleModel:
+        """`particle_model`, once the model is seen to fit these parameters, and the filter the memory."""
         if self.panel:
             try:
                 return Problem.checked(*self.typical(params))
@@ -168,18 +168,18 @@ class Problem:
             first = row(self.values, 0)
             check_run(self.model, params, self.timeline, first, self.varied, companions(self.filter))
         require_memory(self, params)
-        return self.swarm_model
+        return self.particle_model
 
     def follow(
         self, root: Seed, params: PyTree, observer: Observer
-    ) -> tuple[engine.SwarmState, PyTree, PyTree]:
+    ) -> tuple[engine.FilterState, PyTree, PyTree]:
         """Filter the whole series. Gives the last state, the observer's last memory, and what it saved."""
         assert self.panel is None
         return follow(root, self.checked(params), self.inputs, params, self.settings, observer, self.stop)
 
     def run(
         self, root: Seed, params: PyTree, save: Callable[..., PyTree] = lambda *_: None
-    ) -> tuple[engine.SwarmState, PyTree]:
+    ) -> tuple[engine.FilterState, PyTree]:
         """Filter the whole series, stacking ``save(before, after, info)`` over the steps."""
         state, _, saved = self.follow(root, params, Forgetful(save))
         return state, saved
@@ -194,11 +194,9 @@ class Problem:
             own = stacked(params)
 
             def one(number: Array) -> tuple[Array, Array, Array]:
-                return self.member(number).evaluate(
-                    root_seed(member_key(root, number)), of_member(own, number)
-                )
+                return self.unit(number).evaluate(root_seed(member_key(root, number)), of_unit(own, number))
 
-            return in_batches(one, members_at_once(self, params, budget), jnp.arange(len(self.panel)))
+            return in_batches(one, units_at_once(self, params, budget), jnp.arange(len(self.panel)))
         state, _ = self.run(root, params)
         return state.log_likelihood.value, state.status, state.failed_step
 
@@ -227,7 +225,7 @@ def make_problem(
                 "A FeynmanKac model and a fitted twisting each belong to one series, not a panel."
             )
         stack = stack_of(data, require_model(model))
-        return Problem(model, *stack.member(stack.longest), filter, settings, tuple(varied), panel=stack)
+        return Problem(model, *stack.unit(stack.longest), filter, settings, tuple(varied), panel=stack)
     series = as_series(data)
     if isinstance(model, FeynmanKac):
         refuse(filter, METHODS, "A FeynmanKac model holds its own kernel and potential", TypeError)

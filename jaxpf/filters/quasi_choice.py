@@ -18,7 +18,7 @@ from jaxpf.base.archive import digest, to_arrays
 from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.records import PyTree, is_traced, record, row, static, structure
 from jaxpf.engine.batching import in_batches
-from jaxpf.engine.feynman_kac import Move, Start, SwarmModel
+from jaxpf.engine.feynman_kac import Move, ParticleModel, Start
 from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Seed, child_seed, root_seed
 from jaxpf.engine.quasi_random import NUM_COORDINATES, QuasiSeed
@@ -93,7 +93,7 @@ def _pays(problem: Problem, params: PyTree, pilot: bool) -> bool:
         return False
     entries, draws, only = dataclasses.astuple(dimensions_of.eval_shape(problem, params))
     if (timeline := problem.timeline) and problem.bootstrap.model.max_dt:
-        draws *= timeline.most_steps if is_traced(timeline) else np.mean(timeline.num_steps)
+        draws *= timeline.max_steps if is_traced(timeline) else np.mean(timeline.num_steps)
     if not (0 < draws <= _MOST_DRAWS and entries <= _MOST_ENTRIES):
         return False
     gain = _remembered_gain(problem, params) if pilot and not is_traced((problem, params)) else math.nan
@@ -132,10 +132,10 @@ def _gain(terms: np.ndarray, ess: np.ndarray) -> float:
 
 
 @record
-class _FromCoordinate(SwarmModel):
+class _FromCoordinate(ParticleModel):
     """A filter whose draws start at a given coordinate. Beyond the last, they are independent."""
 
-    inner: SwarmModel
+    inner: ParticleModel
     offset: Array
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
@@ -159,7 +159,7 @@ def _run_pilot(problem: Problem, params: PyTree) -> tuple[Array, Array]:
     runs = min(max(_MOST_RUNS * _STRETCH // problem.length, _FEWEST_RUNS), _MOST_RUNS)
 
     def run(number: Array) -> tuple[Array, Array]:
-        model = _FromCoordinate(problem.swarm_model, number // runs * NUM_COORDINATES)
+        model = _FromCoordinate(problem.particle_model, number // runs * NUM_COORDINATES)
         return follow(child_seed(root, number), model, problem.inputs, params, problem.settings, observer)[2]
 
     # On a CPU, vmap slows the ordering of a swarm.

@@ -15,7 +15,7 @@ from jaxpf.engine import summaries
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, Seed, child_seed, particle_keys, seed_for
 from jaxpf.engine.selection import states_of
-from jaxpf.engine.step import Info, Status, SwarmState
+from jaxpf.engine.step import FilterState, Info, Status
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.filters import genealogy, single_run_error
 from jaxpf.filters.methods.rao_blackwellised import state_moments
@@ -75,7 +75,7 @@ class Recorder:
     problem: Problem
     params: PyTree
 
-    def start(self, state: SwarmState) -> PyTree:
+    def start(self, state: FilterState) -> PyTree:
         """The family tree and the tally of errors, if they are wanted."""
         if not self.saving.diagnostics:
             return None
@@ -83,7 +83,7 @@ class Recorder:
         return genealogy.unrelated(size), single_run_error.start_tally(size)
 
     def observe(
-        self, memory: PyTree, before: SwarmState, after: SwarmState, info: Info
+        self, memory: PyTree, before: FilterState, after: FilterState, info: Info
     ) -> tuple[PyTree, PyTree]:
         """One step's fields."""
         saving = self.saving
@@ -128,7 +128,7 @@ class Recorder:
             saved["entropy"] = jax.scipy.special.entr(weights.normalised).sum()
         return memory, saved
 
-    def result(self, state: SwarmState, memory: PyTree, saved: dict[str, PyTree]) -> FilterResult:
+    def result(self, state: FilterState, memory: PyTree, saved: dict[str, PyTree]) -> FilterResult:
         """The result of a finished run."""
         if looks_ahead(self.problem.filter):
             # Each swarm's fate was decided a step later, and the last has nothing to look at.
@@ -148,7 +148,7 @@ class Recorder:
             **saved,
         )
 
-    def _predicted(self, before: SwarmState, after: SwarmState, info: Info) -> tuple[PyTree, Array]:
+    def _predicted(self, before: FilterState, after: FilterState, info: Info) -> tuple[PyTree, Array]:
         """A weighted swarm from the state's law given only the earlier observations."""
         problem = self.problem
         if not chosen(problem.filter, METHODS) and info.selection.invalid_scores is None:

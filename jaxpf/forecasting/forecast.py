@@ -56,8 +56,8 @@ from jaxpf.statespace.checks import check_future, check_model, check_skip
 from jaxpf.statespace.dynamics import advance, reset_accumulators
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.panels.by_member import ByMember, gather
-from jaxpf.statespace.panels.each import by_parameter, of_member
-from jaxpf.statespace.parameters import complete_for_members, complete_params
+from jaxpf.statespace.panels.each import by_parameter, of_unit
+from jaxpf.statespace.parameters import complete_for_units, complete_params
 
 _UNPAIRED = (
     "The origin's states were filtered under one value of the parameters, and are paired with the draws of "
@@ -123,16 +123,16 @@ def forecast(
         filtered = None if is_filtered(origin) else make_problem(model, origin, num_particles, filter)
         return _from_origin(as_key(key), model, params, origin, filtered, filter, draws, request)
     problem = make_problem(model, origin, num_particles, filter) if isinstance(origin, Panel) else None
-    params = complete_for_members(model, params, list(origin))
+    params = complete_for_units(model, params, list(origin))
     if problem is not None:
         check_problem(problem, params)
 
     def of_one(number: int, own: PyTree) -> Forecast:
-        own_draws, own_request = of_member((draws, request), list(origin)[number], by_name=True)
+        own_draws, own_request = of_unit((draws, request), list(origin)[number], by_name=True)
         own_key = member_key(root_seed(as_key(key)), number)
-        own_problem = problem and problem.member(number)
+        own_problem = problem and problem.unit(number)
         return _from_origin(
-            own_key, model, of_member(params, number), own, own_problem, filter, own_draws, own_request
+            own_key, model, of_unit(params, number), own, own_problem, filter, own_draws, own_request
         )
 
     return gather(origin, of_one)

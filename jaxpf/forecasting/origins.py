@@ -18,7 +18,7 @@ from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import Status
 from jaxpf.exact.kalman import KalmanResult
-from jaxpf.filters.batches import map_members
+from jaxpf.filters.batches import map_batch
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.results import FilterResult
@@ -149,6 +149,6 @@ def _filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree
         states = draw_states(seed_for(own, Purpose.FORECAST), particles, last.weights.scaled, each)
         return states, last.status, last.failed_step
 
-    states, status, failed_steps = map_members(one, problem, params, jnp.arange(size))
+    states, status, failed_steps = map_batch(one, problem, params, jnp.arange(size))
     paths = np.arange(count)
     return rows(states, (paths % size, paths // size)), status, failed_steps

@@ -179,7 +179,7 @@ def _probes(target: Target, log_prior: Callable[[PyTree], Array] | None) -> dict
         results: PyTree = {"probe": (x, functions.log_potential(x, params), prior)}
         for name, companion in companions(problem.filter).items():
             plain = problem.bootstrap
-            results[name] = companion(params, plain.timeline.start, x, plain.stand_ins)
+            results[name] = companion(params, plain.timeline.start, x, plain.fill_values)
         if callable(priority := problem.filter.priority):
             results["priority"] = priority(-1.0 - number, x)
         return {name: _sums(result) for name, result in results.items()}

@@ -12,7 +12,7 @@ from jaxpf.base.records import PyTree, row
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.target import Target
-from jaxpf.statespace.observations import stand_ins
+from jaxpf.statespace.observations import fill_values
 from jaxpf.tracing.influence import NOISE, Influence, follow, join, settle
 from jaxpf.tracing.jaxprs import Program
 
@@ -40,7 +40,9 @@ def one_particle_of(problem: Problem) -> OneParticle:
     return OneParticle(
         lambda key, params: model.initial(key, params, timeline.start),
         lambda key, x, params: model.transition(key, x, params, timeline.start),
-        lambda x, params: model.log_observation(stand_ins(values), x, params, row(timeline.observations, 0)),
+        lambda x, params: model.log_observation(
+            fill_values(values), x, params, row(timeline.observations, 0)
+        ),
     )
 
 

@@ -60,7 +60,7 @@ def run_long(
         checkpoints = Checkpoints(monitor.checkpoint, monitor.checkpoint_every, monitor.name, call)
     resumed = checkpoints.load(shapes, kept, total) if checkpoints else None
     state, done, chunks = (resumed.state, resumed.done, [resumed.kept]) if resumed else (None, 0, [])
-    members = call.target.problem.members
+    members = call.target.problem.batch_shards
     if checkpoints:
         _require_same_start(members, done, monitor)
 

@@ -13,7 +13,7 @@ from jaxpf.base.records import PyTree, record, static
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.target import Parameters, ParameterSpace
 from jaxpf.statespace.constraints import Bounds
-from jaxpf.statespace.panels.each import of_member, stacked, without_member
+from jaxpf.statespace.panels.each import of_unit, stacked, without_unit
 from jaxpf.statespace.transform import Block, Transform
 
 
@@ -37,7 +37,7 @@ class MemberPoints:
 
     def params_of(self, number: Array, point: Array) -> PyTree:
         """A member's parameters at its point."""
-        return self.transform.constrain(point, of_member(self.params, number))
+        return self.transform.constrain(point, of_unit(self.params, number))
 
     def of(self, points: PyTree, members: Any = slice(None)) -> PyTree:
         """Some members' points, from the panel's along the last axis."""
@@ -54,7 +54,7 @@ class MemberPoints:
         """The flagged coordinates of one member, which must be whole blocks."""
         parts = np.split(coordinates, self.transform.boundaries)
         blocks = tuple(block for block, part in zip(self.transform.blocks, parts, strict=True) if part.any())
-        return Parameters(of_member(self.params, number), Transform(blocks))
+        return Parameters(of_unit(self.params, number), Transform(blocks))
 
 
 def at_point(problem: Problem, fixed: PyTree, varied: PyTree) -> tuple[Problem, PyTree]:
@@ -63,7 +63,7 @@ def at_point(problem: Problem, fixed: PyTree, varied: PyTree) -> tuple[Problem, 
     For a panel, those are its `MemberPoints`, and a member's number and point.
     """
     if problem.panel:
-        return problem.member(varied[0]), fixed.params_of(*varied)
+        return problem.unit(varied[0]), fixed.params_of(*varied)
     return problem, updated(fixed, varied)
 
 
@@ -75,7 +75,7 @@ def member_points(space: ParameterSpace, members: Sequence[Any]) -> MemberPoints
     shared: dict[Block, bool] = {}
     start = 0
     for block in _by_name(space):
-        names, owners = zip(*(without_member(space.params, name) for name in block.names), strict=True)
+        names, owners = zip(*(without_unit(space.params, name) for name in block.names), strict=True)
         if len(set(owners)) > 1:
             raise ValueError(
                 f"{list(block.names)} share a constraint, so free them for every member or for none."
@@ -91,7 +91,7 @@ def member_points(space: ParameterSpace, members: Sequence[Any]) -> MemberPoints
     params = stacked(jax.device_get(space.params))
     held = np.zeros(places.shape, jnp.result_type(float))
     for number in np.flatnonzero((places == size).any(axis=1)):
-        held[number] = jax.jit(Transform.unconstrain)(transform, of_member(params, number))
+        held[number] = jax.jit(Transform.unconstrain)(transform, of_unit(params, number))
     flags = tuple(flag for block, flag in shared.items() for _ in range(block.size))
     return MemberPoints(transform, params, places, held, flags)
 

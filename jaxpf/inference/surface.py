@@ -33,10 +33,10 @@ from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.summaries import pool_replicates
 from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.batches import (
-    FEWEST_TASKS,
+    MIN_TASKS,
     count_workers,
     in_threads,
-    most_at_once,
+    max_at_once,
     uses_threads,
 )
 from jaxpf.filters.failures import explain_invalid
@@ -209,12 +209,12 @@ class _Jobs(NamedTuple):
 def _plan_jobs(problem: Problem, params: PyTree, replicates: int, count: int, budget: float) -> _Jobs:
     """A call's points are shared between the devices. An accelerator fills what is left with replicates."""
     check_problem(problem, params)
-    devices = problem.members.count
-    most = most_at_once(problem, params, budget)
+    devices = problem.batch_shards.count
+    most = max_at_once(problem, params, budget)
     if _runs_in_turn(problem):
         most = min(most, _IN_TURN)
     if uses_threads(problem):
-        most = min(most, max(count // FEWEST_TASKS, 1))
+        most = min(most, max(count // MIN_TASKS, 1))
     each = equal_batch_size(math.ceil(count / devices), most)
     groups = batch_rows(replicates, equal_batch_size(replicates, most // each if hardware().is_wide else 1))
     batches = batch_rows(count, devices * each)
@@ -240,7 +240,7 @@ def _run_batch(
         return jax.vmap(once)(replicates) if len(replicates) > 1 else once(replicates[0])
 
     each = functools.partial(lax.map, evaluate) if _runs_in_turn(problem) else jax.vmap(evaluate)
-    return problem.members.spread(each, points)
+    return problem.batch_shards.spread(each, points)
 
 
 def _run_jobs(

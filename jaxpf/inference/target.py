@@ -13,7 +13,7 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.names import WHOLE, named, updated
 from jaxpf.base.records import PyTree, describe, is_traced, record
 from jaxpf.engine.keys import Seed
-from jaxpf.filters.batches import map_members
+from jaxpf.filters.batches import map_batch
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.problem import Problem, check_problem
 from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
@@ -101,8 +101,8 @@ class Target(ParameterSpace):
         return self.problem.evaluate(seed, self.transform.constrain(point, self.params))[0].sum()
 
     def map(self, function: Callable[..., PyTree], *members: PyTree) -> PyTree:
-        """`map_members` of a function that runs this filter."""
-        return map_members(function, self.problem, self.params, *members)
+        """`map_batch` of a function that runs this filter."""
+        return map_batch(function, self.problem, self.params, *members)
 
     def refuse_nan(self, seed: Seed, point: Array | np.ndarray) -> None:
         """Raise, with the cause, if this filter gives NaN."""

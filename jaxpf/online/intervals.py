@@ -90,7 +90,7 @@ def timeline_of(interval: Interval, index: Array) -> Timeline:
         num_steps=table[:1, _COUNT].astype(jnp.int32),
         start=row(steps, 0),
         resets=interval._resets,
-        most_steps=len(table) - 1,
+        max_steps=len(table) - 1,
         regular=False,
         is_whole=False,
     )

@@ -385,7 +385,7 @@ class OnlineFilter:
     def _context(self, now: Progress) -> Context:
         return timeline_of(self._standstill(now), jnp.int32(0)).start
 
-    def _start(self, now: Progress, call: Callable[..., engine.SwarmState]) -> engine.SwarmState:
+    def _start(self, now: Progress, call: Callable[..., engine.FilterState]) -> engine.FilterState:
         """The swarm at the present time, were that ``t0`` and the first observation missing."""
         like = now.like
         if like is None:

@@ -16,7 +16,7 @@ from jaxpf.engine.keys import Seed, as_key, root_seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
-from jaxpf.engine.step import SwarmState
+from jaxpf.engine.step import FilterState
 from jaxpf.engine.witnesses import MOST_STEPS, Witnesses, some_of
 from jaxpf.filters.audit import Sample, audit, uses_densities
 from jaxpf.filters.methods.rao_blackwellised import state_moments
@@ -44,7 +44,7 @@ class State:
     """A filter between two observations, as `init` and `step` return it."""
 
     _setup: Setup
-    _swarm: SwarmState
+    _swarm: FilterState
 
     @property
     def log_likelihood(self) -> Array:
@@ -174,7 +174,7 @@ def problem_of(
 
 
 def swarm_audit(
-    setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: SwarmState, taken: int
+    setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: FilterState, taken: int
 ) -> Callable[[], None]:
     """A call that warns of what `audit` finds in the swarm after so many observations. Only it waits."""
     if setup.settings.shards.count > 1 and jax.process_count() > 1:
@@ -197,7 +197,7 @@ def _witnesses(particles: PyTree, y: PyTree) -> tuple[Witnesses, Array]:
 
 
 @jax.jit
-def start_swarm(setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval) -> SwarmState:
+def start_swarm(setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval) -> FilterState:
     """`init`, for checked arguments."""
     problem = problem_of(setup, model, params, y, interval, jnp.int32(0))
     built = problem.checked(params)
@@ -207,13 +207,13 @@ def start_swarm(setup: Setup, model: Model, params: PyTree, y: PyTree, interval:
 
 @jax.jit
 def move_swarm(
-    setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: SwarmState
-) -> tuple[SwarmState, Update]:
+    setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: FilterState
+) -> tuple[FilterState, Update]:
     """`step`, for checked arguments."""
     problem = problem_of(setup, model, params, y, interval, swarm.steps_taken)
     built = problem.checked(params)
 
-    def take_step(swarm: SwarmState) -> tuple[SwarmState, Update]:
+    def take_step(swarm: FilterState) -> tuple[FilterState, Update]:
         swarm, info = engine.step(setup.root, built, params, problem.settings, swarm, row(problem.inputs, 0))
         return swarm, Update(info.log_increment, info.ess)
 
@@ -230,5 +230,5 @@ def move_bundled(fixed: Bundle, y: PyTree, interval: Interval, swarm: Bundle) ->
 
 
 @jax.jit
-def _moments(swarm: SwarmState, filter: Filter) -> tuple[PyTree, PyTree]:
+def _moments(swarm: FilterState, filter: Filter) -> tuple[PyTree, PyTree]:
     return state_moments(swarm.particles, swarm.weights.scaled, filter.rao_blackwellised)

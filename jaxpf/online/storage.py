@@ -124,7 +124,7 @@ class Saved:
             )
         return options
 
-    def progress(self, swarm_shapes: Callable[[Progress], engine.SwarmState]) -> Progress:
+    def progress(self, swarm_shapes: Callable[[Progress], engine.FilterState]) -> Progress:
         """Where the filter had got to."""
         saved = self.metadata
         table = self.tree(saved["covariates"])

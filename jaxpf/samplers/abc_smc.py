@@ -22,7 +22,7 @@ from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.settings import make_settings
-from jaxpf.engine.step import Info, SwarmState
+from jaxpf.engine.step import FilterState, Info
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.samplers.driver import Fields, SmcSampler, Stage, StepInputs, sample
 from jaxpf.samplers.kernels import RandomWalkMetropolis, SplitDensity
@@ -206,7 +206,7 @@ class _AbcSmc(SmcSampler):
         terms = map_particles(evaluate, child_seed(seed, 1), num_particles, swarm, wrong)
         return Start(Carried(swarm, terms))
 
-    def first_stage(self, state: SwarmState) -> Stage:
+    def first_stage(self, state: FilterState) -> Stage:
         return Stage(
             _AbcProgress(_Bound(jnp.full((), jnp.inf, float), jnp.ones(())), jnp.int32(1), unmoved())
         )
@@ -235,11 +235,11 @@ class _AbcSmc(SmcSampler):
         following = Stage(_AbcProgress(new, sweeps, moved), stage.row + 1, True, over, outcome, invalid)
         return Move(particles, jnp.log(new.hits(terms) / old.hits(terms)), notes=following)
 
-    def review(self, stage: Stage, state: SwarmState, info: Info) -> tuple[Stage, Fields]:
+    def review(self, stage: Stage, state: FilterState, info: Info) -> tuple[Stage, Fields]:
         bound, _, moved = stage.own
         return stage, moved.fields() | {"tolerance": bound.tolerance}
 
-    def fields(self, stage: Stage, state: SwarmState) -> Fields:
+    def fields(self, stage: Stage, state: FilterState) -> Fields:
         bound, sweeps, _ = stage.own
         count = sweeps.astype(float) * float(length_of(state.particles) * self.replicates)
         return {"tolerance": bound.tolerance, "num_simulations": count}

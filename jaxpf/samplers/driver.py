@@ -17,10 +17,10 @@ from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, describe, is_traced, rows, tree_bytes
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
-from jaxpf.engine.feynman_kac import SwarmModel
+from jaxpf.engine.feynman_kac import ParticleModel
 from jaxpf.engine.keys import Seed, as_key, root_seed
 from jaxpf.engine.settings import Settings
-from jaxpf.engine.step import Info, SwarmState
+from jaxpf.engine.step import FilterState, Info
 from jaxpf.samplers.results import Outcome, SamplerResult, Steps
 
 _SWARM_COPIES = 3
@@ -41,30 +41,30 @@ class Stage(NamedTuple):
     num_invalid: Array | int = 0
 
 
-StepInputs: TypeAlias = tuple[Stage, SwarmState]
+StepInputs: TypeAlias = tuple[Stage, FilterState]
 Fields: TypeAlias = dict[str, PyTree]
 
 
-class SmcSampler(SwarmModel):
-    """A Feynman-Kac model over `Carried` particles, whose inputs are a `Stage` and the last `SwarmState`."""
+class SmcSampler(ParticleModel):
+    """A Feynman-Kac model over `Carried` particles, whose inputs are a `Stage` and the last `FilterState`."""
 
     suspects: ClassVar[str]
     """What to blame for a NaN."""
 
-    def first_stage(self, state: SwarmState) -> Stage:
+    def first_stage(self, state: FilterState) -> Stage:
         """The stage before any step."""
         return Stage(None)
 
-    def review(self, stage: Stage, state: SwarmState, info: Info) -> tuple[Stage, Fields]:
+    def review(self, stage: Stage, state: FilterState, info: Info) -> tuple[Stage, Fields]:
         """After a step's weighting: the stage, and its fields of `Steps`."""
         raise NotImplementedError
 
-    def fields(self, stage: Stage, state: SwarmState) -> Fields:
+    def fields(self, stage: Stage, state: FilterState) -> Fields:
         """Its own fields of the result. By default the evidence is the product of the mean weights."""
         return {}
 
 
-def _noting_collapse(stage: Stage, state: SwarmState) -> Stage:
+def _noting_collapse(stage: Stage, state: FilterState) -> Stage:
     """The stage, stalled for good if a few particles have taken all the weight."""
     weights = state.weights
     collapsed = weights.ess < min(_LEAST_ESS, _LEAST_ESS_SHARE * len(weights.log) + 1)
@@ -93,7 +93,7 @@ def sample(key: Array, sampler: SmcSampler, settings: Settings, max_steps: int, 
 @tuned_jit("max_steps", "length")
 @full_precision
 def _sample(root: Seed, sampler: SmcSampler, settings: Settings, max_steps: int, length: int) -> PyTree:
-    def take_step(state: SwarmState, stage: Stage) -> PyTree:
+    def take_step(state: FilterState, stage: Stage) -> PyTree:
         state = state._replace(resample=jnp.asarray(stage.resample))
         state, info = engine.step(root, sampler, None, settings, state, (stage, state))
         stage, fields = sampler.review(_noting_collapse(info.notes, state), state, info)

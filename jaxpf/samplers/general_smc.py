@@ -19,7 +19,7 @@ from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.selection import Carried, is_due
 from jaxpf.engine.settings import Settings, make_settings
-from jaxpf.engine.step import Info, SwarmState
+from jaxpf.engine.step import FilterState, Info
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.samplers.driver import Fields, SmcSampler, Stage, StepInputs, sample
 from jaxpf.samplers.metropolis import square_root
@@ -188,7 +188,7 @@ class _GivenKernels(_ImportanceSampler):
     def _height(self, x: PyTree, step: Array) -> Array:
         return scalar(self.log_target(x, step), "log_target")
 
-    def review(self, stage: Stage, state: SwarmState, info: Info) -> tuple[Stage, Fields]:
+    def review(self, stage: Stage, state: FilterState, info: Info) -> tuple[Stage, Fields]:
         return stage._replace(resample=is_due(self.schedule, info.ess, state.steps_taken)), {}
 
 
@@ -198,7 +198,7 @@ class _Population(_ImportanceSampler):
 
     log_likelihood: Callable[[PyTree], Array] = static()
 
-    def first_stage(self, state: SwarmState) -> Stage:
+    def first_stage(self, state: FilterState) -> Stage:
         swarm = state.particles.state
         return Stage((Space(self.initial, swarm).covariance(swarm), jnp.zeros(())))
 
@@ -226,13 +226,13 @@ class _Population(_ImportanceSampler):
         stage = stage._replace(own=(covariance, stage.own[1]))
         return self._advance(seed, particles, (stage, before), propose)
 
-    def review(self, stage: Stage, state: SwarmState, info: Info) -> tuple[Stage, Fields]:
+    def review(self, stage: Stage, state: FilterState, info: Info) -> tuple[Stage, Fields]:
         # An early collapse does no harm, since each step stands alone.
         outcome = jnp.where(stage.over, stage.outcome, Outcome.OK)
         stage = stage._replace(own=(stage.own[0], info.log_increment), resample=True, outcome=outcome)
         return stage, {"log_evidence": info.log_increment}
 
-    def fields(self, stage: Stage, state: SwarmState) -> Fields:
+    def fields(self, stage: Stage, state: FilterState) -> Fields:
         variance = jnp.maximum(1 / state.weights.ess - 1 / length_of(state.particles), 0)
         return {"log_evidence": stage.own[1], "log_evidence_error": jnp.sqrt(variance)}
 

@@ -19,14 +19,14 @@ from jaxpf.engine import summaries
 from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.selection import Carried
-from jaxpf.engine.step import Info, SwarmState
+from jaxpf.engine.step import FilterState, Info
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.samplers.driver import Fields, SmcSampler, Stage, StepInputs
 from jaxpf.samplers.kernels import SplitDensity
 from jaxpf.samplers.moves import Moved, Mover, chain_variance, unmoved
 from jaxpf.samplers.results import Outcome
 from jaxpf.samplers.space import PriorLaw, scalar
-from jaxpf.statespace.observations import any_observed, stand_ins
+from jaxpf.statespace.observations import any_observed, fill_values
 from jaxpf.tracing.loops import repeat_up_to
 
 _CHUNK = 16
@@ -71,7 +71,7 @@ class GeometricPath(SmcSampler):
         terms = map_without_keys(lambda x: _LogFactors(self.prior(x), self._term(x, 0)), swarm)
         return Start(Carried(swarm, terms._replace(current=jnp.where(wrong, jnp.nan, terms.current))))
 
-    def first_stage(self, state: SwarmState) -> Stage:
+    def first_stage(self, state: FilterState) -> Stage:
         """At the prior."""
         zero = jnp.zeros(())
         best = zero - jnp.inf, assemble(row(state.particles.state, 0))
@@ -111,7 +111,7 @@ class GeometricPath(SmcSampler):
         )
         return Move(particles, _power(current, temperature - place.temperature), notes=following)
 
-    def review(self, stage: Stage, state: SwarmState, info: Info) -> tuple[Stage, Fields]:
+    def review(self, stage: Stage, state: FilterState, info: Info) -> tuple[Stage, Fields]:
         """Note the evidence, its variance and the best particle."""
         place: _PathPosition = stage.own
         weights = state.weights.scaled
@@ -131,7 +131,7 @@ class GeometricPath(SmcSampler):
         fields = place.moved.fields() | {"temperature": place.temperature}
         return stage._replace(own=place._replace(best=best)), fields
 
-    def fields(self, stage: Stage, state: SwarmState) -> Fields:
+    def fields(self, stage: Stage, state: FilterState) -> Fields:
         """Its own fields of the result."""
         place: _PathPosition = stage.own
         fields = {"log_evidence": place.log_evidence}
@@ -150,7 +150,7 @@ class GeometricPath(SmcSampler):
             return scalar(self.log_likelihood(x), "log_likelihood")
         y = row(self.data, index)
         seen = any_observed(y)
-        y = choose(seen, y, stand_ins(self.data))
+        y = choose(seen, y, fill_values(self.data))
         return jnp.where(seen, scalar(self.log_likelihood(x, y), "log_likelihood"), 0)
 
     def _density(self, place: _PathPosition) -> SplitDensity:

@@ -86,7 +86,7 @@ def path_log_density(problem: Problem, params: PyTree, path: Path, with_initial:
     def term(y: PyTree, ctx: Context, x: PyTree, before: PyTree) -> Array:
         last = LastStep(model, params, timeline, ctx.index)
         moved = jnp.where(last.taken, last.log_density(x, reset_accumulators(timeline, ctx.index, before)), 0)
-        return moved + density_or_zero(model, y, bootstrap.stand_ins, rows(x, None), params, ctx)(x)
+        return moved + density_or_zero(model, y, bootstrap.fill_values, rows(x, None), params, ctx)(x)
 
     total = jax.vmap(term)(problem.values, timeline.observations, path.states, earlier).sum()
     if not with_initial:

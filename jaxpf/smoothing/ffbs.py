@@ -20,7 +20,7 @@ from jaxpf.engine.keys import Seed, child_seed, particle_keys
 from jaxpf.engine.resampling.points import uniforms
 from jaxpf.engine.resampling.schemes import take, take_particles, unsorted_draws
 from jaxpf.engine.selection import states_of
-from jaxpf.engine.step import Info, SwarmState
+from jaxpf.engine.step import FilterState, Info
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.options import Filter, refuse
@@ -37,7 +37,7 @@ class Generation(NamedTuple):
     children_from: Array
 
 
-def generation(before: SwarmState, after: SwarmState, info: Info) -> Generation:
+def generation(before: FilterState, after: FilterState, info: Info) -> Generation:
     """What to save of a step. The first is the swarm at ``t0``, and the last swarm is not among them."""
     return Generation(states_of(before.particles), before.weights.scaled, info.selection.ancestors)
 
@@ -57,7 +57,7 @@ class Traced(NamedTuple):
 
 
 def trace_back(
-    seed: Seed, generations: Generation, last: SwarmState, count: int, reparent: Reparent | None
+    seed: Seed, generations: Generation, last: FilterState, count: int, reparent: Reparent | None
 ) -> Traced:
     """Draw ``count`` paths. Without ``reparent``, this is genealogy tracing."""
     length = len(generations.weights)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxpf.base.records import PyTree
 from jaxpf.engine.resampling.schemes import take_particles
 from jaxpf.engine.selection import states_of
-from jaxpf.engine.step import Info, SwarmState
+from jaxpf.engine.step import FilterState, Info
 from jaxpf.engine.summaries import moments
 from jaxpf.smoothing.ffbs import count_distinct
 from jaxpf.tracing.platforms import branch
@@ -25,12 +25,12 @@ class FixedLag:
 
     lag: int
 
-    def start(self, state: SwarmState) -> PyTree:
+    def start(self, state: FilterState) -> PyTree:
         """The ring, its slots being the second axis."""
         return jax.tree.map(lambda leaf: jnp.repeat(leaf[:, None], self.lag + 1, axis=1), self._entry(state))
 
     def observe(
-        self, ring: PyTree, before: SwarmState, after: SwarmState, info: Info
+        self, ring: PyTree, before: FilterState, after: FilterState, info: Info
     ) -> tuple[PyTree, PyTree]:
         """Add a step, and summarise the one ``lag`` steps back."""
         selection = info.selection
@@ -39,15 +39,15 @@ class FixedLag:
         ring = jax.tree.map(lambda slots, new: slots.at[:, slot].set(new), ring, self._entry(after))
         return ring, self._summarise(ring, after, before.steps_taken - self.lag)
 
-    def finish(self, last: SwarmState, ring: PyTree, saved: PyTree) -> tuple[PyTree, PyTree, Array]:
+    def finish(self, last: FilterState, ring: PyTree, saved: PyTree) -> tuple[PyTree, PyTree, Array]:
         """The means, variances and numbers of distinct ancestors, for every step."""
         steps = last.steps_taken - self.lag + jnp.arange(self.lag, dtype=jnp.int32)
         recent = lax.map(lambda step: self._summarise(ring, last, step), steps)
         return jax.tree.map(lambda early, late: jnp.concatenate([early[self.lag :], late]), saved, recent)
 
-    def _entry(self, state: SwarmState) -> tuple[PyTree, Array]:
+    def _entry(self, state: FilterState) -> tuple[PyTree, Array]:
         return states_of(state.particles), jnp.arange(len(state.weights.log), dtype=jnp.int32)
 
-    def _summarise(self, ring: PyTree, state: SwarmState, step: Array) -> tuple[PyTree, PyTree, Array]:
+    def _summarise(self, ring: PyTree, state: FilterState, step: Array) -> tuple[PyTree, PyTree, Array]:
         states, origins = jax.tree.map(lambda slots: slots[:, step % (self.lag + 1)], ring)
         return *moments(states, state.weights.scaled), count_distinct(origins, len(origins))

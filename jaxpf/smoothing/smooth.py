@@ -22,13 +22,13 @@ from jaxpf.base.records import PyTree, describe, is_traced, record, rows, static
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
 from jaxpf.engine.run import Forgetful
-from jaxpf.engine.step import Status, SwarmState
+from jaxpf.engine.step import FilterState, Status
 from jaxpf.engine.summaries import moments
 from jaxpf.filters.audit import Sample, audit, witnessed
 from jaxpf.filters.failures import report_failure
 from jaxpf.filters.memory import require_memory
 from jaxpf.filters.options import FilterOptions, as_filter
-from jaxpf.filters.panels import member_run, over_panel
+from jaxpf.filters.panels import over_panel, unit_run
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.series import frames
@@ -167,7 +167,7 @@ def smooth(
     def result_of(number: int, series: Series) -> Smoothed:
         paths = jax.tree.map(lambda leaf: leaf[:, :, : len(series)], results.paths)
         result = unpadded(dataclasses.replace(results, paths=paths), number, series, ["paths"])
-        return _judged(*member_run(key, problem, params, number), result, rows(doubts, number), method)
+        return _judged(*unit_run(key, problem, params, number), result, rows(doubts, number), method)
 
     return gather(data, result_of)
 
@@ -270,7 +270,7 @@ def _paths(
     return _result(last, paths, (mean, variance, distinct), method), doubts
 
 
-def _result(last: SwarmState, paths: PyTree, summary: tuple[PyTree, PyTree, Array], method: str) -> Smoothed:
+def _result(last: FilterState, paths: PyTree, summary: tuple[PyTree, PyTree, Array], method: str) -> Smoothed:
     *estimates, distinct = summary
     mean, variance = jax.tree.map(lambda leaf: jnp.where(last.status == Status.OK, leaf, jnp.nan), estimates)
     value = last.log_likelihood.value

@@ -52,7 +52,7 @@ def sub_step_seed(
     seed: Seed, number: Array | int, timeline: Timeline, index: Array, step: Array | None
 ) -> Seed:
     """A child seed for one step of an interval, or its last. Later steps get better quasi-random draws."""
-    count = timeline.most_steps if timeline.regular else jnp.maximum(row(timeline.num_steps, index), 1)
+    count = timeline.max_steps if timeline.regular else jnp.maximum(row(timeline.num_steps, index), 1)
     return part_seed(seed, number, 0 if step is None else count - 1 - step, count)
 
 
@@ -71,7 +71,7 @@ def reset_accumulators(timeline: Timeline, index: Array, state: PyTree) -> PyTre
 
 def has_sub_steps(model: Model, timeline: Timeline) -> bool:
     """Whether an interval may take more than one call of ``transition``."""
-    return model.max_dt is not None and timeline.most_steps > 1
+    return model.max_dt is not None and timeline.max_steps > 1
 
 
 class LastStep:

@@ -29,7 +29,7 @@ def all_observed(y: PyTree) -> Array:
     return functools.reduce(jnp.logical_and, (~jnp.isnan(leaf).any() for leaf in jax.tree.leaves(y)))
 
 
-def stand_ins(values: PyTree) -> PyTree:
+def fill_values(values: PyTree) -> PyTree:
     """A value for each component that the model sees in place of NaN, and whose term is dropped.
 
     The least one observed is in the component's support, so its derivative is finite.
@@ -53,14 +53,14 @@ def require_like_data(drawn: PyTree, y: PyTree) -> None:
         )
 
 
-def _fill(model: Model, y: PyTree, stand_in: PyTree, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
+def _fill(model: Model, y: PyTree, fill_value: PyTree, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
     """``y`` with stand-ins for its NaNs, unless that changes the present components' density at ``x``.
 
     It does when one term reads another's component, or the model deals with NaN itself.
     """
     if sum(leaf.size for leaf in jax.tree.leaves(y)) == 1:
         return y
-    filled = jax.tree.map(lambda value, other: jnp.where(jnp.isnan(value), other, value), y, stand_in)
+    filled = jax.tree.map(lambda value, other: jnp.where(jnp.isnan(value), other, value), y, fill_value)
     x, params, candidates = lax.stop_gradient((x, params, (y, filled)))
     terms = [model.log_observation(candidate, x, params, ctx) for candidate in candidates]
     if not has_same_shapes(terms[0], y):
@@ -91,30 +91,30 @@ def _present_total(terms: PyTree, y: PyTree) -> Array:
 
 
 def density_of(
-    model: Model, y: PyTree, stand_in: PyTree, particles: PyTree, params: PyTree, ctx: Context
+    model: Model, y: PyTree, fill_value: PyTree, particles: PyTree, params: PyTree, ctx: Context
 ) -> Callable[[PyTree], Array]:
     """The log density of an observation with at least one value, as a function of one state."""
-    shown = _fill(model, y, stand_in, assemble(rows(particles, 0)), params, ctx)
+    shown = _fill(model, y, fill_value, assemble(rows(particles, 0)), params, ctx)
     return lambda x: _present_total(model.log_observation(shown, x, params, ctx), y)
 
 
 def density_or_zero(
-    model: Model, y: PyTree, stand_in: PyTree, particles: PyTree, params: PyTree, ctx: Context
+    model: Model, y: PyTree, fill_value: PyTree, particles: PyTree, params: PyTree, ctx: Context
 ) -> Callable[[PyTree], Array]:
     """`density_of` for any observation, where there can be no branch."""
     observed = any_observed(y)
-    density = density_of(model, choose(observed, y, stand_in), stand_in, particles, params, ctx)
+    density = density_of(model, choose(observed, y, fill_value), fill_value, particles, params, ctx)
     return lambda x: jnp.where(observed, density(x), 0)
 
 
 def log_densities(
-    model: Model, y: PyTree, stand_in: PyTree, particles: PyTree, params: PyTree, ctx: Context
+    model: Model, y: PyTree, fill_value: PyTree, particles: PyTree, params: PyTree, ctx: Context
 ) -> Array:
     """The log density for each particle: zeros, without calling the model, if nothing was observed."""
     swarm = for_a_branch(particles)
     return branch(
         any_observed(y),
-        lambda: map_log_density(density_of(model, y, stand_in, swarm(), params, ctx), swarm()),
+        lambda: map_log_density(density_of(model, y, fill_value, swarm(), params, ctx), swarm()),
         lambda: jnp.zeros(length_of(particles)),
     )
 

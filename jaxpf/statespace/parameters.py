@@ -20,7 +20,7 @@ def complete_params(model: Model, params: PyTree) -> PyTree:
     return as_arrays(with_defaults(model, params))
 
 
-def complete_for_members(model: Model, params: PyTree, members: Sequence[Any]) -> PyTree:
+def complete_for_units(model: Model, params: PyTree, members: Sequence[Any]) -> PyTree:
     """The same for a panel. Each `Each` then has its members, in their order."""
 
     def convert(path: jax.tree_util.KeyPath, node: PyTree) -> PyTree:

@@ -30,9 +30,9 @@ from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Model, require_field, require_model
 from jaxpf.statespace.panels.by_member import ByMember, gather, on_host, unpadded
-from jaxpf.statespace.panels.each import by_parameter, each_in, of_member, stacked
+from jaxpf.statespace.panels.each import by_parameter, each_in, of_unit, stacked
 from jaxpf.statespace.panels.stack import over_stack, stack_of
-from jaxpf.statespace.parameters import complete_for_members, complete_params
+from jaxpf.statespace.parameters import complete_for_units, complete_params
 from jaxpf.statespace.timeline import Timeline, make_timeline
 from jaxpf.tracing.loops import checkpointed_scan
 
@@ -111,14 +111,12 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | S
 
 def _simulate_members(key: Array, model: Model, params: PyTree, panel: Panel) -> PanelSimulation:
     stack = stack_of(panel, model)
-    params = complete_for_members(model, params, stack.names)
+    params = complete_for_units(model, params, stack.names)
     keys = member_key(root_seed(key), np.arange(len(panel)))
     results, *checks = on_host(over_stack(_simulate, model, stacked(params), stack, keys))
 
     def judge(number: int, series: Series, result: Simulation) -> None:
-        _judge(
-            result, model, of_member(params, number), series, stack.member(number)[1], *rows(checks, number)
-        )
+        _judge(result, model, of_unit(params, number), series, stack.unit(number)[1], *rows(checks, number))
 
     found = gather(
         panel, lambda number, series: unpadded(results, number, series, ["initial_state"]), judge, 3

@@ -36,9 +36,9 @@ class Timeline:
     start: Context
     resets: dict[str, np.ndarray | None]
     """For each accumulator, which intervals zero it; None if all do."""
-    most_steps: int = static()
+    max_steps: int = static()
     regular: bool = static()
-    """Whether every interval has ``most_steps`` steps."""
+    """Whether every interval has ``max_steps`` steps."""
     skip: Skip | None = static(default=None)
     is_whole: bool = static(default=True)
     """Whether this is all of a series, unlike an online filter's."""
@@ -66,8 +66,8 @@ def over_interval(
         return take_step(step, row(timeline.steps, first_step + step), carry)
 
     if timeline.regular:
-        return repeat(body, carry, timeline.most_steps - but_last)
-    return repeat_up_to(body, carry, num_steps - int(but_last), timeline.most_steps)
+        return repeat(body, carry, timeline.max_steps - but_last)
+    return repeat_up_to(body, carry, num_steps - int(but_last), timeline.max_steps)
 
 
 def make_timeline(clock: Clock, model: Model) -> Timeline:
@@ -118,10 +118,10 @@ def lay_out(grid: Grid, covariates_at: CovariatesAt, first_index: int = 0) -> Ti
 
     steps = contexts(starts, grid.step_lengths[intervals], intervals)
     regular = bool(counts.min() == counts.max() > 0)
-    most_steps = int(counts.max())
+    max_steps = int(counts.max())
     if not regular:
         # Rounded up, so that series with slightly different times share a compiled program.
-        most_steps = power_of_two(most_steps)
+        max_steps = power_of_two(max_steps)
         padding = (0, power_of_two(len(intervals)) - len(intervals))
         steps = jax.tree.map(lambda column: np.pad(column, [padding] + [(0, 0)] * (column.ndim - 1)), steps)
     return Timeline(
@@ -131,6 +131,6 @@ def lay_out(grid: Grid, covariates_at: CovariatesAt, first_index: int = 0) -> Ti
         num_steps=counts,
         start=rows(contexts(edges[:1], grid.step_lengths[:1], np.zeros(1)), 0),
         resets=resets,
-        most_steps=most_steps,
+        max_steps=max_steps,
         regular=regular,
     )

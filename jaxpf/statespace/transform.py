@@ -18,7 +18,7 @@ from jaxpf.base.records import PyTree, describe, is_traced
 from jaxpf.statespace.constraints import Bounds, Constraint, Simplex, real, simplex_for
 from jaxpf.statespace.covariance import PositiveDefinite
 from jaxpf.statespace.model import constrained_names
-from jaxpf.statespace.panels.each import Each, by_parameter, each_in, of_member
+from jaxpf.statespace.panels.each import Each, by_parameter, each_in, of_unit
 
 
 class Block(NamedTuple):
@@ -176,7 +176,7 @@ def _block(
         blocks = []
         for number, member in enumerate(members):
             try:
-                blocks.append(_block(general, of_member(part, number), names, moving, {}))
+                blocks.append(_block(general, of_unit(part, number), names, moving, {}))
             except ValueError as error:
                 raise ValueError(f"In the member {member!r}: {error}") from None
         return blocks[0]._replace(size=blocks[0].size * len(members), members=members)

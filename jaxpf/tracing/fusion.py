@@ -28,7 +28,7 @@ def materialise(tree: _Tree) -> _Tree:
     return jax.tree.map(lambda leaf: _materialise_p.bind(jnp.asarray(leaf)), tree)
 
 
-def swarm_sum(values: Array, axis: int = 0) -> Array:
+def particle_sum(values: Array, axis: int = 0) -> Array:
     """The sum over the particles' axis, rounded alike on any number of cores.
 
     The compiler shares a long sum between its threads, so this one is cut into rows of a fixed length.
@@ -40,7 +40,7 @@ def swarm_sum(values: Array, axis: int = 0) -> Array:
     length = next((length for length in _ROW_LENGTHS if size % length == 0), _ROW_LENGTHS[0])
     padded = jnp.pad(values, [(0, -size % length * (other == axis)) for other in range(values.ndim)])
     cut = padded.reshape(*values.shape[:axis], -(-size // length), length, *values.shape[axis + 1 :])
-    return swarm_sum(materialise(cut.sum(axis=axis + 1)), axis)
+    return particle_sum(materialise(cut.sum(axis=axis + 1)), axis)
 
 
 def _cpu_barrier(value: Array) -> Array:

@@ -56,4 +56,4 @@ def test_what_cannot_fit_is_refused_before_a_filter_is_compiled(call, cause, mon
 def test_batches_are_split_to_fit(monkeypatch):
     problem = make_problem(WIDE, YS, 100, pf.Filter())
     monkeypatch.setenv("JAXPF_MEMORY", str(7 * pf.estimate_memory(WIDE, PHI, YS, 100)))
-    assert batches.most_at_once(problem, PHI) == 3
+    assert batches.max_at_once(problem, PHI) == 3

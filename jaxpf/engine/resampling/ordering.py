@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxpf.base.records import PyTree, is_key
 from jaxpf.engine.keys import Seed, child_seed, threefry
 from jaxpf.engine.resampling.schemes import systematic, take
-from jaxpf.tracing.fusion import materialise, swarm_sum
+from jaxpf.tracing.fusion import materialise, particle_sum
 from jaxpf.tracing.platforms import by_platform
 
 # Further entries would get under two bits each of the curve's index.
@@ -78,9 +78,9 @@ def _place(entry: Array, weights: Array) -> Array:
     """A number from 0 to 1 that rises with the entry. Its tails are long, to keep outliers apart."""
     # A dead particle may hold anything, NaN included.
     values = jnp.where((weights > 0) & jnp.isfinite(entry), entry, 0).astype(float)
-    total = swarm_sum(weights)
-    offsets = values - swarm_sum(weights * values) / total
-    spread = 2 * swarm_sum(weights * jnp.abs(offsets)) / total
+    total = particle_sum(weights)
+    offsets = values - particle_sum(weights * values) / total
+    spread = 2 * particle_sum(weights * jnp.abs(offsets)) / total
     return jnp.nan_to_num(0.5 + 0.5 * offsets / (spread + jnp.abs(offsets)), nan=0.5)
 
 
@@ -152,7 +152,7 @@ def _by_cells(seed: Seed, weights: Array, *entries: Array) -> tuple[Array, Array
     masses = jnp.zeros_like(weights).at[cells].add(weights, **_SCATTER)
     # On a line the cells are so narrow that far fewer would do.
     allowed = max(_MOST_CROWDING, size**0.5 / _MOST_CROWDING * (len(entries) == 1))
-    crowded = swarm_sum(masses**2) > allowed * swarm_sum(weights**2)
+    crowded = particle_sum(masses**2) > allowed * particle_sum(weights**2)
     # Under vmap a cond would always sort, where this loop does so only if some member needs it.
     return lax.while_loop(
         lambda carry: carry[0],

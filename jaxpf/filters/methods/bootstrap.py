@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, record, row
-from jaxpf.engine.feynman_kac import Move, Start, SwarmModel
+from jaxpf.engine.feynman_kac import Move, ParticleModel, Start
 from jaxpf.engine.keys import Seed
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Model
@@ -18,12 +18,12 @@ Inputs: TypeAlias = tuple[PyTree, Array]
 
 
 @record
-class Bootstrap(SwarmModel):
+class Bootstrap(ParticleModel):
     """A model and its timeline as a Feynman-Kac model. The other filters change parts of it."""
 
     model: Model
     timeline: Timeline
-    stand_ins: PyTree
+    fill_values: PyTree
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
         """Draw the initial swarm."""
@@ -43,4 +43,4 @@ class Bootstrap(SwarmModel):
         """The observation's log density for each particle."""
         y, index = inputs
         ctx = row(self.timeline.observations, index)
-        return log_densities(self.model, y, self.stand_ins, particles, params, ctx)
+        return log_densities(self.model, y, self.fill_values, particles, params, ctx)

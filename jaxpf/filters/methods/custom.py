@@ -120,7 +120,7 @@ class Custom(Bootstrap):
     kind: FilterKind = static()
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
-        """See `SwarmModel`."""
+        """See `ParticleModel`."""
         step = self._step(params, (self.first_observation, jnp.int32(0)))
         key = stock_keys(seed, 0)
         particles, log_weights = self.kind.start(key, step, num_particles)
@@ -128,12 +128,12 @@ class Custom(Bootstrap):
         return Start(_as_swarm(particles), _one_each(log_weights, particles, "kind.start"))
 
     def look_ahead(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Array | None:
-        """See `SwarmModel`."""
+        """See `ParticleModel`."""
         scores = self.kind.look_ahead(self._step(params, inputs), assemble(particles))
         return None if scores is None else _one_each(scores, particles, "kind.look_ahead")
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
-        """See `SwarmModel`."""
+        """See `ParticleModel`."""
         before = assemble(particles)
         after, log_weights, *extras = self.kind.move(stock_keys(seed, 0), self._step(params, inputs), before)
         require_same_state(before, after, "kind.move")

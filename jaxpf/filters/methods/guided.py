@@ -116,5 +116,5 @@ class Guided(Bootstrap):
     def _kernel(self, particles: PyTree, params: PyTree, inputs: Inputs) -> TiltedKernel:
         y, index = inputs
         ctx = row(self.timeline.observations, index)
-        density = density_of(self.model, y, self.stand_ins, particles, params, ctx)
+        density = density_of(self.model, y, self.fill_values, particles, params, ctx)
         return TiltedKernel(LastStep(self.model, params, self.timeline, index).sample, density)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpf.base.checks import require_same_state
 from jaxpf.base.records import PyTree, length_of, record, row, static
-from jaxpf.engine.feynman_kac import Move, Start, SwarmModel
+from jaxpf.engine.feynman_kac import Move, ParticleModel, Start
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles
@@ -24,7 +24,7 @@ Kernel: TypeAlias = Callable[[Array, PyTree, Callable[[PyTree], Array], PyTree],
 
 
 @record
-class ResampleMove(SwarmModel):
+class ResampleMove(ParticleModel):
     """A filter whose particles carry their previous state, which the kernel's target depends on."""
 
     inner: Guided
@@ -50,7 +50,7 @@ class ResampleMove(SwarmModel):
 
         def apply_kernel() -> PyTree:
             y, ctx = row((self.values, inner.timeline.observations), earlier)
-            density = density_or_zero(model, y, inner.stand_ins, particles.state, params, ctx)
+            density = density_or_zero(model, y, inner.fill_values, particles.state, params, ctx)
 
             def move_one(key: Array, x: PyTree, before: PyTree) -> PyTree:
                 def log_target(candidate: PyTree) -> Array:

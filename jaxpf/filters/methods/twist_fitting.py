@@ -37,7 +37,7 @@ def fit_twisting(
     def step_back(later: Twisting, inputs: PyTree) -> tuple[Twisting, tuple[Twisting, Array]]:
         index, particles, log_weights = inputs
         y, ctx = row((values, twisted.timeline.observations), jnp.maximum(index, 0))
-        density = density_or_zero(model, y, twisted.stand_ins, particles, params, ctx)
+        density = density_or_zero(model, y, twisted.fill_values, particles, params, ctx)
         coming = jnp.minimum(index + 1, length - 1)
         kernel = twisted.kernel(later, params, coming)
 

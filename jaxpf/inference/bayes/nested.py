@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jaxpf.base.records import choose, record, row
 from jaxpf.engine import step as engine
-from jaxpf.engine.feynman_kac import Move, Start, SwarmModel
+from jaxpf.engine.feynman_kac import Move, ParticleModel, Start
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
-from jaxpf.filters.batches import map_members, member_seeds
+from jaxpf.filters.batches import child_seeds, map_batch
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import accepts, tuning_for
 
@@ -31,12 +31,12 @@ class Tally(NamedTuple):
 class Load(NamedTuple):
     """What a point carries."""
 
-    filter: engine.SwarmState
+    filter: engine.FilterState
     tally: Tally
 
 
 @record
-class Nested(SwarmModel):
+class Nested(ParticleModel):
     """A step's inputs are the observation's index, and whether the swarm has just been resampled."""
 
     prior: Prior
@@ -56,37 +56,37 @@ class Nested(SwarmModel):
         swarm = Carried(particles.state, Load(particles.extra.filter, _no_tally(count)))
         swarm = lax.cond(resampled, self._rejuvenate, lambda *_: swarm, child_seed(seed, 0), swarm, index)
 
-        def observe(own: Seed, point: Array, state: engine.SwarmState) -> tuple[engine.SwarmState, Array]:
+        def observe(own: Seed, point: Array, state: engine.FilterState) -> tuple[engine.FilterState, Array]:
             params = target.at(point)
             model = problem.checked(params)
             state, info = engine.step(own, model, params, problem.settings, state, row(problem.inputs, index))
             return state, info.log_increment
 
-        seeds = member_seeds(child_seed(seed, 1), count)
+        seeds = child_seeds(child_seed(seed, 1), count)
         filters = swarm.extra.filter
         filters, increments = lax.cond(
             index < problem.length,
-            lambda: map_members(observe, problem, target.params, seeds, swarm.state, filters),
+            lambda: map_batch(observe, problem, target.params, seeds, swarm.state, filters),
             lambda: (filters, jnp.zeros(count)),
         )
         return Move(Carried(swarm.state, Load(filters, swarm.extra.tally)), increments)
 
-    def _filters(self, seed: Seed, points: Array, length: Array | None) -> engine.SwarmState:
+    def _filters(self, seed: Seed, points: Array, length: Array | None) -> engine.FilterState:
         """New filters over the first ``length`` observations."""
         target = self.prior.target
         problem = target.problem
 
-        def one(own: Seed, point: Array) -> engine.SwarmState:
+        def one(own: Seed, point: Array) -> engine.FilterState:
             params = target.at(point)
             model = problem.checked(params)
 
-            def take_step(index: Array, state: engine.SwarmState) -> engine.SwarmState:
+            def take_step(index: Array, state: engine.FilterState) -> engine.FilterState:
                 return engine.step(own, model, params, problem.settings, state, row(problem.inputs, index))[0]
 
             first = engine.init(own, model, params, problem.settings)
             return first if length is None else lax.fori_loop(jnp.int32(0), length, take_step, first)
 
-        return map_members(one, problem, target.params, member_seeds(seed, len(points)), points)
+        return map_batch(one, problem, target.params, child_seeds(seed, len(points)), points)
 
     def _rejuvenate(self, seed: Seed, swarm: Carried, length: Array) -> Carried:
         """Steps of particle marginal Metropolis-Hastings on the observations so far."""

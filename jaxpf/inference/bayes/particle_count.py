@@ -14,7 +14,7 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
-from jaxpf.filters.batches import map_members, over_members
+from jaxpf.filters.batches import map_batch, over_batch
 from jaxpf.filters.failures import explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import Problem, make_problem
@@ -88,7 +88,7 @@ def tune_num_particles(
         whole = problem.complete(params)
         problem = settled(problem, whole)
         runs = np.arange(_RUNS)
-        values = over_members(_replicates, (seed, problem, whole), runs, problem, whole).astype(float)
+        values = over_batch(_replicates, (seed, problem, whole), runs, problem, whole).astype(float)
         if np.isnan(values).any():
             failed = child_seed(seed, np.isnan(values).argmax())
             raise ModelError(explain_invalid(failed, problem, whole))
@@ -123,4 +123,4 @@ def _fewest_quasi_random(problem: Problem, params: PyTree, least: int) -> int:
 @tuned_jit()
 def _replicates(seed: Seed, problem: Problem, params: PyTree, numbers: Array) -> Array:
     seeds = child_seed(seed, numbers)
-    return map_members(lambda own: problem.evaluate(own, params)[0].sum(), problem, params, seeds)
+    return map_batch(lambda own: problem.evaluate(own, params)[0].sum(), problem, params, seeds)

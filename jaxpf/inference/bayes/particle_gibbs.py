@@ -20,7 +20,7 @@ from jaxpf.base.records import PyTree, choose, record, static
 from jaxpf.engine.keys import Seed, as_key, child_seed
 from jaxpf.engine.step import Status
 from jaxpf.filters.audit import audit, pilot
-from jaxpf.filters.batches import member_seeds
+from jaxpf.filters.batches import child_seeds
 from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.problem import make_problem
 from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
@@ -193,7 +193,7 @@ class _Gibbs(Chains):
             return choose(accepted, (point, proposed), current), (accepted, jnp.isnan(proposed))
 
         steps = state.tuning.steps(child_seed(seed, 0), (self.num_moves,))
-        tests = member_seeds(child_seed(seed, 1), self.num_moves)
+        tests = child_seeds(child_seed(seed, 1), self.num_moves)
         first = state.points, height_at(state.points)
         (point, _), (accepted, invalid) = lax.scan(move, first, (steps, tests))
         return point, accepted.mean(axis=0, dtype=float), invalid.sum(axis=0, dtype=jnp.int32)

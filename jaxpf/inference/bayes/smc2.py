@@ -24,7 +24,7 @@ from jaxpf.engine.resampling.schemes import systematic
 from jaxpf.engine.settings import Settings, make_settings
 from jaxpf.engine.summaries import log_mean_exp
 from jaxpf.filters.audit import audit_by_pilot
-from jaxpf.filters.batches import member_seeds
+from jaxpf.filters.batches import child_seeds
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import make_problem
 from jaxpf.inference.bayes.nested import Nested, Tally
@@ -159,11 +159,11 @@ class _Swarms:
     first_points: np.ndarray
     settings: Settings
 
-    def start(self) -> engine.SwarmState:
+    def start(self) -> engine.FilterState:
         return self._each(lambda root, model: engine.init(root, model, None, self.settings))
 
-    def step(self, states: engine.SwarmState, index: Array) -> tuple[engine.SwarmState, _Kept]:
-        def one(root: Seed, model: Nested, state: engine.SwarmState) -> tuple[engine.SwarmState, _Kept]:
+    def step(self, states: engine.FilterState, index: Array) -> tuple[engine.FilterState, _Kept]:
+        def one(root: Seed, model: Nested, state: engine.FilterState) -> tuple[engine.FilterState, _Kept]:
             state = state._replace(resample=state.resample | (index == self.prior.target.problem.length))
             state, info = engine.step(root, model, None, self.settings, state, (index, state.resample))
             weights = state.weights.scaled
@@ -174,7 +174,7 @@ class _Swarms:
 
         return self._each(one, states)
 
-    def inspect(self, state: engine.SwarmState, done: int) -> None:
+    def inspect(self, state: engine.FilterState, done: int) -> None:
         """Raise, with the cause, if a whole swarm has died."""
         if not np.any(state.status):
             return
@@ -188,6 +188,6 @@ class _Swarms:
 
     def _each(self, function: Callable[..., PyTree], *states: PyTree) -> PyTree:
         # Not vmap, under which every step would pay for a rejuvenation.
-        roots = member_seeds(seed_for(self.root, Purpose.ITERATE), len(self.first_points))
+        roots = child_seeds(seed_for(self.root, Purpose.ITERATE), len(self.first_points))
         chains = roots, self.first_points, *states
         return lax.map(lambda own: function(own[0], Nested(self.prior, own[1]), *own[2:]), chains)

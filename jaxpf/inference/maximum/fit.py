@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import require_count
-from jaxpf.base.compiling import hasty_jit
+from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.errors import ConvergenceWarning
 from jaxpf.base.names import named
 from jaxpf.base.records import PyTree, describe, record, static
@@ -312,6 +312,6 @@ def _on_device(values: np.ndarray | float) -> Array:
     return jax.device_put(np.asarray(values, jnp.result_type(float)))
 
 
-@hasty_jit()
+@unoptimised_jit()
 def _slopes(transform: Transform, params: PyTree, point: Array) -> dict[str, PyTree]:
     return jax.jacfwd(transform.free_values)(point, params)

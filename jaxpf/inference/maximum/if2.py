@@ -29,7 +29,7 @@ from jaxpf.inference.jobs import Members
 from jaxpf.inference.maximum.perturbed import Perturbed
 from jaxpf.inference.member_points import MemberPoints
 from jaxpf.inference.target import Target
-from jaxpf.statespace.panels.each import of_member, stacked
+from jaxpf.statespace.panels.each import of_unit, stacked
 
 _COOLING_ITERATIONS = 50
 _AVERAGED_SHARE = 0.2
@@ -117,7 +117,7 @@ class IF2(Members):
         flags = tuple(set(block.names) <= once for block in points.transform.blocks)
 
         def visit(swarm: Array, number: Array) -> tuple[Array, Array]:
-            member = Target(target.problem.member(number), of_member(params, number), points.transform)
+            member = Target(target.problem.unit(number), of_unit(params, number), points.transform)
             places = points.places[number]
             own_scales = scales.at[places].get(mode="fill", fill_value=0)
             own = points.of(swarm, number)

@@ -48,7 +48,7 @@ def has_many_parameters(target: Target) -> bool:
     if panel := target.problem.panel:
         size = len(member_points(target, panel.names).shared)
         steps //= len(panel)
-    device = hardware(target.problem.members)
+    device = hardware(target.problem.batch_shards)
     work = _CLIMBING_VALUES * size**2 * device.small_filter * steps / device.compilation
     return size > _MOST_COORDINATES or (size > _ALWAYS_CLIMBED and work > _CLIMBING_WORK)
 

@@ -14,12 +14,12 @@ from jax import Array
 from jaxpf.base.columns import assemble
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, length_of, record, rows
-from jaxpf.engine.feynman_kac import FeynmanKac, Move, OneByOne, Start, SwarmModel
+from jaxpf.engine.feynman_kac import FeynmanKac, Move, OneByOne, ParticleModel, Start
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.quasi_random import part_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
-from jaxpf.filters.batches import member_seeds
+from jaxpf.filters.batches import child_seeds
 from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.options import METHODS, chosen
 from jaxpf.inference.dependence import one_particle_of
@@ -30,7 +30,7 @@ from jaxpf.tracing.fusion import materialise
 
 
 @record
-class Perturbed(SwarmModel):
+class Perturbed(ParticleModel):
     """The filter of one iteration. Each particle carries a point, split as `Transform.split` does.
 
     Attributes:
@@ -55,14 +55,14 @@ class Perturbed(SwarmModel):
                 return initial(key, updated(params, own))
 
             return Start(Carried(map_particles(draw, child_seed(seed, 1), num_particles, values), points))
-        seeds = member_seeds(child_seed(seed, 1), num_particles)
+        seeds = child_seeds(child_seed(seed, 1), num_particles)
         start = self._singly(lambda model, own, seed: model.start(seed, own, 1), params, values, seeds)
         return Start(Carried(start.particles, points), start.log_weights)
 
     def look_ahead(self, particles: Carried, params: PyTree, inputs: PyTree) -> Array | None:
         """That of the filter, at each particle's own parameters."""
 
-        def look_ahead(model: SwarmModel, own: PyTree, x: PyTree) -> Array | None:
+        def look_ahead(model: ParticleModel, own: PyTree, x: PyTree) -> Array | None:
             return model.look_ahead(rows(x, None), own, inputs[0])
 
         return self._singly(look_ahead, params, self._values(particles.extra, params), particles.state)
@@ -78,10 +78,10 @@ class Perturbed(SwarmModel):
             move = self._move_together(part_seed(seed, 1), Carried(particles.state, values), params, step)
             return move._replace(particles=Carried(move.particles.state, points))
 
-        def move_one(model: SwarmModel, own: PyTree, seed: Seed, x: PyTree) -> PyTree:
+        def move_one(model: ParticleModel, own: PyTree, seed: Seed, x: PyTree) -> PyTree:
             return model.move(seed, rows(x, None), own, step)[:2]
 
-        seeds = member_seeds(child_seed(seed, 1), length_of(points))
+        seeds = child_seeds(child_seed(seed, 1), length_of(points))
         states, log_potentials = self._singly(move_one, params, values, seeds, particles.state)
         return Move(Carried(states, points), log_potentials)
 
@@ -96,11 +96,11 @@ class Perturbed(SwarmModel):
         plain = problem.bootstrap
         swarm = Carried(reset_accumulators(plain.timeline, step[1], swarm.state), swarm.extra)
         timeline = dataclasses.replace(plain.timeline, resets={})
-        return Bootstrap(_lifted(plain.model), timeline, plain.stand_ins).move(seed, swarm, params, step)
+        return Bootstrap(_lifted(plain.model), timeline, plain.fill_values).move(seed, swarm, params, step)
 
     def _singly(self, call: Callable[..., PyTree], params: PyTree, values: PyTree, *others: PyTree) -> PyTree:
         """``call(filter, its parameters, *others)`` for each particle, as a swarm of one."""
-        model = self.target.problem.swarm_model
+        model = self.target.problem.particle_model
 
         def one(values: PyTree, *others: PyTree) -> PyTree:
             return rows(call(model, updated(params, assemble(values)), *others), 0)

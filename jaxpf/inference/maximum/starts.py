@@ -15,10 +15,10 @@ from jaxpf.base.names import named, require_one_array, suggestion, updated, with
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import Purpose, Seed, seed_for, stock_keys
 from jaxpf.engine.summaries import pool_replicates
-from jaxpf.filters.batches import over_members
+from jaxpf.filters.batches import over_batch
 from jaxpf.inference.target import Target
 from jaxpf.statespace.constraints import Bounds, Simplex, SimplexRows, positive
-from jaxpf.statespace.panels.each import Each, is_each, of_member
+from jaxpf.statespace.panels.each import Each, is_each, of_unit
 
 Box = Mapping[str, tuple[ArrayLike, ArrayLike]]
 CheckedBox = dict[str, tuple[np.ndarray, np.ndarray]]
@@ -68,7 +68,7 @@ def draw_starts(root: Seed, target: Target, box: CheckedBox, count: int) -> np.n
             )
         if (lower < allowed.lower).any() or (upper > allowed.upper).any():
             raise ValueError(f"The box for {name!r} reaches outside its constraint, {rule}.")
-        if lower.shape not in ((), shape := np.shape(of_member(entries[name], 0))):
+        if lower.shape not in ((), shape := np.shape(of_unit(entries[name], 0))):
             raise ValueError(f"The box for {name!r} has shape {lower.shape}, and the parameter {shape}.")
     return np.asarray(_draw(seed_for(root, Purpose.START), target, box, count=count))
 
@@ -93,7 +93,7 @@ def replicate_at(root: Seed, target: Target, points: np.ndarray, held: PyTree, r
     """The log of the mean likelihood of independent filters at each point, and its standard error."""
     places = np.repeat(np.arange(len(points)), replicates)
     members = np.arange(len(places)), *rows(jax.device_get((points, held)), places)
-    values = over_members(_filters_at, (root, target), members, target.problem, target.params)
+    values = over_batch(_filters_at, (root, target), members, target.problem, target.params)
     return jax.device_get(pool_replicates(values.reshape(len(points), replicates, -1), True))
 
 

@@ -26,7 +26,7 @@ from jaxpf.base.records import PyTree, length_of, rows, structure
 from jaxpf.engine.batching import batch_rows
 from jaxpf.engine.hardware import CPU, Hardware, hardware
 from jaxpf.engine.keys import Purpose, Seed, seed_for
-from jaxpf.filters.batches import count_workers, in_threads, map_members
+from jaxpf.filters.batches import count_workers, in_threads, map_batch
 from jaxpf.filters.memory import bytes_needed, filters_at_once, filters_in_memory
 from jaxpf.filters.options import METHODS, chosen, is_approximate
 from jaxpf.filters.problem import Problem
@@ -82,7 +82,9 @@ class FilterObjective(Objective):
         self._may_pilot = target.problem.filter.quasi_random == "auto"
         self._given_particles = target.num_particles
         self._work = _work_of(target)
-        self.hardware = hardware(target.problem.members).narrowed(budget / _FEWEST_CALLS / self._work.sum())
+        self.hardware = hardware(target.problem.batch_shards).narrowed(
+            budget / _FEWEST_CALLS / self._work.sum()
+        )
         self.use(target.problem)
 
     def start_cheaply(self) -> None:
@@ -194,7 +196,7 @@ class FilterObjective(Objective):
         return held | (in_chunks(self.space.free_values, points) if points.size else {})
 
     def _run(self, params: PyTree, varied: PyTree, numbers: np.ndarray) -> PyTree:
-        count, size = len(numbers), self._side_by_side * self.problem.members.count
+        count, size = len(numbers), self._side_by_side * self.problem.batch_shards.count
         fixed = *self._on_device, jax.device_put(params)
         batches = [rows((numbers, varied), members) for members in batch_rows(count, size)]
         if (layout := structure((params, varied))) not in self._programs:
@@ -338,4 +340,4 @@ def _filters(root: Seed, problem: Problem, params: PyTree, numbers: Array, varie
         share = jnp.exp(jnp.log(jnp.maximum(sizes, 1)).mean()) / problem.settings.num_particles
         return last.log_likelihood.value, terms, share
 
-    return map_members(one, *problem.typical(params.params if problem.panel else params), numbers, varied)
+    return map_batch(one, *problem.typical(params.params if problem.panel else params), numbers, varied)

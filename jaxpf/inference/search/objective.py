@@ -223,7 +223,7 @@ def default_budget(problem: Problem) -> float:
     """It grows with a large panel."""
     return (
         _DEFAULT_BUDGET
-        * hardware(problem.members).compilation
+        * hardware(problem.batch_shards).compilation
         * max(len(problem.panel or ()) / _BUDGETED_MEMBERS, 1)
     )
 

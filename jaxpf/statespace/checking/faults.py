@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.base.compiling import hasty_jit
+from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.records import PyTree, choose, describe, row, rows
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.statespace.dynamics import reset_accumulators
@@ -46,7 +46,7 @@ def name_the_fault(model: Model, params: PyTree, timeline: Timeline, index: int,
     return ""
 
 
-@hasty_jit()
+@unoptimised_jit()
 def _requirements(
     model: Model, params: PyTree, timeline: Timeline, index: Any, x: PyTree
 ) -> list[dict[str, Requirement]]:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.base.compiling import hasty_jit
+from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.names import named
 from jaxpf.base.records import PyTree, row, rows, structure
 from jaxpf.engine.witnesses import Witnesses
@@ -23,7 +23,7 @@ from jaxpf.series.frames import entries
 from jaxpf.statespace.checking.spacing import EPSILON, REMEDY, TOLERANCE, coarse_data, doubled, is_single
 from jaxpf.statespace.dynamics import LastStep
 from jaxpf.statespace.model import Model, silenced
-from jaxpf.statespace.observations import density_or_zero, stand_ins
+from jaxpf.statespace.observations import density_or_zero, fill_values
 from jaxpf.statespace.timeline import Timeline
 
 _DRAWS = 64
@@ -138,16 +138,16 @@ def _density_error(
     return math.sqrt(np.sum(errors**2 / (1 + np.ptp(double, axis=1, keepdims=True))) / max(errors.size, 1))
 
 
-@hasty_jit()
+@unoptimised_jit()
 def _densities(model: Model, params: PyTree, timeline: Timeline, values: PyTree, found: Witnesses) -> Array:
     def at(step: Array, states: PyTree) -> Array:
         y, ctx = row((values, timeline.observations), step)
-        return jax.vmap(density_or_zero(model, y, stand_ins(values), states, params, ctx))(states)
+        return jax.vmap(density_or_zero(model, y, fill_values(values), states, params, ctx))(states)
 
     return jax.vmap(at)(found.steps, rows(found.states, np.s_[:, :2]))
 
 
-@hasty_jit()
+@unoptimised_jit()
 def _probe(
     model: Model, params: PyTree, timeline: Timeline, values: PyTree, found: Witnesses, places: _Places
 ) -> _Probe | None:
@@ -176,7 +176,7 @@ def _probe(
 
     def sensitivity(step: Array, states: PyTree, entry: Array) -> tuple[Array, Array]:
         y, ctx = row((values, timeline.observations), step)
-        density = density_or_zero(model, y, stand_ins(values), states, params, ctx)
+        density = density_or_zero(model, y, fill_values(values), states, params, ctx)
         x = rows(states, 0)
         here = places.read(x)
         width = EPSILON * jnp.abs(here[entry])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.base.compiling import hasty_jit
+from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.records import PyTree, length_of, row, rows
 from jaxpf.engine.witnesses import MOST_STEPS, Witnesses
 from jaxpf.statespace.checking.agreement import Evidence, Failings, Law, as_vectors, compare, judge
@@ -34,7 +34,7 @@ def step_law(last: LastStep, x: PyTree) -> Law:
     return Law(lambda key: last.sample(key, x), lambda x_next: last.log_density(x_next, x))
 
 
-@hasty_jit("count")
+@unoptimised_jit("count")
 def across_states(
     model: Model, params: PyTree, timeline: Timeline, found: Witnesses, count: int = DRAWS
 ) -> Failings:
@@ -56,7 +56,7 @@ def across_states(
     return judge(jax.vmap(trial)(*next_steps(found, timeline), jnp.arange(MOST_STEPS) % 2 == 0))
 
 
-@hasty_jit("count")
+@unoptimised_jit("count")
 def across_parameters(
     model: Model, params: PyTree, other: PyTree, timeline: Timeline, found: Witnesses, count: int = DRAWS
 ) -> Failings:

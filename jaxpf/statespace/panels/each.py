@@ -61,7 +61,7 @@ def each_in(params: PyTree) -> dict[str, Each]:
     return {name: entries[name] for name in entries.all_names() if isinstance(entries[name], Each)}
 
 
-def without_member(params: PyTree, name: str) -> tuple[str, str | None]:
+def without_unit(params: PyTree, name: str) -> tuple[str, str | None]:
     """A dotted name as the model knows it, and the member that it names, if it names one."""
     entries = named(params)
     route = entries.route(name)
@@ -118,7 +118,7 @@ def stacked(params: PyTree) -> PyTree:
     )
 
 
-def of_member(params: PyTree, member: Any, by_name: bool = False) -> PyTree:
+def of_unit(params: PyTree, member: Any, by_name: bool = False) -> PyTree:
     """The parameters as the model sees them for a member's number. If traced, they must be `stacked`."""
 
     def own(node: PyTree) -> PyTree:

@@ -20,7 +20,7 @@ from jaxpf.series.long_intervals import check_intervals
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import clock_of
 from jaxpf.statespace.model import Model
-from jaxpf.statespace.panels.each import of_member
+from jaxpf.statespace.panels.each import of_unit
 from jaxpf.statespace.timeline import Timeline, make_timeline
 
 
@@ -37,7 +37,7 @@ class Stack:
     def __len__(self) -> int:
         return len(self.names)
 
-    def member(self, number: int | Array) -> tuple[PyTree, Timeline]:
+    def unit(self, number: int | Array) -> tuple[PyTree, Timeline]:
         """One member's, with its padding."""
         return rows((self.values, self.timeline), number)
 
@@ -68,8 +68,8 @@ def stack_of(panel: Panel, model: Model) -> Stack:
 def _timelines(names: tuple[Any, ...], clocks: tuple[Clock, ...], model: Model, dtype: np.dtype) -> Timeline:
     timelines = [make_timeline(clock, model) for clock in clocks]
     lengths = [len(clock.times) for clock in clocks]
-    regular = all(own.regular and own.most_steps == timelines[0].most_steps for own in timelines)
-    most_steps = max(own.most_steps for own in timelines)
+    regular = all(own.regular and own.max_steps == timelines[0].max_steps for own in timelines)
+    max_steps = max(own.max_steps for own in timelines)
     num_steps = max(length_of(own.steps) for own in timelines)
     # Decimal years agree, whatever their epochs.
     dated = (clock for clock in clocks if clock.index.dtype.kind == "M")
@@ -102,7 +102,7 @@ def _timelines(names: tuple[Any, ...], clocks: tuple[Clock, ...], model: Model, 
             num_steps=counts,
             start=own.start,
             resets=resets,
-            most_steps=most_steps if regular else power_of_two(most_steps),
+            max_steps=max_steps if regular else power_of_two(max_steps),
             regular=regular,
             skip=max(skips, key=lambda skip: skip.is_error, default=None),
             stop=np.int32(length) if min(lengths) < max(lengths) else None,
@@ -118,7 +118,7 @@ def idling(timeline: Timeline) -> Timeline:
     """A timeline whose padding is empty intervals, for a recursion that does not look at ``stop``."""
     if timeline.stop is None:
         return timeline
-    return dataclasses.replace(timeline, regular=False, most_steps=power_of_two(timeline.most_steps))
+    return dataclasses.replace(timeline, regular=False, max_steps=power_of_two(timeline.max_steps))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -128,7 +128,7 @@ def over_stack(
     """``recursion(model, params, timeline, values, *own)`` for all the members, from `stacked` parameters."""
 
     def one(number: Array, *own: PyTree) -> PyTree:
-        values, timeline = stack.member(number)
-        return recursion(model, of_member(params, number), idling(timeline), values, *own)
+        values, timeline = stack.unit(number)
+        return recursion(model, of_unit(params, number), idling(timeline), values, *own)
 
     return jax.vmap(one)(jnp.arange(len(stack)), *own)
