@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpf.base.errors import ModelError
+from jaxpf.base.errors import ModelError, option
 from jaxpf.base.records import PyTree, describe, structure
 
 
@@ -65,5 +65,5 @@ def require_count(value: Any, name: str, least: int = 1) -> int:
     except TypeError:
         raise TypeError(f"`{name}` must be a whole number, not {value!r}.") from None
     if count < least:
-        raise ValueError(f"`{name}` must be at least {least}, not {count}.")
+        raise ValueError(f"{option(name)} must be at least {least}, not {count}.")
     return count

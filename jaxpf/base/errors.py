@@ -2,11 +2,23 @@
 
 Each error is a ``ValueError`` and each warning a ``RuntimeWarning``, with a class of its own so that
 a caller can catch or filter it alone.
+
+A message names an option with `option`, never in its own words. The same sentence then reads
+``gaps='fill'`` in Python, and ``--gaps fill`` while a command is running.
 """
 
+import contextlib
 import sys
 import traceback
 import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+# From an option's name and value to another interface's words for them, or None if it lacks the option.
+Spelling: TypeAlias = Callable[[str, Any], str | None]
+
+# A list and not a context variable, since the threads of a batch raise errors too.
+_SPELLINGS: list[Spelling] = [lambda name, value: None]
 
 
 class ModelError(ValueError):
@@ -69,3 +81,27 @@ def warn(message: str, category: type[Warning]) -> None:
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())]
     outermost = max(depth for depth, name in enumerate(modules) if name.partition(".")[0] == "jaxpf")
     warnings.warn(message, category, stacklevel=outermost + 2)
+
+
+def option(name: str, value: Any = None, *, python: str | None = None) -> str:
+    """Name an option in an error, a warning or a note, as its reader would type it.
+
+    Args:
+        name: The name of the argument in Python.
+        value: The value to give it, if the message suggests one.
+        python: Other words to use in Python, where the name and value alone would not do.
+
+    >>> option("gaps"), option("gaps", "fill")
+    ('`gaps`', "gaps='fill'")
+    """
+    return _SPELLINGS[-1](name, value) or python or (f"`{name}`" if value is None else f"{name}={value!r}")
+
+
+@contextlib.contextmanager
+def options_spelt(spelling: Spelling) -> Iterator[None]:
+    """Have `option` use another interface's words, inside this block."""
+    _SPELLINGS.append(spelling)
+    try:
+        yield
+    finally:
+        _SPELLINGS.pop()

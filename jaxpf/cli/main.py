@@ -1,5 +1,6 @@
 """The ``jaxpf`` command. Nothing here loads JAX, so that help comes at once."""
 
+import functools
 import importlib
 import os
 import sys
@@ -9,15 +10,17 @@ from typing import Any
 import click
 
 import jaxpf
+from jaxpf.base.errors import options_spelt
 from jaxpf.base.signals import termination_as_interrupt
 from jaxpf.cli import options as shared
-from jaxpf.cli.messages import DOUBTFUL_STATUS, in_flags, is_in_doubt, silence, tell, warn
+from jaxpf.cli.messages import DOUBTFUL_STATUS, as_flags, is_in_doubt, silence, tell, warn
 
 
 def _run(module: str, function: str, given: dict[str, Any]) -> None:
     """Load a command's work, and turn bad input into a short message."""
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: warn(in_flags(str(message)))
+    flags = functools.partial(as_flags, click.get_current_context().command)
+    with warnings.catch_warnings(), options_spelt(flags):
+        warnings.showwarning = lambda message, *_, **__: warn(str(message))
         if given.get("strict"):
             # Whatever PYTHONWARNINGS says: these must neither pass unseen nor cut the output short.
             for category in (RuntimeWarning, UserWarning):
@@ -33,7 +36,7 @@ def _run(module: str, function: str, given: dict[str, Any]) -> None:
                 raise
             if isinstance(error, OSError) and error.filename:
                 raise click.ClickException(f"{error.filename}: {error.strerror}.") from None
-            raise click.ClickException(in_flags(str(error))) from None
+            raise click.ClickException(str(error)) from None
     if given.get("strict") and is_in_doubt():
         tell(f"The result is in doubt, so --strict exits with status {DOUBTFUL_STATUS}.")
         click.get_current_context().exit(DOUBTFUL_STATUS)

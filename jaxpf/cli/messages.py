@@ -1,24 +1,24 @@
 """What goes to standard output and standard error."""
 
-import ast
 import contextlib
 import errno
 import os
-import re
 import shlex
 import sys
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import click
 
-_SAME = "time unit epoch t0 gaps repeats empty_rows missing decimal date_format weeks separator header"
+# The library's options whose flags have other names.
 _FLAGS = {
-    name: name.replace("_", "-")
-    for name in f"{_SAME} encoding sheet where max_bytes free box by location reference_date".split()
+    "columns": "column",
+    "covariates": "covariate",
+    "num_particles": "particles",
+    "num_samples": "samples",
+    "num_starts": "starts",
+    "params": "param",
 }
-_FLAGS |= {"columns": "column", "covariates": "covariate"}
-_FLAGS |= {"interpolation": "interpolation", "num_particles": "particles", "num_starts": "starts"}
 DOUBTFUL_STATUS = 3
 _DOUBT = "jaxpf.doubt"
 
@@ -66,40 +66,15 @@ def is_in_doubt() -> bool:
     return _DOUBT in click.get_current_context().meta
 
 
-def in_flags(message: str) -> str:
-    """A message of the library's, with its options spelt as the command line has them."""
-    message = message.replace("`day_first`: true or false", "--day-first or --month-first")
-    message = message.replace(
-        "Pass later ones as `covariates`", "Give enough later ones with --future, or lower --horizon"
-    )
-    message = message.replace("a starting value in `params`", "a starting value, with --param NAME=VALUE")
-    message = re.sub(
-        r"(Give the reader )?interpolation='(\w+)'",
-        lambda found: f"{'Give ' * bool(found[1])}--interpolation {found[2]}",
-        message,
-    )
-    message = re.sub(r"the (param|covariate)\w* '(\w+)', which was not given", _with_its_flag, message)
-    message = message.replace("time=False", "--time none")
-    message = re.sub(r"where=(\{.*?['\"]\})", _where_flags, message)
-    message = re.sub(r"pf\.read_panel with by=(\[.*?['\"\d]\]|'.*?'|\d+)", _by_flags, message)
-    message = re.sub(r"gaps='(\w+)'", r"--gaps \1", message)
-    message = re.sub(r"on_invalid='(\w+)'", r"--on-invalid \1", message)
-    for name, flag in _FLAGS.items():
-        message = message.replace(f"`{name}`", f"--{flag}")
-    return message
-
-
-def _with_its_flag(found: re.Match[str]) -> str:
-    return f"{found[0]} with --{found[1]} {found[2]}{'=VALUE' * (found[1] == 'param')}"
-
-
-def _where_flags(found: re.Match[str]) -> str:
-    pairs = ast.literal_eval(found[1]).items()
-    return " ".join(f"--where {shlex.quote(f'{name}={value}')}" for name, value in pairs)
-
-
-def _by_flags(found: re.Match[str]) -> str:
-    names = ast.literal_eval(found[1])
-    return " ".join(
-        f"--by {shlex.quote(str(name))}" for name in (names if isinstance(names, list) else [names])
-    )
+def as_flags(command: click.Command, name: str, value: Any) -> str | None:
+    """The library's option as a command has it, for `jaxpf.base.errors.option`."""
+    flag = _FLAGS.get(name, name)
+    found = next((each for each in command.params if each.name == flag), None)
+    if not isinstance(found, click.Option):
+        return None
+    if value is None:
+        return " or ".join(found.opts + found.secondary_opts)
+    if isinstance(value, dict):
+        value = [f"{key}={item}" for key, item in value.items()]
+    words = value if isinstance(value, list) else ["none" if value is False else value]
+    return " ".join(f"{found.opts[0]} {shlex.quote(str(word))}" for word in words)

@@ -20,7 +20,7 @@ from jaxpf.io.rows import Row, read_rows
 from jaxpf.series import frames
 from jaxpf.series.calendar import Calendar, make_calendar, spell
 from jaxpf.series.matching import column_order
-from jaxpf.series.skips import REMEDY, UNEVEN
+from jaxpf.series.skips import UNEVEN, skip_remedy
 
 _MOST_FILLED = 100_000
 # The notes that hold the table's last row, and whether it may have failed to get there.
@@ -111,7 +111,7 @@ def _started(request: Request, model: pf.Model, params: dict[str, Any], row: Row
     as_steps = row.time is None or request.gaps == "steps"
     if isinstance(row.time, np.datetime64):
         if request.unit is None and not as_steps:
-            raise ValueError("One row cannot show how far apart the dates are: give `unit`.")
+            raise ValueError("One row cannot show how far apart the dates are: give --unit.")
         calendar = make_calendar(np.array([row.time]), request.unit or "day")
         notes["calendar"] = dataclasses.asdict(calendar)
         t0 = calendar.times_of(t0) if isinstance(t0, str) else t0
@@ -169,7 +169,8 @@ def _fill_gap(request: Request, live: pf.OnlineFilter, time: float, covariates: 
         if live._notices_gaps():
             return
         raise ValueError(
-            f"The gap before it is longer than --step, but the model takes one step for any gap. {REMEDY}"
+            "The gap before it is longer than --step, but the model takes one step for any gap. "
+            + skip_remedy()
         )
     if (count := round((time - live.time) / request.step)) > _MOST_FILLED:
         raise ValueError(f"The gap before it is {count:,} steps long. Is --step right?")

@@ -8,6 +8,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.checks import require_count
+from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree, is_traced, record, static
 from jaxpf.engine.resampling.schemes import SCHEMES
 from jaxpf.engine.shards import ONE_DEVICE, Shards, as_shards
@@ -58,7 +59,7 @@ class Settings:
         shards = as_shards(mesh)
         if spare := self.num_particles % shards.count:
             raise ValueError(
-                f"`num_particles` must be a multiple of the mesh's {shards.count} devices, such as "
+                f"{option('num_particles')} must be a multiple of the mesh's {shards.count} devices, such as "
                 f"{self.num_particles + shards.count - spare:,}, not {self.num_particles:,}."
             )
         if shards.count > 1 and self.resampling != "systematic":
@@ -85,7 +86,7 @@ def make_settings(
     num_particles = require_count(num_particles, "num_particles")
     if num_particles > MAX_PARTICLES:
         raise ValueError(
-            f"`num_particles` can be at most {MAX_PARTICLES:,}, the range of an index, not "
+            f"{option('num_particles')} can be at most {MAX_PARTICLES:,}, the range of an index, not "
             f"{num_particles:,}. "
             "Average the likelihoods of several smaller filters."
         )

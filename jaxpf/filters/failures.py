@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
+from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning, option
 from jaxpf.base.records import PyTree, choose, describe, row, rows
 from jaxpf.engine import step as engine
 from jaxpf.engine.invalid import invalid_particles
@@ -105,7 +105,7 @@ def explain_invalid(
         f"{culprit} for {offender.number} of {problem.settings.num_particles} particles "
         f"{_where(problem, int(offender.step))}.{fault}\n  state: {state}\n{parameters}\n"
         + hint
-        + "To give such particles weight zero and count them, pass on_invalid='drop'."
+        + f"To give such particles weight zero and count them, pass {option('on_invalid', 'drop')}."
         * (not is_approximate(filter))
         + limit_advice(offender.before, offender.after)
     )

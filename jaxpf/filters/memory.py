@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import jax
 
 from jaxpf.base.capacity import device_bytes, require_room
+from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree, row, tree_bytes
 from jaxpf.engine.batching import equal_batch_size
 from jaxpf.engine.feynman_kac import FeynmanKac
@@ -74,5 +75,6 @@ def require_memory(problem: "Problem", params: PyTree, kept_steps: int = 0, inst
         device_bytes(settings.shards.count),
         f"A filter of {settings.num_particles:,} particles"
         + f" that keeps {kept_steps:,} swarms" * bool(kept_steps),
-        f"Lower `num_particles`, or {instead or 'share the swarm between more devices with `mesh`'}.",
+        f"Lower {option('num_particles')}, or "
+        f"{instead or 'share them between more devices with `mesh`'}.",
     )

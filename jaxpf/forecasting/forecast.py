@@ -20,7 +20,7 @@ from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble, one_particle
 from jaxpf.base.compiling import full_precision
-from jaxpf.base.errors import ModelError, PairingWarning
+from jaxpf.base.errors import ModelError, PairingWarning, option
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, row, rows, tree_bytes
 from jaxpf.engine import summaries
@@ -215,9 +215,10 @@ def _future(now: Origin, times: Any, later: PyTree) -> Clock:
         later = Covariates(*timed_columns(later, now.labels, times), interpolation)
     table = extended(now.covariates, later, now.time) if now.covariates and later else later or now.covariates
     if table is not None:
-        require_coverage(
-            table, now.time, times[-1], "the forecast", "Pass later ones as `covariates`.", now.labels
+        remedy = (
+            f"Give later ones with {option('future', python='`covariates`')}, or lower {option('horizon')}."
         )
+        require_coverage(table, now.time, times[-1], "the forecast", remedy, now.labels)
     return Clock(times, now.time, table, now.labels)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpf.base.checks import require_count
+from jaxpf.base.errors import option
 from jaxpf.base.names import suggestion
 from jaxpf.filters.recorder import as_levels
 from jaxpf.forecasting.results import Forecast
@@ -63,7 +64,8 @@ def hub_table(
     dates = {place: _dates(own) for place, (own, _) in places.items()}
     if reference_date is None and len(firsts := {own[0] for own in dates.values()}) > 1:
         raise ValueError(
-            f"The forecasts start on different dates, from {spell(min(firsts))}: give `reference_date`."
+            f"The forecasts start on different dates, from {spell(min(firsts))}: give "
+            f"{option('reference_date')}."
         )
     reference = next(iter(dates.values()))[0] if reference_date is None else as_dates(reference_date)[()]
     tables = []
@@ -97,7 +99,7 @@ def _places(
     """Each location's forecast, and its paths with axes (path, time)."""
     if isinstance(forecast, ByMember):
         if location is not None:
-            raise ValueError("A panel's members are the locations: leave out `location`.")
+            raise ValueError(f"A panel's members are the locations: leave out {option('location')}.")
         if forecast.failures:
             raise ValueError(
                 f"The table would lack {listed(list(forecast.failures))}, whose forecasts failed."
@@ -114,7 +116,9 @@ def _places(
     if location is not None and len(paths) > 1:
         raise ValueError(f"One location has one series: choose among {listed(list(paths))} with `name`.")
     if location is None and (len(paths) == 1 or forecast._clock.columns is None):
-        raise ValueError("Give the `location`; or for several, name the data's columns after them.")
+        raise ValueError(
+            f"Give the {option('location')}; or for several, name the data's columns after them."
+        )
     return {location or place: (forecast, own.astype(float)) for place, own in paths.items()}
 
 

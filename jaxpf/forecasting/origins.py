@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.compiling import tuned_jit
-from jaxpf.base.errors import ModelError
+from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, suggestion, updated
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, rows
 from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for, stock_keys
@@ -132,7 +132,7 @@ def filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree,
             report_failure(child_seed(seed, number), problem, at, Status.INVALID, 0)
         raise ValueError(
             f"No particle could explain observation {failed_steps[number]} with the parameters "
-            f"{describe(at)}. Check it, or raise `num_particles`."
+            f"{describe(at)}. Check it, or raise {option('num_particles')}."
         )
     return states
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.base.records import PyTree
 from jaxpf.io.cells import MISSING, is_bare_number
 from jaxpf.io.names import is_label_name
@@ -59,17 +59,18 @@ def observations(table: Table, roles: Roles, time_columns: list[int]) -> PyTree:
     found = [column for column in found if not is_spare_time(table, column)] or found
     if not found:
         raise DataError(
-            f"There is no column of observations among {table.names}. Give `columns`, or `separator`."
+            f"There is no column of observations among {table.names}. Give {option('columns')}, or "
+            f"{option('separator')}."
         )
     # Shares and sums of money that follow a column of plain numbers are worked out from it.
     plain = [column for column in found if not _has_signs(table, column)]
     if time_columns and plain == found[:1] and not is_label_name(table.names[found[0]]):
         return np.array(found[0])
     if len(found) > 1:
-        also = "" if time_columns else ", and the time with `time`"
+        also = "" if time_columns else f", and the time with {option('time')}"
         raise DataError(
             f"The observations could be any of {[table.key(column) for column in found]}. Name one with "
-            f"`columns`, or several for a vector{also}."
+            f"{option('columns')}, or several for a vector{also}."
         )
     return np.array(found[0])
 
@@ -87,7 +88,7 @@ def _find_columns(table: Table, given: ColumnChoice) -> PyTree:
         return {name: _find_columns(table, part) for name, part in given.items()}
     found = [table.find(name) for name in ([given] if isinstance(given, str | int) else given)]
     if not found:
-        raise DataError("`columns` must name at least one column.")
+        raise DataError(f"{option('columns')} must name at least one column.")
     return np.array(found[0] if len(found) == 1 else found)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.base.names import suggestion
 from jaxpf.io.cells import is_number, plain_name
 from jaxpf.io.columns import Roles
@@ -25,7 +25,7 @@ def select(table: Table, where: RowChoice | None) -> Table:
             hint = suggestion(value, known[:1000]).replace("names", "values")
             hint = hint if len(hint) < 200 else f"The values are {_listed(known)}."
             raise DataError(
-                f"No row has {value!r} in the column {table.key(column)!r}, as `where` asks. {hint}"
+                f"No row has {value!r} in the column {table.key(column)!r}, as {option('where')} asks. {hint}"
             )
         table = table.take(kept)
         table.empty_lines = table.empty_lines[:0]
@@ -36,7 +36,7 @@ def select(table: Table, where: RowChoice | None) -> Table:
 def matches(table: Table, column: int, value: object) -> np.ndarray:
     """The rows that have a value: to the letter if any do, or else in another case or as a number."""
     if isinstance(value, list | tuple | set | dict):
-        raise TypeError(f"`where` takes one value for each column, not {value!r}.")
+        raise TypeError(f"{option('where')} takes one value for each column, not {value!r}.")
     rows, labels = _labels(table, column)
     text = str(value).strip()
     found = labels == text
@@ -52,11 +52,12 @@ def several_series(table: Table, columns: list[int], how: str, otherwise: str = 
     keys = [table.key(column) for column in columns]
     labels = list(dict.fromkeys(zip(*map(table.cells, columns), strict=True)))
     names = f"column{'s' * (len(keys) > 1)} {' and '.join(map(repr, keys))}"
+    by = keys[0] if len(keys) == 1 else keys
     return DataError(
         f"The file holds {len(labels):,} series {how}, told apart by the {names}: "
-        f"{_listed([', '.join(label) for label in labels])}. Pick one with `where`, as in "
-        f"where={dict(zip(keys, labels[0], strict=True))}. To read them all, use "
-        f"pf.read_panel with by={keys[0] if len(keys) == 1 else keys!r}.{otherwise}"
+        f"{_listed([', '.join(label) for label in labels])}. Pick one with {option('where')}, as in "
+        f"{option('where', dict(zip(keys, labels[0], strict=True)))}. To read them all, use "
+        f"{option('by', by, python=f'pf.read_panel with by={by!r}')}.{otherwise}"
     )
 
 
@@ -71,7 +72,9 @@ def require_one_series(
     moments = None if runs_one_way(times) else pd.factorize(times)[0]
     if moments is None or moments.max() == len(times) - 1:
         if options.repeats is None and (found := _overlapping(table, times, others)):
-            raise several_series(table, found, "in long form", " If they are one, give `repeats`: 'keep'.")
+            raise several_series(
+                table, found, "in long form", f" If they are one, give {option('repeats')}: 'keep'."
+            )
         return
     if roles.observed is None and len(numeric := [c for c in others if table.is_numeric(c)]) == 1:
         others.remove(numeric[0])
@@ -90,7 +93,9 @@ def require_one_series(
         found[0]
     )
     keys = [table.key(column) for column in (*columns, *found)]
-    otherwise = f" If that is more of the time, give `time`: {keys}." * (len(found) == 1 and may_be_part)
+    otherwise = f" If that is more of the time, give {option('time')}: {keys}." * (
+        len(found) == 1 and may_be_part
+    )
     raise several_series(table, found, "in long form", otherwise)
 
 
@@ -102,7 +107,9 @@ def require_one_sequence(table: Table, roles: Roles) -> None:
         if is_series_name(table.names[column]) and (roles.observed is not None or numeric != [column]):
             sizes = np.bincount(_labels(table, column)[0])
             if len(sizes) > 1 and np.median(sizes) >= 2:
-                raise several_series(table, [column], "in long form", " If they are one, give time=False.")
+                raise several_series(
+                    table, [column], "in long form", f" If they are one, give {option('time', False)}."
+                )
 
 
 def _labels(table: Table, column: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.cells import GROUP_MARKS, MISSING, is_overflow, joined, without_signs
 from jaxpf.io.options import Options
 from jaxpf.io.tables.table import Table
@@ -109,12 +109,13 @@ def _fitting(text: str, marks: list[str]) -> list[str]:
 def _refusal(table: Table, column: int, row: int) -> NotNumbersError:
     if is_overflow(table.grid[row, column].strip()):
         advice = (
-            "is a spreadsheet's mark for a narrow column. Widen it and save again, or list it in `missing`"
+            "is a spreadsheet's mark for a narrow column. "
+            f"Widen it and save again, or list it in {option('missing')}"
         )
     else:
         advice = (
-            "is not a number like the others. If it stands for no value, list it in `missing`; if the "
-            "decimal mark is wrong, give `decimal`; or else correct it"
+            f"is not a number like the others. If it stands for no value, list it in {option('missing')}; if "
+            f"the decimal mark is wrong, give {option('decimal')}; or else correct it"
         )
     error = NotNumbersError(f"{table.where(row, column)} {advice}.")
     error.row = row
@@ -132,7 +133,7 @@ def _require_one_sign(
             if own != [sign] and (own or (sign in "%‰" and cell.strip("0.,"))):
                 raise DataError(
                     f"{table.where(row, column)} is not in {sign}, as others are. Correct it, or list it in "
-                    "`missing`."
+                    f"{option('missing')}."
                 )
     table.note(f"The numbers in {table.names[column]!r} were read as they stand, without their {sign}.")
 
@@ -187,7 +188,9 @@ def _are_thousands(text: str, values: np.ndarray, mark: str) -> bool:
 
 def _two_ways(found: re.Match[str], place: _Place, do_both_fit: bool) -> DataError:
     readings = f"{re.sub('[.,]', '', found[0])} or {found[0].replace(',', '.')}"
-    advice = "Give `decimal`: '.' or ','."
+    advice = f"Give {option('decimal')}: '.' or ','."
     if not do_both_fit:
-        advice = "If it is the second, give `decimal`. If the first, others have lost their last zeros."
+        advice = (
+            f"If it is the second, give {option('decimal')}. If the first, others have lost their last zeros."
+        )
     return DataError(f"{place(found)} could be {readings}. {advice}")

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from jaxpf.base.errors import option
 from jaxpf.io.tables.sources import MAX_BYTES
 from jaxpf.series.covariates import INTERPOLATIONS
 
@@ -55,9 +56,13 @@ class Options:
             if (value := getattr(self, name)) is not None and value not in choices:
                 raise ValueError(f"`{name}` must be one of {list(choices)}, not {value!r}.")
         if not isinstance(self.where, Mapping | None):
-            raise TypeError(f"`where` must map a column's name to a value, and cannot be {self.where!r}.")
+            raise TypeError(
+                f"{option('where')} must map a column's name to a value, and cannot be {self.where!r}."
+            )
         if self.interpolation and not len(np.atleast_1d(self.covariates)):
-            raise ValueError("`interpolation` is that of `covariates`, and none is named.")
+            raise ValueError(
+                f"{option('interpolation')} is that of {option('covariates')}, and none is named."
+            )
         # One name or mark may be given alone, and an iterator can be read only once.
         for name in ("covariates", "missing"):
             given = getattr(self, name)

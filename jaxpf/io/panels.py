@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError, DataWarning
+from jaxpf.base.errors import DataError, DataWarning, option
 from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree
 from jaxpf.io import long, wide
@@ -120,7 +120,7 @@ def _noting_starts(members: dict[str, Series]) -> dict[str, Series]:
         return members
     note = (
         f"Each member's initial state is one of its own usual gaps before its first row, which is from "
-        f"{min(leads):.6g} to {max(leads):.6g}. Give `t0` to start them together."
+        f"{min(leads):.6g} to {max(leads):.6g}. Give {option('t0')} to start them together."
     )
     return {name: _relabelled(series, note) for name, series in members.items()}
 
@@ -152,11 +152,13 @@ def _member_columns(table: Table, roles: Roles, time_columns: list[int]) -> list
     others = roles.others(table, time_columns)
     for column in others:
         if is_series_name(table.names[column]) and len(set(table.cells(column))) > 1:
-            raise DataError(f"The column {table.key(column)!r} seems to name the members: give it as `by`.")
+            raise DataError(
+                f"The column {table.key(column)!r} seems to name the members: give it as {option('by')}."
+            )
     numeric = [column for column in others if table.is_numeric(column) and table.names[column]]
     found = flat(roles.observed) or [column for column in numeric if not is_spare_time(table, column)]
     if len(found) < 2 and roles.observed is None:
-        raise DataError(f"Which of {table.names} names the members? Give it as `by`.")
+        raise DataError(f"Which of {table.names} names the members? Give it as {option('by')}.")
     return [(str(table.key(column)), np.array(column)) for column in found]
 
 

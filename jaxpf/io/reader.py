@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError, DataWarning
+from jaxpf.base.errors import DataError, DataWarning, option
 from jaxpf.base.records import PyTree
 from jaxpf.io import long, wide
 from jaxpf.io.columns import Roles, flat, gather, named_roles, observations
@@ -234,7 +234,7 @@ def require_empty_rows_settled(lines: np.ndarray | list[int], empty_rows: str | 
     if len(lines) and empty_rows is None:
         raise DataError(
             f"Line {lines[0]} is empty, and without times it could be a missing value or nothing. "
-            "Give `empty_rows`: 'missing' or 'skip'."
+            f"Give {option('empty_rows')}: 'missing' or 'skip'."
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError, DataWarning
+from jaxpf.base.errors import DataError, DataWarning, option
 from jaxpf.io import long
 from jaxpf.io.columns import flat, named_roles, observations
 from jaxpf.io.numbers import read_numbers
@@ -62,7 +62,8 @@ def _read_table(
     roles = roles._replace(selectors=[*roles.selectors, *labels, stamp])
     if not (time_columns := choose_time(table, options, roles)) or options.repeats:
         raise DataError(
-            "Revisions are matched by their time: name its column with `time`, and leave out `repeats`."
+            f"Revisions are matched by their time: name its column with {option('time')}, and leave out "
+            f"{option('repeats')}."
         )
     times, stamps = parse_time(table, time_columns, options), parse_time(table, [stamp], options)
     members = dict(groups(table, labels)) if labels else {"": np.arange(len(table))}
@@ -70,7 +71,7 @@ def _read_table(
         if (again := pd.MultiIndex.from_arrays([stamps[rows], times[rows]]).duplicated()).any():
             raise DataError(
                 f"Line {table.lines[rows[again.argmax()]]} repeats a time within one release. If the file "
-                "holds several series, name their column with `by`."
+                f"holds several series, name their column with {option('by')}."
             )
     positions = observations(table, roles, time_columns)
     numbers = pd.DataFrame(

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import jax
 
-from jaxpf.base.errors import DataError, DataWarning
+from jaxpf.base.errors import DataError, DataWarning, option
 from jaxpf.base.records import PyTree
 from jaxpf.io.cells import MISSING
 from jaxpf.io.columns import flat, gather, named_roles, observations
@@ -73,7 +73,7 @@ def read_rows(file: BinaryIO, **given: Any) -> Iterator[Row]:
             tuple(table.names[column] for column in flat(positions)),
         )
     if is_any_passed and time_columns is None:
-        raise DataError(f"No row has the values that `where` asks for, {options.where}.")
+        raise DataError(f"No row has the values that {option('where')} asks for, {options.where}.")
 
 
 def _tables(file: BinaryIO, options: Options) -> Iterator[tuple[int, Table | None]]:

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.columns import Roles, flat
 from jaxpf.io.long import several_series
 from jaxpf.io.names import is_time_name, mentions_time, part_of
@@ -34,7 +34,8 @@ def is_wide(table: Table, roles: Roles, options: Options) -> bool:
     if is_labelled and set(named) & set(time_axis(table.names)):
         raise DataError(
             "The times run across this wide table, so each row is a series, and a column is not. Leave out "
-            "`columns` and pick a row with `where`, or give time=False to read down the column."
+            f"{option('columns')} and pick a row with {option('where')}, or give {option('time', False)} to "
+            "read down the column."
         )
     return False
 
@@ -51,7 +52,7 @@ def turned(table: Table) -> Table:
         if not (telling := _telling(table, labels)):
             raise DataError(
                 "The times run across this wide table, but no column tells its rows apart. Add one, or give "
-                "`columns` and time=False to read down a column."
+                f"{option('columns')} and {option('time', False)} to read down a column."
             )
         raise several_series(table, telling, "in wide form, one in each row with the times across")
     table.note("The times run across the table, and were read from its header.")
@@ -65,7 +66,9 @@ def turned_by_member(table: Table, labels: list[int]) -> Table:
     axis = _axis(table)
     labels = labels or _telling(table, [column for column in range(len(table.names)) if column not in axis])
     if _month_columns(table) or not labels:
-        raise DataError("The times run across this wide table, but no column names its members. Give `by`.")
+        raise DataError(
+            f"The times run across this wide table, but no column names its members. Give {option('by')}."
+        )
     table.note("The times run across the table, and were read from its header.")
     times = list(axis.values())
     pairs = _as_pairs(table, list(axis), times * len(table), _time_name(times[0]), "y")

@@ -12,7 +12,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxpf.base.checks import layout
-from jaxpf.base.errors import DataWarning, ModelError
+from jaxpf.base.errors import DataWarning, ModelError, option
 from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree, describe, length_of, rows, structure
 from jaxpf.online.storage import Progress
@@ -206,7 +206,9 @@ def check_intervals(now: Progress, accumulators: Accumulators) -> None:
     for row in range(-judged, 0):
         if is_long[row] and now.reported[row]:
             end = now.labels.at(np.array([now.time - gaps[row:][1:].sum()]))[0]
-            remedy = "Give None for each period without a report, or to `jaxpf stream` gaps='fill'."
+            remedy = (
+                f"Give None for each period without a report, or to `jaxpf stream` {option('gaps', 'fill')}."
+            )
             warn_of_interval(accumulators, gaps, row, spell(end), remedy)
 
 

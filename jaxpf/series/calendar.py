@@ -99,7 +99,10 @@ class Calendar:
         whole = np.floor(months + 1e-6)
         first = whole.astype(np.int64).astype("datetime64[M]")
         dates = first + _span(np.round((months - whole) * 31 * _DAY))
-        return np.minimum(dates, (first + 1).astype(_DATE)) - (self.anchor == "end") * _ONE_DAY
+        return (
+            np.minimum(dates, (first + np.timedelta64(1, "M")).astype(_DATE))
+            - (self.anchor == "end") * _ONE_DAY
+        )
 
     @property
     def _offset(self) -> float:

@@ -8,6 +8,7 @@ import functools
 
 import numpy as np
 
+from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree, is_traced
 from jaxpf.series.calendar import Times, are_dates, make_calendar, sorted_dates, spell
 from jaxpf.series.covariate_rows import noting_filled, timed_columns
@@ -95,9 +96,11 @@ def make_clock(
         labels = labels.noting("Each row counts as one step, whatever its time.", are_gaps_settled=True)
         times = np.arange(1.0, length + 1)
     times.flags.writeable = False
-    start = float(as_times([times[0] - typical_gap(times) if t0 is None else labels.times_of(t0)], "`t0`")[0])
+    start = float(
+        as_times([times[0] - typical_gap(times) if t0 is None else labels.times_of(t0)], option("t0"))[0]
+    )
     if start > times[0]:
-        raise ValueError(f"`t0` ({start:.15g}) is after the first observation ({times[0]:.15g}).")
+        raise ValueError(f"{option('t0')} ({start:.15g}) is after the first observation ({times[0]:.15g}).")
     if not isinstance(table, Covariates | None):
         own_times, columns = timed_columns(table, labels, times[positions])
         # Only a table that begins with the data is held back, so one that begins late is refused.
@@ -126,7 +129,10 @@ def _times_and_labels(
             times = data.index
     if times is None or is_traced(times) or not are_dates(times):
         if unit is not None or epoch is not None:
-            raise ValueError("`unit` and `epoch` turn dates into numbers, and these times are not dates.")
+            raise ValueError(
+                f"{option('unit')} and {option('epoch')} turn dates into numbers, and these times are not "
+                "dates."
+            )
         return as_times(np.arange(1, length + 1) if times is None else times, "The series' times"), labels
     dates = sorted_dates(times)
     calendar = make_calendar(dates, unit, epoch)

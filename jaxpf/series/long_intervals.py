@@ -9,7 +9,7 @@ import warnings
 import jax
 import numpy as np
 
-from jaxpf.base.errors import DataWarning
+from jaxpf.base.errors import DataWarning, option
 from jaxpf.base.records import PyTree, is_traced, rows
 from jaxpf.series.calendar import spell
 from jaxpf.series.clock import Clock
@@ -56,7 +56,11 @@ def check_intervals(accumulators: Accumulators, clock: Clock, values: PyTree) ->
         is_reported = row > 0 if is_traced(values) else has_value(rows(jax.device_get(values), row))
         if is_reported:
             end = spell(clock.labels.at(clock.times[row : row + 1])[0])
-            remedy = "Build the series with gaps='fill'." if row else "Move `t0`, or add one there."
+            remedy = (
+                f"Build the series with {option('gaps', 'fill')}."
+                if row
+                else f"Move {option('t0')}, or add one there."
+            )
             warn_of_interval(accumulators, gaps, row, end, remedy)
             return
 

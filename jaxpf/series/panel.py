@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpf.base.checks import layout
 from jaxpf.base.columns import one_particle
+from jaxpf.base.errors import option
 from jaxpf.base.notebook import html_table
 from jaxpf.base.records import PyTree, describe, structure
 from jaxpf.series import frames
@@ -54,7 +55,7 @@ class Panel(ByName[Series]):
             if None not in (units := (self[first].unit, self[name].unit)) and units[0] != units[1]:
                 raise ValueError(
                     f"{first!r} has its times in {units[0]}s, and {name!r} in {units[1]}s. Give them one "
-                    "`unit`."
+                    f"{option('unit')}."
                 )
             self._items[name] = _in_order_of(self[first], self[name], name)
 
@@ -103,7 +104,9 @@ class Panel(ByName[Series]):
         """
         clocks = [clock_of(series) for series in self.values()]
         if len({(clock.labels.calendar, clock.labels.rows) for clock in clocks}) > 1:
-            raise ValueError("The members count their times from different dates. Give them one `epoch`.")
+            raise ValueError(
+                f"The members count their times from different dates. Give them one {option('epoch')}."
+            )
         if any((np.diff(clock.times) == 0).any() for clock in clocks):
             raise ValueError("A member has two observations at one time, so the members cannot be lined up.")
         times = functools.reduce(np.union1d, (clock.times for clock in clocks))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.series.calendar import make_calendar, spell
 from jaxpf.series.labels import Labels
 
@@ -13,10 +13,6 @@ UNEVEN = 1.3
 _OFF_GRID = 0.2
 _MOST_SPLITS = 3.5
 _MOST_FILLED_ROWS = 10**7
-REMEDY = (
-    "Read or build the series with gaps='fill', to make the skipped times missing values, or with "
-    "gaps='steps', to count each row as one step, as for trading days."
-)
 
 
 class Skip(NamedTuple):
@@ -24,6 +20,14 @@ class Skip(NamedTuple):
 
     where: str
     is_error: bool
+
+
+def skip_remedy() -> str:
+    """The two ways to settle a skip, in words."""
+    return (
+        f"Read or build the series with {option('gaps', 'fill')}, to make the skipped times missing values, "
+        f"or with {option('gaps', 'steps')}, to count each row as one step, as for trading days."
+    )
 
 
 def find_skip(times: np.ndarray, labels: Labels) -> Skip | None:
@@ -55,7 +59,8 @@ def grid_positions(times: np.ndarray, labels: Labels) -> np.ndarray:
         start, end = labels.at(times[row : row + 2])
         raise DataError(
             f"The gaps cannot be filled: that from {spell(start)} to {spell(end)} is "
-            f"{gaps[row] / step:.4g} times the step. Use gaps='steps', or a model that reads ctx.dt."
+            f"{gaps[row] / step:.4g} times the step. Use {option('gaps', 'steps')}, or a model that reads "
+            "ctx.dt."
         )
     return np.concatenate([[0], np.cumsum(counts)]).astype(int)
 

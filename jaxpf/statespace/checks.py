@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 import jax
 
 from jaxpf.base.checks import has_same_shapes, layout, require_same_state
-from jaxpf.base.errors import DataWarning, ModelError
+from jaxpf.base.errors import DataWarning, ModelError, option
 from jaxpf.base.names import named, suggestion
 from jaxpf.base.records import PyTree, describe
-from jaxpf.series.skips import REMEDY, Skip
+from jaxpf.series.skips import Skip, skip_remedy
 from jaxpf.statespace.checking.alignment import check_alignment
 from jaxpf.statespace.checking.data_shapes import check_data_shape
 from jaxpf.statespace.model import Context, Model, constrained_names
@@ -34,8 +34,11 @@ class _WatchedDict(dict[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if name not in self:
+            is_param = self.kind == "parameter"
+            given_as, value = ("params", {name: "VALUE"}) if is_param else ("covariates", name)
             raise ModelError(
-                f"The model reads the {self.kind} {name!r}, which was not given. "
+                f"The model reads the {self.kind} {name!r}, which was not given with "
+                f"{option(given_as, value, python=f'`{given_as}`')}. "
                 f"The {self.kind}s given are {list(self.names)}."
             )
         return super().__getitem__(name)
@@ -223,10 +226,11 @@ def _constrained(model: Model) -> list[str]:
     return [name for key in model.constraints for name in constrained_names(key)]
 
 
-def check_skip(skip: Skip | None, model: Model, params: PyTree, ctx: Context, remedy: str = REMEDY) -> None:
+def check_skip(skip: Skip | None, model: Model, params: PyTree, ctx: Context, remedy: str = "") -> None:
     """Refuse, or warn of, a skip that the model would not notice."""
     if skip is None or notices_gaps(model, params, ctx):
         return
+    remedy = remedy or skip_remedy()
     message = f"The times {skip.where}, but the model takes one step for a gap of any length. {remedy}"
     if skip.is_error:
         raise ValueError(message)

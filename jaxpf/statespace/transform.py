@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.base.errors import ModelError
+from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, suggestion, updated
 from jaxpf.base.records import PyTree, describe, is_traced
 from jaxpf.statespace.constraints import Bounds, Constraint, Simplex, real, simplex_for
@@ -126,9 +126,12 @@ def free_names(free: str | Sequence[str] | None, given: PyTree, complete: PyTree
     known = named(complete)
     if unknown := [name for name in names if name not in known]:
         name = unknown[0]
-        raise ModelError(f"`free` names {name!r}, which is not a parameter. {suggestion(name, known)}")
+        raise ModelError(
+            f"{option('free')} names {name!r}, which is not a parameter. {suggestion(name, known)}"
+        )
     if not names:
-        advice = " Give each a starting value in `params`." * (free is None)
+        given_as = option("params", {"NAME": "VALUE"}, python="`params`")
+        advice = f" Give each a starting value, with {given_as}." * (free is None)
         raise ValueError(f"There is no free parameter to estimate.{advice}")
     return tuple(names)
 
@@ -189,7 +192,7 @@ def _block(
             f"The starting value {values} must be strictly inside its constraint, {constraint}{detail}."
         )
     if not (count := _ravel(params, moving)[0].size):
-        raise ValueError(f"{moving[0]!r} holds no number to estimate: leave it out of `free`.")
+        raise ValueError(f"{moving[0]!r} holds no number to estimate: leave it out of {option('free')}.")
     if (size := constraint.dimension(count)) < 1:
         raise ValueError(f"{moving[0]!r} cannot move alone in the simplex {names}: free another of them too.")
     return Block(moving, constraint, size)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+from jaxpf.base.errors import option
 from jaxpf.cli import startup
 from jaxpf.cli.main import main
 
@@ -70,6 +71,21 @@ def test_a_question_about_the_time_is_put_in_flags():
     text = "id,T,y / 1,15.2,1 / 2,14.1,2 / 3,17.3,3"
     assert "with --time if it is, or give --time none" in run(text, "--column y").stderr
     assert run(text, "--column y --time none").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "said"),
+    [
+        ("date,y / 1/2/2020,1 / 2/1/2020,2", "", "Give --day-first or --month-first."),
+        ("date,y / 2020-01-01,1 / 2020-01-02,2 / 2020-01-05,3", "", "with --gaps fill, to"),
+        ("k,t,y / a,1,5 / a,2,4 / b,1,6 / b,4,2", "--by k", "Give --t0 to start them together."),
+        # What the file holds is quoted as it is.
+        ("t,y / 1,1 / 2,`time` / 3,3", "", "'`time`' in the column 'y'"),
+    ],
+)
+def test_errors_and_notes_name_flags_during_a_command_and_arguments_after_it(text, flags, said):
+    assert said in run(text, flags).stderr
+    assert option("gaps", "fill") == "gaps='fill'"
 
 
 @pytest.mark.filterwarnings("default::jaxpf.DataWarning")

@@ -95,7 +95,7 @@ def test_each_draw_of_a_posterior_gets_its_own_filter():
 @pytest.mark.parametrize(
     ("times", "options", "cause"),
     [
-        (9, {}, "Pass later ones as `covariates`"),
+        (9, {}, "Give later ones with `covariates`"),
         ([2, 3], {}, "must be after 2"),
         (2, {"scenarios": {"a": pf.Scenario(params={"rat": 1})}}, "Did you mean 'rate'"),
         (2, {"scenarios": {"a": pf.Scenario(start=4)}}, "starts at 4"),

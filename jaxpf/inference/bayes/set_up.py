@@ -5,6 +5,7 @@ import math
 import jax
 import numpy as np
 
+from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree
 from jaxpf.engine.keys import Seed
 from jaxpf.filters.quasi_choice import settled
@@ -57,7 +58,7 @@ def choose_filter(root: Seed, prior: Prior) -> tuple[Target, np.ndarray]:
     if noise**2 > 2 * _AIMED_VARIANCE:
         raise ValueError(
             f"No mode with a precise enough likelihood was found, with {objective.target.num_particles:,} "
-            "particles. Give `num_particles`, a better start or a proposal."
+            f"particles. Give {option('num_particles')}, a better start or a proposal."
         )
     problem = objective.problem
     growth = (noise**2 / _AIMED_VARIANCE) ** (1 / 2 if problem.settings.quasi_random and noise < 1 else 1)

@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
+from jaxpf.base.errors import option
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, record
 from jaxpf.engine import step as engine
@@ -124,7 +125,9 @@ def smc2(
         overall = kept.tally.accepted.sum(axis=0) / kept.tally.proposed.sum(axis=0)
     doubts = []
     if (rates < _LEAST_ACCEPTANCE).any():
-        doubts.append(f"As few as {np.nanmin(rates):.1%} of the moves were accepted: raise `num_particles`.")
+        doubts.append(
+            f"As few as {np.nanmin(rates):.1%} of the moves were accepted: raise {option('num_particles')}."
+        )
     if kept.ess.min() < _LEAST_ESS:
         doubts.append(
             f"At step {kept.ess.min(axis=1).argmin()} the weight fell on about {kept.ess.min():.1f} points: "
@@ -183,7 +186,8 @@ class _Swarms:
             self.prior.target.refuse_nan(self.root, state.particles.state[chain, 0])
         raise ValueError(
             f"At step {state.failed_step[chain]}, the likelihood was zero at every parameter point of a "
-            "chain. Check that observation and the prior, or raise `num_particles` and `num_samples`."
+            f"chain. Check that observation and the prior, or raise {option('num_particles')} and "
+            f"{option('num_samples')}."
         )
 
     def _each(self, function: Callable[..., PyTree], *states: PyTree) -> PyTree:

@@ -7,7 +7,7 @@ remark. One that might be a row is kept or warned of, and another table is an er
 import itertools
 import re
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.cells import MISSING, is_number, is_overflow, plain_name
 from jaxpf.io.spellings import is_date, time_axis
 from jaxpf.io.tables.layout import Layout
@@ -42,7 +42,7 @@ def second_table(first: int | None, line: int, advice: str = "") -> SecondTableE
     """The error for tables whose headers are on these lines."""
     other = f"{first} for the first table, or " if first else ""
     error = SecondTableError(
-        f"Line {line} starts a second table. Give `header`: {other}{line} for the second.{advice}"
+        f"Line {line} starts a second table. Give {option('header')}: {other}{line} for the second.{advice}"
     )
     error.line = line
     return error

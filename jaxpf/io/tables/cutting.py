@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.cells import MISSING
 from jaxpf.io.tables import accounting
 from jaxpf.io.tables.layout import SAMPLE_LINES, Layout, as_separator, find_layout, is_footer
@@ -23,7 +23,7 @@ def read_table(text: Text, separator: str | None, header: int | None) -> Table:
     content = text.content.rstrip()
     lines = content.split("\n")
     if header is not None and not 0 <= header <= len(lines):
-        raise DataError(f"`header` is {header}, but the file's lines run from 1 to {len(lines)}.")
+        raise DataError(f"{option('header')} is {header}, but the file's lines run from 1 to {len(lines)}.")
     # Comments and empty lines do not use up the sample.
     counted = (number for number, line in enumerate(lines) if line.strip() and not COMMENT.match(line))
     reach = next(itertools.islice(counted, SAMPLE_LINES + (header or 0), None), len(lines))
@@ -192,5 +192,5 @@ def _parse(body: str, lines: list[str], numbers: np.ndarray, layout: Layout) -> 
 def _too_many(line: int, layout: Layout) -> str:
     return (
         f"Line {line} has more than the table's {layout.width} cells. Quote a cell that holds the "
-        "separator, or give `separator` or `header`."
+        f"separator, or give {option('separator')} or {option('header')}."
     )

@@ -4,7 +4,7 @@ import collections
 import re
 from typing import NamedTuple
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.cells import MISSING, is_number, plain_name
 from jaxpf.io.spellings import TIME_OF_DAY
 from jaxpf.io.tables.header import Header, find_header
@@ -33,7 +33,7 @@ def as_separator(given: str | None) -> str | None:
     """A caller's separator as one character."""
     separator = {"\\t": "\t", "tab": "\t", "space": SPACES}.get(given or "", given)
     if separator is not None and len(separator) != 1:
-        raise DataError(f"`separator` must be one character, 'tab' or 'space', not {given!r}.")
+        raise DataError(f"{option('separator')} must be one character, 'tab' or 'space', not {given!r}.")
     return separator
 
 
@@ -49,7 +49,7 @@ def find_layout(lines: list[str], separator: str | None, header: int | None) -> 
     if all(line.startswith(f"{number},") for number, line in enumerate(body, 1)):
         raise DataError(
             f"Line {best.header.first_line + 1}, {body[0]!r}, could be a row number and a value, or one "
-            "number. Give `separator`: ',' for the first reading, or ';' for the second."
+            f"number. Give {option('separator')}: ',' for the first reading, or ';' for the second."
         )
     return _try(lines, NONE, header)
 

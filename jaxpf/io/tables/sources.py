@@ -12,7 +12,7 @@ import zipfile
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.cells import is_number
 
 Source: TypeAlias = str | os.PathLike[str] | IO[Any]
@@ -47,7 +47,7 @@ def load(source: Source, encoding: str | None, sheet: str | None, max_bytes: flo
     if isinstance(data, bytes) and data.startswith(b"PK\x03\x04"):
         return _workbook(data, sheet, max_bytes)
     if sheet is not None:
-        raise DataError("`sheet` is for xlsx files, and this is not one.")
+        raise DataError(f"{option('sheet')} is for xlsx files, and this is not one.")
     content, notes = (data, []) if isinstance(data, str) else decode(data, encoding)
     content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return Text(content.replace("\ufeff", "").rstrip("\x1a"), notes)
@@ -69,7 +69,7 @@ def require_encoding(name: str | None) -> None:
     try:
         "x".encode(name or "utf-8")
     except LookupError:
-        raise DataError(f"There is no `encoding` called {name!r}.") from None
+        raise DataError(f"There is no {option('encoding')} called {name!r}.") from None
 
 
 def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
@@ -84,11 +84,13 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
         text = data.decode(known or "utf-8")
     except UnicodeDecodeError as error:
         if known:
-            raise DataError(f"Byte {error.start} of the file is not {known}. Give its `encoding`.") from None
+            raise DataError(
+                f"Byte {error.start} of the file is not {known}. Give its {option('encoding')}."
+            ) from None
         text = data.decode("cp1252", "replace")
         notes = ["The file is not UTF-8, and was read as Windows-1252."]
     if "\0" in text:
-        raise DataError("The file is not text. Save it as CSV or xlsx, or give its `encoding`.")
+        raise DataError(f"The file is not text. Save it as CSV or xlsx, or give its {option('encoding')}.")
     return text, notes
 
 
@@ -115,7 +117,7 @@ def _require_size(size: int, max_bytes: float) -> None:
     if size > max_bytes:
         raise DataError(
             f"The input holds {size / 2**20:,.1f} MiB or more, over the limit of {max_bytes / 2**20:,.1f} "
-            "MiB. Cut it down, or raise `max_bytes`."
+            f"MiB. Cut it down, or raise {option('max_bytes')}."
         )
 
 
@@ -157,7 +159,7 @@ def _chosen_sheet(book: Any, name: str | None) -> Any:
         with_values = [title for title in chosen if len(chosen) > 1 and _has_values(sheets[title])]
         chosen = with_values or chosen
     if len(chosen or sheets) > 1 or (name is not None and not chosen):
-        raise DataError(f"The workbook has the sheets {list(sheets)}. Name one with `sheet`.")
+        raise DataError(f"The workbook has the sheets {list(sheets)}. Name one with {option('sheet')}.")
     return sheets[(chosen or list(sheets))[0]]
 
 

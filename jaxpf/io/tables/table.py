@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.base.names import suggestion
 from jaxpf.io.cells import MISSING, is_number, plain_name
 from jaxpf.io.spellings import is_date
@@ -98,7 +98,7 @@ class Table:
         if len(found) > 1:
             raise DataError(
                 f"Several columns are called {name!r}. Give one of {[self.key(column) for column in found]} "
-                "instead, in `columns` or wherever it is named."
+                f"instead, in {option('columns')} or wherever it is named."
             )
         if not found:
             raise DataError(f"The file has no column {name!r}. {suggestion(name, self.names)}")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.tables.table import Table
 from jaxpf.io.times.conversion import assembled
 from jaxpf.io.times.dates import required
@@ -41,7 +41,9 @@ def _week_dates(
     found = {name: _week_starts(years, weeks, name) for name in systems}
     fitting = {name: dates for name, dates in found.items() if not np.isnat(dates).any()}
     if not fitting:
-        required(table, column, next(iter(found.values())), "name a week of its year under this `weeks`")
+        required(
+            table, column, next(iter(found.values())), f"name a week of its year under this {option('weeks')}"
+        )
     gaps = {name: np.diff(np.sort(dates)) for name, dates in fitting.items()}
     if len(gaps) == 2 and (differ := gaps["iso"] != gaps["mmwr"]).any():
         week = np.timedelta64(7, "D")
@@ -49,8 +51,8 @@ def _week_dates(
         if len(fitting) != 1:
             row = np.argsort(found["iso"])[differ.argmax() + 1]
             raise DataError(
-                f"{table.where(row, column)} differs between ISO and MMWR weeks. Give `weeks`: 'iso' or "
-                "'mmwr'."
+                f"{table.where(row, column)} differs between ISO and MMWR weeks. Give {option('weeks')}: "
+                "'iso' or 'mmwr'."
             )
     name = next(iter(fitting))
     table.note(f"Weeks were read as {name.upper()} weeks, and dated by their first days.")

@@ -9,7 +9,7 @@ import re
 
 import numpy as np
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.columns import Roles
 from jaxpf.io.names import is_also_a_quantity, is_time_name, is_time_with_unit, mentions, mentions_time
 from jaxpf.io.options import Options
@@ -45,8 +45,8 @@ def choose_time(table: Table, options: Options, roles: Roles) -> list[int]:
         return found
     if suspects := [table.key(column) for column in spare if _looks_like_time(table, column)]:
         raise DataError(
-            f"The column {suspects[0]!r} might be the time. Name it with `time` if it is, or give time=False "
-            "to take the rows as they come."
+            f"The column {suspects[0]!r} might be the time. Name it with {option('time')} if it is, or give "
+            f"{option('time', False)} to take the rows as they come."
         )
     return []
 
@@ -86,8 +86,8 @@ def _numbered_times(table: Table, free: list[int], spare: list[int]) -> list[int
 def _only(table: Table, found: list[int]) -> int:
     if len(found) > 1:
         raise DataError(
-            f"The time could be any of {[table.key(column) for column in found]}. Name it with `time`, or "
-            "give time=False to take the rows as they come."
+            f"The time could be any of {[table.key(column) for column in found]}. Name it with "
+            f"{option('time')}, or give {option('time', False)} to take the rows as they come."
         )
     return found[0]
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.names import is_clock_name, may_be_part, mentions_time, part_of
 from jaxpf.io.numbers import parse_numbers
 from jaxpf.io.spellings import TIME_OF_DAY, normalise
@@ -62,7 +62,9 @@ def _is_whole_clock(table: Table, column: int, is_next: bool, do_days_repeat: bo
 def time_of_day(table: Table, columns: list[int]) -> np.ndarray:
     """The time since midnight, from a clock's reading or from hours, minutes and seconds."""
     if len(columns) > len(_CLOCK_PARTS):
-        raise DataError(f"`time` names too many columns: a day has only the parts {list(_CLOCK_PARTS)}.")
+        raise DataError(
+            f"{option('time')} names too many columns: a day has only the parts {list(_CLOCK_PARTS)}."
+        )
     first = columns[0]
     if len(columns) == 1 and (evidence.is_clock(table, first) or evidence.is_dotted_clock(table, first)):
         rows, cells = pd.factorize(table.grid[:, first])

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 
 _DATE = "datetime64[us]"
 
@@ -57,7 +57,7 @@ def convert(cells: np.ndarray, form: str) -> np.ndarray:
     try:
         dates = pd.to_datetime(cells, format=form, errors="coerce", cache=False, utc=True).tz_convert(None)
     except (ValueError, re.error) as error:
-        raise DataError(f"{form!r} is not a `date_format`: {error}") from None
+        raise DataError(f"{form!r} is not a {option('date_format')}: {error}") from None
     if "%y" in form:
         latest = datetime.date.today().year + 1
         dates = dates.where(~(dates.year > latest), dates - pd.DateOffset(years=100))

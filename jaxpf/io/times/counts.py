@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.spellings import month_number
 from jaxpf.io.tables.table import Table
 from jaxpf.io.times.dates import bad_time
@@ -32,4 +32,6 @@ def whole_numbers(table: Table, column: int, part: str) -> np.ndarray:
 
 def not_a_part(table: Table, row: np.integer, column: int, part: str) -> DataError:
     """The error for a cell that is none."""
-    return bad_time(table, row, column, f"is no {part}. Correct it, or name the time's columns with `time`.")
+    return bad_time(
+        table, row, column, f"is no {part}. Correct it, or name the time's columns with {option('time')}."
+    )

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io import spellings
 from jaxpf.io.cells import MISSING, is_overflow, joined
 from jaxpf.io.tables.lines import is_value
@@ -32,22 +32,22 @@ def parse_dates(table: Table, column: int, day_first: bool | None, date_format: 
         text = text.replace(".0", "")
     cells = text.split("\n")
     kinds, shapes = pd.factorize(np.array(spellings.shapes(text).split("\n"), object))
-    options = [spellings.readings(shape) for shape in shapes]
+    readings = [spellings.readings(shape) for shape in shapes]
     column_text = np.array(cells, object)
-    orders = [order for order in ("day", "month", "year") if any(order in option for option in options)]
+    orders = [order for order in ("day", "month", "year") if any(order in formats for formats in readings)]
     if orders and day_first is not None:
         orders = ["day" if day_first else "month"]
 
     def read(order: str) -> np.ndarray:
         dates = np.full(len(cells), np.datetime64("NaT", "us"))
-        for kind, option in enumerate(options):
-            if form := option.get(order, option.get("")):
+        for kind, formats in enumerate(readings):
+            if form := formats.get(order, formats.get("")):
                 dates[kinds == kind] = convert_alike(column_text[kinds == kind], shapes[kind], form)
         return dates
 
-    if any("%y" in form for option in options for form in option.values()):
+    if any("%y" in form for formats in readings for form in formats.values()):
         table.note("Years of two digits were put in the last hundred years.")
-    if any(option.get("", "").endswith("%y") and "%d" not in option[""] for option in options):
+    if any(formats.get("", "").endswith("%y") and "%d" not in formats[""] for formats in readings):
         _require_months(table, column, cells)
     found = {}
     for order in orders or [""]:
@@ -62,7 +62,7 @@ def parse_dates(table: Table, column: int, day_first: bool | None, date_format: 
 def _require_months(table: Table, column: int, cells: list[str]) -> None:
     if any(cell[:3] == later[:3] and cell != later for cell, later in itertools.pairwise(cells)):
         raise DataError(
-            f"{table.where(0, column)} could be a day or a year of that month. Give `date_format`."
+            f"{table.where(0, column)} could be a day or a year of that month. Give {option('date_format')}."
         )
 
 
@@ -70,15 +70,21 @@ def bad_time(table: Table, row: int | np.integer, column: int, fault: str) -> Da
     """The error for a cell that should tell a time, with its likely cause."""
     cell = table.grid[row, column].strip()
     if is_overflow(cell):
-        fault = "is a spreadsheet's mark for a narrow column. Widen it and save again, or give time=False."
+        fault = (
+            "is a spreadsheet's mark for a narrow column. "
+            f"Widen it and save again, or give {option('time', False)}."
+        )
     elif cell in MISSING:
-        fault = "gives no time. Correct or delete the row, or give time=False to take the rows as they come."
+        fault = (
+            "gives no time. "
+            f"Correct or delete the row, or give {option('time', False)} to take the rows as they come."
+        )
     if row == 0 and table.header_lines and not re.search(r"\d|#", cell):
         head = table.head()
         if lines := [
             line for line, cell in zip(head.lines, head.cells(column), strict=True) if is_value(cell)
         ]:
-            fault += f" If the header reaches down to line {lines[0] - 1}, give that as `header`."
+            fault += f" If the header reaches down to line {lines[0] - 1}, give that as {option('header')}."
     return DataError(f"{table.where(row, column)} {fault}")
 
 
@@ -102,7 +108,12 @@ def _only_reading(table: Table, column: int, found: dict[str, np.ndarray], is_do
     whole = {order: dates for order, dates in found.items() if not np.isnat(dates).any()}
     if not whole:
         furthest = max(found.values(), key=lambda dates: np.isnat(dates).argmax())
-        required(table, column, furthest, "read as a date like the others. Correct it, or give `date_format`")
+        required(
+            table,
+            column,
+            furthest,
+            f"read as a date like the others. Correct it, or give {option('date_format')}",
+        )
     if "year" in whole and any(
         _outdoes(dates, whole["year"]) for order, dates in whole.items() if order != "year"
     ):
@@ -115,6 +126,7 @@ def _only_reading(table: Table, column: int, found: dict[str, np.ndarray], is_do
         table.note("Dates with points were read as day.month.year.")
         return first
     row = (other != first).argmax()
-    option = "`date_format`" if "year" in whole else "`day_first`: true or false"
+    answer = option("day_first", python="`day_first`: true or false")
+    answer = option("date_format") if "year" in whole else answer
     readings = f"{spell(first[row])} or {spell(other[row])}"
-    raise DataError(f"{table.where(row, column)} could be {readings}. Give {option}.")
+    raise DataError(f"{table.where(row, column)} could be {readings}. Give {answer}.")

@@ -7,7 +7,7 @@ unless the sorted times prove that the rows were merely shuffled.
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.names import is_also_a_quantity, is_time_name, mentions, mentions_time, part_of
 from jaxpf.io.options import CHOICES, Options
 from jaxpf.io.tables.accounting import second_table
@@ -50,8 +50,8 @@ def counted_on(table: Table, columns: list[int], times: np.ndarray, options: Opt
         turn = turns[is_whole.argmin()] + 1
         raise DataError(
             f"{table.where(turn if way > 0 else len(times) - 1 - turn, columns[0])} starts the count "
-            "again, after a gap that the file does not show. Add the larger part of the time to `time`, or "
-            "give time=False to take the rows as they come."
+            "again, after a gap that the file does not show. Add the larger part of the time to "
+            f"{option('time')}, or give {option('time', False)} to take the rows as they come."
         )
     table.note(f"The numbers in {name!r} start again, and were counted on.")
     added = np.zeros(len(times))
@@ -68,7 +68,7 @@ def require_sortable(table: Table, columns: list[int], times: np.ndarray, option
         return
     is_in_doubt = not is_ordered and options.time is None and not _is_shuffle(table, columns, times, distinct)
     if len(table.header_lines) > 1 and options.repeats is None and (do_repeat or is_in_doubt):
-        advice = " If both are of one series, give `repeats`." * do_repeat
+        advice = f" If both are of one series, give {option('repeats')}." * do_repeat
         raise second_table(table.header_lines[0], table.header_lines[1], advice)
     way = _usual_way(times)
     row = ((times[1:] < times[:-1]) if way > 0 else (times[1:] > times[:-1])).argmax() + 1
@@ -76,7 +76,7 @@ def require_sortable(table: Table, columns: list[int], times: np.ndarray, option
     if do_repeat and is_after_break and options.repeats is None and not options.where:
         raise DataError(
             f"Line {table.lines[row]} starts the times again after a break, as a second table would. Save "
-            "each table in a file of its own or, if they are of one series, give `repeats`."
+            f"each table in a file of its own or, if they are of one series, give {option('repeats')}."
         )
     later, earlier = map(spell, (times[row], times[row - 1]))
     fault = f"{table.where(row, columns[-1])} is out of order: {later} follows {earlier}."
@@ -85,11 +85,12 @@ def require_sortable(table: Table, columns: list[int], times: np.ndarray, option
     if is_in_doubt:
         keys = [table.key(column) for column in columns]
         raise DataError(
-            f"{fault} To sort the rows by it, give `time`: {keys[0] if len(keys) == 1 else keys!r}. If it is "
-            "not the time, name the column that is, or give time=False to take the rows as they come."
+            f"{fault} To sort the rows by it, give {option('time')}: "
+            f"{keys[0] if len(keys) == 1 else keys!r}. If it is not the time, name the column that is, or "
+            f"give {option('time', False)} to take the rows as they come."
         )
     if options.time is not None and not is_ordered and not do_repeat and _starts_again(times):
-        table.doubts.append(f"{fault} The rows were sorted; time=False takes them as they come.")
+        table.doubts.append(f"{fault} The rows were sorted; {option('time', False)} takes them as they come.")
 
 
 def require_one_table(table: Table) -> None:
@@ -97,7 +98,9 @@ def require_one_table(table: Table) -> None:
     for line in table.header_lines[1:]:
         before = table.lines[table.lines < line]
         if len(before) and before[-1] < line - 1:
-            raise second_table(table.header_lines[0], line, " If the rows go on, give time=False.")
+            raise second_table(
+                table.header_lines[0], line, f" If the rows go on, give {option('time', False)}."
+            )
 
 
 def in_order(table: Table, frame: pd.DataFrame, repeats: str | None) -> pd.DataFrame:
@@ -116,13 +119,15 @@ def in_order(table: Table, frame: pd.DataFrame, repeats: str | None) -> pd.DataF
         return frame
     if repeats is None:
         row = again.argmax()
-        rest = " If the time is in several columns, name them all with `time`." * (len(table.names) > 2)
+        rest = f" If the time is in several columns, name them all with {option('time')}." * (
+            len(table.names) > 2
+        )
         # Where every time comes several times, the rows are more likely several series without labels.
         are_few = 2 * again.sum() < max(len(times), 3)
         choices = [choice for choice in CHOICES["repeats"] if are_few or choice != "sum"]
         raise DataError(
             f"Lines {lines[row]} and {lines[row + 1]} have the same time, {spell(times[row])}. If they are "
-            f"of one series, give `repeats`: one of {choices}.{rest}"
+            f"of one series, give {option('repeats')}: one of {choices}.{rest}"
         )
     table.note(f"Merged {again.sum():,} rows into others of the same time, by the {repeats}.")
     groups = frame.groupby(level=0)

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.names import is_time_name, mentions, week_system
 from jaxpf.io.numbers import NotNumbersError, parse_numbers
 from jaxpf.io.options import Options
@@ -28,7 +28,8 @@ def parse_time(table: Table, columns: list[int], options: Options) -> np.ndarray
     days = _from_one(table, day["date"], options) if "date" in day else parts.days_from(table, day, weeks)
     if clock and (days.dtype.kind != "M" or table.is_mostly(day.get("date", clock[0]), _is_no_day)):
         raise DataError(
-            f"Only a day can take a time of day from {table.key(clock[0])!r}. Leave it out of `time`."
+            f"Only a day can take a time of day from {table.key(clock[0])!r}. Leave it out of "
+            f"{option('time')}."
         )
     return days + time_of_day(table, clock) if clock else days
 
@@ -77,8 +78,9 @@ def _numbers(table: Table, column: int, decimal: str | None) -> np.ndarray:
             table,
             error.row,
             column,
-            "is neither a number nor a date. Correct it, give `date_format` or `decimal`, name another "
-            "column with `time`, or give time=False to take the rows as they come.",
+            f"is neither a number nor a date. Correct it, give {option('date_format')} or "
+            f"{option('decimal')}, name another column with {option('time')}, or give "
+            f"{option('time', False)} to take the rows as they come.",
         ) from None
     if np.isnan(times).any():
         raise bad_time(table, np.isnan(times).argmax(), column, "gives no time.")
@@ -97,6 +99,6 @@ def _require_no_date_in_digits(table: Table, column: int) -> None:
         form for form in _DIGIT_FORMATS.get(width, ()) if not np.isnat(convert(padded, form)).any()
     ]:
         raise DataError(
-            f"{table.where(0, column)} looks like a date without separators. Give `date_format`: "
+            f"{table.where(0, column)} looks like a date without separators. Give {option('date_format')}: "
             f"{' or '.join(map(repr, fitting))}."
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.names import may_be_part, mentions, mentions_time, part_of
 from jaxpf.io.tables.table import Table
 from jaxpf.io.times import evidence
@@ -70,8 +70,9 @@ def split_parts(table: Table, columns: list[int], weeks: str | None) -> tuple[di
     is_day = any("day" in part for part in parts)
     if not any(set(parts) == set(combination) for combination in _COMBINATIONS) or (rest and not is_day):
         raise DataError(
-            "Several `time` columns must be a date and its time of day, or a year and its quarter, month, "
-            f"week or day, unlike {[table.key(c) for c in columns]}. Without a year, give time=False."
+            f"Several {option('time')} columns must be a date and its time of day, or a year and its "
+            f"quarter, month, week or day, unlike {[table.key(c) for c in columns]}. Without a year, give "
+            f"{option('time', False)}."
         )
     return parts, rest
 
@@ -121,6 +122,6 @@ def _next_part(table: Table, column: int, parts: dict[str, int], left: int, week
         return "day of the year"
     if largest > evidence.CYCLES["month"]:
         raise DataError(
-            f"The column {table.key(column)!r} could be a week or a day. For a week, give `weeks`."
+            f"The column {table.key(column)!r} could be a week or a day. For a week, give {option('weeks')}."
         )
     return "quarter" if largest == evidence.CYCLES["quarter"] < len(table) and left == 1 else "month"

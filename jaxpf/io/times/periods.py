@@ -9,7 +9,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, option
 from jaxpf.io.names import mentions, week_system
 from jaxpf.io.options import Options
 from jaxpf.io.spellings import PERIODS, normalise
@@ -128,14 +128,15 @@ def _part(
             return "week"
         if numbers.max() > 12 and said != "month":
             raise DataError(
-                f"{table.where(numbers.argmax(), column)} is no month. If it is a week, give `weeks`."
+                f"{table.where(numbers.argmax(), column)} is no month. If it is a week, give "
+                f"{option('weeks')}."
             )
         return "month"
     if numbers.max() <= 12 and (said or np.ptp(years)):
         return "month"
     raise DataError(
-        f"{table.where(0, column)} could be a month, a week or a day. Give `date_format` as '%Y%m' or "
-        "'%y%m%d', or `weeks`."
+        f"{table.where(0, column)} could be a month, a week or a day. Give {option('date_format')} as '%Y%m' "
+        f"or '%y%m%d', or {option('weeks')}."
     )
 
 
@@ -175,8 +176,8 @@ def _decimal_part(
     may_be_months = is_hundredths and numbers.max() <= 12 and _is_stepwise(years, numbers)
     if may_be_months and len(table) > 1 and options.decimal is None:
         raise DataError(
-            f"{table.where(0, column)} could be a month or a decimal year. Give `date_format` as '%Y.%m' for "
-            "months, or `decimal`."
+            f"{table.where(0, column)} could be a month or a decimal year. Give {option('date_format')} as "
+            f"'%Y.%m' for months, or {option('decimal')}."
         )
     return None
 

@@ -5,7 +5,7 @@ import warnings
 
 import jax
 
-from jaxpf.base.errors import DataWarning
+from jaxpf.base.errors import DataWarning, option
 from jaxpf.base.records import PyTree
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.timeline import Timeline
@@ -18,15 +18,16 @@ def check_alignment(model: Model, params: PyTree, timeline: Timeline, y: PyTree 
     if timeline.has_unlike_epochs and _reads_time(model, params, ctx, y):
         warnings.warn(
             "The model reads the time, which the panel's members count from different dates, so their "
-            "seasons would not agree. Give them one `epoch`; or numbers for times, if each is to have its "
-            "own clock.",
+            f"seasons would not agree. Give them one {option('epoch')}; or numbers for times, if each is to "
+            "have its own clock.",
             DataWarning,
             stacklevel=2,
         )
     elif timeline.has_idle_dates and _reads_time(model, params, ctx, y):
         warnings.warn(
             "The model reads the time, which is 1, 2, ... here, since the dates only label the rows. Build a "
-            "pf.Series with a `unit` to go by the dates, or with gaps='steps' to confirm.",
+            f"pf.Series with a {option('unit')} to go by the dates, or with {option('gaps', 'steps')} to "
+            "confirm.",
             DataWarning,
             stacklevel=2,
         )
@@ -34,9 +35,9 @@ def check_alignment(model: Model, params: PyTree, timeline: Timeline, y: PyTree 
         names := [name for name in ctx.covariates if _step_reads(model, params, ctx, name)]
     ):
         warnings.warn(
-            f"`transition` reads {names} at the start of its step, which is the row before. Give the reader "
-            "interpolation='backward' for the row that the step leads to, or interpolation='linear' to "
-            "confirm.",
+            f"`transition` reads {names} at the start of its step, which is the row before. Read the file "
+            f"with {option('interpolation', 'backward')} for the row that the step leads to, or with "
+            f"{option('interpolation', 'linear')} to confirm.",
             DataWarning,
             stacklevel=2,
         )
