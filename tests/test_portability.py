@@ -1,4 +1,3 @@
-import os
 import re
 import subprocess
 import sys
@@ -9,9 +8,6 @@ import numpy as np
 import pytest
 
 import jaxpf as pf
-from jaxpf.base import capacity
-from jaxpf.filters.batches import max_at_once
-from jaxpf.filters.problem import make_problem
 from tests.support import AR1, KEY, PHI, ar1_series
 
 YS = ar1_series(10)
@@ -100,14 +96,3 @@ for module in pkgutil.walk_packages(jaxpf.__path__, "jaxpf."):
 changed = [name for name, value in before.items() if jax.config.values[name] != value]
 assert not changed, changed
 """)
-
-
-@pytest.mark.parametrize("sysconf", [None, lambda name: -1], ids=["absent", "unknown"])
-def test_batches_are_sized_where_the_system_does_not_tell_its_memory(sysconf, monkeypatch):
-    monkeypatch.delattr(os, "sysconf")
-    if sysconf:
-        monkeypatch.setattr(os, "sysconf", sysconf, raising=False)
-    monkeypatch.setattr(capacity, "_CONTAINER_LIMITS", ())
-    monkeypatch.setattr(capacity, "host_bytes", capacity.host_bytes.__wrapped__)
-    assert capacity.device_bytes() == np.inf
-    assert max_at_once(make_problem(AR1, YS, 1024, pf.Filter()), PHI) == 64

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpf.base.columns import assemble, disassemble
 from jaxpf.base.errors import CheckpointError
-from jaxpf.base.files import FilePath, patiently, replacing
+from jaxpf.base.files import FilePath, replacing
 from jaxpf.base.records import PyTree, describe, is_key, structure
 
 FORMAT_VERSION = 2
@@ -56,7 +56,7 @@ def require_folder(path: FilePath) -> None:
 
 def read_archive(path: FilePath, kind: str) -> Archive:
     """Read a checkpoint that this algorithm wrote."""
-    with patiently(lambda: Path(path).open("rb")) as file:
+    with Path(path).open("rb") as file:
         try:
             archive, checksum = _read(path, zipfile.ZipFile(file))
         except CheckpointError:

@@ -2,11 +2,11 @@
 
 import contextlib
 import functools
-import math
 import os
 from pathlib import Path
 
 import jax
+import psutil
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -18,15 +18,12 @@ def usable_cores() -> int:
 
 @functools.cache
 def host_bytes() -> float:
-    """The machine's memory, or its container's; infinite if the system does not say."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    """The machine's memory, or its container's limit, which psutil does not see."""
+    limits = [psutil.virtual_memory().total]
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
-    # sysconf gives -1 for what it does not know.
-    return min(limit for limit in limits if limit > 1)
+    return min(limits)
 
 
 def device_bytes(num_devices: int = 1) -> float:

@@ -1,4 +1,4 @@
-"""How a program is compiled: with exact matrix products, and for speed or else in haste."""
+"""How a program is compiled: with exact matrix products, and either to run fast or to compile soon."""
 
 import functools
 from collections.abc import Callable
@@ -11,8 +11,10 @@ from jax.extend.core import get_opaque_trace_state
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
-# Together they compile about six times sooner on a CPU.
-_HASTE: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# Together they compile about six times sooner on a CPU. XLA dropped the second in jaxlib 0.11.1.
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11, 1):
+    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 
 
 def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -52,13 +54,13 @@ class Jitted(Generic[_Arguments, _Result]):
 
 
 def tuned_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Jitted[_Arguments, _Result]]:
-    """For a program that works on swarms, with these static arguments."""
+    """``jax.jit`` for a program that works on many particles, with these static arguments."""
     return lambda function: Jitted(function, _widest_vectors, *static)
 
 
 def unoptimised_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Jitted[_Arguments, _Result]]:
-    """For one that runs only briefly."""
-    return lambda function: Jitted(full_precision(function), _haste, *static)
+    """``jax.jit`` for a program that runs so briefly that compiling it is the cost."""
+    return lambda function: Jitted(full_precision(function), _UNOPTIMISED.copy, *static)
 
 
 @functools.cache
@@ -72,17 +74,3 @@ def _widest_vectors() -> dict[str, Any]:
     found = np.show_config(mode="dicts")["SIMD Extensions"]
     is_wide = "AVX512_ICL" in (*found.get("baseline", ()), *found.get("found", ()))
     return {"xla_cpu_prefer_vector_width": 512} if is_wide and jax.default_backend() == "cpu" else {}
-
-
-@functools.cache
-def _haste() -> dict[str, Any]:
-    """Those that this version of XLA knows."""
-
-    def is_known(name: str) -> bool:
-        try:
-            jax.jit(lambda: 0).lower().compile({name: _HASTE[name]})
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return {name: _HASTE[name] for name in filter(is_known, _HASTE)}

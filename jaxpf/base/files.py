@@ -1,23 +1,17 @@
-"""Writing files so that a crash, a power cut or another program's open handle loses nothing."""
+"""Writing files so that a crash or a power cut loses nothing."""
 
 import contextlib
-import errno
 import glob
 import os
 import secrets
 import stat
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO, TypeAlias, TypeVar
+from typing import BinaryIO, TypeAlias
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-_Result = TypeVar("_Result")
-_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.0, 2.0)
 _TAG_BYTES = 4
-# The folder is closed to us, or the file is mounted by itself, as in a container.
-_CANNOT_REPLACE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.EBUSY, errno.ENAMETOOLONG)
 
 
 @contextlib.contextmanager
@@ -31,7 +25,7 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
             _copy_access(path, partial)
             yield file
             sync(file)
-        patiently(lambda: partial.replace(path))
+        partial.replace(path)
         sync_folder(path)
     except OSError as error:
         # The caller has never heard of the partial file.
@@ -44,22 +38,15 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
 
 
 def write_file(path: Path, content: bytes) -> None:
-    """Replace a file in one step where that can be done, and otherwise write into it."""
-    if is_ordinary(path):
-        try:
-            with replacing(path) as file:
-                file.write(content)
-            return
-        except OSError as error:
-            if error.errno not in _CANNOT_REPLACE:
-                raise
-    path.write_bytes(content)
+    """Replace a file in one step, or write into a pipe or a device."""
+    with replacing(path) if is_ordinary(path) else path.open("wb") as file:
+        file.write(content)
 
 
 def append(path: Path, content: bytes) -> None:
     """Add to a file, and wait until the disk has it."""
     is_new = not path.exists()
-    with patiently(lambda: path.open("ab")) as file:
+    with path.open("ab") as file:
         file.write(content)
         if is_ordinary(path):
             sync(file)
@@ -77,15 +64,6 @@ def is_ordinary(path: Path) -> bool:
             if os.path.samestat(status, os.fstat(descriptor)):
                 return False
     return stat.S_ISREG(status.st_mode)
-
-
-def patiently(action: Callable[[], _Result]) -> _Result:
-    """Try for some seconds. Windows refuses a file that a reader or a virus scanner has open."""
-    for pause in _PAUSES:
-        with contextlib.suppress(PermissionError):
-            return action()
-        time.sleep(pause)
-    return action()
 
 
 def sync(file: BinaryIO) -> None:

@@ -26,7 +26,7 @@ def clear(path: Path) -> None:
     """Begin an empty table."""
     if files.is_ordinary(path):
         # In place, for those who follow the file.
-        with files.patiently(lambda: path.open("wb")) as file:
+        with path.open("wb") as file:
             files.sync(file)
         files.sync_folder(path)
 
@@ -84,6 +84,6 @@ def _size(path: Path) -> int:
 
 
 def _read(path: Path, offset: int, count: int) -> bytes:
-    with files.patiently(lambda: path.open("rb")) as file:
+    with path.open("rb") as file:
         file.seek(offset)
         return file.read(count)

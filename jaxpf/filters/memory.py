@@ -75,6 +75,5 @@ def require_memory(problem: "Problem", params: PyTree, kept_steps: int = 0, inst
         device_bytes(settings.shards.count),
         f"A filter of {settings.num_particles:,} particles"
         + f" that keeps {kept_steps:,} swarms" * bool(kept_steps),
-        f"Lower {option('num_particles')}, or "
-        f"{instead or 'share them between more devices with `mesh`'}.",
+        f"Lower {option('num_particles')}, or {instead or 'share them between more devices with `mesh`'}.",
     )

@@ -12,18 +12,6 @@ def save(path, step):
     write_archive(path, Archive("pmmh", {"step": step}, {}))
 
 
-def refuse_renames(monkeypatch, count, code=errno.EACCES):
-    replace, refusals = os.replace, iter(range(count))
-
-    def blocked(source, target):
-        if next(refusals, None) is not None:
-            raise OSError(code, "In use", str(source))
-        replace(source, target)
-
-    monkeypatch.setattr(os, "replace", blocked)
-    monkeypatch.setattr(files.time, "sleep", lambda seconds: None)
-
-
 @pytest.mark.parametrize("mode", [0o600, 0o664])
 def test_a_file_keeps_its_permissions_from_the_first_byte_and_a_link_stays(mode, tmp_path):
     path, link = tmp_path / "file", tmp_path / "link"
@@ -45,16 +33,13 @@ def test_the_file_is_synced_before_its_rename_and_the_folder_after(tmp_path, mon
     assert seen == [(path.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
 
 
-def test_a_rename_that_a_reader_blocks_is_tried_again(tmp_path, monkeypatch):
-    refuse_renames(monkeypatch, 3)
-    save(tmp_path / "file", 1)
-    assert read_archive(tmp_path / "file", "pmmh").metadata == {"step": 1}
+def test_a_rename_that_is_refused_is_an_error_about_the_file_itself(tmp_path, monkeypatch):
+    def blocked(source, target):
+        raise OSError(errno.EACCES, "In use", str(source))
 
-
-def test_a_reader_that_never_leaves_is_an_error_about_the_file_itself(tmp_path, monkeypatch):
     path = tmp_path / "file"
     save(path, 1)
-    refuse_renames(monkeypatch, 1000)
+    monkeypatch.setattr(os, "replace", blocked)
     with pytest.raises(PermissionError) as caught:
         save(path, 2)
     assert caught.value.filename == str(path)
@@ -86,12 +71,9 @@ def test_a_full_disk_leaves_the_old_table(tmp_path, monkeypatch):
     assert path.read_bytes() == b"old"
 
 
-def test_a_table_that_cannot_be_replaced_is_written_into(tmp_path, monkeypatch):
-    mounted, pipe = tmp_path / "mounted", tmp_path / "pipe"
+def test_a_pipe_is_written_into(tmp_path):
+    pipe = tmp_path / "pipe"
     os.mkfifo(pipe)
     with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
         files.write_file(pipe, b"new")
         assert reader.read() == b"new"
-    refuse_renames(monkeypatch, 1, errno.EBUSY)
-    files.write_file(mounted, b"new")
-    assert mounted.read_bytes() == b"new"

@@ -46,7 +46,7 @@ def test_a_panels_result_names_its_failures():
     assert "failures: b: It gave NaN." in result._repr_html_()
 
 
-def test_a_posterior_shows_its_summary_and_its_doubts():
+def test_a_posterior_shows_its_summary_and_its_warnings():
     draws = {"phi": jnp.array([[1.0, 2.0], [3.0, 8.0]])}
     one = jnp.ones(2)
     shown = Posterior(draws, {"phi": 1.25}, {"phi": 3.0}, one, one, "pmmh", "Draw more.", False)._repr_html_()
@@ -55,10 +55,12 @@ def test_a_posterior_shows_its_summary_and_its_doubts():
 
 @pytest.mark.slow
 def test_a_real_kernel_shows_a_bar_and_then_the_fit():
-    code = "import jaxpf as pf\npf.exact.mle(pf.models.ar1(), {'phi': 0.1}, [1.0, 0.5, 2.0, 1.5, -0.3, 0.2])"
+    code = "import jaxpf as pf\nys = [1.0, 0.5, 2.0, 1.5, -0.3, 0.2]\n"
+    code += "pf.exact.mle(pf.models.ar1(), {'phi': 0.1}, ys, progress=True)"
     book = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
     *before, last = nbclient.execute(book).cells[0].outputs
     assert "maximum likelihood" in str(before)
-    assert "Warning" not in str(before)
+    # Where ipywidgets is absent, tqdm asks for it.
+    assert "Warning" not in str(before).replace("TqdmWarning", "")
     assert "converged: True" in last.data["text/html"]
     assert "standard_error" in last.data["text/html"]
