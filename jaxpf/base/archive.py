@@ -15,6 +15,7 @@ from jaxpf.base.columns import assemble, disassemble
 from jaxpf.base.errors import CheckpointError
 from jaxpf.base.files import FilePath, replacing
 from jaxpf.base.records import PyTree, describe, is_key, structure
+from jaxpf.base.stored_names import named_leaves
 
 FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
@@ -101,14 +102,14 @@ def digest(arrays: Mapping[str, np.ndarray], notes: object = None) -> str:
 
 
 def to_arrays(prefix: str, tree: PyTree) -> dict[str, np.ndarray]:
-    """A pytree's leaves by their paths, swarms being in the user's form."""
-    return {name: np.asarray(leaf) for name, leaf in _by_path(prefix, _plain(tree)).items()}
+    """A pytree's leaves by their stored paths, with particles in the user's form."""
+    return {name: np.asarray(leaf) for name, leaf in named_leaves(prefix, _plain(tree))}
 
 
 def from_arrays(prefix: str, like: PyTree, arrays: Mapping[str, np.ndarray], path: FilePath) -> PyTree:
     """The inverse of `to_arrays`, given the shapes that the pytree must have."""
     plain = jax.eval_shape(_plain, like)
-    wanted = _by_path(prefix, plain)
+    wanted = dict(named_leaves(prefix, plain))
     stored = {name: array for name, array in arrays.items() if _has_prefix(name, prefix)}
     for name in {**wanted, **stored}:
         held, needed = (_layout(table.get(name)) for table in (stored, wanted))
@@ -131,10 +132,6 @@ def _has_prefix(name: str, prefix: str) -> bool:
 
 def _layout(array: np.ndarray | jax.ShapeDtypeStruct | None) -> str:
     return "nothing" if array is None else f"{array.dtype}{describe(list(array.shape))}"
-
-
-def _by_path(prefix: str, tree: PyTree) -> dict[str, PyTree]:
-    return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def _plain(tree: PyTree) -> PyTree:

@@ -4,7 +4,6 @@ It holds arrays and JSON, and no code. So the model, and any option that is a fu
 given again on loading.
 """
 
-import dataclasses
 import json
 from collections.abc import Callable
 from types import MappingProxyType
@@ -20,6 +19,7 @@ from jaxpf.base.archive import Archive, FilePath, from_arrays, read_archive, to_
 from jaxpf.base.checks import layout
 from jaxpf.base.errors import CheckpointError, ModelError
 from jaxpf.base.records import PyTree
+from jaxpf.base.stored_names import STORED_NAMES
 from jaxpf.engine import step as engine
 from jaxpf.filters.options import Filter, chosen
 from jaxpf.online.bundle import bundled
@@ -30,6 +30,7 @@ from jaxpf.series.matching import Headers, shared_out
 
 _KIND = "OnlineFilter"
 _FUNCTION = {"function": True}
+_CALENDAR = STORED_NAMES["Calendar"]
 
 
 class Progress(NamedTuple):
@@ -77,6 +78,7 @@ def save(
     arrays = {"key": np.asarray(jax.random.key_data(key)), **swarm}
     example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), now.like)
     table = now.covariates
+    calendar = now.labels.calendar
     for number, recent in enumerate(now.recent):
         arrays |= to_arrays(f"before{number}", jax.tree.map(_on_host, recent.swarm and recent.swarm.opened()))
     metadata = {
@@ -90,7 +92,7 @@ def save(
         "observation": _outline(example, "observation", arrays) if _is_plain(example) else None,
         "covariates": table and _outline((table.times, table.values), "covariates", arrays),
         "interpolation": table and table.interpolation,
-        "calendar": now.labels.calendar and dataclasses.asdict(now.labels.calendar),
+        "calendar": calendar and {name: getattr(calendar, field) for field, name in _CALENDAR.items()},
         "time_name": now.labels.time_name,
         "columns": now.labels.columns,
         "headers": dict(now.headers),
@@ -118,6 +120,8 @@ class Saved:
     def options(self, given: dict[str, Any]) -> dict[str, Any]:
         """The filter's options, given those that the file cannot hold."""
         options = self.metadata["options"] | chosen(given.get("filter") or Filter()) | given
+        if given.get("blocks") is not None and "kind" not in given:
+            options.pop("kind", None)
         if lost := [name for name, value in options.items() if value == _FUNCTION]:
             raise CheckpointError(
                 f"{self._path} was saved with a `{lost[0]}` of your own: pass it to `load`."
@@ -134,7 +138,8 @@ class Saved:
                 covariates, {name: tuple(names) for name, names in saved.get("covariate_headers", [])}
             )
         like = layout(self.tree(saved["observation"]))
-        calendar = saved["calendar"] and Calendar(**saved["calendar"])
+        dated = saved["calendar"]
+        calendar = dated and Calendar(**{field: dated[name] for field, name in _CALENDAR.items()})
         labels = Labels(calendar, None, saved["time_name"], saved["columns"] and tuple(saved["columns"]))
         gaps = tuple(saved["gaps"])
         # Version 1 has names only if the filter was first given a series.

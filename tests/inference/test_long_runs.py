@@ -1,42 +1,25 @@
 import itertools
-import json
 import shutil
 import signal
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxpf as pf
 from examples.own_filter import BestOfSeveral
-from jaxpf.base import archive, progress
-from jaxpf.inference import long_run
+from jaxpf.base import archive
+from tests.checkpoints.calls import CHAINS, PLANE, YS, ctrl_c_after
 from tests.support import AR1, KEY, PHI, ar1_series
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
 
-YS = np.array([0.5, -1.0, 2.0, 1.5, 3.0, 2.5, 0.0, 1.0])
 STORED = Path(__file__).parents[1] / "checkpoints"
-PLANE = pf.Model.from_distributions(
-    lambda params, ctx: pf.random.Normal(jnp.zeros(2), 1),
-    lambda x, params, ctx: pf.random.Normal(params["phi"] * x, 1),
-    lambda x, params, ctx: pf.random.Normal(x.sum(), 1),
-    constraints={"phi": pf.interval(-1, 1)},
-)
-
-
-def flat(params):
-    return 0.0
-
-
-CHAINS = {"log_prior": flat, "num_chains": 2, "num_samples": 20}
 RUNS = {
     "pmmh": CHAINS | {"num_warmup": 10, "paths": True},
     "particle_gibbs": CHAINS | {"num_warmup": 10},
@@ -49,30 +32,11 @@ def run(method, key=KEY, model=PLANE, params=PHI, data=YS, num_particles=8, **op
     return getattr(pf, method)(key, model, params, data, num_particles, **RUNS[method] | options)
 
 
-@pytest.fixture
-def press_ctrl_c(monkeypatch):
-    """Interrupts once, at so many updates of a progress bar from now."""
-
-    def after(updates):
-        count, update = itertools.count(), progress.tqdm.update
-
-        def interrupting(bar, *amount):
-            if next(count) == updates:
-                raise KeyboardInterrupt
-            update(bar, *amount)
-
-        monkeypatch.setattr(progress.tqdm, "update", interrupting)
-        monkeypatch.setattr(long_run, "_SECONDS_A_CALL", 0)
-
-    return after
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("method", RUNS)
-def test_an_interrupted_run_keeps_its_work_and_resumes_exactly(method, tmp_path, press_ctrl_c):
+def test_an_interrupted_run_keeps_its_work_and_resumes_exactly(method, tmp_path):
     whole = run(method)
-    press_ctrl_c(4)
-    with pytest.warns(pf.InterruptedWarning):
+    with ctrl_c_after(4), pytest.warns(pf.InterruptedWarning):
         part = run(method, checkpoint=tmp_path / "run")
     assert part.interrupted
     assert not whole.interrupted
@@ -86,25 +50,6 @@ def test_an_interrupted_run_keeps_its_work_and_resumes_exactly(method, tmp_path,
         assert "0 draws" in part.summary()
     chex.assert_trees_all_equal(run(method, checkpoint=tmp_path / "run"), whole)
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
-
-
-@pytest.mark.parametrize("method", RUNS)
-def test_a_version_1_file_still_resumes(method, tmp_path):
-    path = shutil.copy(STORED / f"{method}_v1.zip", tmp_path)
-    with zipfile.ZipFile(path) as bundle:
-        manifest = json.loads(bundle.read("manifest.json"))
-    name = "kept.points" if method == "smc2" else "kept.point"
-    with np.load(path) as arrays:
-        stored = np.tanh(arrays[str(manifest["arrays"].index(name))][..., 0] / 2)
-    result = run(method, checkpoint=path)
-    if method == "mle":
-        np.testing.assert_allclose(
-            np.sort(result.searches.trace.params["phi"].T[:4]), np.sort(stored), atol=1e-6
-        )
-    else:
-        draws = result.history.samples["phi"] if method == "smc2" else result.warmup["phi"].T
-        np.testing.assert_allclose(draws[:4], stored, atol=1e-6)
-    assert not result.interrupted
 
 
 @pytest.mark.slow
@@ -232,9 +177,8 @@ def test_another_precision_is_named_as_the_cause(x64, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["gradient", "derivative_free"])
-def test_an_interrupted_local_search_keeps_its_point(method, press_ctrl_c):
-    press_ctrl_c(8 if method == "gradient" else 1)
-    with pytest.warns(pf.InterruptedWarning):
+def test_an_interrupted_local_search_keeps_its_point(method):
+    with ctrl_c_after(8 if method == "gradient" else 1), pytest.warns(pf.InterruptedWarning):
         fit = pf.mle(KEY, AR1, {"phi": -0.5}, ar1_series(40), 2000, method=method)
     assert (fit.interrupted, fit.converged) == (True, False)
     assert fit.params["phi"] > -0.4
@@ -285,10 +229,11 @@ def test_swapped_columns_and_covariates_between_observations_are_another_run(tmp
 
 
 TERMINATED = """
-import signal, sys
+import signal, sys, tqdm
+from jaxpf.inference import long_run
 from tests.inference.test_long_runs import *
 updates, long_run._SECONDS_A_CALL = itertools.count(), 0
-progress.tqdm.update = lambda bar, amount: next(updates) == 4 and signal.raise_signal(signal.SIGTERM)
+tqdm.tqdm.update = lambda bar, amount: next(updates) == 4 and signal.raise_signal(signal.SIGTERM)
 run("pmmh", checkpoint=sys.argv[1])
 """
 
