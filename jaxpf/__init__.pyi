@@ -22,6 +22,7 @@ from .engine.shards import device_mesh
 from .engine.step import Status
 from .examination.check import check
 from .examination.report import CheckReport
+from .filters.approximate import block_filter, ensemble_kalman_filter
 from .filters.iterated_auxiliary import iterated_auxiliary_filter
 from .filters.methods.custom import FilterKind, Step
 from .filters.methods.proposals import Proposal
@@ -31,7 +32,6 @@ from .filters.particle_filter import estimate_memory, log_likelihood, particle_f
 from .filters.results import FilterResult
 from .filters.spatial.block import Blocks
 from .filters.spatial.ensemble import Ensemble
-from .filters.spatial.filters import block_filter, ensemble_kalman_filter
 from .forecasting.forecast import forecast
 from .forecasting.hub import hub_table
 from .forecasting.results import Forecast
@@ -53,6 +53,7 @@ from .series.covariates import Covariates
 from .series.panel import Panel
 from .series.resets import every
 from .series.series import Series
+from .simulation.simulate import Simulation, simulate
 from .smoothing.smooth import Smoothed, smooth
 from .statespace.constraints import interval, positive, simplex, unit_interval
 from .statespace.covariance import positive_definite
@@ -64,7 +65,6 @@ from .statespace.integrators import euler_maruyama, runge_kutta
 from .statespace.model import Context, Model
 from .statespace.panels.by_member import ByMember
 from .statespace.panels.each import Each
-from .statespace.simulate import Simulation, simulate
 
 __version__: str
 

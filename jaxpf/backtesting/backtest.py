@@ -17,9 +17,8 @@ from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree, is_traced, length_of, rows
 from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.engine.step import Status
-from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.batches import count_workers, on_cores
-from jaxpf.filters.failures import report_failure
+from jaxpf.filters.checking import after_filter, explain_invalid
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.panels import unit_run
@@ -153,7 +152,7 @@ def backtest(
 
     result = gather(data, of_member) if isinstance(data, Panel) else of_member(0, data)
     if recursion is None:
-        audit_by_pilot(problem, fitted[-1])
+        after_filter(problem, fitted[-1])
     return result
 
 
@@ -268,7 +267,7 @@ def _refuse(run: PyTree, series: Series, status: int, step: int, recursion: obje
             f"The recursion met NaN or an impossible observation {where}. Call it on the data for the cause."
         )
     if status == Status.INVALID:
-        report_failure(root_seed(key), problem, params, status, step)
+        raise ModelError(explain_invalid(root_seed(key), problem, params))
     raise ValueError(
         f"No particle could explain the observation {where}, so later forecasts mean nothing. Check it and "
         "the parameters, or use more particles."

@@ -13,7 +13,7 @@ import jax
 from jax import Array
 
 from jaxpf.base.checks import require_same_state
-from jaxpf.base.records import PyTree, length_of
+from jaxpf.base.records import PyTree, length_of, record
 from jaxpf.engine.dead_particles import map_log_density
 from jaxpf.engine.invalid import as_log_density
 from jaxpf.engine.keys import Seed
@@ -92,7 +92,7 @@ class FeynmanKac:
     log_potential: Callable[[PyTree, PyTree, PyTree, PyTree], Array]
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class OneByOne(ParticleModel):
     """A `FeynmanKac` model as a `ParticleModel`."""
 

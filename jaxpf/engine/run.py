@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import ParticleModel
@@ -47,7 +46,6 @@ class Forgetful:
         return None, self.save(*step)
 
 
-@full_precision
 def follow(
     root: Seed,
     model: ParticleModel,
@@ -56,11 +54,16 @@ def follow(
     settings: Settings,
     observer: Observer,
     stop: ArrayLike | None = None,
+    is_local: bool = False,
 ) -> tuple[engine.FilterState, PyTree, PyTree]:
     """Take every step. Gives the last state, the observer's last memory, and what it saved.
 
-    From the step ``stop`` on, the inputs are padding, and the swarm stays as it is.
+    From the step ``stop`` on, the inputs are padding, and the swarm stays as it is. Under a mesh, this calls
+    itself on each device, with ``is_local``.
     """
+    if settings.shards.mesh is not None and not is_local:
+        local = functools.partial(follow, root, model, inputs, params, settings, observer, stop, True)
+        return settings.shards.run(local, (engine.state_layout(settings.shards), WHOLE, WHOLE))
 
     def take_step(carry: tuple[engine.FilterState, PyTree], step_inputs: PyTree) -> tuple[PyTree, PyTree]:
         before, memory = _normalised(carry[0]), carry[1]
@@ -69,14 +72,12 @@ def follow(
         memory, saved = observer.observe(memory, before, after, info)
         return (_with_log_weights(after, info.unnormalised), memory), saved
 
-    def take_all() -> tuple[engine.FilterState, PyTree, PyTree]:
+    with engine.exact_products():
         start = engine.init(root, model, params, settings)
         # Normalising is left to the step that follows, which saves a pass over the weights.
         first = _with_log_weights(start, _as_they_are(start)), observer.start(start)
         (state, memory), saved = checkpointed_scan(take_step, first, inputs)
         return _normalised(state), memory, saved
-
-    return settings.shards.run(take_all, (engine.state_layout(settings.shards), WHOLE, WHOLE))
 
 
 def _with_log_weights(state: engine.FilterState, log_weights: PyTree) -> engine.FilterState:

@@ -5,15 +5,17 @@ one, from which summaries are taken. Under a mesh, each device runs this same st
 """
 
 import enum
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree
 from jaxpf.engine.dead_particles import without_the_dead
-from jaxpf.engine.feynman_kac import ParticleModel
+from jaxpf.engine.feynman_kac import Move, ParticleModel
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.engine.quasi_random import QuasiSeed
@@ -67,7 +69,7 @@ class Info(NamedTuple):
 def init(root: Seed, model: ParticleModel, params: PyTree, settings: Settings) -> FilterState:
     """The swarm before the first step."""
     shards = settings.shards
-    start = model.start(_swarm_seed(root, settings, Purpose.START, 0), params, settings.local_size)
+    start = model.start(_particles_seed(root, settings, Purpose.START, 0), params, settings.local_size)
     weights = equal_weights(settings.num_particles, shards)
     log_mean = jnp.zeros(())
     due = jnp.array(False)
@@ -88,30 +90,44 @@ def init(root: Seed, model: ParticleModel, params: PyTree, settings: Settings) -
     )
 
 
-@full_precision
 def step(
     root: Seed, model: ParticleModel, params: PyTree, settings: Settings, state: FilterState, inputs: PyTree
 ) -> tuple[FilterState, Info]:
-    """Resample if it is due, propagate, and weight."""
+    """Take the weighted particles from one observation to the next."""
+    with exact_products():
+        # Resample, if that is due.
+        seed = seed_for(root, Purpose.RESAMPLE, state.steps_taken)
+        lookahead = model.look_ahead(state.particles, params, inputs)
+        order_by = model.order_by(state.particles) if settings.quasi_random else None
+        selection = select(
+            seed,
+            settings,
+            state.particles,
+            state.weights,
+            state.resample,
+            state.steps_taken,
+            lookahead,
+            order_by,
+        )
+        log_weights = selection.log_weights
+        if settings.discount < 1:
+            log_weights = discounted(log_weights, settings.discount)
+
+        # Propagate. What the model makes of a particle that is already dead does not matter.
+        seed = _particles_seed(root, settings, Purpose.MOVE, state.steps_taken)
+        alive = log_weights > -jnp.inf
+        parents = selection.parents if settings.quasi_random else without_the_dead(selection.parents, alive)
+        move = model.move(seed, parents, params, inputs)
+
+        # Weight by the potential, and add the log of the mean weight to the log-likelihood.
+        return _weight(settings, state, selection, log_weights, alive, move)
+
+
+def _weight(
+    settings: Settings, state: FilterState, selection: Selection, log_weights: Array, alive: Array, move: Move
+) -> tuple[FilterState, Info]:
+    """Multiply the weights by the potentials. A NaN or ``+inf`` fails the run, unless it is to be dropped."""
     shards = settings.shards
-    selection = select(
-        seed_for(root, Purpose.RESAMPLE, state.steps_taken),
-        settings,
-        state.particles,
-        state.weights,
-        state.resample,
-        state.steps_taken,
-        model.look_ahead(state.particles, params, inputs),
-        model.order_by(state.particles) if settings.quasi_random else None,
-    )
-    log_weights = selection.log_weights
-    if settings.discount < 1:
-        log_weights = discounted(log_weights, settings.discount)
-    seed = _swarm_seed(root, settings, Purpose.MOVE, state.steps_taken)
-    # What the model makes of a particle that is already dead does not matter.
-    alive = log_weights > -jnp.inf
-    parents = selection.parents if settings.quasi_random else without_the_dead(selection.parents, alive)
-    move = model.move(seed, parents, params, inputs)
     invalid = alive & (invalid_particles(states_of(move.particles)) | invalid_particles(move.log_potentials))
     proposed = jnp.where(
         alive & (move.log_potentials > -jnp.inf), log_weights + move.log_potentials, -jnp.inf
@@ -146,6 +162,11 @@ def step(
     return moved, Info(log_increment, ess, selection, move.log_potentials, invalid, move.notes, unnormalised)
 
 
+def exact_products() -> AbstractContextManager[None]:
+    """`full_precision` as a context, which adds no frame to the tracebacks of a user's model."""
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 def state_layout(shards: Shards) -> PyTree:
     """Which parts of a `FilterState` are shared out between devices, and which each holds whole."""
     split: PyTree = shards.split
@@ -153,7 +174,7 @@ def state_layout(shards: Shards) -> PyTree:
     return FilterState(split, Weights(split, split, whole), whole, whole, whole, whole, whole)
 
 
-def _swarm_seed(root: Seed, settings: Settings, purpose: Purpose, index: Array | int) -> Seed:
+def _particles_seed(root: Seed, settings: Settings, purpose: Purpose, index: Array | int) -> Seed:
     seed = settings.shards.own(seed_for(root, purpose, index))
     return QuasiSeed(*seed) if settings.quasi_random else seed
 

@@ -7,14 +7,17 @@ from jax import Array
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, record, row, rows, static
+from jaxpf.base.records import PyTree, record, rows, static
+from jaxpf.checks.failures import recursion_findings
+from jaxpf.checks.findings import Case
+from jaxpf.checks.runs import before_run
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import root_seed
 from jaxpf.engine.weights import CompensatedSum
-from jaxpf.exact.solving import Solved, report_terms, solve
+from jaxpf.exact.solving import solve
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
-from jaxpf.statespace.checks import check_run
+from jaxpf.series.series import Series
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import fill_values, log_densities
@@ -68,7 +71,7 @@ def trajectory(model: Model, params: PyTree, data: PyTree) -> Trajectory:
     >>> float(pf.exact.trajectory(decay, {"kept": 0.5}, [4.0, 3.0]).log_likelihood)
     -1.0
     """
-    return solve(_follow, _judge, require_model(model), params, data)
+    return solve(_follow, _review, require_model(model), params, data)
 
 
 def is_deterministic(model: Model, params: PyTree, ctx: Context) -> bool:
@@ -85,7 +88,7 @@ def is_deterministic(model: Model, params: PyTree, ctx: Context) -> bool:
 @jax.jit
 @full_precision
 def _follow(model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> tuple[Trajectory, PyTree]:
-    check_run(model, params, timeline, row(values, 0))
+    before_run(Case(model, params, timeline, values))
     if not is_deterministic(model, params, timeline.start):
         raise ModelError(
             "pf.exact.trajectory needs a model whose `initial` and `transition` make no draw, such as a "
@@ -108,10 +111,8 @@ def _follow(model: Model, params: PyTree, timeline: Timeline, values: PyTree) ->
     return Trajectory(total.value, terms, states), rows(assemble(first), 0)
 
 
-def _judge(solved: Solved) -> None:
-    result = solved.result
-    report_terms(
-        solved,
-        result.conditional_log_likelihoods,
-        lambda step: rows(result.states, step - 1) if step else solved.extra,
-    )
+def _review(case: Case, given: PyTree, series: Series, result: Trajectory, initial: PyTree) -> PyTree:
+    def state_before(step: int) -> PyTree:
+        return rows(result.states, step - 1) if step else initial
+
+    return recursion_findings(case, result.conditional_log_likelihoods, state_before), None

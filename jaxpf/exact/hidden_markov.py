@@ -14,12 +14,15 @@ from jax import Array, lax
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError
 from jaxpf.base.nans import highest
-from jaxpf.base.records import PyTree, record, row, static
+from jaxpf.base.records import PyTree, record, static
+from jaxpf.checks.failures import recursion_findings
+from jaxpf.checks.findings import Case
+from jaxpf.checks.runs import before_run
 from jaxpf.engine.weights import CompensatedSum
-from jaxpf.exact.solving import Solved, report_terms, solve
+from jaxpf.exact.solving import solve
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
-from jaxpf.statespace.checks import check_run
+from jaxpf.series.series import Series
 from jaxpf.statespace.families.finite import Chain, log_probability
 from jaxpf.statespace.families.systems import system_behind
 from jaxpf.statespace.gaussian import matmul
@@ -169,18 +172,18 @@ def _solve(recursion: Callable[..., PyTree], model: Model, params: PyTree, data:
             "This recursion needs a model made by pf.models.finite_state, with its `initial` and "
             "`transition` unchanged. pf.particle_filter and pf.smooth take any model."
         )
-    return solve(recursion, _judge, model, params, data, untimed=["log_probability"])
+    return solve(recursion, _review, model, params, data, untimed=["log_probability"])
 
 
-def _judge(solved: Solved) -> None:
-    report_terms(solved, solved.extra, lambda step: np.int32(0))
+def _review(case: Case, given: PyTree, series: Series, result: PyTree, terms: Array) -> PyTree:
+    return recursion_findings(case, terms, lambda step: np.int32(0)), None
 
 
 class _Trellis:
     """The logs of a run's probabilities, made one observation at a time."""
 
     def __init__(self, model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> None:
-        check_run(model, params, timeline, row(values, 0))
+        before_run(Case(model, params, timeline, values))
         chain = system_behind(model, Chain)
         assert chain is not None
         self._matrix_at = functools.partial(chain.transition_matrix, params)

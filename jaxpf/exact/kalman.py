@@ -10,25 +10,25 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, choose, describe, is_traced, record, row, rows, static
+from jaxpf.base.records import PyTree, choose, describe, record, rows, static
+from jaxpf.checks.failures import gaussian_findings
+from jaxpf.checks.findings import Case
+from jaxpf.checks.precision import GaussianRun
+from jaxpf.checks.rounding import EPSILON, doubled
+from jaxpf.checks.runs import before_run
 from jaxpf.engine.weights import CompensatedSum
-from jaxpf.exact import rounding
-from jaxpf.exact.solving import Solved, solve
-from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update
+from jaxpf.exact.solving import solve
+from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update, update_factors
 from jaxpf.exact.tangents import ByAutodiff, FromCoefficients, Linearisation
 from jaxpf.exact.zero_variance import Change, Changes, lost_derivatives
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
-from jaxpf.series.series import clock_of
-from jaxpf.statespace.checking.faults import name_the_fault
-from jaxpf.statespace.checking.spacing import doubled
-from jaxpf.statespace.checks import check_run
+from jaxpf.series.series import Series, clock_of
 from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.families.linear import LinearSystem
 from jaxpf.statespace.families.systems import system_behind
@@ -185,30 +185,24 @@ def _coefficients(model: Model) -> FromCoefficients:
 def solve_gaussian(recursion: Callable[..., PyTree], model: Model, params: PyTree, data: PyTree) -> PyTree:
     """Run a recursion that gives a `KalmanResult` and its coarseness, and check it for NaN and rounding."""
 
-    def judge(solved: Solved) -> None:
-        _, given, series, timeline, result, coarseness = solved
-        if not is_traced(result) and np.isnan(result.log_likelihood):
-            params = complete_params(model, given)
-            step = int(np.isnan(result.conditional_log_likelihoods).argmax())
-            cause = name_the_fault(
-                model, params, timeline, step, jax.tree.map(jnp.zeros_like, row(result.mean, 0))
-            )
-            cause = (
-                cause
-                or " A coefficient is not finite, a covariance is not positive definite, or there is no mode."
-            )
-            raise ModelError(
-                f"The Kalman filter met NaN at step {step} (time {series.times[step]:.15g}).{cause}\n"
-                f"  parameters: {describe(params, 20)}"
-            )
-
-        def in_float64() -> KalmanResult:
+    def review(case: Case, given: PyTree, series: Series, result: KalmanResult, guess: Array) -> PyTree:
+        def repeat() -> KalmanResult:
+            # The caller's own parameters have not been rounded.
             precise, values = doubled((complete_params(model, given), series.values))
             return recursion(model, precise, make_timeline(clock_of(series), model), values)[0]
 
-        rounding.warn_if_coarse(result, coarseness, in_float64, series.values)
+        return gaussian_findings(case, result), GaussianRun(result, guess, repeat)
 
-    return solve(recursion, judge, model, params, data)
+    return solve(recursion, review, model, params, data)
+
+
+def coarseness_of(predicted: Belief, view: Tangent, present: Array, filtered: Belief) -> Array:
+    """The spacing of the numbers that a step adds up, over the standard deviations that matter."""
+    spread = jnp.diagonal(update_factors(predicted, view, present)[0])
+    sizes = jnp.abs(view.value) + matmul(jnp.abs(view.matrix), jnp.abs(predicted.mean))
+    sds = jnp.linalg.norm(filtered.root, axis=1)
+    of_state = (jnp.abs(predicted.mean) + jnp.abs(filtered.mean)) / jnp.where(sds > 0, sds, jnp.inf)
+    return EPSILON * (jnp.where(present, sizes / spread, 0).sum() + of_state.sum())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -236,7 +230,7 @@ def _compiled(
     model: Model, maps: Linearisation, params: PyTree, timeline: Timeline, values: PyTree, *, smoothing: bool
 ) -> tuple[KalmanResult, Array]:
     """The result, and a generous guess at its rounding error, in standard deviations."""
-    check_run(model, params, timeline, row(values, 0))
+    before_run(Case(model, params, timeline, values))
     values = without_padding(values, timeline)
     like, start = maps.initial(params, timeline.start)
 
@@ -257,7 +251,7 @@ def _compiled(
         present = ~jnp.isnan(ravel_pytree(y)[0])
         filtered, term = update(predicted, view, residual, present)
         saved = term, predicted, filtered, interval if smoothing else None
-        return (filtered, total.add(term)), (*saved, rounding.coarseness(predicted, view, present, filtered))
+        return (filtered, total.add(term)), (*saved, coarseness_of(predicted, view, present, filtered))
 
     (last, total), (terms, predicted, updated, intervals, coarseness) = lax.scan(
         assimilate, (start, CompensatedSum(jnp.zeros(()), jnp.zeros(()))), (values, timeline.observations)

@@ -15,12 +15,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.compiling import full_precision
-from jaxpf.base.records import PyTree, row, rows, structure
+from jaxpf.base.records import PyTree, rows, structure
+from jaxpf.checks.findings import Case
+from jaxpf.checks.rounding import EPSILON
+from jaxpf.checks.runs import before_run
 from jaxpf.engine.weights import CompensatedSum
 from jaxpf.exact.kalman import KalmanResult, solve_gaussian, user_moments
 from jaxpf.exact.tangents import ByAutodiff, normal_sampler
-from jaxpf.statespace.checking.spacing import EPSILON
-from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import density_or_zero, fill_values
@@ -73,7 +74,7 @@ def laplace_filter(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
 @jax.jit
 @full_precision
 def _laplace(model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> tuple[KalmanResult, Array]:
-    check_run(model, params, timeline, row(values, 0))
+    before_run(Case(model, params, timeline, values))
     like, start = ByAutodiff(model, None, _NAME).initial(params, timeline.start)
     unravel = ravel_pytree(like)[1]
     fill_value = fill_values(values)

@@ -15,13 +15,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.compiling import full_precision
-from jaxpf.base.records import PyTree, row
+from jaxpf.base.records import PyTree
+from jaxpf.checks.findings import Case
+from jaxpf.checks.runs import before_run
 from jaxpf.engine.weights import CompensatedSum
-from jaxpf.exact import rounding
-from jaxpf.exact.kalman import KalmanResult, in_user_form, solve_gaussian, without_padding
+from jaxpf.exact.kalman import KalmanResult, coarseness_of, in_user_form, solve_gaussian, without_padding
 from jaxpf.exact.square_root import Belief, Tangent, predict, update
 from jaxpf.exact.tangents import normal_sampler, subtracted
-from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_field, require_model
@@ -66,7 +66,7 @@ class _Unscented:
     @functools.partial(jax.jit, static_argnums=0)
     @full_precision
     def __call__(self, model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> PyTree:
-        check_run(model, params, timeline, row(values, 0))
+        before_run(Case(model, params, timeline, values))
         nothing = Belief(jnp.zeros(0), jnp.zeros((0, 0)))
         like, start = _regressed(model, "initial", nothing, lambda _: (params, timeline.start))
         unravel = ravel_pytree(like)[1]
@@ -94,7 +94,7 @@ class _Unscented:
             filtered = Belief(
                 predicted.mean + matmul(predicted.root, change.mean), matmul(predicted.root, change.root)
             )
-            coarseness = rounding.coarseness(standard, view, present, filtered)
+            coarseness = coarseness_of(standard, view, present, filtered)
             return (filtered, total.add(term)), (term, predicted, filtered, coarseness)
 
         first = predict(nothing, start), CompensatedSum(jnp.zeros(()), jnp.zeros(()))

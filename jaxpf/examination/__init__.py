@@ -1,1 +1,1 @@
-"""`pf.check`: the checks of a new model that are too dear for every call."""
+"""`pf.check`: every check of a new model, with those that are too expensive for each call."""

@@ -13,25 +13,29 @@ from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError, PrecisionWarning, ZeroLikelihoodWarning
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, rows
+from jaxpf.checks.draws import draw_findings
+from jaxpf.checks.findings import Finding
+from jaxpf.checks.laws import law_findings
+from jaxpf.checks.precision import precision_findings
+from jaxpf.checks.runs import findings_before
+from jaxpf.checks.sampled import SampledStates, spread_steps
 from jaxpf.engine.keys import as_key
-from jaxpf.engine.witnesses import Witnesses, spread_steps
-from jaxpf.examination import densities, fit, parameters, simulator
-from jaxpf.examination.report import CheckReport, Finding
+from jaxpf.examination import fit, parameters
+from jaxpf.examination.report import CheckReport
 from jaxpf.filters.options import Filter
 from jaxpf.filters.particle_filter import particle_filter
-from jaxpf.filters.problem import Problem, make_problem
+from jaxpf.filters.problem import make_problem
 from jaxpf.inference.target import require_concrete
 from jaxpf.series.long_intervals import has_value
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, as_series
-from jaxpf.statespace.checking.precision import precision_complaint
 from jaxpf.statespace.model import Model, require_model
 from jaxpf.statespace.panels.by_member import ByMember
 from jaxpf.statespace.panels.each import by_parameter, of_unit
 from jaxpf.statespace.parameters import complete_for_units
 
 _REPLICATES = 12
-_WITNESSES = 32
+_SAMPLED = 32
 
 
 @allowing_nan
@@ -91,7 +95,7 @@ def _check_panel(keys: Array, model: Model, params: PyTree, panel: Panel, count:
         for each in report.findings
         if each.level == "problem" or each.topic not in ("running", "particles")
     ]
-    findings += _from_warnings(caught, runs)
+    findings += list(_from_warnings(caught, runs, findings))
     for name, series in panel.items():
         if name != longest and (found := _problem_of_member(runs[0], name, series)):
             findings.append(found._replace(message=f"In {name!r}: {found.message}"))
@@ -124,29 +128,34 @@ def _check_series(keys: Array, model: Model, params: PyTree, data: PyTree, count
         except ModelError as error:
             return CheckReport((Finding("running", "problem", str(error)),))
         quiet = problem.silenced()
+        case = quiet.case(complete)
         steps = spread_steps(problem.length)
-        found = Witnesses(jnp.asarray(steps), rows(runs[0].statistic, steps))
+        sampled = SampledStates(jnp.asarray(steps), rows(runs[0].statistic, steps))
+        enough = Finding("precision", "ok", f"{jnp.result_type(float)} is enough.")
         idle, about_parameters = parameters.examine(quiet, params, complete)
         findings = [
-            *simulator.examine(quiet, complete, found),
-            *densities.examine(quiet, complete, parameters.nearby(model, complete), found),
-            _precision(problem, complete, found),
+            *findings_before(problem.case(complete)),
+            *draw_findings(case, sampled),
+            *law_findings(case, sampled, parameters.nearby(model, complete)),
+            next(precision_findings(case, sampled), enough),
             *about_parameters,
         ]
     least_likely, about_data = fit.surprises(runs[0], series)
     values = np.array([[run.log_likelihood] for run in runs], float)
     needed, about_particles = fit.particles_needed(values, runs[0])
-    findings = [*_from_warnings(caught, runs), *findings, *about_data, about_particles]
+    findings = [*_from_warnings(caught, runs, findings), *findings, *about_data, about_particles]
     return CheckReport(tuple(findings), fit.pooled(values), needed, idle, least_likely)
 
 
 def _by_weight(particles: PyTree, weights: Array) -> PyTree:
-    """Some draws from a swarm."""
-    levels = (np.arange(_WITNESSES) + 0.5) / _WITNESSES
+    """Some draws from the weighted particles."""
+    levels = (np.arange(_SAMPLED) + 0.5) / _SAMPLED
     return rows(particles, jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), levels), len(weights) - 1))
 
 
-def _from_warnings(caught: list[warnings.WarningMessage], runs: list[PyTree]) -> Iterator[Finding]:
+def _from_warnings(
+    caught: list[warnings.WarningMessage], runs: list[PyTree], known: list[Finding]
+) -> Iterator[Finding]:
     """What the runs warned of, less what is examined more closely."""
     ours = [each for each in caught if issubclass(each.category, RuntimeWarning | UserWarning)]
     dead = [str(each.message) for each in ours if each.category is ZeroLikelihoodWarning]
@@ -155,13 +164,5 @@ def _from_warnings(caught: list[warnings.WarningMessage], runs: list[PyTree]) ->
         yield Finding("running", "problem" if len(dead) == len(runs) else "note", message)
     others = (each for each in ours if each.category not in (ZeroLikelihoodWarning, PrecisionWarning))
     for message in dict.fromkeys(str(each.message) for each in others):
-        yield Finding("running", "note", message)
-
-
-def _precision(problem: Problem, params: PyTree, found: Witnesses) -> Finding:
-    plain = problem.bootstrap
-    if complaint := precision_complaint(
-        plain.model, params, plain.timeline, problem.values, found, problem.length
-    ):
-        return Finding("precision", "problem", complaint)
-    return Finding("precision", "ok", f"{jnp.result_type(float)} is enough.")
+        if all(message != finding.message for finding in known):
+            yield Finding("running", "note", message)

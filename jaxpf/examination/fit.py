@@ -7,9 +7,8 @@ import numpy as np
 from scipy import special
 
 from jaxpf.base.records import describe, rows
-from jaxpf.examination.report import Finding
-from jaxpf.filters.results import FilterResult
-from jaxpf.filters.summary import is_sharp, place_of, tail_areas
+from jaxpf.checks.findings import Finding
+from jaxpf.filters.results import FilterResult, is_sharp, place_of, tail_areas
 from jaxpf.series.series import Series
 
 _LISTED = 3

@@ -8,8 +8,8 @@ from jax import Array
 from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree
+from jaxpf.checks.findings import Finding
 from jaxpf.engine.keys import root_seed
-from jaxpf.examination.report import Finding
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.dependence import follow_parameters
 from jaxpf.statespace.model import Model, constrained_names

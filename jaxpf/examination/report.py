@@ -3,19 +3,11 @@
 import dataclasses
 import html
 import textwrap
-from typing import Literal, NamedTuple
 
+from jaxpf.checks.findings import Finding
 from jaxpf.series import frames
 
 _WIDTH = 100
-
-
-class Finding(NamedTuple):
-    """One answer. A "problem" makes results wrong, and a "note" is worth knowing."""
-
-    topic: str
-    level: Literal["ok", "note", "problem"]
-    message: str
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, row
+from jaxpf.checks.model import Companions
 from jaxpf.engine.feynman_kac import ParticleModel
 from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.methods.custom import Custom
@@ -15,7 +16,6 @@ from jaxpf.filters.methods.rao_blackwellised import RaoBlackwellised
 from jaxpf.filters.methods.resample_move import ResampleMove
 from jaxpf.filters.methods.twisted import Twisted, Twisting
 from jaxpf.filters.options import METHODS, Filter, chosen
-from jaxpf.statespace.checks import Companions
 from jaxpf.statespace.dynamics import has_sub_steps
 from jaxpf.statespace.families.conditionally_linear import conditional_system_of
 from jaxpf.statespace.model import Model, require_field

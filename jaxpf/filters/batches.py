@@ -23,8 +23,7 @@ from jaxpf.base.records import PyTree, is_key, length_of, rows
 from jaxpf.engine.batching import batch_rows, equal_batch_size, in_batches
 from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Seed, child_seed
-from jaxpf.filters.memory import filters_at_once, filters_in_memory, units_at_once
-from jaxpf.filters.problem import Problem
+from jaxpf.filters.problem import Problem, filters_at_once, filters_in_memory, units_at_once
 
 # Work is cut into at least so many tasks if it can be, for the cores to share.
 MIN_TASKS = 8

@@ -7,7 +7,7 @@ estimate comes from a last run with new random numbers, so it is unbiased whatev
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Unpack, cast
+from typing import Any, NamedTuple, Unpack, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,8 @@ from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.filters.methods.twist_fitting import fit_twisting
 from jaxpf.filters.methods.twisted import Twisted, Twisting, count_real_entries, no_twisting
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, refuse, settings_of
-from jaxpf.filters.particle_filter import run_filter
+from jaxpf.filters.particle_filter import particle_filter
 from jaxpf.filters.problem import Problem, make_problem
-from jaxpf.filters.recorder import Saving, as_levels
 from jaxpf.filters.results import FilterResult
 from jaxpf.series.series import as_series
 from jaxpf.statespace.model import Model, require_model
@@ -103,10 +102,10 @@ def iterated_auxiliary_filter(
         require_count(max_iterations, "max_iterations"),
         learners=learning_particles,
     )
-    saving = Saving(as_levels(quantiles), bool(predictions), statistic, bool(history), bool(diagnostics))
-    result = run_filter(
-        key, model, params, data, num_particles, filter.replace(proposal=twisting), saving, mesh
-    )
+    saving: dict[str, Any] = {"quantiles": quantiles, "predictions": predictions, "statistic": statistic}
+    saving |= {"history": history, "diagnostics": diagnostics}
+    twisted = filter.replace(proposal=twisting)
+    result = particle_filter(key, model, params, data, num_particles, filter=twisted, mesh=mesh, **saving)
     return dataclasses.replace(result, twisting=twisting)
 
 

@@ -229,6 +229,11 @@ def require_unbiased(filter: Filter, caller: str) -> None:
         )
 
 
+def uses_densities(filter: Filter) -> bool:
+    """Whether a filter relies on densities that the user wrote for its steps."""
+    return bool(getattr(filter.proposal, "sample", None) or filter.move)
+
+
 def looks_ahead(filter: Filter) -> bool:
     """Whether resampling depends on observations to come."""
     is_own = filter.kind is not None and type(filter.kind).look_ahead is not FilterKind.look_ahead

@@ -17,12 +17,12 @@ from jax.sharding import Mesh
 from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, is_traced, rows
+from jaxpf.checks.sampled import SampledStates, Sampling
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
-from jaxpf.engine.run import Forgetful
+from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Priority
-from jaxpf.filters.audit import Sample, report_run, witnessed
-from jaxpf.filters.memory import bytes_needed, require_memory
+from jaxpf.filters.checking import Outcome, after_filter, sampled_states
 from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.resample_move import Kernel
 from jaxpf.filters.options import (
@@ -34,8 +34,8 @@ from jaxpf.filters.options import (
     as_filter,
     chosen,
 )
-from jaxpf.filters.panels import over_panel, report_members, unit_run
-from jaxpf.filters.problem import Problem, check_problem, make_problem
+from jaxpf.filters.panels import after_panel, after_unit, over_panel
+from jaxpf.filters.problem import Problem, bytes_needed, check_problem, make_problem, require_memory
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import Recorder, Saving, as_levels
 from jaxpf.filters.results import FilterResult
@@ -122,56 +122,32 @@ def particle_filter(
     )
     filter = keywords if filter is None else as_filter(particle_filter, chosen(keywords) | {"filter": filter})
     saving = Saving(as_levels(quantiles), bool(predictions), statistic, bool(history), bool(diagnostics))
-    run = _filter_members if isinstance(data, Panel) else run_filter
-    return run(as_key(key), model, params, data, num_particles, filter, saving, mesh)
-
-
-def run_filter(
-    key: Array,
-    model: Model | FeynmanKac,
-    params: PyTree,
-    data: PyTree,
-    num_particles: int,
-    filter: Filter,
-    saving: Saving,
-    mesh: Mesh | None,
-) -> FilterResult:
-    """`particle_filter`, for options that have been gathered."""
-    series = as_series(data)
-    problem = make_problem(model, series, num_particles, filter).sharded(mesh)
+    key = as_key(key)
+    data = data if isinstance(data, Panel) else as_series(data)
+    problem = make_problem(model, data, num_particles, filter).sharded(mesh)
     params = problem.complete(params)
     problem = settled(problem, params, False if saving.diagnostics else None)
     saving.require_possible(problem)
+    if isinstance(data, Panel):
+        return _filter_units(key, problem, params, saving, data)
     result: FilterResult
     run = allowing_nan(_filter) if saving.diagnostics else _filter
-    result, sample = run(key, problem, params, saving)
-    report_run(key, problem, params, result.status, result.failed_step, sample, depth=2)
-    return dataclasses.replace(result, quasi_random=problem.settings.quasi_random, _clock=clock_of(series))
+    result, sampled = run(key, problem, params, saving)
+    after_filter(problem, params, Outcome(sampled, result.status, result.failed_step, key))
+    return dataclasses.replace(result, quasi_random=problem.settings.quasi_random, _clock=clock_of(data))
 
 
-def _filter_members(
-    key: Array,
-    model: Model | FeynmanKac,
-    params: PyTree,
-    panel: Panel,
-    num_particles: int,
-    filter: Filter,
-    saving: Saving,
-    mesh: Mesh | None,
-) -> ByMember:
-    problem = make_problem(model, panel, num_particles, filter).sharded(mesh)
-    params = problem.complete(params)
-    problem = settled(problem, params, False if saving.diagnostics else None)
-    saving.require_possible(problem)
-    results, samples = over_panel(_filter, key, problem, params, saving)
+def _filter_units(key: Array, problem: Problem, params: PyTree, saving: Saving, panel: Panel) -> ByMember:
+    results, sampled = over_panel(_filter, key, problem, params, saving)
     results = dataclasses.replace(results, quasi_random=problem.settings.quasi_random)
     untimed = "particles", "log_weights", "log_likelihood_error", "levels"
 
-    def judge(number: int, _: Series, result: FilterResult) -> None:
-        run = unit_run(key, problem, params, number)
-        report_run(*run, result.status, result.failed_step, rows(samples, number))
+    def check(number: int, _: Series, result: FilterResult) -> None:
+        after_unit(
+            key, problem, params, number, Outcome(rows(sampled, number), result.status, result.failed_step)
+        )
 
-    return gather(panel, lambda number, series: unpadded(results, number, series, untimed), judge, depth=3)
+    return gather(panel, lambda number, series: unpadded(results, number, series, untimed), check)
 
 
 def log_likelihood(
@@ -215,10 +191,10 @@ def log_likelihood(
         values, *outcomes = over_panel(_log_likelihood, key, problem, params)
         if is_traced(values):
             return values.sum()
-        report_members(key, problem, params, data, outcomes)
+        after_panel(key, problem, params, data, outcomes)
         return jax.device_put(values.sum(dtype=float).astype(values.dtype))
-    value, *outcome = _log_likelihood(key, problem, params)
-    report_run(key, problem, params, *outcome)
+    value, status, failed_step, sampled = _log_likelihood(key, problem, params)
+    after_filter(problem, params, Outcome(sampled, status, failed_step, key))
     return value
 
 
@@ -252,16 +228,23 @@ def estimate_memory(
 
 @tuned_jit()
 def _log_likelihood(key: Array, problem: Problem, params: PyTree) -> tuple[PyTree, ...]:
-    state, _, _, sample = witnessed(root_seed(key), problem, params, Forgetful())
-    return state.log_likelihood.value, state.status, state.failed_step, sample
+    state, (_, kept), _ = problem.follow(root_seed(key), params, Sampling(Forgetful(), problem.length))
+    sampled = sampled_states(problem, kept)
+    return state.log_likelihood.value, state.status, state.failed_step, sampled
 
 
 @tuned_jit()
-def _filter(key: Array, problem: Problem, params: PyTree, saving: Saving) -> tuple[FilterResult, Sample]:
+def _filter(
+    key: Array, problem: Problem, params: PyTree, saving: Saving
+) -> tuple[FilterResult, SampledStates]:
     root = root_seed(key)
     if saving.history:
         check_problem(problem, params)
         require_memory(problem, params, problem.length, "leave out `history`")
     recorder = Recorder(saving, root, problem, params)
-    state, memory, saved, sample = witnessed(root, problem, params, recorder)
-    return recorder.result(state, memory, saved), sample
+    model, observer = problem.checked(params), Sampling(recorder, problem.length)
+    state, memory, saved = follow(
+        root, model, problem.inputs, params, problem.settings, observer, problem.stop
+    )
+    sampled = sampled_states(problem, memory[1])
+    return recorder.result(state, memory[0], saved), sampled

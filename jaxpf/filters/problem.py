@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Collection
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,30 +11,36 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, length_of, record, row, static
+from jaxpf.base.capacity import device_bytes, require_room
+from jaxpf.base.errors import ModelError, option
+from jaxpf.base.records import PyTree, length_of, record, static
+from jaxpf.checks.findings import Case
+from jaxpf.checks.runs import before_run
 from jaxpf.engine import step as engine
-from jaxpf.engine.batching import in_batches
+from jaxpf.engine.batching import equal_batch_size, in_batches
 from jaxpf.engine.feynman_kac import FeynmanKac, OneByOne, ParticleModel
+from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Seed, member_key, root_seed
 from jaxpf.engine.run import Forgetful, Observer, follow
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Settings
 from jaxpf.engine.shards import ONE_DEVICE, Shards, as_shards
 from jaxpf.filters.assembly import assemble_filter, companions, require_suitable
-from jaxpf.filters.memory import require_memory, units_at_once
+from jaxpf.filters.memory import filter_bytes
 from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import METHODS, Filter, is_approximate, refuse, settings_of
 from jaxpf.series.long_intervals import check_intervals
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import as_series, clock_of
-from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.model import Model, require_model, silenced
 from jaxpf.statespace.observations import fill_values
 from jaxpf.statespace.panels.each import advice_on_each, of_unit, stacked, without_unit
-from jaxpf.statespace.panels.stack import Stack, stack_of
 from jaxpf.statespace.parameters import as_arrays, complete_for_units, with_defaults
+from jaxpf.statespace.stack import Stack, stack_of
 from jaxpf.statespace.timeline import Timeline, make_timeline
+
+# Of a device's memory, for a batch of filters.
+_USED_SHARE = 0.5
 
 
 @record
@@ -156,6 +163,10 @@ class Problem:
             return complete_for_units(self.model, params, self.panel.names)
         return as_arrays(with_defaults(self.model, params) if isinstance(self.model, Model) else params)
 
+    def case(self, params: PyTree) -> Case:
+        """The model and the series as the checks take them."""
+        return Case(cast(Model, self.model), params, cast(Timeline, self.timeline), self.values)
+
     def checked(self, params: PyTree) -> ParticleModel:
         """`particle_model`, once the model is seen to fit these parameters, and the filter the memory."""
         if self.panel:
@@ -165,8 +176,7 @@ class Problem:
                 raise ModelError(f"{error}{advice_on_each(params, self.panel.names)}") from error.__cause__
         if isinstance(self.model, Model) and self.timeline is not None:
             require_suitable(self.filter, self.model, self.timeline)
-            first = row(self.values, 0)
-            check_run(self.model, params, self.timeline, first, self.varied, companions(self.filter))
+            before_run(self.case(params), self.varied, companions(self.filter))
         require_memory(self, params)
         return self.particle_model
 
@@ -233,3 +243,39 @@ def make_problem(
     timeline = make_timeline(clock_of(series), require_model(model))
     check_intervals(model.accumulators, clock_of(series), series.values)
     return Problem(model, series.values, timeline, filter, settings, tuple(varied))
+
+
+def bytes_needed(problem: Problem, params: PyTree, kept_steps: int = 0) -> int:
+    """The memory that one filter takes on each device, if it stores the particles of so many steps."""
+    problem, params = problem.typical(params)
+    return filter_bytes(problem.case(params), problem.settings, kept_steps)
+
+
+def filters_in_memory(problem: Problem, params: PyTree, budget: float = math.inf) -> float:
+    """How many single filters fit in a budget of bytes, and in a device's share."""
+    return min(budget, _USED_SHARE * hardware(problem.batch_shards).memory) / bytes_needed(problem, params)
+
+
+def filters_at_once(problem: Problem, params: PyTree, budget: float = math.inf) -> int:
+    """How many of them a device should run together. One always runs."""
+    worthwhile = hardware(problem.batch_shards).largest_batch // problem.settings.num_particles
+    return max(int(min(worthwhile, filters_in_memory(problem, params, budget))), 1)
+
+
+def units_at_once(problem: Problem, params: PyTree, budget: float = math.inf) -> int:
+    """How many of those one evaluation takes: more than one only for a panel, on an accelerator."""
+    if problem.panel is None or not hardware().is_wide:
+        return 1
+    return equal_batch_size(len(problem.panel), filters_at_once(problem, params, budget))
+
+
+def require_memory(problem: Problem, params: PyTree, kept_steps: int = 0, instead: str = "") -> None:
+    """Refuse a filter that cannot fit."""
+    settings = problem.settings
+    require_room(
+        bytes_needed(problem, params, kept_steps),
+        device_bytes(settings.shards.count),
+        f"A filter of {settings.num_particles:,} particles"
+        + f" that keeps {kept_steps:,} steps" * bool(kept_steps),
+        f"Lower {option('num_particles')}, or {instead or 'share them between more devices with `mesh`'}.",
+    )

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.archive import digest, to_arrays
 from jaxpf.base.compiling import tuned_jit
-from jaxpf.base.records import PyTree, is_traced, record, row, static, structure
+from jaxpf.base.records import PyTree, is_traced, record, row, static
 from jaxpf.engine.batching import in_batches
 from jaxpf.engine.feynman_kac import Move, ParticleModel, Start
 from jaxpf.engine.hardware import hardware
@@ -25,9 +24,9 @@ from jaxpf.engine.quasi_random import NUM_COORDINATES, QuasiSeed
 from jaxpf.engine.resampling.ordering import MOST_CELL_ENTRIES, state_entries
 from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.vectorise import count_quasi_draws
-from jaxpf.filters.memory import filters_at_once
+from jaxpf.filters.memo import remembered
 from jaxpf.filters.options import against_quasi_random, settings_of
-from jaxpf.filters.problem import Problem
+from jaxpf.filters.problem import Problem, filters_at_once
 from jaxpf.tracing.jaxprs import closes_over_tracers
 
 _FEWEST_PARTICLES = 16
@@ -47,9 +46,6 @@ _LEAST_TYPICAL_SHARE = 0.05
 _STEP_COST = 2
 _CELLS_COST = 4
 _SORT_COST = 11
-_REMEMBERED_PILOTS = 64
-
-_pilots: dict[tuple[object, str], float] = {}
 
 
 @record
@@ -109,16 +105,16 @@ def _pays(problem: Problem, params: PyTree, pilot: bool) -> bool:
 
 def _remembered_gain(problem: Problem, params: PyTree) -> float:
     pilot = _quasi_random(problem.silenced(), _PILOT_PARTICLES), params
-    name = structure(pilot), digest(to_arrays("", jax.tree.leaves(pilot)), str(jnp.result_type(float)))
-    if name not in _pilots:
+
+    def measure() -> float | None:
         if closes_over_tracers(lambda: _run_pilot(*pilot)):
-            return math.nan
-        if len(_pilots) >= _REMEMBERED_PILOTS:
-            _pilots.clear()
+            return None
         # Under a caller's jit of the key alone, this still runs now.
         with jax.core.eval_context():
-            _pilots[name] = _gain(*jax.device_get(_run_pilot(*pilot)))
-    return _pilots[name]
+            return _gain(*jax.device_get(_run_pilot(*pilot)))
+
+    gain = remembered("quasi-random gain", pilot, measure)
+    return math.nan if gain is None else gain
 
 
 def _gain(terms: np.ndarray, ess: np.ndarray) -> float:

@@ -23,12 +23,15 @@ from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError, PairingWarning, option
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, row, rows, tree_bytes
+from jaxpf.checks.data import skip_findings
+from jaxpf.checks.findings import report
+from jaxpf.checks.model import future_findings, model_findings
 from jaxpf.engine import summaries
 from jaxpf.engine.invalid import invalid_particles, mark_invalid
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, member_key, root_seed, seed_for
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
-from jaxpf.filters.audit import audit_by_pilot
+from jaxpf.filters.checking import after_filter
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.filters.quasi_choice import settled
@@ -52,7 +55,6 @@ from jaxpf.series.grid import make_grid
 from jaxpf.series.panel import Panel
 from jaxpf.series.skips import UNEVEN, Skip
 from jaxpf.series.times import as_times
-from jaxpf.statespace.checks import check_future, check_model, check_skip
 from jaxpf.statespace.dynamics import advance, reset_accumulators
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.panels.by_member import ByMember, gather
@@ -170,14 +172,14 @@ def _from_origin(
     branches = [make_branch(plan, grid, clock, now.num_observations, params) for plan in plans]
     if (np.diff(grid.edges) > UNEVEN * now.gap).any():
         skip = Skip(f"of the forecast are further apart than the usual {now.gap:.6g}", True)
-        check_skip(skip, model, params, branches[0].start, "Ask for every step on the way.")
+        report(skip_findings(skip, model, params, branches[0].start, "Ask for every step on the way."))
     one = _initial.eval_shape(model, params, branches[0].start)
     needed = tree_bytes(one) * count * (len(clock.times) * (1 + len(branches)) + 3)
     require_room(needed, device_bytes(), f"A forecast of {count:,} paths", "Lower `num_paths`.")
     if problem is not None:
         problem = settled(problem, params)
         states = filtered_states(child_seed(root, 0), problem, params, draws, count)
-        audit_by_pilot(problem, params, depth=2)
+        after_filter(problem, params)
     else:
         if draws:
             warnings.warn(_UNPAIRED, PairingWarning, stacklevel=3)
@@ -236,13 +238,13 @@ def _draw_states(seed: Seed, law: PyTree, count: int) -> PyTree:
 @jax.jit
 @full_precision
 def _initial(model: Model, params: PyTree, ctx: Context) -> PyTree:
-    check_model(model, params, ctx, None)
+    report(model_findings(model, params, ctx, None))
     return model.initial(jax.random.key(0), params, ctx)
 
 
 @functools.partial(jax.jit, static_argnums=4)
 def _check(model: Model, params: PyTree, states: PyTree, ctx: Context, changed: tuple[str, ...]) -> None:
-    check_future(model, params, ctx, one_particle(states), changed)
+    report(future_findings(model, params, ctx, one_particle(states), changed))
 
 
 @jax.jit

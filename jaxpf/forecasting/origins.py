@@ -19,7 +19,7 @@ from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import Status
 from jaxpf.exact.kalman import KalmanResult
 from jaxpf.filters.batches import map_batch
-from jaxpf.filters.failures import report_failure
+from jaxpf.filters.checking import explain_invalid
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.results import FilterResult
 from jaxpf.series.clock import Clock
@@ -129,7 +129,7 @@ def filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree,
         number = int(np.argmax(status))
         at = updated(params, rows(draws, number))
         if status[number] == Status.INVALID:
-            report_failure(child_seed(seed, number), problem, at, Status.INVALID, 0)
+            raise ModelError(explain_invalid(child_seed(seed, number), problem, at))
         raise ValueError(
             f"No particle could explain observation {failed_steps[number]} with the parameters "
             f"{describe(at)}. Check it, or raise {option('num_particles')}."

@@ -31,7 +31,6 @@ from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.summaries import pool_replicates
-from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.batches import (
     MIN_TASKS,
     count_workers,
@@ -39,7 +38,7 @@ from jaxpf.filters.batches import (
     max_at_once,
     uses_threads,
 )
-from jaxpf.filters.failures import explain_invalid
+from jaxpf.filters.checking import after_filter, explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter, is_approximate
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.filters.quasi_choice import settled
@@ -151,7 +150,7 @@ def likelihood_surface(
     estimate, error, status, best = _combine(values, status, params, points, not is_approximate(filter))
     if not is_traced(status):
         _report_failures(root, problem, params, points, np.asarray(values))
-    audit_by_pilot(problem, best)
+    after_filter(problem, best)
     estimate, error, status = (field.reshape(shape) for field in (estimate, error, status))
     return Surface(estimate, error, best, status, axes, problem.settings.quasi_random)
 

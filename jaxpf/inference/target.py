@@ -14,7 +14,7 @@ from jaxpf.base.names import WHOLE, named, updated
 from jaxpf.base.records import PyTree, describe, is_traced, record
 from jaxpf.engine.keys import Seed
 from jaxpf.filters.batches import map_batch
-from jaxpf.filters.failures import explain_invalid
+from jaxpf.filters.checking import explain_invalid
 from jaxpf.filters.problem import Problem, check_problem
 from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
 

@@ -3,7 +3,6 @@
 Every observation is given the shapes and types of the first, so that one compiled step takes all.
 """
 
-import functools
 import warnings
 from collections.abc import Callable, Mapping
 
@@ -15,6 +14,8 @@ from jaxpf.base.checks import layout
 from jaxpf.base.errors import DataWarning, ModelError, option
 from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree, describe, length_of, rows, structure
+from jaxpf.checks.findings import report
+from jaxpf.checks.model import model_findings
 from jaxpf.online.storage import Progress
 from jaxpf.series.calendar import as_dates, spell
 from jaxpf.series.clock import Clock
@@ -33,7 +34,6 @@ from jaxpf.series.matching import (
 from jaxpf.series.resets import Accumulators
 from jaxpf.series.skips import UNEVEN, find_skip
 from jaxpf.series.values import as_observations
-from jaxpf.statespace.checks import check_model
 from jaxpf.statespace.model import Context, Model
 
 
@@ -99,14 +99,17 @@ def drawn_layout(model: Model, params: PyTree, ctx: Context) -> PyTree:
     """The shapes of a simulated observation; None if the model has no sampler."""
     if (sample := model.sample_observation) is None:
         return None
-    check_model(model, params, ctx, None)
+    report(model_findings(model, params, ctx, None))
     key = jax.random.key(0)
     return layout(jax.eval_shape(lambda: sample(key, model.initial(key, params, ctx), params, ctx)))
 
 
 def first_layout(model: Model, params: PyTree, ctx: Context, y: PyTree, is_batch: bool | None) -> PyTree:
     """What an observation is: as the model draws it, or else as the first one shows."""
-    check = functools.partial(check_model, model, params, ctx)
+
+    def check(y: PyTree) -> None:
+        report(model_findings(model, params, ctx, y))
+
     like = drawn_layout(model, params, ctx)
     if like is None:
         if y is None:

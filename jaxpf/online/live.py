@@ -19,10 +19,12 @@ from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import layout, require_count
 from jaxpf.base.errors import ImpossibleObservationError, ModelError
 from jaxpf.base.records import PyTree, describe, is_traced
+from jaxpf.checks.data import notices_gaps, skip_findings
+from jaxpf.checks.findings import report
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
 from jaxpf.engine.keys import as_key
-from jaxpf.filters.failures import explain_invalid
+from jaxpf.filters.checking import explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.recorder import as_levels
 from jaxpf.forecasting.forecast import forecast
@@ -41,7 +43,6 @@ from jaxpf.series.matching import headers_of, shared_out
 from jaxpf.series.series import Series, clock_of
 from jaxpf.series.skips import UNEVEN, Skip
 from jaxpf.series.times import as_times
-from jaxpf.statespace.checks import check_skip, notices_gaps
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.parameters import complete_params
 from jaxpf.tracing.platforms import is_cpu
@@ -350,7 +351,8 @@ class OnlineFilter:
         if is_uneven and self._model.max_dt is None and not self._knows_of_gaps:
             self._knows_of_gaps = True
             remedy = "If steps were skipped, give None for each."
-            check_skip(Skip("are uneven", False), self._model, self._params, self._context(now), remedy)
+            skip = Skip("are uneven", False)
+            report(skip_findings(skip, self._model, self._params, self._context(now), remedy))
         arguments = self._setup, self._model, self._params, y, gap
         before = now.swarm if now.taken else bundled(start_swarm(*arguments))
         swarm, update = move_bundled(self._fixed, y, gap, before)

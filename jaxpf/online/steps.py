@@ -11,22 +11,22 @@ from jax.sharding import Mesh
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.records import PyTree, record, row, rows
+from jaxpf.checks.precision import seem_large, seems_coarse
+from jaxpf.checks.sampled import MAX_STEPS, SampledStates, some_of
 from jaxpf.engine import step as engine
 from jaxpf.engine.keys import Seed, as_key, root_seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
 from jaxpf.engine.step import FilterState
-from jaxpf.engine.witnesses import MOST_STEPS, Witnesses, some_of
-from jaxpf.filters.audit import Sample, audit, uses_densities
+from jaxpf.filters.checking import Outcome, after_filter
 from jaxpf.filters.methods.rao_blackwellised import state_moments
 from jaxpf.filters.methods.twisted import Twisting
-from jaxpf.filters.options import Filter, FilterOptions, as_filter, refuse, settings_of
+from jaxpf.filters.options import Filter, FilterOptions, as_filter, refuse, settings_of, uses_densities
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.online.bundle import Bundle, bundled
 from jaxpf.online.intervals import Interval, timeline_of
-from jaxpf.statespace.checking.spacing import seem_large, seems_coarse
 from jaxpf.statespace.model import Model, require_model
 from jaxpf.statespace.parameters import as_arrays, complete_params
 
@@ -176,24 +176,25 @@ def problem_of(
 def swarm_audit(
     setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: FilterState, taken: int
 ) -> Callable[[], None]:
-    """A call that warns of what `audit` finds in the swarm after so many observations. Only it waits."""
+    """A call that warns of what the checks find in the swarm after so many observations. Only it waits."""
     if setup.settings.shards.count > 1 and jax.process_count() > 1:
         return lambda: None
-    found, suspect = _witnesses(swarm.particles, y)
+    sampled = _sampled(swarm.particles, y)
 
     def warn() -> None:
-        if suspect or uses_densities(setup.filter):
+        if sampled.is_suspect or uses_densities(setup.filter):
             problem = problem_of(setup, model, params, y, interval, jnp.int32(taken - 1))
-            audit(problem, params, Sample(found, suspect), depth=4, length=taken)
+            after_filter(problem, params, Outcome(sampled, length=taken))
 
     return warn
 
 
 @jax.jit
-def _witnesses(particles: PyTree, y: PyTree) -> tuple[Witnesses, Array]:
-    some = assemble(some_of(particles, 2 * MOST_STEPS))
+def _sampled(particles: PyTree, y: PyTree) -> SampledStates:
+    some = assemble(some_of(particles, 2 * MAX_STEPS))
     pairs = jax.tree.map(lambda leaf: jnp.stack(jnp.split(leaf, 2), axis=1), some)
-    return Witnesses(jnp.zeros(MOST_STEPS, jnp.int32), pairs), seems_coarse(pairs) | seem_large(rows(y, None))
+    is_suspect = seems_coarse(pairs) | seem_large(rows(y, None))
+    return SampledStates(jnp.zeros(MAX_STEPS, jnp.int32), pairs, is_suspect)
 
 
 @jax.jit

@@ -32,9 +32,9 @@ from jaxpf.samplers.results import Outcome, SamplerResult
 from jaxpf.samplers.space import Constraints, PriorLaw, Space, make_prior, scalar
 from jaxpf.series.long_intervals import check_intervals
 from jaxpf.series.series import as_series, clock_of
+from jaxpf.simulation.simulate import simulate
 from jaxpf.statespace.model import Model, require_field
 from jaxpf.statespace.parameters import as_arrays
-from jaxpf.statespace.simulate import simulate
 
 _MOST_MOVES = 500
 _MOST_SWEEPS = 2**30

@@ -5,7 +5,6 @@ filter's swarms, so that the later observations count too.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
@@ -17,19 +16,21 @@ from jax import Array, lax
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import full_precision, tuned_jit
-from jaxpf.base.errors import DepletionWarning, ModelError, ModelWarning
+from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, describe, is_traced, record, rows, static
+from jaxpf.checks.agreement import Verdict
+from jaxpf.checks.densities import across_states, in_words
+from jaxpf.checks.findings import Finding
+from jaxpf.checks.sampled import SampledStates, Sampling
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
 from jaxpf.engine.run import Forgetful
 from jaxpf.engine.step import FilterState, Status
 from jaxpf.engine.summaries import moments
-from jaxpf.filters.audit import Sample, audit, witnessed
-from jaxpf.filters.failures import report_failure
-from jaxpf.filters.memory import require_memory
+from jaxpf.filters.checking import Outcome, after_filter, sampled_states
 from jaxpf.filters.options import FilterOptions, as_filter
-from jaxpf.filters.panels import over_panel, unit_run
-from jaxpf.filters.problem import Problem, check_problem, make_problem
+from jaxpf.filters.panels import after_unit, over_panel
+from jaxpf.filters.problem import Problem, check_problem, make_problem, require_memory
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
@@ -43,16 +44,15 @@ from jaxpf.smoothing.ffbs import (
     trace_back,
 )
 from jaxpf.smoothing.fixed_lag import FixedLag
-from jaxpf.statespace.checking import transitions
-from jaxpf.statespace.checking.agreement import Failings
 from jaxpf.statespace.dynamics import has_sub_steps
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.by_member import gather, unpadded
+from jaxpf.statespace.panels.each import of_unit
 
 _METHODS = ("auto", "backward", "ancestral", "fixed_lag")
 _DEPLETED = 10
 # The particles of each swarm among which `log_transition` is tested.
-_RIVALS = 32
+_COMPARED = 32
 
 
 @record
@@ -150,7 +150,7 @@ def smooth(
     if chosen == "fixed_lag":
         if num_paths is not None:
             raise ValueError("Fixed-lag smoothing gives moments and no paths: leave out `num_paths`.")
-        program: Callable[..., tuple[Smoothed, _Doubts]] = _fixed_lag
+        program: Callable[..., tuple[Smoothed, _Checked]] = _fixed_lag
         sizes = [require_count(lag, "lag", least=0)]
     else:
         num_paths = require_count(num_particles if num_paths is None else num_paths, "num_paths")
@@ -159,51 +159,70 @@ def smooth(
             [num_paths, require_count(num_moves, "num_moves") if chosen == "backward" else 0],
         )
     if not isinstance(data, Panel):
-        result, doubts = program(key, problem, params, *sizes)
-        result = _judged(key, problem, params, result, doubts, method)
+        result, checked = program(key, problem, params, *sizes)
+        result, findings = _reviewed(problem, params, result, checked, method)
+        after_filter(
+            problem, params, Outcome(checked.sampled, result.status, result.failed_step, key), findings
+        )
         return dataclasses.replace(result, _clock=clock_of(as_series(data)))
-    results, doubts = over_panel(program, key, problem, params, sizes=tuple(sizes))
+    results, all_checked = over_panel(program, key, problem, params, sizes=tuple(sizes))
 
     def result_of(number: int, series: Series) -> Smoothed:
         paths = jax.tree.map(lambda leaf: leaf[:, :, : len(series)], results.paths)
         result = unpadded(dataclasses.replace(results, paths=paths), number, series, ["paths"])
-        return _judged(*unit_run(key, problem, params, number), result, rows(doubts, number), method)
+        checked = rows(all_checked, number)
+        result, findings = _reviewed(problem, of_unit(params, number), result, checked, method)
+        outcome = Outcome(checked.sampled, result.status, result.failed_step)
+        after_unit(key, problem, params, number, outcome, findings)
+        return result
 
     return gather(data, result_of)
 
 
-class _Doubts(NamedTuple):
-    sample: Sample
-    density: Failings | None = None
+class _Checked(NamedTuple):
+    """What a smoother's program keeps for the checks."""
+
+    sampled: SampledStates
+    density: Verdict | None = None
     """On `log_transition`, before it was used."""
     bad_density: Array | bool = False
     """Whether it failed in use."""
 
 
-def _judged(
-    key: Array, problem: Problem, params: PyTree, result: Smoothed, doubts: _Doubts, asked: str
-) -> Smoothed:
-    """The result, once the caller has been told of what is wrong with it."""
-    if not is_traced(result):
-        result = _as_it_ran(result, doubts.density, asked)
-        _report(key, problem, params, result, bool(doubts.bad_density))
-    if is_traced(result) or not result.status:
-        audit(problem, params, doubts.sample, depth=2)
-    return result
-
-
-def _as_it_ran(result: Smoothed, verdict: Failings | None, asked: str) -> Smoothed:
-    """A backward pass that could not trust the density has kept every parent: that is genealogy tracing."""
-    if verdict is None or result.status or not (complaint := transitions.in_words(verdict)):
-        return result
-    if asked == "backward":
-        raise ModelError(f"{complaint} method='ancestral' and 'fixed_lag' need no density.")
-    warnings.warn(
-        f"{complaint} So the smoother used method='ancestral', which needs no density.",
-        ModelWarning,
-        stacklevel=4,
+def _reviewed(
+    problem: Problem, params: PyTree, result: Smoothed, checked: _Checked, asked: str
+) -> tuple[Smoothed, list[Finding]]:
+    """The result under the name of the method that really ran, and the findings that only a smoother has."""
+    if is_traced(result):
+        return result, []
+    if checked.bad_density:
+        raise ModelError(
+            f"At step {result.failed_step}, `log_transition` returned NaN or +inf, or -inf for a step that "
+            "`transition` had made. A singular Gaussian has no density; method='ancestral' and 'fixed_lag' "
+            f"need none.\n  parameters: {describe(params, 20)}"
+        )
+    if result.status:
+        return result, []
+    findings = []
+    if checked.density is not None and (fault := in_words(checked.density)):
+        if asked == "backward":
+            raise ModelError(f"{fault} method='ancestral' and 'fixed_lag' need no density.")
+        # A backward pass that could not trust the density has kept every parent: that is genealogy tracing.
+        result = dataclasses.replace(result, method="ancestral")
+        message = f"{fault} So the smoother used method='ancestral', which needs no density."
+        findings.append(Finding("transition", "problem", message))
+    depleted = np.asarray(result.distinct_ancestors) < min(
+        _DEPLETED, problem.settings.num_particles / _DEPLETED
     )
-    return dataclasses.replace(result, method="ancestral")
+    if depleted.any():
+        remedy = {"backward": "more `num_moves`", "ancestral": "method='backward' or 'fixed_lag'"}
+        message = (
+            f"At {depleted.sum()} of {len(depleted)} steps the smoother rests on fewer than {_DEPLETED} "
+            "particles, so its variances are too small. Use more particles, or "
+            f"{remedy.get(result.method, 'a shorter lag')}."
+        )
+        findings.append(Finding("depletion", "problem", message))
+    return result, findings
 
 
 def backward_obstacle(problem: Problem) -> str | None:
@@ -231,28 +250,30 @@ def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
 
 
 @tuned_jit("lag")
-def _fixed_lag(key: Array, problem: Problem, params: PyTree, lag: int) -> tuple[Smoothed, _Doubts]:
+def _fixed_lag(key: Array, problem: Problem, params: PyTree, lag: int) -> tuple[Smoothed, _Checked]:
     lagging = FixedLag(min(lag, problem.length - 1))
-    last, memory, saved, sample = witnessed(root_seed(key), problem, params, lagging)
-    result = _result(last, None, lagging.finish(last, memory, saved), "fixed_lag")
-    return result, _Doubts(sample)
+    last, (ring, kept), saved = problem.follow(root_seed(key), params, Sampling(lagging, problem.length))
+    checked = _Checked(sampled_states(problem, kept))
+    return _result(last, None, lagging.finish(last, ring, saved), "fixed_lag"), checked
 
 
 @tuned_jit("num_paths", "num_moves")
 @full_precision
 def _paths(
     key: Array, problem: Problem, params: PyTree, num_paths: int, num_moves: int
-) -> tuple[Smoothed, _Doubts]:
+) -> tuple[Smoothed, _Checked]:
     """FFBS, or without moves genealogy tracing."""
     root = root_seed(key)
     size = problem.settings.num_particles
     check_problem(problem, params)
     require_memory(problem, params, 2 * problem.length, "use method='fixed_lag'")
-    last, _, generations, sample = witnessed(root, problem, params, Forgetful(generation), _RIVALS)
+    observer = Sampling(Forgetful(generation), problem.length, _COMPARED)
+    last, (_, kept), generations = problem.follow(root, params, observer)
+    sampled = sampled_states(problem, kept)
     verdict = reparent = None
     if num_moves:
         plain = problem.bootstrap
-        verdict = transitions.across_states(plain.model, params, plain.timeline, sample.found)
+        verdict = across_states(problem.case(params), sampled)
         reparent = metropolis_backward(plain, params, num_moves, ~verdict.fails)
     count = max(num_paths, size)
     traced = trace_back(seed_for(root, Purpose.SMOOTH), generations, last, count, reparent)
@@ -266,8 +287,8 @@ def _paths(
     mean, variance = lax.map(lambda states: moments(states, jnp.ones(count)), traced.states)
     distinct = lax.map(lambda positions: count_distinct(positions, size), traced.positions)
     method = "backward" if num_moves else "ancestral"
-    doubts = _Doubts(sample, verdict, invalid.any())
-    return _result(last, paths, (mean, variance, distinct), method), doubts
+    checked = _Checked(sampled, verdict, invalid.any())
+    return _result(last, paths, (mean, variance, distinct), method), checked
 
 
 def _result(last: FilterState, paths: PyTree, summary: tuple[PyTree, PyTree, Array], method: str) -> Smoothed:
@@ -275,26 +296,3 @@ def _result(last: FilterState, paths: PyTree, summary: tuple[PyTree, PyTree, Arr
     mean, variance = jax.tree.map(lambda leaf: jnp.where(last.status == Status.OK, leaf, jnp.nan), estimates)
     value = last.log_likelihood.value
     return Smoothed(paths, mean, variance, distinct, value, last.status, last.failed_step, method)
-
-
-def _report(key: Array, problem: Problem, params: PyTree, result: Smoothed, bad_density: bool) -> None:
-    if bad_density:
-        raise ModelError(
-            f"At step {result.failed_step}, `log_transition` returned NaN or +inf, or -inf for a step that "
-            "`transition` had made. A singular Gaussian has no density; method='ancestral' and 'fixed_lag' "
-            f"need none.\n  parameters: {describe(params, 20)}"
-        )
-    if result.status:
-        report_failure(root_seed(key), problem, params, int(result.status), int(result.failed_step), depth=3)
-        return
-    fewest = min(_DEPLETED, problem.settings.num_particles / _DEPLETED)
-    depleted = np.asarray(result.distinct_ancestors) < fewest
-    if depleted.any():
-        remedy = {"backward": "more `num_moves`", "ancestral": "method='backward' or 'fixed_lag'"}
-        warnings.warn(
-            f"At {depleted.sum()} of {len(depleted)} steps the smoother rests on fewer than {_DEPLETED} "
-            "particles, so its variances are too small. Use more particles, or "
-            f"{remedy.get(result.method, 'a shorter lag')}.",
-            DepletionWarning,
-            stacklevel=4,
-        )

@@ -12,7 +12,7 @@ from jaxpf.engine.invalid import as_log_density
 from jaxpf.engine.keys import Seed
 from jaxpf.engine.quasi_random import part_seed
 from jaxpf.engine.vectorise import map_particles
-from jaxpf.statespace.checking.count_limit import guard_counts
+from jaxpf.statespace.counts import guard_counts
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.timeline import Timeline, over_interval
 

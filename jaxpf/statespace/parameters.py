@@ -9,10 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpf.base.names import named
 from jaxpf.base.records import PyTree
-from jaxpf.statespace.checking.whole_sizes import check_named_sizes
+from jaxpf.statespace.counts import warn_if_fractional
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import Each, by_parameter, in_order, is_each
+
+# A parameter may come from a fit, which gives no whole numbers.
+_HARMLESS_FRACTION = 0.01
 
 
 def complete_params(model: Model, params: PyTree) -> PyTree:
@@ -41,7 +45,12 @@ def with_defaults(model: Model, params: PyTree) -> PyTree:
     # JAX does not look inside a read-only mapping, so that is copied too.
     if isinstance(params, MappingProxyType) or (model.defaults and isinstance(params, Mapping | None)):
         params = {**model.defaults, **(params or {})}
-    check_named_sizes(model, params)
+    # A compiled program cannot see the values of the parameters that compartments start at.
+    for name, parameter in getattr(
+        getattr(model.initial, "__self__", None), "rounded_parameters", {}
+    ).items():
+        for size in jax.tree.leaves(named(params).get(parameter)):
+            warn_if_fractional(f"{name!r} starts at {parameter!r} =", size, _HARMLESS_FRACTION)
     return params
 
 

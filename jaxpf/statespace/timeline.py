@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.errors import DataWarning, option
+from jaxpf.base.errors import DataWarning, option, warn
 from jaxpf.base.records import PyTree, record, row, rows, static
 from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import is_assumed, read_at
@@ -73,19 +72,17 @@ def over_interval(
 def make_timeline(clock: Clock, model: Model) -> Timeline:
     """The timeline of a series, for a model's longest step and its accumulators."""
     if model.max_dt is not None and clock.labels.calendar and clock.labels.is_unit_guessed:
-        warnings.warn(
+        warn(
             f"The model's rates and `max_dt` are taken to be in {clock.labels.calendar.unit}s, the spacing "
             f"of the dates. Give the series its {option('unit')} to confirm or change that.",
             DataWarning,
-            stacklevel=2,
         )
     if model.max_dt is not None and clock.labels.rows and (skip := find_skip(clock.times, clock.labels)):
-        warnings.warn(
+        warn(
             f"The dates {skip.where}, but each row counts as one unit of the model's time. Build a pf.Series "
             f"with a {option('unit')} to go by the dates, or with {option('gaps', 'steps')} to go by the "
             "rows.",
             DataWarning,
-            stacklevel=2,
         )
     return _make_timeline(clock, model.max_dt, model.accumulators, jnp.result_type(float))
 

@@ -18,7 +18,7 @@ from jaxpf.exact.square_root import Belief, predict, update
 from jaxpf.exact.tangents import FromCoefficients
 from jaxpf.filters.methods.bootstrap import Inputs
 from jaxpf.filters.methods.guided import Guided
-from jaxpf.statespace.checking.count_limit import guard_counts
+from jaxpf.statespace.counts import guard_counts
 from jaxpf.statespace.families.conditionally_linear import LINEAR, NONLINEAR, ConditionalSystem
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context

@@ -124,7 +124,6 @@ def run_chains(key: Array, job: Chains, num_samples: int, monitor: Monitor, **id
     return make_posterior(
         target.free_values(kept.point),
         doubts,
-        depth=2,
         acceptance_rate=jnp.asarray(rates.mean(axis=1)),
         num_invalid=jnp.asarray(kept.invalid.sum(axis=1)),
         method=monitor.name,

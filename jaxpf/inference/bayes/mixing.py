@@ -39,8 +39,10 @@ def _halves(values: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
-    _, position, counts = np.unique(values.ravel(), return_inverse=True, return_counts=True)
-    ranks = (np.cumsum(counts) - (counts - 1) / 2)[position].reshape(values.shape)
+    # Importing scipy.stats is slow, and a program that never asks for these should not pay for it.
+    from scipy.stats import rankdata
+
+    ranks = rankdata(values).reshape(values.shape)
     return special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))
 
 

@@ -15,7 +15,7 @@ from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.filters.batches import map_batch, over_batch
-from jaxpf.filters.failures import explain_invalid
+from jaxpf.filters.checking import explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.filters.quasi_choice import settled

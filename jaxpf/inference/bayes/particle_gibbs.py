@@ -4,7 +4,6 @@ The path comes from conditional SMC: a filter in which one particle is held to t
 That leaves the smoothing distribution invariant for any number of particles.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Unpack
 
@@ -15,12 +14,14 @@ from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
-from jaxpf.base.errors import ModelError, ModelWarning
+from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, record, static
+from jaxpf.checks.densities import across_parameters, across_states, in_words
+from jaxpf.checks.findings import Finding
 from jaxpf.engine.keys import Seed, as_key, child_seed
 from jaxpf.engine.step import Status
-from jaxpf.filters.audit import audit, pilot
 from jaxpf.filters.batches import child_seeds
+from jaxpf.filters.checking import Outcome, after_filter, pilot
 from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.problem import make_problem
 from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
@@ -33,7 +34,6 @@ from jaxpf.inference.target import Target, make_target
 from jaxpf.series.series import as_series
 from jaxpf.smoothing.conditional_smc import Path, blank_path, next_path, path_log_density
 from jaxpf.smoothing.smooth import backward_obstacle
-from jaxpf.statespace.checking import transitions
 from jaxpf.statespace.model import Model, require_field, require_model
 
 _AIMED_ACCEPTANCE = 0.3
@@ -126,18 +126,14 @@ def _check_densities(model: Model, target: Target) -> bool:
 
 def _warn_of_faults(target: Target) -> None:
     """Paths need the density to be right from state to state, and the parameters from value to value."""
-    sample = pilot(target.problem, target.params)
-    audit(target.problem, target.params, sample, depth=2)
-    plain = target.problem.bootstrap
+    sampled, case = pilot(target.problem, target.params), target.problem.case(target.params)
     start = target.start()
     nearby = target.at(start + _NEARBY * target.units(start))
-    complaint = transitions.in_words(
-        transitions.across_states(plain.model, target.params, plain.timeline, sample.found)
-    ) or transitions.in_words(
-        transitions.across_parameters(plain.model, target.params, nearby, plain.timeline, sample.found)
+    fault = in_words(across_states(case, sampled)) or in_words(across_parameters(case, sampled, nearby))
+    own = (
+        [Finding("transition", "problem", f"{fault} So this posterior is wrong. {_INSTEAD}")] if fault else []
     )
-    if complaint:
-        warnings.warn(f"{complaint} So this posterior is wrong. {_INSTEAD}", ModelWarning, stacklevel=3)
+    after_filter(target.problem, target.params, Outcome(sampled), own)
 
 
 class _GibbsState(NamedTuple):

@@ -20,7 +20,7 @@ from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.engine.shards import as_shards
-from jaxpf.filters.audit import audit_by_pilot
+from jaxpf.filters.checking import after_filter
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
@@ -119,7 +119,7 @@ def pmmh(
                 "`paths` are kept for one series. For a panel, give pf.smooth some of the draws."
             )
         require_true_parents(filter, "With `paths`, pf.pmmh")
-    audit_by_pilot(target.problem, target.params)
+    after_filter(target.problem, target.params)
     origin = None
     if num_particles is None and not saved:
         target = target.with_problem(settled(target.problem, target.params, pilot=False))

@@ -1,6 +1,5 @@
 """What the Bayesian methods return."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpf.base.errors import ConvergenceWarning
+from jaxpf.base.errors import ConvergenceWarning, warn
 from jaxpf.base.export import as_arviz
 from jaxpf.base.notebook import html_table
 from jaxpf.base.records import PyTree, describe, record, static
@@ -165,8 +164,8 @@ class Posterior:
         return f"Posterior({self.method}, {figures}{doubt})"
 
 
-def make_posterior(samples: dict[str, PyTree], doubts: Sequence[str], depth: int, **fields: Any) -> Posterior:
-    """Add the diagnostics, and warn the caller, so many calls up, of any doubt."""
+def make_posterior(samples: dict[str, PyTree], doubts: Sequence[str], **fields: Any) -> Posterior:
+    """Add the diagnostics, and warn of any sign that the draws are poor."""
     agreement = jax.tree.map(r_hat, jax.device_get(samples))
     sizes = jax.tree.map(effective_size, jax.device_get(samples))
     doubts = list(doubts)
@@ -180,7 +179,7 @@ def make_posterior(samples: dict[str, PyTree], doubts: Sequence[str], depth: int
     elif few := _failing(sizes, lambda value: value >= _LEAST_EFFECTIVE_SIZE):
         doubts.append(f"The effective sample size is under {_LEAST_EFFECTIVE_SIZE} for {few}. Draw more.")
     if doubts and not fields["interrupted"]:
-        warnings.warn(" ".join(doubts), ConvergenceWarning, stacklevel=2 + depth)
+        warn(" ".join(doubts), ConvergenceWarning)
     return Posterior(samples, agreement, sizes, message=" ".join(doubts), **fields)
 
 

@@ -24,8 +24,8 @@ from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.resampling.schemes import systematic
 from jaxpf.engine.settings import Settings, make_settings
 from jaxpf.engine.summaries import log_mean_exp
-from jaxpf.filters.audit import audit_by_pilot
 from jaxpf.filters.batches import child_seeds
+from jaxpf.filters.checking import after_filter
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import make_problem
 from jaxpf.inference.bayes.nested import Nested, Tally
@@ -101,7 +101,7 @@ def smc2(
     require_unbiased(filter := as_filter(smc2, options), "pf.smc2")
     problem = make_problem(model, as_series(data), num_particles, filter).batched(mesh)
     target = settled_for(make_target("smc2", key, problem, params, free), checkpoint, "smc2")
-    audit_by_pilot(problem, target.params)
+    after_filter(problem, target.params)
     prior = make_prior(target, log_prior, check_start=sample_prior is None)
     root = root_seed(key)
     points = draw_from_prior(seed_for(root, Purpose.START), prior, sample_prior, count * size)
@@ -136,7 +136,6 @@ def smc2(
     return make_posterior(
         target.free_values(kept.points[-1]),
         doubts,
-        depth=1,
         acceptance_rate=jnp.asarray(overall),
         num_invalid=jnp.asarray(kept.tally.invalid.sum(axis=0)),
         method="smc2",

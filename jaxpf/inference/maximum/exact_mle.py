@@ -13,6 +13,7 @@ from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, describe, length_of, rows
+from jaxpf.checks.precision import seem_large
 from jaxpf.engine.batching import batch_rows
 from jaxpf.exact.deterministic import is_deterministic
 from jaxpf.exact.solving import LaidOut
@@ -28,7 +29,6 @@ from jaxpf.inference.search.quasi_newton import SmoothSearch
 from jaxpf.inference.target import Parameters, ParameterSpace, make_target
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import as_series
-from jaxpf.statespace.checking.spacing import seem_large
 from jaxpf.statespace.families.finite import Chain
 from jaxpf.statespace.families.linear import LinearSystem
 from jaxpf.statespace.families.systems import system_behind

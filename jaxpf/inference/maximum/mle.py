@@ -14,7 +14,7 @@ from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.exact.deterministic import is_deterministic
-from jaxpf.filters.audit import audit_by_pilot
+from jaxpf.filters.checking import after_filter
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
@@ -175,7 +175,7 @@ def mle(
             monitor = Monitor("mle", progress, checkpoint, checkpoint_every)
             estimate = local.refine(search_globally(key, target, plan, effort.replicates, monitor), refine)
     fit = make_fit(target, announced(estimate))
-    audit_by_pilot(problem, fit.params)
+    after_filter(problem, fit.params)
     return fit
 
 

@@ -27,9 +27,8 @@ from jaxpf.engine.batching import batch_rows
 from jaxpf.engine.hardware import CPU, Hardware, hardware
 from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.filters.batches import count_workers, in_threads, map_batch
-from jaxpf.filters.memory import bytes_needed, filters_at_once, filters_in_memory
 from jaxpf.filters.options import METHODS, chosen, is_approximate
-from jaxpf.filters.problem import Problem
+from jaxpf.filters.problem import Problem, bytes_needed, filters_at_once, filters_in_memory
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.member_points import at_point
 from jaxpf.inference.search.objective import Objective, Values, in_chunks, noise_of

@@ -16,14 +16,13 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.names import suggestion, updated
 from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.invalid import invalid_integer
-from jaxpf.statespace.checking.faults import Requirement
-from jaxpf.statespace.checking.whole_sizes import check_fixed_sizes
 from jaxpf.statespace.constraints import Constraint, positive, unit_interval
+from jaxpf.statespace.counts import warn_if_fractional
 from jaxpf.statespace.distributions import DrawFrom, LogDensityOf
 from jaxpf.statespace.families import flows as moving
 from jaxpf.statespace.families import waiting
 from jaxpf.statespace.families.flows import Amounts, Flow, Quantity, counts_of, ends_of, evaluate
-from jaxpf.statespace.families.systems import model_of
+from jaxpf.statespace.families.systems import Requirement, model_of
 from jaxpf.statespace.families.waiting import Delay
 from jaxpf.statespace.integrators import runge_kutta_change
 from jaxpf.statespace.model import Context, Model
@@ -123,8 +122,9 @@ def compartment_model(
     if unknown := [name for name in resets or {} if name not in system.accumulators]:
         advice = suggestion(unknown[0], system.accumulators)
         raise ValueError(f"`resets` names {unknown[0]!r}, which no flow counts. {advice}")
-    if kind == "binomial":
-        check_fixed_sizes(system.compartments)
+    for name, size in sizes.items():
+        if kind == "binomial" and not (callable(size) or isinstance(size, str)):
+            warn_if_fractional(f"{name!r} starts at", size)
     return model_of(
         system,
         log_observation=LogDensityOf(system.observe, by_component=True),

@@ -9,9 +9,14 @@ import jax
 from jax import Array
 
 from jaxpf.base.records import PyTree
-from jaxpf.statespace.checking.faults import Requirement
 from jaxpf.statespace.families.linear import LinearSystem
-from jaxpf.statespace.families.systems import Coefficient, coefficients_among, model_of, system_behind
+from jaxpf.statespace.families.systems import (
+    Coefficient,
+    Requirement,
+    coefficients_among,
+    model_of,
+    system_behind,
+)
 from jaxpf.statespace.model import Context, Model
 
 NONLINEAR = "nonlinear"

@@ -11,8 +11,13 @@ from jax import Array
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.invalid import invalid_integer
-from jaxpf.statespace.checking.faults import Requirement
-from jaxpf.statespace.families.systems import Coefficient, coefficients_among, model_of, read_coefficient
+from jaxpf.statespace.families.systems import (
+    Coefficient,
+    Requirement,
+    coefficients_among,
+    model_of,
+    read_coefficient,
+)
 from jaxpf.statespace.model import Context, Model
 
 _SUM_TOLERANCE = 1e-4

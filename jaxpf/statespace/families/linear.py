@@ -11,9 +11,14 @@ from jax import Array
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.statespace import gaussian
-from jaxpf.statespace.checking.faults import Requirement
 from jaxpf.statespace.constraints import Constraint
-from jaxpf.statespace.families.systems import Coefficient, coefficients_among, model_of, read_coefficient
+from jaxpf.statespace.families.systems import (
+    Coefficient,
+    Requirement,
+    coefficients_among,
+    model_of,
+    read_coefficient,
+)
 from jaxpf.statespace.model import Context, Model
 
 

@@ -4,7 +4,7 @@ An exact algorithm finds the object again behind the model, and so needs no seco
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,21 @@ Coefficient: TypeAlias = ArrayLike | Callable[..., ArrayLike]
 
 _Kind = TypeVar("_Kind")
 _COEFFICIENTS = ("_mean", "_covariance", "_matrix", "_offset", "_probabilities")
+
+
+class Requirement(NamedTuple):
+    """A quantity, and whether it is as it must be."""
+
+    value: Array
+    is_broken: Array
+
+
+@runtime_checkable
+class HasRequirements(Protocol):
+    """A family's system that can say what is wrong with its own coefficients."""
+
+    def requirements(self, role: str, x: PyTree, params: PyTree, ctx: Context) -> dict[str, Requirement]:
+        """Those of the "initial", "transition" or "observation" part, by the sentence that states each."""
 
 
 def coefficients_among(arguments: Mapping[str, Any]) -> dict[str, Coefficient]:

@@ -1,1 +1,1 @@
-"""Panels as the algorithms take them: the members' own parameters, their data stacked, and their results."""
+"""Panels as the algorithms take them: the units' own parameters, and their results."""

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpf.base.errors import warn
 from jaxpf.base.notebook import html_table
 from jaxpf.base.records import PyTree, describe, is_traced, rows
 from jaxpf.series import frames
@@ -100,11 +101,10 @@ def gather(
     members: Mapping[Any, Any],
     result_of: Callable[[int, Any], PyTree],
     judge: Callable[[int, Any, PyTree], object] = lambda *_: None,
-    depth: int = 2,
 ) -> ByMember:
     """Each member's result, from its number and its data. ``judge`` may then raise or warn of it.
 
-    What they say is passed on ``depth`` calls up, with the members' names. Only if all fail is it an error.
+    What they say is passed on with the members' names. Only if all fail is it an error.
     """
     results = {}
     errors: dict[Any, ValueError] = {}
@@ -123,9 +123,9 @@ def gather(
         if len(errors) == len(members):
             raise type(first)(f"Every member failed. In {name!r}: {first}") from None
         message = f"{_members(list(errors))} failed, which spoils no other. In {name!r}: {first}"
-        warnings.warn(f"The {message}", RuntimeWarning, stacklevel=1 + depth)
+        warn(f"The {message}", RuntimeWarning)
     for (category, text), names in said.items():
-        warnings.warn(f"In the {_members(names)}: {text}", category, stacklevel=1 + depth)
+        warn(f"In the {_members(names)}: {text}", category)
     return ByMember(results, {name: str(error) for name, error in errors.items()})
 
 

@@ -20,7 +20,7 @@ from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
-from jaxpf.filters.audit import audit_by_pilot
+from jaxpf.filters.checking import after_filter
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
@@ -201,7 +201,7 @@ def profile(
     problem = make_problem(model, data, count, as_filter(profile, options, "auto"), [name]).batched(mesh)
     require_concrete("profile", key, problem, params, values)
     grid = make_profile_grid(problem, params, name, values, free)
-    audit_by_pilot(problem, grid.target.params)
+    after_filter(problem, grid.target.params)
     filters = _BUDGETED_FILTERS * max(len(grid.values), _BUDGETED_VALUES)
     budget = checked_budget(budget, problem, filters * (num_particles or 0))
     is_large = method == "auto" and values is not None and needs_iterated_filtering(grid.target)

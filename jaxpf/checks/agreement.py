@@ -22,10 +22,10 @@ from jaxpf.statespace.gaussian import matmul
 _LOG_ODDS = 19
 # Draws that only shape the functions h.
 _LEARNED = 32
-_MOST_ENTRIES = 32
+_MAX_ENTRIES = 32
 # Of the draws: a smaller error is an approximation that was meant, such as a floor under a density.
 _FORGIVEN = 0.005
-_MOST_IMPOSSIBLE = 0.05
+_MAX_IMPOSSIBLE = 0.05
 
 
 class Law(NamedTuple):
@@ -45,7 +45,7 @@ class Evidence(NamedTuple):
     """The draws at which their own law's density is zero, infinite or NaN."""
 
 
-class Failings(NamedTuple):
+class Verdict(NamedTuple):
     """How some densities fail, if they do."""
 
     impossible: Array
@@ -67,7 +67,7 @@ def compare(
     """Draw so many times from each law. Only the draws that ``counts`` accepts are judged."""
     keys = jax.random.split(key, (2, _LEARNED + count))
     both = jax.vmap(first.sample)(keys[0]), jax.vmap(second.sample)(keys[1])
-    learned = [as_vectors(rows(drawn, slice(_LEARNED)))[:, :_MOST_ENTRIES] for drawn in both]
+    learned = [as_vectors(rows(drawn, slice(_LEARNED)))[:, :_MAX_ENTRIES] for drawn in both]
     draws = jax.tree.map(lambda one, other: jnp.concatenate([one[_LEARNED:], other[_LEARNED:]]), *both)
     is_second = jnp.arange(2 * count) >= count
 
@@ -77,7 +77,7 @@ def compare(
     log_odds = under_second - under_first
     is_judged = is_valid & ~jnp.isnan(log_odds)
     chance = jax.nn.sigmoid(jnp.where(is_judged, log_odds, 0))
-    leanings = _leanings(as_vectors(draws)[:, :_MOST_ENTRIES], *learned)
+    leanings = _leanings(as_vectors(draws)[:, :_MAX_ENTRIES], *learned)
     functions = jnp.column_stack([jnp.ones_like(chance), 2 * chance - 1, leanings])
     functions = jnp.where(is_judged[:, None], functions, 0)
     return Evidence(
@@ -88,13 +88,13 @@ def compare(
     )
 
 
-def judge(evidence: Evidence) -> Failings:
+def judge(evidence: Evidence) -> Verdict:
     """The verdict on several pairs of laws, each alone and all together."""
     pooled = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf.sum(axis=0, keepdims=True)]), evidence)
     bound = jnp.sqrt(2 * _LOG_ODDS * pooled.variances) + 2 * _LOG_ODDS / 3
     is_beyond = (jnp.abs(pooled.sums) > jnp.maximum(bound, _FORGIVEN * pooled.num_draws[:, None])).any(axis=0)
-    impossible = pooled.num_impossible[-1] > _MOST_IMPOSSIBLE * pooled.num_draws[-1]
-    return Failings(impossible, is_beyond[:2].any(), is_beyond[2:].any())
+    impossible = pooled.num_impossible[-1] > _MAX_IMPOSSIBLE * pooled.num_draws[-1]
+    return Verdict(impossible, is_beyond[:2].any(), is_beyond[2:].any())
 
 
 def as_vectors(draws: PyTree) -> Array:

@@ -1,7 +1,6 @@
 """Simulating states and observations from a model."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -12,27 +11,24 @@ from jax import Array
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import full_precision
-from jaxpf.base.errors import ModelError, PrecisionWarning
-from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, row, rows, static
-from jaxpf.engine.invalid import invalid_particles
+from jaxpf.base.records import PyTree, is_traced, length_of, record, row, rows, static
+from jaxpf.checks.failures import simulation_findings
+from jaxpf.checks.findings import Case
+from jaxpf.checks.precision import seems_coarse
+from jaxpf.checks.runs import after_run, before_run
+from jaxpf.checks.sampled import SimulatedStates, spread_steps
 from jaxpf.engine.keys import Purpose, as_key, member_key, root_seed, seed_for
 from jaxpf.engine.vectorise import map_particles
-from jaxpf.engine.witnesses import Witnesses, spread_steps
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, as_series, clock_of
-from jaxpf.statespace.checking.count_limit import limit_advice
-from jaxpf.statespace.checking.faults import name_the_fault
-from jaxpf.statespace.checking.precision import precision_complaint
-from jaxpf.statespace.checking.spacing import seems_coarse
-from jaxpf.statespace.checks import check_run
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Model, require_field, require_model
 from jaxpf.statespace.panels.by_member import ByMember, gather, on_host, unpadded
 from jaxpf.statespace.panels.each import by_parameter, each_in, of_unit, stacked
-from jaxpf.statespace.panels.stack import over_stack, stack_of
 from jaxpf.statespace.parameters import complete_for_units, complete_params
+from jaxpf.statespace.stack import over_stack, stack_of
 from jaxpf.statespace.timeline import Timeline, make_timeline
 from jaxpf.tracing.loops import checkpointed_scan
 
@@ -95,58 +91,45 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | S
     require_model(model)
     require_field(model, "sample_observation", "pf.simulate", "Filtering and fitting work without it.")
     if isinstance(length_or_series, Panel):
-        return _simulate_members(key, model, params, length_or_series)
+        return _simulate_units(key, model, params, length_or_series)
     if isinstance(length_or_series, Series | dict) or np.ndim(length_or_series) > 0:
         series = as_series(length_or_series)
     else:
         series = Series(np.zeros(require_count(length_or_series, "length_or_series")))
     if own := each_in(by_parameter(params)):
-        return _simulate_members(key, model, params, Panel(dict.fromkeys(next(iter(own.values())), series)))
+        return _simulate_units(key, model, params, Panel(dict.fromkeys(next(iter(own.values())), series)))
     params = complete_params(model, params)
     timeline = make_timeline(clock_of(series), model)
-    result, *checks = _simulate(model, params, timeline, None, key)
-    _judge(result, model, params, series, timeline, *checks)
+    result, sampled = _simulate(model, params, timeline, None, key)
+    _check(Case(model, params, timeline, result.observations), result, sampled, series)
     return dataclasses.replace(result, _clock=clock_of(series))
 
 
-def _simulate_members(key: Array, model: Model, params: PyTree, panel: Panel) -> PanelSimulation:
+def _simulate_units(key: Array, model: Model, params: PyTree, panel: Panel) -> PanelSimulation:
     stack = stack_of(panel, model)
     params = complete_for_units(model, params, stack.names)
     keys = member_key(root_seed(key), np.arange(len(panel)))
-    results, *checks = on_host(over_stack(_simulate, model, stacked(params), stack, keys))
+    results, sampled = on_host(over_stack(_simulate, model, stacked(params), stack, keys))
 
-    def judge(number: int, series: Series, result: Simulation) -> None:
-        _judge(result, model, of_unit(params, number), series, stack.unit(number)[1], *rows(checks, number))
+    def check(number: int, series: Series, result: Simulation) -> None:
+        case = Case(model, of_unit(params, number), stack.unit(number)[1], result.observations)
+        _check(case, result, rows(sampled, number), series)
 
-    found = gather(
-        panel, lambda number, series: unpadded(results, number, series, ["initial_state"]), judge, 3
-    )
+    found = gather(panel, lambda number, series: unpadded(results, number, series, ["initial_state"]), check)
     return PanelSimulation(found, found.failures)
 
 
-def _judge(
-    result: Simulation,
-    model: Model,
-    params: PyTree,
-    series: Series,
-    timeline: Timeline,
-    found: Witnesses,
-    suspect: Array,
-) -> None:
-    if is_traced(result):
-        return
-    _require_valid(result, model, params, series, timeline)
-    run = model, params, timeline, result.observations, found, len(series)
-    if suspect and (complaint := precision_complaint(*run, of_likelihood=False)):
-        warnings.warn(complaint, PrecisionWarning, stacklevel=3)
+def _check(case: Case, result: Simulation, sampled: SimulatedStates, series: Series) -> None:
+    if not is_traced(result):
+        after_run(case, simulation_findings(case, result.initial_state, result.states, series.t0), sampled)
 
 
 @jax.jit
 @full_precision
 def _simulate(
     model: Model, params: PyTree, timeline: Timeline, _: PyTree, key: Array
-) -> tuple[Simulation, Witnesses, Array]:
-    check_run(model, params, timeline, None)
+) -> tuple[Simulation, SimulatedStates]:
+    before_run(Case(model, params, timeline))
     sample = model.sample_observation
     assert sample is not None
     root = seed_for(root_seed(key), Purpose.SIMULATE)
@@ -164,29 +147,6 @@ def _simulate(
     )
     # With one path, each state is compared with the one before it.
     steps = spread_steps(length_of(states))
-    found = Witnesses(
-        jnp.asarray(steps), rows(states, np.stack([steps, np.abs(steps - 1) % length_of(states)], axis=1))
-    )
-    return Simulation(states, observations, row(assemble(initial), 0)), found, seems_coarse(found.states)
-
-
-def _require_valid(
-    result: Simulation, model: Model, params: PyTree, series: Series, timeline: Timeline
-) -> None:
-    def fail(function: str, where: str, state: PyTree, step: int = 0) -> None:
-        before = row(result.states, step - 1) if step else result.initial_state
-        fault = name_the_fault(model, params, timeline, step, before)
-        raise ModelError(
-            f"`{function}` returned NaN or +inf {where}.{fault}\n"
-            f"  state: {describe(state, 20)}\n  parameters: {describe(params, 20)}"
-            + limit_advice(result.initial_state, result.states)
-        )
-
-    if invalid_particles(rows(result.initial_state, None))[0]:
-        fail("initial", f"at t0 = {series.t0:.15g}", result.initial_state)
-    bad_states = np.asarray(invalid_particles(result.states))
-    bad = bad_states | np.asarray(invalid_particles(result.observations))
-    if bad.any():
-        step = int(bad.argmax())
-        function = "transition" if bad_states[step] else "sample_observation"
-        fail(function, f"at step {step} (time {series.times[step]:.15g})", row(result.states, step), step)
+    pairs = rows(states, np.stack([steps, np.abs(steps - 1) % length_of(states)], axis=1))
+    simulation = Simulation(states, observations, row(assemble(initial), 0))
+    return simulation, SimulatedStates(jnp.asarray(steps), pairs, seems_coarse(pairs))

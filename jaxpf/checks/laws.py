@@ -12,111 +12,92 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.checks import has_same_shapes, layout
 from jaxpf.base.compiling import unoptimised_jit
-from jaxpf.base.records import PyTree, describe, is_key, row, rows, structure
-from jaxpf.engine.witnesses import Witnesses
-from jaxpf.examination.report import Finding
-from jaxpf.filters.problem import Problem
+from jaxpf.base.errors import ModelError
+from jaxpf.base.records import PyTree, choose, is_key, row, rows, structure
+from jaxpf.checks.agreement import Evidence, Law, Verdict, as_vectors, compare, judge
+from jaxpf.checks.densities import SAMPLERS, across_states, in_words, next_steps, step_law
+from jaxpf.checks.findings import Case, Finding
+from jaxpf.checks.sampled import SampledStates
 from jaxpf.statespace import gaussian
-from jaxpf.statespace.checking import transitions
-from jaxpf.statespace.checking.agreement import Evidence, Failings, Law, as_vectors, compare, judge
-from jaxpf.statespace.dynamics import LastStep
+from jaxpf.statespace.observations import require_like_data
 
 _DRAWS = 1024
 _LEARNED = 256
-_MOST_ENTRIES = 16
-_LEAST_EIGENVALUE = 1e-3
-_SAMPLERS = {"observation": "sample_observation", "transition": "transition", "initial": "initial"}
+_MAX_ENTRIES = 16
+_MIN_EIGENVALUE = 1e-3
 
 
-def examine(problem: Problem, params: PyTree, nearby: PyTree, found: Witnesses) -> Iterator[Finding]:
-    """The findings on the densities that the model has."""
-    plain = problem.bootstrap
-    model = plain.model
+def law_findings(case: Case, sampled: SampledStates, nearby: PyTree) -> Iterator[Finding]:
+    """The findings on every density that the model has. ``nearby`` are other valid parameters."""
+    model, params, timeline, values = case
     if sample := model.sample_observation:
         drawn = jax.eval_shape(
-            sample, jax.random.key(0), rows(found.states, (0, 0)), params, plain.timeline.start
+            sample, jax.random.key(0), rows(sampled.states, (0, 0)), params, timeline.start
         )
-        if has_same_shapes(drawn, y := rows(problem.values, 0)):
-            yield _finding("observation", *_verdicts(problem, params, nearby, found, "observation"))
+        try:
+            require_like_data(drawn, rows(values, 0))
+        except ModelError as error:
+            yield Finding("observation", "problem", str(error))
         else:
-            shapes = f"{describe(layout(drawn))}, but an observation is {describe(layout(y))}"
-            yield Finding("observation", "problem", f"`sample_observation` returns {shapes}.")
+            yield _finding(case, sampled, nearby, "observation")
     else:
         message = "Without `sample_observation`, `log_observation` cannot be checked, nor the fit."
         yield Finding("observation", "note", message)
-    if model.log_transition:
-        between_states = transitions.across_states(model, params, plain.timeline, found, _DRAWS)
-        yield _finding("transition", *_verdicts(problem, params, nearby, found, "transition"), between_states)
-    if model.log_initial:
-        yield _finding("initial", *_verdicts(problem, params, nearby, found, "initial"))
+    for part in ("transition", "initial"):
+        if getattr(model, f"log_{part}"):
+            yield _finding(case, sampled, nearby, part)
 
 
-def _finding(
-    part: str, between_values: Failings, against_normal: Failings, has_density: Array, *others: Failings
-) -> Finding:
-    density, sampler = f"`log_{part}`", f"`{_SAMPLERS[part]}`"
-    verdicts = between_values, *others
-    if against_normal.impossible or any(verdict.impossible for verdict in others):
-        if part != "observation" and not has_density:
-            level: Any = "note" if part == "transition" else "ok"
-            return Finding(
-                part, level, f"Some entries have no noise of their own, so {density} has no value."
-            )
-        return Finding(part, "problem", f"{density} is -inf, +inf or NaN for some of what {sampler} draws.")
-    if any(verdict.wrong for verdict in verdicts):
-        return Finding(
-            part,
-            "problem",
-            f"{density} is not the density of what {sampler} draws. Compare their means and scales (a "
-            "variance in place of a standard deviation?), and keep every term that depends on the state or "
-            "the parameters.",
-        )
-    if others and (complaint := transitions.in_words(others[0])):
-        return Finding(part, "problem", complaint)
+def _finding(case: Case, sampled: SampledStates, nearby: PyTree, part: str) -> Finding:
+    density, sampler = f"`log_{part}`", f"`{SAMPLERS[part]}`"
+    between_values, against_normal, has_density = _verdicts(case, sampled, nearby, part)
+    verdict = Verdict(against_normal.impossible, between_values.wrong, jnp.array(False))
+    if part == "transition":
+        verdict = jax.tree.map(jnp.logical_or, verdict, across_states(case, sampled, _DRAWS))
+    if verdict.impossible and part != "observation" and not has_density:
+        message = f"Some entries have no noise of their own, so {density} has no value."
+        return Finding(part, "note" if part == "transition" else "ok", message)
+    if fault := in_words(verdict, part):
+        return Finding(part, "problem", fault)
     if against_normal.fails:
-        return Finding(
-            part,
-            "problem",
+        message = (
             f"{density} differs from the density of what {sampler} draws. If it only leaves out a constant "
             "or a Jacobian, estimates are unharmed, but the log-likelihood cannot be compared with other "
-            "models'.",
+            "models'."
         )
+        return Finding(part, "problem", message)
     return Finding(part, "ok", f"{density} agrees with {sampler}.")
 
 
 @unoptimised_jit("part")
 def _verdicts(
-    problem: Problem, params: PyTree, nearby: PyTree, found: Witnesses, part: str
-) -> tuple[Failings, Failings, Array]:
+    case: Case, sampled: SampledStates, nearby: PyTree, part: str
+) -> tuple[Verdict, Verdict, Array]:
     """Between values, against a normal law, and whether the draws can have a density at all."""
-    timeline = problem.bootstrap.timeline
 
-    def trial(
-        key: Array, step: Array, states: PyTree, is_of_states: Array
-    ) -> tuple[Evidence, Evidence, Array]:
+    def trial(key: Array, step: Array, states: PyTree, of_states: Array) -> tuple[Evidence, Evidence, Array]:
         first, second = jax.random.split(key)
-        law = _law(problem, part, params, step, rows(states, 0))
+        law = _law(case, part, step, rows(states, 0))
         # Half the trials change the state. `across_states` does that for the transition.
-        is_of_states &= part == "observation"
-        changed = jax.tree.map(lambda same, other: jnp.where(is_of_states, same, other), params, nearby)
-        other = _law(problem, part, changed, step, row(states, jnp.where(is_of_states, -1, 0)))
-        is_taken = LastStep(problem.bootstrap.model, params, timeline, step).taken | (part != "transition")
+        of_states &= part == "observation"
+        changed = case._replace(params=choose(of_states, case.params, nearby))
+        other = _law(changed, part, step, row(states, jnp.where(of_states, -1, 0)))
+        is_taken = case.last_step(step).taken | (part != "transition")
         return compare(first, law, other, _DRAWS, lambda _: is_taken), *_against_normal(second, law, is_taken)
 
-    keys, steps, states = transitions.next_steps(found, timeline)
+    keys, steps, states = next_steps(sampled, case.timeline)
     if part == "observation":
-        steps, states = rows(tuple(found), np.arange(len(keys)) % len(found.steps))
+        steps, states = rows(sampled[:2], np.arange(len(keys)) % len(sampled.steps))
     between, against, has_density = jax.vmap(trial)(keys, steps, states, jnp.arange(len(keys)) % 2 == 0)
     return judge(between), judge(against), has_density.any()
 
 
-def _law(problem: Problem, part: str, params: PyTree, step: Array, x: PyTree) -> Law:
-    model: Any = problem.model
-    timeline = problem.bootstrap.timeline
+def _law(case: Case, part: str, step: Array, x: PyTree) -> Law:
+    model: Any = case.model
+    _, params, timeline, values = case
     if part == "transition":
-        return transitions.step_law(LastStep(model, params, timeline, step), x)
+        return step_law(case.last_step(step), x)
     if part == "initial":
         start = timeline.start
         return Law(
@@ -128,9 +109,7 @@ def _law(problem: Problem, part: str, params: PyTree, step: Array, x: PyTree) ->
     def sample(key: Array) -> PyTree:
         drawn = model.sample_observation(key, x, params, ctx)
         # The density may count on the data's type, as when it indexes by them.
-        return jax.tree.map(
-            lambda y, like: jnp.asarray(y, jnp.result_type(y, like.dtype)), drawn, problem.values
-        )
+        return jax.tree.map(lambda y, like: jnp.asarray(y, jnp.result_type(y, like.dtype)), drawn, values)
 
     return Law(sample, lambda y: _total(model.log_observation(y, x, params, ctx)))
 
@@ -145,7 +124,7 @@ def _against_normal(key: Array, law: Law, is_taken: Array) -> tuple[Evidence, Ar
     drawn = jax.vmap(law.sample)(jax.random.split(first, _LEARNED))
     vectors = as_vectors(drawn)
     size = vectors.shape[1]
-    if size > _MOST_ENTRIES:
+    if size > _MAX_ENTRIES:
         return compare(second, law, law, 1), jnp.array(True)
     is_whole = (vectors == jnp.round(vectors)).all(axis=0)
     mean = vectors[0] + (vectors - vectors[:1]).mean(axis=0)
@@ -154,7 +133,7 @@ def _against_normal(key: Array, law: Law, is_taken: Array) -> tuple[Evidence, Ar
     sds = jnp.sqrt(jnp.diagonal(covariance))
     ordered = jnp.sort(vectors, axis=0)
     has_atoms = ((ordered[2:] == ordered[:-2]).any(axis=0) & ~is_whole).any()
-    is_full = jnp.linalg.eigvalsh(jnp.nan_to_num(covariance / jnp.outer(sds, sds)))[0] > _LEAST_EIGENVALUE
+    is_full = jnp.linalg.eigvalsh(jnp.nan_to_num(covariance / jnp.outer(sds, sds)))[0] > _MIN_EIGENVALUE
     restore = _restorer(rows(drawn, 0))
 
     def spread_out(key: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Noticing counts that have gone wrong without a trace.
+"""Guards on counts, which float32 and integers can spoil without a trace.
 
 Above 2^24, adding 1 to a float32 does nothing, so a large compartment would quietly lose its
 small flows. A float32 entry of the state that adds up count draws is made NaN beyond that,
@@ -14,11 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.records import PyTree
+from jaxpf.base.errors import DataWarning, warn
+from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.invalid import invalid_integer
 from jaxpf.tracing.counts import Summands, follow_counts
 
 _LIMIT = 2**24
+# What float32 leaves of a share times a population.
+_ARITHMETIC = 1e-6
 
 
 def guard_counts(transition: Callable[[Array, PyTree], PyTree], key: Array, x: PyTree) -> PyTree:
@@ -47,3 +50,17 @@ def limit_advice(*states: PyTree) -> str:
     if any(leaf.dtype != np.float32 and (leaf == invalid_integer(leaf.dtype)).any() for leaf in leaves):
         return "\nThe most negative integer stands for NaN: a rate or size was invalid, or a count too big."
     return ""
+
+
+def warn_if_fractional(subject: str, size: PyTree, tolerance: float = _ARITHMETIC) -> None:
+    """Warn if a compartment of whole individuals is asked to start at a fraction, and so is rounded."""
+    if is_traced(size) or (values := np.ravel(size)).dtype.kind != "f":
+        return
+    values = values[np.isfinite(values) & (values > 0)]
+    changed = values[np.abs(values - np.round(values)) > tolerance * values + _ARITHMETIC]
+    if changed.size:
+        warn(
+            f"The compartment {subject} {changed[0]:.7g}, which is rounded to {np.round(changed[0]):.0f}: "
+            "kind='binomial' counts individuals. Give a whole number, or use kind='diffusion' or 'skeleton'.",
+            DataWarning,
+        )

@@ -1,7 +1,10 @@
-"""Trying a model's functions on shapes alone, so that faults are reported before a run."""
+"""Trying a model's functions on shapes alone, so that faults are reported before a run.
+
+A function that cannot be traced, or returns the wrong shapes, leaves nothing more to check. That raises a
+`ModelError` at once, which keeps the traceback into the user's code.
+"""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -10,16 +13,12 @@ from typing import Any, TypeAlias
 import jax
 
 from jaxpf.base.checks import has_same_shapes, layout, require_same_state
-from jaxpf.base.errors import DataWarning, ModelError, option
+from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, suggestion
 from jaxpf.base.records import PyTree, describe
-from jaxpf.series.skips import Skip, skip_remedy
-from jaxpf.statespace.checking.alignment import check_alignment
-from jaxpf.statespace.checking.data_shapes import check_data_shape
+from jaxpf.checks.findings import Finding
 from jaxpf.statespace.model import Context, Model, constrained_names
 from jaxpf.statespace.observations import has_a_term_a_place
-from jaxpf.statespace.timeline import Timeline
-from jaxpf.tracing.jaxprs import reads_argument
 
 
 class _WatchedDict(dict[str, Any]):
@@ -79,50 +78,42 @@ jax.tree_util.register_pytree_node(
 Companions: TypeAlias = Mapping[str, Callable[[PyTree, Context, PyTree, PyTree], PyTree]]
 
 
-def check_model(
+def model_findings(
     model: Model,
     params: PyTree,
     ctx: Context,
     y: PyTree | None,
     varied: Collection[str] = (),
     companions: Companions | None = None,
-) -> None:
-    """Raise a `ModelError` unless the model fits these parameters and this observation.
+) -> list[Finding]:
+    """Whether the model fits these parameters and this observation.
 
     Without ``y``, the observation's sampler is tried in place of its density. ``varied`` names
     the parameters that the caller will vary, which the model must therefore read.
     """
-    companions = companions or {}
-    if type(params) is not dict:
-        _try_functions(model, params, ctx, y, companions)
+    findings: list[Finding] = []
+    watched = _WatchedDict(params, "parameter") if type(params) is dict else params
+    try:
+        x = _try_functions(model, watched, ctx, y, companions or {})
+    except ModelError:
+        # Code that needs a true dict fails only here. A missing name is the model's fault.
+        if watched is params or not watched.asked <= set(params):
+            raise
+        _try_functions(model, params, ctx, y, companions or {})
     else:
-        watched = _WatchedDict(params, "parameter")
-        try:
-            x = _try_functions(model, watched, ctx, y, companions)
-        except ModelError:
-            # Code that needs a true dict fails only here. A missing name is the model's fault.
-            if not watched.asked <= set(params):
-                raise
-            _try_functions(model, params, ctx, y, companions)
-        else:
-            _check_unread(model, watched, x, ctx, _outer_names(params, varied))
+        if watched is not params:
+            findings += _unread(model, watched, x, ctx, _outer_names(params, varied))
     if unknown := [name for name in _constrained(model) if name not in named(params)]:
         advice = suggestion(unknown[0], named(params))
-        raise ModelError(f"The model constrains {unknown[0]!r}, which is not a parameter. {advice}")
+        message = f"The model constrains {unknown[0]!r}, which is not a parameter. {advice}"
+        findings.append(Finding("running", "problem", message))
+    return findings
 
 
-def check_run(model: Model, params: PyTree, timeline: Timeline, y: PyTree | None, *others: Any) -> None:
-    """`check_model`, and that the model suits the series' shape and times."""
-    check_model(model, params, timeline.start, y, *others)
-    if y is not None:
-        length = len(timeline.num_steps) if timeline.is_whole else None
-        check_data_shape(model, params, timeline.start, y, length)
-    check_skip(timeline.skip, model, params, timeline.start)
-    check_alignment(model, params, timeline, y)
-
-
-def check_future(model: Model, params: PyTree, ctx: Context, x: PyTree, changed: Collection[str]) -> None:
-    """Raise unless the model can go on from a state like ``x``, and reads the ``changed`` parameters."""
+def future_findings(
+    model: Model, params: PyTree, ctx: Context, x: PyTree, changed: Collection[str]
+) -> Iterator[Finding]:
+    """Whether the model can go on from a state like ``x``, and reads the ``changed`` parameters."""
     key = jax.random.key(0)
     require_same_state(x, _try("initial", lambda: model.initial(key, params, ctx)), "initial")
     if not changed or type(params) is not dict:
@@ -133,9 +124,8 @@ def check_future(model: Model, params: PyTree, ctx: Context, x: PyTree, changed:
         _try("sample_observation", lambda x: sample(key, x, watched, ctx), x)
     if unread := [name for name in _outer_names(params, changed) if name not in watched.asked]:
         advice = " It is part of the state: change it with `state`." if unread[0] in named(x) else ""
-        raise ModelError(
-            f"A scenario changes the parameter {unread[0]!r}, which the future does not read.{advice}"
-        )
+        message = f"A scenario changes the parameter {unread[0]!r}, which the future does not read.{advice}"
+        yield Finding("running", "problem", message)
 
 
 def _try_functions(
@@ -183,13 +173,13 @@ def _try(name: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTr
         ) from error
 
 
-def _check_unread(
+def _unread(
     model: Model, params: _WatchedDict, x: PyTree, ctx: Context, varied: Collection[str]
-) -> None:
+) -> Iterator[Finding]:
     """A parameter that nothing reads is probably a misspelling of one that has a default."""
     if idle := [name for name in varied if name not in params.asked]:
         advice = suggestion(idle[0], params.asked)
-        raise ModelError(f"The likelihood does not depend on {idle[0]!r}. {advice}")
+        yield Finding("running", "problem", f"The likelihood does not depend on {idle[0]!r}. {advice}")
     if not set(params.names) <= params.asked:
         _read_by_other_functions(model, params, x, ctx)
     absent = params.asked - set(params.names)
@@ -197,9 +187,11 @@ def _check_unread(
     declared = set(model.defaults) | (set() if absent else set(_constrained(model)))
     unread = sorted(set(params.names) - params.asked - declared, key=str)
     if unread and (absent or model.defaults):
-        raise ModelError(f"The model has no parameter {unread[0]!r}. {suggestion(unread[0], params.asked)}")
-    if unread and params.asked:
-        warnings.warn(f"The model never reads the parameters {unread}. Are they misspelt?", stacklevel=2)
+        advice = suggestion(unread[0], params.asked)
+        yield Finding("running", "problem", f"The model has no parameter {unread[0]!r}. {advice}")
+    elif unread and params.asked:
+        message = f"The model never reads the parameters {unread}. Are they misspelt?"
+        yield Finding("parameters", "note", message)
 
 
 def _read_by_other_functions(model: Model, params: _WatchedDict, x: PyTree, ctx: Context) -> None:
@@ -224,26 +216,3 @@ def _outer_names(params: PyTree, names: Collection[str]) -> list[str]:
 
 def _constrained(model: Model) -> list[str]:
     return [name for key in model.constraints for name in constrained_names(key)]
-
-
-def check_skip(skip: Skip | None, model: Model, params: PyTree, ctx: Context, remedy: str = "") -> None:
-    """Refuse, or warn of, a skip that the model would not notice."""
-    if skip is None or notices_gaps(model, params, ctx):
-        return
-    remedy = remedy or skip_remedy()
-    message = f"The times {skip.where}, but the model takes one step for a gap of any length. {remedy}"
-    if skip.is_error:
-        raise ValueError(message)
-    warnings.warn(message, DataWarning, stacklevel=2)
-
-
-def notices_gaps(model: Model, params: PyTree, ctx: Context) -> bool:
-    """Whether the model has sub-steps, or its transition reads ``ctx.dt``."""
-    if model.max_dt is not None:
-        return True
-    key = jax.random.key(0)
-
-    def step(dt: jax.Array) -> PyTree:
-        return model.transition(key, model.initial(key, params, ctx), params, replace(ctx, dt=dt))
-
-    return reads_argument(step, ctx.dt)

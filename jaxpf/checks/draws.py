@@ -11,30 +11,25 @@ from jax import Array, lax
 from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, row, rows
-from jaxpf.engine.witnesses import Witnesses
-from jaxpf.examination.report import Finding
-from jaxpf.filters.problem import Problem
+from jaxpf.checks.densities import next_steps
+from jaxpf.checks.findings import Case, Finding
+from jaxpf.checks.sampled import SampledStates
 from jaxpf.series.frames import entries
-from jaxpf.statespace.checking.transitions import next_steps
-from jaxpf.statespace.dynamics import LastStep
-from jaxpf.statespace.model import Model
-from jaxpf.statespace.timeline import Timeline
 from jaxpf.tracing.jaxprs import constants_of
 from jaxpf.tracing.noise import check_keys
 
 _DRAWS = 256
 # Noise that grows as dt, or not at all, makes the ratio of spreads 0.71 or 1.41.
-_MOST_SPREAD_RATIO = 1.25
+_MAX_SPREAD_RATIO = 1.25
 # A drift that ignores dt doubles.
-_MOST_DRIFT_RATIO = 1.7
+_MAX_DRIFT_RATIO = 1.7
 
 
-def examine(problem: Problem, params: PyTree, found: Witnesses) -> Iterator[Finding]:
+def draw_findings(case: Case, sampled: SampledStates) -> Iterator[Finding]:
     """The findings on the samplers."""
-    plain = problem.bootstrap
-    model = plain.model
-    ctx = jax.device_put(plain.timeline.start)
-    x = rows(found.states, (0, 0))
+    model, params, timeline, _ = case
+    ctx = jax.device_put(timeline.start)
+    x = rows(sampled.states, (0, 0))
     samplers: dict[str, Callable[[Array], PyTree]] = {
         "initial": lambda key: model.initial(key, params, ctx),
         "transition": lambda key: model.transition(key, x, params, ctx),
@@ -46,7 +41,7 @@ def examine(problem: Problem, params: PyTree, found: Witnesses) -> Iterator[Find
     if not faults:
         yield Finding("draws", "ok", "No key is seen to be used twice, or to be ignored.")
     if model.max_dt is not None:
-        yield _time_step(model, params, plain.timeline, found)
+        yield _time_step(case, sampled)
 
 
 def _key_fault(sampler: Callable[[Array], PyTree], name: str) -> str | None:
@@ -65,20 +60,17 @@ def _key_fault(sampler: Callable[[Array], PyTree], name: str) -> str | None:
     return None
 
 
-def _time_step(model: Model, params: PyTree, timeline: Timeline, found: Witnesses) -> Finding:
-    whole, halved = (
-        entries(each, "the state", leading=2) for each in _changes(model, params, timeline, found)
-    )
+def _time_step(case: Case, sampled: SampledStates) -> Finding:
+    whole, halved = (entries(each, "the state", leading=2) for each in _changes(case, sampled))
     for name in whole:
         if ratio := _ratio(whole[name], halved[name]):
             what, factor = ratio
-            return Finding(
-                "time step",
-                "problem",
+            message = (
                 f"With steps half as long, the {what} of {name} is {factor:.2g} times as large, so the "
                 "results depend on `max_dt`. A drift must be multiplied by ctx.dt, and normal noise by its "
-                "square root. If they are, `max_dt` is too long.",
+                "square root. If they are, `max_dt` is too long."
             )
+            return Finding("time step", "problem", message)
     return Finding("time step", "ok", "Steps half as long give much the same process.")
 
 
@@ -94,8 +86,8 @@ def _ratio(whole: np.ndarray, halved: np.ndarray) -> tuple[str, float] | None:
     is_noisy = np.array([len(np.unique(trial)) > _DRAWS // 8 for trial in changes[0]]) & (spreads[0] > 0)
     is_drifting = np.abs(middle[0]) > spreads[0] / 2
     for what, sizes, chosen, most in (
-        ("drift", middle, is_drifting, _MOST_DRIFT_RATIO),
-        ("noise", spreads, is_noisy, _MOST_SPREAD_RATIO),
+        ("drift", middle, is_drifting, _MAX_DRIFT_RATIO),
+        ("noise", spreads, is_noisy, _MAX_SPREAD_RATIO),
     ):
         if chosen.sum() >= len(whole) // 4:
             factor = float(np.median(sizes[1, chosen] / sizes[0, chosen]))
@@ -105,26 +97,26 @@ def _ratio(whole: np.ndarray, halved: np.ndarray) -> tuple[str, float] | None:
 
 
 @unoptimised_jit()
-def _changes(model: Model, params: PyTree, timeline: Timeline, found: Witnesses) -> tuple[PyTree, PyTree]:
+def _changes(case: Case, sampled: SampledStates) -> tuple[PyTree, PyTree]:
     """What one step does to each entry, and what two of half the length do.
 
     More steps would pass noise on to other entries, in amounts that rightly depend on their number.
     """
 
     def trial(key: Array, step: Array, states: PyTree, parts: Array) -> PyTree:
-        ctx = LastStep(model, params, timeline, step).ctx
+        ctx = case.last_step(step).ctx
         ctx = dataclasses.replace(ctx, dt=ctx.dt / parts)
         x = rows(states, 0)
 
         def path(key: Array) -> PyTree:
             def take_step(number: Array, x: PyTree) -> PyTree:
-                return model.transition(jax.random.fold_in(key, number), x, params, ctx)
+                return case.model.transition(jax.random.fold_in(key, number), x, case.params, ctx)
 
             return jax.tree.map(_change, x, lax.fori_loop(0, parts, take_step, x))
 
         return jax.vmap(path)(jax.random.split(jax.random.fold_in(key, parts), _DRAWS))
 
-    trials = next_steps(found, timeline)
+    trials = next_steps(sampled, case.timeline)
     both = lax.map(lambda parts: jax.vmap(trial, (0, 0, 0, None))(*trials, parts), jnp.array([1, 2]))
     return row(both, 0), row(both, 1)
 

@@ -1,37 +1,49 @@
-"""A few particles from a few steps of a run: states that the model really meets, to check it at."""
+"""A few particles from a few steps of a run: states that the model really meets, to check it at.
+
+Every run keeps them, with a flag that says whether their values call for a closer look at float32. Only
+then, or if the filter relies on the user's densities, is anything more compiled or run.
+"""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, length_of, rows
 from jaxpf.engine.run import Observer
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import FilterState, Info
 
-MOST_STEPS = 16
+MAX_STEPS = 16
 
 
-class Witnesses(NamedTuple):
+class SampledStates(NamedTuple):
     """States in the user's form, with axes (step, particle), and the observations that they are at."""
 
     steps: Array
     states: PyTree
+    is_suspect: Array | bool = True
+    """Whether float32 needs a closer look."""
+
+
+NOTHING_SAMPLED = SampledStates(cast(Array, None), None, is_suspect=False)
+
+
+class SimulatedStates(SampledStates):
+    """Those of a simulation, which has no likelihood for rounding to spoil."""
 
 
 def spread_steps(length: int) -> np.ndarray:
     """Evenly spaced steps of a series, with its first and last."""
-    count = min(length, MOST_STEPS)
+    count = min(length, MAX_STEPS)
     return (np.arange(count) * (length - 1) // max(count - 1, 1)).astype(np.int32)
 
 
 def some_of(particles: PyTree, count: int) -> PyTree:
-    """Particles from all along a swarm, since neighbours may be siblings."""
+    """The states of particles that are far apart in their order, since neighbours may be siblings."""
     size = length_of(particles)
     stride = size // (count + 1)
     chosen = np.s_[stride : stride * count + 1 : stride] if stride else np.arange(count) % size
@@ -39,15 +51,15 @@ def some_of(particles: PyTree, count: int) -> PyTree:
 
 
 @dataclasses.dataclass(frozen=True)
-class Witnessing:
-    """An observer that keeps witnesses in its memory, beside another observer's."""
+class Sampling:
+    """An observer whose memory is another's, and ``width`` states from each of the `spread_steps`."""
 
-    length: int
     inner: Observer
-    width: int
+    length: int
+    width: int = 2
 
     def start(self, state: FilterState) -> tuple[PyTree, PyTree]:
-        count = min(self.length, MOST_STEPS)
+        count = min(self.length, MAX_STEPS)
         blank = jax.tree.map(lambda leaf: jnp.stack([leaf] * count), some_of(state.particles, self.width))
         return self.inner.start(state), blank
 
@@ -64,7 +76,3 @@ class Witnessing:
             some_of(after.particles, self.width),
         )
         return (inner, kept), saved
-
-    def witnesses(self, memory: PyTree) -> Witnesses:
-        """Those of a finished run."""
-        return Witnesses(jnp.asarray(spread_steps(self.length)), assemble(memory[1]))

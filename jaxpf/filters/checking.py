@@ -1,0 +1,162 @@
+"""What a filter gives the checks after it has run. Those before a run are in `Problem.checked`."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.base.columns import assemble
+from jaxpf.base.compiling import unoptimised_jit
+from jaxpf.base.errors import option
+from jaxpf.base.records import PyTree, is_traced, row
+from jaxpf.checks.densities import filter_findings
+from jaxpf.checks.failures import find_offender, invalid, printed, where
+from jaxpf.checks.findings import Finding
+from jaxpf.checks.precision import has_large_numbers, seem_large, seems_coarse
+from jaxpf.checks.runs import after_run
+from jaxpf.checks.sampled import NOTHING_SAMPLED, SampledStates, Sampling, spread_steps
+from jaxpf.engine.keys import Seed, member_key, root_seed
+from jaxpf.engine.run import Forgetful, follow
+from jaxpf.engine.step import FilterState, Status
+from jaxpf.filters.memo import remembered
+from jaxpf.filters.options import Filter, is_approximate, looks_ahead, settings_of, uses_densities
+from jaxpf.filters.problem import Problem
+from jaxpf.statespace.counts import limit_advice
+from jaxpf.statespace.observations import all_observed
+from jaxpf.statespace.panels.each import of_unit
+
+_PILOT_PARTICLES = 64
+
+
+class Outcome(NamedTuple):
+    """What the checks need to know of a run."""
+
+    sampled: SampledStates
+    status: Array | int = Status.OK
+    failed_step: Array | int = -1
+    key: Array | None = None
+    """That of the run, which is repeated if the model returned NaN."""
+    length: int = 0
+    """The number of observations so far, if the problem holds only the latest."""
+    tests_densities: bool = True
+
+
+def sampled_states(problem: Problem, kept: PyTree) -> SampledStates:
+    """The states that a `Sampling` observer has kept, in the form that the checks take."""
+    steps, states = jnp.asarray(spread_steps(problem.length)), assemble(kept)
+    is_suspect = problem.timeline is not None and seems_coarse(states) | seem_large(problem.values)
+    return SampledStates(steps, states, is_suspect)
+
+
+def after_filter(
+    problem: Problem, params: PyTree, outcome: Outcome | None = None, own: Iterable[Finding] = ()
+) -> None:
+    """Raise or warn of what is wrong with a run, beginning with the algorithm's ``own`` findings.
+
+    An algorithm that runs many filters gives no outcome. A small pilot filter then samples the states, but
+    is compiled only on some sign of trouble.
+    """
+    problem, params = problem.typical(params)
+    case = problem.case(params)
+    if outcome is None:
+        if problem.timeline is None:
+            return
+        is_needed = not is_traced(case) and (uses_densities(problem.filter) or has_large_numbers(case))
+        outcome = Outcome(pilot(problem, params) if is_needed else NOTHING_SAMPLED)
+    if not is_traced(outcome.status) and outcome.status:
+        after_run(case, [*own, _failure(problem, params, outcome)])
+    else:
+        after_run(case, [*own, *_on_densities(problem, params, outcome)], outcome.sampled, outcome.length)
+
+
+def pilot(problem: Problem, params: PyTree) -> SampledStates:
+    """The states of a small bootstrap filter."""
+    plain = Filter(on_invalid="drop", ess_threshold=1.0)
+    settings = settings_of(plain, _PILOT_PARTICLES)
+    small = Problem(problem.model, problem.values, problem.timeline, plain, settings)
+    return _run_pilot(small.silenced(), params)
+
+
+@unoptimised_jit()
+def _run_pilot(problem: Problem, params: PyTree) -> SampledStates:
+    # The run itself checks the model, and its warnings must not come twice.
+    sampling = Sampling(Forgetful(), problem.length, _PILOT_PARTICLES // 2 - 1)
+    root = root_seed(jax.random.key(0))
+    run = follow(root, problem.bootstrap, problem.inputs, params, problem.settings, sampling, problem.stop)
+    return sampled_states(problem, run[1][1])
+
+
+def _on_densities(problem: Problem, params: PyTree, outcome: Outcome) -> Iterable[Finding]:
+    """The test takes longer than a small filter, so it is made once for the same parameters and data."""
+    filter, sampled = problem.filter, outcome.sampled
+    is_wanted = outcome.tests_densities and uses_densities(filter) and sampled is not NOTHING_SAMPLED
+    if not is_wanted or is_traced((sampled, params)):
+        return ()
+    # A twisting is no function of the user's.
+    proposal = filter.proposal if getattr(filter.proposal, "sample", None) else None
+    return remembered(
+        (problem.model, proposal, filter.move),
+        (params, problem.values),
+        lambda: tuple(filter_findings(problem.case(params), sampled, proposal, filter.move)),
+    )
+
+
+def _failure(problem: Problem, params: PyTree, outcome: Outcome) -> Finding:
+    if outcome.status == Status.INVALID:
+        assert outcome.key is not None
+        return Finding("running", "problem", explain_invalid(root_seed(outcome.key), problem, params))
+    place = where(problem.case(params), int(outcome.failed_step), with_observation=True)
+    message = (
+        f"Every particle has likelihood zero {place}, so the log-likelihood is -inf. Check that observation "
+        "and the parameters, or use more particles."
+    )
+    return Finding("likelihood", "problem", message)
+
+
+def explain_invalid(root: Seed, problem: Problem, params: PyTree, start: FilterState | None = None) -> str:
+    """Run the filter again as far as its first NaN or ``+inf``, and say which function returned that."""
+    problem, params = lax.stop_gradient((problem, params))
+    if problem.panel:
+        number = int(jax.jit(Problem.evaluate)(problem, root, params)[1].argmax())
+        own = root_seed(member_key(root, number)), problem.unit(number), of_unit(params, number)
+        return f"In the member {problem.panel.names[number]!r}: {explain_invalid(*own)}"
+    offender = find_offender(root, problem.particle_model, problem.inputs, params, problem.settings, start)
+    parameters = f"\n  parameters: {printed(params)}"
+    if offender.bad_start:
+        return f"`log_initial` or the initial proposal returned NaN or an infinite weight.{parameters}"
+    if not offender.number:
+        return f"The model returned NaN or +inf, but not when the run was repeated.{parameters}"
+    filter, step, state = problem.filter, int(offender.step), printed(offender.before)
+    advice = f"To give such particles weight zero and count them, pass {option('on_invalid', 'drop')}."
+    advice *= not is_approximate(filter)
+    if offender.invalid_before and step == 0 and start is None:
+        culprit = "`initial` returned NaN or +inf"
+    elif offender.unscored:
+        scorers = {"the look-ahead": looks_ahead(filter), "`priority`": filter.priority}
+        culprit = f"{_either(scorers)} returned NaN or an infinite score"
+    elif offender.invalid_after:
+        movers = {"the proposal": filter.proposal, "`move`": filter.move, "`kind`": filter.kind}
+        culprit = f"{_either({'`transition`': True} | movers)} returned NaN or +inf"
+        state = f"{printed(offender.after)}, from {state} at the previous observation"
+    else:
+        densities = {
+            "`log_potential`" if problem.timeline is None else "`log_observation`": True,
+            "`log_transition` or the proposal's `log_density`": getattr(filter.proposal, "sample", None),
+            "`kind`": filter.kind,
+        }
+        culprit = f"{_either(densities)} returned {'NaN' if jnp.isnan(offender.log_potential) else '+inf'}"
+        state = printed(offender.after)
+        if not all_observed(row(problem.values, step)):
+            hint = "The observation is partly missing: return one term a component, which reads that alone."
+            advice = f"{hint}\n{advice}"
+    case = problem.case(params)
+    count = f"{offender.number} of {problem.settings.num_particles} particles"
+    headline = f"{culprit} for {count} {where(case, step, with_observation=True)}"
+    message = invalid(case, headline, step, offender.before, state)
+    return f"{message}\n{advice}{limit_advice(offender.before, offender.after)}"
+
+
+def _either(suspects: Mapping[str, object]) -> str:
+    return " or ".join(name for name, present in suspects.items() if present)

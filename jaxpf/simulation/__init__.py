@@ -1,0 +1,1 @@
+"""Simulating states and observations from a model."""
