@@ -5,23 +5,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, record, rows, static
 from jaxpf.checks.failures import recursion_findings
 from jaxpf.checks.findings import Case
-from jaxpf.checks.runs import before_run
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import root_seed
-from jaxpf.engine.weights import CompensatedSum
-from jaxpf.exact.solving import solve
+from jaxpf.exact.solving import Recursion, assimilate_all, solve
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.series import Series
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import fill_values, log_densities
-from jaxpf.statespace.timeline import Timeline
 from jaxpf.tracing.jaxprs import depends_on_argument
 from jaxpf.tracing.loops import checkpointed_scan
 
@@ -71,7 +67,7 @@ def trajectory(model: Model, params: PyTree, data: PyTree) -> Trajectory:
     >>> float(pf.exact.trajectory(decay, {"kept": 0.5}, [4.0, 3.0]).log_likelihood)
     -1.0
     """
-    return solve(_follow, _review, require_model(model), params, data)
+    return solve(Recursion(_follow), _review, require_model(model), params, data)
 
 
 def is_deterministic(model: Model, params: PyTree, ctx: Context) -> bool:
@@ -85,10 +81,8 @@ def is_deterministic(model: Model, params: PyTree, ctx: Context) -> bool:
     return not depends_on_argument(first_two, jax.random.key(0))
 
 
-@jax.jit
-@full_precision
-def _follow(model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> tuple[Trajectory, PyTree]:
-    before_run(Case(model, params, timeline, values))
+def _follow(case: Case) -> tuple[Trajectory, PyTree]:
+    model, params, timeline, values = case
     if not is_deterministic(model, params, timeline.start):
         raise ModelError(
             "pf.exact.trajectory needs a model whose `initial` and `transition` make no draw, such as a "
@@ -96,19 +90,16 @@ def _follow(model: Model, params: PyTree, timeline: Timeline, values: PyTree) ->
         )
     seed, fill_value = root_seed(jax.random.key(0)), fill_values(values)
 
-    def take_step(carry: tuple[PyTree, CompensatedSum], inputs: PyTree) -> PyTree:
-        (x, total), (y, ctx) = carry, inputs
+    def assimilate(x: PyTree, y: PyTree, ctx: Context) -> PyTree:
         x = advance(seed, model, params, timeline, ctx.index, x)
         term = jnp.where(invalid_particles(x), jnp.nan, log_densities(model, y, fill_value, x, params, ctx))[
             0
         ]
         term = jnp.where(timeline.stop is None or ctx.index < timeline.stop, term, 0)
-        return (x, total.add(term)), (term, rows(assemble(x), 0))
+        return x, term, rows(assemble(x), 0)
 
     first = draw_initial(seed, model, params, timeline, 1)
-    start = first, CompensatedSum(jnp.zeros(()), jnp.zeros(()))
-    (_, total), (terms, states) = checkpointed_scan(take_step, start, (values, timeline.observations))
-    return Trajectory(total.value, terms, states), rows(assemble(first), 0)
+    return Trajectory(*assimilate_all(assimilate, first, case, checkpointed_scan)), rows(assemble(first), 0)
 
 
 def _review(case: Case, given: PyTree, series: Series, result: Trajectory, initial: PyTree) -> PyTree:

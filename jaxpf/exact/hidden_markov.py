@@ -11,15 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError
 from jaxpf.base.nans import highest
 from jaxpf.base.records import PyTree, record, static
 from jaxpf.checks.failures import recursion_findings
 from jaxpf.checks.findings import Case
-from jaxpf.checks.runs import before_run
 from jaxpf.engine.weights import CompensatedSum
-from jaxpf.exact.solving import solve
+from jaxpf.exact.solving import Recursion, solve
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.series import Series
@@ -28,7 +26,7 @@ from jaxpf.statespace.families.systems import system_behind
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import fill_values, log_densities
-from jaxpf.statespace.timeline import Timeline, over_interval
+from jaxpf.statespace.timeline import over_interval
 
 
 @record
@@ -172,7 +170,7 @@ def _solve(recursion: Callable[..., PyTree], model: Model, params: PyTree, data:
             "This recursion needs a model made by pf.models.finite_state, with its `initial` and "
             "`transition` unchanged. pf.particle_filter and pf.smooth take any model."
         )
-    return solve(recursion, _review, model, params, data, untimed=["log_probability"])
+    return solve(Recursion(recursion), _review, model, params, data)
 
 
 def _review(case: Case, given: PyTree, series: Series, result: PyTree, terms: Array) -> PyTree:
@@ -182,8 +180,8 @@ def _review(case: Case, given: PyTree, series: Series, result: PyTree, terms: Ar
 class _Trellis:
     """The logs of a run's probabilities, made one observation at a time."""
 
-    def __init__(self, model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> None:
-        before_run(Case(model, params, timeline, values))
+    def __init__(self, case: Case) -> None:
+        model, params, timeline, values = case
         chain = system_behind(model, Chain)
         assert chain is not None
         self._matrix_at = functools.partial(chain.transition_matrix, params)
@@ -237,17 +235,13 @@ def _total(terms: Array) -> Array:
     return lax.scan(lambda total, term: (total.add(term), None), zero, terms)[0].value
 
 
-@jax.jit
-@full_precision
-def _forward(*problem: PyTree) -> tuple[StateProbabilities, Array]:
-    total, terms, filtered = _Trellis(*problem).filter()
+def _forward(case: Case) -> tuple[StateProbabilities, Array]:
+    total, terms, filtered = _Trellis(case).filter()
     return StateProbabilities(total, terms, jnp.exp(filtered)), terms
 
 
-@jax.jit
-@full_precision
-def _forward_backward(*problem: PyTree) -> tuple[StateProbabilities, Array]:
-    trellis = _Trellis(*problem)
+def _forward_backward(case: Case) -> tuple[StateProbabilities, Array]:
+    trellis = _Trellis(case)
     total, terms, filtered = trellis.filter()
 
     def step_back(later: Array, index: Array) -> tuple[Array, Array]:
@@ -260,10 +254,8 @@ def _forward_backward(*problem: PyTree) -> tuple[StateProbabilities, Array]:
     return StateProbabilities(total, terms, smoothed), terms
 
 
-@jax.jit
-@full_precision
-def _viterbi(*problem: PyTree) -> tuple[ViterbiPath, Array]:
-    trellis = _Trellis(*problem)
+def _viterbi(case: Case) -> tuple[ViterbiPath, Array]:
+    trellis = _Trellis(case)
     weigh = functools.partial(_weigh, reduce=highest)
 
     def extend(best: Array, index: Array) -> PyTree:

@@ -4,7 +4,6 @@ All three run one recursion on square roots of covariances. They differ only in 
 linear map comes from: the model's coefficients, or automatic differentiation.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -13,18 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, describe, record, rows, static
 from jaxpf.checks.failures import gaussian_findings
 from jaxpf.checks.findings import Case
 from jaxpf.checks.precision import GaussianRun
 from jaxpf.checks.rounding import EPSILON, doubled
-from jaxpf.checks.runs import before_run
-from jaxpf.engine.weights import CompensatedSum
-from jaxpf.exact.solving import solve
+from jaxpf.exact.solving import Recursion, assimilate_all, solve
 from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update, update_factors
-from jaxpf.exact.tangents import ByAutodiff, FromCoefficients, Linearisation
+from jaxpf.exact.tangents import ByAutodiff, FromCoefficients
 from jaxpf.exact.zero_variance import Change, Changes, lost_derivatives
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
@@ -107,7 +103,7 @@ def kalman_filter(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
     >>> round(float(exact.mean[0]), 4), round(float(exact.covariance[0]), 4)
     (0.5, 0.5)
     """
-    return solve_gaussian(_KalmanPass(_coefficients(model)), model, params, data)
+    return solve_gaussian(Recursion(_kalman, (_coefficients(model), False)), model, params, data)
 
 
 def kalman_smoother(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
@@ -136,7 +132,7 @@ def kalman_smoother(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
     >>> round(float(exact.mean[0]), 4)
     1.0
     """
-    return solve_gaussian(_KalmanPass(_coefficients(model), smoothing=True), model, params, data)
+    return solve_gaussian(Recursion(_kalman, (_coefficients(model), True)), model, params, data)
 
 
 def extended_kalman_filter(
@@ -168,7 +164,7 @@ def extended_kalman_filter(
     """
     needed_by = "The extended Kalman filter"
     require_field(require_model(model), "sample_observation", needed_by, "pf.particle_filter does not.")
-    return solve_gaussian(_KalmanPass(ByAutodiff(model, residual)), model, params, data)
+    return solve_gaussian(Recursion(_kalman, (ByAutodiff(model, residual), False)), model, params, data)
 
 
 def _coefficients(model: Model) -> FromCoefficients:
@@ -182,7 +178,7 @@ def _coefficients(model: Model) -> FromCoefficients:
     return FromCoefficients(system)
 
 
-def solve_gaussian(recursion: Callable[..., PyTree], model: Model, params: PyTree, data: PyTree) -> PyTree:
+def solve_gaussian(recursion: Recursion, model: Model, params: PyTree, data: PyTree) -> PyTree:
     """Run a recursion that gives a `KalmanResult` and its coarseness, and check it for NaN and rounding."""
 
     def review(case: Case, given: PyTree, series: Series, result: KalmanResult, guess: Array) -> PyTree:
@@ -205,33 +201,23 @@ def coarseness_of(predicted: Belief, view: Tangent, present: Array, filtered: Be
     return EPSILON * (jnp.where(present, sizes / spread, 0).sum() + of_state.sum())
 
 
-@dataclasses.dataclass(frozen=True)
-class _KalmanPass:
-    """Kalman's recursion, as `solve` calls it."""
-
-    maps: Linearisation
-    smoothing: bool = False
-
-    def __call__(self, model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> PyTree:
-        return _compiled(model, self.maps, params, timeline, values, smoothing=self.smoothing)
+def kept_entries(timeline: Timeline, index: Array, like: PyTree) -> Array:
+    """For each entry of a flat state, 0 if it is an accumulator that this interval resets, and else 1."""
+    return ravel_pytree(reset_accumulators(timeline, index, jax.tree.map(jnp.ones_like, like)))[0]
 
 
-def without_padding(values: PyTree, timeline: Timeline) -> PyTree:
-    """The observations, with a panel's padding as missing values even among integers."""
-    if timeline.stop is None:
-        return values
-    is_real = timeline.observations.index < timeline.stop
-    return jax.tree.map(lambda leaf: choose(is_real, leaf.astype(float), jnp.array(jnp.nan)), values)
+def without_padding(case: Case) -> Case:
+    """The same case, with a panel's padding as missing values even among integers."""
+    if case.timeline.stop is None:
+        return case
+    is_real = case.timeline.observations.index < case.timeline.stop
+    values = jax.tree.map(lambda leaf: choose(is_real, leaf.astype(float), jnp.array(jnp.nan)), case.values)
+    return case._replace(values=values)
 
 
-@functools.partial(jax.jit, static_argnames="smoothing")
-@full_precision
-def _compiled(
-    model: Model, maps: Linearisation, params: PyTree, timeline: Timeline, values: PyTree, *, smoothing: bool
-) -> tuple[KalmanResult, Array]:
+def _kalman(case: Case, maps: FromCoefficients | ByAutodiff, smoothing: bool) -> tuple[KalmanResult, Array]:
     """The result, and a generous guess at its rounding error, in standard deviations."""
-    before_run(Case(model, params, timeline, values))
-    values = without_padding(values, timeline)
+    _, params, timeline, values = case = without_padding(case)
     like, start = maps.initial(params, timeline.start)
 
     def take_step(_: Array, ctx: Context, so_far: Tangent) -> Tangent:
@@ -239,10 +225,8 @@ def _compiled(
         moved = predict(Belief(so_far.value, so_far.noise), step)
         return Tangent(moved.mean, matmul(step.matrix, so_far.matrix), moved.root)
 
-    def assimilate(carry: tuple[Belief, CompensatedSum], inputs: PyTree) -> tuple[PyTree, PyTree]:
-        belief, total = carry
-        y, ctx = inputs
-        kept = ravel_pytree(reset_accumulators(timeline, ctx.index, jax.tree.map(jnp.ones_like, like)))[0]
+    def assimilate(belief: Belief, y: PyTree, ctx: Context) -> tuple[Belief, Array, PyTree]:
+        kept = kept_entries(timeline, ctx.index, like)
         # An interval's steps are composed into one, which is what the backward pass needs.
         nothing = Tangent(belief.mean * kept, jnp.diag(kept), jnp.zeros_like(belief.root))
         interval = over_interval(timeline, ctx.index, take_step, nothing)
@@ -250,20 +234,18 @@ def _compiled(
         view, residual = maps.observation(predicted.mean, like, y, params, ctx)
         present = ~jnp.isnan(ravel_pytree(y)[0])
         filtered, term = update(predicted, view, residual, present)
-        saved = term, predicted, filtered, interval if smoothing else None
-        return (filtered, total.add(term)), (*saved, coarseness_of(predicted, view, present, filtered))
+        coarseness = coarseness_of(predicted, view, present, filtered)
+        return filtered, term, (predicted, filtered, interval if smoothing else None, coarseness)
 
-    (last, total), (terms, predicted, updated, intervals, coarseness) = lax.scan(
-        assimilate, (start, CompensatedSum(jnp.zeros(()), jnp.zeros(()))), (values, timeline.observations)
-    )
+    total, terms, (predicted, updated, intervals, coarseness) = assimilate_all(assimilate, start, case)
     changes = Changes(jnp.zeros(()), None, None)
     if isinstance(maps, FromCoefficients):
         changes = lost_derivatives(maps, like, params, timeline, values, predicted, updated, smoothing)
     if smoothing:
-        updated = _smoothed(updated, intervals, last)
+        updated = _smoothed(updated, intervals)
     moments = jax.vmap(functools.partial(in_user_form, like))
     result = KalmanResult(
-        total.value + changes.terms.sum(),
+        total + changes.terms.sum(),
         terms + changes.terms,
         *moments(updated, changes.updated),
         *moments(predicted, changes.predicted),
@@ -272,7 +254,7 @@ def _compiled(
     return result, jnp.linalg.norm(lax.stop_gradient(coarseness))
 
 
-def _smoothed(filtered: Belief, intervals: Tangent, last: Belief) -> Belief:
+def _smoothed(filtered: Belief, intervals: Tangent) -> Belief:
     """Rauch, Tung and Striebel's backward pass."""
 
     def step_back(later: Belief, inputs: tuple[Belief, Tangent]) -> tuple[Belief, Belief]:
@@ -280,8 +262,8 @@ def _smoothed(filtered: Belief, intervals: Tangent, last: Belief) -> Belief:
         return belief, belief
 
     inputs = rows(filtered, slice(-1)), rows(intervals, slice(1, None))
-    earlier = lax.scan(step_back, last, inputs, reverse=True)[1]
-    return jax.tree.map(functools.partial(jnp.append, axis=0), earlier, rows(last, None))
+    earlier = lax.scan(step_back, rows(filtered, -1), inputs, reverse=True)[1]
+    return jax.tree.map(functools.partial(jnp.append, axis=0), earlier, rows(filtered, slice(-1, None)))
 
 
 def in_user_form(like: PyTree, belief: Belief, change: Change | None = None) -> tuple[PyTree, PyTree, Array]:

@@ -14,18 +14,15 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree, rows, structure
 from jaxpf.checks.findings import Case
 from jaxpf.checks.rounding import EPSILON
-from jaxpf.checks.runs import before_run
-from jaxpf.engine.weights import CompensatedSum
-from jaxpf.exact.kalman import KalmanResult, solve_gaussian, user_moments
+from jaxpf.exact.kalman import KalmanResult, kept_entries, solve_gaussian, user_moments
+from jaxpf.exact.solving import Recursion, assimilate_all
 from jaxpf.exact.tangents import ByAutodiff, normal_sampler
-from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import density_or_zero, fill_values
-from jaxpf.statespace.timeline import Timeline, over_interval
+from jaxpf.statespace.timeline import over_interval
 from jaxpf.tracing.jaxprs import depends_on_argument
 
 _NAME = "The Laplace filter"
@@ -68,13 +65,11 @@ def laplace_filter(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
     >>> round(float(pf.exact.laplace_filter(pf.models.ar1(), {"phi": 0.6}, [1.0]).mean[0]), 4)
     0.5
     """
-    return solve_gaussian(_laplace, require_model(model), params, data)
+    return solve_gaussian(Recursion(_laplace), require_model(model), params, data)
 
 
-@jax.jit
-@full_precision
-def _laplace(model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> tuple[KalmanResult, Array]:
-    before_run(Case(model, params, timeline, values))
+def _laplace(case: Case) -> tuple[KalmanResult, Array]:
+    model, params, timeline, values = case
     like, start = ByAutodiff(model, None, _NAME).initial(params, timeline.start)
     unravel = ravel_pytree(like)[1]
     fill_value = fill_values(values)
@@ -93,12 +88,10 @@ def _laplace(model: Model, params: PyTree, timeline: Timeline, values: PyTree) -
             mean, times_jacobian(times_jacobian(law.covariance, draws).T, draws) + loading.T @ loading
         )
 
-    def assimilate(carry: tuple[_Moments, CompensatedSum], inputs: PyTree) -> PyTree:
-        (law, total), (y, ctx) = carry, inputs
-        kept = ravel_pytree(reset_accumulators(timeline, ctx.index, jax.tree.map(jnp.ones_like, like)))[0]
-        predicted = over_interval(
-            timeline, ctx.index, take_step, _Moments(law.mean * kept, law.covariance * jnp.outer(kept, kept))
-        )
+    def assimilate(law: _Moments, y: PyTree, ctx: Context) -> tuple[_Moments, Array, PyTree]:
+        kept = kept_entries(timeline, ctx.index, like)
+        law = _Moments(law.mean * kept, law.covariance * jnp.outer(kept, kept))
+        predicted = over_interval(timeline, ctx.index, take_step, law)
 
         def log_density(params: PyTree, entries: Array) -> Array:
             centre = lax.stop_gradient(predicted.mean)
@@ -107,14 +100,15 @@ def _laplace(model: Model, params: PyTree, timeline: Timeline, values: PyTree) -
             return jnp.where(timeline.stop is None or ctx.index < timeline.stop, value, 0)
 
         filtered, term = _update(log_density, params, predicted, seen)
-        return (filtered, total.add(term)), (term, predicted, filtered)
+        return filtered, term, (predicted, filtered)
 
-    first = _Moments(start.mean, start.covariance), CompensatedSum(jnp.zeros(()), jnp.zeros(()))
-    (_, total), (terms, predicted, filtered) = lax.scan(assimilate, first, (values, timeline.observations))
+    total, terms, (predicted, filtered) = assimilate_all(
+        assimilate, _Moments(start.mean, start.covariance), case
+    )
     moments = jax.vmap(lambda law: user_moments(like, *law))
     sds = jnp.sqrt(jnp.diagonal(filtered.covariance, axis1=1, axis2=2))
     coarseness = EPSILON * jnp.max(jnp.abs(filtered.mean) / jnp.where(sds > 0, sds, jnp.inf), axis=1)
-    result = KalmanResult(total.value, terms, *moments(filtered), *moments(predicted))
+    result = KalmanResult(total, terms, *moments(filtered), *moments(predicted))
     return result, jnp.linalg.norm(lax.stop_gradient(coarseness))
 
 
@@ -137,7 +131,7 @@ def _update(
 ) -> tuple[_Moments, Array]:
     """The mode is sought in the entries that the density reads, and the others follow by regression.
 
-    Those entries are m + P a, so P may be singular. At the mode, the *pull* a is the log density's slope.
+    Those entries are m + P a, so P may be singular. At the mode, the *pull* a is the log density's gradient.
     """
     across = whole.covariance[seen]
     prior = _Moments(whole.mean[seen], across[:, seen])
@@ -151,16 +145,13 @@ def _update(
     covariance = (
         (whole.covariance - across.T @ (curvature @ narrowed)).at[seen].set(narrowed).T.at[seen].set(narrowed)
     )
-    term = _height(log_density, params, prior, pull) - jnp.log(jnp.abs(jnp.diagonal(factors[0]))).sum() / 2
-    is_peak = (
-        has_arrived & (jnp.diagonal(narrowed[:, seen]) >= -EPSILON * jnp.diagonal(prior.covariance)).all()
-    )
-    return _Moments(whole.mean + pull @ across, (covariance + covariance.T) / 2), jnp.where(
-        is_peak, term, jnp.nan
-    )
+    term = _log_joint(log_density, params, prior, pull) - jnp.log(jnp.abs(jnp.diagonal(factors[0]))).sum() / 2
+    is_concave = (jnp.diagonal(narrowed[:, seen]) >= -EPSILON * jnp.diagonal(prior.covariance)).all()
+    law = _Moments(whole.mean + pull @ across, (covariance + covariance.T) / 2)
+    return law, jnp.where(has_arrived & is_concave, term, jnp.nan)
 
 
-def _height(log_density: Callable[..., Array], params: PyTree, prior: _Moments, pull: Array) -> Array:
+def _log_joint(log_density: Callable[..., Array], params: PyTree, prior: _Moments, pull: Array) -> Array:
     shift = prior.covariance @ pull
     return log_density(params, prior.mean + shift) - pull @ shift / 2
 
@@ -168,25 +159,24 @@ def _height(log_density: Callable[..., Array], params: PyTree, prior: _Moments, 
 def _newton_step(
     log_density: Callable[..., Array], params: PyTree, prior: _Moments, pull: Array
 ) -> tuple[Array, Array]:
-    """Newton's change of ``pull``, and the one that follows the slope."""
+    """Newton's change of ``pull``, and the one that follows the gradient."""
     x = prior.mean + prior.covariance @ pull
-    uphill = jax.grad(log_density, 1)(params, x) - pull
-    return jnp.linalg.solve(
-        jnp.eye(len(x)) - jax.hessian(log_density, 1)(params, x) @ prior.covariance, uphill
-    ), uphill
+    gradient = jax.grad(log_density, 1)(params, x) - pull
+    hessian = jax.hessian(log_density, 1)(params, x)
+    return jnp.linalg.solve(jnp.eye(len(x)) - hessian @ prior.covariance, gradient), gradient
 
 
 def _find_mode(log_density: Callable[..., Array], params: PyTree, prior: _Moments) -> tuple[Array, Array]:
     def take_step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         pull, _, count = carry
-        step, uphill = _newton_step(log_density, params, prior, pull)
-        promise = step @ prior.covariance @ uphill
-        # Where the density is not concave, Newton's step may lead down. The slope's never does.
-        length = jnp.sqrt(uphill @ prior.covariance @ uphill)
-        direction = jnp.where(promise >= 0, step, uphill / length)
+        step, gradient = _newton_step(log_density, params, prior, pull)
+        promise = step @ prior.covariance @ gradient
+        # Where the density is not concave, Newton's step may lead down. The gradient's never does.
+        length = jnp.sqrt(gradient @ prior.covariance @ gradient)
+        direction = jnp.where(promise >= 0, step, gradient / length)
         sizes = 2.0 ** (1 - jnp.arange(_STEP_SIZES))
-        heights = jax.vmap(lambda size: _height(log_density, params, prior, pull + size * direction))(sizes)
-        best = sizes[jnp.argmax(jnp.nan_to_num(heights, nan=-jnp.inf))]
+        values = jax.vmap(lambda size: _log_joint(log_density, params, prior, pull + size * direction))(sizes)
+        best = sizes[jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))]
         size = jnp.where((promise >= 0) & (promise < _TRUSTED), 1, best)
         return pull + size * direction, jnp.abs(promise), count + 1
 

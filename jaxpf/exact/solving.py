@@ -1,13 +1,19 @@
 """From a caller's data to a recursion's result: for one series, or for each member of a panel."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Iterable
-from typing import NamedTuple, TypeAlias
+import functools
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree, rows
-from jaxpf.checks.findings import Case, Finding
-from jaxpf.checks.precision import GaussianRun
-from jaxpf.checks.runs import after_run
+from jaxpf.checks.findings import Case
+from jaxpf.checks.runs import after_run, before_run
+from jaxpf.engine.weights import CompensatedSum
 from jaxpf.series.long_intervals import check_intervals
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, as_series, clock_of
@@ -26,22 +32,29 @@ class LaidOut(NamedTuple):
     timeline: Timeline
 
 
-# From a series' case, the caller's parameters, the series, the result and the recursion's extra: the
-# findings on the run, and what float32 is judged by.
-Review: TypeAlias = Callable[
-    [Case, PyTree, Series, PyTree, PyTree], tuple[Iterable[Finding], GaussianRun | None]
-]
+@dataclasses.dataclass(frozen=True)
+class Recursion:
+    """``function(case, *options)``, which gives a result and an extra, compiled once for equal options."""
+
+    function: Callable[..., tuple[PyTree, PyTree]]
+    options: tuple[Hashable, ...] = ()
+
+    @functools.partial(jax.jit, static_argnums=0)
+    @full_precision
+    def __call__(self, model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> PyTree:
+        case = Case(model, params, timeline, values)
+        before_run(case)
+        return self.function(case, *self.options)
 
 
 def solve(
-    recursion: Callable[..., PyTree],
-    review: Review,
-    model: Model,
-    params: PyTree,
-    data: PyTree,
-    untimed: Collection[str] = (),
+    recursion: Recursion, review: Callable[..., PyTree], model: Model, params: PyTree, data: PyTree
 ) -> PyTree:
-    """``recursion(model, params, timeline, values)`` gives a result, and an extra for ``review``."""
+    """A recursion's result for a caller's data, checked.
+
+    ``review(case, given, series, result, extra)`` gives the rest of the arguments of `after_run` for one
+    series. ``given`` are the caller's parameters, before they were rounded to the working precision.
+    """
     if isinstance(data, LaidOut):
         return recursion(model, params, idling(data.timeline), data.values)[0]
     if not isinstance(data, Panel):
@@ -61,4 +74,21 @@ def solve(
         case = Case(model, of_unit(complete, number), stack.unit(number)[1], series.values)
         after_run(case, *review(case, given, series, result, rows(extras, number)))
 
-    return gather(data, lambda number, series: unpadded(results, number, series, untimed), check)
+    return gather(data, lambda number, series: unpadded(results, number, series), check)
+
+
+def assimilate_all(
+    assimilate: Callable[..., PyTree], first: PyTree, case: Case, scan: Callable[..., PyTree] = lax.scan
+) -> tuple[Array, Array, PyTree]:
+    """Take in every observation by ``assimilate(law, y, ctx) -> (law, term, saved)``.
+
+    Gives the log-likelihood, its terms, and what was saved of each step.
+    """
+
+    def take_step(carry: tuple[PyTree, CompensatedSum], inputs: PyTree) -> tuple[PyTree, PyTree]:
+        law, term, saved = assimilate(carry[0], *inputs)
+        return (law, carry[1].add(term)), (term, saved)
+
+    start = first, CompensatedSum(jnp.zeros(()), jnp.zeros(()))
+    (_, total), (terms, saved) = scan(take_step, start, (case.values, case.timeline.observations))
+    return total.value, terms, saved

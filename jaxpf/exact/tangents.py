@@ -1,9 +1,12 @@
-"""A model's three steps as noisy linear maps: given by its coefficients, or found by autodiff."""
+"""A model's three steps as noisy linear maps: given by its coefficients, or found by autodiff.
+
+The two classes have the same methods, which are all that Kalman's recursion asks of a model. ``like`` is a
+state in the user's form, and ``point`` a flat one.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -20,22 +23,6 @@ from jaxpf.statespace.observations import require_like_data
 from jaxpf.tracing.noise import Driven
 
 
-class Linearisation(Protocol):
-    """What Kalman's recursions ask of a model. ``like`` is a state in the user's form."""
-
-    def initial(self, params: PyTree, ctx: Context) -> tuple[PyTree, Belief]:
-        """The initial mean in the user's form, and the initial law."""
-
-    def transition(self, point: Array, like: PyTree, params: PyTree, ctx: Context) -> Tangent:
-        """One step, near a point."""
-
-    def observation(
-        self, point: Array, like: PyTree, y: PyTree, params: PyTree, ctx: Context
-    ) -> tuple[Tangent, Array]:
-        """The observation near a point, and ``y`` less its value there, as a vector."""
-
-
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class FromCoefficients:
     """The maps of a linear Gaussian model."""
@@ -43,18 +30,18 @@ class FromCoefficients:
     system: LinearSystem
 
     def initial(self, params: PyTree, ctx: Context) -> tuple[PyTree, Belief]:
-        """See `Linearisation`."""
+        """The initial mean in the user's form, and the initial law."""
         mean, covariance = self.system.initial_moments(params, ctx)
         return mean, Belief(mean.reshape(-1), covariance_root(covariance))
 
     def transition(self, point: Array, like: PyTree, params: PyTree, ctx: Context) -> Tangent:
-        """See `Linearisation`."""
+        """One step, near a point."""
         return Tangent.of(self.system.transition_map(like.shape, params, ctx), point)
 
     def observation(
         self, point: Array, like: PyTree, y: PyTree, params: PyTree, ctx: Context
     ) -> tuple[Tangent, Array]:
-        """See `Linearisation`."""
+        """The observation near a point, and ``y`` less its value there, as a vector."""
         linear = self.system.observation_map(like.shape, params, ctx)
         y = flat_observation(y, linear)
         covariance = without_missing(linear.covariance, ~jnp.isnan(y))
@@ -62,7 +49,6 @@ class FromCoefficients:
         return view, y - view.value
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class ByAutodiff:
     """The tangents of a model's samplers, in the state and in their normal draws."""
@@ -72,19 +58,19 @@ class ByAutodiff:
     needed_by: str = "The extended Kalman filter"
 
     def initial(self, params: PyTree, ctx: Context) -> tuple[PyTree, Belief]:
-        """See `Linearisation`."""
+        """The initial mean in the user's form, and the initial law."""
         like, start = self._tangent("initial", jnp.zeros(0), lambda _: (params, ctx))
         return like, Belief(start.value, triangular_root(start.noise))
 
     def transition(self, point: Array, like: PyTree, params: PyTree, ctx: Context) -> Tangent:
-        """See `Linearisation`."""
+        """One step, near a point."""
         unravel = ravel_pytree(like)[1]
         return self._tangent("transition", point, lambda x: (unravel(x), params, ctx))[1]
 
     def observation(
         self, point: Array, like: PyTree, y: PyTree, params: PyTree, ctx: Context
     ) -> tuple[Tangent, Array]:
-        """See `Linearisation`."""
+        """The observation near a point, and ``y`` less its value there, as a vector."""
         unravel = ravel_pytree(like)[1]
         expected, view = self._tangent("sample_observation", point, lambda x: (unravel(x), params, ctx))
         require_like_data(expected, y)

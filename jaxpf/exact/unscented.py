@@ -4,7 +4,6 @@ Where the extended filter takes a sampler's tangent at the mean, this one regres
 the mean. That gets a quadratic's mean right, and needs no derivative.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -14,19 +13,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree
 from jaxpf.checks.findings import Case
-from jaxpf.checks.runs import before_run
-from jaxpf.engine.weights import CompensatedSum
-from jaxpf.exact.kalman import KalmanResult, coarseness_of, in_user_form, solve_gaussian, without_padding
+from jaxpf.exact import kalman
+from jaxpf.exact.kalman import KalmanResult, solve_gaussian
+from jaxpf.exact.solving import Recursion, assimilate_all
 from jaxpf.exact.square_root import Belief, Tangent, predict, update
 from jaxpf.exact.tangents import normal_sampler, subtracted
-from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_field, require_model
 from jaxpf.statespace.observations import require_like_data
-from jaxpf.statespace.timeline import Timeline, over_interval
+from jaxpf.statespace.timeline import over_interval
 
 _NAME = "The unscented Kalman filter"
 
@@ -56,53 +53,42 @@ def unscented_kalman_filter(
     0.5
     """
     require_field(require_model(model), "sample_observation", _NAME, "pf.particle_filter does not.")
-    return solve_gaussian(_Unscented(residual), model, params, data)
+    return solve_gaussian(Recursion(_unscented, (residual,)), model, params, data)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Unscented:
-    residual: Callable[[PyTree, PyTree], PyTree] | None
+def _unscented(case: Case, residual: Callable[[PyTree, PyTree], PyTree] | None) -> tuple[KalmanResult, Array]:
+    model, params, timeline, _ = case
+    nothing = Belief(jnp.zeros(0), jnp.zeros((0, 0)))
+    like, start = _regressed(model, "initial", nothing, lambda _: (params, timeline.start))
+    unravel = ravel_pytree(like)[1]
+    standard = Belief(jnp.zeros(len(start.value)), jnp.eye(len(start.value)))
 
-    @functools.partial(jax.jit, static_argnums=0)
-    @full_precision
-    def __call__(self, model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> PyTree:
-        before_run(Case(model, params, timeline, values))
-        nothing = Belief(jnp.zeros(0), jnp.zeros((0, 0)))
-        like, start = _regressed(model, "initial", nothing, lambda _: (params, timeline.start))
-        unravel = ravel_pytree(like)[1]
-        standard = Belief(jnp.zeros(len(start.value)), jnp.eye(len(start.value)))
+    def take_step(_: Array, ctx: Context, belief: Belief) -> Belief:
+        return predict(
+            standard, _regressed(model, "transition", belief, lambda x: (unravel(x), params, ctx))[1]
+        )
 
-        def take_step(_: Array, ctx: Context, belief: Belief) -> Belief:
-            return predict(
-                standard, _regressed(model, "transition", belief, lambda x: (unravel(x), params, ctx))[1]
-            )
+    def assimilate(belief: Belief, y: PyTree, ctx: Context) -> tuple[Belief, Array, PyTree]:
+        kept = kalman.kept_entries(timeline, ctx.index, like)
+        belief = Belief(belief.mean * kept, belief.root * kept[:, None])
+        predicted = over_interval(timeline, ctx.index, take_step, belief)
+        central, view = _regressed(
+            model, "sample_observation", predicted, lambda x: (unravel(x), params, ctx), residual
+        )
+        require_like_data(central, y)
+        present = ~jnp.isnan(ravel_pytree(y)[0])
+        innovation = subtracted(y, ravel_pytree(central)[1](view.value), residual)
+        # The update is made on the standardised state, which needs no inverse of a singular root.
+        change, term = update(standard, view, innovation, present)
+        mean = predicted.mean + matmul(predicted.root, change.mean)
+        filtered = Belief(mean, matmul(predicted.root, change.root))
+        return filtered, term, (predicted, filtered, kalman.coarseness_of(standard, view, present, filtered))
 
-        def assimilate(carry: tuple[Belief, CompensatedSum], inputs: PyTree) -> PyTree:
-            (belief, total), (y, ctx) = carry, inputs
-            kept = ravel_pytree(reset_accumulators(timeline, ctx.index, jax.tree.map(jnp.ones_like, like)))[0]
-            predicted = over_interval(
-                timeline, ctx.index, take_step, Belief(belief.mean * kept, belief.root * kept[:, None])
-            )
-            central, view = _regressed(
-                model, "sample_observation", predicted, lambda x: (unravel(x), params, ctx), self.residual
-            )
-            require_like_data(central, y)
-            present = ~jnp.isnan(ravel_pytree(y)[0])
-            surprise = subtracted(y, ravel_pytree(central)[1](view.value), self.residual)
-            # The update is made on the standardised state, which needs no inverse of a singular root.
-            change, term = update(standard, view, surprise, present)
-            filtered = Belief(
-                predicted.mean + matmul(predicted.root, change.mean), matmul(predicted.root, change.root)
-            )
-            coarseness = coarseness_of(standard, view, present, filtered)
-            return (filtered, total.add(term)), (term, predicted, filtered, coarseness)
-
-        first = predict(nothing, start), CompensatedSum(jnp.zeros(()), jnp.zeros(()))
-        inputs = without_padding(values, timeline), timeline.observations
-        (_, total), (terms, predicted, filtered, coarseness) = lax.scan(assimilate, first, inputs)
-        moments = jax.vmap(functools.partial(in_user_form, like))
-        result = KalmanResult(total.value, terms, *moments(filtered), *moments(predicted))
-        return result, jnp.linalg.norm(lax.stop_gradient(coarseness))
+    first, case = predict(nothing, start), kalman.without_padding(case)
+    total, terms, (predicted, filtered, coarseness) = assimilate_all(assimilate, first, case)
+    moments = jax.vmap(functools.partial(kalman.in_user_form, like))
+    result = KalmanResult(total, terms, *moments(filtered), *moments(predicted))
+    return result, jnp.linalg.norm(lax.stop_gradient(coarseness))
 
 
 def _regressed(
@@ -120,17 +106,15 @@ def _regressed(
 
     def deviation(point: Array) -> Array:
         result = sampler(belief.mean + matmul(belief.root, point[:entries]), point[entries:])
-        return (
-            subtracted(result, central, residual)
-            if residual
-            else ravel_pytree(result)[0] - ravel_pytree(central)[0]
-        )
+        if residual:
+            return subtracted(result, central, residual)
+        return ravel_pytree(result)[0] - ravel_pytree(central)[0]
 
     above, below = (jax.vmap(deviation, out_axes=1)(sign * reach * jnp.eye(size)) for sign in (1, -1))
-    slopes = (above - below) / (2 * reach)
-    bends = (above + below) / 2
-    shift = bends.sum(axis=1, keepdims=True) / reach**2
+    gradients = (above - below) / (2 * reach)
+    curvatures = (above + below) / 2
+    shift = curvatures.sum(axis=1, keepdims=True) / reach**2
     noise = jnp.hstack(
-        [slopes[:, entries:], (bends - shift) / reach, math.sqrt(1 - size / max(size, 3)) * shift]
+        [gradients[:, entries:], (curvatures - shift) / reach, math.sqrt(1 - size / max(size, 3)) * shift]
     )
-    return central, Tangent(ravel_pytree(central)[0] + shift[:, 0], slopes[:, :entries], noise)
+    return central, Tangent(ravel_pytree(central)[0] + shift[:, 0], gradients[:, :entries], noise)

@@ -1,6 +1,7 @@
 """From a choice of filter and a model to the Feynman-Kac model that the engine runs."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -62,22 +63,16 @@ def require_suitable(filter: Filter, model: Model, timeline: Timeline) -> None:
 def companions(filter: Filter) -> Companions:
     """The user's functions among the options, to be checked with the model's."""
     key = jax.random.key(0, impl="threefry2x32")
-    leading: dict[str, Callable[..., tuple[PyTree, ...]]] = {
-        "proposal.sample": lambda x, y: (key, x, y),
-        "proposal.log_density": lambda x, y: (x, x, y),
-        "proposal.sample_initial": lambda x, y: (key, y),
-        "proposal.log_initial": lambda x, y: (x, y),
-        "lookahead": lambda x, y: (y, x),
+    # Each as (function, params, ctx, x, y).
+    calls: dict[str, Callable[..., PyTree]] = {
+        "proposal.sample": lambda sample, params, ctx, x, y: sample(key, x, y, params, ctx),
+        "proposal.log_density": lambda density, params, ctx, x, y: density(x, x, y, params, ctx),
+        "proposal.sample_initial": lambda sample, params, ctx, x, y: sample(key, y, params, ctx),
+        "proposal.log_initial": lambda density, params, ctx, x, y: density(x, y, params, ctx),
+        "lookahead": lambda guess, params, ctx, x, y: guess(y, x, params, ctx),
+        "move": lambda kernel, params, ctx, x, y: kernel(key, x, lambda _: jnp.zeros(()), params),
     }
-    found = {}
-    for name, arguments in leading.items():
-        function = getattr(filter.proposal if "." in name else filter, name.rpartition(".")[2], None)
-        if callable(function):
-            found[name] = _companion(function, arguments)
-    if kernel := filter.move:
-        found["move"] = lambda params, ctx, x, y: kernel(key, x, lambda _: jnp.zeros(()), params)
-    return found
-
-
-def _companion(function: Callable[..., PyTree], leading: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    return lambda params, ctx, x, y: function(*leading(x, y), params, ctx)
+    given = {
+        name: getattr(filter.proposal if "." in name else filter, name.split(".")[-1], None) for name in calls
+    }
+    return {name: partial(calls[name], function) for name, function in given.items() if callable(function)}

@@ -107,19 +107,8 @@ def particle_filter(
     >>> round(float(result.mean[0]), 1)
     0.5
     """
-    keywords = Filter(
-        proposal,
-        lookahead,
-        move,
-        rao_blackwellised,
-        kind=kind,
-        ess_threshold=ess_threshold,
-        resample_every=resample_every,
-        resampling=resampling,
-        priority=priority,
-        on_invalid=on_invalid,
-        quasi_random=None if quasi_random is False else quasi_random,
-    )
+    given: dict[str, Any] = locals() | {"quasi_random": None if quasi_random is False else quasi_random}
+    keywords = Filter(**{field.name: given[field.name] for field in dataclasses.fields(Filter)})
     filter = keywords if filter is None else as_filter(particle_filter, chosen(keywords) | {"filter": filter})
     saving = Saving(as_levels(quantiles), bool(predictions), statistic, bool(history), bool(diagnostics))
     key = as_key(key)

@@ -24,7 +24,7 @@ from jaxpf.filters.problem import Problem
 from jaxpf.smoothing.ffbs import exact_backward, generation, trace_back
 from jaxpf.statespace.dynamics import LastStep, advance, reset_accumulators
 from jaxpf.statespace.model import Context
-from jaxpf.statespace.observations import any_observed, density_or_zero
+from jaxpf.statespace.observations import any_observed, density_or_zero, fill_values
 
 
 class Path(NamedTuple):
@@ -55,8 +55,8 @@ class _ConditionalSMC(Bootstrap):
 
 def blank_path(problem: Problem, params: PyTree) -> Path:
     """Zeros shaped like a path."""
-    bootstrap = problem.bootstrap
-    x = jax.eval_shape(lambda: bootstrap.model.initial(jax.random.key(0), params, bootstrap.timeline.start))
+    model, _, timeline, _ = problem.case(params)
+    x = jax.eval_shape(lambda: model.initial(jax.random.key(0), params, timeline.start))
     states = jax.tree.map(lambda leaf: jnp.zeros((problem.length, *leaf.shape), leaf.dtype), x)
     return Path(rows(states, 0), states)
 
@@ -78,17 +78,16 @@ def next_path(
 
 def path_log_density(problem: Problem, params: PyTree, path: Path, with_initial: bool) -> Array:
     """The joint log density of a path and the data."""
-    bootstrap = problem.bootstrap
-    model = bootstrap.model
-    timeline = bootstrap.timeline
+    model, _, timeline, values = problem.case(params)
+    fill_value = fill_values(values)
     earlier = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), *path)
 
     def term(y: PyTree, ctx: Context, x: PyTree, before: PyTree) -> Array:
         last = LastStep(model, params, timeline, ctx.index)
         moved = jnp.where(last.taken, last.log_density(x, reset_accumulators(timeline, ctx.index, before)), 0)
-        return moved + density_or_zero(model, y, bootstrap.fill_values, rows(x, None), params, ctx)(x)
+        return moved + density_or_zero(model, y, fill_value, rows(x, None), params, ctx)(x)
 
-    total = jax.vmap(term)(problem.values, timeline.observations, path.states, earlier).sum()
+    total = jax.vmap(term)(values, timeline.observations, path.states, earlier).sum()
     if not with_initial:
         return total
     assert model.log_initial is not None

@@ -36,13 +36,7 @@ from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, as_series, clock_of
-from jaxpf.smoothing.ffbs import (
-    count_distinct,
-    generation,
-    metropolis_backward,
-    require_true_parents,
-    trace_back,
-)
+from jaxpf.smoothing import ffbs
 from jaxpf.smoothing.fixed_lag import FixedLag
 from jaxpf.statespace.dynamics import has_sub_steps
 from jaxpf.statespace.model import Model
@@ -154,10 +148,8 @@ def smooth(
         sizes = [require_count(lag, "lag", least=0)]
     else:
         num_paths = require_count(num_particles if num_paths is None else num_paths, "num_paths")
-        program, sizes = (
-            _paths,
-            [num_paths, require_count(num_moves, "num_moves") if chosen == "backward" else 0],
-        )
+        num_moves = require_count(num_moves, "num_moves") if chosen == "backward" else 0
+        program, sizes = _paths, [num_paths, num_moves]
     if not isinstance(data, Panel):
         result, checked = program(key, problem, params, *sizes)
         result, findings = _reviewed(problem, params, result, checked, method)
@@ -238,7 +230,7 @@ def backward_obstacle(problem: Problem) -> str | None:
 def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
     if method not in _METHODS:
         raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
-    require_true_parents(problem.filter, "pf.smooth")
+    ffbs.require_true_parents(problem.filter, "pf.smooth")
     obstacle = backward_obstacle(problem)
     if method == "auto":
         method = "fixed_lag" if lag is not None else "ancestral" if obstacle else "backward"
@@ -267,16 +259,15 @@ def _paths(
     size = problem.settings.num_particles
     check_problem(problem, params)
     require_memory(problem, params, 2 * problem.length, "use method='fixed_lag'")
-    observer = Sampling(Forgetful(generation), problem.length, _COMPARED)
+    observer = Sampling(Forgetful(ffbs.generation), problem.length, _COMPARED)
     last, (_, kept), generations = problem.follow(root, params, observer)
     sampled = sampled_states(problem, kept)
     verdict = reparent = None
     if num_moves:
-        plain = problem.bootstrap
         verdict = across_states(problem.case(params), sampled)
-        reparent = metropolis_backward(plain, params, num_moves, ~verdict.fails)
+        reparent = ffbs.metropolis_backward(problem.bootstrap, params, num_moves, ~verdict.fails)
     count = max(num_paths, size)
-    traced = trace_back(seed_for(root, Purpose.SMOOTH), generations, last, count, reparent)
+    traced = ffbs.trace_back(seed_for(root, Purpose.SMOOTH), generations, last, count, reparent)
     # The step from t0 leads to no state of a path.
     invalid = traced.invalid.at[0].set(False) & (last.status == Status.OK)
     last = last._replace(
@@ -285,7 +276,7 @@ def _paths(
     )
     paths = assemble(jax.tree.map(lambda leaf: jnp.swapaxes(leaf[:, :num_paths], 0, 1), traced.states))
     mean, variance = lax.map(lambda states: moments(states, jnp.ones(count)), traced.states)
-    distinct = lax.map(lambda positions: count_distinct(positions, size), traced.positions)
+    distinct = lax.map(lambda positions: ffbs.count_distinct(positions, size), traced.positions)
     method = "backward" if num_moves else "ancestral"
     checked = _Checked(sampled, verdict, invalid.any())
     return _result(last, paths, (mean, variance, distinct), method), checked

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.checks import has_same_shapes, layout
-from jaxpf.base.columns import assemble
+from jaxpf.base.columns import assemble, one_particle
 from jaxpf.base.errors import ModelError
 from jaxpf.base.nans import nan_as_infinity
 from jaxpf.base.records import PyTree, choose, describe, length_of, rows
@@ -117,6 +117,19 @@ def log_densities(
         lambda: map_log_density(density_of(model, y, fill_value, swarm(), params, ctx), swarm()),
         lambda: jnp.zeros(length_of(particles)),
     )
+
+
+def count_places(particles: PyTree, y: PyTree, needed_by: str) -> int:
+    """The length of the axis of places, which must lead every array of a state and of an observation."""
+    x, y = one_particle(particles), layout(y)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves((x, y))}
+    if len(lengths) > 1 or lengths == {()}:
+        raise ModelError(
+            f"{needed_by} needs a leading axis of places on every array of the state and the observation. "
+            f"They are {describe(x)} and {describe(y)}. A panel of places becomes one series by "
+            "side_by_side()."
+        )
+    return int(lengths.pop()[0])
 
 
 def log_densities_by_place(model: Model, y: PyTree, particles: PyTree, params: PyTree, ctx: Context) -> Array:

@@ -21,7 +21,7 @@ from jaxpf.series.panel import Panel
 from jaxpf.series.series import clock_of
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import of_unit
-from jaxpf.statespace.timeline import Timeline, make_timeline
+from jaxpf.statespace.timeline import Timeline, make_timeline, padded
 
 
 @record
@@ -50,14 +50,13 @@ def stack_of(panel: Panel, model: Model) -> Stack:
     length = max(map(len, panel.values()))
     library: Any = jnp if is_traced(panel) else np
 
-    def padded(component: Array) -> Array:
-        padding = [(0, length - len(component))] + [(0, 0)] * (component.ndim - 1)
-        if jnp.issubdtype(component.dtype, jnp.floating):
-            return library.pad(component, padding, constant_values=np.nan)
-        return library.pad(component, padding, mode="edge")
+    def lengthened(part: Array) -> Array:
+        if jnp.issubdtype(part.dtype, jnp.floating):
+            return padded(part, length, "constant", library, constant_values=np.nan)
+        return padded(part, length, "edge", library)
 
     def stacked(*own: Array) -> Array:
-        return library.stack([part if len(part) == length else padded(part) for part in own])
+        return library.stack([part if len(part) == length else lengthened(part) for part in own])
 
     values = jax.tree.map(stacked, *(series.values for series in panel.values()))
     timeline = _timelines(tuple(panel), clocks, model, jnp.result_type(float))
@@ -84,20 +83,12 @@ def _timelines(names: tuple[Any, ...], clocks: tuple[Clock, ...], model: Model, 
         if own.skip
     ]
 
-    def filled(table: PyTree, count: int, mode: Any) -> PyTree:
-        return jax.tree.map(
-            lambda column: np.pad(column, [(0, count - len(column))] + [(0, 0)] * (column.ndim - 1), mode),
-            table,
-        )
-
-    def padded(own: Timeline, length: int) -> Timeline:
-        observations = filled(own.observations, max(lengths), "edge")
-        first_step, counts, resets = filled(
-            (own.first_step, own.num_steps, own.resets), max(lengths), "constant"
-        )
+    def lengthened(own: Timeline, length: int) -> Timeline:
+        observations = padded(own.observations, max(lengths), "edge")
+        first_step, counts, resets = padded((own.first_step, own.num_steps, own.resets), max(lengths))
         return Timeline(
             observations=dataclasses.replace(observations, index=np.arange(max(lengths), dtype=np.int32)),
-            steps=filled(own.steps, num_steps, "edge"),
+            steps=padded(own.steps, num_steps, "edge"),
             first_step=first_step,
             num_steps=counts,
             start=own.start,
@@ -111,7 +102,7 @@ def _timelines(names: tuple[Any, ...], clocks: tuple[Clock, ...], model: Model, 
             has_idle_dates=any(each.has_idle_dates for each in timelines),
         )
 
-    return jax.tree.map(lambda *own: np.stack(own), *map(padded, timelines, lengths))
+    return jax.tree.map(lambda *own: np.stack(own), *map(lengthened, timelines, lengths))
 
 
 def idling(timeline: Timeline) -> Timeline:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -120,8 +120,7 @@ def lay_out(grid: Grid, covariates_at: CovariatesAt, first_index: int = 0) -> Ti
     if not regular:
         # Rounded up, so that series with slightly different times share a compiled program.
         max_steps = power_of_two(max_steps)
-        padding = (0, power_of_two(len(intervals)) - len(intervals))
-        steps = jax.tree.map(lambda column: np.pad(column, [padding] + [(0, 0)] * (column.ndim - 1)), steps)
+        steps = padded(steps, power_of_two(len(intervals)))
     return Timeline(
         observations=contexts(edges[1:], np.diff(edges), np.arange(len(counts)), ending=True),
         steps=steps,
@@ -132,3 +131,14 @@ def lay_out(grid: Grid, covariates_at: CovariatesAt, first_index: int = 0) -> Ti
         max_steps=max_steps,
         regular=regular,
     )
+
+
+def padded(table: PyTree, length: int, mode: Any = "constant", library: Any = np, **options: Any) -> PyTree:
+    """Every array of a table lengthened at its end, by ``pad`` of NumPy or JAX."""
+
+    def pad(column: Array) -> Array:
+        return library.pad(
+            column, [(0, length - len(column))] + [(0, 0)] * (column.ndim - 1), mode, **options
+        )
+
+    return jax.tree.map(pad, table)

@@ -1,7 +1,8 @@
 """The linear algebra of an ensemble Kalman filter's update, in the space that the members span.
 
-The observations are whitened, so their errors have the identity for a covariance. With N members, ``spread``
-is their predicted observations less the mean, over sqrt(N - 1), and ``surprise`` is the data less that mean.
+The observations are whitened, so their errors have the identity for a covariance. With N members,
+``spread`` is their predicted observations less the mean, over sqrt(N - 1), and ``innovation`` is the data
+less that mean.
 """
 
 import math
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 
 
-def analyse(anomalies: Array, spread: Array, surprise: Array, perturbations: Array | None) -> Array:
+def analyse(anomalies: Array, spread: Array, innovation: Array, perturbations: Array | None) -> Array:
     """The members after the update, less their mean before it.
 
     With perturbations, each member is updated by its own noisy copy of the data. Without, the anomalies are
@@ -23,19 +24,19 @@ def analyse(anomalies: Array, spread: Array, surprise: Array, perturbations: Arr
     along = left.T @ anomalies
     gain = (values / (1 + values**2) / root)[:, None] * along
     if perturbations is not None:
-        return anomalies + (surprise[None] + perturbations - root * spread) @ right.T @ gain
+        return anomalies + (innovation[None] + perturbations - root * spread) @ right.T @ gain
     shrunk = anomalies + left @ ((jax.lax.rsqrt(1 + values**2) - 1)[:, None] * along)
-    return shrunk + (right @ surprise @ gain)[None]
+    return shrunk + (right @ innovation @ gain)[None]
 
 
 def analyse_locally(
-    anomalies: Array, spread: Array, surprise: Array, perturbations: Array | None, taper: np.ndarray
+    anomalies: Array, spread: Array, innovation: Array, perturbations: Array | None, taper: np.ndarray
 ) -> Array:
     """The same for each place by itself, with the precision of each other place's data times the taper.
 
     The anomalies have axes (member, place, entry). This is the LETKF of Hunt, Kostelich and Szunyogh (2007).
     """
-    each = len(surprise) // len(taper)
+    each = len(innovation) // len(taper)
     nearest = np.argsort(-taper, axis=1, kind="stable")[:, : np.count_nonzero(taper, axis=1).max()]
     columns = (each * nearest[..., None] + np.arange(each)).reshape(len(taper), -1)
     weights = np.sqrt(np.take_along_axis(taper, nearest, 1)).repeat(each, axis=1)
@@ -43,22 +44,22 @@ def analyse_locally(
     def at_place(own: Array, near: Array, weight: Array) -> Array:
         # An error of less precision is larger, so the whitened perturbations keep their size.
         noise = None if perturbations is None else perturbations[:, near]
-        return analyse(own, spread[:, near] * weight[None], surprise[near] * weight, noise)
+        return analyse(own, spread[:, near] * weight[None], innovation[near] * weight, noise)
 
     return jax.vmap(at_place, (1, 0, 0), 1)(anomalies, jnp.asarray(columns), jnp.asarray(weights, float))
 
 
-def log_density(spread: Array, surprise: Array, taper: np.ndarray | None) -> Array:
-    """That of the surprise under N(0, I + spread' spread), tapered if asked, and without its constant."""
+def log_density(spread: Array, innovation: Array, taper: np.ndarray | None) -> Array:
+    """That of the innovation under N(0, I + spread' spread), tapered if asked, and without its constant."""
     if taper is not None:
-        each = len(surprise) // len(taper)
+        each = len(innovation) // len(taper)
         weights = taper.repeat(each, axis=0).repeat(each, axis=1).astype(spread.dtype)
-        root = jnp.linalg.cholesky(jnp.eye(len(surprise)) + weights * (spread.T @ spread))
-        standardised = jax.scipy.linalg.solve_triangular(root, surprise, lower=True)
+        root = jnp.linalg.cholesky(jnp.eye(len(innovation)) + weights * (spread.T @ spread))
+        standardised = jax.scipy.linalg.solve_triangular(root, innovation, lower=True)
         return -jnp.sum(standardised**2) / 2 - jnp.log(jnp.diagonal(root)).sum()
     _, values, right = jnp.linalg.svd(spread, full_matrices=False)
-    along = right @ surprise
-    beyond = jnp.sum((surprise - along @ right) ** 2) if len(right) < len(surprise) else 0
+    along = right @ innovation
+    beyond = jnp.sum((innovation - along @ right) ** 2) if len(right) < len(innovation) else 0
     return -(beyond + jnp.sum(along**2 / (1 + values**2) + jnp.log1p(values**2))) / 2
 
 

@@ -24,7 +24,7 @@ from jaxpf.engine.keys import child_seed, root_seed
 from jaxpf.engine.resampling.schemes import systematic, take
 from jaxpf.engine.weights import reweight
 from jaxpf.filters.methods.custom import FilterKind, Step
-from jaxpf.filters.spatial.axes import count_places
+from jaxpf.statespace.observations import count_places
 from jaxpf.tracing.fusion import materialise
 
 BlockChoice: TypeAlias = int | Iterable[Iterable[int]]

@@ -17,14 +17,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpf.base.checks import require_same_state
+from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, length_of, rows, structure
 from jaxpf.engine.invalid import invalid_particles
+from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.filters.methods.custom import FilterKind, Step
 from jaxpf.filters.spatial import analysis
-from jaxpf.filters.spatial.axes import count_places
 from jaxpf.filters.spatial.observed import predicted_observations
 from jaxpf.statespace.gaussian import without_missing
+from jaxpf.statespace.observations import any_observed, count_places
 
 _METHODS = ("perturbed", "square_root")
 # A taper's covariances may be indefinite by this much, as on a ring that it nearly spans.
@@ -81,8 +83,7 @@ class Ensemble(FilterKind):
         updated, log_likelihood = self._update(update_key, step, moved)
         # One faulty member would spoil them all, and hide where the fault began.
         invalid = invalid_particles(moved)
-        is_seen = jnp.stack([~jnp.isnan(leaf).all() for leaf in jax.tree.leaves(step.y)]).any()
-        is_used = is_seen & ~invalid.any()
+        is_used = any_observed(step.y) & ~invalid.any()
         terms = jnp.full(len(invalid), jnp.where(is_used, log_likelihood, 0))
         return choose(is_used & jnp.isfinite(log_likelihood), updated, moved), terms
 
@@ -107,7 +108,7 @@ class Ensemble(FilterKind):
         whitened = jax.scipy.linalg.solve_triangular(
             root, jnp.where(present[None], deviations, 0).T, lower=True
         ).T
-        surprise, spread = whitened[0], whitened[1:] / math.sqrt(size - 1)
+        innovation, spread = whitened[0], whitened[1:] / math.sqrt(size - 1)
         constant = jnp.log(jnp.diagonal(root)).sum() + math.log(2 * math.pi) / 2 * present.sum()
 
         noise = None
@@ -118,13 +119,13 @@ class Ensemble(FilterKind):
         mean = table.mean(axis=0, keepdims=True)
         anomalies = self.inflation * (table - mean)
         if taper is None:
-            anomalies = analysis.analyse(anomalies[:, 0], spread, surprise, noise)[:, None]
+            anomalies = analysis.analyse(anomalies[:, 0], spread, innovation, noise)[:, None]
         else:
-            anomalies = analysis.analyse_locally(anomalies, spread, surprise, noise, taper)
+            anomalies = analysis.analyse_locally(anomalies, spread, innovation, noise, taper)
         if self.rotate:
             anomalies = analysis.rotated(turn_key, anomalies.reshape(size, -1)).reshape(table.shape)
         updated = self._as_states(_like(mean + anomalies, members), members)
-        return updated, analysis.log_density(spread, surprise, taper) - constant
+        return updated, analysis.log_density(spread, innovation, taper) - constant
 
     def _as_states(self, updated: PyTree, before: PyTree) -> PyTree:
         """Integers are rounded, and stay at or above zero if all were."""
@@ -136,7 +137,7 @@ class Ensemble(FilterKind):
 
         states = jax.tree.map(in_type, updated, before)
         if self.repair is not None:
-            states = jax.vmap(self.repair)(states)
+            states = assemble(map_without_keys(self.repair, states))
             require_same_state(rows(before, 0), rows(states, 0), "repair")
         return states
 

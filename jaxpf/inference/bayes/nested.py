@@ -13,7 +13,7 @@ from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.filters.batches import child_seeds, map_batch
 from jaxpf.inference.bayes.prior import Prior
-from jaxpf.inference.bayes.random_walk import accepts, tuning_for
+from jaxpf.inference.bayes.random_walk import accepts, log_posterior, tuning_for
 
 # Rejuvenation ends when the average point has moved this often.
 _AIMED_MOVES = 2.0
@@ -105,7 +105,7 @@ class Nested(ParticleModel):
             priors = log_priors(candidates)
             shown = choose(jnp.isfinite(priors), candidates, points)
             fresh = self._filters(child_seed(own, 1), shown, length)
-            heights = jnp.where(priors == -jnp.inf, -jnp.inf, priors + fresh.log_likelihood.value)
+            heights = log_posterior(priors, fresh.log_likelihood.value)
             accepted = accepts(child_seed(own, 2), heights, log_priors(points) + filters.log_likelihood.value)
             points, filters = choose(accepted, (candidates, fresh), (points, filters))
             tally = Tally(tally.proposed + 1, tally.accepted + accepted, tally.invalid + jnp.isnan(heights))

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxpf.base.records import PyTree, choose, record
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.inference.bayes.chains import Chains, Draw
-from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting
+from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting, log_posterior
 from jaxpf.inference.member_points import MemberPoints
 
 
@@ -105,7 +105,7 @@ class PanelChains(Chains):
         log_prior = self.prior(point)
         # The model is not shown a point that the prior rules out.
         values = self._filters(child_seed(seed, 1), choose(jnp.isfinite(log_prior), point, here.point))
-        height = jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + values.sum())
+        height = log_posterior(log_prior, values.sum())
         accepted = accepts(child_seed(seed, 2), height, here.log_prior + here.log_likelihoods.sum())
         return choose(accepted, _PanelPosition(point, log_prior, values), here), accepted, jnp.isnan(height)
 
@@ -123,7 +123,7 @@ class PanelChains(Chains):
         def test(here: _PanelPosition, number: Array) -> PyTree:
             point = here.point.at[own[number]].add(steps[number], mode="drop")
             log_prior = self.prior(point)
-            height = jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + values[number])
+            height = log_posterior(log_prior, values[number])
             seed_of_test = child_seed(child_seed(seed, 2), number)
             accepted = accepts(seed_of_test, height, here.log_prior + here.log_likelihoods[number])
             there = _PanelPosition(point, log_prior, here.log_likelihoods.at[number].set(values[number]))

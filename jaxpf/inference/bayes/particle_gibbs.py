@@ -27,7 +27,7 @@ from jaxpf.filters.problem import make_problem
 from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
-from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning
+from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, log_posterior
 from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.long_run import Monitor
 from jaxpf.inference.target import Target, make_target
@@ -179,8 +179,7 @@ class _Gibbs(Chains):
         def height_at(point: Array) -> Array:
             log_prior = self.prior(point)
             density = path_log_density(target.problem, target.at(point), path, self.with_initial)
-            height = log_prior + jnp.where(density < jnp.inf, density, jnp.nan)
-            return jnp.where(log_prior == -jnp.inf, -jnp.inf, height)
+            return log_posterior(log_prior, jnp.where(density < jnp.inf, density, jnp.nan))
 
         def move(current: tuple[Array, Array], inputs: tuple[Array, Seed]) -> tuple[PyTree, PyTree]:
             point = current[0] + inputs[0]

@@ -28,7 +28,7 @@ from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
 from jaxpf.inference.bayes.panel_chains import PanelChains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
-from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting
+from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting, log_posterior
 from jaxpf.inference.bayes.set_up import choose_filter
 from jaxpf.inference.checkpoints import saved_call, settled_for
 from jaxpf.inference.long_run import Monitor
@@ -174,7 +174,7 @@ class _PseudoMarginal(Chains):
         # The model is not shown a point that the prior rules out.
         shown = choose(jnp.isfinite(log_prior), point, here.point)
         there = _Position(point, log_prior, *self._filter(child_seed(seed, 1), shown))
-        height = jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + there.log_likelihood)
+        height = log_posterior(log_prior, there.log_likelihood)
         accepted = accepts(child_seed(seed, 2), height, here.log_prior + here.log_likelihood)
         position = choose(accepted, there, here)
 

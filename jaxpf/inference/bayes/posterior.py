@@ -1,7 +1,7 @@
 """What the Bayesian methods return."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,9 +13,6 @@ from jaxpf.base.notebook import html_table
 from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.inference.bayes.mixing import effective_size, r_hat
 from jaxpf.series import frames
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _WORST_R_HAT = 1.05
 _LEAST_EFFECTIVE_SIZE = 100
@@ -112,7 +109,7 @@ class Posterior:
             lines.append(f"Log evidence {self.log_evidence:.3f}, with error {self.log_evidence_error:.2g}.")
         return "\n".join(filter(None, [*lines, self.message]))
 
-    def to_dataframe(self) -> "pd.DataFrame":
+    def to_dataframe(self) -> frames.DataFrame:
         """A pandas table with a row for each draw.
 
         Returns:
@@ -139,17 +136,12 @@ class Posterior:
     def _figures(self) -> dict[str, list[Any]]:
         """Each entry's `_FIGURES`; none before the first draw."""
         sizes, r_hats = _entries(self.ess, 0), _entries(self.r_hat, 0)
-        return {
-            label: [
-                draws.mean(),
-                draws.std(),
-                *np.quantile(draws, [0.025, 0.5, 0.975]),
-                sizes[label],
-                r_hats[label],
-            ]
-            for label, draws in _entries(self.samples, 2).items()
-            if draws.size
-        }
+        figures = {}
+        for label, draws in _entries(self.samples, 2).items():
+            if draws.size:
+                quantiles = np.quantile(draws, [0.025, 0.5, 0.975])
+                figures[label] = [draws.mean(), draws.std(), *quantiles, sizes[label], r_hats[label]]
+        return figures
 
     def _repr_html_(self) -> str | None:
         figures = self._figures()

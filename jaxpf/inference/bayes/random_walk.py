@@ -73,3 +73,8 @@ def tuning_for(points: Array) -> Tuning:
 def accepts(seed: Seed, proposed: Array, current: Array) -> Array:
     """`metropolis_test` for a batch of chains."""
     return metropolis_test(particle_keys(seed, 0), proposed, current)
+
+
+def log_posterior(log_prior: Array, log_likelihood: Array) -> Array:
+    """Up to a constant. Where the prior rules a point out, its likelihood does not matter, even if NaN."""
+    return jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_likelihood)

@@ -19,7 +19,7 @@ from jaxpf.series.members import ByName, listed
 from jaxpf.series.series import Series, clock_of
 from jaxpf.statespace.panels.each import Each
 
-_UNTIMED = ("log_likelihood", "status", "failed_step")
+_UNTIMED = ("log_likelihood", "log_probability", "status", "failed_step")
 
 
 class ByMember(ByName[Any]):

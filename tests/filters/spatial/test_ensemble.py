@@ -116,3 +116,13 @@ def test_counts_stay_whole_and_not_negative():
 def test_bad_input_is_named(model, options, cause):
     with pytest.raises(ValueError, match=cause):
         pf.ensemble_kalman_filter(KEY, model, PHI, [1.0], 20, **options)
+
+
+def test_every_updated_member_is_repaired():
+    model, phi, ys = pf.models.ar1(), {"phi": 0.6}, [0.2]
+    plain = pf.ensemble_kalman_filter(KEY, model, phi, ys, 50)
+    repaired = pf.ensemble_kalman_filter(KEY, model, phi, ys, 50, repair=jnp.abs)
+    assert (plain.particles < 0).any()
+    np.testing.assert_allclose(repaired.particles, np.abs(plain.particles), atol=1e-6)
+    with pytest.raises(pf.ModelError, match="`repair` changed the shape"):
+        pf.ensemble_kalman_filter(KEY, model, phi, ys, 50, repair=lambda x: x[None])
