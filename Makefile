@@ -3,9 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := -m pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal
-STATISTICAL := $(addprefix tests/,engine filters smoothing random models samplers online inference/bayes inference/test_surface.py)
+STATISTICAL := $(addprefix tests/,answers engine filters smoothing random models samplers online inference/bayes inference/test_surface.py)
+SHARDS := 10
 
-.PHONY: run test test-slow test-accelerator lint docs figures validate bench gpu-census gpu-report clean
+.PHONY: run test test-slow faults test-accelerator lint docs figures validate bench gpu-census gpu-report clean
 
 run: $(VENV)/.plot
 	$(BIN)/python examples/main_job.py
@@ -14,7 +15,10 @@ test: $(VENV)/.dev
 	$(BIN)/python $(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python $(PYTEST) -m slow $(ARGS)
+	$(BIN)/python $(PYTEST) -m slow $(if $(SHARD),--shard=$(SHARD)/$(SHARDS)) $(ARGS)
+
+faults: $(VENV)/.dev
+	$(BIN)/python -m tests.faults $(ARGS)
 
 test-accelerator: $(VENV)/.dev
 	JAXPF_PROGRAM=accelerator $(BIN)/python $(PYTEST) -m "not slow and not cpu_program" $(or $(ARGS),$(STATISTICAL))

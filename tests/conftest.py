@@ -5,12 +5,28 @@ import hypothesis
 import jax
 import pytest
 
+from tests.shards import shard_of_each
+
 # Silent broadcasting across ranks is a likely bug in weights; the library must not need it.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Simulated devices, for the tests of `mesh`. All else runs on the first.
 jax.config.update("jax_num_cpu_devices", 4)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--shard", metavar="K/N", help="run one of N like parts of the tests: K modulo N")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """It comes last, so that only the tests which `-m` has kept are shared out."""
+    if shard := config.getoption("--shard"):
+        number, count = map(int, shard.split("/"))
+        shards = list(zip(items, shard_of_each([item.path for item in items], count), strict=True))
+        items[:] = [item for item, own in shards if own == number % count]
+        config.hook.pytest_deselected(items=[item for item, own in shards if own != number % count])
 
 
 @pytest.fixture

@@ -2,9 +2,13 @@
 
 This is ``jax.vmap``, after one rewrite of the traced function, by which every loop of the compiled
 program runs along the particles (see `jaxpf.tracing.flat.values`).
+
+With ``JAXPF_VMAP=plain`` in the environment there is no rewrite, and particles get JAX's own keys. That is
+the reference against which the rewrite is tested, and the way out on a JAX whose programs it cannot read.
 """
 
 import contextlib
+import os
 from collections.abc import Callable
 from functools import partial
 
@@ -14,12 +18,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.columns import one_particle
+from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.keys import OpenKey, Seed, particle_keys, stock_keys
 from jaxpf.engine.quasi_random import NUM_COORDINATES, Ledger, QuasiSeed
 from jaxpf.tracing.flat.run import draws_gamma, reads_key_words, run_flat
-from jaxpf.tracing.flat.values import KeyKindError
+from jaxpf.tracing.flat.values import KeyKindError, strongly_typed
 from jaxpf.tracing.jaxprs import Program
+
+
+def uses_plain_vmap() -> bool:
+    """Whether the environment asks for models to be run as they were written."""
+    asked = os.environ.get("JAXPF_VMAP", "")
+    if asked not in ("", "plain"):
+        raise ValueError(f"JAXPF_VMAP must be 'plain' or empty, not {asked!r}.")
+    return bool(asked)
 
 
 def map_particles(
@@ -36,6 +49,10 @@ def map_particles(
         return lax.map(lambda particle: one(*particle), arguments, batch_size=chunk_size)
 
     numbers = jnp.arange(size, dtype=jnp.uint32)
+    if uses_plain_vmap():
+        if isinstance(seed, QuasiSeed):
+            raise ValueError("`quasi_random` rewrites a model's draws, which JAXPF_VMAP=plain forbids.")
+        return over_swarm(partial(_run_plain, function), stock_keys(seed, numbers), *swarms)
     program = _traced(function, swarms)
 
     def run(key_of: Callable[[Array], OpenKey]) -> PyTree:
@@ -51,11 +68,15 @@ def map_particles(
 
 def map_without_keys(function: Callable[..., PyTree], *swarms: PyTree) -> PyTree:
     """Call ``function(*particle)`` for every particle."""
+    if uses_plain_vmap():
+        return jax.vmap(partial(_run_plain, function))(*swarms)
     return jax.vmap(partial(run_flat, Program(function, *one_particle(swarms)), OpenKey))(*swarms)
 
 
 def count_quasi_draws(function: Callable[..., PyTree], *swarms: PyTree) -> tuple[int, bool]:
     """How many of a function's draws could be quasi-random, and whether that is surely all of them."""
+    if uses_plain_vmap():
+        return 0, False
     program = _traced(function, swarms)
     zero = jnp.uint32(0)
     ledger = Ledger(QuasiSeed(zero, zero, NUM_COORDINATES), 1)
@@ -64,6 +85,11 @@ def count_quasi_draws(function: Callable[..., PyTree], *swarms: PyTree) -> tuple
             ledger.run(lambda key_of: run_flat(program, OpenKey, key_of(zero), *rows(swarms, 0)))
             return len(ledger.draws), not ledger.escaped
     return 0, False
+
+
+@full_precision
+def _run_plain(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return jax.tree.map(strongly_typed, function(*arguments))
 
 
 def _traced(function: Callable[..., PyTree], swarms: PyTree) -> Program:

@@ -8,9 +8,26 @@ tests/tracing/test_primitives.py holds each against a real trace.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+
+def unknown_jax(finding: str) -> RuntimeError:
+    """The error for a JAX whose traced programs are not as jaxpf expects."""
+    return RuntimeError(
+        f"jaxpf cannot read the programs of JAX {jax.__version__}: {finding}. Install a supported JAX, "
+        "or set JAXPF_VMAP=plain in the environment. Models then run under plain jax.vmap, which is slower, "
+        "and only the methods that analyse a model's code still need these names."
+    )
+
+
+class _Parameters(dict[str, Any]):
+    """An equation's parameters. A `KeyError` would pass for the model's own."""
+
+    def __missing__(self, name: str) -> None:
+        raise unknown_jax(f"an operation has no parameter {name!r}, but {sorted(self)}")
 
 
 def _names(text: str) -> frozenset[str]:
@@ -112,17 +129,22 @@ _PARAMETERS = {
 
 def parameters(equation: JaxprEqn) -> list[Any]:
     """Those of an equation's parameters that we read, in the order of the table above."""
-    return [equation.params[name] for name in _PARAMETERS[equation.primitive.name]]
+    return [_Parameters(equation.params)[name] for name in _PARAMETERS[equation.primitive.name]]
+
+
+def rearranged(equation: JaxprEqn, *operands: np.ndarray) -> np.ndarray:
+    """The entries of the results of one of the `REARRANGEMENTS`, in order."""
+    return REARRANGEMENTS[equation.primitive.name](_Parameters(equation.params), *operands)
 
 
 def jitted_name(equation: JaxprEqn) -> str | None:
     """The name of the jitted function that an equation calls, if it calls one."""
-    return equation.params["name"] if equation.primitive.name == JIT else None
+    return equation.params.get("name") if equation.primitive.name == JIT else None
 
 
 def body_of(equation: JaxprEqn) -> ClosedJaxpr:
-    """The program that a plain call or a scan runs."""
-    body = equation.params["jaxpr"]
+    """The program that a call or a scan runs."""
+    (body,) = (value for value in equation.params.values() if isinstance(value, Jaxpr | ClosedJaxpr))
     return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
 
 
@@ -135,7 +157,7 @@ def pole_of(equation: JaxprEqn) -> float | None:
     """The value of y at which the logarithm is infinite, if an equation is one of the `LOG_PRODUCTS`."""
     if equation.primitive.name != "custom_jvp_call":
         return None
-    return LOG_PRODUCTS.get(equation.params["call_jaxpr"].jaxpr.debug_info.func_name)
+    return LOG_PRODUCTS.get(body_of(equation).jaxpr.debug_info.func_name)
 
 
 def scan_sizes(equation: JaxprEqn) -> tuple[int, int]:
@@ -143,7 +165,8 @@ def scan_sizes(equation: JaxprEqn) -> tuple[int, int]:
     if "ft_in" in equation.params:  # JAX 0.12
         constants, carried, _ = equation.params["ft_in"].unpack()
         return len(constants), len(carried)
-    return equation.params["num_consts"], equation.params["num_carry"]
+    given = _Parameters(equation.params)
+    return given["num_consts"], given["num_carry"]
 
 
 def fixed_power(equation: JaxprEqn) -> float | None:

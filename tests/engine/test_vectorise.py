@@ -15,6 +15,8 @@ from jaxpf.engine.vectorise import map_particles
 from jaxpf.tracing.jaxprs import equations
 from tests.support import KEY, assert_mean
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 SIZE = 11
 MATRIX = np.random.default_rng(0).normal(size=(6, 6)).astype(np.float32)
 SWARM = np.random.default_rng(1).normal(size=(SIZE, 6)).astype(np.float32)
@@ -97,12 +99,14 @@ def ours(function, swarm):
 
 
 def plain(function, swarm):
-    # Our normal draws use all 32 bits, and JAX's 23.
+    """Under the switch, with the draws of the rewrite. Our normal ones use all 32 bits, and JAX's 23."""
     with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXPF_VMAP", "plain")
+        patch.setattr("jaxpf.engine.vectorise.stock_keys", particle_keys)
         patch.setattr(
             jax.random, "normal", lambda key, shape=(): normal_from(jax.random.bits(key, shape, jnp.uint32))
         )
-        return jax.vmap(function)(particle_keys(root_seed(KEY), jnp.arange(len(swarm))), swarm)
+        return map_particles(function, root_seed(KEY), len(swarm), swarm)
 
 
 @pytest.mark.parametrize("name", FLAT | WIDE | WHOLE)

@@ -61,7 +61,7 @@ def _elementwise(equation: JaxprEqn, *operands: Cells) -> Iterator[Array]:
 
 
 def _rearrange(equation: JaxprEqn, *operands: Cells) -> Iterator[Array]:
-    return primitives.REARRANGEMENTS[equation.primitive.name](equation.params, *operands).flat
+    return primitives.rearranged(equation, *operands).flat
 
 
 def _reduce(equation: JaxprEqn, cells: Cells) -> Iterator[Array]:

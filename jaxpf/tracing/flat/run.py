@@ -18,7 +18,16 @@ from jaxpf.tracing.flat.entries import by_entries, wide_reduction
 from jaxpf.tracing.flat.gamma import gamma_draw
 from jaxpf.tracing.flat.values import OpenedKey, Wide, from_node, is_open, is_own, to_node, whole
 from jaxpf.tracing.fusion import materialise
-from jaxpf.tracing.jaxprs import Program, bind, equations, evaluate, result_of, types_of, uses_primitive
+from jaxpf.tracing.jaxprs import (
+    Program,
+    bind,
+    equations,
+    evaluate,
+    is_normal_draw,
+    result_of,
+    types_of,
+    uses_primitive,
+)
 from jaxpf.tracing.primitives import body_of
 from jaxpf.tracing.prints import holds_a_print, print_in_turn
 
@@ -29,6 +38,7 @@ def run_flat(program: Program, key_type: type[OpenedKey], *arguments: PyTree) ->
     A key among the arguments may be a ``key_type``, whatever kind the program was traced with. If it
     cannot stand in for that kind, `KeyKindError` is raised. A program can be run any number of times.
     """
+    _require_known_names()
     values = [_argument(key_type, node) for node in jax.tree.leaves(arguments, is_leaf=is_columns)]
     results = _run(key_type, program.jaxpr, values)
     return program.layout.unflatten(map(to_node, results, program.jaxpr.out_avals))
@@ -42,6 +52,16 @@ def reads_key_words(program: Program) -> bool:
 def draws_gamma(program: Program) -> bool:
     """Whether a program calls JAX's own gamma sampler."""
     return uses_primitive(program.jaxpr, primitives.RANDOM_GAMMA)
+
+
+@functools.cache
+def _require_known_names() -> None:
+    """Most renamings only cost speed. After these, particles could share draws, or a check go blind."""
+    key = jax.eval_shape(jax.random.key, 0)
+    if not reads_key_words(Program(jax.random.key_data, key)):
+        raise primitives.unknown_jax(f"jax.random.key_data is not {primitives.RANDOM_UNWRAP!r}")
+    if not any(map(is_normal_draw, equations(Program(jax.random.normal, key).jaxpr))):
+        raise primitives.unknown_jax(f"jax.random.normal is not a call of {primitives.NORMAL_SAMPLER!r}")
 
 
 def _argument(key_type: type[OpenedKey], node: Any) -> Any:

@@ -176,8 +176,10 @@ def settled(keys: Keys) -> Split | Keys:
 def to_node(value: Any, kind: jax.core.ShapedArray) -> Columns | Array:
     """The inverse of `from_node`, with keys closed."""
     if kind.shape == () or not fits_columns(kind.shape):
-        return _firm(whole(value, kind.dtype))
-    return Columns(tuple(_firm(_closed(entry, kind.dtype)) for entry in cells_of(value).flat), kind.shape)
+        return strongly_typed(whole(value, kind.dtype))
+    return Columns(
+        tuple(strongly_typed(_closed(entry, kind.dtype)) for entry in cells_of(value).flat), kind.shape
+    )
 
 
 def _closed(cell: Array | OpenedKey, dtype: DTypeLike) -> Array:
@@ -188,7 +190,7 @@ def _closed(cell: Array | OpenedKey, dtype: DTypeLike) -> Array:
     return cell.closed()
 
 
-def _firm(value: Array) -> Array:
-    """Without a weak type, which would make a loop's carry change type."""
+def strongly_typed(value: Array) -> Array:
+    """The array without a weak type, which would make a loop's carry change type."""
     array = jnp.asarray(value)
     return lax.convert_element_type(array, array.dtype) if jax.typeof(array).weak_type else array
