@@ -36,11 +36,11 @@ from .forecasting.forecast import forecast
 from .forecasting.hub import hub_table
 from .forecasting.results import Forecast
 from .forecasting.scenarios import Scenario
-from .inference.bayes.particle_count import tune_num_particles
 from .inference.bayes.particle_gibbs import particle_gibbs
 from .inference.bayes.pmmh import pmmh
 from .inference.bayes.posterior import Posterior
 from .inference.bayes.smc2 import smc2
+from .inference.bayes.tuning import tune_num_particles
 from .inference.maximum.fit import Fit
 from .inference.maximum.mle import mle
 from .inference.maximum.profiles.profile import Profile, profile

@@ -9,21 +9,22 @@ from scipy import special
 from jaxpf.base.records import describe, rows
 from jaxpf.checks.findings import Finding
 from jaxpf.filters.results import FilterResult, is_sharp, place_of, tail_areas
+from jaxpf.inference.particle_count import growth_for
 from jaxpf.series.series import Series
 
 _LISTED = 3
 _FAR_TAIL = 0.001
 # A right model puts one value in 500 that far out.
-_MOST_FAR_OUT = 0.25
+_MAX_FAR_OUT = 0.25
 # So far below the usual term, one observation outweighs dozens.
 _GROSS = 50
 # Beyond this variance, it no longer falls as 1 / particles.
-_MOST_VARIANCE = 4
-_FEWEST_PARTICLES = 10
+_MAX_VARIANCE = 4
+_MIN_PARTICLES = 10
 
 
 def pooled(values: np.ndarray) -> float:
-    """The log of the mean likelihood, from log-likelihoods with axes (run, member)."""
+    """The log of the mean likelihood, from log-likelihoods with axes (run, unit)."""
     return float(np.sum(special.logsumexp(values, axis=0) - math.log(len(values))))
 
 
@@ -52,7 +53,7 @@ def surprises(run: FilterResult, series: Series) -> tuple[tuple[int, ...], list[
         [f"The usual log-likelihood of an observation is {usual:.1f}. The least likely are", *lines]
     )
     far_out = _share_far_out(run)
-    if far_out > _MOST_FAR_OUT and len(present) >= 2 * _LISTED:
+    if far_out > _MAX_FAR_OUT and len(present) >= 2 * _LISTED:
         cause = (
             f"{far_out:.0%} of the values are far outside what the model predicts. Either these parameters "
             "are poor, or the model is: check the units, the order of the columns, and the accumulators."
@@ -84,13 +85,14 @@ def particles_needed(values: np.ndarray, run: FilterResult) -> tuple[int | None,
     if not np.isfinite(values).all():
         return None, Finding("particles", "note", f"With {size:,} particles, the likelihood can be zero.")
     variance = values.var(axis=0, ddof=1).sum()
-    needed = int(float(f"{max(size * variance, _FEWEST_PARTICLES):.2g}"))
+    counts = (max(size * growth_for(variance / aim, run.quasi_random), _MIN_PARTICLES) for aim in (1, 0.01))
+    needed, precise = (int(float(f"{count:.2g}")) for count in counts)
     message = f"With {size:,} particles the log-likelihood is {pooled(values):.2f}, and one run's error is "
     message += f"{variance**0.5:.2g}. An error of 1, which suits pf.pmmh, takes "
-    if variance > _MOST_VARIANCE:
+    if variance > _MAX_VARIANCE:
         message += f"roughly {needed:,}. A rough guess needs far more than the estimate does, so fit first."
     else:
-        message += f"about {needed:,}, and one of 0.1 about {100 * needed:,}."
+        message += f"about {needed:,}, and one of 0.1 about {precise:,}."
     if is_sharp(run):
         message += " A typical observation wastes over 90% of them: try proposal='optimal' or 'linearised'."
     return needed, Finding("particles", "ok" if variance <= 1 else "note", message)

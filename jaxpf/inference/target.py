@@ -18,7 +18,7 @@ from jaxpf.filters.checking import explain_invalid
 from jaxpf.filters.problem import Problem, check_problem
 from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
 
-_MOST_LISTED = 12
+_MAX_LISTED = 12
 
 
 class ParameterSpace:
@@ -26,6 +26,11 @@ class ParameterSpace:
 
     params: PyTree
     transform: Transform
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """Which coordinates are on a log or logit scale."""
+        return self.transform.bounded
 
     def start(self) -> np.ndarray:
         """The point that the caller gave."""
@@ -38,7 +43,7 @@ class ParameterSpace:
 
     def units(self, point: np.ndarray) -> np.ndarray:
         """A guess at each coordinate's length: 1 on a log or logit scale, or else its size at the point."""
-        return np.where(self.transform.bounded | (point == 0), 1, np.abs(point))
+        return np.where(self.bounded | (point == 0), 1, np.abs(point))
 
     def at(self, point: Array | np.ndarray) -> PyTree:
         """All the parameters at a point."""
@@ -47,8 +52,8 @@ class ParameterSpace:
     def labels_where(self, flags: np.ndarray) -> str:
         """The flagged coordinates, for a message."""
         labels = list(dict.fromkeys(np.array(self.transform.labels)[flags]))
-        return ", ".join(labels[:_MOST_LISTED]) + f" and {len(labels) - _MOST_LISTED} more" * (
-            len(labels) > _MOST_LISTED
+        return ", ".join(labels[:_MAX_LISTED]) + f" and {len(labels) - _MAX_LISTED} more" * (
+            len(labels) > _MAX_LISTED
         )
 
     def free_values(self, points: Array | np.ndarray) -> dict[str, PyTree]:
@@ -100,9 +105,9 @@ class Target(ParameterSpace):
         """One filter's estimate."""
         return self.problem.evaluate(seed, self.transform.constrain(point, self.params))[0].sum()
 
-    def map(self, function: Callable[..., PyTree], *members: PyTree) -> PyTree:
+    def map(self, function: Callable[..., PyTree], *batch: PyTree) -> PyTree:
         """`map_batch` of a function that runs this filter."""
-        return map_batch(function, self.problem, self.params, *members)
+        return map_batch(function, self.problem, self.params, *batch)
 
     def refuse_nan(self, seed: Seed, point: Array | np.ndarray) -> None:
         """Raise, with the cause, if this filter gives NaN."""

@@ -7,7 +7,7 @@ import pytest
 import jaxpf as pf
 from jaxpf.engine import hardware
 from jaxpf.inference import surface
-from jaxpf.inference.search.filters import FilterObjective
+from jaxpf.inference.filter_likelihood import FilterLikelihood
 from jaxpf.online.bundle import Bundle
 from tests.support import AR1, KEY, PHI, ar1_log_likelihood, ar1_mle, ar1_series
 
@@ -81,13 +81,13 @@ def test_a_surface_over_a_panel_keeps_to_its_memory(filters, surface_calls):
 
 
 def test_a_fit_takes_few_full_calls(monkeypatch):
-    useful, run = [], FilterObjective._run
+    useful, run = [], FilterLikelihood._run
 
     def watched(objective, params, varied, numbers):
         useful.append(len(numbers) * objective.problem.settings.num_particles)
         return run(objective, params, varied, numbers)
 
-    monkeypatch.setattr(FilterObjective, "_run", watched)
+    monkeypatch.setattr(FilterLikelihood, "_run", watched)
     fit = pf.mle(KEY, AR1, {"phi": 0.0}, YS)
     best, error = ar1_mle(YS)
     assert fit.converged

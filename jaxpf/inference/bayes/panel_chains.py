@@ -15,7 +15,7 @@ from jaxpf.base.records import PyTree, choose, record
 from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.inference.bayes.chains import Chains, Draw
 from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting, log_posterior
-from jaxpf.inference.member_points import MemberPoints
+from jaxpf.inference.unit_points import UnitPoints
 
 
 class _Tunings(NamedTuple):
@@ -50,7 +50,7 @@ class _PanelState(NamedTuple):
 class PanelChains(Chains):
     """The job."""
 
-    points: MemberPoints
+    points: UnitPoints
 
     @property
     def _places(self) -> tuple[Array, Array]:

@@ -31,10 +31,10 @@ from jaxpf.inference.bayes.prior import make_prior
 from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting, log_posterior
 from jaxpf.inference.bayes.set_up import choose_filter
 from jaxpf.inference.checkpoints import saved_call, settled_for
+from jaxpf.inference.filter_choice import AUTOMATIC_PROPOSALS
 from jaxpf.inference.long_run import Monitor
-from jaxpf.inference.member_points import member_points
-from jaxpf.inference.search.filters import AUTOMATIC_PROPOSALS
 from jaxpf.inference.target import make_target
+from jaxpf.inference.unit_points import unit_points
 from jaxpf.smoothing.ffbs import generation, require_true_parents, trace_back
 from jaxpf.statespace.model import Model
 
@@ -128,7 +128,7 @@ def pmmh(
         target = settled_for(target, checkpoint, "pmmh")
     prior = make_prior(target, log_prior)
     job: Chains
-    if panel and not all((points := member_points(target, panel.names)).shared):
+    if panel and not all((points := unit_points(target, panel.names)).shared):
         job = PanelChains.checked(key, prior, num_warmup, num_chains, paths, points, origin=origin)
     else:
         job = _PseudoMarginal.checked(key, prior, num_warmup, num_chains, paths, origin=origin)

@@ -11,67 +11,54 @@ from jaxpf.engine.keys import Seed
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import FIRST_STEP
-from jaxpf.inference.search.by_members import search_for
-from jaxpf.inference.search.filters import FilterObjective, unwatched
-from jaxpf.inference.search.member_parts import scales_for
-from jaxpf.inference.search.objective import ExhaustedError, default_budget, noise_of
+from jaxpf.inference.filter_choice import AdaptiveLikelihood
+from jaxpf.inference.filter_likelihood import checked_budget
+from jaxpf.inference.maximum.by_units import scales_for, search_for
+from jaxpf.inference.particle_count import growth_for
 from jaxpf.inference.target import Target
+from jaxpf.optimize.objective import ExhaustedError
 
 _RUNS = 64
-_MOST_ITERATIONS = 300
+_MAX_ITERATIONS = 300
 # A variance near 1 gives the most for the time. It is higher away from the mode, where it is measured.
 _AIMED_VARIANCE = 0.7
-_FEWEST_PARTICLES = 64
-_MOST_TRIES = 6
+_MIN_PARTICLES = 64
 
 
 def measured_units(root: Seed, prior: Prior, point: np.ndarray) -> np.ndarray:
     """A length for each coordinate. One that has no constraint to give it a scale is measured."""
     target = prior.target
-    if target.transform.bounded.all():
+    if target.bounded.all():
         return target.units(point)
-    objective = _posterior(root, prior, is_free=False)
-    steps, errors = scales_for(objective, point.astype(float))
+    objective = AdaptiveLikelihood(root, target)
+    objective.log_prior = lambda points: _log_priors(prior, points)
+    steps, errors, _ = scales_for(objective, point.astype(float))
     # Far from the mode, a chain can afford steps of many standard errors, and needs them.
-    return np.where(target.transform.bounded, 1, np.maximum(errors, steps / 2) / FIRST_STEP)
+    return np.where(target.bounded, 1, np.maximum(errors, steps / 2) / FIRST_STEP)
 
 
 def choose_filter(root: Seed, prior: Prior) -> tuple[Target, np.ndarray]:
-    """A filter whose log-likelihood has a variance a little under 1 at the mode; and that point."""
-    objective = _posterior(root, prior, is_free=True)
-    objective.max_iterations = _MOST_ITERATIONS
-    start = prior.target.start()
-    search = search_for(root, objective, start, tolerance=1)
+    """A filter whose log-likelihood has a variance a little under 1 at the posterior mode, and that mode."""
+    target, start, aim = prior.target, prior.target.start(), math.sqrt(2 * _AIMED_VARIANCE)
+    objective = AdaptiveLikelihood(root, target, True, checked_budget(None, target.problem), _MAX_ITERATIONS)
+    objective.log_prior = lambda points: _log_priors(prior, points)
+    search = search_for([int(word) for word in root[:2]], objective, start, tolerance=1)
     try:
-        if search.climb().height == -math.inf:
+        if search.approach().value == -math.inf:
             objective.target.refuse_start(root, start)
-        point = search.peak.point
-        objective.use(settled(objective.problem.as_asked, prior.target.at(point)))
-        for _ in range(_MOST_TRIES):
-            noise = noise_of(objective(np.tile(point, (_RUNS, 1))).total)
-            if noise**2 <= 2 * _AIMED_VARIANCE:
-                break
-            objective.sharpen(point, noise, noise**2 / _AIMED_VARIANCE, 4 * _RUNS)
-            objective.repeats = 1
+        objective.use(settled(objective.problem.as_asked, target.at(search.mode.point)))
+        noise = objective.reduce_noise(search.mode.point, aim, _RUNS)
     except ExhaustedError:
         noise = math.inf
-    if noise**2 > 2 * _AIMED_VARIANCE:
+    # A chain runs single filters, so averaging them is no answer.
+    if noise > aim or objective.repeats > 1:
         raise ValueError(
-            f"No mode with a precise enough likelihood was found, with {objective.target.num_particles:,} "
+            f"No mode with a precise enough likelihood was found, with {objective.num_particles:,} "
             f"particles. Give {option('num_particles')}, a better start or a proposal."
         )
-    problem = objective.problem
-    growth = (noise**2 / _AIMED_VARIANCE) ** (1 / 2 if problem.settings.quasi_random and noise < 1 else 1)
-    count = max(round(growth * problem.settings.num_particles), _FEWEST_PARTICLES)
-    return prior.target.with_problem(problem.resized(count)), point.astype(start.dtype)
-
-
-def _posterior(root: Seed, prior: Prior, is_free: bool) -> FilterObjective:
-    objective = unwatched(
-        root, prior.target, default_budget(prior.target.problem) if is_free else math.inf, is_free
-    )
-    objective.log_prior = lambda points: _log_priors(prior, points)
-    return objective
+    growth = growth_for(noise**2 / _AIMED_VARIANCE, objective.problem.settings.quasi_random)
+    count = max(round(growth * objective.num_particles), _MIN_PARTICLES)
+    return target.with_problem(objective.problem.resized(count)), search.mode.point.astype(start.dtype)
 
 
 @jax.jit

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxpf import exact
 from jaxpf.base.checks import require_count
 from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.errors import ModelError
@@ -15,18 +14,22 @@ from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, describe, length_of, rows
 from jaxpf.checks.precision import seem_large
 from jaxpf.engine.batching import batch_rows
-from jaxpf.exact.deterministic import is_deterministic
+from jaxpf.engine.hardware import CPU
+from jaxpf.exact.deterministic import is_deterministic, trajectory
+from jaxpf.exact.hidden_markov import forward
+from jaxpf.exact.kalman import kalman_filter
 from jaxpf.exact.solving import LaidOut
 from jaxpf.filters.batches import count_workers, on_cores
 from jaxpf.filters.options import Filter
 from jaxpf.filters.problem import Problem, make_problem
-from jaxpf.inference.maximum.by_values import conclude
-from jaxpf.inference.maximum.fit import Fit, announced, make_fit
-from jaxpf.inference.member_points import at_point
-from jaxpf.inference.search.by_members import search_for
-from jaxpf.inference.search.objective import Objective, Values, in_chunks
-from jaxpf.inference.search.quasi_newton import SmoothSearch
-from jaxpf.inference.target import Parameters, ParameterSpace, make_target
+from jaxpf.inference.dependence import one_particle_of
+from jaxpf.inference.likelihood import Likelihood
+from jaxpf.inference.maximum.by_units import search_for
+from jaxpf.inference.maximum.fit import Fit, make_fit
+from jaxpf.inference.maximum.verdict import conclude
+from jaxpf.inference.target import Target, make_target
+from jaxpf.inference.unit_points import at_point
+from jaxpf.optimize.objective import Account, Values
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import as_series
 from jaxpf.statespace.families.finite import Chain
@@ -40,8 +43,8 @@ _TOLERANCE = 0.002
 _BATCH = 8
 # A Gaussian filter's step takes as long as so many particles' for each cube of the state's size.
 _STEP_COST = 0.05
-# In particle-steps: a value this dear is worth a call and a core of its own, and is not spent on a cloud.
-_DEAR = 1e6
+# In particle-steps: a value that costs this much gets a core of its own, and BFGS in place of CMA-ES.
+_EXPENSIVE = 1e6
 _NO_RECURSION = (
     "pf.exact.mle needs a model made by pf.models.linear_gaussian, ar1, local_level or finite_state, with "
     "its functions unchanged; or one whose state makes no draw; or an approximate `recursion`. pf.mle takes "
@@ -89,38 +92,33 @@ def mle(
     """
     data = data if isinstance(data, Panel) else as_series(data)
     # A filter's checks of the model serve here too, and none is run.
-    target = make_target(
-        "exact.mle", None, make_problem(require_model(model), data, 1, Filter()), params, free
-    )
+    problem = make_problem(require_model(model), data, 1, Filter())
+    target = make_target("exact.mle", None, problem, params, free)
     own = _recursion_of(*target.problem.typical(target.params))
     if (recursion := recursion or own) is None:
         raise ModelError(_NO_RECURSION)
-    space = Parameters(target.params, target.transform)
+
+    def examine() -> None:
+        if np.isnan(objective.evaluate(target.start()[None]).total[0]):
+            # Outside a batch, it raises with the cause, or gives that of each unit of a panel.
+            for name, cause in getattr(recursion(model, target.params, data), "failures", {}).items():
+                raise ModelError(f"In the unit {name!r}: {cause}")
+
+    def stages() -> None:
+        if search.approach(examine=examine).value == -np.inf:
+            raise ValueError(
+                f"The likelihood is zero at the start, {describe(target.params)}, and around it."
+            )
+        search.finish()
 
     with progress_bar(None, "maximum likelihood", "iteration", progress) as bar:
-        objective = _Exact(
-            recursion, target.problem, space, bar, require_count(max_iterations, "max_iterations")
-        )
-        kind = SmoothSearch if objective.view is None and objective.cost > _DEAR else search_for
-        search = kind((0, 0), objective, space.start(), _TOLERANCE)
-
-        def stages() -> None:
-            if np.isnan(objective(search.peak.point[None]).total[0]):
-                # Outside a batch, it raises with the cause.
-                _refuse_failures(recursion(model, space.params, data))
-            if search.climb().height == -np.inf:
-                raise ValueError(
-                    f"The likelihood is zero at the start, {describe(space.params)}, and around it."
-                )
-            search.finish()
-
-        estimate = conclude("derivative_free", search, stages, _TOLERANCE, replicates=2)
-    if own is None:
-        estimate = estimate._replace(
-            method=f"{getattr(recursion, '__name__', 'recursion')}+{estimate.method}"
-        )
-    fit = make_fit(space, announced(estimate._replace(log_likelihood_error=0.0)))
-    if seem_large((target.problem.panel or target.problem).values, np):
+        objective = _Exact(recursion, target, require_count(max_iterations, "max_iterations"), bar)
+        search = search_for([0, 0], objective, target.start(), _TOLERANCE)
+        search.uses_bfgs = objective.cost > _EXPENSIVE
+        method = f"{getattr(recursion, '__name__', 'recursion')}+" * (own is None) + "derivative_free"
+        estimate = conclude(method, search, stages, replicates=2)
+    fit = make_fit(target, estimate._replace(log_likelihood_error=0.0))
+    if seem_large((problem.panel or problem).values, np):
         # Outside a batch, it checks its precision.
         recursion(model, fit.params, data)
     return fit
@@ -130,56 +128,35 @@ def _recursion_of(problem: Problem, params: PyTree) -> Recursion | None:
     """The one that is exact for the model, if any is."""
     model = problem.bootstrap.model
     if system_behind(model, LinearSystem):
-        return exact.kalman_filter
+        return kalman_filter
     if system_behind(model, Chain):
-        return exact.forward
-    return exact.trajectory if is_deterministic(model, params, problem.bootstrap.timeline.start) else None
+        return forward
+    return trajectory if is_deterministic(model, params, problem.bootstrap.timeline.start) else None
 
 
-def _refuse_failures(result: PyTree) -> None:
-    for name, cause in getattr(result, "failures", {}).items():
-        raise ModelError(f"In the member {name!r}: {cause}")
-
-
-class _Exact(Objective):
-    def __init__(
-        self, recursion: Recursion, problem: Problem, space: ParameterSpace, bar: tqdm, max_iterations: int
-    ) -> None:
-        super().__init__(space, bar, max_iterations, names=problem.panel.names if problem.panel else ())
-        self._recursion = jax.tree_util.Partial(recursion)
-        self._problem = jax.device_put(problem)
-        one, params = problem.typical(space.params)
-        x = jax.eval_shape(
-            lambda: one.bootstrap.model.initial(jax.random.key(0), params, one.bootstrap.timeline.start)
-        )
+class _Exact(Likelihood):
+    def __init__(self, recursion: Recursion, target: Target, max_iterations: int, bar: tqdm) -> None:
+        super().__init__(target, Account(CPU.compilation), max_iterations, bar)
+        self._fixed = jax.tree_util.Partial(recursion), jax.device_put(target.problem)
+        one, params = target.problem.typical(target.params)
+        x = jax.eval_shape(lambda: one_particle_of(one).initial(jax.random.key(0), params))
         size = sum(leaf.size for leaf in jax.tree.leaves(x))
-        self._cost_of_one = one.num_steps * _STEP_COST * size ** (1 if recursion is exact.trajectory else 3)
+        self._cost_of_one = one.num_steps * _STEP_COST * size ** (1 if recursion is trajectory else 3)
         self._workers = count_workers(one, params)
 
     @property
     def cost(self) -> float:
-        return self._cost_of_one * (1 if self.view is None else len(self.view.members))
+        return self._cost_of_one * len(self.units)
 
     def evaluate(self, points: np.ndarray, leaders: np.ndarray | None = None) -> Values:
-        view = self.view
-        if view is None:
-            fixed, varied = self.space.params, in_chunks(self.space.free_values, points)
-        else:
-            fixed, varied = jax.device_put(view.points), view.runs(points)
-        count = length_of(varied)
-        self.spent += len(points) * self.cost
-        batches = batch_rows(count, 1 if self._cost_of_one > _DEAR else _BATCH)
-        tasks = [(self._recursion, self._problem, fixed, rows(varied, members)) for members in batches]
-        results = on_cores(_solved, tasks, self._workers)
-        totals, terms = (
-            np.concatenate(field, dtype=float)[:count].reshape(len(points), -1)
-            for field in zip(*results, strict=True)
-        )
+        params, varied = self.arguments(points)
+        fixed, count = (*self._fixed, jax.device_put(params)), length_of(varied)
+        batches = batch_rows(count, 1 if self._cost_of_one > _EXPENSIVE else _BATCH)
+        results = on_cores(_solved, [(*fixed, rows(varied, batch)) for batch in batches], self._workers)
+        joined = (np.concatenate(field, dtype=float)[:count] for field in zip(*results, strict=True))
+        totals, terms = (field.reshape(len(points), -1) for field in joined)
         with np.errstate(invalid="ignore"):
             return Values(totals.sum(axis=1), terms, totals)
-
-    def sharpen(self, point: np.ndarray, noise: float, factor: float, ahead: int) -> bool:
-        return False
 
 
 @tuned_jit()

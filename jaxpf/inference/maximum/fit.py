@@ -1,6 +1,5 @@
 """What maximum likelihood returns."""
 
-import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -10,22 +9,23 @@ from jax import Array
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.compiling import unoptimised_jit
-from jaxpf.base.errors import ConvergenceWarning
+from jaxpf.base.errors import ConvergenceWarning, InterruptedWarning, warn
 from jaxpf.base.names import named
 from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.engine.keys import as_key
 from jaxpf.filters.options import Filter
 from jaxpf.filters.problem import Problem
-from jaxpf.inference.long_run import warn_interrupted
+from jaxpf.inference.likelihood import in_chunks
 from jaxpf.inference.maximum.if2 import Iterate, Walk
-from jaxpf.inference.maximum.verdict import INTERRUPTED, Verdict
-from jaxpf.inference.search.objective import in_chunks
 from jaxpf.inference.target import Parameters, ParameterSpace
+from jaxpf.optimize.mode import covariance_root
 from jaxpf.series import frames
 from jaxpf.statespace.transform import Transform
 
 if TYPE_CHECKING:
     import pandas as pd
+
+INTERRUPTED = "It was interrupted."
 
 
 @record
@@ -65,7 +65,7 @@ class Continuation:
     """What iterated filtering needs to go on, with the starts in their first order."""
 
     starts: np.ndarray
-    swarms: np.ndarray
+    particles: np.ndarray
     iterates: Iterate
     walk: Walk
     names: tuple[str, ...] = static()
@@ -93,11 +93,11 @@ class Fit:
         log_likelihood_error: Its Monte Carlo error.
         aic: Akaike's criterion, 2 k - 2 ``log_likelihood``, for k free numbers.
         standard_errors: Of the free parameters, from the observed information; NaN if that was
-            not measured, or the log-likelihood has no clear peak.
+            not measured, or the log-likelihood has no clear maximum.
         monte_carlo_errors: How far each estimate may be from the exact maximum.
         trace: The path of the search; of the best one, if there were several.
         searches: After iterated filtering, the result of each start.
-        converged: Whether there is evidence that the estimate is a peak.
+        converged: Whether there is evidence that the estimate is a maximum.
         message: That evidence, or what went wrong.
         method: The methods that were used, joined by "+".
         interrupted: Whether Ctrl-C ended the search.
@@ -147,13 +147,9 @@ class Fit:
         law = self._approximation
         if law is None or self.on_ridge or not np.isfinite(law.covariance).all():
             raise ValueError(f"The fit lacks standard errors, so it has no law to draw from. {self.message}")
+        root = covariance_root(np.asarray(law.covariance, float))
         noise = jax.random.normal(as_key(key), (require_count(count, "count"), len(law.point)))
-        covariance = np.asarray(law.covariance, float)
-        sds = np.sqrt(np.diag(covariance))
-        units = np.where(sds > 0, sds, 1)
-        variances, turn = np.linalg.eigh(covariance / np.outer(units, units))
-        root = sds[:, None] * turn * np.sqrt(np.maximum(variances, 0))
-        points = np.asarray(law.point) + np.asarray(noise) @ root.T
+        points = np.asarray(law.point) + np.asarray(noise)[:, len(law.point) - root.shape[1] :] @ root.T
         return in_chunks(Parameters(self.params, law.transform).free_values, points)
 
     def summary(self) -> str:
@@ -208,6 +204,19 @@ class Fit:
         return f"Fit({', '.join(f'{name}={describe(getattr(self, name))}' for name in shown)})"
 
 
+class Verdict(NamedTuple):
+    """Whether a search has found a maximum, and its errors on the unconstrained scale."""
+
+    message: str
+    converged: bool = False
+    covariance: np.ndarray | float = np.nan
+    """The inverse of the observed information; NaN if it cannot be trusted."""
+    errors: np.ndarray | float = np.nan
+    """How many standard errors each coordinate may be from the maximum."""
+    on_boundary: np.ndarray | bool = False
+    on_ridge: np.ndarray | bool = False
+
+
 class Estimate(NamedTuple):
     """The outcome of any search, on the unconstrained scale."""
 
@@ -223,7 +232,7 @@ class Estimate(NamedTuple):
     problem: Problem | None = None
     """The filter that gave the log-likelihood."""
 
-    def doubted(self, message: str) -> "Estimate":
+    def unconverged(self, message: str) -> "Estimate":
         """The same, not converged for this reason."""
         return self._replace(verdict=self.verdict._replace(converged=False, message=message))
 
@@ -237,29 +246,38 @@ def make_trace(space: ParameterSpace, path: Iterate) -> Trace:
 
 
 def make_fit(space: ParameterSpace, estimate: Estimate) -> Fit:
-    """An estimate on the natural scale, with errors by the delta method."""
+    """An estimate on the natural scale, with errors by the delta method. It warns unless that converged."""
+    if estimate.interrupted:
+        warn("Interrupted. The fit is where the search had got to.", InterruptedWarning)
+        estimate = estimate.unconverged(INTERRUPTED)
+    elif not estimate.verdict.converged:
+        warn(f"The fit has not converged. {estimate.verdict.message}", ConvergenceWarning)
     verdict = estimate.verdict
     size = len(estimate.point)
     unknown = np.broadcast_to(verdict.on_boundary | verdict.on_ridge, size)
-    # Close to a boundary a slope rounds to zero, and would hide which entries those coordinates move.
-    points = estimate.point, np.where(unknown & space.transform.bounded, 0.5, estimate.point)
-    slopes, inner = (jax.device_get(_slopes(space.transform, space.params, _on_device(at))) for at in points)
+    # Close to a boundary a derivative rounds to zero, and would hide which entries those coordinates move.
+    points = estimate.point, np.where(unknown & space.bounded, 0.5, estimate.point)
+    derivatives, inner = (
+        jax.device_get(_derivatives(space.transform, space.params, _on_device(at))) for at in points
+    )
     jacobian, reach = (
         np.concatenate([leaf.reshape(-1, size) for leaf in jax.tree.leaves(tree)], dtype=float)
-        for tree in (slopes, inner)
+        for tree in (derivatives, inner)
     )
     jacobian[reach[:, unknown].any(axis=1)] = np.nan
     covariance = jacobian @ np.broadcast_to(verdict.covariance, (size, size)) @ jacobian.T
-    scaled = jacobian * verdict.shares
+    scaled = jacobian * verdict.errors
     noise = scaled @ np.broadcast_to(verdict.covariance, (size, size)) @ scaled.T
 
     def errors(matrix: np.ndarray) -> PyTree:
         remaining = iter(np.sqrt(np.abs(np.diag(matrix))))
 
-        def next_entries(slope: np.ndarray) -> Array:
-            return _on_device(np.fromiter(remaining, float, slope.size // size).reshape(slope.shape[:-1]))
+        def next_entries(derivative: np.ndarray) -> Array:
+            return _on_device(
+                np.fromiter(remaining, float, derivative.size // size).reshape(derivative.shape[:-1])
+            )
 
-        return space.like_params(jax.tree.map(next_entries, slopes))
+        return space.like_params(jax.tree.map(next_entries, derivatives))
 
     def names(flags: np.ndarray | bool) -> tuple[str, ...]:
         labels = np.array(space.transform.labels)[np.broadcast_to(flags, size)]
@@ -296,22 +314,10 @@ def make_fit(space: ParameterSpace, estimate: Estimate) -> Fit:
     )
 
 
-def announced(estimate: Estimate) -> Estimate:
-    """The estimate, once the caller of the public function has been warned of any doubt."""
-    if estimate.interrupted:
-        warn_interrupted("The fit is where the search had got to.", depth=2)
-        return estimate.doubted(INTERRUPTED)
-    if not estimate.verdict.converged:
-        warnings.warn(
-            f"The fit has not converged. {estimate.verdict.message}", ConvergenceWarning, stacklevel=3
-        )
-    return estimate
-
-
 def _on_device(values: np.ndarray | float) -> Array:
     return jax.device_put(np.asarray(values, jnp.result_type(float)))
 
 
 @unoptimised_jit()
-def _slopes(transform: Transform, params: PyTree, point: Array) -> dict[str, PyTree]:
+def _derivatives(transform: Transform, params: PyTree, point: Array) -> dict[str, PyTree]:
     return jax.jacfwd(transform.free_values)(point, params)

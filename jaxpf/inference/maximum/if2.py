@@ -1,35 +1,46 @@
 """IF2 (Ionides, Nguyen, Atchade, Stoev and King 2015): maximum likelihood from a simulator alone.
 
 Each particle carries its own parameters, which take a random walk while the filter selects
-among them. The swarm of parameters that one pass ends with starts the next, with smaller
-steps, and so gathers at a maximum. A pass over a panel visits its members in turn (Breto, Ionides and
+among them. The parameters that one pass ends with start the next, with smaller
+steps, and so gather at a maximum. A pass over a panel visits its units in turn (Breto, Ionides and
 King 2020).
+
+For the bootstrap filter, the parameters join the state, which costs least. Any other filter is run on one
+particle at a time, mapped over the parameters.
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.errors import ModelError
-from jaxpf.base.names import suggestion
-from jaxpf.base.records import PyTree, record, row, static
+from jaxpf.base.names import updated
+from jaxpf.base.records import PyTree, length_of, record, row, rows, static
+from jaxpf.engine.feynman_kac import FeynmanKac, Move, OneByOne, ParticleModel, Start
 from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for
+from jaxpf.engine.quasi_random import part_seed
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.run import Forgetful, follow
+from jaxpf.engine.selection import Carried
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.summaries import moments
-from jaxpf.engine.vectorise import map_without_keys
-from jaxpf.inference.dependence import dependence_of
+from jaxpf.engine.vectorise import map_particles, map_without_keys
+from jaxpf.filters.batches import child_seeds
+from jaxpf.filters.methods.bootstrap import Bootstrap
+from jaxpf.filters.options import METHODS, chosen
+from jaxpf.inference.dependence import one_particle_of
 from jaxpf.inference.jobs import Members
-from jaxpf.inference.maximum.perturbed import Perturbed
-from jaxpf.inference.member_points import MemberPoints
 from jaxpf.inference.target import Target
+from jaxpf.inference.unit_points import UnitPoints
+from jaxpf.statespace.dynamics import reset_accumulators
+from jaxpf.statespace.model import Context
 from jaxpf.statespace.panels.each import of_unit, stacked
+from jaxpf.tracing.fusion import materialise
 
 _COOLING_ITERATIONS = 50
 _AVERAGED_SHARE = 0.2
@@ -51,7 +62,7 @@ class Walk:
 
 
 class Iterate(NamedTuple):
-    """Each start's swarm mean after an iteration, and its perturbed filter's log-likelihood."""
+    """Each start's mean point after an iteration, and its perturbed filter's log-likelihood."""
 
     point: np.ndarray
     log_likelihood: np.ndarray
@@ -59,42 +70,42 @@ class Iterate(NamedTuple):
 
 @record
 class IF2(Members):
-    """A batch of searches. Its state is their swarms of points.
+    """A batch of searches. Its state is their particles' points.
 
     Attributes:
-        swarms: Where they start, with axes (start, particle, coordinate). One particle stands for all.
+        particles: Where they start, with axes (start, particle, coordinate). One particle stands for all.
         held: Values of fixed parameters that differ between the starts.
         earlier: The iterations that an earlier call took.
         settings: Those of the passes. They are quasi-random only on request, since the parameters' steps
             are noise that even draws do not remove.
-        points: For a panel, how its members share a point.
+        points: For a panel, how its units share a point.
     """
 
     root: Seed
     target: Target
     walk: Walk
-    swarms: np.ndarray
+    particles: np.ndarray
     held: dict[str, PyTree]
     earlier: np.int32
     settings: Settings
-    points: MemberPoints | None = None
+    points: UnitPoints | None = None
 
     def start(self) -> Array:
-        """The first swarms."""
-        count, _, size = self.swarms.shape
-        return jnp.broadcast_to(self.swarms, (count, self.target.num_particles, size))
+        """The first particles."""
+        count, _, size = self.particles.shape
+        return jnp.broadcast_to(self.particles, (count, self.target.num_particles, size))
 
-    def parted(self, swarms: Array) -> PyTree:
-        """Each start's number and swarm."""
-        return jnp.arange(len(swarms)), swarms
+    def parted(self, particles: Array) -> PyTree:
+        """Each start's number and particles."""
+        return jnp.arange(len(particles)), particles
 
-    def joined(self, members: PyTree) -> Array:
-        """The swarms."""
-        return members[1]
+    def joined(self, searches: PyTree) -> Array:
+        """The particles."""
+        return searches[1]
 
-    def move(self, member: PyTree, iteration: Array) -> tuple[PyTree, Iterate]:
+    def move(self, search: PyTree, iteration: Array) -> tuple[PyTree, Iterate]:
         """One pass over the data."""
-        number, swarm = member
+        number, particles = search
         iteration = iteration + self.earlier
         length = self.target.problem.length
         shrinkage = self.walk.cooling ** ((iteration + jnp.arange(length) / length) / _COOLING_ITERATIONS)
@@ -102,30 +113,38 @@ class IF2(Members):
         scales, held = row((self.walk.scales, self.held), number)
         target = self.target.with_params(held)
         if self.points is None:
-            swarm, iterate = self._one_pass(target, self.walk.initial_only, shrinkage, seed, swarm, scales)
+            particles, iterate = self._one_pass(
+                target, self.walk.initial_only, shrinkage, seed, particles, scales
+            )
         else:
-            swarm, iterate = self._through_members(target, self.points, shrinkage, seed, swarm, scales)
-        return (number, swarm), iterate
+            particles, iterate = self._through_units(target, self.points, shrinkage, seed, particles, scales)
+        return (number, particles), iterate
 
-    def _through_members(
-        self, target: Target, points: MemberPoints, shrinkage: Array, seed: Seed, swarm: Array, scales: Array
+    def _through_units(
+        self,
+        target: Target,
+        points: UnitPoints,
+        shrinkage: Array,
+        seed: Seed,
+        particles: Array,
+        scales: Array,
     ) -> PyTree:
-        """Each member in turn perturbs and selects the shared parameters and its own, and no others."""
+        """Each unit in turn perturbs and selects the shared parameters and its own, and no others."""
         params = stacked(target.params)
         blocks = zip(target.transform.blocks, self.walk.initial_only, strict=True)
         once = {name for block, flag in blocks if flag for name in block.names}
         flags = tuple(set(block.names) <= once for block in points.transform.blocks)
 
-        def visit(swarm: Array, number: Array) -> tuple[Array, Array]:
-            member = Target(target.problem.unit(number), of_unit(params, number), points.transform)
+        def visit(particles: Array, number: Array) -> tuple[Array, Array]:
+            unit = Target(target.problem.unit(number), of_unit(params, number), points.transform)
             places = points.places[number]
             own_scales = scales.at[places].get(mode="fill", fill_value=0)
-            own = points.of(swarm, number)
-            own, iterate = self._one_pass(member, flags, shrinkage, child_seed(seed, number), own, own_scales)
-            return swarm.at[:, places].set(own, mode="drop"), iterate.log_likelihood
+            own = points.of(particles, number)
+            own, iterate = self._one_pass(unit, flags, shrinkage, child_seed(seed, number), own, own_scales)
+            return particles.at[:, places].set(own, mode="drop"), iterate.log_likelihood
 
-        swarm, values = lax.scan(visit, swarm, jnp.arange(len(points.places)))
-        return swarm, Iterate(swarm.mean(axis=0), values.sum())  # type: ignore[arg-type]
+        particles, values = lax.scan(visit, particles, jnp.arange(len(points.places)))
+        return particles, Iterate(particles.mean(axis=0), values.sum())  # type: ignore[arg-type]
 
     def _one_pass(
         self,
@@ -133,13 +152,13 @@ class IF2(Members):
         initial_only: tuple[bool, ...],
         shrinkage: Array,
         seed: Seed,
-        swarm: Array,
+        particles: Array,
         scales: Array,
     ) -> PyTree:
         split = target.transform.split
         parts = zip(initial_only, split(scales), strict=True)
         later = [None if once else part for once, part in parts]
-        model = Perturbed(target, map_without_keys(split, swarm), split(scales * shrinkage[0]), later)
+        model = Perturbed(target, map_without_keys(split, particles), split(scales * shrinkage[0]), later)
         # A step may take a parameter where the model is undefined; that particle just dies.
         settings = dataclasses.replace(self.settings, drop_invalid=True)
         inputs = target.problem.inputs, shrinkage
@@ -164,49 +183,116 @@ def averaged_iterations(count: int) -> int:
     return max(int(_AVERAGED_SHARE * count), 1)
 
 
-def make_walk(
-    target: Target,
-    starts: np.ndarray,
-    perturbation: float | Mapping[str, float] | None,
-    cooling: float,
-    initial_only: Sequence[str] | None,
-    spreads: np.ndarray,
-) -> Walk:
-    """Check the options. By default, each coordinate wanders by its ``spreads`` in the first pass."""
-    if not 0 < cooling <= 1:
-        raise ValueError(
-            f"`cooling` is the fraction left after 50 iterations, above 0 and up to 1, not {cooling}."
+@record
+class Perturbed(ParticleModel):
+    """The filter of one iteration. Each particle carries a point, split as `Transform.split` does.
+
+    Attributes:
+        points: The points to start from.
+        first_scales: The standard deviations of the step at ``t0``.
+        scales: Those of the step before each observation; None for a part that then stays still.
+    """
+
+    target: Target
+    points: list[PyTree]
+    first_scales: list[Array]
+    scales: list[Array | None]
+
+    def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
+        """Perturb the points, and draw a state for each."""
+        points = _walk(child_seed(seed, 0), self.points, self.first_scales)
+        values = self._values(points, params)
+        if self._is_bootstrap:
+            initial = one_particle_of(self.target.problem).initial
+
+            def draw(key: Array, own: PyTree) -> PyTree:
+                return initial(key, updated(params, own))
+
+            return Start(Carried(map_particles(draw, child_seed(seed, 1), num_particles, values), points))
+        seeds = child_seeds(child_seed(seed, 1), num_particles)
+        start = self._singly(lambda model, own, seed: model.start(seed, own, 1), params, values, seeds)
+        return Start(Carried(start.particles, points), start.log_weights)
+
+    def look_ahead(self, particles: Carried, params: PyTree, inputs: PyTree) -> Array | None:
+        """That of the filter, at each particle's own parameters."""
+
+        def look_ahead(model: ParticleModel, own: PyTree, x: PyTree) -> Array | None:
+            return model.look_ahead(rows(x, None), own, inputs[0])
+
+        return self._singly(look_ahead, params, self._values(particles.extra, params), particles.state)
+
+    def move(self, seed: Seed, particles: Carried, params: PyTree, inputs: PyTree) -> Move:
+        """Perturb the points, then propagate and weight each state by its own."""
+        step, shrinkage = inputs
+        scales = jax.tree.map(lambda scale: scale * shrinkage, self.scales)
+        points = _walk(child_seed(seed, 0), particles.extra, scales)
+        # The constraints are applied once here, and not at every sub-step.
+        values = self._values(points, params)
+        if self._is_bootstrap:
+            move = self._move_together(part_seed(seed, 1), Carried(particles.state, values), params, step)
+            return move._replace(particles=Carried(move.particles.state, points))
+
+        def move_one(model: ParticleModel, own: PyTree, seed: Seed, x: PyTree) -> PyTree:
+            return model.move(seed, rows(x, None), own, step)[:2]
+
+        seeds = child_seeds(child_seed(seed, 1), length_of(points))
+        states, log_potentials = self._singly(move_one, params, values, seeds, particles.state)
+        return Move(Carried(states, points), log_potentials)
+
+    @property
+    def _is_bootstrap(self) -> bool:
+        return not chosen(self.target.problem.filter, METHODS)
+
+    def _move_together(self, seed: Seed, particles: Carried, params: PyTree, step: PyTree) -> Move:
+        problem = self.target.problem
+        if isinstance(problem.model, FeynmanKac):
+            return OneByOne(_lifted(problem.model)).move(seed, particles, params, step)
+        plain = problem.bootstrap
+        particles = Carried(reset_accumulators(plain.timeline, step[1], particles.state), particles.extra)
+        timeline = dataclasses.replace(plain.timeline, resets={})
+        return Bootstrap(_lifted(plain.model), timeline, plain.fill_values).move(
+            seed, particles, params, step
         )
-    transform = target.transform
-    reach = dependence_of(target)
-    once = reach.start - reach.later if initial_only is None else _free(target, "initial_only", initial_only)
-    if unread := sorted(set(once) - reach.start, key=str):
-        raise ModelError(f"`initial_only` names {unread[0]!r}, which the model's `initial` does not read.")
-    given = (
-        perturbation if isinstance(perturbation, Mapping) else dict.fromkeys(transform.names, perturbation)
-    )
-    _free(target, "perturbation", list(given))
-    flags = tuple(set(block.names) <= set(once) for block in transform.blocks)
-    scales = []
-    for block, flag, spread in zip(
-        transform.blocks, flags, np.split(spreads, transform.boundaries), strict=True
-    ):
-        asked = {float(value) for name in block.names if (value := given.get(name)) is not None}
-        if len(asked) > 1 or not all(0 < value < np.inf for value in asked):
-            raise ValueError(
-                f"`perturbation` must give {'/'.join(block.names)} one positive number, not {sorted(asked)}. "
-                "To hold a parameter still, leave it out of `free`."
-            )
-        visits = 1 if block.members else len(target.problem.panel or [0])
-        default = spread / np.sqrt(visits * (1 if flag else target.problem.length))
-        scales.append(np.full_like(spread, asked.pop()) if asked else default)
-    table = np.broadcast_to(np.concatenate(scales), starts.shape).astype(starts.dtype)
-    return Walk(table, starts.dtype.type(cooling), flags)
+
+    def _singly(self, call: Callable[..., PyTree], params: PyTree, values: PyTree, *others: PyTree) -> PyTree:
+        """``call(filter, its parameters, *others)`` for each particle, as a filter of one."""
+        model = self.target.problem.particle_model
+
+        def one(values: PyTree, *others: PyTree) -> PyTree:
+            return rows(call(model, updated(params, assemble(values)), *others), 0)
+
+        return jax.vmap(one)(values, *others)
+
+    def _values(self, points: list[PyTree], params: PyTree) -> dict[str, PyTree]:
+        values_of = self.target.transform.values_of
+        return materialise(map_without_keys(lambda parts: values_of(parts, params), points))
 
 
-def _free(target: Target, option: str, names: Sequence[str]) -> list[str]:
-    names = [names] if isinstance(names, str) else list(names)
-    if unknown := [name for name in names if name not in target.transform.names]:
-        advice = suggestion(unknown[0], target.transform.names)
-        raise ModelError(f"`{option}` names {unknown[0]!r}, which is not free. {advice}")
-    return names
+def _walk(seed: Seed, points: list[PyTree], scales: Sequence[Array | None]) -> list[PyTree]:
+    def step(key: Array, parts: list[Array]) -> list[Array]:
+        moved = list(parts)
+        for number, scale in enumerate(scales):
+            if scale is not None:
+                moved[number] += scale * jax.random.normal(
+                    jax.random.fold_in(key, number), parts[number].shape
+                )
+        return moved
+
+    return materialise(map_particles(step, seed, length_of(points), points))
+
+
+def _lifted(model: Any) -> Any:
+    """The model over states that carry their free parameters."""
+
+    def transition(key: Array, x: Carried, params: PyTree, ctx: Context) -> Carried:
+        return Carried(model.transition(key, x.state, updated(params, x.extra), ctx), x.extra)
+
+    def log_potential(x_next: Carried, x: Carried, params: PyTree, inputs: PyTree) -> Array:
+        return model.log_potential(x_next.state, x.state, updated(params, x.extra), inputs)
+
+    def log_observation(y: PyTree, x: Carried, params: PyTree, ctx: Context) -> PyTree:
+        return model.log_observation(y, x.state, updated(params, x.extra), ctx)
+
+    if isinstance(model, FeynmanKac):
+        return dataclasses.replace(model, transition=transition, log_potential=log_potential)
+    return model.replace(transition=transition, log_observation=log_observation)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Unpack
 
+import numpy as np
 import optax
 from jax import Array
 from jax.sharding import Mesh
@@ -19,14 +20,13 @@ from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.checkpoints import settled_for
+from jaxpf.inference.filter_likelihood import checked_budget
 from jaxpf.inference.long_run import Monitor
-from jaxpf.inference.maximum.ascent import extra_arguments
-from jaxpf.inference.maximum.fit import Fit, announced, make_fit
-from jaxpf.inference.maximum.global_search import Plan, search_globally, usual_particles
-from jaxpf.inference.maximum.local_search import LocalSearches, needs_iterated_filtering
-from jaxpf.inference.maximum.objective import Effort
+from jaxpf.inference.maximum.fit import Fit, make_fit
+from jaxpf.inference.maximum.gradient import DifferentiableLikelihood, optax_stepper
+from jaxpf.inference.maximum.if2_runs import Plan, search_globally, usual_particles
+from jaxpf.inference.maximum.searches import Maximiser, needs_iterated_filtering
 from jaxpf.inference.maximum.starts import Box, as_box, with_box_names
-from jaxpf.inference.search.objective import checked_budget
 from jaxpf.inference.target import Target, make_target
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import by_parameter
@@ -144,47 +144,40 @@ def mle(
         free = before.names
     count = num_particles
     if count is None:
-        count = before.swarms.shape[1] if before else usual_particles(checkpoint, "mle", mesh)
+        count = before.particles.shape[1] if before else usual_particles(checkpoint, "mle", mesh)
     problem = make_problem(model, data, count, as_filter(mle, options, "auto")).batched(mesh)
-    effort = Effort(
-        max_iterations=require_count(max_iterations, "max_iterations"),
-        tolerance=tolerance,
-        replicates=require_count(replicates, "replicates", 2),
-        optimizer=optimizer,
-        budget=checked_budget(budget, problem, _BUDGETED_FILTERS * (num_particles or 0)),
-        is_free=num_particles is None,
-    )
-    _check_choice(method, refine, plan, effort)
+    max_iterations = require_count(max_iterations, "max_iterations")
+    replicates = require_count(replicates, "replicates", 2)
+    _check_choice(method, refine, plan, optimizer)
+    uses_gradient = "gradient" in (method, refine) or optimizer is not None
+    budget = checked_budget(budget, problem, _BUDGETED_FILTERS * (num_particles or count * uses_gradient))
     target = make_target("mle", key, problem, with_box_names(by_parameter(params), box), free)
-    if method == "auto":
-        method = _first_method(target, plan, refine, effort)
-    if method in _LOCAL_METHODS and effort.is_free and _has_one_path(target):
-        target, effort = target.with_problem(target.problem.resized(1)), effort._replace(is_free=False)
+    if method == "auto" and (plan.given or refine != "auto"):
+        method = "iterated_filtering"
+    elif method == "auto":
+        usual = "iterated_filtering" if needs_iterated_filtering(target) else "derivative_free"
+        method = "gradient" if uses_gradient else usual
+    is_free = num_particles is None
+    if method in _LOCAL_METHODS and is_free and _has_one_path(target):
+        target, is_free = target.with_problem(target.problem.resized(1)), False
     if method == "derivative_free":
         target = target.with_problem(settled(target.problem, target.params, pilot=False))
     else:
         target = settled_for(target, checkpoint, "mle")
 
     with progress_bar(None, "maximum likelihood", "iteration", progress) as bar:
-        local = LocalSearches(root_seed(key), target, effort, bar)
-        if "gradient" in (method, refine) or optimizer is not None:
-            local.require_gradient()
+        objective = DifferentiableLikelihood(root_seed(key), target, is_free, budget, max_iterations, bar)
+        maximiser = Maximiser(objective, tolerance, replicates, optimizer)
+        if uses_gradient:
+            maximiser.require_gradient()
         if method in _LOCAL_METHODS:
-            estimate = local.run(method, target.start())
+            estimate = maximiser.run(method, target.start())
         else:
             monitor = Monitor("mle", progress, checkpoint, checkpoint_every)
-            estimate = local.refine(search_globally(key, target, plan, effort.replicates, monitor), refine)
-    fit = make_fit(target, announced(estimate))
+            estimate = maximiser.refine(search_globally(key, target, plan, replicates, monitor), refine)
+    fit = make_fit(target, estimate)
     after_filter(problem, fit.params)
     return fit
-
-
-def _first_method(target: Target, plan: Plan, refine: str | None, effort: Effort) -> str:
-    if plan.given or refine != "auto":
-        return "iterated_filtering"
-    if effort.optimizer is not None:
-        return "gradient"
-    return "iterated_filtering" if needs_iterated_filtering(target) else "derivative_free"
 
 
 def _has_one_path(target: Target) -> bool:
@@ -194,7 +187,7 @@ def _has_one_path(target: Target) -> bool:
     return is_deterministic(problem.bootstrap.model, params, problem.timeline.start)
 
 
-def _check_choice(method: str, refine: str | None, plan: Plan, effort: Effort) -> None:
+def _check_choice(method: str, refine: str | None, plan: Plan, optimizer: object) -> None:
     if method not in _METHODS:
         raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
     if refine not in (None, "auto", *_LOCAL_METHODS):
@@ -204,7 +197,7 @@ def _check_choice(method: str, refine: str | None, plan: Plan, effort: Effort) -
             f"`{given[0]}` belongs to iterated filtering. To run that first, pass "
             f"method='iterated_filtering' and refine={method!r}."
         )
-    if effort.optimizer is not None:
-        extra_arguments(effort.optimizer)
-    if effort.optimizer is not None and method != "gradient" and {method, refine} & {"derivative_free", None}:
+    if optimizer is not None:
+        optax_stepper(optimizer, np.ones(1))
+    if optimizer is not None and method != "gradient" and {method, refine} & {"derivative_free", None}:
         raise ValueError("`optimizer` follows the gradient, which this search does not use.")

@@ -92,18 +92,18 @@ def _draw(seed: Seed, target: Target, box: CheckedBox, *, count: int) -> Array:
 def replicate_at(root: Seed, target: Target, points: np.ndarray, held: PyTree, replicates: int) -> PyTree:
     """The log of the mean likelihood of independent filters at each point, and its standard error."""
     places = np.repeat(np.arange(len(points)), replicates)
-    members = np.arange(len(places)), *rows(jax.device_get((points, held)), places)
-    values = over_batch(_filters_at, (root, target), members, target.problem, target.params)
+    batch = np.arange(len(places)), *rows(jax.device_get((points, held)), places)
+    values = over_batch(_filters_at, (root, target), batch, target.problem, target.params)
     return jax.device_get(pool_replicates(values.reshape(len(points), replicates, -1), True))
 
 
 @tuned_jit()
-def _filters_at(root: Seed, target: Target, members: PyTree) -> Array:
+def _filters_at(root: Seed, target: Target, batch: PyTree) -> Array:
     def one(number: Array, point: Array, held: PyTree) -> Array:
         params = target.transform.constrain(point, target.with_params(held).params)
         return target.problem.evaluate(seed_for(root, Purpose.OBSERVE, number), params)[0]
 
-    return target.map(one, *members)
+    return target.map(one, *batch)
 
 
 def ranking(log_likelihoods: np.ndarray) -> np.ndarray:

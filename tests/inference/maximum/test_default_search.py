@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jaxpf as pf
-from jaxpf.inference.maximum import local_search
+from jaxpf.inference.maximum import searches
 from tests.support import AR1, KEY, ar1_mle, ar1_series, observed_directly
 from validation import fits
 from validation.default_fits import score
@@ -57,7 +57,7 @@ def test_a_budget_ends_the_search_with_what_it_has():
 
 
 @pytest.mark.slow
-def test_the_swarm_stays_within_the_memory(monkeypatch):
+def test_the_particles_stay_within_the_memory(monkeypatch):
     monkeypatch.setenv("JAXPF_MEMORY", "2e5")
     fit = pf.mle(
         KEY, AR1, {"phi": 0.0}, ar1_series(41), quasi_random=False, proposal="optimal", tolerance=0.005
@@ -110,12 +110,11 @@ def test_a_start_with_no_likelihood_is_escaped_or_explained():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_smooth", [True, False])
-def test_many_parameters_climb_by_iterated_filtering_and_scoring(is_smooth, monkeypatch):
-    monkeypatch.setattr(local_search, "_ALWAYS_CLIMBED", 0)
-    monkeypatch.setattr(local_search, "_CLIMBING_WORK", 0)
-    monkeypatch.setattr(local_search.Search, "finish", lambda search: None)
+def test_many_parameters_are_approached_by_iterated_filtering_and_scoring(is_smooth, monkeypatch):
+    monkeypatch.setattr(searches, "has_many_parameters", lambda target: True)
+    monkeypatch.setattr(searches.Search, "finish", lambda search: None)
     if not is_smooth:
-        monkeypatch.setattr(local_search.LocalSearches, "_is_smooth", False)
+        monkeypatch.setattr(searches.Maximiser, "_is_smooth", False)
     phi, standard_error = ar1_mle(YS)
     with pytest.warns(pf.ConvergenceWarning):
         fit = pf.mle(KEY, AR1, {"phi": -0.5}, YS, 512, num_iterations=2)

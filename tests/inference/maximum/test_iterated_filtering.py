@@ -81,7 +81,7 @@ def test_steps_cool_as_stated_and_initial_values_move_once():
     variances = 0.1**2 * 0.1 ** (2 * np.arange(0, 25, 0.25) / 50)
     expected = [variances[::4].sum(), variances[::4].sum() + variances.sum()]
     np.testing.assert_allclose(
-        fit._continuation.swarms[0].var(axis=0), expected, rtol=4.5 * (2 / 20_000) ** 0.5
+        fit._continuation.particles[0].var(axis=0), expected, rtol=4.5 * (2 / 20_000) ** 0.5
     )
 
 

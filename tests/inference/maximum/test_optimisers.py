@@ -29,10 +29,10 @@ def test_polyak_steps_use_the_negative_log_likelihood():
 @pytest.mark.parametrize(
     ("optimizer", "cause"),
     [
-        (optax.lbfgs(), "`optimizer` needs `value_fn`.*noisy"),
+        (optax.lbfgs(), "`optimizer` cannot take a step.*value_fn.*noisy"),
         (
             optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(5)),
-            "`optimizer` needs `value_fn`",
+            "`optimizer` cannot take a step.*value_fn",
         ),
         (optax.lookahead(optax.sgd(1.0), 2, 0.5), "`optimizer` cannot take a step"),
         (optax.adam, "`optimizer` must be an Optax optimiser"),

@@ -10,7 +10,7 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, require_one_array, suggestion, updated, with_absent
 from jaxpf.base.records import PyTree
 from jaxpf.filters.problem import Problem
-from jaxpf.inference.maximum.profiles.mcap import LEAST_POINTS
+from jaxpf.inference.maximum.profiles.mcap import MIN_POINTS
 from jaxpf.inference.target import Target, target_of
 from jaxpf.statespace.constraints import Bounds, Simplex, real, unit_interval
 from jaxpf.statespace.transform import constraint_groups, free_names, with_real_values
@@ -86,17 +86,17 @@ def make_profile_grid(
 
 def _checked(values: ArrayLike) -> np.ndarray:
     values = np.asarray(values, float)
-    if values.ndim != 1 or not np.isfinite(values).all() or len(values := np.unique(values)) < LEAST_POINTS:
-        raise ValueError(f"`values` must list at least {LEAST_POINTS} different finite numbers.")
+    if values.ndim != 1 or not np.isfinite(values).all() or len(values := np.unique(values)) < MIN_POINTS:
+        raise ValueError(f"`values` must list at least {MIN_POINTS} different finite numbers.")
     return values
 
 
 def _shares_left(params: PyTree, name: str, values: np.ndarray, sharers: list[str]) -> dict[str, np.ndarray]:
-    """The free members of the simplex, scaled to make room for each value."""
+    """The free entries of the simplex, scaled to make room for each value."""
     total = sum(float(np.sum(params[other])) for other in sharers)
     left = total + float(params[name]) - values
     if not sharers or (left <= 0).any():
         raise ValueError(
-            f"{name!r} is in a simplex, and the other free members cannot make room for these values."
+            f"{name!r} is in a simplex, and the other free entries cannot make room for these values."
         )
     return {other: np.multiply.outer(left / total, params[other]) for other in sharers}

@@ -1,7 +1,5 @@
 """Profile likelihood: the most that the likelihood can be at each value of one parameter."""
 
-import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Unpack
 
@@ -14,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
-from jaxpf.base.errors import ProfileWarning
+from jaxpf.base.errors import InterruptedWarning, ProfileWarning, warn
 from jaxpf.base.notebook import html_table
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, describe, record, static
@@ -25,22 +23,22 @@ from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.checkpoints import settled_for
-from jaxpf.inference.long_run import Monitor, warn_interrupted
-from jaxpf.inference.maximum.global_search import (
+from jaxpf.inference.filter_choice import AdaptiveLikelihood
+from jaxpf.inference.filter_likelihood import checked_budget
+from jaxpf.inference.long_run import Monitor
+from jaxpf.inference.maximum.if2 import final_points
+from jaxpf.inference.maximum.if2_runs import (
     DEFAULT_COOLING,
     DEFAULT_ITERATIONS,
     Plan,
     run_if2,
     usual_particles,
 )
-from jaxpf.inference.maximum.if2 import final_points
-from jaxpf.inference.maximum.local_search import needs_iterated_filtering
 from jaxpf.inference.maximum.profiles.grid import ProfileGrid, make_profile_grid
-from jaxpf.inference.maximum.profiles.mcap import LEAST_POINTS, Adjusted, adjusted_interval
-from jaxpf.inference.maximum.profiles.walk import Heights, walk_profile
+from jaxpf.inference.maximum.profiles.mcap import MIN_POINTS, Adjusted, adjusted_interval
+from jaxpf.inference.maximum.profiles.walk import RawProfile, walk_profile
+from jaxpf.inference.maximum.searches import needs_iterated_filtering
 from jaxpf.inference.maximum.starts import Box, as_box, ranking, replicate_at, with_box_names
-from jaxpf.inference.search.filters import FilterObjective
-from jaxpf.inference.search.objective import checked_budget
 from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
@@ -67,12 +65,12 @@ class Profile:
         params: All the parameters there, the value being the first axis.
         grid: Closely spaced values.
         smoothed: The smoothed profile at those.
-        estimate: Where that peaks.
-        interval: Where it is within ``cutoff`` of its peak: the lower and upper ends.
+        estimate: Where that is highest.
+        interval: Where it is within ``cutoff`` of its maximum: the lower and upper ends.
         cutoff: Half the chi-square quantile, widened for Monte Carlo error.
         name: The profiled parameter.
         level: The interval's confidence level.
-        message: Why the interval is in doubt; empty if it is not.
+        message: Why the interval is unreliable; empty if it is not.
         interrupted: Whether Ctrl-C ended the searches.
         quasi_random: Whether the quasi-random filter gave the log-likelihoods.
         num_particles: The size of the last filters.
@@ -109,9 +107,9 @@ class Profile:
         return html_table(self, interval=describe(self.interval))
 
     def __repr__(self) -> str:
-        doubt = f", message={self.message!r}" if self.message else ""
+        message = f", message={self.message!r}" if self.message else ""
         figures = f"estimate={describe(self.estimate)}, interval={describe(self.interval)}"
-        return f"Profile({self.name!r}, {figures}{doubt})"
+        return f"Profile({self.name!r}, {figures}{message})"
 
 
 def profile(
@@ -147,7 +145,7 @@ def profile(
 
         chi2(level, 1 degree of freedom) * (1 / 2 + a * s^2)
 
-    of its peak. There the curve falls as a (v - estimate)^2, and s is the estimate's Monte Carlo error.
+    of its maximum. There the curve falls as a (v - estimate)^2, and s is the estimate's Monte Carlo error.
 
     Each value's search is that of `mle`, and starts where its neighbours ended. Ctrl-C ends the
     searches where they are. The arguments from ``box`` to ``checkpoint_every`` belong to iterated
@@ -174,7 +172,7 @@ def profile(
             to be ``particlewise``. ``quasi_random`` is ``"auto"`` by default.
 
     Returns:
-        A `Profile`. If its interval is in doubt, a `ProfileWarning` and its ``message`` say why.
+        A `Profile`. If its interval is unreliable, a `ProfileWarning` and its ``message`` say why.
 
     References:
         Ionides, Breto, Park, Smith and King (2017), Monte Carlo profile confidence intervals for
@@ -212,15 +210,15 @@ def profile(
     else:
         target = grid.target.with_problem(settled(grid.target.problem, grid.target.params, pilot=False))
         with progress_bar(None, "profile", "iteration", progress) as bar:
-            objective = FilterObjective(root_seed(key), target, bar, math.inf, budget, num_particles is None)
-            found = walk_profile(root_seed(key), grid, objective, name, level, replicates)
+            objective = AdaptiveLikelihood(root_seed(key), target, num_particles is None, budget, bar=bar)
+            found = walk_profile(grid, objective, name, level, replicates)
 
-    curve, doubts = _smooth(grid._replace(values=found.values), found.log_likelihoods.astype(float), level)
-    doubts += found.doubts
+    curve, cautions = _smooth(grid._replace(values=found.values), found.log_likelihoods.astype(float), level)
+    cautions += found.cautions
     if found.interrupted:
-        warn_interrupted("The profile is where its searches had got to.", depth=1)
-    if doubts:
-        warnings.warn(" ".join(doubts), ProfileWarning, stacklevel=2)
+        warn("Interrupted. The profile is where its searches had got to.", InterruptedWarning)
+    if cautions:
+        warn(" ".join(cautions), ProfileWarning)
     params_at = jax.vmap(lambda held, point: grid.target.with_params(held).at(point))
     return Profile(
         values=jnp.asarray(found.values),
@@ -234,7 +232,7 @@ def profile(
         cutoff=jnp.asarray(curve.cutoff),
         name=name,
         level=level,
-        message=" ".join(doubts),
+        message=" ".join(cautions),
         interrupted=found.interrupted,
         quasi_random=found.problem.settings.quasi_random,
         num_particles=found.problem.settings.num_particles,
@@ -253,7 +251,7 @@ def _check_method(method: str, changed: list[str], has_values: bool) -> None:
 
 def _by_iterated_filtering(
     key: Array, grid: ProfileGrid, plan: Plan, monitor: Monitor, replicates: int
-) -> Heights:
+) -> RawProfile:
     target = settled_for(grid.target, plan.checkpoint, "profile")
     each = plan.num_starts or 1
     held = grid.held_at(np.repeat(grid.values, each))
@@ -262,37 +260,37 @@ def _by_iterated_filtering(
     if target.transform.blocks:
         searches, interrupted = run_if2(key, target, plan._replace(num_starts=len(ends)), monitor, held)
         ends = final_points(searches.iterates.point)
-    heights, errors = replicate_at(root_seed(key), target, ends, held, replicates)
-    best = np.arange(0, len(ends), each) + ranking(heights.reshape(-1, each))[:, 0]
-    return Heights(grid.values, ends[best], heights[best], errors[best], target.problem, [], interrupted)
+    maxima, errors = replicate_at(root_seed(key), target, ends, held, replicates)
+    best = np.arange(0, len(ends), each) + ranking(maxima.reshape(-1, each))[:, 0]
+    return RawProfile(grid.values, ends[best], maxima[best], errors[best], target.problem, [], interrupted)
 
 
-def _smooth(grid: ProfileGrid, heights: np.ndarray, level: float) -> tuple[Adjusted, list[str]]:
+def _smooth(grid: ProfileGrid, maxima: np.ndarray, level: float) -> tuple[Adjusted, list[str]]:
     """The curve on the natural scale, and what is wrong with it."""
-    usable = np.isfinite(heights)
-    doubts = []
+    usable = np.isfinite(maxima)
+    cautions = []
     if not usable.all():
         failed = describe(grid.values[~usable], 8)
-        doubts.append(f"The likelihood was zero or NaN at {failed}, which are left out.")
-    if usable.sum() < LEAST_POINTS:
-        nothing = Adjusted(grid.values, np.full(len(heights), np.nan), np.nan, np.full(2, np.nan), np.nan)
-        return nothing, [*doubts, "Too few values remain for an interval."]
+        cautions.append(f"The likelihood was zero or NaN at {failed}, which are left out.")
+    if usable.sum() < MIN_POINTS:
+        nothing = Adjusted(grid.values, np.full(len(maxima), np.nan), np.nan, np.full(2, np.nan), np.nan)
+        return nothing, [*cautions, "Too few values remain for an interval."]
     # A local quadratic is only as good as the scale, so the one that fits better is taken.
-    fits = [(adjusted_interval(there[usable], heights[usable], level), back) for there, back in grid.scales()]
+    fits = [(adjusted_interval(there[usable], maxima[usable], level), back) for there, back in grid.scales()]
     curve, back = min(fits, key=lambda fit: fit[0].residual)
     if not curve.concave:
-        doubts.append(
-            "The profile is not concave around its peak, so the interval is not to be trusted. Use more "
+        cautions.append(
+            "The profile is not concave around its maximum, so the interval is not to be trusted. Use more "
             "particles, iterations or values."
         )
     if ends := " and ".join(np.array(["lower", "upper"])[curve.interval == curve.grid[[0, -1]]]):
-        doubts.append(f"The interval reaches the {ends} edge of the grid, and is cut off there.")
+        cautions.append(f"The interval reaches the {ends} edge of the grid, and is cut off there.")
     inside = np.diff(np.searchsorted(curve.grid, curve.interval))[0] / len(curve.grid) * usable.sum()
     if inside < 2 and not ends:
-        doubts.append(
+        cautions.append(
             "The interval is too narrow for the grid to show it. Use values closer to the estimate."
         )
     curve = curve._replace(
         grid=back(curve.grid), estimate=back(curve.estimate), interval=back(curve.interval)
     )
-    return curve, doubts
+    return curve, cautions

@@ -1,7 +1,7 @@
-"""A profile by the search on values, which walks outwards from one value to the next."""
+"""A profile by the derivative-free search, which walks outwards from one value to the next."""
 
+import contextlib
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,25 +9,24 @@ from scipy import stats
 
 from jaxpf.base.names import named
 from jaxpf.base.records import describe, rows
-from jaxpf.engine.keys import Seed
 from jaxpf.filters.problem import Problem
+from jaxpf.inference.filter_choice import AdaptiveLikelihood
+from jaxpf.inference.likelihood import in_chunks
+from jaxpf.inference.maximum.by_units import search_for
 from jaxpf.inference.maximum.profiles.grid import ProfileGrid
-from jaxpf.inference.search.by_members import search_for
-from jaxpf.inference.search.filters import FilterObjective
-from jaxpf.inference.search.objective import ExhaustedError, in_chunks, noise_of
-from jaxpf.inference.search.response_surface import MOST_NOISE
+from jaxpf.optimize.mode import covariance_root
+from jaxpf.optimize.objective import ExhaustedError, IterationsError
+from jaxpf.optimize.settings import SETTINGS, longest_steps
 
 _ITERATIONS_A_VALUE = 150
 _TOLERANCE = 0.1
 # Automatic values are this far apart in the root of the deviance, and reach this far past the interval.
 _SPACING = 0.35
 _OVERSHOOT = 0.55
-_MOST_VALUES_A_SIDE = 16
-# On a log or logit scale.
-_LONGEST_BOUNDED_STEP = 1.0
+_MAX_VALUES_A_SIDE = 16
 
 
-class Heights(NamedTuple):
+class RawProfile(NamedTuple):
     """A profile before it is smoothed."""
 
     values: np.ndarray
@@ -35,7 +34,7 @@ class Heights(NamedTuple):
     log_likelihoods: np.ndarray
     errors: np.ndarray
     problem: Problem
-    doubts: list[str]
+    cautions: list[str]
     interrupted: bool
 
 
@@ -46,21 +45,16 @@ class _Best(NamedTuple):
     point: np.ndarray
     axes: np.ndarray
     runs: np.ndarray
-    """New log-likelihoods there, with axes (replicate, member)."""
+    """New log-likelihoods there, with axes (replicate, unit)."""
+    log_likelihood: float
     is_settled: bool
-
-    @property
-    def height(self) -> float:
-        return float(self.runs.mean(axis=0).sum())
 
 
 def walk_profile(
-    root: Seed, grid: ProfileGrid, objective: FilterObjective, name: str, level: float, replicates: int
-) -> Heights:
+    grid: ProfileGrid, objective: AdaptiveLikelihood, name: str, level: float, replicates: int
+) -> RawProfile:
     """The profile at the grid's values, or at some that span the interval."""
-    walk = _Walk(root, grid, objective, replicates)
-    doubts = []
-    interrupted = False
+    walk, cautions, interrupted = _Walk(grid, objective, replicates), [], False
     try:
         objective.held = (name,)
         objective.start_cheaply()
@@ -71,57 +65,51 @@ def walk_profile(
     except ExhaustedError as error:
         if not walk.found:
             raise ValueError(f"The profile could not be begun. {error}") from None
-        doubts.append("The searches used up their `budget` before the last value.")
+        cautions.append("The searches used up their `budget` before the last value.")
     except KeyboardInterrupt:
         if not walk.found:
             raise
         interrupted = True
-    first = walk.found[0]
-    blank = first._replace(point=np.full_like(first.point, np.nan), runs=np.full_like(first.runs, np.nan))
-    unreached = np.setdiff1d(grid.values, [each.value for each in walk.found])
-    found = [*walk.found, *(blank._replace(value=value) for value in unreached)]
-    found.sort(key=lambda each: each.value)
-    if unsettled := [each.value for each in found if not each.is_settled and np.isfinite(each.runs).all()]:
-        doubts.append(f"The search did not confirm a maximum at {describe(np.array(unsettled), 8)}.")
-    values, points, _, runs, _ = zip(*found, strict=True)
-    heights, errors = objective.pooled(np.array(runs))
-    return Heights(
-        np.array(values), np.array(points), heights, errors, objective.problem, doubts, interrupted
-    )
+    if unsettled := [
+        each.value for each in walk.found if not each.is_settled and each.log_likelihood > -np.inf
+    ]:
+        cautions.append(f"The search did not confirm a maximum at {describe(np.sort(unsettled), 8)}.")
+    blank = walk.found[0]._replace(point=walk.found[0].point * np.nan, runs=walk.found[0].runs * np.nan)
+    found = dict.fromkeys(grid.values, blank) | {each.value: each for each in walk.found}
+    values = np.sort(list(found))
+    maxima, errors = objective.pooled(np.array([found[value].runs for value in values]))
+    points = np.array([found[value].point for value in values])
+    return RawProfile(values, points, maxima, errors, objective.problem, cautions, interrupted)
 
 
 class _Walk:
     """The searches of one profile, on one filter. ``found`` has the values that are done."""
 
-    def __init__(self, root: Seed, grid: ProfileGrid, objective: FilterObjective, replicates: int) -> None:
-        self._root = root
+    def __init__(self, grid: ProfileGrid, objective: AdaptiveLikelihood, replicates: int) -> None:
         self._grid = grid
         self._objective = objective
         self._replicates = replicates
-        self._search = search_for(root, objective, np.zeros(0), _TOLERANCE)
+        self._search = search_for(
+            [int(word) for word in objective.root[:2]], objective, np.zeros(0), _TOLERANCE
+        )
         self.found: list[_Best] = []
 
     def fit_whole(self, name: str) -> tuple[float, float]:
         """The estimate with all the parameters free, and its standard error on the unconstrained scale."""
-        objective = self._objective
-        objective.space = whole = self._grid.whole()
+        objective, whole = self._objective, self._grid.whole()
+        objective.use_space(whole)
         objective.max_iterations = 3 * _ITERATIONS_A_VALUE
-        self._search.restart(whole.start(), np.eye(len(whole.start())))
-        self._attempt(lambda: self._start_afresh(is_near=False, needs_errors=True))
-        peak = self._search.peak
-        if not np.isfinite(objective(peak.point[None]).total[0]):
-            objective.target.refuse_start(self._root, peak.point)
-        self._grid = self._grid._replace(target=self._grid.target.with_params(whole.free_values(peak.point)))
-        estimate = float(named(self._grid.target.params)[name])
+        self._maximise(whole.start(), needs_errors=True)
+        mode = self._search.mode
+        if objective.means(mode.point[None])[0] == -math.inf:
+            objective.target.refuse_start(objective.root, mode.point)
+        self._grid = self._grid._replace(target=self._grid.target.with_params(whole.free_values(mode.point)))
         # The delta method, by a tenth of each axis.
-        lengths = np.sqrt(np.diag(peak.covariance))
-        lengths = np.where(lengths > 0, lengths, 1)
-        variances, turn = np.linalg.eigh(np.nan_to_num(peak.covariance) / np.outer(lengths, lengths))
-        steps = 0.1 * (turn * np.sqrt(np.abs(variances))).T * lengths
-        moved = in_chunks(whole.free_values, peak.point + np.vstack([np.zeros(len(steps)), steps]))[name]
+        steps = 0.1 * covariance_root(np.nan_to_num(mode.covariance)).T
+        moved = in_chunks(whole.free_values, np.vstack([mode.point, mode.point + steps]))[name]
         positions = np.asarray(self._grid.allowed.unconstrain(moved), float)
         error = 10 * float(np.linalg.norm(positions[1:] - positions[0]))
-        return estimate, error if 0 < error < math.inf else max(abs(positions[0]), 1)
+        return float(moved[0]), error if 0 < error < math.inf else max(abs(positions[0]), 1)
 
     def through(self, values: np.ndarray, first: float) -> None:
         """Visit given values, from the one nearest to the first."""
@@ -137,81 +125,67 @@ class _Walk:
 
         The standard error is on the unconstrained scale.
         """
-        allowed = self._grid.allowed
-        longest = _LONGEST_BOUNDED_STEP if np.isfinite([allowed.lower, allowed.upper]).any() else math.inf
-        centre = self.visit(estimate, [])
+        allowed, centre = self._grid.allowed, self.visit(estimate, [])
+        longest = float(longest_steps(np.isfinite([allowed.lower, allowed.upper]).any())) / 2
         for sign in (-1, 1):
-            behind = [centre]
+            behind, step, distance = [centre], min(_SPACING * standard_error, longest), 0.0
             position = float(allowed.unconstrain(np.float32(estimate)))  # type: ignore[arg-type]
-            step = min(_SPACING * standard_error, longest)
-            distance = 0.0
-            while len(behind) <= _MOST_VALUES_A_SIDE and distance < math.sqrt(2 * drop) + _OVERSHOOT:
+            while len(behind) <= _MAX_VALUES_A_SIDE and distance < math.sqrt(2 * drop) + _OVERSHOOT:
                 position += sign * step
                 value = float(allowed.constrain(np.asarray(position)))  # type: ignore[arg-type]
                 if value == behind[-1].value or not allowed.contains(np.asarray(value)):
                     break
                 behind.append(self.visit(value, behind))
-                top = max(each.height for each in self.found)
-                before, distance = distance, math.sqrt(2 * max(top - behind[-1].height, 0))
-                if not distance < math.inf:
-                    break
+                fall = max(each.log_likelihood for each in self.found) - behind[-1].log_likelihood
+                before, distance = distance, math.sqrt(2 * fall)
                 # The first few falls are too small to stand out from the noise.
                 if len(behind) > 2:
                     step = min(step * np.clip(_SPACING / max(distance - before, 1e-3), 0.7, 1.4), longest)
 
     def visit(self, value: float, behind: list[_Best]) -> _Best:
         """Maximise over the other parameters."""
-        objective = self._objective
-        search = self._search
-        objective.space = space = self._grid.target.with_params(
-            rows(self._grid.held_at(np.array([value])), 0)
-        )
+        objective, search = self._objective, self._search
+        objective.use_space(self._grid.target.with_params(rows(self._grid.held_at(np.array([value])), 0)))
         objective.max_iterations = len(objective.path) + _ITERATIONS_A_VALUE
-        start = space.start().astype(float)
-        behind = [each for each in behind if np.isfinite(each.runs).all()]
-        search.restart(self._predicted(value, behind) if behind else start, np.eye(len(start)))
-        is_settled = True
-        if len(start):
-            is_settled = bool(behind) and self._attempt(lambda: self._go_on(behind[-1]))
-            is_settled = is_settled or self._attempt(lambda: self._start_afresh(is_near=bool(behind)))
-        point = search.peak.point
+        behind = [each for each in behind if each.log_likelihood > -math.inf]
+        start = self._predicted(value, behind) if behind else objective.space.start()
+        # A coordinate that was on its boundary may leave it at this value, which only an approach would see.
+        axes = behind[-1].axes if behind and behind[-1].axes.shape[1] == len(start) else None
+        is_settled = not len(start) or self._maximise(start, axes, is_near=bool(behind))
+        if not is_settled and axes is not None:
+            is_settled = self._maximise(search.mode.point, is_near=True)
+        point = search.mode.point if len(start) else start
         objective.use_given_particles()
-        runs = objective(np.tile(point, (max(self._replicates, 2), 1))).parts
         # With no search, nothing else asks for precision.
-        while (
+        if (
             not self.found
+            and objective.is_free
             and objective.is_unbiased
-            and MOST_NOISE / 2 < (noise := noise_of(runs.sum(axis=1))) < math.inf
+            and objective.noise_at(point) < math.inf
         ):
-            if not (
-                objective.is_free and objective.sharpen(point, noise, (4 * noise / MOST_NOISE) ** 2, 200)
-            ):
-                break
-            runs = objective(np.tile(point, (len(runs), 1))).parts
+            objective.reduce_noise(point, SETTINGS.max_noise / 2, SETTINGS.replicates)
+        values = objective(np.tile(point, (self._replicates, 1)))
         objective.max_iterations = math.inf
-        objective.record(point, runs.mean(axis=0).sum())
-        self.found.append(_Best(value, point, search.peak.axes, runs[: self._replicates], is_settled))
+        objective.record(point, mean := float(values.total.mean()))
+        self.found.append(_Best(value, point, search.mode.axes, values.parts, mean, is_settled))
         return self.found[-1]
 
-    def _attempt(self, stages: Callable[[], None]) -> bool:
-        try:
-            stages()
-        except ExhaustedError:
-            if len(self._objective.path) < self._objective.max_iterations:
-                raise
-            return False
-        return self._search.peak.loss < _TOLERANCE and not self._search.peak.doubt
-
-    def _go_on(self, last: _Best) -> None:
-        # A coordinate that was on its boundary may leave it at this value, which only a climb would see.
-        if last.axes.shape[1] == len(last.point):
-            self._search.restart(self._search.peak.point, last.axes)
-            self._search.finish(needs_errors=False)
-
-    def _start_afresh(self, is_near: bool, needs_errors: bool = False) -> None:
-        if self._search.climb(is_near).height > -math.inf:
-            self._objective.use_given_particles()
-            self._search.finish(needs_errors)
+    def _maximise(
+        self,
+        start: np.ndarray,
+        axes: np.ndarray | None = None,
+        is_near: bool = False,
+        needs_errors: bool = False,
+    ) -> bool:
+        """Whether it found a maximum. With axes, the start is so near that no approach is needed."""
+        search = self._search
+        search.restart(start, np.eye(len(start)) if axes is None else axes)
+        with contextlib.suppress(IterationsError):
+            if axes is not None or search.approach(is_near).value > -math.inf:
+                self._objective.use_given_particles()
+                search.finish(needs_errors)
+                return search.mode.loss < _TOLERANCE and not search.mode.failure
+        return False
 
     def _predicted(self, value: float, behind: list[_Best]) -> np.ndarray:
         """The last point, or one further along the path if that is higher."""
@@ -220,4 +194,4 @@ class _Walk:
         before, last = behind[-2:]
         share = min((value - last.value) / (last.value - before.value), 2)
         points = last.point + np.outer([0, share], last.point - before.point)
-        return points[self._objective.means(points, 4).argmax()]
+        return points[self._objective.means(points, SETTINGS.replicates // 2).argmax()]

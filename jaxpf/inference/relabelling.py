@@ -1,6 +1,6 @@
-"""The mirror images of a peak, in which regimes or components have exchanged their labels.
+"""Relabellings of a mode, in which regimes or components have exchanged their labels.
 
-Such peaks are far apart and nearly as high, so a climb finds the better one only by luck.
+Such modes are far apart and nearly as high, so a run of the search finds the better one only by luck.
 """
 
 import itertools
@@ -13,21 +13,21 @@ from jaxpf.base.names import updated
 from jaxpf.inference.target import ParameterSpace
 from jaxpf.statespace.constraints import Bounds
 
-_MOST_IMAGES = 48
-_MOST_EXCHANGES = 4
-_MOST_LABELS = 5
+_MAX_IMAGES = 48
+_MAX_EXCHANGES = 4
+_MAX_LABELS = 5
 
 
-def mirror_images(space: ParameterSpace, point: np.ndarray) -> np.ndarray:
+def relabellings(space: ParameterSpace, point: np.ndarray) -> np.ndarray:
     """Points with two labels exchanged along every axis of the arrays, or with like scalars exchanged."""
     images = itertools.chain(_along_axes(space, point), _among_scalars(space, point))
-    found = np.reshape(list(itertools.islice(images, _MOST_IMAGES)), (-1, len(point)))
+    found = np.reshape(list(itertools.islice(images, _MAX_IMAGES)), (-1, len(point)))
     return found[np.isfinite(found).all(axis=1)]
 
 
 def _along_axes(space: ParameterSpace, point: np.ndarray) -> Iterator[np.ndarray]:
     values = jax.device_get(space.free_values(point))
-    lengths = {length for leaf in jax.tree.leaves(values) for length in leaf.shape if length <= _MOST_LABELS}
+    lengths = {length for leaf in jax.tree.leaves(values) for length in leaf.shape if length <= _MAX_LABELS}
     for length in sorted(lengths):
         for pair in itertools.combinations(range(length), 2):
             order = _exchanged(length, [pair])
@@ -47,7 +47,7 @@ def _among_scalars(space: ParameterSpace, point: np.ndarray) -> Iterator[np.ndar
         for first, second in itertools.combinations(range(len(point)), 2)
         if isinstance(kinds[first], Bounds) and kinds[first] == kinds[second]
     ]
-    for count in range(1, _MOST_EXCHANGES + 1):
+    for count in range(1, _MAX_EXCHANGES + 1):
         for chosen in itertools.combinations(pairs, count):
             if len(set(itertools.chain(*chosen))) == 2 * count:
                 yield point[_exchanged(len(point), list(chosen))]

@@ -19,17 +19,16 @@ from jaxpf.filters.checking import explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.filters.quasi_choice import settled
+from jaxpf.inference.particle_count import growth_for
 from jaxpf.inference.target import require_concrete
 from jaxpf.statespace.model import Model
 
 _RUNS = 100
-_MOST_ROUNDS = 12
-_MOST_GROWTH = 10
+_MAX_ROUNDS = 12
+_MAX_GROWTH = 10
 # Within this factor of the aim, the variance is taken to fall as 1 / particles.
 _NEAR = 1.6
-_FEWEST = 2
-# A quasi-random filter's falls as a power between 1 and 2. With this one, the tries close in on any such.
-_QUASI_RANDOM_POWER = 1.5
+_MIN_PARTICLES = 2
 
 
 def tune_num_particles(
@@ -81,7 +80,7 @@ def tune_num_particles(
     count = min(require_count(num_particles, "num_particles"), most)
     filter = as_filter(tune_num_particles, options)
     require_unbiased(filter, "A pseudo-marginal chain")
-    for attempt in range(_MOST_ROUNDS):
+    for attempt in range(_MAX_ROUNDS):
         problem = make_problem(model, data, count, filter).batched(mesh)
         seed = seed_for(root, Purpose.REPLICATE, attempt)
         require_concrete("tune_num_particles", root, problem, params)
@@ -93,8 +92,10 @@ def tune_num_particles(
             failed = child_seed(seed, np.isnan(values).argmax())
             raise ModelError(explain_invalid(failed, problem, whole))
         ratio = values.var(ddof=1) / variance if np.isfinite(values).all() else math.inf
-        growth = ratio ** (1 / _QUASI_RANDOM_POWER if problem.settings.quasi_random else 1)
-        wanted = int(np.clip(round(count * np.clip(growth, 1 / _MOST_GROWTH, _MOST_GROWTH)), _FEWEST, most))
+        growth = growth_for(ratio, problem.settings.quasi_random)
+        wanted = int(
+            np.clip(round(count * np.clip(growth, 1 / _MAX_GROWTH, _MAX_GROWTH)), _MIN_PARTICLES, most)
+        )
         if problem.settings.quasi_random and wanted < count:
             wanted = _fewest_quasi_random(problem, whole, wanted)
         if ratio > _NEAR and count == most:

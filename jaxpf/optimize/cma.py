@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from jaxpf.optimize.settings import narrowed
+
 
 class Strategy:
     """The updates and constants of Hansen's (2016) tutorial."""
@@ -23,7 +25,7 @@ class Strategy:
         self._step_path = np.zeros(size)
         self._path = np.zeros(size)
 
-    def learn(self, ranked: np.ndarray, least_growth: float) -> None:
+    def learn(self, ranked: np.ndarray, min_growth: float) -> None:
         """Update from standard normal draws, the best first. All is in the coordinates of the axes."""
         size = len(self.mean)
         best = ranked[: len(self._weights)]
@@ -36,22 +38,22 @@ class Strategy:
             + self._rank_one_rate * np.outer(self._path, self._path)
             + self._rank_many_rate * (best.T * self._weights) @ best
         )
-        values, turn = np.linalg.eigh(shape)
-        root = turn * np.sqrt(values) @ turn.T
+        values, vectors = np.linalg.eigh(shape)
+        root = vectors * np.sqrt(values) @ vectors.T
         excess = np.linalg.norm(self._step_path) / (math.sqrt(size) * (1 - 1 / (4 * size))) - 1
-        growth = max(math.exp(min(self._step_rate / self._damping * excess, 1)), least_growth)
+        growth = max(math.exp(min(self._step_rate / self._damping * excess, 1)), min_growth)
         self._path = np.linalg.solve(root, self._path)
         self.axes = growth * self.axes @ root
 
     def limit(self, longest: np.ndarray) -> None:
-        """Narrow the cloud to these spreads. A march in a limited direction must not widen the others."""
-        _, lengths, turn = np.linalg.svd(self.axes / longest[:, None])
-        limited = turn[lengths > 1]
+        """Narrow the population to these spreads. Moving in a limited direction must not widen others."""
+        _, lengths, vectors = np.linalg.svd(self.axes / longest[:, None])
+        limited = vectors[lengths > 1]
         self._step_path -= self._step_path @ limited.T @ limited
         self.axes = narrowed(self.axes, longest)
 
     def retreat(self, mean: np.ndarray) -> None:
-        """Go back to a better place, with a smaller cloud."""
+        """Go back to a better place, with a narrower population."""
         self.mean = mean
         self.axes = self.axes / 2
         self._step_path = np.zeros(len(mean))
@@ -59,9 +61,3 @@ class Strategy:
 
     def _cumulated(self, path: np.ndarray, move: np.ndarray, rate: float) -> np.ndarray:
         return (1 - rate) * path + math.sqrt(rate * (2 - rate) * self._parents) * move
-
-
-def narrowed(axes: np.ndarray, longest: np.ndarray) -> np.ndarray:
-    """The axes, shortened just along those directions in which a coordinate's spread passes its limit."""
-    _, lengths, turn = np.linalg.svd(axes / longest[:, None], full_matrices=False)
-    return axes @ (turn.T / np.maximum(lengths, 1)) @ turn

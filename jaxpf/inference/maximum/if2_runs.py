@@ -1,4 +1,4 @@
-"""IF2 from many starts: running it, ranking the ends, and judging the best."""
+"""IF2 from many starts: its defaults, running it, ranking the ends, and judging the best."""
 
 import dataclasses
 import json
@@ -14,34 +14,36 @@ from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
+from jaxpf.base.errors import ModelError
+from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import root_seed
 from jaxpf.engine.shards import as_shards
 from jaxpf.inference.checkpoints import Invocation, saved_call
+from jaxpf.inference.dependence import dependence_of
+from jaxpf.inference.filter_choice import AdaptiveLikelihood
 from jaxpf.inference.long_run import Monitor, run_long
-from jaxpf.inference.maximum.fit import Continuation, Estimate, Fit, Searches, make_trace
-from jaxpf.inference.maximum.if2 import IF2, Iterate, averaged_iterations, final_points, make_walk
-from jaxpf.inference.maximum.local_search import has_many_parameters
+from jaxpf.inference.maximum.by_units import scales_for
+from jaxpf.inference.maximum.fit import Continuation, Estimate, Fit, Searches, Verdict, make_trace
+from jaxpf.inference.maximum.if2 import IF2, Iterate, Walk, averaged_iterations, final_points
+from jaxpf.inference.maximum.searches import has_many_parameters
 from jaxpf.inference.maximum.starts import CheckedBox, draw_starts, ranking, replicate_at
-from jaxpf.inference.maximum.verdict import Verdict
-from jaxpf.inference.member_points import member_points
-from jaxpf.inference.search.filters import unwatched
-from jaxpf.inference.search.member_parts import scales_for
 from jaxpf.inference.target import Target
+from jaxpf.inference.unit_points import unit_points
 
 DEFAULT_COOLING = 0.5
 DEFAULT_ITERATIONS = 100
 _STARTS_IN_A_BOX = 10
 # In small filters.
-_USUAL_SWARM = 4
+_USUAL_PARTICLES = 4
 # How far a parameter wanders in the first pass: in standard errors, and at most on a log or logit scale.
 _SPREAD_IN_ERRORS = 2.0
 _WIDEST_SPREAD = 0.2
 # In log-likelihood: differences smaller than this change no conclusion.
 _NEGLIGIBLE = 0.5
 _COSTLY = 2.0
-_LEAST_JUDGED_ITERATIONS = 20
+_MIN_JUDGED_ITERATIONS = 20
 
 
 class Plan(NamedTuple):
@@ -63,8 +65,8 @@ class Plan(NamedTuple):
 
 
 def usual_particles(checkpoint: FilePath | None, kind: str, mesh: Mesh | None) -> int:
-    """The size of the swarms of IF2 and of a gradient search, if the caller gives none."""
-    usual = _USUAL_SWARM * hardware(as_shards(mesh)).small_filter
+    """The particles of IF2 and of a gradient search, if the caller gives none."""
+    usual = _USUAL_PARTICLES * hardware(as_shards(mesh)).small_filter
     return int(saved_call(checkpoint, kind).get("num_particles", usual))
 
 
@@ -87,7 +89,7 @@ def run_if2(
     walk = before.walk, before.walk.initial_only
     # These names and shapes are in the checkpoints.
     identity: dict[str, object] = {
-        "box or starts": before.swarms,
+        "box or starts": before.particles,
         "perturbation, cooling or initial_only": walk,
     }
     if held:
@@ -97,11 +99,11 @@ def run_if2(
     # A resumed run reads these, since another machine would not measure quite the same.
     identity["spreads"] = None if spreads is None else json.dumps(spreads.tolist())
     earlier = np.int32(len(before.iterates.point))
-    points = target.problem.panel and member_points(target, target.problem.panel.names)
-    job = IF2(root_seed(key), target, before.walk, before.swarms, held, earlier, settings, points or None)
+    points = target.problem.panel and unit_points(target, target.problem.panel.names)
+    job = IF2(root_seed(key), target, before.walk, before.particles, held, earlier, settings, points or None)
     run = run_long(job, total, monitor, Invocation(key, target, identity))
     iterates = jax.tree.map(lambda *parts: np.concatenate(parts), before.iterates, run.kept)
-    return dataclasses.replace(before, swarms=run.state, iterates=iterates), run.done < total
+    return dataclasses.replace(before, particles=run.state, iterates=iterates), run.done < total
 
 
 def search_globally(key: Array, target: Target, plan: Plan, replicates: int, monitor: Monitor) -> Estimate:
@@ -142,29 +144,77 @@ def _fresh(key: Array, target: Target, plan: Plan, saved: PyTree) -> tuple[Conti
     options = plan.perturbation, cooling, plan.initial_only
     # Starts from a box may lie near zero by chance, which says nothing of a parameter's size.
     spreads = _WIDEST_SPREAD * target.units(np.sqrt(np.mean(np.square(starts), axis=0)))
-    walk = make_walk(target, starts, *options, spreads)
+    walk = _make_walk(target, starts, *options, spreads)
     # A file of version 1 has no spreads, and was made with those guesses.
     if saved.get("spreads"):
         spreads = np.array(json.loads(saved["spreads"]), spreads.dtype)
     elif not saved and not isinstance(plan.perturbation, numbers.Real):
         spreads = _measured_spreads(key, target, starts, spreads)
-    walk = make_walk(target, starts, *options, spreads)
+    walk = _make_walk(target, starts, *options, spreads)
     nothing = Iterate(np.zeros((0, *starts.shape), starts.dtype), np.zeros((0, count), starts.dtype))
     return Continuation(starts, starts[:, None], nothing, walk, target.transform.names), spreads
 
 
+def _make_walk(
+    target: Target,
+    starts: np.ndarray,
+    perturbation: float | Mapping[str, float] | None,
+    cooling: float,
+    initial_only: Sequence[str] | None,
+    spreads: np.ndarray,
+) -> Walk:
+    """Check the options. By default, each coordinate wanders by its ``spreads`` in the first pass."""
+    if not 0 < cooling <= 1:
+        raise ValueError(
+            f"`cooling` is the fraction left after 50 iterations, above 0 and up to 1, not {cooling}."
+        )
+    transform = target.transform
+    reach = dependence_of(target)
+    once = reach.start - reach.later if initial_only is None else _free(target, "initial_only", initial_only)
+    if unread := sorted(set(once) - reach.start, key=str):
+        raise ModelError(f"`initial_only` names {unread[0]!r}, which the model's `initial` does not read.")
+    given = (
+        perturbation if isinstance(perturbation, Mapping) else dict.fromkeys(transform.names, perturbation)
+    )
+    _free(target, "perturbation", list(given))
+    flags = tuple(set(block.names) <= set(once) for block in transform.blocks)
+    scales = []
+    for block, flag, spread in zip(
+        transform.blocks, flags, np.split(spreads, transform.boundaries), strict=True
+    ):
+        asked = {float(value) for name in block.names if (value := given.get(name)) is not None}
+        if len(asked) > 1 or not all(0 < value < np.inf for value in asked):
+            raise ValueError(
+                f"`perturbation` must give {'/'.join(block.names)} one positive number, not {sorted(asked)}. "
+                "To hold a parameter still, leave it out of `free`."
+            )
+        visits = 1 if block.members else len(target.problem.panel or [0])
+        default = spread / np.sqrt(visits * (1 if flag else target.problem.length))
+        scales.append(np.full_like(spread, asked.pop()) if asked else default)
+    table = np.broadcast_to(np.concatenate(scales), starts.shape).astype(starts.dtype)
+    return Walk(table, starts.dtype.type(cooling), flags)
+
+
+def _free(target: Target, option: str, names: Sequence[str]) -> list[str]:
+    names = [names] if isinstance(names, str) else list(names)
+    if unknown := [name for name in names if name not in target.transform.names]:
+        advice = suggestion(unknown[0], target.transform.names)
+        raise ModelError(f"`{option}` names {unknown[0]!r}, which is not free. {advice}")
+    return names
+
+
 def _measured_spreads(key: Array, target: Target, starts: np.ndarray, guesses: np.ndarray) -> np.ndarray:
     """Spreads from the log-likelihood's curvature at the best start; the guesses if none has any."""
-    objective = unwatched(root_seed(key), target)
+    objective = AdaptiveLikelihood(root_seed(key), target)
     objective.start_cheaply()
-    heights = objective.means(starts, 1)
-    if heights.max() == -np.inf:
+    values = objective.means(starts)
+    if values.max() == -np.inf:
         return guesses
-    spreads = _SPREAD_IN_ERRORS * scales_for(objective, starts[heights.argmax()].astype(float))[1]
+    spreads = _SPREAD_IN_ERRORS * scales_for(objective, starts[values.argmax()].astype(float)).errors
     # A poor start has far to go, however steep the likelihood is there. Only many parameters at once
     # cannot bear wide steps, and scattered starts show how far they may have to go.
     least = 0 if has_many_parameters(target) else _WIDEST_SPREAD
-    spreads = np.where(target.transform.bounded, np.clip(spreads, least, _WIDEST_SPREAD), spreads)
+    spreads = np.where(target.bounded, np.clip(spreads, least, _WIDEST_SPREAD), spreads)
     return np.maximum(spreads, np.minimum(guesses, starts.std(axis=0))).astype(guesses.dtype)
 
 
@@ -183,22 +233,22 @@ def _resumed(target: Target, plan: Plan) -> Continuation:
         raise ValueError(
             f"The fit to resume has the free parameters {list(before.names)}: pass the same `free`."
         )
-    kept = np.arange(target.num_particles) * before.swarms.shape[1] // target.num_particles
-    return dataclasses.replace(before, swarms=np.asarray(before.swarms)[:, kept])
+    kept = np.arange(target.num_particles) * before.particles.shape[1] // target.num_particles
+    return dataclasses.replace(before, particles=np.asarray(before.particles)[:, kept])
 
 
 def _judge(values: np.ndarray, errors: np.ndarray, trace: np.ndarray) -> Verdict:
-    """Without the curvature, the evidence is that searches have stopped climbing at the same height."""
+    """Without the curvature, the evidence is that searches have stopped rising at the same log-likelihood."""
     if not np.isfinite(values[0]):
         return Verdict("No search ended at a positive likelihood. pf.particle_filter there says why.")
     stretch = averaged_iterations(len(trace))
     late = trace[-stretch:]
     early = trace[-2 * stretch : -stretch]
-    if len(trace) < _LEAST_JUDGED_ITERATIONS or not np.isfinite([early, late]).all():
+    if len(trace) < _MIN_JUDGED_ITERATIONS or not np.isfinite([early, late]).all():
         return Verdict("The search is too short, or its filters fail too often, to tell.")
     noise = np.sqrt((late.var(ddof=1) + early.var(ddof=1)) / stretch)
-    if (climb := late.mean() - early.mean()) > _NEGLIGIBLE + 3 * noise:
-        return Verdict(f"The log-likelihood was still rising, by {climb:.1f}. Go on with `resume`.")
+    if (rise := late.mean() - early.mean()) > _NEGLIGIBLE + 3 * noise:
+        return Verdict(f"The log-likelihood was still rising, by {rise:.1f}. Go on with `resume`.")
     if not errors[0] <= 2 * _NEGLIGIBLE:
         return Verdict("The log-likelihood is too noisy to compare searches. Use more particles.")
     # Large steps can also raise it, by following the data as a state would.

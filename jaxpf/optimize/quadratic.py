@@ -1,4 +1,4 @@
-"""The slope and curvature at the origin, from noisy values around it.
+"""The gradient and curvature at the origin, from noisy values around it.
 
 A quadratic fitted over a wide region is biased, and over a narrow one noisy. So the terms of degree 3
 to 5 of the Taylor series are treated as random effects, whose sizes are estimated with the noise's by
@@ -10,20 +10,13 @@ group are random effects too, so as much of the noise cancels as the values show
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-_DEGREES = (3, 4, 5)
-# A residual of more standard deviations than this counts for less.
-_OUTLYING = 3.0
-_MOST_SCREENINGS = 3
-# The higher terms are seldom alike in every direction, so the last fit allows for larger ones.
-_CAUTION = 2.0
-_LEAST_OWN_SHARE = 0.1
-# A search stops just when the tilts happen to agree. With only so many seen, their variance is doubled.
-_FEW_TILTS = 16
+from jaxpf.optimize.settings import SETTINGS
 
 
 class Sizes(NamedTuple):
@@ -45,25 +38,24 @@ class Sizes(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """The function near the origin, and the covariance of its coefficients."""
+    """The function near the origin, and the errors of its coefficients."""
 
-    height: float
-    slope: np.ndarray
+    value: float
+    gradient: np.ndarray
     curvature: np.ndarray
     """Minus the Hessian."""
-    covariance: np.ndarray
-    """Of the coefficients of `features`."""
+    gradient_covariance: np.ndarray
+    curvature_errors: Callable[[np.ndarray], np.ndarray]
+    """The standard error of u' curvature u, for each row u."""
 
-    @property
-    def slope_covariance(self) -> np.ndarray:
-        """That of the slope alone."""
-        return self.covariance[1 : 1 + len(self.slope), 1 : 1 + len(self.slope)]
+    def at(self, offsets: np.ndarray) -> np.ndarray:
+        """The quadratic's value at each row."""
+        return self.value + offsets @ self.gradient - np.sum(offsets @ self.curvature * offsets, axis=-1) / 2
 
-    def curvature_errors(self, directions: np.ndarray) -> np.ndarray:
-        """The standard error of u' curvature u, for each row u."""
-        weights = features(directions)
-        weights[:, : 1 + len(self.slope)] = 0
-        return 2 * np.sqrt(np.maximum(np.sum(weights @ self.covariance * weights, axis=1), 0))
+    def principal_curvatures(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The curvature's eigenvalues, their errors, and its eigenvectors as columns."""
+        curvatures, vectors = np.linalg.eigh(self.curvature)
+        return curvatures, self.curvature_errors(vectors.T), vectors
 
 
 def num_coefficients(size: int) -> int:
@@ -79,10 +71,28 @@ def features(offsets: np.ndarray) -> np.ndarray:
 
 def plain_quadratic(offsets: np.ndarray, values: np.ndarray, noise: float) -> Quadratic:
     """By least squares: the shape of the function over the whole region."""
-    design = features(offsets)
+    design, mean = features(offsets), values.mean()
     inverse = np.linalg.pinv(design.T @ design, hermitian=True)
-    found = _quadratic(inverse @ design.T @ (values - values.mean()), noise**2 * inverse, offsets.shape[1])
-    return found._replace(height=found.height + values.mean())
+    return _quadratic(inverse @ design.T @ (values - mean), noise**2 * inverse, mean, offsets.shape[1])
+
+
+def gradient_quadratic(offsets: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> Quadratic:
+    """By regressing gradients on the offsets, which takes points in proportion to the coordinates.
+
+    The squared distance is a regressor too, and takes up the bias that cubic terms would give the gradient.
+    """
+    design = np.column_stack([np.ones(len(offsets)), offsets, np.sum(offsets**2, axis=1)])
+    inverse = np.linalg.pinv(design.T @ design, hermitian=True)
+    coefficients = inverse @ design.T @ gradients
+    residuals = gradients - design @ coefficients
+    noise = residuals.T @ residuals / (len(design) - design.shape[1])
+
+    def errors(rows: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.abs(np.sum(rows @ noise * rows, 1) * np.sum(rows @ inverse[1:-1, 1:-1] * rows, 1)))
+
+    curvature = -(coefficients[1:-1] + coefficients[1:-1].T) / 2
+    found = Quadratic(0.0, coefficients[0], curvature, inverse[0, 0] * noise, errors)
+    return found._replace(value=np.mean(values - found.at(offsets)))
 
 
 def local_quadratic(
@@ -90,30 +100,30 @@ def local_quadratic(
     values: np.ndarray,
     groups: np.ndarray,
     sizes: Sizes,
-    least_noise: float,
+    min_noise: float,
     updates: int,
 ) -> tuple[Quadratic, Sizes, np.ndarray]:
-    """By generalised least squares, after so many updates of the sizes. Also gives which values are wild."""
+    """By generalised least squares, after so many updates of the sizes. Also gives the outliers."""
     design = features(offsets)
     level = float(np.median(values))
     products = offsets @ offsets.T
-    kernels = [products * products * products]
-    for _ in _DEGREES[1:]:
-        kernels.append(kernels[-1] * products)
+    kernels = [cubes := products * products * products, cubes * products, cubes * products * products]
     # All the later terms, as noise that grows with the distance.
     remainder = np.diag(kernels[-1]) * np.diag(products) / 16
     together = (groups[:, None] == groups).astype(float)
     kernels += [together, together * products]
     num_tilts = np.minimum(np.unique(groups, return_counts=True)[1] // 2, offsets.shape[1]).sum()
     extra = np.zeros(len(values))
-    screenings = _MOST_SCREENINGS
+    screenings = 3
     while True:
         variances = np.square(sizes)
         if not updates:
-            variances[1 : 1 + len(_DEGREES)] *= _CAUTION**2
-            variances[-1] *= 1 + _FEW_TILTS / max(num_tilts, 1)
+            # The higher terms are seldom alike in every direction, so the last fit allows for twice as much.
+            variances[1:4] *= 4
+            # A search stops just when the tilts happen to agree, so a few are not taken at their word.
+            variances[-1] *= 1 + 16 / max(num_tilts, 1)
         total = sum(variance * kernel for variance, kernel in zip(variances[1:], kernels, strict=True))
-        own = variances[0] + variances[len(_DEGREES)] * remainder + extra
+        own = variances[0] + variances[3] * remainder + extra
         precision = _inverse(total + np.diag(own))
         weighted = precision @ design
         covariance = _inverse(design.T @ weighted)
@@ -121,7 +131,7 @@ def local_quadratic(
         residuals = projection @ (values - level)
         leverages = np.maximum(np.diag(projection), np.finfo(float).tiny)
         deviations = np.abs(residuals) / np.sqrt(leverages)
-        limit = _OUTLYING * max(1.5 * float(np.median(deviations)), 1)
+        limit = SETTINGS.outlying * max(1.5 * float(np.median(deviations)), 1)
         # A filter that lost the state is far too low, and must be set aside before it passes for noise.
         is_screening = screenings > 0 and deviations.max() > 2 * limit
         if not (is_screening or updates):
@@ -140,10 +150,10 @@ def local_quadratic(
         # A series whose terms fall slowly at first goes on falling slowly.
         quartic = max(quartic, min(cubic, 0.25) * cubic)
         quintic = max(quintic, min(cubic, 0.25) * quartic)
-        least = math.sqrt(max(least_noise**2 - common**2, (_LEAST_OWN_SHARE * least_noise) ** 2))
+        least = math.sqrt(max(min_noise**2 - common**2, (min_noise / 10) ** 2))
         sizes = Sizes(max(noise, least), cubic, quartic, quintic, common, tilt)
-    found = _quadratic(covariance @ weighted.T @ (values - level), covariance, offsets.shape[1])
-    return found._replace(height=found.height + level), sizes, extra > (_OUTLYING * sizes.whole_noise) ** 2
+    found = _quadratic(covariance @ weighted.T @ (values - level), covariance, level, offsets.shape[1])
+    return found, sizes, extra > (SETTINGS.outlying * sizes.whole_noise) ** 2
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
@@ -153,12 +163,22 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
         upper = linalg.lapack.dpotri(linalg.cholesky(scaled, check_finite=False))[0]
         inverse = upper + np.triu(upper, 1).T
     except linalg.LinAlgError:
-        values, turn = np.linalg.eigh(scaled)
-        inverse = turn / np.maximum(values, 1e-11) @ turn.T
+        values, vectors = np.linalg.eigh(scaled)
+        inverse = vectors / np.maximum(values, 1e-11) @ vectors.T
     return inverse * np.outer(scales, scales)
 
 
-def _quadratic(coefficients: np.ndarray, covariance: np.ndarray, size: int) -> Quadratic:
+def _quadratic(coefficients: np.ndarray, covariance: np.ndarray, level: float, size: int) -> Quadratic:
+    """From the coefficients of `features` for values less a level, and their covariance."""
+    linear, square = slice(1, 1 + size), slice(1 + size, None)
     upper = np.zeros((size, size))
-    upper[np.triu_indices(size)] = coefficients[1 + size :]
-    return Quadratic(coefficients[0], coefficients[1 : 1 + size], -(upper + upper.T), covariance)
+    upper[np.triu_indices(size)] = coefficients[square]
+
+    def errors(rows: np.ndarray) -> np.ndarray:
+        weights = features(rows)[:, square]
+        return 2 * np.sqrt(np.maximum(np.sum(weights @ covariance[square, square] * weights, axis=1), 0))
+
+    curvature = -(upper + upper.T)
+    return Quadratic(
+        level + coefficients[0], coefficients[linear], curvature, covariance[linear, linear], errors
+    )

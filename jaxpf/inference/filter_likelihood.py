@@ -1,0 +1,178 @@
+"""The particle filter as the objective of a search: batches of filters, each with randomness of its own."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+from tqdm import tqdm
+
+from jaxpf.base.compiling import tuned_jit
+from jaxpf.base.records import PyTree, length_of, rows
+from jaxpf.engine.batching import batch_rows
+from jaxpf.engine.hardware import hardware
+from jaxpf.engine.keys import Purpose, Seed, seed_for
+from jaxpf.filters.batches import count_workers, map_batch, on_cores
+from jaxpf.filters.problem import Problem, filters_at_once
+from jaxpf.inference.likelihood import Likelihood, in_chunks
+from jaxpf.inference.target import Target
+from jaxpf.inference.unit_points import at_point
+from jaxpf.optimize.objective import Account, Values
+
+# In compilations, which makes a few minutes; and the units of a panel beyond which it grows.
+_DEFAULT_BUDGET = 300
+_BUDGETED_UNITS = 25
+# Calls are no wider than lets the budget pay for so many.
+_MIN_CALLS = 300
+
+
+@dataclasses.dataclass
+class Current:
+    """The filter as it now stands. The parts of a panel's search share it, so that one's gain is all's."""
+
+    problem: Problem
+    side_by_side: int = 1
+    """The filters of one call on each device."""
+    workers: int = 1
+    """How many calls run at once."""
+    on_device: PyTree = None
+    typical_share: float = 1.0
+    """The effective share of the particles at a typical step of the last filters."""
+
+
+class FilterLikelihood(Likelihood):
+    """The log of the mean likelihood of some filters; in a panel, the sum of that over the units.
+
+    Attributes:
+        repeats: How many filters are averaged for a value.
+        log_prior: If set, a function of a batch of points that is added to their values.
+    """
+
+    log_prior: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def __init__(
+        self, root: Seed, target: Target, budget: float, max_iterations: float, bar: tqdm | None
+    ) -> None:
+        problem, device = target.problem, hardware(target.problem.batch_shards)
+        super().__init__(target, Account(device.compilation, budget), max_iterations, bar)
+        self.root = root
+        # Shared with its parts, so that no two filters have one seed.
+        self._numbers = itertools.count()
+        steps = np.sum(problem.panel.timeline.num_steps, axis=1) if problem.panel else [problem.num_steps]
+        # An approximate filter's state is charged by its size.
+        size = 1 if self.is_unbiased else sum(leaf[0].size for leaf in jax.tree.leaves(problem.values))
+        self._steps = np.maximum(steps, 1.0) * size
+        self.hardware = device.narrowed(budget / _MIN_CALLS / self._steps.sum())
+        self.current = Current(problem)
+        self.use(problem)
+
+    def use(self, problem: Problem, repeats: int = 1) -> None:
+        """Change the filter."""
+        current, device, typical = self.current, self.hardware, problem.typical(self.space.params)
+        self.repeats, current.problem, current.on_device = (
+            repeats,
+            problem,
+            jax.device_put((self.root, problem)),
+        )
+        current.workers = count_workers(*typical)
+        # On a CPU, vmap makes these filters no faster, and slower to compile.
+        if device.is_wide:
+            filling = max(device.fill // max(self.num_particles, device.small_filter), 1)
+            current.side_by_side = min(filling, filters_at_once(*typical))
+
+    @property
+    def problem(self) -> Problem:
+        """The filter as it now stands."""
+        return self.current.problem
+
+    @property
+    def num_particles(self) -> int:
+        """Those of one filter."""
+        return self.problem.settings.num_particles
+
+    @property
+    def target(self) -> Target:
+        """The free parameters, with the filter as it now stands."""
+        return Target(self.problem, self.space.params, self.space.transform)
+
+    @property
+    def cost(self) -> float:
+        """The particle-steps of one value. A step's fixed cost is that of half a small filter."""
+        charged = max(self.num_particles, self.hardware.small_filter / 2)
+        return self.repeats * charged * float(self._steps[self.units].sum())
+
+    @property
+    def width(self) -> int:
+        """How many values take no longer than one."""
+        return max(self.current.side_by_side // (self.repeats * len(self.units)), 1)
+
+    def seed_numbers(self, count: int) -> np.ndarray:
+        """The numbers of so many seeds that no filter has had."""
+        return np.fromiter(self._numbers, np.uint32, count)
+
+    def evaluate(self, points: np.ndarray, leaders: np.ndarray | None = None) -> Values:
+        """New estimates, with the random numbers of the rows that ``leaders`` gives."""
+        fixed, varied = self.arguments(points)
+        runs = np.repeat(np.arange(length_of(varied)), self.repeats)
+        numbers = self.seed_numbers(len(runs)).reshape(len(points), -1)
+        totals, terms, shares = self._run(fixed, rows(varied, runs), numbers[leaders].ravel())
+        self.current.typical_share = float(np.median(np.nan_to_num(shares)))
+        totals = totals.reshape(len(points), -1, self.repeats)
+        whole = self.view.whole(points) if self.view else points
+        with np.errstate(invalid="ignore"):
+            terms = terms.reshape(*totals.shape, -1).mean(axis=2).reshape(len(points), -1)
+            parts = _averaged(totals) if self.is_unbiased else totals.mean(axis=2)
+            return Values(
+                parts.sum(axis=1) + (in_chunks(self.log_prior, whole) if self.log_prior else 0), terms, parts
+            )
+
+    def _run(self, params: PyTree, varied: PyTree, numbers: np.ndarray) -> PyTree:
+        fixed = *self.current.on_device, jax.device_put(params)
+        batches = batch_rows(len(numbers), self.current.side_by_side * self.problem.batch_shards.count)
+        tasks = [(*fixed, *rows((numbers, varied), batch)) for batch in batches]
+        results = on_cores(_filters, tasks, self.current.workers)
+        return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[: len(numbers)], *results)
+
+
+def checked_budget(budget: float | None, problem: Problem, particles: float = 0) -> float:
+    """A caller's budget. The default is at least enough to take so many particles through the data."""
+    if budget is None:
+        usual = _DEFAULT_BUDGET * hardware(problem.batch_shards).compilation
+        return max(usual * max(len(problem.panel or ()) / _BUDGETED_UNITS, 1), particles * problem.num_steps)
+    if not budget > 0:
+        raise ValueError(f"`budget` must be a positive number of particle-steps, not {budget}.")
+    return float(budget)
+
+
+def _averaged(totals: np.ndarray) -> np.ndarray:
+    """The log of the mean likelihood, from values with axes (point, unit, repeat).
+
+    It is low by half its variance, which would add up over a panel's units. There a jackknife takes that out.
+    """
+    count = totals.shape[-1]
+    plain = special.logsumexp(totals, axis=-1) - math.log(count)
+    if 1 in totals.shape[1:]:
+        return plain
+    others = np.where(np.eye(count, dtype=bool), -np.inf, totals[..., None, :])
+    without_each = special.logsumexp(others, axis=-1).mean(axis=-1) - math.log(count - 1)
+    return plain + (count - 1) * np.where(np.isfinite(without_each), plain - without_each, 0)
+
+
+@tuned_jit()
+def _filters(root: Seed, problem: Problem, params: PyTree, numbers: Array, varied: PyTree) -> PyTree:
+    """Each filter's log-likelihood, its terms, and the geometric mean of its effective share."""
+
+    def one(number: Array, own: PyTree) -> tuple[Array, Array, Array]:
+        filter, at = at_point(problem, params, own)
+        last, (terms, sizes) = filter.run(
+            seed_for(root, Purpose.LEARN, number), at, lambda _, __, info: info[:2]
+        )
+        share = jnp.exp(jnp.log(jnp.maximum(sizes, 1)).mean()) / problem.settings.num_particles
+        return last.log_likelihood.value, terms, share
+
+    return map_batch(one, *problem.typical(params.params if problem.panel else params), numbers, varied)

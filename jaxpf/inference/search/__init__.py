@@ -1,1 +1,0 @@
-"""Finding the peak of a log-likelihood from its noisy values alone."""
