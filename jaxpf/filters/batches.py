@@ -30,7 +30,7 @@ MIN_TASKS = 8
 
 
 def max_at_once(problem: Problem, params: PyTree, budget: float = math.inf) -> int:
-    """How many evaluations a device should run together. Each of a panel runs several of its members."""
+    """How many evaluations a device should run together. Each of a panel runs several of its units."""
     return filters_at_once(problem, params, budget) // units_at_once(problem, params, budget)
 
 
@@ -53,36 +53,47 @@ def lanes(problem: Problem, params: PyTree, count: int) -> tuple[int, int]:
     return size, count_workers(problem, params, size)
 
 
-def over_batch(
-    program: Jitted, fixed: tuple[PyTree, ...], members: PyTree, problem: Problem, params: PyTree
-) -> PyTree:
-    """``program(*fixed, members)``, a batch at a time on every core. Members and results are on the host."""
-    count = length_of(members)
-    size, workers = lanes(problem, params, count)
-    results = on_cores(
-        program, [(*fixed, rows(members, batch)) for batch in batch_rows(count, size)], workers
-    )
+def over_batch(program: Jitted, fixed: tuple, batch: PyTree, problem: Problem, params: PyTree) -> PyTree:
+    """`run_batches` for filters of this problem, in batches of the size that suits them."""
+    return run_batches(program, fixed, batch, *lanes(problem, params, length_of(batch)))
+
+
+def run_batches(program: Jitted, fixed: tuple, batch: PyTree, size: int, workers: int) -> PyTree:
+    """``program(*fixed, batch)``, so many rows at a time. The batch and the results are on the host."""
+    count = length_of(batch)
+    results = on_cores(program, [(*fixed, rows(batch, part)) for part in batch_rows(count, size)], workers)
     return jax.tree.map(lambda *parts: (jnp if is_key(parts[0]) else np).concatenate(parts)[:count], *results)
 
 
-def map_batch(function: Callable[..., PyTree], problem: Problem, params: PyTree, *members: PyTree) -> PyTree:
+def map_batch(function: Callable[..., PyTree], problem: Problem, params: PyTree, *batch: PyTree) -> PyTree:
     """``jax.vmap`` of a function that runs such a filter, over the devices and a batch at a time."""
     most = max_at_once(problem, params)
-    return problem.batch_shards.spread(functools.partial(in_batches, function, most), *members)
+    return problem.batch_shards.spread(functools.partial(in_batches, function, most), *batch)
 
 
-def on_cores(program: Jitted, tasks: list[tuple[PyTree, ...]], workers: int) -> list[PyTree]:
-    """A jitted function of each task's arguments, which are all of one shape."""
+def on_cores(
+    program: Jitted, tasks: list, workers: int, finished: Callable[[], object] = lambda: None
+) -> list:
+    """A jitted function of each task's arguments, which are all of one shape.
+
+    If there are several tasks, ``finished`` is called as each ends.
+    """
     if len(tasks) == 1:
         return [allowing_nan(program)(*tasks[0])]
     # It is compiled here, since the caller's settings of JAX may hold in this thread alone.
     compiled = program.lower(*tasks[0]).compile()
-    return in_threads(lambda task: jax.block_until_ready(compiled(*task)), tasks, workers)
+
+    def run(task: tuple) -> PyTree:
+        result = jax.block_until_ready(compiled(*task))
+        finished()
+        return result
+
+    return in_threads(run, tasks, workers)
 
 
 def in_threads(function: Callable[[PyTree], PyTree], tasks: list[PyTree], workers: int) -> list[PyTree]:
     """A function of each task, which must wait for its result if the threads are to overlap."""
-    # Its callers report the members that fail, and a search expects some to.
+    # Its callers report the filters that fail, and a search expects some to.
     function = allowing_nan(function)
     if min(workers, len(tasks)) <= 1:
         return list(map(function, tasks))
@@ -104,5 +115,5 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
 
 
 def child_seeds(seed: Seed, count: int) -> Seed:
-    """A seed for each member."""
+    """So many children of a seed."""
     return child_seed(seed, jnp.arange(count))

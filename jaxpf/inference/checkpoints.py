@@ -7,7 +7,6 @@ the numbers that it gives.
 import dataclasses
 import re
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base import archive
-from jaxpf.base.errors import CheckpointError
+from jaxpf.base.errors import CheckpointError, warn
 from jaxpf.base.records import PyTree
 from jaxpf.engine.keys import as_key
 from jaxpf.filters.assembly import companions
@@ -46,7 +45,7 @@ class Invocation(NamedTuple):
     key: Array
     target: Target
     arguments: Mapping[str, PyTree]
-    """The others, by their public names. None is a function."""
+    """The call's other arguments, by their public names. None of them is a function."""
     log_prior: Callable[[PyTree], Array] | None = None
 
 
@@ -79,7 +78,7 @@ class Checkpoints:
             if self._saved_at == -np.inf:
                 raise
             message = f"The checkpoint could not be saved, and holds an earlier state of the run: {error}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn(message, RuntimeWarning)
         self._saved_at = time.monotonic()
 
     def load(self, state: PyTree, kept: PyTree, total: int) -> Run | None:
@@ -111,8 +110,8 @@ class Checkpoints:
 
 def settled_for(target: Target, path: archive.FilePath | None, kind: str) -> Target:
     """The target with ``quasi_random="auto"`` decided: as in the run it resumes, or else at its start."""
-    problem = settled(target.problem, target.params, saved_call(path, kind).get("quasi_random"))
-    return dataclasses.replace(target, problem=problem)
+    saved = saved_call(path, kind).get("quasi_random")
+    return target.with_problem(settled(target.problem, target.params, saved))
 
 
 def saved_call(path: archive.FilePath | None, kind: str) -> dict[str, PyTree]:
@@ -121,14 +120,14 @@ def saved_call(path: archive.FilePath | None, kind: str) -> dict[str, PyTree]:
 
 
 def _call_of(metadata: Mapping[str, PyTree]) -> dict[str, PyTree]:
-    """The runs of version 1 were all plain."""
+    """A file's record of the call. Version 1 lacks ``quasi_random``, since all its runs were plain."""
     return {"quasi_random": False} | metadata["call"]
 
 
 def _plain(value: PyTree) -> int | float | str | None:
-    return (
-        value if isinstance(value, int | float | str | None) else archive.digest(archive.to_arrays("", value))
-    )
+    """A value as JSON can hold it: itself, or the digest of its arrays."""
+    is_plain = isinstance(value, int | float | str | None)
+    return value if is_plain else archive.digest(archive.to_arrays("", value))
 
 
 def _agree(saved: np.ndarray, probe: np.ndarray) -> bool:
@@ -136,6 +135,7 @@ def _agree(saved: np.ndarray, probe: np.ndarray) -> bool:
 
 
 def _identity_of(target: Target) -> dict[str, PyTree]:
+    """The data, the parameters and the filter's options, by the names that a file has for them."""
     problem = target.problem
     data = problem.panel or problem
     timeline = data.timeline

@@ -65,14 +65,13 @@ class Dependence(NamedTuple):
 
 def dependence_of(target: Target) -> Dependence:
     """Follow the free parameters through the model."""
-    problem, params = dataclasses.replace(target.problem, varied=target.transform.names).typical(
-        target.params
-    )
+    varied = dataclasses.replace(target.problem, varied=target.transform.names)
+    problem, params = varied.typical(target.params)
     return follow_parameters(problem, params, problem.varied)
 
 
 def follow_parameters(problem: Problem, params: PyTree, names: Sequence[str]) -> Dependence:
-    """The same, for the named parameters."""
+    """Follow the named parameters through the model of one series."""
     functions = one_particle_of(problem)
     key = jax.random.key(0)
     free = {name: named(params)[name] for name in names}

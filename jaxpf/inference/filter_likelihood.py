@@ -14,10 +14,9 @@ from tqdm import tqdm
 
 from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.records import PyTree, length_of, rows
-from jaxpf.engine.batching import batch_rows
 from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Purpose, Seed, seed_for
-from jaxpf.filters.batches import count_workers, map_batch, on_cores
+from jaxpf.filters.batches import count_workers, map_batch, run_batches
 from jaxpf.filters.problem import Problem, filters_at_once
 from jaxpf.inference.likelihood import Likelihood, in_chunks
 from jaxpf.inference.target import Target
@@ -133,10 +132,9 @@ class FilterLikelihood(Likelihood):
 
     def _run(self, params: PyTree, varied: PyTree, numbers: np.ndarray) -> PyTree:
         fixed = *self.current.on_device, jax.device_put(params)
-        batches = batch_rows(len(numbers), self.current.side_by_side * self.problem.batch_shards.count)
-        tasks = [(*fixed, *rows((numbers, varied), batch)) for batch in batches]
-        results = on_cores(_filters, tasks, self.current.workers)
-        return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[: len(numbers)], *results)
+        size = self.current.side_by_side * self.problem.batch_shards.count
+        results = run_batches(_filters, fixed, (numbers, varied), size, self.current.workers)
+        return [field.astype(float) for field in results]
 
 
 def checked_budget(budget: float | None, problem: Problem, particles: float = 0) -> float:
@@ -164,7 +162,7 @@ def _averaged(totals: np.ndarray) -> np.ndarray:
 
 
 @tuned_jit()
-def _filters(root: Seed, problem: Problem, params: PyTree, numbers: Array, varied: PyTree) -> PyTree:
+def _filters(root: Seed, problem: Problem, params: PyTree, batch: tuple[Array, PyTree]) -> PyTree:
     """Each filter's log-likelihood, its terms, and the geometric mean of its effective share."""
 
     def one(number: Array, own: PyTree) -> tuple[Array, Array, Array]:
@@ -175,4 +173,4 @@ def _filters(root: Seed, problem: Problem, params: PyTree, numbers: Array, varie
         share = jnp.exp(jnp.log(jnp.maximum(sizes, 1)).mean()) / problem.settings.num_particles
         return last.log_likelihood.value, terms, share
 
-    return map_batch(one, *problem.typical(params.params if problem.panel else params), numbers, varied)
+    return map_batch(one, *problem.typical(params.params if problem.panel else params), *batch)

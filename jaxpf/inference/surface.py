@@ -6,10 +6,9 @@ differences between points, and lets a batch of points share the cost of drawing
 
 import functools
 import math
-import warnings
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ from numpy.typing import ArrayLike
 from jaxpf.base.capacity import host_bytes, require_room
 from jaxpf.base.checks import require_count
 from jaxpf.base.compiling import tuned_jit
-from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning
+from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning, warn
 from jaxpf.base.names import named, require_one_array, suggestion, updated
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.progress import progress_bar
@@ -31,13 +30,7 @@ from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.summaries import pool_replicates
-from jaxpf.filters.batches import (
-    MIN_TASKS,
-    count_workers,
-    in_threads,
-    max_at_once,
-    uses_threads,
-)
+from jaxpf.filters.batches import MIN_TASKS, count_workers, max_at_once, on_cores, uses_threads
 from jaxpf.filters.checking import after_filter, explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter, is_approximate
 from jaxpf.filters.problem import Problem, check_problem, make_problem
@@ -48,9 +41,7 @@ from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import by_parameter
 from jaxpf.statespace.parameters import as_arrays
 
-if TYPE_CHECKING:
-    import pandas as pd
-
+# The points of one call, if they run in turn.
 _IN_TURN = 8
 
 
@@ -61,11 +52,10 @@ class Surface:
     Attributes:
         log_likelihood: The log of the mean likelihood over the replicates.
         standard_error: Its Monte Carlo error; NaN with a single replicate.
-        best: All the parameters at the highest point.
+        best: All the parameters at the point of highest likelihood.
         status: Each point's worst `Status` over the replicates.
         grid: The values along each axis.
         quasi_random: Whether the quasi-random filter ran.
-
     """
 
     log_likelihood: Array
@@ -75,7 +65,7 @@ class Surface:
     grid: dict[str, Array]
     quasi_random: bool = static(default=False)
 
-    def to_dataframe(self) -> "pd.DataFrame":
+    def to_dataframe(self) -> frames.DataFrame:
         """A pandas table with a row for each point.
 
         Returns:
@@ -105,7 +95,7 @@ def likelihood_surface(
     At each point it is log((L_1 + ... + L_R) / R), for R independent filters' likelihoods. The
     points of a replicate use common random numbers, so their differences are less noisy than they
     are. A point that fails is marked in ``status``, with one warning, and spoils no other.
-    A panel's likelihoods are averaged member by member, and an approximate filter's logs are averaged.
+    A panel's likelihoods are averaged unit by unit, and an approximate filter's logs are averaged.
 
     Args:
         key, model, params, data, num_particles: As in `particle_filter`.
@@ -142,22 +132,31 @@ def likelihood_surface(
     points = _points(axes)
     middle = {name: values[len(values) // 2] for name, values in axes.items()}
     problem = settled(problem, updated(params, middle))
-    jobs = _plan_jobs(problem, params, replicates, length_of(points), memory_budget)
-    results = _run_jobs(root, problem, params, points, jobs, memory_budget, progress)
-    values, status = (
-        _by_replicate_and_point(field, jobs, replicates, length_of(points)) for field in results
-    )
+    check_problem(problem, params)
+    # Only a panel's program depends on the budget, and another value would compile again.
+    shared = _Shared(root, problem, params, float(memory_budget) if problem.panel else math.inf)
+    values, status = _run_grid(shared, points, replicates, memory_budget, progress)
     estimate, error, status, best = _combine(values, status, params, points, not is_approximate(filter))
     if not is_traced(status):
-        _report_failures(root, problem, params, points, np.asarray(values))
+        _report_failures(shared, points, np.asarray(values))
     after_filter(problem, best)
     estimate, error, status = (field.reshape(shape) for field in (estimate, error, status))
     return Surface(estimate, error, best, status, axes, problem.settings.quasi_random)
 
 
-def _replicate_seed(root: Seed, replicate: Array | int) -> Seed:
-    """The root of one replicate. The first is the caller's own, as in `log_likelihood`."""
-    return choose(jnp.equal(replicate, 0), root, seed_for(root, Purpose.REPLICATE, replicate))
+@record
+class _Shared:
+    """What the filters at all the points have in common."""
+
+    root: Seed
+    problem: Problem
+    params: PyTree
+    unit_budget: float = static()
+    """The bytes for the units of a panel that run together."""
+
+    def seed(self, replicate: Array | int) -> Seed:
+        """The root of one replicate. The first is the caller's own, as in `log_likelihood`."""
+        return choose(jnp.equal(replicate, 0), self.root, seed_for(self.root, Purpose.REPLICATE, replicate))
 
 
 def _points(axes: dict[str, Array]) -> dict[str, Array]:
@@ -181,60 +180,67 @@ def _as_axes(grid: Mapping[str, ArrayLike]) -> dict[str, Array]:
 def _with_grid_names(problem: Problem, params: PyTree, axes: dict[str, Array]) -> PyTree:
     given = named(params)
     for name, values in axes.items():
-        if name not in given and not isinstance(params, Mapping):
-            raise ModelError(f"The grid's {name!r} is not a parameter. {suggestion(name, given)}")
         if name in given:
             require_one_array(params, name, "`grid`")
-        if name in given and jnp.shape(given[name]) != values.shape[1:]:
-            raise ValueError(
-                f"The grid for {name!r} lists values of shape {values.shape[1:]}, but the parameter has "
-                f"shape {jnp.shape(given[name])}."
-            )
+            if jnp.shape(given[name]) != values.shape[1:]:
+                raise ValueError(
+                    f"The grid for {name!r} lists values of shape {values.shape[1:]}, but the parameter has "
+                    f"shape {jnp.shape(given[name])}."
+                )
+        elif not isinstance(params, Mapping):
+            raise ModelError(f"The grid's {name!r} is not a parameter. {suggestion(name, given)}")
     return problem.complete(updated(params, {name: values[0] for name, values in axes.items()}))
 
 
 def _runs_in_turn(problem: Problem) -> bool:
-    """On a CPU, vmap slows the ordering of a swarm, and threads do better."""
+    """On a CPU, vmap slows the ordering of the particles, and threads do better."""
     return problem.settings.quasi_random and not hardware().is_wide
 
 
-class _Jobs(NamedTuple):
-    """The numbers of the replicates and the points that each call takes, with a row for each call."""
+def _call_sizes(
+    problem: Problem, params: PyTree, replicates: int, count: int, budget: float
+) -> tuple[int, int]:
+    """The replicates and the points of one call.
 
-    replicates: np.ndarray
-    points: np.ndarray
-
-
-def _plan_jobs(problem: Problem, params: PyTree, replicates: int, count: int, budget: float) -> _Jobs:
-    """A call's points are shared between the devices. An accelerator fills what is left with replicates."""
-    check_problem(problem, params)
+    The points are shared between the devices. An accelerator fills what is left with replicates.
+    """
     devices = problem.batch_shards.count
-    most = max_at_once(problem, params, budget)
+    room = max_at_once(problem, params, budget)
     if _runs_in_turn(problem):
-        most = min(most, _IN_TURN)
+        room = min(room, _IN_TURN)
     if uses_threads(problem):
-        most = min(most, max(count // MIN_TASKS, 1))
-    each = equal_batch_size(math.ceil(count / devices), most)
-    groups = batch_rows(replicates, equal_batch_size(replicates, most // each if hardware().is_wide else 1))
-    batches = batch_rows(count, devices * each)
-    return _Jobs(np.repeat(groups, len(batches), axis=0), np.tile(batches, (len(groups), 1)))
+        room = min(room, max(count // MIN_TASKS, 1))
+    each = equal_batch_size(math.ceil(count / devices), room)
+    return equal_batch_size(replicates, room // each if hardware().is_wide else 1), devices * each
 
 
-def _by_replicate_and_point(results: PyTree, jobs: _Jobs, replicates: int, count: int) -> PyTree:
-    """The jobs' results without their padding, with axes (replicate, point, member)."""
-    group, batch = jobs.replicates.shape[1], jobs.points.shape[1]
-    padded = math.ceil(count / batch) * batch
-    by_group = results.reshape(math.ceil(replicates / group), padded, group, -1)
-    return by_group.swapaxes(1, 2).reshape(-1, padded, by_group.shape[-1])[:replicates, :count]
+def _run_grid(shared: _Shared, points: PyTree, replicates: int, budget: float, show: bool | None) -> PyTree:
+    """The log-likelihoods and the statuses, with axes (replicate, point, unit)."""
+    problem, count = shared.problem, length_of(points)
+    group_size, batch_size = _call_sizes(problem, shared.params, replicates, count, budget)
+    groups, batches = batch_rows(replicates, group_size), batch_rows(count, batch_size)
+    # A call takes one group of replicates at one batch of points.
+    calls = np.repeat(groups, len(batches), axis=0), rows(points, np.tile(batches, (len(groups), 1)))
+    if is_traced((shared, points)):
+        results = lax.map(lambda call: _run_batch(shared, *call), calls)
+    else:
+        tasks = [(shared, *rows(calls, number)) for number in range(length_of(calls))]
+        # Batches must not add up to more than the budget, however many cores there are.
+        workers = count_workers(problem, shared.params, 1 if _runs_in_turn(problem) else batch_size, budget)
+        with progress_bar(len(tasks), "likelihood surface", "batch", show) as bar:
+            results = map(np.stack, zip(*on_cores(_run_batch, tasks, workers, bar.update), strict=True))
+    by_group = (field.reshape(len(groups), batches.size, group_size, -1).swapaxes(1, 2) for field in results)
+    return [field.reshape(groups.size, batches.size, -1)[:replicates, :count] for field in by_group]
 
 
-@tuned_jit("budget")
-def _run_batch(
-    root: Seed, replicates: Array, problem: Problem, params: PyTree, points: PyTree, budget: float
-) -> PyTree:
+@tuned_jit()
+def _run_batch(shared: _Shared, replicates: Array, points: PyTree) -> PyTree:
+    problem = shared.problem
+
     def evaluate(point: PyTree) -> PyTree:
         def once(replicate: Array) -> PyTree:
-            return problem.evaluate(_replicate_seed(root, replicate), updated(params, point), budget)[:2]
+            params = updated(shared.params, point)
+            return problem.evaluate(shared.seed(replicate), params, shared.unit_budget)[:2]
 
         return jax.vmap(once)(replicates) if len(replicates) > 1 else once(replicates[0])
 
@@ -242,56 +248,22 @@ def _run_batch(
     return problem.batch_shards.spread(each, points)
 
 
-def _run_jobs(
-    root: Seed,
-    problem: Problem,
-    params: PyTree,
-    points: PyTree,
-    jobs: _Jobs,
-    budget: float,
-    progress: bool | None,
-) -> PyTree:
-    """The log-likelihoods and statuses of each job."""
-    # Only a panel's program depends on it, and another value would compile again.
-    for_members = float(budget) if problem.panel else math.inf
-    if is_traced((root, problem, params, points)):
-        points = jax.tree.map(jnp.asarray, points)
-        return lax.map(
-            lambda job: _run_batch(root, job[0], problem, params, rows(points, job[1]), for_members), jobs
-        )
-    points = jax.device_get(points)
-    tasks = [(root, group, problem, params, rows(points, batch)) for group, batch in zip(*jobs, strict=True)]
-    program = _run_batch.lower(*tasks[0], for_members).compile()
-    # Batches must not add up to more than the budget, however many cores there are.
-    workers = count_workers(problem, params, 1 if _runs_in_turn(problem) else jobs.points.shape[1], budget)
-    with progress_bar(len(tasks), "likelihood surface", "batch", progress) as bar:
-
-        def run(task: PyTree) -> PyTree:
-            result = jax.device_get(program(*task))
-            bar.update()
-            return result
-
-        finished = in_threads(run, tasks, workers)
-    return [np.stack(field) for field in zip(*finished, strict=True)]
-
-
 @allowing_nan
 @functools.partial(jax.jit, static_argnums=4)
 def _combine(values: Array, status: Array, params: PyTree, points: PyTree, are_unbiased: bool) -> PyTree:
     estimate, error = pool_replicates(values.swapaxes(0, 1), are_unbiased)
-    highest = jnp.argmax(jnp.where(jnp.isnan(estimate), -jnp.inf, estimate))
+    top = jnp.argmax(jnp.where(jnp.isnan(estimate), -jnp.inf, estimate))
     # With no point of positive likelihood, none is best.
-    found = jnp.isfinite(estimate[highest])
+    found = jnp.isfinite(estimate[top])
     best = {
         name: jnp.where(found, value, jnp.nan) if jnp.issubdtype(value.dtype, jnp.floating) else value
-        for name, value in rows(points, highest).items()
+        for name, value in rows(points, top).items()
     }
     return estimate, error, status.max(axis=(0, 2)), updated(params, best)
 
 
-def _report_failures(
-    root: Seed, problem: Problem, params: PyTree, points: PyTree, values: np.ndarray
-) -> None:
+def _report_failures(shared: _Shared, points: PyTree, values: np.ndarray) -> None:
+    """Warn of the points without a finite log-likelihood. If all gave NaN, raise with the cause."""
     failed: PyTree = np.isnan(values).any(axis=0), np.isneginf(values).all(axis=0)
     invalid, impossible = (flags.any(axis=1) for flags in failed)
     if not (invalid.any() or impossible.any()):
@@ -299,18 +271,17 @@ def _report_failures(
     point = int(invalid.argmax() if invalid.any() else impossible.argmax())
     first = rows(points, point)
     if invalid.all():
-        seed = _replicate_seed(root, int(np.isnan(values[:, point]).any(axis=1).argmax()))
-        cause = explain_invalid(seed, problem, updated(params, first))
+        seed = shared.seed(int(np.isnan(values[:, point]).any(axis=1).argmax()))
+        cause = explain_invalid(seed, shared.problem, updated(shared.params, first))
         raise ModelError(f"Every point of the grid failed. {cause}")
     counts = {"returned NaN or +inf": invalid.sum(), "gave likelihood zero": impossible.sum()}
     causes = " and ".join(f"{cause} at {count}" for cause, count in counts.items() if count)
-    names = problem.panel and [
-        problem.panel.names[each] for each in np.flatnonzero(np.any(failed, axis=(0, 1)))
-    ]
-    where = f", for the member{'s' * (len(names) > 1)} {listed(names)}" if names else ""
-    warnings.warn(
+    where = ""
+    if panel := shared.problem.panel:
+        names = [panel.names[unit] for unit in np.flatnonzero(np.any(failed, axis=(0, 1)))]
+        where = f", for the unit{'s' * (len(names) > 1)} {listed(names)}"
+    warn(
         f"The model {causes} of {len(invalid)} grid points, such as {describe(first)}{where}. They are "
         "marked in `status`; pf.particle_filter at one of them gives the cause.",
         RuntimeWarning if invalid.any() else ZeroLikelihoodWarning,
-        stacklevel=3,
     )

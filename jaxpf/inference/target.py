@@ -52,9 +52,8 @@ class ParameterSpace:
     def labels_where(self, flags: np.ndarray) -> str:
         """The flagged coordinates, for a message."""
         labels = list(dict.fromkeys(np.array(self.transform.labels)[flags]))
-        return ", ".join(labels[:_MAX_LISTED]) + f" and {len(labels) - _MAX_LISTED} more" * (
-            len(labels) > _MAX_LISTED
-        )
+        others = len(labels) - _MAX_LISTED
+        return ", ".join(labels[:_MAX_LISTED]) + f" and {others} more" * (others > 0)
 
     def free_values(self, points: Array | np.ndarray) -> dict[str, PyTree]:
         """The free parameters by name, for points with any leading axes."""
@@ -94,15 +93,15 @@ class Target(ParameterSpace):
         return self.problem.settings.num_particles
 
     def with_params(self, changes: Mapping[str, PyTree]) -> "Target":
-        """The same, with other values of some parameters."""
+        """A copy with other values of some parameters."""
         return dataclasses.replace(self, params=updated(self.params, changes))
 
     def with_problem(self, problem: Problem) -> "Target":
-        """The same, with another filter."""
+        """A copy with another filter."""
         return dataclasses.replace(self, problem=problem)
 
     def log_likelihood(self, seed: Seed, point: Array) -> Array:
-        """One filter's estimate."""
+        """One filter's estimate of the log-likelihood at a point."""
         return self.problem.evaluate(seed, self.transform.constrain(point, self.params))[0].sum()
 
     def map(self, function: Callable[..., PyTree], *batch: PyTree) -> PyTree:
@@ -139,7 +138,7 @@ def require_concrete(caller: str, *arguments: PyTree) -> None:
 
 
 def target_of(problem: Problem, params: PyTree, names: Sequence[str]) -> Target:
-    """The same, for complete parameters and names that are among them."""
+    """`make_target`, for complete parameters and free names that are among them."""
     # The model is also traced outside jit, where a NumPy array could not be indexed by the state.
     params = jax.device_put(with_real_values(params, names))
     problem = dataclasses.replace(problem, varied=(*problem.varied, *names))

@@ -90,11 +90,11 @@ def unit_points(space: ParameterSpace, units: Sequence[Any]) -> UnitPoints:
             raise ValueError(
                 f"{list(block.names)} share a constraint, so free them for every unit or for none."
             )
-        own = Block(names, block.constraint, block.size // max(len(block.members), 1))
+        own = Block(names, block.constraint, block.size // max(len(block.units), 1))
         table = tables.setdefault(own, np.full((len(units), own.size), size))
         rows = slice(None) if owners[0] is None else [numbers[owners[0]]]
         table[rows] = start + np.arange(block.size).reshape(-1, own.size)
-        shared[own] = owners[0] is None and not block.members
+        shared[own] = owners[0] is None and not block.units
         start += block.size
     transform = Transform(tuple(tables))
     places = np.hstack([np.zeros((len(units), 0), int), *tables.values()]).astype(np.int32)
@@ -111,7 +111,7 @@ def _by_name(space: ParameterSpace) -> list[Block]:
     blocks = []
     entries = named(space.params)
     for block in space.transform.blocks:
-        if isinstance(block.constraint, Bounds) and not block.members:
+        if isinstance(block.constraint, Bounds) and not block.units:
             sizes = (sum(map(np.size, jax.tree.leaves(entries[name]))) for name in block.names)
             blocks += [
                 Block((name,), block.constraint, size) for name, size in zip(block.names, sizes, strict=True)

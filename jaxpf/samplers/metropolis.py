@@ -16,14 +16,15 @@ def metropolis_test(key: Array, proposed: Array, current: Array) -> Array:
     return jnp.isfinite(proposed) & (jax.random.uniform(key, proposed.shape) < jnp.exp(proposed - current))
 
 
-def scatter(deviations: Array) -> Array:
-    """The mean outer product of the rows."""
-    return jnp.matmul(deviations.T, deviations, precision="highest") / len(deviations)
+def log_posterior(log_prior: Array, log_likelihood: Array) -> Array:
+    """The log prior plus the log-likelihood. Where the prior is zero the latter is ignored, even if NaN."""
+    return jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_likelihood)
 
 
 def covariance_of(points: Array) -> Array:
-    """That of equally weighted rows."""
-    return scatter(points - points.mean(axis=0, keepdims=True))
+    """The covariance of equally weighted rows."""
+    deviations = points - points.mean(axis=0, keepdims=True)
+    return jnp.matmul(deviations.T, deviations, precision="highest") / len(deviations)
 
 
 def square_root(covariance: Array) -> Array:

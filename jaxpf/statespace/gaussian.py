@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 # A library call for each particle's small matrix costs far more than its arithmetic.
-MOST_UNROLLED = 4
+MAX_UNROLLED = 4
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -18,7 +18,7 @@ def matmul(left: Array, right: Array) -> Array:
 
 def by_columns(eliminate: Callable[..., tuple[Array, Array]], matrix: Array) -> tuple[Array, Array]:
     """Build a factor a column at a time: ``eliminate(rest, index)`` gives the new rest and the column."""
-    if len(matrix) > MOST_UNROLLED:
+    if len(matrix) > MAX_UNROLLED:
         rest, factor = lax.scan(eliminate, matrix, jnp.arange(len(matrix)))
         return rest, factor.T
     columns = []
@@ -30,7 +30,7 @@ def by_columns(eliminate: Callable[..., tuple[Array, Array]], matrix: Array) -> 
 
 def solve_lower(root: Array, values: Array, transposed: bool = False) -> Array:
     """``inv(root) @ values`` for a lower triangular root, or ``inv(root.T) @ values``."""
-    if not 0 < len(root) <= MOST_UNROLLED:
+    if not 0 < len(root) <= MAX_UNROLLED:
         return jax.scipy.linalg.solve_triangular(root, values, trans=int(transposed), lower=True)
     solved: dict[int, Array] = {}
     for index in range(len(root))[:: -1 if transposed else 1]:

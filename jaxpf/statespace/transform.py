@@ -27,21 +27,21 @@ class Block(NamedTuple):
     names: tuple[str, ...]
     constraint: Constraint
     size: int
-    members: tuple[Any, ...] = ()
+    units: tuple[Any, ...] = ()
     """A panel's, if each has its own values. They take equal parts of the block, in turn."""
 
     @property
     def labels(self) -> list[str]:
         """For each coordinate, the parameters that it moves."""
-        endings = [f".{member}" for member in self.members] or [""]
+        endings = [f".{unit}" for unit in self.units] or [""]
         labels = ("/".join(f"{name}{ending}" for name in self.names) for ending in endings)
         return [label for label in labels for _ in range(self.size // len(endings))]
 
-    def by_member(self, function: Callable[..., Array], *vectors: Array) -> Array:
-        """A function of vectors, applied to each member's part of them."""
-        if not self.members:
+    def by_unit(self, function: Callable[..., Array], *vectors: Array) -> Array:
+        """A function of vectors, applied to each unit's part of them."""
+        if not self.units:
             return function(*vectors)
-        return jax.vmap(function)(*(vector.reshape(len(self.members), -1) for vector in vectors)).ravel()
+        return jax.vmap(function)(*(vector.reshape(len(self.units), -1) for vector in vectors)).ravel()
 
 
 @jax.tree_util.register_static
@@ -49,7 +49,7 @@ class Block(NamedTuple):
 class Transform:
     """The map between free parameters and the unconstrained scale.
 
-    The free members of a simplex share what the fixed ones leave.
+    The free shares of a simplex share what the fixed ones leave.
     """
 
     blocks: tuple[Block, ...]
@@ -77,7 +77,7 @@ class Transform:
     def unconstrain(self, params: PyTree) -> Array:
         """The vector that stands for the free entries of ``params``."""
         parts = [
-            block.by_member(block.constraint.unconstrain, _ravel(params, block.names)[0])
+            block.by_unit(block.constraint.unconstrain, _ravel(params, block.names)[0])
             for block in self.blocks
         ]
         return jnp.concatenate(parts)
@@ -90,7 +90,7 @@ class Transform:
         """What turns a log density of the free parameters into that of the vector, up to a constant."""
         parts = zip(self.blocks, self.split(vector), strict=True)
         return jnp.asarray(
-            sum(block.by_member(block.constraint.log_jacobian, part).sum() for block, part in parts)
+            sum(block.by_unit(block.constraint.log_jacobian, part).sum() for block, part in parts)
         )
 
     def free_values(self, vector: Array, params: PyTree) -> dict[str, PyTree]:
@@ -102,7 +102,7 @@ class Transform:
         values: dict[str, PyTree] = {}
         for block, part in zip(self.blocks, parts, strict=True):
             start, unravel = _ravel(params, block.names)
-            flat = block.by_member(functools.partial(_constrained, block.constraint), part, start)
+            flat = block.by_unit(functools.partial(_constrained, block.constraint), part, start)
             values.update(zip(block.names, unravel(flat), strict=True))
         return values
 
@@ -170,19 +170,19 @@ def _block(
 ) -> Block:
     """That of the free ones among some names that share a constraint."""
     entries = named(params)
-    if members := next((tuple(own[name]) for name in names if name in own), ()):
+    if units := next((tuple(own[name]) for name in names if name in own), ()):
         if shared := [name for name in moving if name not in own]:
             raise ValueError(
                 f"{shared[0]!r} is in the {general} {names}, so it must be a pf.Each as others there are."
             )
         part = {name: entries[name] for name in names}
         blocks = []
-        for number, member in enumerate(members):
+        for number, unit in enumerate(units):
             try:
                 blocks.append(_block(general, of_unit(part, number), names, moving, {}))
             except ValueError as error:
-                raise ValueError(f"In the member {member!r}: {error}") from None
-        return blocks[0]._replace(size=blocks[0].size * len(members), members=members)
+                raise ValueError(f"In the unit {unit!r}: {error}") from None
+        return blocks[0]._replace(size=blocks[0].size * len(units), units=units)
     constraint = _suited(general, params, names)
     checked = names if isinstance(constraint, Simplex) else moving
     if not is_traced(params) and not constraint.contains(np.asarray(_ravel(params, checked)[0])):

@@ -28,18 +28,13 @@ def _accelerator():
 @pytest.fixture
 def surface_calls(monkeypatch):
     """The temporaries' bytes of each call that a surface makes."""
-    calls, lower = [], surface._run_batch.lower
+    calls, on_cores = [], surface.on_cores
 
-    def watched(*arguments):
-        program = lower(*arguments).compile()
+    def watched(program, tasks, *others):
+        calls.extend([program.lower(*tasks[0]).compile().memory_analysis().temp_size_in_bytes] * len(tasks))
+        return on_cores(program, tasks, *others)
 
-        def call(*task):
-            calls.append(program.memory_analysis().temp_size_in_bytes)
-            return program(*task)
-
-        return type("Lowered", (), {"compile": lambda: call})
-
-    monkeypatch.setattr(surface._run_batch, "lower", watched)
+    monkeypatch.setattr(surface, "on_cores", watched)
     return calls
 
 

@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,18 +51,14 @@ def test_batches_keep_to_the_memory_budget(monkeypatch):
     model = AR1.replace(
         transition=lambda key, x, p, ctx: jnp.sort(p["phi"] * x + jax.random.normal(key, (50,)))[25]
     )
-    run_batch, in_threads, seen = surface_module._run_batch, surface_module.in_threads, {}
+    on_cores, seen = surface_module.on_cores, {}
 
-    def lower(*arguments):
-        seen["bytes"] = run_batch.lower(*arguments).compile().memory_analysis().temp_size_in_bytes
-        return run_batch.lower(*arguments)
-
-    def counted(function, tasks, workers):
+    def counted(program, tasks, workers, finished):
+        seen["bytes"] = program.lower(*tasks[0]).compile().memory_analysis().temp_size_in_bytes
         seen.update(tasks=len(tasks), workers=workers)
-        return in_threads(function, tasks, workers)
+        return on_cores(program, tasks, workers, finished)
 
-    monkeypatch.setattr(surface_module, "_run_batch", SimpleNamespace(lower=lower))
-    monkeypatch.setattr(surface_module, "in_threads", counted)
+    monkeypatch.setattr(surface_module, "on_cores", counted)
     monkeypatch.setattr("jaxpf.filters.batches.usable_cores", lambda: 64)
     grid = {"phi": np.linspace(0, 1, 40)}
     pf.likelihood_surface(KEY, model, PHI, YS[:2], 1000, grid=grid, memory_budget=4e6, quasi_random=False)

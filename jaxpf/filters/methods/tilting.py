@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.statespace.gaussian import MOST_UNROLLED, by_columns, matmul, solve_lower
+from jaxpf.statespace.gaussian import MAX_UNROLLED, by_columns, matmul, solve_lower
 
 
 class TiltedNormal(NamedTuple):
@@ -55,7 +55,7 @@ def laplace_approximation(log_target: Callable[[Array], Array], about: Array) ->
         return TiltedNormal(about, jnp.zeros((0, 0)))
     slope, curve = jax.linearize(jax.grad(log_target), about)
     basis = jnp.eye(size)
-    hessian = jnp.stack([curve(axis) for axis in basis]) if size <= MOST_UNROLLED else jax.vmap(curve)(basis)
+    hessian = jnp.stack([curve(axis) for axis in basis]) if size <= MAX_UNROLLED else jax.vmap(curve)(basis)
     root = _root_at_least_one(basis - hessian)
     return TiltedNormal(about + solve_lower(root, solve_lower(root, slope - about), transposed=True), root)
 

@@ -1,4 +1,8 @@
-"""Running a batch of Markov chains through warm-up and sampling."""
+"""Running a batch of Markov chains through warm-up and sampling.
+
+In warm-up, each chain adapts its own copy of the proposal, and now and then the chains meet and average their
+copies. The proposal is then frozen, so that the draws which are kept come from a true Markov chain.
+"""
 
 from typing import NamedTuple, Self
 
@@ -8,15 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import require_count
-from jaxpf.base.records import PyTree, choose, record, rows, static
-from jaxpf.engine.keys import Purpose, Seed, child_seed, particle_keys, root_seed, seed_for
+from jaxpf.base.errors import InterruptedWarning, warn
+from jaxpf.base.records import PyTree, record, rows, static
+from jaxpf.engine.keys import Purpose, Seed, child_seed, root_seed, seed_for
 from jaxpf.inference.bayes.posterior import Posterior, make_posterior
 from jaxpf.inference.bayes.prior import Prior
-from jaxpf.inference.bayes.random_walk import FIRST_STEP
 from jaxpf.inference.bayes.set_up import measured_units
 from jaxpf.inference.checkpoints import Invocation
-from jaxpf.inference.jobs import Members
-from jaxpf.inference.long_run import Monitor, run_long, warn_interrupted
+from jaxpf.inference.long_run import Job, Monitor, run_long
 
 # Iterations in which some chain must find a positive likelihood.
 _PATIENCE = 20
@@ -38,11 +41,14 @@ class Draw(NamedTuple):
 
 
 @record
-class Chains(Members):
+class Chains(Job):
     """What the jobs of Markov chains share.
 
-    Their state has the fields ``started``, as `Draw` has, and ``tuning``. In warm-up each chain adapts a
-    copy of that, and the copies are averaged at every meeting.
+    Their state has the fields ``started``, as `Draw` has, and ``tuning``, which is one for all the chains.
+
+    Attributes:
+        origin: The point near which the chains start.
+        units: A length for each coordinate, which scales the first steps.
     """
 
     root: Seed
@@ -55,32 +61,25 @@ class Chains(Members):
 
     @classmethod
     def checked(
-        cls,
-        key: Array,
-        prior: Prior,
-        num_warmup: int,
-        num_chains: int,
-        paths: bool,
-        *own: PyTree,
-        origin: np.ndarray | None = None,
+        cls, key: Array, prior: Prior, origin: np.ndarray, warmup: int, chains: int, *rest: PyTree
     ) -> Self:
-        """The job for a caller's arguments. ``own`` are the fields of the subclass."""
-        origin = prior.target.start() if origin is None else origin
-        warmup = np.int32(require_count(num_warmup, "num_warmup", least=0))
-        count = require_count(num_chains, "num_chains")
+        """The job for a caller's arguments. ``rest`` are the fields from ``keeps_paths`` on."""
+        warmup = require_count(warmup, "num_warmup", least=0)
+        chains = require_count(chains, "num_chains")
         units = jnp.asarray(measured_units(root_seed(key), prior, origin), origin.dtype)
-        return cls(root_seed(key), prior, origin, units, warmup, count, bool(paths), *own)
+        return cls(root_seed(key), prior, origin, units, np.int32(warmup), chains, *rest)
 
     def parted(self, state: PyTree) -> PyTree:
-        """Each chain's number and state."""
-        return jnp.arange(self.num_chains), state._replace(tuning=state.tuning.copied(self.num_chains))
+        """The chains' states, each with a copy of the tuning."""
+        return state._replace(tuning=jax.tree.map(self._for_each_chain, state.tuning))
 
-    def joined(self, members: PyTree) -> PyTree:
-        """The chains' states, with one tuning."""
-        return members[1]._replace(tuning=members[1].tuning.pooled())
+    def joined(self, states: PyTree) -> PyTree:
+        """The chains' states, with the mean of their tunings. If those are equal, it is exactly that."""
+        pooled = jax.tree.map(lambda leaf: leaf[0] + (leaf - leaf[:1]).mean(axis=0), states.tuning)
+        return states._replace(tuning=pooled)
 
     def until_meeting(self, done: int) -> int | None:
-        """They are soon at first, when the tuning changes fast. After warm-up, none is needed."""
+        """Meetings are frequent at first, when the tuning changes fast. After warm-up, none is needed."""
         if done >= self.num_warmup:
             return None
         target = self.prior.target
@@ -88,22 +87,19 @@ class Chains(Members):
         return min(1 + int(min(_MEETING_SHARE * done, affordable)), int(self.num_warmup) - done)
 
     def seed_of(self, number: Array, iteration: Array) -> Seed:
-        """That of one chain's iteration."""
+        """The seed of one chain's iteration."""
         return child_seed(seed_for(self.root, Purpose.ITERATE, iteration), number)
 
-    def scattered_starts(self) -> Array:
-        """A point near the caller's for each chain, where the prior allows it."""
-        origin = jnp.broadcast_to(self.origin, (self.num_chains, len(self.origin)))
-        noise = jax.random.normal(particle_keys(seed_for(self.root, Purpose.START), 0), origin.shape)
-        points = origin + FIRST_STEP * self.units[None] * noise
-        return choose(jnp.isfinite(jax.vmap(self.prior)(points)), points, origin)
+    def _for_each_chain(self, value: Array | np.ndarray) -> Array:
+        return jnp.broadcast_to(value, (self.num_chains, *value.shape))
 
 
 def run_chains(key: Array, job: Chains, num_samples: int, monitor: Monitor, **identity: PyTree) -> Posterior:
     """Run a job that keeps a `Draw` of each iteration."""
     target = job.prior.target
     warmup = int(job.num_warmup)
-    total = warmup + require_count(num_samples, "num_samples")
+    num_samples = require_count(num_samples, "num_samples")
+    total = warmup + num_samples
     identity |= {"num_warmup": warmup, "num_chains": job.num_chains, "paths": job.keeps_paths}
 
     def inspect(state: PyTree, done: int) -> None:
@@ -113,17 +109,14 @@ def run_chains(key: Array, job: Chains, num_samples: int, monitor: Monitor, **id
     run = run_long(job, total, monitor, Invocation(key, target, identity, job.prior.function), inspect)
     draws = jax.tree.map(lambda field: np.swapaxes(field, 0, 1), run.kept)
     kept = rows(draws, np.s_[:, warmup:])
-    doubts = []
-    if late := int(np.sum(~kept.started.all(axis=1))):
-        doubts.append(
-            f"{late} chains had found no positive likelihood when warm-up ended: their draws are wrong."
-        )
+    late = int(np.sum(~kept.started.all(axis=1)))
+    message = f"{late} chains had found no positive likelihood when warm-up ended: their draws are wrong."
     if interrupted := run.done < total:
-        warn_interrupted(f"The result has {kept.point.shape[1]} of {total - warmup} draws.", depth=2)
+        warn(f"Interrupted. The result has {kept.point.shape[1]} of {num_samples} draws.", InterruptedWarning)
     rates = kept.acceptance if kept.acceptance.size else draws.acceptance
     return make_posterior(
         target.free_values(kept.point),
-        doubts,
+        [message] if late else [],
         acceptance_rate=jnp.asarray(rates.mean(axis=1)),
         num_invalid=jnp.asarray(kept.invalid.sum(axis=1)),
         method=monitor.name,

@@ -7,7 +7,7 @@ from scipy import special
 
 from jaxpf.samplers.autocorrelation import autocovariances, initial_monotone_sum
 
-_LEAST_DRAWS = 4
+_MIN_DRAWS = 4
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
@@ -28,7 +28,7 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
 def _each_entry(statistic: Callable[[np.ndarray], float], draws: np.ndarray) -> np.ndarray:
     result = np.full(draws.shape[2:], np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
-        for index in np.ndindex(result.shape) if draws.shape[1] >= _LEAST_DRAWS else ():
+        for index in np.ndindex(result.shape) if draws.shape[1] >= _MIN_DRAWS else ():
             result[index] = statistic(np.asarray(draws[(..., *index)], float))
     return result
 
@@ -47,7 +47,7 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 def _variances(chains: np.ndarray) -> tuple[float, float]:
-    """Within chains, and in all."""
+    """The mean variance within a chain, and the estimate of the target's variance from all of them."""
     within = chains.var(axis=1, ddof=1).mean()
     return within, chains.var(axis=1).mean() + chains.mean(axis=1).var(ddof=1)
 

@@ -18,7 +18,7 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, record, static
 from jaxpf.checks.densities import across_parameters, across_states, in_words
 from jaxpf.checks.findings import Finding
-from jaxpf.engine.keys import Seed, as_key, child_seed
+from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, particle_keys, seed_for
 from jaxpf.engine.step import Status
 from jaxpf.filters.batches import child_seeds
 from jaxpf.filters.checking import Outcome, after_filter, pilot
@@ -27,10 +27,11 @@ from jaxpf.filters.problem import make_problem
 from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
-from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, log_posterior
+from jaxpf.inference.bayes.random_walk import FIRST_STEP, Tuning, accepts, first_tuning
 from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.long_run import Monitor
 from jaxpf.inference.target import Target, make_target
+from jaxpf.samplers.metropolis import log_posterior
 from jaxpf.series.series import as_series
 from jaxpf.smoothing.conditional_smc import Path, blank_path, next_path, path_log_density
 from jaxpf.smoothing.smooth import backward_obstacle
@@ -72,7 +73,7 @@ def particle_gibbs(
         key, params, data, log_prior, free: As in `pmmh`.
         model: A `Model` with ``log_transition``, and with ``log_initial`` if ``initial`` reads a free
             parameter.
-        num_particles: The size of the swarm, at least 2. Usually 10 to 100 are enough.
+        num_particles: The particles of the conditional filter, at least 2. Usually 10 to 100 are enough.
         num_samples, num_warmup, num_chains, paths: As in `pmmh`.
         num_moves: Metropolis steps of the parameters for each path.
         checkpoint, checkpoint_every, progress: As in `pmmh`.
@@ -95,15 +96,16 @@ def particle_gibbs(
     key = as_key(key)
     filter = as_filter(particle_gibbs, options)
     refuse(filter, chosen(filter), "Particle Gibbs runs conditional SMC, a filter of its own", TypeError)
-    problem = make_problem(
-        require_model(model), as_series(data), require_count(num_particles, "num_particles", 2), filter
-    )
+    count = require_count(num_particles, "num_particles", 2)
+    problem = make_problem(require_model(model), as_series(data), count, filter)
     target = make_target("particle_gibbs", key, problem.batched(mesh), params, free)
     with_initial = _check_densities(model, target)
     _warn_of_faults(target)
     prior = make_prior(target, log_prior)
     num_moves = require_count(num_moves, "num_moves")
-    job = _Gibbs.checked(key, prior, num_warmup, num_chains, paths, num_moves, with_initial)
+    job = _Gibbs.checked(
+        key, prior, target.start(), num_warmup, num_chains, bool(paths), num_moves, with_initial
+    )
     monitor = Monitor("particle_gibbs", progress, checkpoint, checkpoint_every)
     return run_chains(key, job, num_samples, monitor, num_moves=num_moves)
 
@@ -130,10 +132,8 @@ def _warn_of_faults(target: Target) -> None:
     start = target.start()
     nearby = target.at(start + _NEARBY * target.units(start))
     fault = in_words(across_states(case, sampled)) or in_words(across_parameters(case, sampled, nearby))
-    own = (
-        [Finding("transition", "problem", f"{fault} So this posterior is wrong. {_INSTEAD}")] if fault else []
-    )
-    after_filter(target.problem, target.params, Outcome(sampled), own)
+    finding = Finding("transition", "problem", f"{fault} So this posterior is wrong. {_INSTEAD}")
+    after_filter(target.problem, target.params, Outcome(sampled), [finding] if fault else [])
 
 
 class _GibbsState(NamedTuple):
@@ -149,18 +149,21 @@ class _Gibbs(Chains):
     with_initial: bool = static()
 
     def start(self) -> _GibbsState:
+        """Each chain starts at a point near the caller's, where the prior allows it, and without a path."""
+        origin = self._for_each_chain(self.origin)
+        noise = jax.random.normal(particle_keys(seed_for(self.root, Purpose.START), 0), origin.shape)
+        points = origin + FIRST_STEP * self.units[None] * noise
+        points = choose(jnp.isfinite(jax.vmap(self.prior)(points)), points, origin)
         blank = blank_path(self.prior.target.problem, self.prior.target.params)
-        paths = jax.tree.map(lambda leaf: jnp.stack([leaf] * self.num_chains), blank)
-        started = jnp.zeros(self.num_chains, bool)
-        return _GibbsState(self.scattered_starts(), paths, started, first_tuning(self.units))
+        paths = jax.tree.map(self._for_each_chain, blank)
+        return _GibbsState(points, paths, jnp.zeros(self.num_chains, bool), first_tuning(self.units))
 
-    def move(self, member: tuple[Array, _GibbsState], iteration: Array) -> tuple[PyTree, Draw]:
-        number, state = member
+    def move(self, number: Array, state: _GibbsState, iteration: Array) -> tuple[_GibbsState, Draw]:
+        """A new path given the parameters, and new parameters given that path."""
         target = self.prior.target
         seed = self.seed_of(number, iteration)
-        path, status = next_path(
-            child_seed(seed, 0), target.problem, target.at(state.points), state.paths, state.started
-        )
+        params = target.at(state.points)
+        path, status = next_path(child_seed(seed, 0), target.problem, params, state.paths, state.started)
         path = choose(status == Status.OK, path, state.paths)
         started = state.started | (status == Status.OK)
         point, acceptance, invalid = self._move_parameters(child_seed(seed, 1), state, path)
@@ -171,24 +174,24 @@ class _Gibbs(Chains):
         tuning = choose((iteration < self.num_warmup) & started, tuning, state.tuning)
         invalid = jnp.where(started, invalid, 0) + (status == Status.INVALID)
         draw = Draw(point, acceptance, invalid, started, None, path.states if self.keeps_paths else None)
-        return (number, _GibbsState(point, path, started, tuning)), draw
+        return _GibbsState(point, path, started, tuning), draw
 
     def _move_parameters(self, seed: Seed, state: _GibbsState, path: Path) -> tuple[Array, Array, Array]:
         target = self.prior.target
 
-        def height_at(point: Array) -> Array:
+        def log_density_at(point: Array) -> Array:
             log_prior = self.prior(point)
             density = path_log_density(target.problem, target.at(point), path, self.with_initial)
             return log_posterior(log_prior, jnp.where(density < jnp.inf, density, jnp.nan))
 
         def move(current: tuple[Array, Array], inputs: tuple[Array, Seed]) -> tuple[PyTree, PyTree]:
             point = current[0] + inputs[0]
-            proposed = height_at(point)
+            proposed = log_density_at(point)
             accepted = accepts(inputs[1], proposed, current[1])
             return choose(accepted, (point, proposed), current), (accepted, jnp.isnan(proposed))
 
         steps = state.tuning.steps(child_seed(seed, 0), (self.num_moves,))
         tests = child_seeds(child_seed(seed, 1), self.num_moves)
-        first = state.points, height_at(state.points)
+        first = state.points, log_density_at(state.points)
         (point, _), (accepted, invalid) = lax.scan(move, first, (steps, tests))
         return point, accepted.mean(axis=0, dtype=float), invalid.sum(axis=0, dtype=jnp.int32)

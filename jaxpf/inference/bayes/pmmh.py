@@ -1,41 +1,36 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
 
-It is a pseudo-marginal method: Metropolis-Hastings with a filter's estimate in place of the
-likelihood. Because that is unbiased, the chain has the exact posterior for any number of
-particles, provided that the current point keeps the estimate with which it was accepted.
+This file settles the filter and the start: from the caller's arguments, from a checkpoint, or by a search
+for the posterior mode. `jaxpf.inference.bayes.pseudo_marginal` has the chains.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
-from jaxpf.base.columns import assemble
-from jaxpf.base.records import PyTree, choose, record, rows
+from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.hardware import hardware
-from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
+from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.engine.shards import as_shards
 from jaxpf.filters.checking import after_filter
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
-from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
-from jaxpf.inference.bayes.panel_chains import PanelChains
+from jaxpf.inference.bayes.chains import run_chains
 from jaxpf.inference.bayes.posterior import Posterior
 from jaxpf.inference.bayes.prior import make_prior
-from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting, log_posterior
+from jaxpf.inference.bayes.pseudo_marginal import PanelChains, PseudoMarginal
 from jaxpf.inference.bayes.set_up import choose_filter
 from jaxpf.inference.checkpoints import saved_call, settled_for
 from jaxpf.inference.filter_choice import AUTOMATIC_PROPOSALS
 from jaxpf.inference.long_run import Monitor
 from jaxpf.inference.target import make_target
 from jaxpf.inference.unit_points import unit_points
-from jaxpf.smoothing.ffbs import generation, require_true_parents, trace_back
+from jaxpf.smoothing.ffbs import require_true_parents
 from jaxpf.statespace.model import Model
 
 
@@ -67,12 +62,12 @@ def pmmh(
 
     where L is the estimate with which theta was accepted. The draws follow the exact posterior for
     any number of particles, but too few make the chain stick. Ctrl-C ends the run with the draws
-    so far. For a `Panel`, each member's own parameters have a step and a test of their own.
+    so far. For a `Panel`, each unit's own parameters have a step and a test of their own.
 
     Args:
         key, model, data: As in `particle_filter`.
         params: The start, and the values of the parameters that are not free.
-        num_particles: By default, a search climbs to the posterior's mode and the chains start there, with
+        num_particles: By default, a search finds the posterior's mode and the chains start there, with
             the count, and any proposal, that give the log-likelihood a variance a little under 1.
         log_prior: ``(params) -> scalar``, a log density on the natural scale, up to a constant.
         free: The names to sample. By default, all that ``params`` gives.
@@ -106,88 +101,25 @@ def pmmh(
     saved = saved_call(checkpoint, "pmmh") if num_particles is None else {}
     if saved.get("proposal") in AUTOMATIC_PROPOSALS and filter.proposal is None:
         filter = filter.replace(proposal=saved["proposal"])
-    count = (
-        saved.get("num_particles", hardware(as_shards(mesh)).small_filter)
-        if num_particles is None
-        else num_particles
-    )
+    count = num_particles
+    if count is None:
+        count = saved.get("num_particles", hardware(as_shards(mesh)).small_filter)
     target = make_target("pmmh", key, make_problem(model, data, count, filter).batched(mesh), params, free)
     panel = target.problem.panel
+    if paths and panel:
+        raise ValueError("`paths` are kept for one series. For a panel, give pf.smooth some of the draws.")
     if paths:
-        if panel:
-            raise ValueError(
-                "`paths` are kept for one series. For a panel, give pf.smooth some of the draws."
-            )
         require_true_parents(filter, "With `paths`, pf.pmmh")
     after_filter(target.problem, target.params)
-    origin = None
     if num_particles is None and not saved:
         target = target.with_problem(settled(target.problem, target.params, pilot=False))
         target, origin = choose_filter(root_seed(key), make_prior(target, log_prior))
     else:
-        target = settled_for(target, checkpoint, "pmmh")
-    prior = make_prior(target, log_prior)
-    job: Chains
+        target, origin = settled_for(target, checkpoint, "pmmh"), target.start()
+    arguments = key, make_prior(target, log_prior), origin, num_warmup, num_chains, bool(paths)
+    job: PseudoMarginal
     if panel and not all((points := unit_points(target, panel.names)).shared):
-        job = PanelChains.checked(key, prior, num_warmup, num_chains, paths, points, origin=origin)
+        job = PanelChains.checked(*arguments, points)
     else:
-        job = _PseudoMarginal.checked(key, prior, num_warmup, num_chains, paths, origin=origin)
+        job = PseudoMarginal.checked(*arguments)
     return run_chains(key, job, num_samples, Monitor("pmmh", progress, checkpoint, checkpoint_every))
-
-
-class _Position(NamedTuple):
-    point: Array
-    log_prior: Array
-    log_likelihood: Array
-    path: PyTree
-
-
-class _MarginalState(NamedTuple):
-    position: _Position
-    centres: Array
-    tuning: Tuning
-
-    @property
-    def started(self) -> Array:
-        return self.position.log_likelihood > -jnp.inf
-
-
-@record
-class _PseudoMarginal(Chains):
-    def start(self) -> _MarginalState:
-        # With likelihood zero, each chain takes the first proposal that has any.
-        points = jnp.broadcast_to(self.origin, (self.num_chains, len(self.origin)))
-        path = jax.tree.map(
-            lambda leaf: jnp.zeros((self.num_chains, *leaf.shape), leaf.dtype),
-            jax.eval_shape(self._filter, self.root, self.origin)[1],
-        )
-        nothing = jnp.full(self.num_chains, -jnp.inf, float)
-        position = _Position(points, jax.vmap(self.prior)(points), nothing, path)
-        return _MarginalState(position, points, first_tuning(self.units))
-
-    def move(self, member: tuple[Array, _MarginalState], iteration: Array) -> tuple[PyTree, Draw]:
-        number, state = member
-        seed = self.seed_of(number, iteration)
-        here = state.position
-        point = here.point + state.tuning.steps(child_seed(seed, 0), ())
-        log_prior = self.prior(point)
-        # The model is not shown a point that the prior rules out.
-        shown = choose(jnp.isfinite(log_prior), point, here.point)
-        there = _Position(point, log_prior, *self._filter(child_seed(seed, 1), shown))
-        height = log_posterior(log_prior, there.log_likelihood)
-        accepted = accepts(child_seed(seed, 2), height, here.log_prior + here.log_likelihood)
-        position = choose(accepted, there, here)
-
-        deviation = position.point - state.centres
-        tuning = state.tuning.after_noisy_move(deviation, accepted, iteration, self.num_warmup)
-        state = _MarginalState(position, state.centres + forgetting(iteration) * deviation, tuning)
-        point, _, log_likelihood, path = position
-        return (number, state), Draw(point, accepted, jnp.isnan(height), state.started, log_likelihood, path)
-
-    def _filter(self, seed: Seed, point: Array) -> tuple[Array, PyTree]:
-        target = self.prior.target
-        if not self.keeps_paths:
-            return target.log_likelihood(seed, point), None
-        last, generations = target.problem.run(seed, target.at(point), generation)
-        states = trace_back(seed_for(seed, Purpose.SMOOTH), generations, last, 1, None).states
-        return last.log_likelihood.value, assemble(rows(states, jnp.s_[:, 0]))

@@ -14,8 +14,8 @@ from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.inference.bayes.mixing import effective_size, r_hat
 from jaxpf.series import frames
 
-_WORST_R_HAT = 1.05
-_LEAST_EFFECTIVE_SIZE = 100
+_MAX_R_HAT = 1.05
+_MIN_EFFECTIVE_SIZE = 100
 # A summary's columns, with their formats.
 _FIGURES = dict.fromkeys(("mean", "sd", "2.5%", "50%", "97.5%"), "11.4g") | {"ess": "11.0f", "r_hat": "11.3f"}
 
@@ -27,7 +27,7 @@ class Sequential:
     Attributes:
         samples: Equally weighted draws of the free parameters, with axes (time, chain, draw).
         log_evidence: The log of the marginal likelihood so far, from the mean over the chains.
-        ess: The effective size of each chain's swarm, with axes (time, chain).
+        ess: The effective size of each chain's weighted points, with axes (time, chain).
     """
 
     samples: dict[str, PyTree]
@@ -50,7 +50,7 @@ class Posterior:
         acceptance_rate: Each chain's share of accepted proposals.
         num_invalid: How often each chain met a NaN from the model or the prior, and rejected it.
         method: The function that made the draws.
-        message: Why the draws are in doubt; empty if they are not.
+        message: Any warnings about the draws; empty if there are none.
         interrupted: Whether Ctrl-C ended the run.
         warmup: From Markov chains, the draws before ``samples``.
         log_likelihood: From `pmmh`, the filter's estimate at each draw.
@@ -95,7 +95,7 @@ class Posterior:
         """A table of each parameter's mean, spread, quantiles, effective sample size and R-hat.
 
         Returns:
-            Text to print. Under the table come the acceptance rate, any evidence, and any doubts.
+            Text to print. Under the table come the acceptance rate, any evidence, and any warnings.
         """
         chains, draws = self._size()
         figures = self._figures()
@@ -151,28 +151,28 @@ class Posterior:
         )
 
     def __repr__(self) -> str:
-        doubt = f", message={self.message!r}" if self.message else ""
+        warning = f", message={self.message!r}" if self.message else ""
         figures = f"samples={describe(self.samples, 0)}, r_hat={describe(self.r_hat)}"
-        return f"Posterior({self.method}, {figures}{doubt})"
+        return f"Posterior({self.method}, {figures}{warning})"
 
 
-def make_posterior(samples: dict[str, PyTree], doubts: Sequence[str], **fields: Any) -> Posterior:
+def make_posterior(samples: dict[str, PyTree], messages: Sequence[str], **fields: Any) -> Posterior:
     """Add the diagnostics, and warn of any sign that the draws are poor."""
     agreement = jax.tree.map(r_hat, jax.device_get(samples))
     sizes = jax.tree.map(effective_size, jax.device_get(samples))
-    doubts = list(doubts)
+    messages = list(messages)
     if invalid := int(np.sum(fields["num_invalid"])):
-        doubts.append(
+        messages.append(
             f"The model or the prior gave NaN {invalid} times, which counted as probability zero. Is a "
             "constraint missing?"
         )
-    if apart := _failing(agreement, lambda value: value < _WORST_R_HAT):
-        doubts.append(f"R-hat is not under {_WORST_R_HAT} for {apart}: the chains disagree. Draw more.")
-    elif few := _failing(sizes, lambda value: value >= _LEAST_EFFECTIVE_SIZE):
-        doubts.append(f"The effective sample size is under {_LEAST_EFFECTIVE_SIZE} for {few}. Draw more.")
-    if doubts and not fields["interrupted"]:
-        warn(" ".join(doubts), ConvergenceWarning)
-    return Posterior(samples, agreement, sizes, message=" ".join(doubts), **fields)
+    if apart := _failing(agreement, lambda value: value < _MAX_R_HAT):
+        messages.append(f"R-hat is not under {_MAX_R_HAT} for {apart}: the chains disagree. Draw more.")
+    elif few := _failing(sizes, lambda value: value >= _MIN_EFFECTIVE_SIZE):
+        messages.append(f"The effective sample size is under {_MIN_EFFECTIVE_SIZE} for {few}. Draw more.")
+    if messages and not fields["interrupted"]:
+        warn(" ".join(messages), ConvergenceWarning)
+    return Posterior(samples, agreement, sizes, message=" ".join(messages), **fields)
 
 
 def _failing(figures: dict[str, PyTree], is_good: Callable[[np.ndarray], np.ndarray]) -> str:

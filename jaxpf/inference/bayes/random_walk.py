@@ -1,4 +1,8 @@
-"""Gaussian random-walk proposals, and their adaptation during warm-up (Haario and others 2001)."""
+"""Gaussian random-walk proposals, and their adaptation during warm-up.
+
+This is the adaptive Metropolis algorithm of Haario, Saksman and Tamminen (2001): the steps take the shape of
+a running estimate of the target's covariance. Their scale also adapts, towards a given rate of acceptance.
+"""
 
 from typing import NamedTuple
 
@@ -46,14 +50,6 @@ class Tuning(NamedTuple):
         tuning = tuning._replace(log_scale=jnp.clip(tuning.log_scale, lowest - slack, highest + slack))
         return choose(iteration < num_warmup, tuning, self)
 
-    def copied(self, count: int) -> "Tuning":
-        """One for each of so many chains."""
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), self)
-
-    def pooled(self) -> "Tuning":
-        """The mean of the chains' own. If they are equal, it is exactly that."""
-        return jax.tree.map(lambda leaf: leaf[0] + (leaf - leaf[:1]).mean(axis=0), self)
-
 
 def first_tuning(units: Array) -> Tuning:
     """Short steps, in each coordinate's units."""
@@ -66,15 +62,10 @@ def forgetting(iteration: Array) -> Array:
 
 
 def tuning_for(points: Array) -> Tuning:
-    """For a swarm that is already spread like the target."""
+    """The tuning for a population of points that is already spread like the target."""
     return Tuning(covariance_of(points), jnp.zeros(()))
 
 
 def accepts(seed: Seed, proposed: Array, current: Array) -> Array:
     """`metropolis_test` for a batch of chains."""
     return metropolis_test(particle_keys(seed, 0), proposed, current)
-
-
-def log_posterior(log_prior: Array, log_likelihood: Array) -> Array:
-    """Up to a constant. Where the prior rules a point out, its likelihood does not matter, even if NaN."""
-    return jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_likelihood)

@@ -1,7 +1,7 @@
 """SMC² (Chopin, Jacob and Papaspiliopoulos 2013): the posterior and the evidence as the data arrive.
 
-A swarm of parameter points is weighted, an observation at a time, by each point's own filter.
-When the weights grow uneven, it is resampled and moved by pseudo-marginal Metropolis steps.
+The particles are parameter points, weighted an observation at a time by each point's own filter.
+When the weights grow uneven, they are resampled and moved by pseudo-marginal Metropolis steps.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,31 +15,35 @@ from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
-from jaxpf.base.errors import option
+from jaxpf.base.errors import InterruptedWarning, option, warn
 from jaxpf.base.nans import allowing_nan
-from jaxpf.base.records import PyTree, record
+from jaxpf.base.records import PyTree, choose, record, row
 from jaxpf.engine import step as engine
-from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
+from jaxpf.engine.feynman_kac import FeynmanKac, Move, ParticleModel, Start
+from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.engine.resampling.schemes import systematic
+from jaxpf.engine.selection import Carried
 from jaxpf.engine.settings import Settings, make_settings
 from jaxpf.engine.summaries import log_mean_exp
-from jaxpf.filters.batches import child_seeds
+from jaxpf.filters.batches import child_seeds, map_batch
 from jaxpf.filters.checking import after_filter
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import make_problem
-from jaxpf.inference.bayes.nested import Nested, Tally
 from jaxpf.inference.bayes.posterior import Posterior, Sequential, make_posterior
-from jaxpf.inference.bayes.prior import Prior, make_prior
-from jaxpf.inference.bayes.prior_draws import draw_from_prior
+from jaxpf.inference.bayes.prior import Prior, draw_from_prior, make_prior
+from jaxpf.inference.bayes.random_walk import accepts, tuning_for
 from jaxpf.inference.checkpoints import Invocation, settled_for
-from jaxpf.inference.long_run import Monitor, run_long, warn_interrupted
+from jaxpf.inference.long_run import Job, Monitor, run_long
 from jaxpf.inference.target import make_target
+from jaxpf.samplers.metropolis import log_posterior
 from jaxpf.series.series import as_series
 from jaxpf.statespace.model import Model
 
-_LEAST_ACCEPTANCE = 0.05
-_LEAST_ESS = 10
+# Rejuvenation ends when the average point has moved this often.
+_AIMED_MOVES = 2.0
+_MAX_PROPOSALS = 30
+_MIN_ACCEPTANCE = 0.05
+_MIN_ESS = 10
 
 
 def smc2(
@@ -62,10 +66,10 @@ def smc2(
 ) -> Posterior:
     """Sample the posterior, and estimate the evidence, after each observation.
 
-    This is SMC². Each point theta of a swarm has a filter of its own, and is weighted at time t by
+    This is SMC². Each of many parameter points theta has a filter of its own, and is weighted at time t by
     that filter's estimate of p(y_t | y_1, ..., y_t-1, theta). The product over t of the weighted
-    means of those estimates the evidence p(y_1, ..., y_t). When the weights grow uneven, the swarm
-    is resampled and moved by pseudo-marginal steps. Ctrl-C ends the run at the observation reached.
+    means of those estimates the evidence p(y_1, ..., y_t). When the weights grow uneven, the points
+    are resampled and moved by pseudo-marginal steps. Ctrl-C ends the run at the observation reached.
 
     Args:
         key, model, params, data: As in `pmmh`.
@@ -76,7 +80,7 @@ def smc2(
             sampled by Metropolis steps from ``params``, which can miss a distant mode.
         free: The names to sample. By default, all that ``params`` gives.
         num_samples: The parameter points in each chain.
-        num_chains: Independent swarms, whose spread gives R-hat and the evidence's error.
+        num_chains: Independent runs, whose spread gives R-hat and the evidence's error.
         checkpoint: A file to save the run in. If it exists, the same call resumes from it.
         checkpoint_every, progress: As in `pmmh`.
         mesh: Devices to share out the points' filters.
@@ -98,7 +102,8 @@ def smc2(
     key = as_key(key)
     size = require_count(num_samples, "num_samples", 2)
     count = require_count(num_chains, "num_chains")
-    require_unbiased(filter := as_filter(smc2, options), "pf.smc2")
+    filter = as_filter(smc2, options)
+    require_unbiased(filter, "pf.smc2")
     problem = make_problem(model, as_series(data), num_particles, filter).batched(mesh)
     target = settled_for(make_target("smc2", key, problem, params, free), checkpoint, "smc2")
     after_filter(problem, target.params)
@@ -106,36 +111,34 @@ def smc2(
     root = root_seed(key)
     points = draw_from_prior(seed_for(root, Purpose.START), prior, sample_prior, count * size)
     identity = {"num_samples": size, "num_chains": count, "sample_prior": sample_prior is not None}
-    job = _Swarms(root, prior, points.reshape(count, size, -1), make_settings(size, on_invalid="drop"))
+    job = _Replicates(root, prior, points.reshape(count, size, -1), make_settings(size, on_invalid="drop"))
 
-    # One step beyond the data resamples and moves the last swarm.
+    call = Invocation(key, target, identity, log_prior)
     monitor = Monitor("smc2", progress, checkpoint, checkpoint_every)
-    run = run_long(
-        job, problem.length + 1, monitor, Invocation(key, target, identity, log_prior), job.inspect
-    )
+    # One step beyond the data resamples and moves the last points.
+    run = run_long(job, problem.length + 1, monitor, call, job.inspect)
     kept = run.kept
     seen = min(run.done, problem.length)
     evidence, errors = allowing_nan(jax.jit(log_mean_exp))(kept.log_evidence[:seen])
     if interrupted := run.done <= problem.length:
-        warn_interrupted(
-            f"The result is the posterior after {seen} of {problem.length} observations.", depth=1
-        )
+        message = f"Interrupted. The result is the posterior after {seen} of {problem.length} observations."
+        warn(message, InterruptedWarning)
     with np.errstate(invalid="ignore"):
         rates = kept.tally.accepted / kept.tally.proposed
         overall = kept.tally.accepted.sum(axis=0) / kept.tally.proposed.sum(axis=0)
-    doubts = []
-    if (rates < _LEAST_ACCEPTANCE).any():
-        doubts.append(
+    messages = []
+    if (rates < _MIN_ACCEPTANCE).any():
+        messages.append(
             f"As few as {np.nanmin(rates):.1%} of the moves were accepted: raise {option('num_particles')}."
         )
-    if kept.ess.min() < _LEAST_ESS:
-        doubts.append(
+    if kept.ess.min() < _MIN_ESS:
+        messages.append(
             f"At step {kept.ess.min(axis=1).argmin()} the weight fell on about {kept.ess.min():.1f} points: "
-            "raise `num_samples`, or narrow the prior."
+            f"raise {option('num_samples')}, or narrow the prior."
         )
     return make_posterior(
         target.free_values(kept.points[-1]),
-        doubts,
+        messages,
         acceptance_rate=jnp.asarray(overall),
         num_invalid=jnp.asarray(kept.tally.invalid.sum(axis=0)),
         method="smc2",
@@ -147,6 +150,107 @@ def smc2(
     )
 
 
+class Tally(NamedTuple):
+    """What became of each point's proposals in the last step."""
+
+    proposed: Array
+    accepted: Array
+    invalid: Array
+
+
+class Load(NamedTuple):
+    """What a point carries."""
+
+    filter: engine.FilterState
+    tally: Tally
+
+
+@record
+class _Nested(ParticleModel):
+    """The Feynman-Kac model of SMC², whose particles are parameter points that each carry a filter.
+
+    A step's inputs are the observation's index, and whether the points have just been resampled.
+    """
+
+    prior: Prior
+
+    def start(self, seed: Seed, params: Array, num_particles: int) -> Start:
+        """Start a filter at each of the points that ``params`` holds."""
+        return Start(Carried(params, Load(self._filters(seed, params, None), _no_tally(num_particles))))
+
+    def move(self, seed: Seed, particles: Carried, params: None, inputs: tuple[Array, Array]) -> Move:
+        """Spread out the copies that resampling made, and give each filter the observation, if any."""
+        index, resampled = inputs
+        target = self.prior.target
+        problem = target.problem
+        count = len(particles.state)
+        before = Carried(particles.state, Load(particles.extra.filter, _no_tally(count)))
+        moved = lax.cond(resampled, self._rejuvenate, lambda *_: before, child_seed(seed, 0), before, index)
+
+        def observe(own: Seed, point: Array, state: engine.FilterState) -> tuple[engine.FilterState, Array]:
+            params = target.at(point)
+            model = problem.checked(params)
+            state, info = engine.step(own, model, params, problem.settings, state, row(problem.inputs, index))
+            return state, info.log_increment
+
+        seeds = child_seeds(child_seed(seed, 1), count)
+        filters = moved.extra.filter
+        filters, increments = lax.cond(
+            index < problem.length,
+            lambda: map_batch(observe, problem, target.params, seeds, moved.state, filters),
+            lambda: (filters, jnp.zeros(count)),
+        )
+        return Move(Carried(moved.state, Load(filters, moved.extra.tally)), increments)
+
+    def _filters(self, seed: Seed, points: Array, length: Array | None) -> engine.FilterState:
+        """New filters over the first ``length`` observations."""
+        target = self.prior.target
+        problem = target.problem
+
+        def one(own: Seed, point: Array) -> engine.FilterState:
+            params = target.at(point)
+            model = problem.checked(params)
+
+            def take_step(index: Array, state: engine.FilterState) -> engine.FilterState:
+                return engine.step(own, model, params, problem.settings, state, row(problem.inputs, index))[0]
+
+            first = engine.init(own, model, params, problem.settings)
+            return first if length is None else lax.fori_loop(jnp.int32(0), length, take_step, first)
+
+        return map_batch(one, problem, target.params, child_seeds(seed, len(points)), points)
+
+    def _rejuvenate(self, seed: Seed, particles: Carried, length: Array) -> Carried:
+        """Steps of particle marginal Metropolis-Hastings on the observations so far."""
+        tuning = tuning_for(particles.state)
+        log_priors = jax.vmap(self.prior)
+
+        def is_needed(particles: Carried) -> Array:
+            tally = particles.extra.tally
+            return (tally.accepted.mean() < _AIMED_MOVES) & (tally.proposed[0] < _MAX_PROPOSALS)
+
+        def propose(particles: Carried) -> Carried:
+            points = particles.state
+            filters, tally = particles.extra
+            own = child_seed(seed, tally.proposed[0])
+            candidates = points + tuning.steps(child_seed(own, 0), (len(points),))
+            priors = log_priors(candidates)
+            shown = choose(jnp.isfinite(priors), candidates, points)
+            fresh = self._filters(child_seed(own, 1), shown, length)
+            proposed = log_posterior(priors, fresh.log_likelihood.value)
+            accepted = accepts(
+                child_seed(own, 2), proposed, log_priors(points) + filters.log_likelihood.value
+            )
+            points, filters = choose(accepted, (candidates, fresh), (points, filters))
+            tally = Tally(tally.proposed + 1, tally.accepted + accepted, tally.invalid + jnp.isnan(proposed))
+            return Carried(points, Load(filters, tally))
+
+        return lax.while_loop(is_needed, propose, particles)
+
+
+def _no_tally(count: int) -> Tally:
+    return Tally(*[jnp.zeros(count, jnp.int32)] * 3)
+
+
 class _Kept(NamedTuple):
     points: Array
     log_evidence: Array
@@ -155,29 +259,37 @@ class _Kept(NamedTuple):
 
 
 @record
-class _Swarms:
+class _Replicates(Job):
+    """Independent runs of SMC², which the result calls chains. An iteration takes one observation."""
+
     root: Seed
     prior: Prior
     first_points: np.ndarray
     settings: Settings
 
+    # Under vmap, every step would pay for a rejuvenation.
+    is_vectorised = False
+
     def start(self) -> engine.FilterState:
-        return self._each(lambda root, model: engine.init(root, model, None, self.settings))
+        def one(chain: tuple[Array, Array]) -> engine.FilterState:
+            number, points = chain
+            return engine.init(self._root_of(number), _Nested(self.prior), points, self.settings)
 
-    def step(self, states: engine.FilterState, index: Array) -> tuple[engine.FilterState, _Kept]:
-        def one(root: Seed, model: Nested, state: engine.FilterState) -> tuple[engine.FilterState, _Kept]:
-            state = state._replace(resample=state.resample | (index == self.prior.target.problem.length))
-            state, info = engine.step(root, model, None, self.settings, state, (index, state.resample))
-            weights = state.weights.scaled
-            drawn = systematic(seed_for(root, Purpose.OBSERVE, index), weights, len(weights))
-            tally = state.particles.extra.tally
-            totals = jax.tree.map(jnp.sum, tally._replace(invalid=tally.invalid + info.invalid))
-            return state, _Kept(state.particles.state[drawn], state.log_likelihood.value, info.ess, totals)
+        return lax.map(one, (jnp.arange(len(self.first_points)), self.first_points))
 
-        return self._each(one, states)
+    def move(
+        self, number: Array, state: engine.FilterState, index: Array
+    ) -> tuple[engine.FilterState, _Kept]:
+        root, model = self._root_of(number), _Nested(self.prior)
+        state = state._replace(resample=state.resample | (index == self.prior.target.problem.length))
+        state, info = engine.step(root, model, None, self.settings, state, (index, state.resample))
+        points, tally = state.particles.state, state.particles.extra.tally
+        drawn = systematic(seed_for(root, Purpose.OBSERVE, index), state.weights.scaled, len(points))
+        totals = jax.tree.map(jnp.sum, tally._replace(invalid=tally.invalid + info.invalid))
+        return state, _Kept(points[drawn], state.log_likelihood.value, info.ess, totals)
 
     def inspect(self, state: engine.FilterState, done: int) -> None:
-        """Raise, with the cause, if a whole swarm has died."""
+        """Raise, with the cause, if all the points of a chain have died."""
         if not np.any(state.status):
             return
         chain = int(np.argmax(np.asarray(state.status)))
@@ -189,8 +301,5 @@ class _Swarms:
             f"{option('num_samples')}."
         )
 
-    def _each(self, function: Callable[..., PyTree], *states: PyTree) -> PyTree:
-        # Not vmap, under which every step would pay for a rejuvenation.
-        roots = child_seeds(seed_for(self.root, Purpose.ITERATE), len(self.first_points))
-        chains = roots, self.first_points, *states
-        return lax.map(lambda own: function(own[0], Nested(self.prior, own[1]), *own[2:]), chains)
+    def _root_of(self, number: Array) -> Seed:
+        return child_seed(seed_for(self.root, Purpose.ITERATE), number)

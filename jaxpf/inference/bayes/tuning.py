@@ -74,10 +74,10 @@ def tune_num_particles(
     True
     """
     root = root_seed(as_key(key))
-    most = require_count(max_particles, "max_particles")
+    limit = require_count(max_particles, "max_particles")
     if not 0 < variance < math.inf:
         raise ValueError(f"`variance` must be a positive number, not {variance}.")
-    count = min(require_count(num_particles, "num_particles"), most)
+    count = min(require_count(num_particles, "num_particles"), limit)
     filter = as_filter(tune_num_particles, options)
     require_unbiased(filter, "A pseudo-marginal chain")
     for attempt in range(_MAX_ROUNDS):
@@ -91,19 +91,17 @@ def tune_num_particles(
         if np.isnan(values).any():
             failed = child_seed(seed, np.isnan(values).argmax())
             raise ModelError(explain_invalid(failed, problem, whole))
-        ratio = values.var(ddof=1) / variance if np.isfinite(values).all() else math.inf
+        measured = values.var(ddof=1) if np.isfinite(values).all() else math.inf
+        ratio = measured / variance
         growth = growth_for(ratio, problem.settings.quasi_random)
-        wanted = int(
-            np.clip(round(count * np.clip(growth, 1 / _MAX_GROWTH, _MAX_GROWTH)), _MIN_PARTICLES, most)
-        )
+        growth = np.clip(growth, 1 / _MAX_GROWTH, _MAX_GROWTH)
+        wanted = int(np.clip(round(count * growth), _MIN_PARTICLES, limit))
         if problem.settings.quasi_random and wanted < count:
-            wanted = _fewest_quasi_random(problem, whole, wanted)
-        if ratio > _NEAR and count == most:
-            found = (
-                f"{ratio * variance:.3g}" if ratio < math.inf else "infinite, as some likelihoods are zero,"
-            )
+            wanted = _min_quasi_random(problem, whole, wanted)
+        if ratio > _NEAR and count == limit:
+            found = f"{measured:.3g}" if measured < math.inf else "infinite, as some likelihoods are zero,"
             raise ValueError(
-                f"The log-likelihood's variance is {found} at {most:,} particles. Try better parameters or "
+                f"The log-likelihood's variance is {found} at {limit:,} particles. Try better parameters or "
                 "a better proposal, or raise `max_particles`."
             )
         if 1 / _NEAR <= ratio <= _NEAR or wanted == count:
@@ -112,13 +110,16 @@ def tune_num_particles(
     return wanted
 
 
-def _fewest_quasi_random(problem: Problem, params: PyTree, least: int) -> int:
-    """With fewer, ``"auto"`` would turn plain, and be far noisier than the filter that was measured."""
+def _min_quasi_random(problem: Problem, params: PyTree, lowest: int) -> int:
+    """The smallest count, from ``lowest`` up, for which ``"auto"`` chooses the quasi-random filter.
+
+    With fewer particles it would turn plain, and be far noisier than the filter that was measured.
+    """
 
     def is_quasi_random(count: int) -> bool:
         return settled(problem.resized(count).as_asked, params).settings.quasi_random
 
-    return bisect.bisect_left(range(problem.settings.num_particles), True, least, key=is_quasi_random)
+    return bisect.bisect_left(range(problem.settings.num_particles), True, lowest, key=is_quasi_random)
 
 
 @tuned_jit()

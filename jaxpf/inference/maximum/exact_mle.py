@@ -11,15 +11,14 @@ from jaxpf.base.checks import require_count
 from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.progress import progress_bar
-from jaxpf.base.records import PyTree, describe, length_of, rows
+from jaxpf.base.records import PyTree, describe
 from jaxpf.checks.precision import seem_large
-from jaxpf.engine.batching import batch_rows
 from jaxpf.engine.hardware import CPU
 from jaxpf.exact.deterministic import is_deterministic, trajectory
 from jaxpf.exact.hidden_markov import forward
 from jaxpf.exact.kalman import kalman_filter
 from jaxpf.exact.solving import LaidOut
-from jaxpf.filters.batches import count_workers, on_cores
+from jaxpf.filters.batches import count_workers, run_batches
 from jaxpf.filters.options import Filter
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.inference.dependence import one_particle_of
@@ -150,11 +149,9 @@ class _Exact(Likelihood):
 
     def evaluate(self, points: np.ndarray, leaders: np.ndarray | None = None) -> Values:
         params, varied = self.arguments(points)
-        fixed, count = (*self._fixed, jax.device_put(params)), length_of(varied)
-        batches = batch_rows(count, 1 if self._cost_of_one > _EXPENSIVE else _BATCH)
-        results = on_cores(_solved, [(*fixed, rows(varied, batch)) for batch in batches], self._workers)
-        joined = (np.concatenate(field, dtype=float)[:count] for field in zip(*results, strict=True))
-        totals, terms = (field.reshape(len(points), -1) for field in joined)
+        size = 1 if self._cost_of_one > _EXPENSIVE else _BATCH
+        results = run_batches(_solved, (*self._fixed, jax.device_put(params)), varied, size, self._workers)
+        totals, terms = (field.astype(float).reshape(len(points), -1) for field in results)
         with np.errstate(invalid="ignore"):
             return Values(totals.sum(axis=1), terms, totals)
 

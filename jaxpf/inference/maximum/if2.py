@@ -34,7 +34,7 @@ from jaxpf.filters.batches import child_seeds
 from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.options import METHODS, chosen
 from jaxpf.inference.dependence import one_particle_of
-from jaxpf.inference.jobs import Members
+from jaxpf.inference.long_run import Job
 from jaxpf.inference.target import Target
 from jaxpf.inference.unit_points import UnitPoints
 from jaxpf.statespace.dynamics import reset_accumulators
@@ -69,7 +69,7 @@ class Iterate(NamedTuple):
 
 
 @record
-class IF2(Members):
+class IF2(Job):
     """A batch of searches. Its state is their particles' points.
 
     Attributes:
@@ -95,17 +95,8 @@ class IF2(Members):
         count, _, size = self.particles.shape
         return jnp.broadcast_to(self.particles, (count, self.target.num_particles, size))
 
-    def parted(self, particles: Array) -> PyTree:
-        """Each start's number and particles."""
-        return jnp.arange(len(particles)), particles
-
-    def joined(self, searches: PyTree) -> Array:
-        """The particles."""
-        return searches[1]
-
-    def move(self, search: PyTree, iteration: Array) -> tuple[PyTree, Iterate]:
+    def move(self, number: Array, particles: Array, iteration: Array) -> tuple[Array, Iterate]:
         """One pass over the data."""
-        number, particles = search
         iteration = iteration + self.earlier
         length = self.target.problem.length
         shrinkage = self.walk.cooling ** ((iteration + jnp.arange(length) / length) / _COOLING_ITERATIONS)
@@ -118,7 +109,7 @@ class IF2(Members):
             )
         else:
             particles, iterate = self._through_units(target, self.points, shrinkage, seed, particles, scales)
-        return (number, particles), iterate
+        return particles, iterate
 
     def _through_units(
         self,

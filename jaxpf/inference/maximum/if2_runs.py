@@ -188,7 +188,7 @@ def _make_walk(
                 f"`perturbation` must give {'/'.join(block.names)} one positive number, not {sorted(asked)}. "
                 "To hold a parameter still, leave it out of `free`."
             )
-        visits = 1 if block.members else len(target.problem.panel or [0])
+        visits = 1 if block.units else len(target.problem.panel or [0])
         default = spread / np.sqrt(visits * (1 if flag else target.problem.length))
         scales.append(np.full_like(spread, asked.pop()) if asked else default)
     table = np.broadcast_to(np.concatenate(scales), starts.shape).astype(starts.dtype)
