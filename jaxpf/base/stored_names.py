@@ -15,7 +15,7 @@ from jaxpf.base.records import PyTree
 # {class: {field: its name in a file}}
 STORED_NAMES = {
     # A filter between two steps
-    "SwarmState": {
+    "FilterState": {
         "particles": "particles",
         "weights": "weights",
         "resample": "resample",
