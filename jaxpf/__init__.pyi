@@ -45,9 +45,8 @@ from .inference.maximum.fit import Fit
 from .inference.maximum.mle import mle
 from .inference.maximum.profiles.profile import Profile, profile
 from .inference.surface import Surface, likelihood_surface
-from .io.panels import read_panel
+from .io.panels import read_panel, read_releases
 from .io.reader import read_series
-from .io.releases import read_releases
 from .online.live import OnlineFilter
 from .series.covariates import Covariates
 from .series.panel import Panel

@@ -33,12 +33,14 @@ def _variances(ys: np.ndarray) -> dict[str, float]:
     return dict.fromkeys(["level_variance", "observation_variance"], float(np.var(np.diff(ys)) / 3))
 
 
+def _volatility(ys: np.ndarray) -> dict[str, float]:
+    return {"phi": 0.9, "sigma": 0.3, "beta": float(ys.std())}
+
+
 CATALOGUE = {
     "ar1": Entry(models.ar1, lambda ys: {"phi": 0.5}),
     "local-level": Entry(models.local_level, _variances),
-    "stochastic-volatility": Entry(
-        models.stochastic_volatility, lambda ys: {"phi": 0.9, "sigma": 0.3, "beta": float(ys.std())}
-    ),
+    "stochastic-volatility": Entry(models.stochastic_volatility, _volatility),
     "growth": Entry(models.growth, lambda ys: dict(models.growth(1).defaults)),
     "sir": Entry(models.sir),
     "seir": Entry(models.seir),
@@ -57,9 +59,8 @@ def find_entry(name: str) -> Entry:
     if name.endswith(".py") and Path(name).is_file():
         raise ValueError(f"Name the model in that file, as {name}:NAME.")
     if not colon or attribute.endswith(".py"):
-        raise ValueError(
-            f"There is no model {name!r}. {suggestion(name, CATALOGUE)} For your own, write file.py:name."
-        )
+        advice = f"{suggestion(name, CATALOGUE)} For your own, write file.py:name."
+        raise ValueError(f"There is no model {name!r}. {advice}")
     namespace = _run_file(Path(path))
     if attribute not in namespace:
         own = [key for key, value in namespace.items() if isinstance(value, Model)]

@@ -1,6 +1,5 @@
 """From a command's words to a model, its parameters and its data."""
 
-import dataclasses
 import json
 import math
 from collections.abc import Iterable
@@ -17,10 +16,13 @@ from jaxpf.cli import catalogue
 from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import check_destinations
+from jaxpf.io.columns import Reading
 from jaxpf.io.options import Options
-from jaxpf.io.panels import read_members
+from jaxpf.io.panels import read_panel
 from jaxpf.io.reader import read_file
+from jaxpf.series.calendar import make_calendar, spell
 from jaxpf.series.covariates import Covariates
+from jaxpf.series.members import by_unit
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, clock_of, without_first
 from jaxpf.statespace.model import Model
@@ -31,7 +33,7 @@ _BUNDLED = {
     "london-measles": datasets.london_measles,
     "dacca-cholera": datasets.dacca_cholera,
 }
-_MOST_NOTES = 10
+_MAX_NOTES = 10
 _SPELLING = ("missing", "decimal", "day_first", "date_format", "weeks", "separator", "header", "encoding")
 
 
@@ -52,32 +54,26 @@ def load(request: Request, guess: bool = False) -> LeadingArguments:
     options = model_options(request)
     params = given_params(request, entry)
     data = None if request.data is None else _read(request)
-    if isinstance(data, Panel):
-        values = np.concatenate([jax.tree.leaves(series.values)[0] for series in data.values()], dtype=float)
-        params = (entry.start(values[~np.isnan(values)]) if guess and values.ndim == 1 else {}) | params
-    elif data is not None and (values := np.asarray(jax.tree.leaves(data.values)[0], float)).ndim == 1:
-        if entry.build is models.local_level and "initial_mean" not in options:
+    if data is not None:
+        columns = [jax.tree.leaves(series.values)[0] for series in by_unit(data).values()]
+        values = np.concatenate(columns, dtype=float)
+        if guess and values.ndim == 1:
+            params = entry.start(values[~np.isnan(values)]) | params
+        if entry.build is models.growth:
+            means = np.nansum(values, axis=0) / np.maximum(np.sum(~np.isnan(values), axis=0), 1)
+            options.setdefault("usual", np.maximum(means, 1))
+        needs_start = entry.build is models.local_level and "initial_mean" not in options
+        if needs_start and isinstance(data, Series) and values.ndim == 1:
             first = int(np.isnan(values).argmin())
             start = options["initial_mean"] = values[first]
             data = without_first(data, first + 1)
             tell(f"The level starts at the first value, {start:g}, and the likelihood is that of the rest.")
-        params = (entry.start(values[~np.isnan(values)]) if guess else {}) | params
-    if entry.build is models.growth and data is not None and "usual" not in options:
-        options["usual"] = _usual_count(data)
     model = catalogue.build(entry, request.model, options)
-    params = _by_member(request, model, params, data)
+    params = _with_each(request, model, params, data)
     return LeadingArguments(jax.random.key(request.seed), model, params, data)
 
 
-def _usual_count(data: Series | Panel) -> np.ndarray:
-    """The mean of each column, over all a panel's members."""
-    values = np.concatenate(
-        [series.values for series in (data.values() if isinstance(data, Panel) else [data])]
-    )
-    return np.maximum(np.nansum(values, axis=0) / np.maximum(np.sum(~np.isnan(values), axis=0), 1), 1)
-
-
-def _by_member(request: Request, model: Model, params: dict[str, PyTree], data: object) -> dict[str, PyTree]:
+def _with_each(request: Request, model: Model, params: dict[str, PyTree], data: object) -> dict[str, PyTree]:
     """The parameters, with an `Each` for those of --each and of NAME.MEMBER=VALUE."""
     if not isinstance(data, Panel):
         if request.each:
@@ -86,11 +82,11 @@ def _by_member(request: Request, model: Model, params: dict[str, PyTree], data: 
     params = dict(params)
     own: dict[str, dict[str, PyTree]] = {name: {} for name in request.each or ()}
     for key in list(params):
-        name, _, member = key.partition(".")
-        if member:
-            if member not in data:
-                raise ValueError(f"--param {key} names no member. {suggestion(member, data)}")
-            own.setdefault(name, {})[member] = params.pop(key)
+        name, _, unit = key.partition(".")
+        if unit:
+            if unit not in data:
+                raise ValueError(f"--param {key} names no member. {suggestion(unit, data)}")
+            own.setdefault(name, {})[unit] = params.pop(key)
     for name, values in own.items():
         usual = params.get(name, model.defaults.get(name))
         if usual is None and len(values) < len(data):
@@ -123,43 +119,39 @@ def given_params(request: Request, entry: catalogue.Entry) -> dict[str, PyTree]:
 
 def _stored_value(value: Any) -> PyTree:
     if isinstance(value, dict):
-        return Each({member: np.asarray(own, float) for member, own in value.items()})
+        return Each({unit: np.asarray(own, float) for unit, own in value.items()})
     return np.asarray(value, float)
 
 
 def filter_options(request: Request) -> dict[str, Any]:
-    """Those that every filter takes."""
+    """The options that every filter takes."""
     return request.chosen("ess_threshold", "resampling", "proposal", "on_invalid", "quasi_random")
 
 
 def row_options(request: Request) -> dict[str, Any]:
-    """Those of the reader that say what a row means."""
-    options = request.chosen(
-        *_SPELLING, "empty_rows", "time", "interpolation", columns="column", covariates="covariate"
-    )
+    """The reader's options that say what a row means."""
+    options = request.chosen(*_SPELLING, "empty_rows", "time", "interpolation")
+    options |= request.chosen(columns="column", covariates="covariate")
     if request.where:
         options["where"] = pairs(request.where, "--where", may_be_empty=True)
     return options | ({"time": False} if request.time == ("none",) else {})
 
 
 def future_covariates(request: Request, data: Series | Panel) -> PyTree:
-    """Those of --future, as `pf.forecast` takes them."""
+    """The covariates of --future, as `pf.forecast` takes them."""
     if request.future is None:
         return None
     if not request.covariate:
         raise ValueError("--future holds later values of the covariates: name them with --covariate.")
-    columns = {name: name for name in request.covariate}
+    options = row_options(request)
+    options.update(columns={name: name for name in request.covariate}, covariates=(), interpolation=None)
     # Dates are put on the data's clock later, so any unit will do.
-    reading = dataclasses.replace(
-        Options(**row_options(request)), columns=columns, covariates=(), interpolation=None, unit="day"
-    )
+    options["unit"] = "day"
     if not isinstance(data, Panel):
-        later = read_file(request.future, reading)
-        return _as_covariates(later.series, data, bool(later.time_columns))
-    members = read_members(request.future, request.by or None, reading)
-    return Each(
-        {name: _as_covariates(own, data[name], True) for name, own in members.items() if name in data}
-    )
+        later, reading = read_file(request.future, Options(**options))
+        return _as_covariates(later, data, bool(reading.time))
+    panel = read_panel(request.future, request.by or None, **options)
+    return Each({name: _as_covariates(own, data[name], True) for name, own in panel.items() if name in data})
 
 
 def _as_covariates(later: Series, data: Series, has_times: bool) -> PyTree:
@@ -210,12 +202,44 @@ def _read(request: Request) -> Series | Panel:
         if options or request.t0 or request.by or request.wide:
             raise ValueError(f"The bundled series {request.data} takes none of the options for files.")
         return _BUNDLED[request.data]()
+    data: Series | Panel
     if request.by or request.wide:
-        panel = read_members(request.data, request.by or None, Options(t0=start_time(request), **options))
-        for line in (f"Read a {panel!r}.", *panel.notes[:_MOST_NOTES]):
-            tell(line)
-        return panel
-    reading = read_file(request.data, Options(t0=start_time(request), **options))
-    for line in (reading.summary(), *reading.series.notes):
-        tell(line)
-    return reading.series
+        data = read_panel(request.data, request.by or None, t0=start_time(request), **options)
+        lines = f"Read a {data!r}.", *data.notes[:_MAX_NOTES]
+    else:
+        data, reading = read_file(request.data, Options(t0=start_time(request), **options))
+        lines = _summary(data, reading), *data.notes
+    tell("\n".join(lines))
+    return data
+
+
+def _summary(series: Series, reading: Reading) -> str:
+    """The rows and missing values of a file, and its time's column, span and spacing."""
+    clock, table = clock_of(series), reading.table
+    missing = sum(int(np.isnan(leaf).sum()) for leaf in jax.tree.leaves(series.values))
+    names = ", ".join(map(repr, clock.columns or ()))
+    read = f"Read {_counted(len(table), 'row')} of {names}, with {_counted(missing, 'missing value')}."
+    if not reading.time:
+        return f"{read} There is no time column."
+    keys = [repr(key) if isinstance(key, str) else f"column {key}" for key in table.keys(reading.time)]
+    span = f"from {spell(clock.index[0])} to {spell(clock.index[-1])}"
+    return f"{read} The time is {' and '.join(keys)}, {span}{_spacing(clock.index)}."
+
+
+def _spacing(times: np.ndarray) -> str:
+    unit = ""
+    if times.dtype.kind == "M":
+        calendar = make_calendar(times, None)
+        unit = calendar.unit
+        times = calendar.times_of(times)
+    if not len(gaps := np.diff(times)):
+        return ""
+    # Rounded decimal years differ in their last digits.
+    if np.ptp(gaps) <= 1e-4 * gaps.max():
+        return f", {_counted(gaps.mean(), unit)} apart"
+    return f", {gaps.min():,.7g} to {_counted(gaps.max(), unit)} apart"
+
+
+def _counted(count: float, noun: str) -> str:
+    number = f"{count:,}" if isinstance(count, int) else f"{count:,.7g}"
+    return f"{number} {noun}{'s' * (number != '1')}" if noun else number

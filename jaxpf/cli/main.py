@@ -13,7 +13,7 @@ import jaxpf
 from jaxpf.base.errors import options_spelt
 from jaxpf.base.signals import termination_as_interrupt
 from jaxpf.cli import options as shared
-from jaxpf.cli.messages import DOUBTFUL_STATUS, as_flags, is_in_doubt, silence, tell, warn
+from jaxpf.cli.messages import WARNING_STATUS, as_flags, has_warned, silence, tell, warn
 
 
 def _run(module: str, function: str, given: dict[str, Any]) -> None:
@@ -37,14 +37,15 @@ def _run(module: str, function: str, given: dict[str, Any]) -> None:
             if isinstance(error, OSError) and error.filename:
                 raise click.ClickException(f"{error.filename}: {error.strerror}.") from None
             raise click.ClickException(str(error)) from None
-    if given.get("strict") and is_in_doubt():
-        tell(f"The result is in doubt, so --strict exits with status {DOUBTFUL_STATUS}.")
-        click.get_current_context().exit(DOUBTFUL_STATUS)
+    if given.get("strict") and has_warned():
+        tell(f"The result may be unreliable, so --strict exits with status {WARNING_STATUS}.")
+        click.get_current_context().exit(WARNING_STATUS)
 
 
-@click.group(
-    context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110}
-)
+_HELP = {"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110}
+
+
+@click.group(context_settings=_HELP)
 @click.version_option(jaxpf.__version__, prog_name="jaxpf")
 def main() -> None:
     """Particle filtering of a series in a file.
@@ -93,7 +94,7 @@ def filter_(**given: Any) -> None:
 
 @main.command()
 @shared.problem
-@shared.repeated("--grid", "NAME=LOW:HIGH:COUNT", required=True, help="Or NAME=A,B,C.")
+@shared.repeated("--grid", "NAME=LOW:HIGH:COUNT", "Or NAME=A,B,C.", required=True)
 @click.option("--replicates", type=click.IntRange(1), default=1, help="Filters at each point.")
 @shared.devices
 def surface(**given: Any) -> None:
@@ -105,7 +106,7 @@ def surface(**given: Any) -> None:
 @shared.problem_with(None)
 @shared.free
 @shared.choice("--method", "auto gradient iterated-filtering derivative-free", default="auto")
-@shared.repeated("--box", "NAME=LOW:HIGH", help="Draw starts from a range.")
+@shared.repeated("--box", "NAME=LOW:HIGH", "Draw starts from a range.")
 @click.option("--starts", type=click.IntRange(1), help="Searches by iterated filtering.")
 @click.option("--iterations", type=click.IntRange(1), help="Passes of iterated filtering.")
 @shared.save_draws
@@ -120,7 +121,7 @@ def fit(**given: Any) -> None:
 @main.command()
 @shared.problem_with(None)
 @shared.free
-@shared.repeated("--prior", "NAME=LAW(A,B)", help="normal, lognormal, uniform, beta or gamma (shape, rate).")
+@shared.repeated("--prior", "NAME=LAW(A,B)", "normal, lognormal, uniform, beta or gamma (shape, rate).")
 @shared.choice("--method", "pmmh particle-gibbs smc2", default="pmmh")
 @click.option("--samples", type=click.IntRange(1), default=1000, help="Draws to keep from each chain.")
 @click.option("--warmup", type=click.IntRange(0), default=500)
@@ -137,15 +138,13 @@ def sample(**given: Any) -> None:
 @shared.problem
 @click.option("--horizon", type=click.IntRange(1), default=10, help="How many observations ahead.")
 @click.option("--paths", type=click.IntRange(2), default=10_000, help="How many futures to simulate.")
-@click.option("--future", metavar="FILE", help="Later values of the covariates, in a file like the data's.")
-@click.option(
-    "--draws", metavar="FILE", help="Of uncertain parameters, from fit --save-draws or sample --out."
-)
-@shared.repeated("--scenario", "LABEL:NAME=VALUE", help="Or LABEL:NAME*=FACTOR. Commas join changes.")
-@click.option("--hub", metavar="TARGET", help="Make the table a forecasting hub's, for this target.")
-@shared.choice("--output-type", "quantile sample", help="With --hub; quantiles by default.")
-@click.option("--reference-date", metavar="DATE", help="With --hub, horizon 0; by default, the first ahead.")
-@click.option("--location", metavar="NAME", help="With --hub, that of a single series.")
+@shared.text("--future", "FILE", "Later values of the covariates, in a file like the data's.")
+@shared.text("--draws", "FILE", "Of uncertain parameters, from fit --save-draws or sample --out.")
+@shared.repeated("--scenario", "LABEL:NAME=VALUE", "Or LABEL:NAME*=FACTOR. Commas join changes.")
+@shared.text("--hub", "TARGET", "Make the table a forecasting hub's, for this target.")
+@shared.choice("--output-type", "quantile sample", "With --hub; quantiles by default.")
+@shared.text("--reference-date", "DATE", "With --hub, horizon 0; by default, the first ahead.")
+@shared.text("--location", "NAME", "With --hub, that of a single series.")
 def forecast(**given: Any) -> None:
     """Filter the series, and predict what follows."""
     _run("states", "forecast", given)
@@ -156,9 +155,7 @@ def forecast(**given: Any) -> None:
 @click.argument("data", default="-")
 @shared.filtering(10_000)
 @shared.rows
-@click.option(
-    "--step", type=click.FloatRange(0, min_open=True), default=1.0, help="The usual time between rows."
-)
+@click.option("--step", type=shared.POSITIVE, default=1.0, help="The usual time between rows.")
 @click.option("--skip-impossible", is_flag=True, help="Take a row that no particle explains for missing.")
 @shared.checkpoint
 @shared.as_json
@@ -173,4 +170,4 @@ def stream(**given: Any) -> None:
 @shared.as_json
 def benchmark(**given: Any) -> None:
     """Check this machine's answers and time them, on a GPU or TPU if JAX has one. Status 3 is a failure."""
-    _run("benchmark", "benchmark", given)
+    _run("trials", "benchmark", given)

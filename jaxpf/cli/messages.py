@@ -19,12 +19,12 @@ _FLAGS = {
     "num_starts": "starts",
     "params": "param",
 }
-DOUBTFUL_STATUS = 3
-_DOUBT = "jaxpf.doubt"
+WARNING_STATUS = 3
+_WARNED = "jaxpf.warned"
 
 
 def show(text: str) -> None:
-    """A result. It raises `BrokenPipeError` if the reader has gone, on any system."""
+    """Print a result. It raises `BrokenPipeError` if the reader has gone, on any system."""
     # A pipe on Windows has a code page that lacks most of the world's letters.
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     try:
@@ -36,7 +36,7 @@ def show(text: str) -> None:
 
 
 def tell(text: str) -> None:
-    """A note, a warning or progress. The work goes on if nobody is left to read it."""
+    """Print a note, a warning or progress. The work goes on if nobody is left to read it."""
     try:
         click.echo(text, err=True)
     except OSError:
@@ -44,26 +44,26 @@ def tell(text: str) -> None:
 
 
 def silence(stream: TextIO) -> None:
-    """Send a stream nowhere once its reader has gone. Python would complain again when it flushes."""
+    """Send a stream nowhere once its reader has gone. Python would raise again when it flushes."""
     with contextlib.suppress(OSError), Path(os.devnull).open("wb") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def warn(text: str) -> None:
-    """A warning, which --strict counts."""
-    note_doubt()
+    """Print a warning, which --strict counts."""
+    mark_warned()
     tell(f"Warning: {text}")
 
 
-def note_doubt() -> None:
-    """Remember that this command's result is in doubt."""
+def mark_warned() -> None:
+    """Remember, for --strict, that this command's result may be unreliable."""
     if context := click.get_current_context(silent=True):
-        context.meta[_DOUBT] = True
+        context.meta[_WARNED] = True
 
 
-def is_in_doubt() -> bool:
+def has_warned() -> bool:
     """Whether this command has warned, or has not converged."""
-    return _DOUBT in click.get_current_context().meta
+    return _WARNED in click.get_current_context().meta
 
 
 def as_flags(command: click.Command, name: str, value: Any) -> str | None:

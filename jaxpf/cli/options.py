@@ -1,5 +1,6 @@
 """The options that several commands share."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import click
 
 Decorator = Callable[[Callable], Callable]
+POSITIVE = click.FloatRange(0, min_open=True)
 
 
 class Request:
@@ -19,7 +21,7 @@ class Request:
         return self._given.get(name)
 
     def chosen(self, *names: str, **renamed: str) -> dict[str, Any]:
-        """Those that have a value, by the library's names."""
+        """The options that have a value, by the library's names."""
         found = {new: self._given.get(old) for new, old in ({name: name for name in names} | renamed).items()}
         return {name: value for name, value in found.items() if value is not None and value != ()}
 
@@ -33,32 +35,35 @@ def _all(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def choice(name: str, words: str, **settings: Any) -> Decorator:
+def choice(name: str, words: str, help: str | None = None, **settings: Any) -> Decorator:
     """An option that takes one of these words."""
-    return click.option(name, type=click.Choice(words.split()), **settings)
+    return click.option(name, type=click.Choice(words.split()), help=help, **settings)
 
 
-def repeated(name: str, metavar: str, **settings: Any) -> Decorator:
-    """An option that may be given several times."""
-    return click.option(name, multiple=True, metavar=metavar, **settings)
+def text(name: str, metavar: str | None, help: str | None = None, **settings: Any) -> Decorator:
+    """An option that takes text, which the help calls ``metavar``."""
+    return click.option(name, metavar=metavar, help=help, **settings)
 
 
-def _count(text: str | int) -> int:
-    if not (number := float(text)).is_integer() or number < 1:
-        raise ValueError(f"{text} is not a positive whole number.")
+repeated = functools.partial(text, multiple=True)
+
+
+def _count(given: str | int) -> int:
+    if not (number := float(given)).is_integer() or number < 1:
+        raise ValueError(f"{given} is not a positive whole number.")
     return int(number)
 
 
 def _in_a_folder(context: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
-    """Found out now, and not after a long run."""
+    """Refuse a missing folder now, and not after a long run."""
     if path is not None and not path.resolve().parent.is_dir():
         raise click.BadParameter(f"there is no folder {path.parent}.")
     return path
 
 
-def _destination(name: str, text: str) -> Decorator:
+def _destination(name: str, help: str) -> Decorator:
     kind = click.Path(dir_okay=False, writable=True, path_type=Path)
-    return click.option(name, type=kind, callback=_in_a_folder, help=text)
+    return click.option(name, type=kind, callback=_in_a_folder, help=help)
 
 
 as_json = click.option("--json", is_flag=True, help="Print JSON in place of a summary.")
@@ -74,57 +79,53 @@ results = _all(
     as_json,
     out,
     _destination("--plot", "Save a figure: PNG, PDF or SVG."),
-    click.option("--show", metavar="NAME", help="The entry to draw in it, if there are several."),
+    text("--show", "NAME", "The entry to draw in it, if there are several."),
 )
 free = _all(
-    repeated("--free", "NAME", help="A parameter to estimate; by default, all with a start."),
-    repeated("--each", "NAME", help="A parameter of which each member of a panel has its own."),
+    repeated("--free", "NAME", "A parameter to estimate; by default, all with a start."),
+    repeated("--each", "NAME", "A parameter of which each member of a panel has its own."),
 )
 model = _all(
     click.argument("model"),
-    repeated(
-        "--param", "NAME=VALUE", help="A parameter, or NAME.MEMBER for one member's. Commas make a vector."
-    ),
-    click.option("--params", metavar="FILE", help="Parameters from JSON, such as `fit --json` prints."),
-    repeated("--option", "NAME=VALUE", help="An argument that builds the model."),
+    repeated("--param", "NAME=VALUE", "A parameter, or NAME.MEMBER for one member's. Commas make a vector."),
+    text("--params", "FILE", "Parameters from JSON, such as `fit --json` prints."),
+    repeated("--option", "NAME=VALUE", "An argument that builds the model."),
     click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0),
     click.option(
         "--strict", is_flag=True, help="Exit with 3 after a warning, or a fit that has not converged."
     ),
 )
 rows = _all(
-    repeated("--column", "NAME", help="The observations; several make a vector."),
-    repeated("--time", "NAME", help="The time, or its parts; none for no time."),
-    repeated("--where", "NAME=VALUE", help="Only the rows with this value, to pick one of several series."),
-    repeated(
-        "--covariate", "NAME", help="A column of known inputs, which the model reads in ctx.covariates."
-    ),
+    repeated("--column", "NAME", "The observations; several make a vector."),
+    repeated("--time", "NAME", "The time, or its parts; none for no time."),
+    repeated("--where", "NAME=VALUE", "Only the rows with this value, to pick one of several series."),
+    repeated("--covariate", "NAME", "A column of known inputs, which the model reads in ctx.covariates."),
     choice(
         "--interpolation",
         "linear constant backward",
-        help="Of covariates. Backward lets a row's value act on the step to that row.",
+        "Of covariates. Backward lets a row's value act on the step to that row.",
     ),
     click.option(
         "--unit", help="The unit of time for dates: second, minute, hour, day, week, month, quarter or year."
     ),
-    click.option("--t0", metavar="TIME", help="The time or date of the initial state."),
-    choice("--gaps", "fill steps", help="Skipped times are missing, or rows are steps."),
-    repeated("--missing", "MARK", help="A further mark of a missing value."),
+    text("--t0", "TIME", "The time or date of the initial state."),
+    choice("--gaps", "fill steps", "Skipped times are missing, or rows are steps."),
+    repeated("--missing", "MARK", "A further mark of a missing value."),
     choice("--decimal", ". ,"),
     click.option("--day-first/--month-first", default=None, help="How to read 1/2/2020."),
-    click.option("--date-format", metavar="FORMAT", help="As for strptime."),
+    text("--date-format", "FORMAT", "As for strptime."),
     choice("--weeks", "iso mmwr"),
-    click.option("--separator", metavar="CHARACTER", help="Or tab, or space."),
+    text("--separator", "CHARACTER", "Or tab, or space."),
     click.option("--header", type=click.IntRange(1), metavar="LINE", help="The line of the columns' names."),
     click.option("--encoding"),
-    choice("--empty-rows", "skip missing", help="In a file without times."),
+    choice("--empty-rows", "skip missing", "In a file without times."),
 )
 file = _all(
     rows,
-    repeated("--by", "NAME", help="The column that names the members of a panel."),
+    repeated("--by", "NAME", "The column that names the members of a panel."),
     click.option("--wide", is_flag=True, help="A panel with a column, or a row, for each member."),
-    click.option("--epoch", metavar="DATE", help="The date of time 0."),
-    choice("--repeats", "keep sum mean first last", help="For rows of one time."),
+    text("--epoch", "DATE", "The date of time 0."),
+    choice("--repeats", "keep sum mean first last", "For rows of one time."),
     click.option("--sheet", metavar="NAME"),
     click.option("--max-bytes", type=_count, metavar="COUNT", help="The largest input; 256 MiB by default."),
 )
@@ -139,7 +140,7 @@ def filtering(particles: int | None) -> Decorator:
         ),
         choice("--resampling", "systematic stratified residual multinomial"),
         choice("--proposal", "optimal linearised"),
-        choice("--on-invalid", "raise drop", help="For particles that give NaN."),
+        choice("--on-invalid", "raise drop", "For particles that give NaN."),
         click.option(
             "--quasi-random/--no-quasi-random",
             default=None,

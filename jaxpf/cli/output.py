@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpf.base.files import write_file
-from jaxpf.cli.messages import note_doubt, show, tell
+from jaxpf.cli.messages import mark_warned, show, tell
 from jaxpf.cli.options import Request
 from jaxpf.series.calendar import spell
 
@@ -24,7 +24,7 @@ DrawPanel: TypeAlias = Callable[["Axes"], object]
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _PRINTED_ROWS = 30
-_MOST_PANELS = 6
+_MAX_PANELS = 6
 
 
 def report(
@@ -33,7 +33,7 @@ def report(
     """Print the result, then write the files. A failure of either does not lose the other."""
     # A model's file may have silenced the warning.
     if facts.get("converged") is False:
-        note_doubt()
+        mark_warned()
     try:
         if request.json:
             print_json(facts)
@@ -60,7 +60,7 @@ def _write_files(request: Request, table: pd.DataFrame, panels: Sequence[DrawPan
 
 def panels_of(request: Request, names: Iterable[str], draw: Callable[..., object]) -> list[DrawPanel]:
     """``draw(name, ax)`` for the entry that --show names, or else for the first few."""
-    shown = [request.show] if request.show else list(names)[:_MOST_PANELS]
+    shown = [request.show] if request.show else list(names)[:_MAX_PANELS]
     return [functools.partial(draw, name) for name in shown]
 
 
@@ -79,13 +79,12 @@ def check_destinations(request: Request) -> None:
 
 def _is_same_file(first: Path, second: Path) -> bool:
     """Some disks take DATA.csv for data.csv."""
-    return first.resolve() == second.resolve() or (
-        first.is_file() and second.is_file() and first.samefile(second)
-    )
+    are_files = first.is_file() and second.is_file()
+    return first.samefile(second) if are_files else first.resolve() == second.resolve()
 
 
 def print_json(facts: Mapping[str, Any]) -> None:
-    """On one line. JSON has no such numbers, so infinities are strings and NaN is null."""
+    """Print JSON on one line. JSON has no such numbers, so infinities are strings and NaN is null."""
     show(json.dumps(_plain(facts), allow_nan=False))
 
 
@@ -95,7 +94,7 @@ def columns_of(table: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def as_csv(table: pd.DataFrame, header: bool = True) -> str:
-    """With an apostrophe before any text that a spreadsheet would run as a formula."""
+    """A table as CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
     flat = _flat(table).rename(columns=_defused)
     for name in flat.select_dtypes(exclude=["number", "bool", "datetime"]):
         flat[name] = flat[name].map(_defused)

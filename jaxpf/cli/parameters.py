@@ -8,7 +8,7 @@ import numpy as np
 import jaxpf as pf
 from jaxpf.base.records import describe
 from jaxpf.cli import inputs, priors
-from jaxpf.cli.draws import MOST_DRAWS, write_draws
+from jaxpf.cli.draws import MAX_DRAWS, write_draws
 from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import as_text, columns_of, panels_of, report
@@ -37,23 +37,16 @@ def fit(request: Request) -> None:
     """The ``fit`` command."""
     mesh = mesh_for(request.starts or (10 if request.box else 1), request.devices)
     given = inputs.load(request, guess=True)
-    filtering = inputs.filter_options(request)
     ranges = inputs.pairs(request.box, "--box")
     box = {name: inputs.numbers(text, ":", f"--box {name}", 2) for name, text in ranges.items()}
     options = request.chosen("free", "checkpoint", num_starts="starts", num_iterations="iterations")
     options |= {"method": request.method.replace("-", "_"), "box": box or None, "mesh": mesh}
-    result = pf.mle(
-        given.key, given.model, given.params, given.data, request.particles, **options, **filtering
-    )
+    options |= inputs.filter_options(request)
+    result = pf.mle(given.key, given.model, given.params, given.data, request.particles, **options)
     table = result.to_dataframe()
     fields = "log_likelihood log_likelihood_error aic params standard_errors converged message method"
-    fields += " monte_carlo_errors covariance on_boundary on_ridge num_particles"
-    facts = {name: getattr(result, name) for name in fields.split()}
-    facts |= {
-        "interrupted": result.interrupted,
-        "quasi_random": result.quasi_random,
-        "notes": given.data.notes,
-    }
+    fields += " monte_carlo_errors covariance on_boundary on_ridge num_particles interrupted quasi_random"
+    facts = {name: getattr(result, name) for name in fields.split()} | {"notes": given.data.notes}
     panels = []
     if request.plot:
         given = given._replace(params=result.params)
@@ -62,7 +55,7 @@ def fit(request: Request) -> None:
         panels = state_panels(request, filtered, given.data)
     report(request, facts, result.summary(), table, *panels, lambda ax: pf.plot.trace(result, ax=ax))
     if request.save_draws:
-        write_draws(request.save_draws, result.draws(given.key, MOST_DRAWS))
+        write_draws(request.save_draws, result.draws(given.key, MAX_DRAWS))
 
 
 def sample(request: Request) -> None:
@@ -78,11 +71,10 @@ def sample(request: Request) -> None:
     if is_gibbs and filtering:
         raise ValueError(f"Particle Gibbs has a filter of its own, and takes no {list(filtering)}.")
     method = request.method.replace("-", "_")
-    count = request.particles or saved_call(request.checkpoint, method).get("num_particles")
-    if method == "pmmh":
-        count = request.particles
-    elif count is None:
-        count = 50 if is_gibbs else pf.tune_num_particles(*given, **filtering)
+    count = request.particles
+    if count is None and method != "pmmh":
+        count = saved_call(request.checkpoint, method).get("num_particles")
+        count = count or (50 if is_gibbs else pf.tune_num_particles(*given, **filtering))
     result = getattr(pf, method)(*given, count, **options)
     count = result.num_particles or count
     tell(f"Sampled with {count:,} particles.")

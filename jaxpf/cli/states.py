@@ -1,7 +1,6 @@
 """The commands about states: check, simulate, filter and forecast."""
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import click
@@ -14,24 +13,20 @@ from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree
 from jaxpf.cli import inputs
 from jaxpf.cli.draws import read_draws
-from jaxpf.cli.messages import DOUBTFUL_STATUS, tell
+from jaxpf.cli.messages import WARNING_STATUS, tell
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import DrawPanel, as_text, columns_of, panels_of, print_json, report
 from jaxpf.series.frames import entries
+from jaxpf.series.members import by_unit
 from jaxpf.series.series import clock_of
 
 LEVELS = (0.05, 0.5, 0.95)
 _HISTORY_IN_HORIZONS = 5
-_LEAST_HISTORY = 30
-
-
-def _members(result: PyTree) -> Mapping[object, PyTree]:
-    """A panel's results, or the one of a series."""
-    return result if isinstance(result, pf.ByMember) else {None: result}
+_MIN_HISTORY = 30
 
 
 def _first(result: PyTree) -> PyTree:
-    return next(iter(_members(result).values()))
+    return next(iter(by_unit(result).values()))
 
 
 def check(request: Request) -> None:
@@ -43,7 +38,7 @@ def check(request: Request) -> None:
     else:
         click.echo(result.summary())
     if not result.passed:
-        click.get_current_context().exit(DOUBTFUL_STATUS)
+        click.get_current_context().exit(WARNING_STATUS)
 
 
 def simulate(request: Request) -> None:
@@ -68,7 +63,7 @@ def filter_(request: Request) -> None:
     # Quantiles cost a sort at each step, so they are found only for a table or a figure.
     levels = LEVELS if (request.out or request.plot) and not request.smooth else None
     result = pf.particle_filter(*given, request.particles, quantiles=levels, **options)
-    runs = list(_members(result).values())
+    runs = list(by_unit(result).values())
     facts = {
         "log_likelihood": result.log_likelihood,
         "status": pf.Status(max(int(run.status) for run in runs)).name,
@@ -82,9 +77,7 @@ def filter_(request: Request) -> None:
     summary = ""
     if isinstance(result, pf.ByMember):
         facts["members"] = {name: own.log_likelihood for name, own in result.items()}
-        terms = pd.DataFrame(
-            {"log_likelihood": map(float, facts["members"].values())}, pd.Index(result, name="member")
-        )
+        terms = pd.Series(facts["members"]).map(float).rename_axis("member").to_frame("log_likelihood")
         summary = f"{as_text(terms)}\nLog-likelihood {result.log_likelihood:.2f}, from {len(result)} members."
     states = pf.smooth(*given, request.particles, **options) if request.smooth else result
     table = states.to_dataframe()
@@ -96,9 +89,8 @@ def forecast(request: Request) -> None:
     """The ``forecast`` command."""
     hub = request.chosen("output_type", "reference_date", "location", target="hub")
     if hub and (request.scenario or not request.hub):
-        raise ValueError(
-            "--output-type, --reference-date and --location go with --hub, and --scenario does not."
-        )
+        flags = "--output-type, --reference-date and --location"
+        raise ValueError(f"{flags} go with --hub, and --scenario does not.")
     given = inputs.load(request)
     later = inputs.future_covariates(request, given.data)
     options: dict[str, Any] = {}
@@ -128,7 +120,7 @@ def forecast(request: Request) -> None:
     else:
         names = list(entries(first.states.mean, "state"))[:1]
     data = None if request.show else given.data
-    last = max(_HISTORY_IN_HORIZONS * request.horizon, _LEAST_HISTORY)
+    last = max(_HISTORY_IN_HORIZONS * request.horizon, _MIN_HISTORY)
     panels = (
         lambda ax, name=name: pf.plot.forecast(result, data, name=name, last=last, ax=ax) for name in names
     )
@@ -140,7 +132,7 @@ def forecast(request: Request) -> None:
 
 def _scenario_of(result: PyTree, name: str) -> PyTree:
     if isinstance(result, pf.ByMember):
-        return pf.ByMember({member: _scenario_of(own, name) for member, own in result.items()})
+        return pf.ByMember({unit: _scenario_of(own, name) for unit, own in result.items()})
     return result if name == "baseline" else result.scenarios[name]
 
 

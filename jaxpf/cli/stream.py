@@ -16,16 +16,16 @@ from jaxpf.cli import catalogue, inputs, journal
 from jaxpf.cli.messages import show, tell, warn
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import check_destinations, print_json
-from jaxpf.io.rows import Row, read_rows
+from jaxpf.io.reader import Row, read_rows
 from jaxpf.series import frames
 from jaxpf.series.calendar import Calendar, make_calendar, spell
 from jaxpf.series.matching import column_order
 from jaxpf.series.skips import UNEVEN, skip_remedy
 
-_MOST_FILLED = 100_000
+_MAX_FILLED = 100_000
 # The notes that hold the table's last row, and whether it may have failed to get there.
 _LAST = "last_addition"
-_IN_DOUBT = "is_last_in_doubt"
+_UNCONFIRMED = "is_last_in_doubt"
 
 
 def stream(request: Request) -> None:
@@ -37,7 +37,7 @@ def stream(request: Request) -> None:
     live = _resumed(request, model, params) if request.checkpoint and request.checkpoint.exists() else None
     if request.checkpoint:
         remove_partials(request.checkpoint)
-    if live is not None and request.out and live.notes.get(_IN_DOUBT):
+    if live is not None and request.out and live.notes.get(_UNCONFIRMED):
         journal.recover(request.out, live.notes[_LAST])
     with click.open_file(request.data, "rb") as file:
         rows = read_rows(file, **inputs.row_options(request))  # type: ignore[arg-type]
@@ -57,7 +57,7 @@ def stream(request: Request) -> None:
             finally:
                 signals.deliver(received)
     # The table is known to be whole, so its owner may now move or change it.
-    if live is not None and request.out and live.notes.pop(_IN_DOUBT, False) and request.checkpoint:
+    if live is not None and request.out and live.notes.pop(_UNCONFIRMED, False) and request.checkpoint:
         live.save(request.checkpoint)
 
 
@@ -168,11 +168,9 @@ def _fill_gap(request: Request, live: pf.OnlineFilter, time: float, covariates: 
     if request.gaps is None:
         if live._notices_gaps():
             return
-        raise ValueError(
-            "The gap before it is longer than --step, but the model takes one step for any gap. "
-            + skip_remedy()
-        )
-    if (count := round((time - live.time) / request.step)) > _MOST_FILLED:
+        fault = "The gap before it is longer than --step, but the model takes one step for any gap."
+        raise ValueError(f"{fault} {skip_remedy()}")
+    if (count := round((time - live.time) / request.step)) > _MAX_FILLED:
         raise ValueError(f"The gap before it is {count:,} steps long. Is --step right?")
     columns = {name: [value] for name, value in covariates.items()}
     table = pf.Covariates([time], columns, request.interpolation or "linear") if columns else None
@@ -189,7 +187,7 @@ def _record(request: Request, live: pf.OnlineFilter, answer: dict[str, Any], is_
         figures = {name: [value] for name, value in answer.items() if name != "time"}
         row = frames.table(figures, {"time": [answer["time"]]})
         live.notes[_LAST] = journal.next_addition(request.out, row, live.notes.get(_LAST), is_first)
-        live.notes[_IN_DOUBT] = True
+        live.notes[_UNCONFIRMED] = True
     if request.checkpoint:
         live.save(request.checkpoint)
     if request.out:

@@ -31,7 +31,7 @@ def flusight_releases() -> dict[str, Panel]:
     >>> next(iter(flusight_releases()))
     '2023-10-07'
     """
-    from jaxpf.io.releases import read_releases
+    from jaxpf.io.panels import read_releases
 
     releases = read_releases(path("flusight_admissions_as_of.csv"), "as_of", "location", unit="week")
     return {date: _without_nation(panel) for date, panel in releases.items()}

@@ -7,14 +7,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxpf.base.errors import option
-from jaxpf.io.tables.sources import MAX_BYTES
+from jaxpf.base.errors import DataError, option
 from jaxpf.series.covariates import INTERPOLATIONS
 
 ColumnNames: TypeAlias = str | int | Sequence[str | int]
 ColumnChoice: TypeAlias = ColumnNames | Mapping[str, ColumnNames]
 RowChoice: TypeAlias = Mapping[str, object] | Mapping[int, object] | Mapping[str | int, object]
 
+MAX_BYTES = 256 * 2**20
 CHOICES = {
     "interpolation": INTERPOLATIONS,
     "decimal": (".", ","),
@@ -23,9 +23,10 @@ CHOICES = {
     "repeats": ("keep", "sum", "mean", "first", "last"),
     "empty_rows": ("skip", "missing"),
 }
+_SEPARATORS: dict[str | None, str] = {"\\t": "\t", "tab": "\t", "space": " "}
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Options:
     """The arguments of `read_series`, which describes them."""
 
@@ -54,16 +55,22 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if (value := getattr(self, name)) is not None and value not in choices:
-                raise ValueError(f"`{name}` must be one of {list(choices)}, not {value!r}.")
+                raise ValueError(f"{option(name)} must be one of {list(choices)}, not {value!r}.")
         if not isinstance(self.where, Mapping | None):
-            raise TypeError(
-                f"{option('where')} must map a column's name to a value, and cannot be {self.where!r}."
-            )
-        if self.interpolation and not len(np.atleast_1d(self.covariates)):
-            raise ValueError(
-                f"{option('interpolation')} is that of {option('covariates')}, and none is named."
-            )
-        # One name or mark may be given alone, and an iterator can be read only once.
-        for name in ("covariates", "missing"):
-            given = getattr(self, name)
-            vars(self)[name] = (given,) if isinstance(given, str | int | float) else tuple(given)
+            raise TypeError(f"`where` must map a column's name to a value, and cannot be {self.where!r}.")
+        self.covariates, self.missing = as_tuple(self.covariates), as_tuple(self.missing)
+        if self.interpolation and not self.covariates:
+            raise ValueError(f"{option('interpolation')} needs {option('covariates')}, and none is named.")
+        self.separator = given = _SEPARATORS.get(self.separator, self.separator)
+        if given is not None and len(given) != 1:
+            raise DataError(f"{option('separator')} must be one character, 'tab' or 'space', not {given!r}.")
+
+
+def as_tuple(given: Iterable | float | None) -> tuple:
+    """One name or mark may be given alone, and an iterator can be read only once."""
+    return (given,) if isinstance(given, str | int | float) else tuple(() if given is None else given)
+
+
+def or_as_they_come() -> str:
+    """The end of every question about the time."""
+    return f"or give {option('time', False)} to take the rows as they come."

@@ -1,37 +1,33 @@
-"""From a file of several series to a `Panel`.
+"""From a file of several series to a `Panel`, and from one of revisions to the data at each release.
 
 The file is parsed as a whole and only then split, so that every member's dates and numbers are read alike.
 """
 
 import dataclasses
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError, DataWarning, option
+from jaxpf.base.errors import DataError, option
 from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree
-from jaxpf.io import long, wide
-from jaxpf.io.columns import Roles, flat, named_roles, observations
+from jaxpf.io.choice import is_spare_time
+from jaxpf.io.columns import Reading, flat
 from jaxpf.io.names import is_series_name
-from jaxpf.io.numbers import read_numbers
-from jaxpf.io.options import ColumnNames, Options
-from jaxpf.io.reader import as_rows, series_of, times_of_one_series, with_table
-from jaxpf.io.tables import sources
-from jaxpf.io.tables.table import Table
-from jaxpf.io.times.choice import choose_time
-from jaxpf.io.times.evidence import is_spare_time
-from jaxpf.io.times.parsing import parse_time
-from jaxpf.series.calendar import SECONDS, make_calendar
+from jaxpf.io.options import ColumnNames, Options, as_tuple
+from jaxpf.io.reader import series_of, start_reading, times_of_one_series, with_table
+from jaxpf.io.several import row_labels
+from jaxpf.io.sources import Source
+from jaxpf.io.table import Table
+from jaxpf.io.times import parse_time
+from jaxpf.series.calendar import SECONDS, make_calendar, spell
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, clock_of, reclocked
 from jaxpf.series.skips import UNEVEN
 
 
-def read_panel(path: sources.Source, by: ColumnNames | None = None, **options: Any) -> Panel:
+def read_panel(path: Source, by: ColumnNames | None = None, **options: Any) -> Panel:
     """Read several series from one file.
 
     A long table has a row for each member and time, and a column ``by`` of the members' names. A wide one has
@@ -50,130 +46,138 @@ def read_panel(path: sources.Source, by: ColumnNames | None = None, **options: A
     >>> pf.read_panel(io.StringIO("town,week,cases\\nLeeds,1,4\\nLeeds,2,7\\nHull,2,1"), by="town")
     Panel(2 members of 1 to 2 observations: 'Leeds', 'Hull')
     """
-    return read_members(path, by, options_of("read_panel", options))
+    given = _options_of("read_panel", options)
+    return with_table(path, given, lambda table: _read_panel(start_reading(table, given, as_tuple(by))))
 
 
-def options_of(caller: str, given: dict[str, Any]) -> Options:
-    """`read_series`' options, from another function's keywords."""
+def read_releases(
+    path: Source, released: str | int, by: ColumnNames | None = None, **options: Any
+) -> dict[str, Any]:
+    """Read data that were revised, for the ``releases`` of `backtest`.
+
+    Each row has the date on which it was released. A release holds the latest value so far for each time, so
+    the file may list every release whole, or only what changed.
+
+    Args:
+        path: As in `read_series`.
+        released: The column of those dates, often called ``as_of`` or ``issue``.
+        by: As in `read_panel`, if the file holds several series.
+        **options: Those of `read_series`.
+
+    Returns:
+        ``{date: data}`` from first to last, each a `Series`, or with ``by`` a `Panel`.
+
+    >>> import io, jaxpf as pf
+    >>> text = "as_of,week,cases\\n1,1,4\\n2,1,6\\n2,2,3"
+    >>> {date: data.values.tolist() for date, data in pf.read_releases(io.StringIO(text), "as_of").items()}
+    {'1': [4.0], '2': [6.0, 3.0]}
+    """
+    given = _options_of("read_releases", options)
+    labels = (*as_tuple(by), released)
+    return with_table(path, given, lambda table: _read_releases(table, given, labels))
+
+
+def _options_of(caller: str, given: dict[str, Any]) -> Options:
     known = [field.name for field in dataclasses.fields(Options)]
     if unknown := sorted(set(given) - set(known)):
         raise TypeError(f"{caller} has no option {unknown[0]!r}. {suggestion(unknown[0], [*known, 'by'])}")
     return Options(**given)
 
 
-def read_members(path: sources.Source, by: ColumnNames | None, options: Options) -> Panel:
-    """`read_panel`, for options that have been gathered."""
-    text = sources.load(path, options.encoding, options.sheet, options.max_bytes)
-    panel, doubts = with_table(text, options, lambda table: _read_table(table, by, options))
-    for doubt in dict.fromkeys(doubts):
-        warnings.warn(doubt, DataWarning, stacklevel=3)
-    return panel
-
-
-def _read_table(table: Table, by: ColumnNames | None, options: Options) -> Panel:
-    roles = named_roles(table, options)
-    table = long.select(table, options.where)
-    labels = find_labels(table, by)
-    roles = roles._replace(selectors=[*roles.selectors, *labels])
-    if wide.is_wide(table, roles, options):
-        table = wide.turned_by_member(table, labels)
-        labels, roles = [2], Roles(np.array(1), [], [2])
-        options = dataclasses.replace(options, time=0)
-    time_columns = choose_time(table, options, roles)
-    times = parse_time(table, time_columns, options) if time_columns else None
-    if labels:
-        positions = observations(table, roles, time_columns)
-        members = [(name, rows, positions) for name, rows in groups(table, labels)]
+def _read_panel(reading: Reading) -> Panel:
+    times = reading.times()
+    if reading.labels:
+        groups = _rows_by_name(reading.table, reading.labels)
+        positions = dict.fromkeys(groups, reading.observations())
     else:
-        members = [
-            (name, np.arange(len(table)), place)
-            for name, place in _member_columns(table, roles, time_columns)
-        ]
-    wanted = {column for _, _, positions in members for column in flat(positions)} | set(roles.covariates)
-    numbers = pd.DataFrame({column: read_numbers(table, column, options) for column in sorted(wanted)})
-    settled = options if times is None else common_calendar(times, [rows for _, rows, _ in members], options)
-
-    def series(name: str, rows: np.ndarray, positions: PyTree) -> Series:
-        own = dataclasses.replace(table.take(rows), notes=list(table.notes))
-        if labels:
-            # Empty lines and a repeated header may well part one member from the next.
-            own.header_lines, own.empty_lines = own.header_lines[:1], own.empty_lines[:0]
+        positions = _columns_by_name(reading)
+        groups = dict.fromkeys(positions, np.arange(len(reading.table)))
+    numbers = reading.numbers(sorted(set(flat(list(positions.values())))))
+    common = _with_common_calendar(reading, times, groups)
+    found = {}
+    for name, rows in groups.items():
+        table = reading.table.take(rows)
+        if reading.labels:
+            # A repeated header may well part one member from the next.
+            table.header_lines = table.header_lines[:1]
+        else:
+            table.empty_lines = reading.table.empty_lines
+        own = dataclasses.replace(common, table=table)
         try:
-            own_times = (
-                None if times is None else times_of_one_series(own, time_columns, times[rows], roles, options)
-            )
-            frame = as_rows(own, numbers.iloc[rows], own_times, options)
-            return with_unit_as_given(
-                series_of(own, frame, time_columns, positions, roles.covariates, settled), options
-            )
+            own_times = times_of_one_series(own, None if times is None else times[rows])
+            found[name] = series_of(own, numbers.iloc[rows], own_times, positions[name])
         except ValueError as error:
-            raise type(error)(f"In the member {name!r}: {error}" if labels else str(error)) from None
-
-    found = {name: series(name, *rest) for name, *rest in members}
-    return Panel(found if options.t0 is not None else _noting_starts(found))
-
-
-def _noting_starts(members: dict[str, Series]) -> dict[str, Series]:
-    """Say so if the members' initial states lie different times before their first rows."""
-    leads = [series.times[0] - series.t0 for series in members.values()]
-    if max(leads) <= UNEVEN * min(leads):
-        return members
-    note = (
-        f"Each member's initial state is one of its own usual gaps before its first row, which is from "
-        f"{min(leads):.6g} to {max(leads):.6g}. Give {option('t0')} to start them together."
-    )
-    return {name: _relabelled(series, note) for name, series in members.items()}
+            error.args = (f"In the member {name!r}: " * bool(reading.labels) + str(error),)
+            raise
+    leads = [series.times[0] - series.t0 for series in found.values()]
+    if reading.options.t0 is None and max(leads) > UNEVEN * min(leads):
+        note = "Each member's initial state is one of its own usual gaps before its first row, which is from "
+        note += f"{min(leads):.6g} to {max(leads):.6g}. Give {option('t0')} to start them together."
+        for name, series in found.items():
+            found[name] = reclocked(series, labels=clock_of(series).labels.noting(note))
+    return Panel(found)
 
 
-def _relabelled(series: Series, *notes: str, **changes: Any) -> Series:
-    return reclocked(series, labels=clock_of(series).labels.noting(*notes, **changes))
+def _read_releases(table: Table, options: Options, named: tuple) -> dict[str, Any]:
+    """``named`` are the columns of the members' names, and then that of the releases' dates."""
+    reading = start_reading(table, options, named, may_turn=False)
+    table, (*labels, stamp) = reading.table, reading.labels
+    if options.repeats or (times := reading.times()) is None:
+        remedy = "name its column with `time`, and leave out `repeats`"
+        raise DataError(f"Revisions are matched by their time: {remedy}.")
+    stamps = parse_time(table, [stamp], options)
+    groups = _rows_by_name(table, labels) if labels else {"": np.arange(len(table))}
+    for rows in groups.values():
+        if (again := pd.MultiIndex.from_arrays([stamps[rows], times[rows]]).duplicated()).any():
+            remedy = "If the file holds several series, name their column with `by`."
+            line = table.lines[rows[again.argmax()]]
+            raise DataError(f"Line {line} repeats a time within one release. {remedy}")
+    positions = reading.observations()
+    numbers = reading.numbers(flat(positions))
+    common = _with_common_calendar(reading, times, groups)
+
+    def as_it_stood(rows: np.ndarray) -> Series:
+        rows = rows[np.lexsort((stamps[rows], times[rows]))]
+        latest = rows[np.append(times[rows][1:] != times[rows][:-1], True)]
+        return series_of(common, numbers.iloc[latest], times[latest], positions)
+
+    releases = {}
+    for date in np.unique(stamps):
+        known = {name: rows[stamps[rows] <= date] for name, rows in groups.items()}
+        stood = {name: as_it_stood(rows) for name, rows in known.items() if len(rows)}
+        releases[spell(date)] = Panel(stood) if labels else stood[""]
+    return releases
 
 
-def find_labels(table: Table, by: ColumnNames | None) -> list[int]:
-    """The columns that ``by`` names."""
-    return [] if by is None else [table.find(name) for name in ([by] if isinstance(by, str | int) else by)]
+def _rows_by_name(table: Table, labels: list[int]) -> dict[str, np.ndarray]:
+    if "" in (names := row_labels(table, labels)):
+        line = table.lines[names.index("")]
+        raise DataError(f"Line {line} has no member's name in the column {table.key(labels[0])!r}.")
+    groups = pd.Series(names).groupby(names).indices
+    return {name: groups[name] for name in dict.fromkeys(names)}
 
 
-def groups(table: Table, labels: list[int]) -> Iterator[tuple[str, np.ndarray]]:
-    """Each member's name and rows."""
-    cells = np.array([table.cells(column) for column in labels], object)
-    if not (named := (cells != "").any(axis=0)).all():
-        raise DataError(
-            f"Line {table.lines[named.argmin()]} has no member's name in the column {table.key(labels[0])!r}."
-        )
-    numbers, names = pd.factorize(np.array([", ".join(filter(None, own)) for own in cells.T], object))
-    order = np.argsort(numbers, kind="stable")
-    return zip(names, np.split(order, np.cumsum(np.bincount(numbers))[:-1]), strict=True)
-
-
-def _member_columns(table: Table, roles: Roles, time_columns: list[int]) -> list[tuple[str, np.ndarray]]:
-    if isinstance(roles.observed, dict):
-        return list(roles.observed.items())
-    others = roles.others(table, time_columns)
-    for column in others:
-        if is_series_name(table.names[column]) and len(set(table.cells(column))) > 1:
-            raise DataError(
-                f"The column {table.key(column)!r} seems to name the members: give it as {option('by')}."
-            )
-    numeric = [column for column in others if table.is_numeric(column) and table.names[column]]
-    found = flat(roles.observed) or [column for column in numeric if not is_spare_time(table, column)]
-    if len(found) < 2 and roles.observed is None:
+def _columns_by_name(reading: Reading) -> dict[str, PyTree]:
+    """The positions of members that stand side by side."""
+    table = reading.table
+    if isinstance(reading.observed, dict):
+        return reading.observed
+    named = [column for column in reading.others if is_series_name(table.names[column])]
+    if found := table.keys(column for column in named if len(set(table.cells(column))) > 1):
+        raise DataError(f"The column {found[0]!r} seems to name the members: give it as {option('by')}.")
+    numeric = [column for column in reading.others if table.is_numeric(column) and table.names[column]]
+    columns = flat(reading.observed) or [column for column in numeric if not is_spare_time(table, column)]
+    if len(columns) < 2 and reading.observed is None:
         raise DataError(f"Which of {table.names} names the members? Give it as {option('by')}.")
-    return [(str(table.key(column)), np.array(column)) for column in found]
+    return {str(table.key(column)): np.array(column) for column in columns}
 
 
-def common_calendar(times: np.ndarray, members: list[np.ndarray], options: Options) -> Options:
-    """The options, in which the unit is by default the members' finest, and the epoch their first date."""
-    if times.dtype.kind != "M":
-        return options
-    own = (np.unique(times[rows]) for rows in members)
-    units = [make_calendar(dates, None).unit for dates in own if len(dates) > 1]
-    unit = options.unit or min(units or [make_calendar(np.unique(times), None).unit], key=SECONDS.__getitem__)
-    return dataclasses.replace(
-        options, unit=unit, epoch=times.min() if options.epoch is None else options.epoch
-    )
-
-
-def with_unit_as_given(series: Series, options: Options) -> Series:
-    """A series whose unit counts as guessed, if the caller gave none."""
-    return _relabelled(series, is_unit_guessed=options.unit is None and series.unit is not None)
+def _with_common_calendar(reading: Reading, times: np.ndarray | None, groups: dict) -> Reading:
+    """By default the unit of time is the finest of the groups of rows, and the epoch is the first date."""
+    if times is None or times.dtype.kind != "M":
+        return reading
+    spaced = [dates for rows in groups.values() if len(dates := np.unique(times[rows])) > 1]
+    units = [make_calendar(dates, None).unit for dates in spaced or [np.unique(times)]]
+    epoch = times.min() if reading.options.epoch is None else reading.options.epoch
+    options = dataclasses.replace(reading.options, epoch=epoch)
+    return dataclasses.replace(reading, options=options, common_unit=min(units, key=SECONDS.__getitem__))

@@ -1,29 +1,24 @@
-"""From a file to a `Series`."""
+"""From a file to a `Series`, and from a stream to its rows."""
 
 import dataclasses
 import datetime
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, BinaryIO, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxpf.base.errors import DataError, DataWarning, option
-from jaxpf.base.records import PyTree
-from jaxpf.io import long, wide
-from jaxpf.io.columns import Roles, flat, gather, named_roles, observations
-from jaxpf.io.numbers import read_numbers
-from jaxpf.io.options import ColumnChoice, ColumnNames, Options, RowChoice
-from jaxpf.io.summary import Reading
-from jaxpf.io.tables import sources
-from jaxpf.io.tables.accounting import SecondTableError
-from jaxpf.io.tables.cutting import read_table
-from jaxpf.io.tables.table import Table
-from jaxpf.io.times import order
-from jaxpf.io.times.choice import choose_time
-from jaxpf.io.times.parsing import parse_time
+from jaxpf.base.errors import DataError, DataWarning, option, warn
+from jaxpf.base.records import PyTree, rows
+from jaxpf.io import order, several
+from jaxpf.io.accounting import SecondTableError, missing_lines, require_one_table
+from jaxpf.io.choice import choose_time
+from jaxpf.io.columns import Reading, find_columns, flat, gather
+from jaxpf.io.cutting import arriving_rows, read_table
+from jaxpf.io.options import MAX_BYTES, ColumnChoice, ColumnNames, Options, RowChoice, as_tuple
+from jaxpf.io.sources import Source, arriving_lines, load
+from jaxpf.io.table import Table
 from jaxpf.series.calendar import as_unit
 from jaxpf.series.covariate_rows import noting_filled
 from jaxpf.series.covariates import of_rows
@@ -33,7 +28,7 @@ _Read = TypeVar("_Read")
 
 
 def read_series(
-    path: sources.Source,
+    path: Source,
     time: ColumnNames | None = None,
     columns: ColumnChoice | None = None,
     *,
@@ -55,7 +50,7 @@ def read_series(
     header: int | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    max_bytes: float = sources.MAX_BYTES,
+    max_bytes: float = MAX_BYTES,
 ) -> Series:
     """Read a series from CSV, TSV, space-separated text or xlsx.
 
@@ -70,9 +65,9 @@ def read_series(
         columns: A name; several, for a vector; or ``{component: names}``. Integers are positions from 0.
         where: ``{column: value}``, to read only those rows: one series of a file that holds several.
         covariates: Columns of known inputs. Their first values hold back to ``t0``.
-        interpolation: Theirs, as in `Covariates`. ``"backward"`` lets a row's value act on the step to that
-            row. By default it is linear, and a model without ``max_dt`` warns that its step sees the row
-            before.
+        interpolation: How the covariates are interpolated, as in `Covariates`. ``"backward"`` lets a row's
+            value act on the step to that row. By default it is linear, and a model without ``max_dt`` warns
+            that its step sees the row before.
         unit: The unit of time for dates, such as ``"week"``. By default it is found from their spacing.
         epoch: The date of time 0.
         t0: The time or date of the initial state, as in `Series`.
@@ -86,8 +81,8 @@ def read_series(
         weeks: ``"iso"`` or ``"mmwr"``.
         separator: One character, ``"tab"`` or ``"space"``.
         header: The line of the columns' names, from 1.
-        encoding: That of a file in neither Unicode nor Windows-1252.
-        sheet: That of a workbook with several.
+        encoding: The encoding of a file that is in neither Unicode nor Windows-1252.
+        sheet: The sheet to read, in a workbook with several.
         max_bytes: The largest input, 256 MiB by default. A workbook counts as unpacked.
 
     Returns:
@@ -103,144 +98,132 @@ def read_series(
     >>> pf.read_series(io.StringIO("Datum;Fälle\\n14.01.2020;2,5\\n21.01.2020;NA")).notes
     ('Time is in weeks since 2020-01-14.', '1 of 2 values are missing.')
     """
-    options = Options(
-        time=time,
-        columns=columns,
-        where=where,
-        covariates=covariates,
-        interpolation=interpolation,
-        unit=unit,
-        epoch=epoch,
-        t0=t0,
-        gaps=gaps,
-        repeats=repeats,
-        empty_rows=empty_rows,
-        missing=missing,
-        decimal=decimal,
-        day_first=day_first,
-        date_format=date_format,
-        weeks=weeks,
-        separator=separator,
-        header=header,
-        encoding=encoding,
-        sheet=sheet,
-        max_bytes=max_bytes,
-    )
-    return read_file(path, options).series
+    given = dict(locals())
+    return read_file(given.pop("path"), Options(**given))[0]
 
 
-def read_file(path: sources.Source, options: Options) -> Reading:
-    """The series, and where its time came from."""
-    text = sources.load(path, options.encoding, options.sheet, options.max_bytes)
-    reading, doubts = with_table(text, options, lambda table: _read_table(table, options))
-    for doubt in doubts:
-        warnings.warn(doubt, DataWarning, stacklevel=3)
+def read_file(path: Source, options: Options) -> tuple[Series, Reading]:
+    """The series in a file, and how its table was read."""
+    return with_table(path, options, lambda table: _read_one(start_reading(table, options)))
+
+
+class Row(NamedTuple):
+    """One observation."""
+
+    line: int
+    time: Any
+    """A date or a number; None if the table has no time."""
+    y: PyTree
+    covariates: dict[str, float]
+    columns: tuple[str, ...] = ()
+    """The names of the entries of ``y``."""
+
+
+def read_rows(file: BinaryIO, **given: Any) -> Iterator[Row]:
+    """Each row, without waiting for the next. One row proves less than a file, so more needs an option."""
+    options = Options(**given)
+    where = options.where or {}
+    reading = table = None
+    for table in arriving_rows(arriving_lines(file, options.encoding), options):
+        if not all(several.matches(table, table.find(name), value)[0] for name, value in where.items()):
+            continue
+        if reading is None:
+            reading = start_reading(table, options, may_turn=False)
+            positions = reading.observations()
+        elif not (reading.time or where):
+            yield from (Row(int(line), None, None, {}) for line in missing_lines(table, options.empty_rows))
+        reading.table = table
+        numbers, times = reading.numbers(flat(positions)), reading.times()
+        covariates = {table.names[column]: numbers[column][0] for column in reading.covariates}
+        names = tuple(table.names[column] for column in flat(positions))
+        yield Row(int(table.lines[0]), rows(times, 0), rows(gather(positions, numbers), 0), covariates, names)
+    if table is not None and reading is None:
+        raise DataError(f"No row has the values that {option('where')} asks for, {options.where}.")
+
+
+def with_table(path: Source, options: Options, read: Callable[[Table], _Read]) -> _Read:
+    """What ``read`` makes of a file's table, after any warnings about the file."""
+    text = load(path, options)
+    left_out = []
+    while True:
+        try:
+            result = read(table := read_table(text, options))
+        except SecondTableError as error:
+            if not options.header:
+                raise
+            # The caller has said which table is meant, so the file ends where the next one starts.
+            text = text._replace(content="\n".join(text.content.split("\n")[: error.line - 1]))
+            left_out = [f"Line {error.line} starts another table, which was left out."]
+        else:
+            for message in dict.fromkeys(table.warnings or left_out):
+                warn(message, DataWarning)
+            return result
+
+
+def start_reading(table: Table, options: Options, by: tuple | None = None, may_turn: bool = True) -> Reading:
+    """Pick the rows of `where`, make a wide table long, and find the time. ``by`` is None for one series."""
+    observed = None if options.columns is None else find_columns(table, options.columns)
+    named = options.covariates, options.where, by
+    covariates, selectors, labels = (list(map(table.find, each or ())) for each in named)
+    for column, value in zip(selectors, (options.where or {}).values(), strict=True):
+        table = several.select(table, column, value)
+    reading = Reading(table, options, observed, covariates, selectors, labels, [])
+    if options.time is not None:
+        reading.time = [] if options.time is False else list(map(table.find, as_tuple(options.time)))
+    elif may_turn and table.header_lines and several.is_wide(reading):
+        table = several.turned(table, None if by is None else labels)
+        return Reading(table, dataclasses.replace(options, time=0), np.array(1), [], [], labels=[2], time=[0])
+    elif len(table.names) > 1:
+        reading.time = choose_time(table, reading.others, reading.spare)
     return reading
 
 
-def with_table(
-    text: sources.Text, options: Options, read: Callable[[Table], _Read]
-) -> tuple[_Read, list[str]]:
-    """What ``read`` makes of a text's table, and what the caller must be warned of."""
-    try:
-        table = read_table(text, options.separator, options.header)
-        return read(table), table.doubts
-    except SecondTableError as error:
-        if not options.header:
-            raise
-        line = error.line
-    # The caller has said which table is meant, so the file ends where the next one starts.
-    above = "\n".join(text.content.split("\n")[: line - 1])
-    reading, doubts = with_table(text._replace(content=above), options, read)
-    return reading, doubts or [f"Line {line} starts another table, which was left out."]
+def _read_one(reading: Reading) -> tuple[Series, Reading]:
+    if not reading.time and reading.options.time is None:
+        require_one_table(reading.table)
+        several.require_one_sequence(reading)
+    times = times_of_one_series(reading, reading.times())
+    positions = reading.observations()
+    return series_of(reading, reading.numbers(flat(positions)), times, positions), reading
 
 
-def _read_table(table: Table, options: Options) -> Reading:
-    roles = named_roles(table, options)
-    table = long.select(table, options.where)
-    if wide.is_wide(table, roles, options):
-        table = wide.turned(table)
-        roles = Roles(np.array(1), [], [])
-        options = dataclasses.replace(options, time=0)
-    time_columns = choose_time(table, options, roles)
-    times = None
-    if time_columns:
-        times = parse_time(table, time_columns, options)
-        times = times_of_one_series(table, time_columns, times, roles, options)
-    elif options.time is None:
-        order.require_one_table(table)
-        long.require_one_sequence(table, roles)
-    positions = observations(table, roles, time_columns)
-    wanted = flat(positions) + roles.covariates
-    frame = pd.DataFrame({column: read_numbers(table, column, options) for column in wanted})
-    frame = as_rows(table, frame, times, options)
-    series = series_of(table, frame, time_columns, positions, roles.covariates, options)
-    return Reading(series, [table.key(column) for column in time_columns], len(table))
-
-
-def times_of_one_series(
-    table: Table, columns: list[int], times: np.ndarray, roles: Roles, options: Options
-) -> np.ndarray:
+def times_of_one_series(reading: Reading, times: np.ndarray | None) -> np.ndarray | None:
     """Times that the rows may be sorted by."""
-    long.require_one_series(table, columns, times, roles, options)
-    times = order.counted_on(table, columns, times, options)
-    order.require_sortable(table, columns, times, options)
+    if times is None:
+        return None
+    several.require_one_series(reading, times)
+    times = order.counted_on(reading.table, reading.time[0], times, reading.options)
+    order.require_sortable(reading.table, reading.time, times, reading.options)
     return times
 
 
-def as_rows(table: Table, frame: pd.DataFrame, times: np.ndarray | None, options: Options) -> pd.DataFrame:
-    """A table's numbers in order, indexed by their times or steps."""
+def series_of(reading: Reading, frame: pd.DataFrame, times: np.ndarray | None, positions: PyTree) -> Series:
+    """The series of a table's numbers, which are in ``frame`` by column."""
+    table, options = reading.table, reading.options
     if times is None:
-        return _as_steps(table, frame, options.empty_rows)
-    return order.in_order(table, frame.set_axis(times), options.repeats)
-
-
-def series_of(
-    table: Table,
-    frame: pd.DataFrame,
-    time_columns: list[int],
-    positions: PyTree,
-    inputs: list[int],
-    options: Options,
-) -> Series:
-    """That of such rows."""
+        lines = np.union1d(table.lines, missing_lines(table, options.empty_rows))
+        frame = frame.set_axis(table.lines).reindex(lines)
+        table.note("No column gives the time, so the rows are at 1, 2, ...")
+        times = np.arange(1.0, len(frame) + 1)
+    frame = order.in_order(table, frame.set_axis(times), options.repeats)
     times = frame.index.to_numpy()
-    is_dated = times.dtype.kind == "M"
-    if options.unit is not None and not is_dated:
+    unit = options.unit or reading.common_unit if times.dtype.kind == "M" else None
+    if options.unit is not None and unit is None:
         table.note(f"The times are numbers, taken to be {as_unit(options.unit)}s as they stand.")
-    values = gather(positions, {column: frame[column].to_numpy() for column in frame})
-    unit = options.unit if is_dated else None
+    values = gather(positions, frame)
     series = Series(values, times, options.t0, unit=unit, epoch=options.epoch, gaps=options.gaps)
 
     seen = np.concatenate(jax.tree.leaves(series.values), axis=None)
     clock = clock_of(series)
-    labels = clock.labels
     labels = dataclasses.replace(
-        labels,
-        time_name=table.names[time_columns[0]] or "time" if len(time_columns) == 1 else labels.time_name,
+        clock.labels,
+        time_name=table.names[reading.time[0]] or "time" if len(reading.time) == 1 else clock.time_name,
+        is_unit_guessed=options.unit is None and series.unit is not None,
         columns=tuple(table.names[column] or "y" for column in flat(positions)),
-        notes=(*table.notes, *labels.notes, f"{np.isnan(seen).sum():,} of {seen.size:,} values are missing."),
+        notes=(*table.notes, *series.notes, f"{np.isnan(seen).sum():,} of {seen.size:,} values are missing."),
     )
+    if not (given := {table.names[column]: frame[column].to_numpy() for column in reading.covariates}):
+        return reclocked(series, labels=labels)
     own_times = clock.times if options.gaps == "steps" else labels.times_of(times)
-    given = {table.names[column]: frame[column].to_numpy() for column in inputs}
-    known = of_rows(own_times, given, clock.t0, options.interpolation, labels) if given else None
-    if known:
-        labels = noting_filled(labels, known, own_times, clock.times)
-    return reclocked(series, covariates=known, labels=labels)
-
-
-def require_empty_rows_settled(lines: np.ndarray | list[int], empty_rows: str | None) -> None:
-    """Refuse empty rows in a table without times, unless the caller has said what they are."""
-    if len(lines) and empty_rows is None:
-        raise DataError(
-            f"Line {lines[0]} is empty, and without times it could be a missing value or nothing. "
-            f"Give {option('empty_rows')}: 'missing' or 'skip'."
-        )
-
-
-def _as_steps(table: Table, frame: pd.DataFrame, empty_rows: str | None) -> pd.DataFrame:
-    require_empty_rows_settled(table.empty_lines, empty_rows)
-    if empty_rows == "missing":
-        frame = frame.set_axis(table.lines).reindex(np.union1d(table.lines, table.empty_lines))
-    table.note("No column gives the time, so the rows are at 1, 2, ...")
-    return frame.set_axis(np.arange(1.0, len(frame) + 1))
+    known = of_rows(own_times, given, clock.t0, options.interpolation, labels)
+    return reclocked(series, covariates=known, labels=noting_filled(labels, known, own_times, clock.times))

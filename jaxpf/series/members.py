@@ -8,7 +8,7 @@ import jax
 from jaxpf.base.names import suggestion
 
 _Item = TypeVar("_Item")
-_MOST_LISTED = 4
+_MAX_LISTED = 4
 
 
 class ByName(Mapping[Any, _Item]):
@@ -59,7 +59,12 @@ class ByName(Mapping[Any, _Item]):
         return rebuilt
 
 
+def by_unit(given: Any) -> Mapping[Any, Any]:
+    """A panel or its results as they are; a single series or its result as the one unit, called None."""
+    return given if isinstance(given, ByName) else {None: given}
+
+
 def listed(names: Sequence[object]) -> str:
     """The first few names, for a message."""
-    others = len(names) - _MOST_LISTED
-    return ", ".join(map(repr, names[:_MOST_LISTED])) + f" and {others:,} more" * (others > 0)
+    others = len(names) - _MAX_LISTED
+    return ", ".join(map(repr, names[:_MAX_LISTED])) + f" and {others:,} more" * (others > 0)

@@ -1,13 +1,14 @@
 import io
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import jaxpf as pf
-from jaxpf.io.rows import read_rows
+from jaxpf.io.reader import read_rows
 from tests.io.support import read
 from validation.data import MissingDataError, reference_file
 
@@ -190,6 +191,40 @@ def test_workbooks_streams_and_covariates(tmp_path):
     # Packed, it is smaller than the limit.
     with pytest.raises(pf.DataError, match="`max_bytes`"):
         pf.read_series(path, sheet="data", max_bytes=path.stat().st_size + 1)
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        *((name, encoding) for name in ("y", "°C", "€") for encoding in ("utf-8", "cp1252", "utf-16")),
+        *(("случаи", encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-32")),
+        ("°C", "utf-16-le"),
+        ("°C", "utf-16-be"),
+    ],
+)
+def test_short_files_and_streams_in_every_encoding(name, encoding, newline):
+    data = newline.join([f"t,{name}", "1,-2.5", "2,4", ""]).encode(encoding)
+    assert read(data).to_dataframe().to_dict("list") == {name: [-2.5, 4]}
+    rows = [(row.line, row.y, row.columns) for row in read_rows(io.BytesIO(data))]
+    assert rows == [(2, -2.5, (name,)), (3, 4, (name,))]
+
+
+def test_a_workbooks_errors_and_empty_rows():
+    def saved(*rows):
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+        book.save(data := io.BytesIO())
+        return data.getvalue()
+
+    series = read(saved(["y", "site"], ["#DIV/0!", "a"], [], [2, "b"]))
+    np.testing.assert_array_equal(series.values, [np.nan, 2])
+    assert any("#DIV/0!" in note for note in series.notes)
+    # That is how pandas writes a missing value.
+    np.testing.assert_array_equal(read(saved(["y"], [1], [""], [3])).values, [1, np.nan, 3])
+    with pytest.raises(pf.DataError, match=r"Line 3.*`empty_rows`"):
+        read(saved(["y"], [1], [], [3]))
 
 
 def test_too_much_input_is_refused_without_reading_it(tmp_path):

@@ -7,7 +7,7 @@ import re
 import pytest
 
 import jaxpf as pf
-from jaxpf.io.rows import read_rows
+from jaxpf.io.reader import read_rows
 from tests.io.support import lines, read, times_of
 
 LONG = lines("date,location,y / 2024-01-06,01,1 / 2024-01-06,02,5 / 2024-01-13,01,2 / 2024-01-13,02,6")

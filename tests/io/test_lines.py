@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpf as pf
-from jaxpf.io.rows import read_rows
+from jaxpf.io.reader import read_rows
 from tests.io.support import lines, read
 
 ROWS = "2020-01-06,1 / 2020-01-13,2"

@@ -169,6 +169,18 @@ def test_parts_that_are_named_by_the_caller_may_have_any_names():
     assert times_of(read(text, time=["a", "b", "c", "d"])) == MIDNIGHT
 
 
+@pytest.mark.parametrize(
+    ("cells", "times"),
+    [
+        ("0:30 am, 12:30 pm, 24:00", "2020-01-14T00:30 2020-01-14T12:30 2020-01-15"),
+        ("9h30, 22.00.00, 23:59:60", "2020-01-14T09:30 2020-01-14T22:00 2020-01-15"),
+    ],
+)
+def test_clocks_that_strptime_would_refuse(cells, times):
+    rows = "".join(f"2020-01-14,{cell},1\n" for cell in cells.split(", "))
+    assert times_of(read("date,time,y\n" + rows)) == times
+
+
 def test_a_spreadsheets_days_with_hours():
     text = "time,y\n" + "".join(f"{43843 + hour / 24},1\n" for hour in range(22, 26))
     assert times_of(read(text)) == f"2020-01-13T22:00 {MIDNIGHT}"

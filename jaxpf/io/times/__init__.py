@@ -1,1 +1,0 @@
-"""Which columns tell the time, what they say, and the order of the rows."""
