@@ -54,8 +54,7 @@ from .series.resets import every
 from .series.series import Series
 from .simulation.simulate import Simulation, simulate
 from .smoothing.smooth import Smoothed, smooth
-from .statespace.constraints import interval, positive, simplex, unit_interval
-from .statespace.covariance import positive_definite
+from .statespace.constraints import interval, positive, positive_definite, simplex, unit_interval
 from .statespace.curves import seasonal, spline
 from .statespace.families.compartments import RandomWalk, compartment_model
 from .statespace.families.flows import Flow

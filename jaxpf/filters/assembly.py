@@ -18,7 +18,8 @@ from jaxpf.filters.methods.resample_move import ResampleMove
 from jaxpf.filters.methods.twisted import Twisted, Twisting
 from jaxpf.filters.options import METHODS, Filter, chosen
 from jaxpf.statespace.dynamics import has_sub_steps
-from jaxpf.statespace.families.conditionally_linear import conditional_system_of
+from jaxpf.statespace.families.conditionally_linear import ConditionalSystem
+from jaxpf.statespace.families.systems import system_behind
 from jaxpf.statespace.model import Model, require_field
 from jaxpf.statespace.timeline import Timeline
 
@@ -30,7 +31,7 @@ def assemble_filter(filter: Filter, plain: Bootstrap, values: PyTree) -> Particl
     fields = plain.model, plain.timeline, plain.fill_values, row(values, 0)
     if filter.kind:
         return Custom(*fields, filter.kind)
-    if filter.rao_blackwellised and (system := conditional_system_of(plain.model)):
+    if filter.rao_blackwellised and (system := system_behind(plain.model, ConditionalSystem)):
         return RaoBlackwellised(*fields, None, filter.lookahead, system)
     if isinstance(filter.proposal, Twisting):
         guided: Guided = Twisted(*fields, None, None, filter.proposal)
@@ -53,7 +54,7 @@ def require_suitable(filter: Filter, model: Model, timeline: Timeline) -> None:
             "observations, and this model takes sub-steps. proposal='optimal' or 'linearised' guides the "
             "last."
         )
-    if filter.rao_blackwellised and conditional_system_of(model) is None:
+    if filter.rao_blackwellised and system_behind(model, ConditionalSystem) is None:
         raise ModelError(
             "The Rao-Blackwellised filter needs a model made by pf.models.conditionally_linear, with its "
             "functions unchanged and no accumulators. The other filters take any model."

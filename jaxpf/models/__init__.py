@@ -2,10 +2,9 @@
 
 from jaxpf.models.dacca import DACCA_CHOLERA_PARAMS, cholera
 from jaxpf.models.drifting_growth import growth, reproduction_number
-from jaxpf.models.epidemics import seir, sir
+from jaxpf.models.epidemics import outbreak, outbreak_by_age, seir, sir
 from jaxpf.models.linear import ar1, local_level
 from jaxpf.models.london import LONDON_MEASLES_PARAMS, coupled_measles, measles
-from jaxpf.models.outbreaks import outbreak, outbreak_by_age
 from jaxpf.models.volatility import stochastic_volatility
 from jaxpf.statespace.families.conditionally_linear import conditionally_linear
 from jaxpf.statespace.families.finite import finite_state

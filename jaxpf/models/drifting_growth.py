@@ -91,8 +91,11 @@ def reproduction_number(growth: ArrayLike, mean: float, sd: float) -> Array:
 
     Args:
         growth: The change in the log count in one step, such as a filter's ``quantiles["growth"]``.
-        mean: The generation interval's, in steps: 3 / 7 for three days, with weekly counts.
+        mean: The mean generation interval, in steps: 3 / 7 for three days, with weekly counts.
         sd: Its standard deviation, in steps.
+
+    Returns:
+        The reproduction number for each rate.
 
     References:
         Wallinga and Lipsitch (2007). How generation intervals shape the relationship between growth rates and
@@ -142,7 +145,7 @@ class _Growth:
         }
 
     def _draws(self, key: Array) -> tuple[Array, Array]:
-        """Three that the places share, and two for each."""
+        """Standard normal draws: three that the places share, and two for each place."""
         shared_key, own_key = jax.random.split(key)
         count = self.log_usual.size if self.log_usual.ndim else 0
         return jax.random.normal(shared_key, (3,)), jax.random.normal(own_key, (2, count))

@@ -17,7 +17,7 @@ def ar1() -> Model:
     Parameters of the model:
         phi: The autocorrelation of the state, in (-1, 1) when it is fitted.
         sigma_x: The standard deviation of the state's noise; 1 by default.
-        sigma_y: That of the observation's noise; 1 by default.
+        sigma_y: The standard deviation of the observation's noise; 1 by default.
 
     Returns:
         A `Model` with a scalar state, and every sampler and density.
@@ -49,7 +49,7 @@ def local_level(initial_mean: float, initial_variance: float | None = None) -> M
 
     Parameters of the model:
         level_variance: The variance that the level gains in one unit of time.
-        observation_variance: That of the observation's noise.
+        observation_variance: The variance of the observation's noise.
 
     Returns:
         A `Model` that `pf.exact.kalman_filter` solves exactly.

@@ -103,6 +103,9 @@ def coupled_measles(gravity: ArrayLike) -> Model:
     Args:
         gravity: The matrix V, from `pf.places.gravity`.
 
+    Returns:
+        A `Model` like `measles`, with one value for each town in every entry of its state.
+
     References:
         Ionides, Ning and Wheeler (2024). An iterated block particle filter for inference on coupled dynamic
             systems with shared and unit-specific parameters. Statistica Sinica 34.

@@ -1,9 +1,8 @@
-"""Making sense of what a caller hands to an online filter.
+"""Making sense of what a caller hands to an online filter: observations, times, covariates and corrections.
 
 Every observation is given the shapes and types of the first, so that one compiled step takes all.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 
 import jax
@@ -11,47 +10,40 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxpf.base.checks import layout
-from jaxpf.base.errors import DataWarning, ModelError, option
+from jaxpf.base.errors import DataWarning, ModelError, option, warn
 from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree, describe, length_of, rows, structure
 from jaxpf.checks.findings import report
 from jaxpf.checks.model import model_findings
 from jaxpf.online.storage import Progress
-from jaxpf.series.calendar import as_dates, spell
+from jaxpf.series import matching
+from jaxpf.series.calendar import Times, as_dates, spell
 from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates, covariate_headers, extended, with_headers
 from jaxpf.series.labels import Labels
 from jaxpf.series.long_intervals import FEWEST_GAPS, long_gaps, unscheduled, warn_of_interval
-from jaxpf.series.matching import (
-    Headers,
-    column_order,
-    has_dates,
-    is_pandas,
-    on_same_rows,
-    remembered,
-    reordered,
-)
 from jaxpf.series.resets import Accumulators
+from jaxpf.series.series import Series
 from jaxpf.series.skips import UNEVEN, find_skip
+from jaxpf.series.times import rounding_error
 from jaxpf.series.values import as_observations
 from jaxpf.statespace.model import Context, Model
 
 
 def matched_rows(
-    now: Progress, y: PyTree, headers: Headers, is_batch: bool | None
+    now: Progress, y: PyTree, headers: matching.Headers, is_batch: bool | None
 ) -> tuple[Progress, list[PyTree]]:
-    """The filter with any names that are new to it, and `as_rows` in the order of those it knew."""
+    """The filter with any names that are new to it, and `_as_rows` in the order of those it knew."""
     if not headers:
-        return now, as_rows(y, now.like, is_batch)
-    orders = {
-        place: column_order(now.headers.get(place, ()), header, f"y{place}")
-        for place, header in headers.items()
-    }
-    batch = [reordered(row, orders) for row in as_rows(y, now.like, is_batch)]
-    return now._replace(headers=remembered(now.headers, headers)), batch
+        return now, _as_rows(y, now.like, is_batch)
+    orders = {}
+    for place, header in headers.items():
+        orders[place] = matching.column_order(now.headers.get(place, ()), header, f"y{place}")
+    batch = [matching.reordered(row, orders) for row in _as_rows(y, now.like, is_batch)]
+    return now._replace(headers=matching.remembered(now.headers, headers)), batch
 
 
-def as_rows(y: PyTree, like: PyTree, is_batch: bool | None) -> list[PyTree]:
+def _as_rows(y: PyTree, like: PyTree, is_batch: bool | None) -> list[PyTree]:
     """One observation or several, each shaped and typed like ``like``. Absent components become NaN."""
     # The general path would double the cost of a small filter's update.
     is_number = isinstance(y, int | float | np.floating) and not is_batch and not abs(float(y)) > 1e38
@@ -68,10 +60,10 @@ def as_rows(y: PyTree, like: PyTree, is_batch: bool | None) -> list[PyTree]:
         y, like = ({name: tree[name] for name in like if name not in absent} for tree in (y, like))
         if not y:
             return [absent]
-    given = as_arrays_of(y)
-    if is_batch is not True and is_like(given, like):
+    given = _as_numbers(y)
+    if is_batch is not True and _is_like(given, like):
         batch = [given]
-    elif is_batch is not False and is_like(given, like, 1):
+    elif is_batch is not False and _is_like(given, like, 1):
         batch = [rows(given, index) for index in range(length_of(as_observations(given)))]
     else:
         wanted = "one for each time" if is_batch else "one" if is_batch is False else "one or a batch"
@@ -82,14 +74,15 @@ def as_rows(y: PyTree, like: PyTree, is_batch: bool | None) -> list[PyTree]:
     return [row | absent for row in batch] if absent else batch
 
 
-def as_arrays_of(y: PyTree) -> PyTree:
+def _as_numbers(y: PyTree) -> PyTree:
     """Checked numbers, with or without a time axis."""
     if isinstance(y, Mapping):
         # Any other index may be that of one observation's entries.
-        dated = {name: part for name, part in y.items() if is_pandas(part) and has_dates(part)}
-        return {name: as_arrays_of(part) for name, part in {**y, **on_same_rows(dated, "components")}.items()}
+        dated = {name: part for name, part in y.items() if _is_dated(part)}
+        aligned = {**y, **matching.on_same_rows(dated, "components")}
+        return {name: _as_numbers(part) for name, part in aligned.items()}
     if isinstance(y, tuple):
-        return type(y)(*map(as_arrays_of, y)) if hasattr(y, "_fields") else tuple(map(as_arrays_of, y))
+        return type(y)(*map(_as_numbers, y)) if hasattr(y, "_fields") else tuple(map(_as_numbers, y))
     is_single = not isinstance(y, list) and np.ndim(y) == 0
     checked = as_observations([np.nan if y is None else y] if is_single else y)
     return np.asarray(checked).reshape(np.shape(y))
@@ -114,7 +107,7 @@ def first_layout(model: Model, params: PyTree, ctx: Context, y: PyTree, is_batch
     if like is None:
         if y is None:
             raise ValueError("Give the first observation, with NaN if it is missing: it sets their shape.")
-        like = _shown_layout(as_arrays_of(y), is_batch, check)
+        like = _shown_layout(_as_numbers(y), is_batch, check)
     # Floats can hold a later NaN without another compilation.
     real = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, jax.numpy.result_type(float)), like)
     if _passes(check, real):
@@ -174,29 +167,27 @@ def joined(now: Progress, clock: Clock) -> tuple[Progress, np.ndarray]:
         table = Covariates(table.times[later], columns, table.interpolation)
     if table and clock.covariates:
         table = with_headers(table, covariate_headers(clock.covariates))
-    covariates = grown(now.covariates, table, start, needed_since(now, start))
-    return now._replace(time=start, labels=labels, covariates=covariates), times
+    return with_covariates(now._replace(time=start, labels=labels), table, times), times
 
 
 def following_on(now: Progress, y: PyTree) -> Progress:
     """Warn if a frame's dates show that its rows are not the next steps, which they are taken for."""
-    if not (is_pandas(y) and has_dates(y)) or y.index.hasnans:
+    if not _is_dated(y) or y.index.hasnans:
         return now._replace(dates=()) if now.dates else now
     dates = np.concatenate([np.array(now.dates, "datetime64[us]"), as_dates(y.index)])
     if (backwards := np.flatnonzero(dates[1:] <= dates[:-1])).size:
-        doubt = f"go from {spell(dates[backwards[0]])} to {spell(dates[backwards[0] + 1])}"
+        oddity = f"go from {spell(dates[backwards[0]])} to {spell(dates[backwards[0] + 1])}"
     else:
         skip = len(dates) > 2 and find_skip(np.arange(1.0, len(dates) + 1), Labels().with_rows(dates))
-        doubt = skip.where if skip else ""
-    if doubt:
-        warnings.warn(
-            f"The dates {doubt}, but without `time` each row is taken for the next step. Give a pf.Series "
-            "with a `unit` to go by the dates, or an array to go by the rows.",
+        oddity = skip.where if skip else ""
+    if oddity:
+        warn(
+            f"The dates {oddity}, but without `time` each row is taken for the next step. Give a pf.Series "
+            f"with a {option('unit')} to go by the dates, or an array to go by the rows.",
             DataWarning,
-            stacklevel=4,
         )
-    # Two show the usual gap. After a doubt, they would raise it again.
-    return now._replace(dates=tuple(map(str, dates[-1 if doubt else -2 :])))
+    # Two show the usual gap. After a warning, they would give it again.
+    return now._replace(dates=tuple(map(str, dates[-1 if oddity else -2 :])))
 
 
 def check_intervals(now: Progress, accumulators: Accumulators) -> None:
@@ -209,37 +200,71 @@ def check_intervals(now: Progress, accumulators: Accumulators) -> None:
     for row in range(-judged, 0):
         if is_long[row] and now.reported[row]:
             end = now.labels.at(np.array([now.time - gaps[row:][1:].sum()]))[0]
-            remedy = (
-                f"Give None for each period without a report, or to `jaxpf stream` {option('gaps', 'fill')}."
-            )
+            fill = option("gaps", "fill")
+            remedy = f"Give None for each period without a report, or to `jaxpf stream` {fill}."
             warn_of_interval(accumulators, gaps, row, spell(end), remedy)
 
 
-def needed_since(now: Progress, present: float) -> float:
-    """The earliest time whose covariates a revision may still read."""
-    return now.recent[0].time if now.recent else present
+def with_covariates(now: Progress, given: object, times: npt.ArrayLike, between: str = "linear") -> Progress:
+    """A filter with a later table of covariates, or with a dict of their values at ``times``.
 
-
-def grown(
-    table: Covariates | None, given: object, times: npt.ArrayLike, since: float, interpolation: str = "linear"
-) -> Covariates | None:
-    """The covariates with a later table, or with a dict of their values at ``times``."""
+    If the dict makes the filter's first table, ``between`` is its interpolation.
+    """
+    table = now.covariates
     if isinstance(given, Mapping):
         columns = given if np.ndim(times) else {name: [value] for name, value in given.items()}
-        given = Covariates(
-            np.atleast_1d(times), columns, interpolation if table is None else table.interpolation
-        )
-    if not isinstance(given, Covariates | None):
+        given = Covariates(np.atleast_1d(times), columns, between if table is None else table.interpolation)
+    if given is None:
+        return now
+    if not isinstance(given, Covariates):
         raise TypeError(f"`covariates` must be a pf.Covariates or a dict of values, not {given!r}.")
-    return given if table is None else table if given is None else extended(table, given, since)
+    # A revision may still read the covariates of the recent observations.
+    needed_since = now.recent[0].time if now.recent else now.time
+    return now._replace(covariates=given if table is None else extended(table, given, needed_since))
 
 
-def is_like(given: PyTree, like: PyTree, leading: int = 0) -> bool:
+def corrected_rows(now: Progress, y: PyTree, time: Times | None) -> tuple[int, list[PyTree]]:
+    """The first of the recent observations that a caller corrects, and the corrected rows from it on."""
+    if isinstance(y, Series):
+        raise TypeError("`revise` takes values and their `time`, not a pf.Series.")
+    if not now.recent:
+        raise ValueError(
+            "No observation can be revised. Make the filter with `revisable`, and update it first."
+        )
+    parts = y.values() if isinstance(y, Mapping) else [y]
+    if time is None and (dated := [part for part in parts if _is_dated(part)]):
+        # Several dated components are paired in the order of their dates.
+        is_alike = all(part.index.equals(dated[0].index) for part in dated)
+        time = dated[0].index if is_alike else dated[0].index.sort_values()
+    is_batch = None if time is None else np.asarray(time).ndim > 0
+    _, rows = matched_rows(now, y, matching.headers_of(y, now.like), is_batch)
+    ends = np.array([each.end for each in now.recent])
+    places = np.arange(len(ends) - len(rows), len(ends))
+    if time is not None:
+        asked = np.atleast_1d(now.labels.times_of(time)).astype(float)
+        matches = np.abs(asked[:, None] - ends) <= rounding_error(ends)
+        places = np.where(matches.sum(axis=1) == 1, matches.argmax(axis=1), -1)
+    if len(set(places)) != len(rows) or (places < 0).any():
+        known = ", ".join(map(spell, now.labels.at(ends)))
+        raise ValueError(f"Only the observations at {known} can be revised, each by one value at its time.")
+    held = [structure(now.like).unflatten(each.leaves) for each in now.recent]
+    is_by_name = isinstance(y, Mapping) and isinstance(now.like, dict)
+    for place, row in zip(places, rows, strict=True):
+        held[place] = held[place] | {name: row[name] for name in y} if is_by_name else row
+    first = int(places.min())
+    return first, held[first:]
+
+
+def _is_like(given: PyTree, like: PyTree, leading: int = 0) -> bool:
     """Whether two pytrees have the same shapes, after so many leading axes of the first."""
     pairs = zip(jax.tree.leaves(given), jax.tree.leaves(like), strict=False)
     return structure(given) == structure(like) and all(
         leaf.ndim >= leading and leaf.shape[leading:] == wanted.shape for leaf, wanted in pairs
     )
+
+
+def _is_dated(value: object) -> bool:
+    return matching.is_pandas(value) and matching.has_dates(value)
 
 
 def _missing(like: jax.ShapeDtypeStruct) -> np.ndarray:

@@ -8,7 +8,6 @@ import statistics
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, Unpack
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
-from jaxpf.base.checks import layout, require_count
+from jaxpf.base.checks import has_same_shapes, layout, require_count
 from jaxpf.base.errors import ImpossibleObservationError, ModelError
 from jaxpf.base.records import PyTree, describe, is_traced
 from jaxpf.checks.data import notices_gaps, skip_findings
@@ -30,10 +29,10 @@ from jaxpf.filters.recorder import as_levels
 from jaxpf.forecasting.forecast import forecast
 from jaxpf.forecasting.origins import Origin
 from jaxpf.forecasting.results import Forecast
-from jaxpf.online import arrivals, revisions, storage
+from jaxpf.online import arrivals, storage
 from jaxpf.online.bundle import bundled
 from jaxpf.online.intervals import Interval, interval, timeline_of
-from jaxpf.online.steps import State, Update, make_setup, move_bundled, problem_of, start_swarm, swarm_audit
+from jaxpf.online.steps import Running, State, Update, audit, first_state, make_setup, step_bundled
 from jaxpf.online.storage import Progress, Recent
 from jaxpf.series.calendar import Times, are_dates, as_dates, make_calendar
 from jaxpf.series.covariates import Covariates
@@ -70,7 +69,8 @@ class OnlineFilter:
         unit: With a date as ``t0``, the unit of time. Updates may then give dates.
         covariates: Those known so far, or a dict of their values at ``t0``.
         interpolation: For such a dict and those of later updates, as in `Covariates`.
-        revisable: How many of the latest observations `revise` may correct. It keeps a swarm for each.
+        revisable: How many of the latest observations `revise` may correct. It keeps the particles
+            of each.
         **options: A `Filter` as ``filter``, or any of its fields, except ``move``, which needs the
             previous observation, and a twisting as ``proposal``, which needs the later ones.
 
@@ -119,9 +119,8 @@ class OnlineFilter:
             t0 = float(as_times([labels.times_of(t0)], "`t0`")[0])
         if interpolation != "linear" and not isinstance(covariates, Mapping):
             raise ValueError("`interpolation` goes with a dict of the covariates at `t0`.")
-        table = arrivals.grown(None, covariates, t0 or 0.0, 0.0, interpolation)
-        self._now = Progress(t0, covariates=table, labels=labels)
-        self._now = self._now._replace(revisable=require_count(revisable, "revisable", least=0))
+        now = Progress(t0, labels=labels, revisable=require_count(revisable, "revisable", least=0))
+        self._now = arrivals.with_covariates(now, covariates, t0 or 0.0, interpolation)
 
     def update(self, y: PyTree, time: Times | None = None, *, covariates: NewCovariates = None) -> Update:
         """Take in one observation, or a batch.
@@ -160,14 +159,9 @@ class OnlineFilter:
         0.5
         """
         recent = self._now.recent
-        changes = revisions.corrected_rows(self._now, y, time)
-        first = min(changes)
-        before = recent[first]._asdict()
-        now = self._now._replace(recent=recent[:first], **{name: before[name] for name in Recent._fields[2:]})
-        rows = [
-            changes.get(place, revisions.stored_row(now, recent[place]))
-            for place in range(first, len(recent))
-        ]
+        first, rows = arrivals.corrected_rows(self._now, y, time)
+        before = {name: getattr(recent[first], name) for name in Recent._fields[2:]}
+        now = self._now._replace(recent=recent[:first], **before)
         self._now, _ = self._take_all(now, rows, [each.end for each in recent[first:]])
 
     def forecast(self, times: int | Times, *, key: Array | None = None, **options: Any) -> Forecast:
@@ -222,7 +216,7 @@ class OnlineFilter:
         options = saved.options(functions)
         params = saved.tree(saved.metadata["params"]) if params is None else params
         self = cls(saved.key, model, params, saved.metadata["num_particles"], **options)
-        self._now = saved.progress(lambda now: self._start(now, start_swarm.eval_shape))
+        self._now = saved.progress(lambda now: self._start(now, first_state.eval_shape))
         self.notes = saved.metadata["notes"]
         return self
 
@@ -234,37 +228,30 @@ class OnlineFilter:
     @params.setter
     def params(self, params: PyTree) -> None:
         new = complete_params(self._model, params)
-        message = f"New parameters must be like {describe(self._params)}, not {describe(new)}."
-        for same in (chex.assert_trees_all_equal_structs, chex.assert_trees_all_equal_shapes):
-            same(
-                new,
-                self._params,
-                custom_message=message,
-                include_default_message=False,
-                exception_type=ValueError,
-            )
+        if not has_same_shapes(new, self._params):
+            raise ValueError(f"New parameters must be like {describe(self._params)}, not {describe(new)}.")
         self._use(new)
 
     def _use(self, params: PyTree) -> None:
         self._params = jax.device_put(params)
-        self._fixed = bundled((self._setup, self._model, self._params))
+        self._running = Running(self._setup, self._model, self._params)
+        self._bundle = bundled(self._running)
 
     @property
     def time(self) -> float:
-        """That of the latest observation; ``t0`` before the first."""
+        """The time of the latest observation; ``t0`` before the first."""
         return self._now.time or 0.0
 
     @property
     def num_observations(self) -> int:
-        """How many it has taken in."""
+        """How many observations it has taken in."""
         return self._now.taken
 
     @property
     def state(self) -> State:
         """The filter as `pf.online.step` takes it."""
-        return State(
-            self._setup, self._now.swarm.opened() if self._now.taken else self._start(self._now, start_swarm)
-        )
+        now = self._now
+        return State(self._setup, now.state.opened() if now.taken else self._start(now, first_state))
 
     log_likelihood = _of_state("log_likelihood")
     mean = _of_state("mean")
@@ -284,8 +271,8 @@ class OnlineFilter:
         state = self.state
         now = self._now
         gap = statistics.median_low(now.gaps or [1.0])
-        swarm = state.particles, state.log_weights
-        return Origin(self.time, gap, now.taken, now.covariates, now.labels, swarm)
+        weighted = state.particles, state.log_weights
+        return Origin(self.time, gap, now.taken, now.covariates, now.labels, weighted)
 
     def _arrival(self, y: PyTree, time: Any, covariates: object) -> tuple[Progress, PyTree, list[float]]:
         """The filter with what an update tells it, the observations one by one, and their times."""
@@ -306,12 +293,7 @@ class OnlineFilter:
                 raise ValueError(f"The first time is {np.min(time):.15g}. Give OnlineFilter its `t0`.")
             now = now._replace(time=0.0)
         if covariates is not None:
-            at = now.time + 1 if time is None else time
-            now = now._replace(
-                covariates=arrivals.grown(
-                    now.covariates, covariates, at, arrivals.needed_since(now, now.time)
-                )
-            )
+            now = arrivals.with_covariates(now, covariates, now.time + 1 if time is None else time)
         if now.like is None:
             like = arrivals.first_layout(self._model, self._params, self._context(now), y, is_batch)
             now = now._replace(like=like)
@@ -330,22 +312,26 @@ class OnlineFilter:
         return now, rows, times
 
     def _take_all(self, start: Progress, rows: PyTree, times: list[float]) -> tuple[Progress, list[Update]]:
-        """An accelerator is waited for once, at the end. A failure is then looked for step by step."""
-        for checks_each in (False, True) if len(rows) > 1 and not is_cpu() else (True,):
-            now, updates, audits = start, [], []
+        """Take the rows in turn.
+
+        An accelerator is waited for once, at the end. A failure is then looked for step by step.
+        """
+        for waits in (False, True) if len(rows) > 1 and not is_cpu() else (True,):
+            now, updates, checks = start, [], []
             for y, time in zip(rows, times, strict=True):
-                now, update, audit = self._take(now, y, time, checks_each)
+                now, update, check = self._take(now, y, time, waits)
                 updates.append(update)
-                audits.append(audit)
-            if checks_each or not now.swarm.scalar(lambda state: state.status):
+                checks.append(check)
+            if waits or not now.state.scalar(lambda state: state.status):
                 break
-        for audit in filter(None, audits):
-            audit()
+        for check in filter(None, checks):
+            check()
         return now, updates
 
     def _take(
-        self, now: Progress, y: PyTree, time: float, checks_each: bool
-    ) -> tuple[Progress, Update, Callable[[], None] | None]:
+        self, now: Progress, y: PyTree, time: float, waits: bool
+    ) -> tuple[Progress, Update, Callable | None]:
+        """One observation's step, and any check that it has started. If it ``waits``, a failure raises."""
         gap = interval(self._model, now.time, time, now.covariates)
         is_uneven = now.gaps and time - now.time > UNEVEN * now.gaps[-1]
         if is_uneven and self._model.max_dt is None and not self._knows_of_gaps:
@@ -353,13 +339,12 @@ class OnlineFilter:
             remedy = "If steps were skipped, give None for each."
             skip = Skip("are uneven", False)
             report(skip_findings(skip, self._model, self._params, self._context(now), remedy))
-        arguments = self._setup, self._model, self._params, y, gap
-        before = now.swarm if now.taken else bundled(start_swarm(*arguments))
-        swarm, update = move_bundled(self._fixed, y, gap, before)
-        status = swarm.scalar(lambda state: state.status) if checks_each else engine.Status.OK
+        before = now.state if now.taken else bundled(first_state(self._running, y, gap))
+        moved, update = step_bundled(self._bundle, y, gap, before)
+        status = moved.scalar(lambda state: state.status) if waits else engine.Status.OK
         if status == engine.Status.INVALID:
-            problem = problem_of(self._setup, self._model, self._params, y, gap, jnp.int32(now.taken))
-            resumed = now.swarm and now.swarm.opened()
+            problem = self._running.problem(y, gap, jnp.int32(now.taken))
+            resumed = now.state and now.state.opened()
             raise ModelError(explain_invalid(self._setup.root, problem, self._params, resumed))
         if status:
             raise ImpossibleObservationError(
@@ -367,19 +352,18 @@ class OnlineFilter:
                 "particle. The filter is unchanged: correct the value, or pass it over as missing."
             )
         # After 1, 2, 4, 8, ... observations, which costs nothing in the long run.
-        audit = (
-            None if now.taken & (now.taken + 1) else swarm_audit(*arguments, swarm.opened(), now.taken + 1)
-        )
-        gaps = (*now.gaps, time - now.time)[-_KEPT_GAPS:] if time > now.time else now.gaps
+        taken = now.taken + 1
+        check = audit(self._running, y, gap, moved.opened(), taken) if taken.bit_count() == 1 else None
         is_later = time > now.time
+        gaps = (*now.gaps, time - now.time)[-_KEPT_GAPS:] if is_later else now.gaps
         if now.revisable:
-            kept = Recent(jax.tree.leaves(y), time, now.time, now.taken, now.gaps, now.reported, now.swarm)
+            kept = Recent(jax.tree.leaves(y), time, now.time, now.taken, now.gaps, now.reported, now.state)
             now = now._replace(recent=(*now.recent, kept)[-now.revisable :])
-        now = now._replace(time=time, taken=now.taken + 1, gaps=gaps, swarm=swarm)
+        now = now._replace(time=time, taken=taken, gaps=gaps, state=moved)
         if is_later and self._model.accumulators:
             now = now._replace(reported=(*now.reported, has_value(y))[-_KEPT_GAPS:])
             arrivals.check_intervals(now, self._model.accumulators)
-        return now, update, audit
+        return now, update, check
 
     def _standstill(self, now: Progress) -> Interval:
         return interval(self._model, now.time or 0.0, now.time or 0.0, now.covariates)
@@ -388,12 +372,12 @@ class OnlineFilter:
         return timeline_of(self._standstill(now), jnp.int32(0)).start
 
     def _start(self, now: Progress, call: Callable[..., engine.FilterState]) -> engine.FilterState:
-        """The swarm at the present time, were that ``t0`` and the first observation missing."""
+        """The particles at the present time, were that ``t0`` and the first observation missing."""
         like = now.like
         if like is None:
             like = arrivals.drawn_layout(self._model, self._params, self._context(now))
         y = jax.tree.map(_blank, layout(0.0) if like is None else like)
-        return call(self._setup, self._model, self._params, y, self._standstill(now))
+        return call(self._running, y, self._standstill(now))
 
 
 def _blank(like: jax.ShapeDtypeStruct) -> np.ndarray:
@@ -402,4 +386,4 @@ def _blank(like: jax.ShapeDtypeStruct) -> np.ndarray:
 
 @jax.jit
 def _quantiles(state: State, levels: Array) -> PyTree:
-    return summaries.quantiles(state.particles, state._swarm.weights.scaled, levels)
+    return summaries.quantiles(state.particles, state._state.weights.scaled, levels)

@@ -1,5 +1,6 @@
 """One observation at a time. With the same key, the draws are those of `particle_filter`."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Unpack
 
@@ -39,47 +40,61 @@ class Setup(NamedTuple):
     filter: Filter
 
 
+class Running(NamedTuple):
+    """A filter's setup, with the model and the parameters that it now runs."""
+
+    setup: Setup
+    model: Model
+    params: PyTree
+
+    def problem(self, y: PyTree, interval: Interval, index: Array) -> Problem:
+        """One observation as a series. With no data to try, ``quasi_random="auto"`` goes by the model."""
+        _, settings, filter = self.setup
+        problem = Problem(self.model, rows(y, None), timeline_of(interval, index), filter, settings)
+        return settled(problem, self.params, pilot=False)
+
+
 @record
 class State:
     """A filter between two observations, as `init` and `step` return it."""
 
     _setup: Setup
-    _swarm: FilterState
+    _state: FilterState
 
     @property
     def log_likelihood(self) -> Array:
         """The estimate of log p(y_1, ..., y_t), for all the observations so far."""
-        return self._swarm.log_likelihood.value
+        return self._state.log_likelihood.value
 
     @property
     def particles(self) -> PyTree:
-        """The swarm."""
-        return assemble(states_of(self._swarm.particles))
+        """The particles' states, with the particle as the first axis."""
+        return assemble(states_of(self._state.particles))
 
     @property
     def log_weights(self) -> Array:
         """The particles' normalised log weights."""
-        return self._swarm.weights.log_normalised
+        return self._state.weights.log_normalised
 
     @property
     def mean(self) -> PyTree:
         """The state's mean, given the observations so far."""
-        return _moments(self._swarm, self._setup.filter)[0]
+        return _moments(self._state, self._setup.filter)[0]
 
     @property
     def variance(self) -> PyTree:
         """The variance of each of the state's entries."""
-        return _moments(self._swarm, self._setup.filter)[1]
+        return _moments(self._state, self._setup.filter)[1]
 
     @property
     def ess(self) -> Array:
         """The effective sample size."""
-        return self._swarm.weights.ess
+        return self._state.weights.ess
 
     @property
     def status(self) -> Array:
         """The worst `Status` so far, as an integer array."""
-        return self._swarm.status
+        return self._state.status
 
     def __repr__(self) -> str:
         return f"State({self._setup.settings.num_particles} particles)"
@@ -90,7 +105,7 @@ class Update:
     """What one observation did.
 
     Attributes:
-        conditional_log_likelihood: That of the observation, given the earlier ones.
+        conditional_log_likelihood: The log-likelihood of the observation, given the earlier ones.
         ess: The effective sample size after weighting.
     """
 
@@ -109,7 +124,7 @@ def init(
     mesh: Mesh | None = None,
     **options: Unpack[FilterOptions],
 ) -> State:
-    """The filter at ``t0``, for `step` to go on from.
+    """Draw the particles at ``t0``, for `step` to go on from.
 
     Args:
         key, model, params, num_particles, mesh: As in `particle_filter`.
@@ -130,8 +145,8 @@ def init(
     0.5
     """
     setup = make_setup(key, num_particles, as_filter(init, options), mesh)
-    params = complete_params(require_model(model), params)
-    return State(setup, start_swarm(setup, model, params, as_arrays(y), interval))
+    running = Running(setup, model, complete_params(require_model(model), params))
+    return State(setup, first_state(running, as_arrays(y), interval))
 
 
 def step(state: State, model: Model, params: PyTree, y: PyTree, interval: Interval) -> tuple[State, Update]:
@@ -149,9 +164,9 @@ def step(state: State, model: Model, params: PyTree, y: PyTree, interval: Interv
     Returns:
         The new `State`, and an `Update` with the estimate of log p(y_t | y_1, ..., y_t-1).
     """
-    params = complete_params(require_model(model), params)
-    swarm, update = move_swarm(state._setup, model, params, as_arrays(y), interval, state._swarm)
-    return State(state._setup, swarm), update
+    running = Running(state._setup, model, complete_params(require_model(model), params))
+    moved, update = _next_state(running, as_arrays(y), interval, state._state)
+    return State(state._setup, moved), update
 
 
 def make_setup(key: Array, num_particles: int, filter: Filter, mesh: Mesh | None) -> Setup:
@@ -165,26 +180,21 @@ def make_setup(key: Array, num_particles: int, filter: Filter, mesh: Mesh | None
     return Setup(root_seed(as_key(key)), settings_of(filter, num_particles).sharded(mesh), filter)
 
 
-def problem_of(
-    setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, index: Array
-) -> Problem:
-    """One observation as a series. With no data to try, ``quasi_random="auto"`` goes by the model alone."""
-    problem = Problem(model, rows(y, None), timeline_of(interval, index), setup.filter, setup.settings)
-    return settled(problem, params, pilot=False)
-
-
-def swarm_audit(
-    setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: FilterState, taken: int
+def audit(
+    running: Running, y: PyTree, interval: Interval, state: FilterState, taken: int
 ) -> Callable[[], None]:
-    """A call that warns of what the checks find in the swarm after so many observations. Only it waits."""
-    if setup.settings.shards.count > 1 and jax.process_count() > 1:
+    """Start the checks of the particles after so many observations.
+
+    The function that is returned waits for them, and warns of what they find.
+    """
+    if running.setup.settings.shards.count > 1 and jax.process_count() > 1:
         return lambda: None
-    sampled = _sampled(swarm.particles, y)
+    sampled = _sampled(state.particles, y)
 
     def warn() -> None:
-        if sampled.is_suspect or uses_densities(setup.filter):
-            problem = problem_of(setup, model, params, y, interval, jnp.int32(taken - 1))
-            after_filter(problem, params, Outcome(sampled, length=taken))
+        if sampled.is_suspect or uses_densities(running.setup.filter):
+            problem = running.problem(y, interval, jnp.int32(taken - 1))
+            after_filter(problem, running.params, Outcome(sampled, length=taken))
 
     return warn
 
@@ -198,38 +208,36 @@ def _sampled(particles: PyTree, y: PyTree) -> SampledStates:
 
 
 @jax.jit
-def start_swarm(setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval) -> FilterState:
+def first_state(running: Running, y: PyTree, interval: Interval) -> FilterState:
     """`init`, for checked arguments."""
-    problem = problem_of(setup, model, params, y, interval, jnp.int32(0))
-    built = problem.checked(params)
-    layout = engine.state_layout(setup.settings.shards)
-    return setup.settings.shards.run(lambda: engine.init(setup.root, built, params, problem.settings), layout)
+    problem = running.problem(y, interval, jnp.int32(0))
+    model, shards = problem.checked(running.params), problem.settings.shards
+    start = functools.partial(engine.init, running.setup.root, model, running.params, problem.settings)
+    return shards.run(start, engine.state_layout(shards))
 
 
 @jax.jit
-def move_swarm(
-    setup: Setup, model: Model, params: PyTree, y: PyTree, interval: Interval, swarm: FilterState
-) -> tuple[FilterState, Update]:
+def _next_state(running: Running, y: PyTree, interval: Interval, state: FilterState) -> PyTree:
     """`step`, for checked arguments."""
-    problem = problem_of(setup, model, params, y, interval, swarm.steps_taken)
-    built = problem.checked(params)
+    root, params = running.setup.root, running.params
+    problem = running.problem(y, interval, state.steps_taken)
+    model = problem.checked(params)
 
-    def take_step(swarm: FilterState) -> tuple[FilterState, Update]:
-        swarm, info = engine.step(setup.root, built, params, problem.settings, swarm, row(problem.inputs, 0))
-        return swarm, Update(info.log_increment, info.ess)
+    def take_step(state: FilterState) -> tuple[FilterState, Update]:
+        state, info = engine.step(root, model, params, problem.settings, state, row(problem.inputs, 0))
+        return state, Update(info.log_increment, info.ess)
 
-    layout = engine.state_layout(setup.settings.shards)
-    return setup.settings.shards.run(take_step, (layout, WHOLE), (layout,), swarm)
+    layout = engine.state_layout(problem.settings.shards)
+    return problem.settings.shards.run(take_step, (layout, WHOLE), (layout,), state)
 
 
 @tuned_jit()
-def move_bundled(fixed: Bundle, y: PyTree, interval: Interval, swarm: Bundle) -> tuple[Bundle, Update]:
-    """`move_swarm`, with its first three arguments and the swarm as bundles."""
-    setup, model, params = fixed.opened()
-    moved, update = move_swarm(setup, model, params, y, interval, swarm.opened())
+def step_bundled(running: Bundle, y: PyTree, interval: Interval, state: Bundle) -> tuple[Bundle, Update]:
+    """`step`, with the `Running` filter and its state as bundles."""
+    moved, update = _next_state(running.opened(), y, interval, state.opened())
     return bundled(moved), update
 
 
 @jax.jit
-def _moments(swarm: FilterState, filter: Filter) -> tuple[PyTree, PyTree]:
-    return state_moments(swarm.particles, swarm.weights.scaled, filter.rao_blackwellised)
+def _moments(state: FilterState, filter: Filter) -> tuple[PyTree, PyTree]:
+    return state_moments(state.particles, state.weights.scaled, filter.rao_blackwellised)

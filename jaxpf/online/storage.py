@@ -5,7 +5,7 @@ given again on loading.
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -22,13 +22,14 @@ from jaxpf.base.records import PyTree
 from jaxpf.base.stored_names import STORED_NAMES
 from jaxpf.engine import step as engine
 from jaxpf.filters.options import Filter, chosen
-from jaxpf.online.bundle import bundled
+from jaxpf.online.bundle import Bundle, bundled
 from jaxpf.series.calendar import Calendar
 from jaxpf.series.covariates import Covariates, covariate_headers, with_headers
 from jaxpf.series.labels import Labels
 from jaxpf.series.matching import Headers, shared_out
 
 _KIND = "OnlineFilter"
+_STATE = "swarm"  # The name in a file of the engine's state.
 _FUNCTION = {"function": True}
 _CALENDAR = STORED_NAMES["Calendar"]
 
@@ -44,7 +45,7 @@ class Progress(NamedTuple):
     covariates: Covariates | None = None
     like: PyTree = None
     """The shapes of an observation."""
-    swarm: PyTree = None
+    state: PyTree = None
     """A `Bundle` of the engine's state."""
     labels: Labels = Labels()
     headers: Headers = MappingProxyType({})
@@ -52,7 +53,7 @@ class Progress(NamedTuple):
     reported: tuple[bool, ...] = ()
     """For a model with accumulators, whether each of the latest gaps ended in a value."""
     dates: tuple[str, ...] = ()
-    """Those of the latest rows, if they came in a frame and without times."""
+    """The dates of the latest rows, if they came in a frame and without times."""
     revisable: int = 0
     recent: tuple["Recent", ...] = ()
     """The observations that can still be revised, the latest last."""
@@ -67,20 +68,19 @@ class Recent(NamedTuple):
     taken: int
     gaps: tuple[float, ...]
     reported: tuple[bool, ...]
-    swarm: PyTree
+    state: PyTree
 
 
 def save(
     path: FilePath, key: Array, params: PyTree, count: int, filter: Filter, now: Progress, notes: object
 ) -> None:
     """Write the file."""
-    swarm = to_arrays("swarm", jax.tree.map(_on_host, now.swarm and now.swarm.opened()))
-    arrays = {"key": np.asarray(jax.random.key_data(key)), **swarm}
+    arrays = {"key": np.asarray(jax.random.key_data(key)), **_state_arrays(_STATE, now.state)}
     example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), now.like)
     table = now.covariates
     calendar = now.labels.calendar
     for number, recent in enumerate(now.recent):
-        arrays |= to_arrays(f"before{number}", jax.tree.map(_on_host, recent.swarm and recent.swarm.opened()))
+        arrays |= _state_arrays(f"before{number}", recent.state)
     metadata = {
         "key": str(jax.random.key_impl(key)),
         "params": _outline(params, "params", arrays),
@@ -128,42 +128,38 @@ class Saved:
             )
         return options
 
-    def progress(self, swarm_shapes: Callable[[Progress], engine.FilterState]) -> Progress:
+    def progress(self, state_shapes: Callable[[Progress], engine.FilterState]) -> Progress:
         """Where the filter had got to."""
         saved = self.metadata
         table = self.tree(saved["covariates"])
         covariates = table and Covariates(table[0], table[1], saved["interpolation"])
         if covariates:
-            with_headers(
-                covariates, {name: tuple(names) for name, names in saved.get("covariate_headers", [])}
-            )
+            with_headers(covariates, _as_headers(saved.get("covariate_headers", [])))
         like = layout(self.tree(saved["observation"]))
         dated = saved["calendar"]
         calendar = dated and Calendar(**{field: dated[name] for field, name in _CALENDAR.items()})
         labels = Labels(calendar, None, saved["time_name"], saved["columns"] and tuple(saved["columns"]))
-        gaps = tuple(saved["gaps"])
         # Version 1 has names only if the filter was first given a series.
-        stored = saved.get("headers", shared_out(labels.columns, like))
-        headers = {place: tuple(names) for place, names in stored.items()}
-        now = Progress(
-            saved["time"], saved["num_observations"], gaps, covariates, like, None, labels, headers
-        )
-        now = now._replace(reported=tuple(saved.get("reported", ())), dates=tuple(saved.get("dates", ())))
-        now = now._replace(revisable=saved.get("revisable", 0))
+        headers = _as_headers(saved.get("headers", shared_out(labels.columns, like)).items())
+        lists: PyTree = {name: tuple(saved.get(name, ())) for name in ("gaps", "reported", "dates")}
+        now = Progress(saved["time"], saved["num_observations"], revisable=saved.get("revisable", 0))
+        now = now._replace(covariates=covariates, like=like, labels=labels, headers=headers, **lists)
         if not now.taken:
             return now
         try:
-            shapes = swarm_shapes(now)
+            shapes = state_shapes(now)
         except ModelError as error:
             raise CheckpointError(f"{self._path} was saved for another model. {error}") from error
-        swarm = from_arrays("swarm", shapes, self._arrays, self._path)
+
+        def state(prefix: str) -> Bundle:
+            return bundled(from_arrays(prefix, shapes, self._arrays, self._path))
+
+        now = now._replace(state=state(_STATE))
         recent = []
         for number, (leaves, end, time, taken, gaps, reported) in enumerate(saved.get("recent", ())):
-            before = (
-                bundled(from_arrays(f"before{number}", shapes, self._arrays, self._path)) if taken else None
-            )
+            before = state(f"before{number}") if taken else None
             recent.append(Recent(self.tree(leaves), end, time, taken, tuple(gaps), tuple(reported), before))
-        return now._replace(swarm=bundled(swarm), recent=tuple(recent))
+        return now._replace(recent=tuple(recent))
 
     def tree(self, outline: object) -> PyTree:
         """The inverse of `_outline`."""
@@ -181,8 +177,15 @@ class Saved:
         return None
 
 
-def _on_host(leaf: Array) -> Array:
-    return leaf if leaf.is_fully_addressable else multihost_utils.process_allgather(leaf, tiled=True)
+def _state_arrays(prefix: str, state: Bundle | None) -> dict[str, np.ndarray]:
+    def on_host(leaf: Array) -> Array:
+        return leaf if leaf.is_fully_addressable else multihost_utils.process_allgather(leaf, tiled=True)
+
+    return to_arrays(prefix, jax.tree.map(on_host, state and state.opened()))
+
+
+def _as_headers(pairs: Iterable[tuple[str, list[str]]]) -> dict[str, tuple[str, ...]]:
+    return {place: tuple(names) for place, names in pairs}
 
 
 def _is_plain(tree: PyTree) -> bool:

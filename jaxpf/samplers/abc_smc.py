@@ -36,8 +36,8 @@ from jaxpf.simulation.simulate import simulate
 from jaxpf.statespace.model import Model, require_field
 from jaxpf.statespace.parameters import as_arrays
 
-_MOST_MOVES = 500
-_MOST_SWEEPS = 2**30
+_MAX_MOVES = 500
+_MAX_SWEEPS = 2**30
 
 
 def abc(
@@ -65,9 +65,11 @@ def abc(
     The result is the exact posterior only for a sufficient summary and a tolerance of zero.
 
     Without a ``tolerance``, it goes as far as ``min_acceptance`` and ``max_simulations`` allow. With
-    one, stopping on those is not finishing. Other arguments are as in `tempering`.
+    one, stopping on those is not finishing.
 
     Args:
+        key, sample_prior, log_prior, num_particles, constraints: As in `tempering`.
+        data: The observations, in the form that the simulator gives.
         simulator: ``(key, params) -> data``; or a `Model`, which is simulated at the data's times,
             and made missing where they are.
         summary: ``(data) -> statistics``; by default, the data themselves.
@@ -94,9 +96,8 @@ def abc(
     functions: dict[str, object] = {"summary": summary, "distance": distance}
     functions = {name: function for name, function in functions.items() if function is not None}
     if isinstance(simulator, Model):
-        require_field(
-            simulator, "sample_observation", "pf.samplers.abc", "Give it a function that simulates."
-        )
+        instead = "Give it a function that simulates."
+        require_field(simulator, "sample_observation", "pf.samplers.abc", instead)
         data = as_series(data)
         check_intervals(simulator.accumulators, clock_of(data), data.values)
     else:
@@ -116,7 +117,7 @@ def abc(
         _Comparison(data, simulator, summary, distance),
         tolerance,
         require_share(rate, "min_acceptance"),
-        int(min(max_simulations / each, _MOST_SWEEPS)),
+        int(min(max_simulations / each, _MAX_SWEEPS)),
         require_share(ess_threshold, "ess_threshold"),
         replicates,
     )
@@ -125,6 +126,8 @@ def abc(
 
 @record
 class _Comparison:
+    """The distance from the data of one simulation at some parameters."""
+
     data: PyTree
     simulator: Callable[[Array, PyTree], PyTree] | Model = static()
     summary: Callable[[PyTree], PyTree] | None = static()
@@ -134,7 +137,7 @@ class _Comparison:
         if isinstance(self.simulator, Model):
             observed = self.data.values
             drawn = simulate(key, self.simulator, params, self.data).observations
-            self._require_alike(drawn, observed)
+            _require_alike(drawn, observed)
             drawn = jax.tree.map(_missing_like, drawn, observed)
         else:
             observed = self.data
@@ -143,18 +146,17 @@ class _Comparison:
             observed, drawn = map(self.summary, (observed, drawn))
         if self.distance is not None:
             return scalar(self.distance(drawn, observed), "distance")
-        self._require_alike(drawn, observed)
+        _require_alike(drawn, observed)
         drawn, observed = (ravel_pytree(part)[0].astype(float) for part in (drawn, observed))
         # Missing data are left out, but a summary that they have made NaN is a fault.
         is_missing = jnp.isnan(observed) & (self.summary is None)
         return jnp.sqrt(jnp.where(is_missing, 0, (drawn - observed) ** 2).sum())
 
-    @staticmethod
-    def _require_alike(drawn: PyTree, observed: PyTree) -> None:
-        if not has_same_shapes(drawn, observed):
-            raise ModelError(
-                f"A simulation is {describe(layout(drawn))}, but the data are {describe(layout(observed))}."
-            )
+
+def _require_alike(drawn: PyTree, observed: PyTree) -> None:
+    if not has_same_shapes(drawn, observed):
+        given, wanted = describe(layout(drawn)), describe(layout(observed))
+        raise ModelError(f"A simulation is {given}, but the data are {wanted}.")
 
 
 def _missing_like(drawn: Array, observed: Array) -> Array:
@@ -168,11 +170,13 @@ class _Simulations(NamedTuple):
 
 
 class _Bound(NamedTuple):
+    """A tolerance, and the share of the distances that equal it which are accepted."""
+
     tolerance: Array
     tie: Array
 
     def hits(self, terms: _Simulations) -> Array:
-        """How many of each particle's simulations are within it; NaN if one is."""
+        """How many of each particle's simulations are within the bound; NaN if one is."""
         level = (terms.distances == self.tolerance) & (terms.ties <= self.tie)
         inside = ((terms.distances < self.tolerance) | level).astype(float)
         return jnp.where(jnp.isnan(terms.distances), jnp.nan, inside).sum(axis=-1)
@@ -190,38 +194,37 @@ class _AbcSmc(SmcSampler):
     comparison: _Comparison
     tolerance: float | None
     min_acceptance: float
-    most_sweeps: int
+    max_sweeps: int
     ess_threshold: float
     replicates: int = static()
 
     suspects = "A simulation, its summary or its distance was NaN, or `log_prior` ruled out a prior draw,"
 
     def start(self, seed: Seed, params: None, num_particles: int) -> Start:
-        swarm, wrong = self.prior.draw(child_seed(seed, 0), num_particles)
+        draws, wrong = self.prior.draw(child_seed(seed, 0), num_particles)
 
         def evaluate(key: Array, x: PyTree, wrong: Array) -> _Simulations:
             terms = self._evaluate(key, x)
             return terms._replace(distances=jnp.where(wrong, jnp.nan, terms.distances))
 
-        terms = map_particles(evaluate, child_seed(seed, 1), num_particles, swarm, wrong)
-        return Start(Carried(swarm, terms))
+        terms = map_particles(evaluate, child_seed(seed, 1), num_particles, draws, wrong)
+        return Start(Carried(draws, terms))
 
     def first_stage(self, state: FilterState) -> Stage:
-        return Stage(
-            _AbcProgress(_Bound(jnp.full((), jnp.inf, float), jnp.ones(())), jnp.int32(1), unmoved())
-        )
+        unbounded = _Bound(jnp.full((), jnp.inf, float), jnp.ones(()))
+        return Stage(_AbcProgress(unbounded, jnp.int32(1), unmoved()))
 
     def move(self, seed: Seed, particles: Carried, params: None, inputs: StepInputs) -> Move:
         stage, _ = inputs
         old, sweeps, _ = stage.own
-        most = jnp.minimum(_MOST_MOVES, self.most_sweeps - sweeps)
+        limit = jnp.minimum(_MAX_MOVES, self.max_sweeps - sweeps)
         particles, moved = lax.cond(
-            stage.resample, lambda: self._moved(seed, particles, old, most), lambda: (particles, unmoved())
+            stage.resample, lambda: self._moved(seed, particles, old, limit), lambda: (particles, unmoved())
         )
         sweeps += moved.num_moves
         target = 0.0 if self.tolerance is None else self.tolerance
         reached = old.tolerance <= target
-        spent = stage.resample & (sweeps >= self.most_sweeps)
+        spent = stage.resample & (sweeps >= self.max_sweeps)
         over = reached | spent | (moved.acceptance_rate < self.min_acceptance)
         terms = assemble(particles.extra)
         # A run must not end among ties, where only some of the distances at its tolerance count.
@@ -256,16 +259,16 @@ class _AbcSmc(SmcSampler):
         distances = jnp.where(log_prior == -jnp.inf, jnp.inf, distances)
         return _Simulations(log_prior, distances, jax.random.uniform(tie_key, distances.shape))
 
-    def _moved(self, seed: Seed, particles: Carried, bound: _Bound, most: Array) -> tuple[Carried, Moved]:
-        """Until the average particle has moved once."""
+    def _moved(self, seed: Seed, particles: Carried, bound: _Bound, limit: Array) -> tuple[Carried, Moved]:
+        """The particles after random-walk steps, which go on until the average one has moved once."""
         density = SplitDensity(self._evaluate, lambda terms: terms.log_prior + jnp.log(bound.hits(terms)))
         space = Space(self.prior, particles.state)
         root = square_root(space.covariance(particles.state))
         kernel = RandomWalkMetropolis(density, space, root * (2 / len(root)) ** 0.5, 1 / 3, 0.5)
-        return move_until(seed, kernel, particles, most, lambda _, accepted: accepted >= 1)
+        return move_until(seed, kernel, particles, limit, lambda _, accepted: accepted >= 1)
 
     def _next_bound(self, terms: _Simulations, old: _Bound, target: float) -> _Bound:
-        """The tightest that keeps the effective sample size at its share, but no tighter than the target."""
+        """The tightest bound that keeps the effective sample size at its share, down to the target."""
         distances, ties = lax.sort((terms.distances.ravel(), terms.ties.ravel()), num_keys=2)
         counts = old.hits(terms)
 

@@ -13,7 +13,7 @@ _Values = TypeVar("_Values", np.ndarray, Array)
 
 
 def autocovariances(centred: _Values) -> _Values:
-    """At each lag, averaged over the chains, from values with axes (chain, draw)."""
+    """The autocovariance at each lag, averaged over the chains, from values with axes (chain, draw)."""
     fft = centred.__array_namespace__().fft
     length = centred.shape[1]
     return fft.irfft((abs(fft.rfft(centred, 2 * length)) ** 2).mean(axis=0))[:length] / length

@@ -1,7 +1,10 @@
-"""Running a sampler: the engine's step, in a loop whose length the swarm decides."""
+"""Running a sampler: the engine's step, in a loop whose length the particles decide.
+
+An adaptive sampler chooses its next target from the particles that it has, so its steps cannot be scanned
+over known inputs. Each step is given a `Stage`, which says where the sampler is, and makes the next one.
+"""
 
 import dataclasses
-import warnings
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
@@ -12,7 +15,7 @@ from jax import Array, lax
 from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import full_precision, tuned_jit
-from jaxpf.base.errors import ConvergenceWarning, ModelError, ZeroLikelihoodWarning
+from jaxpf.base.errors import ConvergenceWarning, ModelError, ZeroLikelihoodWarning, warn
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, describe, is_traced, rows, tree_bytes
 from jaxpf.engine import step as engine
@@ -23,9 +26,10 @@ from jaxpf.engine.settings import Settings
 from jaxpf.engine.step import FilterState, Info
 from jaxpf.samplers.results import Outcome, SamplerResult, Steps
 
-_SWARM_COPIES = 3
-_LEAST_ESS = 20
-_LEAST_ESS_SHARE = 0.01
+# A move holds the particles, their proposals and its result.
+_PARTICLE_COPIES = 3
+_MIN_ESS = 20
+_MIN_ESS_SHARE = 0.01
 
 
 class Stage(NamedTuple):
@@ -34,7 +38,7 @@ class Stage(NamedTuple):
     own: PyTree
     """What only this sampler knows of."""
     row: Array | int = -1
-    """That of the history which the last step fills."""
+    """The row of the history that the last step fills."""
     resample: Array | bool = False
     over: Array | bool = False
     outcome: Array | int = Outcome.OK.value
@@ -60,15 +64,8 @@ class SmcSampler(ParticleModel):
         raise NotImplementedError
 
     def fields(self, stage: Stage, state: FilterState) -> Fields:
-        """Its own fields of the result. By default the evidence is the product of the mean weights."""
+        """The sampler's own fields of the result. The default evidence is the mean weights' product."""
         return {}
-
-
-def _noting_collapse(stage: Stage, state: FilterState) -> Stage:
-    """The stage, stalled for good if a few particles have taken all the weight."""
-    weights = state.weights
-    collapsed = weights.ess < min(_LEAST_ESS, _LEAST_ESS_SHARE * len(weights.log) + 1)
-    return stage._replace(outcome=jnp.where(collapsed, Outcome.STALLED, stage.outcome))
 
 
 @allowing_nan
@@ -82,10 +79,10 @@ def sample(key: Array, sampler: SmcSampler, settings: Settings, max_steps: int, 
         raise ModelError(f"{sampler.suspects} {where}")
     if result.status:
         category = ZeroLikelihoodWarning if result.status == Outcome.ZERO_LIKELIHOOD else ConvergenceWarning
-        warnings.warn(result.message, category, stacklevel=3)
+        warn(result.message, category)
     elif result.num_invalid:
         cause = f"{result.num_invalid} proposals gave NaN, which counted as probability zero."
-        warnings.warn(f"{cause} Is a constraint missing?", ConvergenceWarning, stacklevel=3)
+        warn(f"{cause} Is a constraint missing?", ConvergenceWarning)
     history = jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[: int(filled)]), result.history)
     return dataclasses.replace(result, history=history)
 
@@ -96,7 +93,10 @@ def _sample(root: Seed, sampler: SmcSampler, settings: Settings, max_steps: int,
     def take_step(state: FilterState, stage: Stage) -> PyTree:
         state = state._replace(resample=jnp.asarray(stage.resample))
         state, info = engine.step(root, sampler, None, settings, state, (stage, state))
-        stage, fields = sampler.review(_noting_collapse(info.notes, state), state, info)
+        # A sampler has stalled for good once a few particles have taken all the weight.
+        has_collapsed = state.weights.ess < min(_MIN_ESS, _MIN_ESS_SHARE * settings.num_particles + 1)
+        stage = info.notes._replace(outcome=jnp.where(has_collapsed, Outcome.STALLED, info.notes.outcome))
+        stage, fields = sampler.review(stage, state, info)
         entry = Steps(**({"log_evidence": state.log_likelihood.value, "ess": info.ess} | fields))
         return state, _typed(stage), entry, jnp.argmax(info.invalid).astype(jnp.int32)
 
@@ -111,8 +111,8 @@ def _sample(root: Seed, sampler: SmcSampler, settings: Settings, max_steps: int,
         return ~stage.over & (state.status == engine.Status.OK) & (state.steps_taken < max_steps)
 
     state = engine.init(root, sampler, None, settings)
-    swarm = f"A sampler of {settings.num_particles:,} particles"
-    require_room(_SWARM_COPIES * tree_bytes(state), device_bytes(), swarm, "Lower `num_particles`.")
+    what = f"A sampler of {settings.num_particles:,} particles"
+    require_room(_PARTICLE_COPIES * tree_bytes(state), device_bytes(), what, "Lower `num_particles`.")
     stage = _typed(sampler.first_stage(state))
     _, _, entry, _ = jax.eval_shape(take_step, state, stage)
     blank = jax.tree.map(lambda leaf: jnp.full((length, *leaf.shape), jnp.nan, float), entry)
@@ -140,6 +140,6 @@ def _sample(root: Seed, sampler: SmcSampler, settings: Settings, max_steps: int,
 
 
 def _typed(stage: Stage) -> Stage:
-    """With the types that a loop's carry keeps."""
+    """A stage with the types that a loop's carry keeps."""
     kinds = jnp.int32, bool, bool, jnp.int32, jnp.int32
     return Stage(stage.own, *(jnp.asarray(value, kind) for value, kind in zip(stage[1:], kinds, strict=True)))

@@ -22,12 +22,12 @@ from jaxpf.engine.settings import Settings, make_settings
 from jaxpf.engine.step import FilterState, Info
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.samplers.driver import Fields, SmcSampler, Stage, StepInputs, sample
-from jaxpf.samplers.metropolis import square_root
+from jaxpf.samplers.metropolis import log_posterior, square_root
 from jaxpf.samplers.results import Outcome, SamplerResult
 from jaxpf.samplers.space import Constraints, PriorLaw, Space, make_prior, scalar
 
 _FREEDOM = 4  # The degrees of freedom of the Student-t steps.
-# Of the last proposal's covariance, so that a swarm which has collapsed still explores.
+# Of the last proposal's covariance, so that particles which have collapsed still explore.
 _KEPT_SHARE = 0.1
 
 
@@ -58,7 +58,7 @@ def smc(
         sample_initial: ``(key) -> x``, any pytree.
         log_initial: ``(x) -> scalar``, its log density.
         log_target: ``(x, step) -> scalar``, for steps from 0 to ``num_steps`` - 1.
-        num_particles: The size of the swarm.
+        num_particles: The number of particles.
         num_steps: How many targets.
         sample_forward: ``(key, x, step) -> x_next``.
         log_forward: ``(x_next, x, step) -> scalar``, its log density.
@@ -105,13 +105,14 @@ def population_monte_carlo(
     constraints: Constraints = None,
     num_steps: int = 10,
 ) -> SamplerResult:
-    """Sample a posterior by repeated importance sampling, with Student-t steps scaled to the last swarm.
+    """Sample a posterior by repeated importance sampling, with Student-t steps scaled to the last round.
 
-    Each round resamples the swarm, draws ``x'`` near each particle ``x`` from a kernel ``K``, and weights
+    Each round resamples the particles, draws ``x'`` near each particle ``x`` from a kernel ``K``, and weights
     it by ``prior(x') likelihood(x') / K(x' | x)``. So each round's mean weight estimates the evidence
-    by itself. It suits a few parameters. The arguments not listed here are as in `tempering`.
+    by itself. It suits a few parameters.
 
     Args:
+        key, sample_prior, log_likelihood, num_particles, constraints: As in `tempering`.
         log_prior: ``(params) -> scalar``. It must be normalised, for the evidence.
         num_steps: How many rounds, of which the first weights the prior's own draws.
 
@@ -143,26 +144,26 @@ class _ImportanceSampler(SmcSampler):
     suspects = "A target, a kernel or the initial law returned NaN or an infinite weight"
 
     def start(self, seed: Seed, params: None, num_particles: int) -> Start:
-        swarm, wrong = self.initial.draw(seed, num_particles)
-        return Start(Carried(swarm, jnp.where(wrong, jnp.nan, map_without_keys(self.initial, swarm))))
+        states, wrong = self.initial.draw(seed, num_particles)
+        return Start(Carried(states, jnp.where(wrong, jnp.nan, map_without_keys(self.initial, states))))
 
-    def _height(self, x: PyTree, step: Array) -> Array:
+    def _log_target(self, x: PyTree, step: Array) -> Array:
         raise NotImplementedError
 
     def _advance(self, seed: Seed, particles: Carried, inputs: StepInputs, propose: Callable) -> Move:
         """``propose(key, particle)`` gives a successor, and its log weight less the new target's part."""
         stage, before = inputs
         step = before.steps_taken
-        swarm, log_ratios = lax.cond(
+        states, log_ratios = lax.cond(
             step > 0,
             lambda: map_particles(propose, seed, length_of(particles), particles),
             lambda: (particles.state, -particles.extra),
         )
-        heights = map_without_keys(lambda x: self._height(x, step), swarm)
-        is_impossible = (heights == -jnp.inf) & ~jnp.isnan(particles.extra)
-        potentials = jnp.where(is_impossible, -jnp.inf, heights + log_ratios)
+        log_targets = map_without_keys(lambda x: self._log_target(x, step), states)
+        is_impossible = (log_targets == -jnp.inf) & ~jnp.isnan(particles.extra)
+        potentials = jnp.where(is_impossible, -jnp.inf, log_targets + log_ratios)
         following = stage._replace(row=step, over=step == self.num_steps - 1)
-        return Move(Carried(swarm, heights), potentials, notes=following)
+        return Move(Carried(states, log_targets), potentials, notes=following)
 
 
 @record
@@ -185,7 +186,7 @@ class _GivenKernels(_ImportanceSampler):
 
         return self._advance(seed, particles, inputs, propose)
 
-    def _height(self, x: PyTree, step: Array) -> Array:
+    def _log_target(self, x: PyTree, step: Array) -> Array:
         return scalar(self.log_target(x, step), "log_target")
 
     def review(self, stage: Stage, state: FilterState, info: Info) -> tuple[Stage, Fields]:
@@ -194,13 +195,13 @@ class _GivenKernels(_ImportanceSampler):
 
 @record
 class _Population(_ImportanceSampler):
-    """Its own notes are the steps' covariance, and the last log mean weight, which estimates the evidence."""
+    """A stage holds the steps' covariance, and the last log mean weight, which estimates the evidence."""
 
     log_likelihood: Callable[[PyTree], Array] = static()
 
     def first_stage(self, state: FilterState) -> Stage:
-        swarm = state.particles.state
-        return Stage((Space(self.initial, swarm).covariance(swarm), jnp.zeros(())))
+        draws = state.particles.state
+        return Stage((Space(self.initial, draws).covariance(draws), jnp.zeros(())))
 
     def move(self, seed: Seed, particles: Carried, params: None, inputs: StepInputs) -> Move:
         stage, before = inputs
@@ -236,7 +237,5 @@ class _Population(_ImportanceSampler):
         variance = jnp.maximum(1 / state.weights.ess - 1 / length_of(state.particles), 0)
         return {"log_evidence": stage.own[1], "log_evidence_error": jnp.sqrt(variance)}
 
-    def _height(self, x: PyTree, step: Array) -> Array:
-        log_prior = self.initial(x)
-        log_likelihood = scalar(self.log_likelihood(x), "log_likelihood")
-        return jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_likelihood)
+    def _log_target(self, x: PyTree, step: Array) -> Array:
+        return log_posterior(self.initial(x), scalar(self.log_likelihood(x), "log_likelihood"))

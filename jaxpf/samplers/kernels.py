@@ -23,7 +23,7 @@ class SplitDensity(NamedTuple):
 
     evaluate: Callable[[Array, PyTree], PyTree]
     """From a key and parameters to their terms, such as a log prior and a log-likelihood."""
-    height: Callable[[PyTree], Array]
+    combine: Callable[[PyTree], Array]
     """From those terms to a log density."""
 
 
@@ -32,7 +32,7 @@ class Walker(NamedTuple):
 
     position: PyTree
     terms: PyTree
-    slope: PyTree = None
+    gradient: PyTree = None
     """For HMC, the gradient of the log density, in the coordinates of the momentum."""
 
 
@@ -70,23 +70,23 @@ class RandomWalkMetropolis:
         x = self.space.params_of(point)
         proposed = Walker(point, self.density.evaluate(own_key, x))
         # A step that overflows or rounds onto a bound is no fault of the model's.
-        height = jnp.where(self.space.is_inside(x), self._height(proposed), -jnp.inf)
-        walker, moved = self._decide(test_key, height, proposed, walker)
-        return walker, Decision(moved, jnp.isnan(height))
+        log_target = jnp.where(self.space.is_inside(x), self._log_density(proposed), -jnp.inf)
+        walker, moved = self._decide(test_key, log_target, proposed, walker)
+        return walker, Decision(moved, jnp.isnan(log_target))
 
-    def _decide(self, key: Array, height: Array, proposed: Walker, current: Walker) -> tuple[Walker, Array]:
-        accepted = metropolis_test(key, height, self._height(current))
-        return choose(accepted, proposed, current), accepted & _differ(proposed.position, current.position)
+    def _decide(self, key: Array, log_target: Array, new: Walker, old: Walker) -> tuple[Walker, Array]:
+        accepted = metropolis_test(key, log_target, self._log_density(old))
+        return choose(accepted, new, old), accepted & _differ(new.position, old.position)
 
-    def _height(self, walker: Walker) -> Array:
-        return self.density.height(walker.terms) + self.space.log_jacobian(walker.position)
+    def _log_density(self, walker: Walker) -> Array:
+        return self.density.combine(walker.terms) + self.space.log_jacobian(walker.position)
 
 
 @dataclasses.dataclass(frozen=True)
 class HamiltonianMonteCarlo(RandomWalkMetropolis):
-    """Leapfrog trajectories with the inverse mass ``root root'``. With one leap, this is MALA."""
+    """Leapfrog trajectories with the inverse mass ``root root'``. With one leapfrog step, this is MALA."""
 
-    num_leaps: int
+    num_leapfrogs: int
 
     def enter(self, particle: Carried) -> Walker:
         """A particle in this kernel's form."""
@@ -99,24 +99,24 @@ class HamiltonianMonteCarlo(RandomWalkMetropolis):
         size = self.scale * jax.random.uniform(scale_key, minval=0.5, maxval=1.5)
         first = jax.random.normal(noise_key, walker.position.shape)
 
-        def leap(_: int, carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
-            momentum = carry[1] + size / 2 * carry[0].slope
+        def leapfrog(_: int, carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
+            momentum = carry[1] + size / 2 * carry[0].gradient
             there = self._at(carry[0].position + size * _times(self.root, momentum))
-            return there, momentum + size / 2 * there.slope
+            return there, momentum + size / 2 * there.gradient
 
-        start = walker, first
-        there, last = leap(0, start) if self.num_leaps == 1 else lax.fori_loop(0, self.num_leaps, leap, start)
-        height = self._height(there) + (first**2 - last**2).sum() / 2
-        walker, moved = self._decide(test_key, height, there, walker)
+        start, count = (walker, first), self.num_leapfrogs
+        there, last = leapfrog(0, start) if count == 1 else lax.fori_loop(0, count, leapfrog, start)
+        log_target = self._log_density(there) + (first**2 - last**2).sum() / 2
+        walker, moved = self._decide(test_key, log_target, there, walker)
         return walker, Decision(moved, jnp.array(False))
 
     def _at(self, point: Array) -> Walker:
-        def height(point: Array) -> tuple[Array, PyTree]:
+        def log_density(point: Array) -> tuple[Array, PyTree]:
             terms = self.density.evaluate(jax.random.key(0), self.space.params_of(point))
-            return self._height(Walker(point, terms)), terms
+            return self._log_density(Walker(point, terms)), terms
 
-        slope, terms = jax.grad(height, has_aux=True)(point)
-        return Walker(point, terms, _times(self.root.T, slope))
+        gradient, terms = jax.grad(log_density, has_aux=True)(point)
+        return Walker(point, terms, _times(self.root.T, gradient))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +125,7 @@ class CustomKernel:
 
     density: SplitDensity
     function: Callable[..., PyTree]
-    swarm_variance: PyTree
+    variance: PyTree
 
     def enter(self, particle: Carried) -> Walker:
         """A particle in this kernel's form."""
@@ -136,9 +136,9 @@ class CustomKernel:
         return Carried(walker.position, walker.terms)
 
     def step(self, key: Array, walker: Walker) -> tuple[Walker, Decision]:
-        """One call."""
-        evaluate, height = self.density
-        x = self.function(key, walker.position, lambda x: height(evaluate(key, x)), self.swarm_variance)
+        """One call of the caller's function."""
+        evaluate, combine = self.density
+        x = self.function(key, walker.position, lambda x: combine(evaluate(key, x)), self.variance)
         require_same_state(walker.position, x, "move")
         return Walker(x, evaluate(key, x)), Decision(_differ(x, walker.position), jnp.array(False))
 

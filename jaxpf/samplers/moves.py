@@ -1,7 +1,7 @@
-"""Spreading out a resampled swarm with MCMC steps.
+"""Spreading out resampled particles with MCMC steps.
 
-Resampling leaves copies, and steps that keep the target invariant part them. The steps are scaled
-to the swarm and tuned on a few particles, and go on until the particles have forgotten their starts.
+Resampling leaves copies, and steps that keep the target invariant part them. The steps are scaled to the
+particles' covariance and tuned on a few of them, and go on until the particles have forgotten their starts.
 """
 
 import dataclasses
@@ -28,13 +28,13 @@ from jaxpf.samplers.metropolis import random_walk_root, square_root
 from jaxpf.samplers.space import PriorLaw, Space
 
 _AIMED_ACCEPTANCE = {"random_walk": 0.2, "mala": 0.57, "hmc": 0.7}
-_LEAPS = {"mala": 1, "hmc": 10}
+_LEAPFROGS = {"mala": 1, "hmc": 10}
 _PILOT_PARTICLES = 128
 _PILOT_STEPS = 10
-# Steps as wide as the swarm are kept beside the tuned ones, since only they can cross between modes.
+# Steps as wide as the whole sample are kept beside the tuned ones, since only they can cross between modes.
 _UNSCALED_SHARE = 0.2
 _LEFT_CORRELATION = 0.1
-_LEAST_CHAIN_LENGTH = 100
+_MIN_CHAIN_LENGTH = 100
 
 MoveChoice: TypeAlias = str | Callable[..., PyTree]
 
@@ -47,7 +47,7 @@ class Moved(NamedTuple):
     num_invalid: Array
 
     def fields(self) -> dict[str, Array]:
-        """Those of `Steps`."""
+        """The fields of `Steps` that describe the moves."""
         return {"acceptance_rate": self.acceptance_rate, "num_moves": self.num_moves}
 
 
@@ -64,38 +64,39 @@ class Mover:
     move: MoveChoice = static()
     num_moves: int | None = static()
     num_chains: int | None = static()
-    """Set for waste-free SMC."""
+    """The chains of waste-free SMC; None for the standard kind."""
 
     def __call__(
-        self, seed: Seed, prior: PriorLaw, density: SplitDensity, swarm: Carried, scale: Array
+        self, seed: Seed, prior: PriorLaw, density: SplitDensity, particles: Carried, scale: Array
     ) -> tuple[Carried, Moved, Array]:
-        """Move an equally weighted swarm. ``scale`` is the tuned size of a step, which is handed on."""
-        kernel = self._kernel(prior, density, swarm, scale)
+        """Move equally weighted particles. ``scale`` is the tuned size of a step, which is handed on."""
+        kernel = self._kernel(prior, density, particles, scale)
         if isinstance(kernel, RandomWalkMetropolis) and self.step_size is None:
-            kernel = self._tuned(child_seed(seed, 0), kernel, swarm)
+            kernel = self._tuned(child_seed(seed, 0), kernel, particles)
             scale = jnp.asarray(kernel.scale)
+        move_seed = child_seed(seed, 1)
         if self.num_chains:
-            return *_waste_free(child_seed(seed, 1), kernel, swarm, self.num_chains), scale
+            return *_waste_free(move_seed, kernel, particles, self.num_chains), scale
         if self.num_moves:
-            return *move_until(child_seed(seed, 1), kernel, swarm, self.num_moves, lambda *_: False), scale
-        start = _coordinates(swarm.state)
+            return *move_until(move_seed, kernel, particles, self.num_moves, lambda *_: False), scale
+        start = _coordinates(particles.state)
 
         def has_forgotten(walkers: PyTree, accepted: Array) -> Array:
             jumps = jnp.mean((_coordinates(map_without_keys(kernel.leave, walkers).state) - start) ** 2, 0)
             return jnp.nanmean(jumps / (2 * start.var(axis=0))) >= 1 - _LEFT_CORRELATION
 
-        most = max(100, 10 * start.shape[1])
-        return *move_until(child_seed(seed, 1), kernel, swarm, most, has_forgotten), scale
+        limit = max(100, 10 * start.shape[1])
+        return *move_until(move_seed, kernel, particles, limit, has_forgotten), scale
 
-    def _kernel(self, prior: PriorLaw, density: SplitDensity, swarm: Carried, scale: Array) -> Kernel:
+    def _kernel(self, prior: PriorLaw, density: SplitDensity, particles: Carried, scale: Array) -> Kernel:
         if callable(self.move):
-            _, variance = summaries.moments(swarm.state, jnp.ones(length_of(swarm)))
+            _, variance = summaries.moments(particles.state, jnp.ones(length_of(particles)))
             return kernels.CustomKernel(density, self.move, variance)
-        space = Space(prior, swarm.state)
-        root = self._root(space.covariance(swarm.state))
+        space = Space(prior, particles.state)
+        root = self._root(space.covariance(particles.state))
         if self.move == "random_walk":
             return RandomWalkMetropolis(density, space, root, scale, _UNSCALED_SHARE)
-        return kernels.HamiltonianMonteCarlo(density, space, root, scale, 0, _LEAPS[self.move])
+        return kernels.HamiltonianMonteCarlo(density, space, root, scale, 0, _LEAPFROGS[self.move])
 
     def _root(self, covariance: Array) -> Array:
         """The factor of the steps that tuning starts from."""
@@ -105,10 +106,10 @@ class Mover:
             return random_walk_root(covariance)
         return square_root(covariance) * len(covariance) ** -0.25
 
-    def _tuned(self, seed: Seed, kernel: RandomWalkMetropolis, swarm: Carried) -> RandomWalkMetropolis:
+    def _tuned(self, seed: Seed, kernel: RandomWalkMetropolis, particles: Carried) -> RandomWalkMetropolis:
         """Scale the steps by the acceptance rate of a few particles, whose moves are thrown away."""
-        pilots = uniform_indices(child_seed(seed, 0), _PILOT_PARTICLES, length_of(swarm))
-        walkers = map_without_keys(kernel.enter, take_particles(swarm, pilots))
+        pilots = uniform_indices(child_seed(seed, 0), _PILOT_PARTICLES, length_of(particles))
+        walkers = map_without_keys(kernel.enter, take_particles(particles, pilots))
         aim = _AIMED_ACCEPTANCE[str(self.move)]
 
         def adjust(number: Array, scale: Array) -> Array:
@@ -128,7 +129,7 @@ def make_mover(
     waste_free: bool,
     chains: int | None,
 ) -> Mover:
-    """Check the options, for a swarm of this size."""
+    """Check the options of the moves, for so many particles."""
     if not (callable(move) or str(move) in _AIMED_ACCEPTANCE):
         raise ValueError(
             f"`move` must be one of {list(_AIMED_ACCEPTANCE)} or a function (key, x, log_target, variance), "
@@ -143,8 +144,8 @@ def make_mover(
     if moves is not None:
         raise ValueError("Waste-free SMC takes num_particles / num_chains moves: leave out `num_moves`.")
     if chains is None:
-        most = max(min(50, size // _LEAST_CHAIN_LENGTH), min(10, size // 2), 1)
-        chains = max(count for count in range(1, most + 1) if size % count == 0)
+        limit = max(min(50, size // _MIN_CHAIN_LENGTH), min(10, size // 2), 1)
+        chains = max(count for count in range(1, limit + 1) if size % count == 0)
     chains = require_count(chains, "num_chains")
     if size % chains or size < 2 * chains:
         raise ValueError(
@@ -154,38 +155,34 @@ def make_mover(
 
 
 def move_until(
-    seed: Seed,
-    kernel: Kernel,
-    swarm: Carried,
-    most: Array | int,
-    is_enough: Callable[[PyTree, Array], Array | bool],
+    seed: Seed, kernel: Kernel, particles: Carried, limit: Array | int, is_enough: Callable[..., PyTree]
 ) -> tuple[Carried, Moved]:
-    """Sweep the swarm until ``is_enough(walkers, moves accepted by the average particle)``."""
+    """Take at most ``limit`` steps, until ``is_enough(walkers, moves accepted by the average particle)``."""
 
     def sweep(carry: PyTree) -> PyTree:
         walkers, accepted, count, invalid, _ = carry
         walkers, decisions = _sweep(child_seed(seed, count), kernel, walkers)
         accepted += decisions.moved.mean(dtype=float)
         invalid += decisions.invalid.sum(dtype=jnp.int32)
-        goes_on = (count + 1 < most) & jnp.logical_not(is_enough(walkers, accepted))
+        goes_on = (count + 1 < limit) & jnp.logical_not(is_enough(walkers, accepted))
         return walkers, accepted, count + 1, invalid, goes_on
 
-    start = map_without_keys(kernel.enter, swarm), jnp.zeros(()), jnp.int32(0), jnp.int32(0), most > 0
+    start = map_without_keys(kernel.enter, particles), jnp.zeros(()), jnp.int32(0), jnp.int32(0), limit > 0
     walkers, accepted, count, invalid, _ = lax.while_loop(lambda carry: carry[-1], sweep, start)
     return map_without_keys(kernel.leave, walkers), Moved(accepted / count, count, invalid)
 
 
-def _waste_free(seed: Seed, kernel: Kernel, swarm: Carried, num_chains: int) -> tuple[Carried, Moved]:
-    """Waste-free SMC (Dau and Chopin 2022): the new swarm is a few long chains, with axes (move, chain)."""
-    size = length_of(swarm)
+def _waste_free(seed: Seed, kernel: Kernel, particles: Carried, num_chains: int) -> tuple[Carried, Moved]:
+    """Waste-free SMC (Dau and Chopin 2022): keep every state of a few chains, with axes (move, chain)."""
+    size = length_of(particles)
     length = size // num_chains
     first = uniform_indices(child_seed(seed, 0), num_chains, size)
 
     def sweep(walkers: PyTree, number: Array) -> tuple[PyTree, PyTree]:
         moved, decisions = _sweep(child_seed(seed, 1 + number), kernel, walkers)
-        return moved, (walkers._replace(slope=None), decisions)
+        return moved, (walkers._replace(gradient=None), decisions)
 
-    walkers = map_without_keys(kernel.enter, take_particles(swarm, first))
+    walkers = map_without_keys(kernel.enter, take_particles(particles, first))
     _, (chains, (moved, invalid)) = lax.scan(sweep, walkers, jnp.arange(length))
     walkers = jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), chains)
     totals = Moved(moved.mean(dtype=float), jnp.int32(length - 1), invalid.sum(dtype=jnp.int32))
@@ -196,12 +193,12 @@ def _sweep(seed: Seed, kernel: Kernel, walkers: PyTree) -> tuple[PyTree, Decisio
     return map_particles(kernel.step, seed, length_of(walkers), walkers)
 
 
-def _coordinates(swarm: PyTree) -> Array:
-    leaves = jax.tree.leaves(assemble(swarm))
+def _coordinates(particles: PyTree) -> Array:
+    leaves = jax.tree.leaves(assemble(particles))
     return jnp.hstack([leaf.reshape(len(leaf), -1).astype(float) for leaf in leaves])
 
 
 def chain_variance(weights: Array, num_chains: int) -> Array:
-    """The variance of the mean of a waste-free swarm's weights, by Geyer's initial monotone sequence."""
+    """The variance of the mean of waste-free SMC's weights, by Geyer's initial monotone sequence."""
     chains = (weights / weights.mean() - 1).reshape(-1, num_chains).T
     return jnp.maximum(initial_monotone_sum(autocovariances(chains)), 0) / len(weights)

@@ -1,7 +1,7 @@
 """What a sampler returns."""
 
 import enum
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,6 @@ from jaxpf.base.names import named
 from jaxpf.base.notebook import html_table
 from jaxpf.base.records import PyTree, describe, is_traced, record, rows
 from jaxpf.series import frames
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Outcome(enum.IntEnum):
@@ -61,10 +58,10 @@ class Steps:
         ess: The effective sample size after weighting.
         acceptance_rate: The share of its MCMC steps that moved; NaN if it took none.
         num_moves: How many each particle took.
-        temperature: From `tempering`.
-        tolerance: From `abc`.
-        mean: From `ibis`, the posterior's.
-        variance: That of each of its entries.
+        temperature: From `tempering`, the power of the likelihood.
+        tolerance: From `abc`, the largest distance that is accepted.
+        mean: From `ibis`, the posterior mean.
+        variance: From `ibis`, the posterior variance of each entry.
     """
 
     log_evidence: Array
@@ -94,7 +91,7 @@ class SamplerResult:
         num_invalid: The proposals that gave NaN, and were rejected.
         history: `Steps`.
         log_evidence_error: From waste-free SMC and population Monte Carlo, its standard error.
-        best: From `tempering`, the parameters of the highest likelihood that any swarm held.
+        best: From `tempering`, the parameters of the highest likelihood that any particle had.
         best_log_likelihood: That likelihood's log.
         tolerance: From `abc`, the one reached.
         num_simulations: From `abc`, how many it took.
@@ -136,7 +133,7 @@ class SamplerResult:
         """Why one run did not finish; empty if it did."""
         return _MESSAGES[Outcome(int(self.status))]
 
-    def to_dataframe(self) -> "pd.DataFrame":
+    def to_dataframe(self) -> frames.DataFrame:
         """A pandas table of the particles and their weights.
 
         Returns:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jaxpf.statespace.transform import lone_matrix, make_transform
 
 # Where a draw that rounded onto a bound is put: the last values that float32 can bring back.
 _LOWEST, _HIGHEST = -80.0, 16.0
-_MOST_IMPOSSIBLE_DRAWS = 0.05
+_MAX_IMPOSSIBLE_DRAWS = 0.05
 
 Constraints: TypeAlias = Constraint | Mapping[str | tuple[str, ...], Constraint] | None
 
@@ -42,18 +42,20 @@ class PriorLaw:
         return scalar(self.log_density(x), "log_prior")
 
     def draw(self, seed: Seed, count: int) -> tuple[PyTree, Array]:
-        """A swarm, and which of its particles show that the prior's parts disagree."""
-        swarm = map_particles(lambda key: self.sample(key), seed, count)
-        if not jax.tree.leaves(swarm):
+        """So many draws, and which of them show that the prior's parts disagree."""
+        particles = map_particles(lambda key: self.sample(key), seed, count)
+        if not jax.tree.leaves(particles):
             raise ModelError("`sample_prior` returned nothing. Does it lack a `return`?")
-        densities = map_without_keys(self, swarm)
+        densities = map_without_keys(self, particles)
         # A few draws may round onto a bound.
         impossible = jnp.isneginf(densities)
-        wrong = jnp.isnan(densities) | (impossible & (impossible.mean(dtype=float) > _MOST_IMPOSSIBLE_DRAWS))
+        wrong = jnp.isnan(densities) | (impossible & (impossible.mean(dtype=float) > _MAX_IMPOSSIBLE_DRAWS))
         if self.constraints:
-            wrong |= map_without_keys(lambda x: jnp.isnan(Space(self, swarm).point_of(x)).any(), swarm)
-            wrong |= map_without_keys(self._has_wrong_total, swarm)
-        return swarm, wrong
+            wrong |= map_without_keys(
+                lambda x: jnp.isnan(Space(self, particles).point_of(x)).any(), particles
+            )
+            wrong |= map_without_keys(self._has_wrong_total, particles)
+        return particles, wrong
 
     def _has_wrong_total(self, x: PyTree) -> Array:
         """A sampler that reads traced values cannot show its rows in time, and must not pass for a whole."""
@@ -74,9 +76,7 @@ def make_prior(sample: Callable, density: Callable, constraints: Constraints, **
     return PriorLaw(sample, density, _with_simplices_decided(sample, checked_constraints(given)))
 
 
-def _with_simplices_decided(
-    sample: Callable, constraints: Mapping[Any, Constraint]
-) -> Mapping[Any, Constraint]:
+def _with_simplices_decided(sample: Callable, constraints: Mapping) -> Mapping:
     """One draw shows whether a matrix sums to 1 by rows or as a whole. In the run, all draws are traced."""
     keys = [key for key, constraint in constraints.items() if isinstance(constraint, Simplex)]
     shapes = jax.eval_shape(lambda: sample(jax.random.key(0))) if keys else None
@@ -99,26 +99,25 @@ def scalar(value: ArrayLike, function: str) -> Array:
 
 
 class Space:
-    """The map between a swarm's parameters and points."""
+    """The map between the particles' parameters and points."""
 
-    def __init__(self, prior: PriorLaw, swarm: PyTree) -> None:
-        self._like = assemble(rows(swarm, 0))
+    def __init__(self, prior: PriorLaw, particles: PyTree) -> None:
+        self._like = assemble(rows(particles, 0))
         if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(self._like)):
             raise ModelError(
                 f"Ready-made moves and constraints need real parameters, not {describe(layout(self._like))}. "
                 "For discrete ones, pass a `move` of your own."
             )
         names = named(self._like)
-        if stray := [
-            name for key in prior.constraints for name in constrained_names(key) if name not in names
-        ]:
+        constrained = (name for key in prior.constraints for name in constrained_names(key))
+        if stray := [name for name in constrained if name not in names]:
             name = min(stray)
             raise ModelError(f"`constraints` names {name!r}, which is not drawn. {suggestion(name, names)}")
         free = [name for name, entry in names.items() if jax.tree.leaves(entry)]
         self._transform = make_transform(prior.constraints, self._like, free)
 
     def point_of(self, x: PyTree) -> Array:
-        """NaN outside the constraints."""
+        """The point of some parameters, which is NaN outside the constraints."""
         point = self._transform.unconstrain(x)
         return jnp.where(jnp.isinf(point), jnp.clip(point, _LOWEST, _HIGHEST), point)
 
@@ -134,6 +133,6 @@ class Space:
         """What turns a log density of the parameters into that of the point."""
         return self._transform.log_jacobian(point)
 
-    def covariance(self, swarm: PyTree) -> Array:
-        """That of an equally weighted swarm's points."""
-        return covariance_of(assemble(map_without_keys(self.point_of, swarm)))
+    def covariance(self, particles: PyTree) -> Array:
+        """The covariance of the points of equally weighted particles."""
+        return covariance_of(assemble(map_without_keys(self.point_of, particles)))

@@ -49,21 +49,24 @@ class Simulation:
     _clock: Clock | None = static(default=None)
 
     def to_dataframe(self) -> frames.DataFrame:
-        """A pandas table of the observations and the states by time."""
+        """Make a pandas table of the simulation.
+
+        Returns:
+            A row for each time, and a column for each entry of the observations and of the states.
+        """
         seen = frames.entries(self.observations, "y", names=self._clock.columns if self._clock else None)
         states = frames.entries(self.states, "state")
         return frames.by_time(self._clock, frames.joined(seen, states, "state_"))
 
 
 class PanelSimulation(ByMember):
-    """The `Simulation` of each member."""
+    """The `Simulation` of each unit."""
 
     @property
     def observations(self) -> Panel:
-        """The members' observations at their times, ready to be filtered or fitted."""
-        return Panel(
-            {name: Series.tree_unflatten(own._clock, (own.observations,)) for name, own in self.items()}
-        )
+        """The units' observations at their times, ready to be filtered or fitted."""
+        series = {name: Series.tree_unflatten(own._clock, (own.observations,)) for name, own in self.items()}
+        return Panel(series)
 
 
 def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | Series | PyTree) -> Any:
@@ -74,7 +77,7 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | S
 
     Args:
         key: A JAX random key.
-        model: One with a ``sample_observation``.
+        model: A `Model` with a ``sample_observation``.
         params: Its parameters.
         length_or_series: The number of observations, or a `Series` or `Panel` whose times and covariates
             to use.
@@ -142,9 +145,8 @@ def _simulate(
         return x, row(assemble((x, y)), 0)
 
     initial = draw_initial(seed_for(root, Purpose.START), model, params, timeline, 1)
-    _, (states, observations) = checkpointed_scan(
-        observe_next, initial, jnp.asarray(timeline.observations.index)
-    )
+    indices = jnp.asarray(timeline.observations.index)
+    _, (states, observations) = checkpointed_scan(observe_next, initial, indices)
     # With one path, each state is compared with the one before it.
     steps = spread_steps(length_of(states))
     pairs = rows(states, np.stack([steps, np.abs(steps - 1) % length_of(states)], axis=1))

@@ -12,12 +12,17 @@ from jaxpf.statespace.model import Context
 
 
 def seasonal(coefficients: ArrayLike, ctx: Context, period: float = 1.0) -> Array:
-    """A smooth periodic curve at ``ctx.t``. Of n coefficients, the k-th peaks at k / n of the period.
+    """Evaluate a smooth periodic curve at ``ctx.t``, for a rate that has a season.
+
+    It is a periodic cubic B-spline. Of n coefficients, the k-th has most effect at k / n of the period.
 
     Args:
         coefficients: At least three, on the last axis. Other axes, such as places, are kept.
-        ctx: That of the model's function.
-        period: In the series' unit of time.
+        ctx: The `Context` that the model's function was given.
+        period: The length of a cycle, in the series' unit of time.
+
+    Returns:
+        The curve's value, with the coefficients' other axes.
 
     >>> ctx = Context(t=jnp.float32(1950.25), dt=1.0, index=0, covariates={}, t_remainder=0.0)
     >>> round(float(seasonal([0, 3, 0, 0], ctx)), 2)
@@ -30,15 +35,20 @@ def seasonal(coefficients: ArrayLike, ctx: Context, period: float = 1.0) -> Arra
 
 
 def spline(coefficients: ArrayLike, ctx: Context, start: float, end: float) -> Array:
-    """A smooth curve at ``ctx.t``, from ``start`` to ``end``. Outside them it keeps its value at the ends.
+    """Evaluate a smooth curve at ``ctx.t``, for a rate that changes over the years.
 
-    Of n coefficients, the second belongs to ``start`` and the last but one to ``end``.
+    It is a cubic B-spline on even knots. Of n coefficients, the second belongs to ``start`` and the last but
+    one to ``end``. Outside those times, it keeps its values at the ends.
 
     Args:
         coefficients: At least four, on the last axis. Other axes are kept.
-        ctx: That of the model's function.
-        start: A time.
-        end: A later one. A forecast beyond it is safer with a `RandomWalk`, which admits its doubt.
+        ctx: The `Context` that the model's function was given.
+        start: The time at which the curve begins.
+        end: The time at which it ends. A forecast beyond it is safer with a `RandomWalk`, which
+            admits its uncertainty.
+
+    Returns:
+        The curve's value, with the coefficients' other axes.
 
     >>> ctx = Context(t=jnp.float32(5), dt=1.0, index=0, covariates={}, t_remainder=0.0)
     >>> round(float(spline([0, 1, 2, 3], ctx, 0, 10)), 2)
@@ -52,11 +62,11 @@ def spline(coefficients: ArrayLike, ctx: Context, start: float, end: float) -> A
     return _combined(weights, _bump(1 + share * (count - 3) - jnp.arange(count)))
 
 
-def _checked(coefficients: ArrayLike, fewest: int) -> Array:
+def _checked(coefficients: ArrayLike, count: int) -> Array:
     weights = jnp.asarray(coefficients, float)
-    if weights.ndim == 0 or weights.shape[-1] < fewest:
+    if weights.ndim == 0 or weights.shape[-1] < count:
         raise ValueError(
-            f"The curve needs at least {fewest} coefficients on the last axis, not {weights.shape}."
+            f"The curve needs at least {count} coefficients on the last axis, not {weights.shape}."
         )
     return weights
 

@@ -1,4 +1,4 @@
-"""Drawing a model's hidden states for a whole swarm."""
+"""Drawing a model's hidden states for all the particles."""
 
 from functools import partial
 
@@ -18,7 +18,7 @@ from jaxpf.statespace.timeline import Timeline, over_interval
 
 
 def draw_initial(seed: Seed, model: Model, params: PyTree, timeline: Timeline, size: int) -> PyTree:
-    """The swarm at ``t0``."""
+    """The particles at ``t0``."""
     return map_particles(lambda key: model.initial(key, params, timeline.start), seed, size)
 
 
@@ -31,7 +31,7 @@ def advance(
     particles: PyTree,
     but_last: bool = False,
 ) -> PyTree:
-    """Carry the swarm over the interval that ends at observation ``index``, or up to its `LastStep`."""
+    """Carry the particles over the interval that ends at observation ``index``, or up to its `LastStep`."""
 
     def take_step(step: Array, ctx: Context, particles: PyTree) -> PyTree:
         return map_particles(
@@ -57,16 +57,15 @@ def sub_step_seed(
 
 
 def reset_accumulators(timeline: Timeline, index: Array, state: PyTree) -> PyTree:
-    """A state, or a swarm, at the start of the interval that ends at observation ``index``."""
+    """A state, or all the particles, at the start of the interval that ends at observation ``index``."""
 
     def reset(due: Array | None, leaf: Array) -> Array:
         return jnp.zeros_like(leaf) if due is None else jnp.where(due, jnp.zeros_like(leaf), leaf)
 
     entries = named(state)
     resets = row(timeline.resets, index)
-    return updated(
-        state, {name: jax.tree.map(partial(reset, resets[name]), entries[name]) for name in resets}
-    )
+    zeroed = {name: jax.tree.map(partial(reset, due), entries[name]) for name, due in resets.items()}
+    return updated(state, zeroed)
 
 
 def has_sub_steps(model: Model, timeline: Timeline) -> bool:

@@ -22,8 +22,8 @@ def euler_maruyama(drift: Field, diffusion: Field) -> Transition:
 
     Args:
         drift: ``(x, params, ctx)`` to a pytree like ``x``.
-        diffusion: Likewise. Each entry has noise of its own, unless a vector's diffusion is a matrix,
-            with a column for each noise.
+        diffusion: A function like ``drift``. Each entry has noise of its own, unless a vector's diffusion is
+            a matrix, with a column for each noise.
 
     Returns:
         A function for `Model`'s ``transition``.
@@ -35,12 +35,12 @@ def euler_maruyama(drift: Field, diffusion: Field) -> Transition:
     """
 
     def transition(key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
-        def step(key: Array, value: Array, slope: Array, scale: Array) -> Array:
+        def step(key: Array, value: Array, rate: Array, scale: Array) -> Array:
             if jnp.ndim(value) == 1 and jnp.ndim(scale) == 2:
                 noise = jnp.matmul(scale, jax.random.normal(key, scale.shape[1:]), precision="highest")
             else:
                 noise = scale * jax.random.normal(key, jnp.shape(value))
-            return value + slope * ctx.dt + jnp.sqrt(ctx.dt) * noise
+            return value + rate * ctx.dt + jnp.sqrt(ctx.dt) * noise
 
         keys = structure(x).unflatten(jax.random.split(key, structure(x).num_leaves))
         return jax.tree.map(step, keys, x, drift(x, params, ctx), diffusion(x, params, ctx))
@@ -73,13 +73,13 @@ def runge_kutta(derivative: Field) -> Transition:
 def runge_kutta_change(derivative: Field, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
     """What one step adds to ``x``."""
 
-    def slope_after(lapse: Array, slope: PyTree) -> PyTree:
+    def derivative_after(lapse: Array, stage: PyTree) -> PyTree:
         extra = ctx.t_remainder + lapse
         t = ctx.t + extra
         later = dataclasses.replace(ctx, t=t, t_remainder=extra - (t - ctx.t))
-        return derivative(jax.tree.map(lambda value, rise: value + lapse * rise, x, slope), params, later)
+        return derivative(jax.tree.map(lambda value, rise: value + lapse * rise, x, stage), params, later)
 
-    slopes = [derivative(x, params, ctx)]
+    stages = [derivative(x, params, ctx)]
     for lapse in (ctx.dt / 2, ctx.dt / 2, ctx.dt):
-        slopes.append(slope_after(lapse, slopes[-1]))
-    return jax.tree.map(lambda a, b, c, d: ctx.dt / 6 * (a + 2 * (b + c) + d), *slopes)
+        stages.append(derivative_after(lapse, stages[-1]))
+    return jax.tree.map(lambda a, b, c, d: ctx.dt / 6 * (a + 2 * (b + c) + d), *stages)

@@ -176,6 +176,9 @@ class Model:
         Args:
             **changes: New values, by the fields' names.
 
+        Returns:
+            A new `Model`. This one is unchanged.
+
         >>> import jaxpf as pf
         >>> pf.models.ar1().replace(defaults={"phi": 0.9}).defaults
         {'phi': 0.9}
@@ -184,7 +187,7 @@ class Model:
 
 
 def silenced(model: Model) -> Model:
-    """The same model without its calls of `jax.debug`, for a check that is no part of the user's run."""
+    """A copy of the model without its calls of `jax.debug`, for a check that is no part of the user's run."""
     present = (name for name in FUNCTIONS if getattr(model, name) is not None)
     return model.replace(**{name: Silenced(getattr(model, name)) for name in present})
 

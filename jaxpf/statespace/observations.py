@@ -25,7 +25,7 @@ def any_observed(y: PyTree) -> Array:
 
 
 def all_observed(y: PyTree) -> Array:
-    """Whether every component has one."""
+    """Whether every component of an observation has a value."""
     return functools.reduce(jnp.logical_and, (~jnp.isnan(leaf).any() for leaf in jax.tree.leaves(y)))
 
 
@@ -54,7 +54,7 @@ def require_like_data(drawn: PyTree, y: PyTree) -> None:
 
 
 def _fill(model: Model, y: PyTree, fill_value: PyTree, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
-    """``y`` with stand-ins for its NaNs, unless that changes the present components' density at ``x``.
+    """``y`` with fill values for its NaNs, unless that changes the present components' density at ``x``.
 
     It does when one term reads another's component, or the model deals with NaN itself.
     """
@@ -71,11 +71,9 @@ def _fill(model: Model, y: PyTree, fill_value: PyTree, x: PyTree, params: PyTree
 
 def has_a_term_a_place(terms: PyTree, y: PyTree) -> bool:
     """Whether the terms are a vector along the observation's leading axis, each for several values."""
-    leaves = jax.tree.leaves(y)
-    is_vector = len(getattr(terms, "shape", ())) == 1
-    return (
-        is_vector and not has_same_shapes(terms, y) and all(leaf.shape[:1] == terms.shape for leaf in leaves)
-    )
+    if len(getattr(terms, "shape", ())) != 1 or has_same_shapes(terms, y):
+        return False
+    return all(leaf.shape[:1] == terms.shape for leaf in jax.tree.leaves(y))
 
 
 def _present_terms(terms: PyTree, y: PyTree) -> list[Array]:
@@ -111,10 +109,10 @@ def log_densities(
     model: Model, y: PyTree, fill_value: PyTree, particles: PyTree, params: PyTree, ctx: Context
 ) -> Array:
     """The log density for each particle: zeros, without calling the model, if nothing was observed."""
-    swarm = for_a_branch(particles)
+    in_branch = for_a_branch(particles)
     return branch(
         any_observed(y),
-        lambda: map_log_density(density_of(model, y, fill_value, swarm(), params, ctx), swarm()),
+        lambda: map_log_density(density_of(model, y, fill_value, in_branch(), params, ctx), in_branch()),
         lambda: jnp.zeros(length_of(particles)),
     )
 
@@ -133,7 +131,7 @@ def count_places(particles: PyTree, y: PyTree, needed_by: str) -> int:
 
 
 def log_densities_by_place(model: Model, y: PyTree, particles: PyTree, params: PyTree, ctx: Context) -> Array:
-    """The same for each place, with axes (particle, place)."""
+    """The log density at each place, with axes (particle, place)."""
 
     def by_place(x: PyTree) -> Array:
         terms = model.log_observation(y, x, params, ctx)

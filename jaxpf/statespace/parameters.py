@@ -24,13 +24,13 @@ def complete_params(model: Model, params: PyTree) -> PyTree:
     return as_arrays(with_defaults(model, params))
 
 
-def complete_for_units(model: Model, params: PyTree, members: Sequence[Any]) -> PyTree:
-    """The same for a panel. Each `Each` then has its members, in their order."""
+def complete_for_units(model: Model, params: PyTree, units: Sequence[Any]) -> PyTree:
+    """`complete_params` for a panel. Each `Each` then has the panel's units, in their order."""
 
     def convert(path: jax.tree_util.KeyPath, node: PyTree) -> PyTree:
         if not isinstance(node, Each):
             return _as_array(path, node)
-        own = in_order(node, members, f"params{jax.tree_util.keystr(path)}")
+        own = in_order(node, units, f"params{jax.tree_util.keystr(path)}")
         return jax.tree.map_with_path(lambda inner, leaf: _as_array((*path, *inner), leaf), own)
 
     return jax.tree.map_with_path(convert, with_defaults(model, by_parameter(params)), is_leaf=is_each)
@@ -46,9 +46,8 @@ def with_defaults(model: Model, params: PyTree) -> PyTree:
     if isinstance(params, MappingProxyType) or (model.defaults and isinstance(params, Mapping | None)):
         params = {**model.defaults, **(params or {})}
     # A compiled program cannot see the values of the parameters that compartments start at.
-    for name, parameter in getattr(
-        getattr(model.initial, "__self__", None), "rounded_parameters", {}
-    ).items():
+    system = getattr(model.initial, "__self__", None)
+    for name, parameter in getattr(system, "rounded_parameters", {}).items():
         for size in jax.tree.leaves(named(params).get(parameter)):
             warn_if_fractional(f"{name!r} starts at {parameter!r} =", size, _HARMLESS_FRACTION)
     return params
@@ -65,7 +64,7 @@ def _as_array(path: jax.tree_util.KeyPath, leaf: object) -> jax.Array | np.ndarr
     name = f"params{jax.tree_util.keystr(path)}"
     if is_each(leaf):
         raise TypeError(
-            f"{name} is a pf.Each, which goes with a pf.Panel as the data. Pick one member's value, or for "
+            f"{name} is a pf.Each, which goes with a pf.Panel as the data. Pick one unit's value, or for "
             "coupled places make a vector of it with side_by_side(panel)."
         )
     array = np.asarray(leaf)

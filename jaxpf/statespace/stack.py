@@ -1,6 +1,6 @@
-"""A panel's members in arrays of one shape, so that one compiled program serves them all.
+"""A panel's units in arrays of one shape, so that one compiled program serves them all.
 
-A short member is padded at its end. Its timeline's ``stop`` says where, and the padding takes no steps.
+A short unit is padded at its end. Its timeline's ``stop`` says where, and the padding takes no steps.
 """
 
 import dataclasses
@@ -26,24 +26,24 @@ from jaxpf.statespace.timeline import Timeline, make_timeline, padded
 
 @record
 class Stack:
-    """The members' observations and timelines, the member being the first axis."""
+    """The units' observations and timelines, the unit being the first axis."""
 
     values: PyTree
     timeline: Timeline
     names: tuple[Any, ...] = static()
     longest: int = static()
-    """The number of a member without padding."""
+    """The number of a unit without padding."""
 
     def __len__(self) -> int:
         return len(self.names)
 
     def unit(self, number: int | Array) -> tuple[PyTree, Timeline]:
-        """One member's, with its padding."""
+        """One unit's observations and timeline, with their padding."""
         return rows((self.values, self.timeline), number)
 
 
 def stack_of(panel: Panel, model: Model) -> Stack:
-    """Check the members, and lay out their times."""
+    """Check the units, and lay out their times."""
     clocks = tuple(map(clock_of, panel.values()))
     for clock, series in zip(clocks, panel.values(), strict=True):
         check_intervals(model.accumulators, clock, series.values)
@@ -71,14 +71,10 @@ def _timelines(names: tuple[Any, ...], clocks: tuple[Clock, ...], model: Model, 
     max_steps = max(own.max_steps for own in timelines)
     num_steps = max(length_of(own.steps) for own in timelines)
     # Decimal years agree, whatever their epochs.
-    dated = (clock for clock in clocks if clock.index.dtype.kind == "M")
-    epochs = {
-        clock.labels.at(np.ones(1))[0]
-        for clock in dated
-        if getattr(clock.labels.calendar, "unit", "") != "year"
-    }
+    dated = (clock.labels for clock in clocks if clock.index.dtype.kind == "M")
+    epochs = {labels.at(np.ones(1))[0] for labels in dated if getattr(labels.calendar, "unit", "") != "year"}
     skips = [
-        own.skip._replace(where=f"of the member {name!r} {own.skip.where}")
+        own.skip._replace(where=f"of the unit {name!r} {own.skip.where}")
         for name, own in zip(names, timelines, strict=True)
         if own.skip
     ]
@@ -116,7 +112,7 @@ def idling(timeline: Timeline) -> Timeline:
 def over_stack(
     recursion: Callable[..., PyTree], model: Model, params: PyTree, stack: Stack, *own: PyTree
 ) -> PyTree:
-    """``recursion(model, params, timeline, values, *own)`` for all the members, from `stacked` parameters."""
+    """``recursion(model, params, timeline, values, *own)`` for all the units, from `stacked` parameters."""
 
     def one(number: Array, *own: PyTree) -> PyTree:
         values, timeline = stack.unit(number)

@@ -46,7 +46,7 @@ class Timeline:
     may_lag: bool = static(default=False)
     """Whether a step sees the covariates of the row before, without the owner's having chosen that."""
     has_unlike_epochs: bool = static(default=False)
-    """Whether this is of a panel whose members count their times from different dates."""
+    """Whether this is of a panel whose units count their times from different dates."""
     has_idle_dates: bool = static(default=False)
     """Whether dates only label the rows, without the owner's having chosen that."""
 
@@ -94,12 +94,9 @@ def _make_timeline(
     grid = make_grid(np.concatenate([[clock.t0], clock.times]), max_dt, accumulators)
     timeline = lay_out(grid, functools.partial(read_at, clock.covariates))
     is_idle = clock.labels.rows is not None and not clock.labels.are_gaps_settled
-    timeline = dataclasses.replace(timeline, has_idle_dates=is_idle)
-    if max_dt:
-        return timeline
-    return dataclasses.replace(
-        timeline, skip=find_skip(clock.times, clock.labels), may_lag=is_assumed(clock.covariates)
-    )
+    skip = None if max_dt else find_skip(clock.times, clock.labels)
+    may_lag = not max_dt and is_assumed(clock.covariates)
+    return dataclasses.replace(timeline, skip=skip, may_lag=may_lag, has_idle_dates=is_idle)
 
 
 def lay_out(grid: Grid, covariates_at: CovariatesAt, first_index: int = 0) -> Timeline:
@@ -137,8 +134,7 @@ def padded(table: PyTree, length: int, mode: Any = "constant", library: Any = np
     """Every array of a table lengthened at its end, by ``pad`` of NumPy or JAX."""
 
     def pad(column: Array) -> Array:
-        return library.pad(
-            column, [(0, length - len(column))] + [(0, 0)] * (column.ndim - 1), mode, **options
-        )
+        widths = [(0, length - len(column))] + [(0, 0)] * (column.ndim - 1)
+        return library.pad(column, widths, mode, **options)
 
     return jax.tree.map(pad, table)

@@ -1,7 +1,9 @@
-"""The free parameters as one vector of real numbers."""
+"""The free parameters as one vector of real numbers.
+
+The parameters under one constraint make a `Block`, and a `Transform` lays its blocks end to end.
+"""
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,8 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, suggestion, updated
 from jaxpf.base.records import PyTree, describe, is_traced
-from jaxpf.statespace.constraints import Bounds, Constraint, Simplex, real, simplex_for
-from jaxpf.statespace.covariance import PositiveDefinite
+from jaxpf.statespace.constraints import Bounds, Constraint, PositiveDefinite, Simplex, real, simplex_for
 from jaxpf.statespace.model import constrained_names
 from jaxpf.statespace.panels.each import Each, by_parameter, each_in, of_unit
 
@@ -28,7 +29,7 @@ class Block(NamedTuple):
     constraint: Constraint
     size: int
     units: tuple[Any, ...] = ()
-    """A panel's, if each has its own values. They take equal parts of the block, in turn."""
+    """The units of a panel, if each has its own values. They take equal parts of the block, in turn."""
 
     @property
     def labels(self) -> list[str]:
@@ -36,6 +37,20 @@ class Block(NamedTuple):
         endings = [f".{unit}" for unit in self.units] or [""]
         labels = ("/".join(f"{name}{ending}" for name in self.names) for ending in endings)
         return [label for label in labels for _ in range(self.size // len(endings))]
+
+    def unconstrain(self, params: PyTree) -> Array:
+        """The block's part of the vector."""
+        return self.by_unit(self.constraint.unconstrain, _ravel(params, self.names)[0])
+
+    def constrain(self, part: Array, params: PyTree) -> dict[str, PyTree]:
+        """The values that such a part stands for. Free shares of a simplex keep the total that they have."""
+
+        def one(part: Array, start: Array) -> Array:
+            total = start.sum() if isinstance(self.constraint, Simplex) else 1
+            return (total * self.constraint.constrain(part)).astype(start.dtype)
+
+        start, unravel = _ravel(params, self.names)
+        return dict(zip(self.names, unravel(self.by_unit(one, part, start)), strict=True))
 
     def by_unit(self, function: Callable[..., Array], *vectors: Array) -> Array:
         """A function of vectors, applied to each unit's part of them."""
@@ -76,11 +91,7 @@ class Transform:
 
     def unconstrain(self, params: PyTree) -> Array:
         """The vector that stands for the free entries of ``params``."""
-        parts = [
-            block.by_unit(block.constraint.unconstrain, _ravel(params, block.names)[0])
-            for block in self.blocks
-        ]
-        return jnp.concatenate(parts)
+        return jnp.concatenate([block.unconstrain(params) for block in self.blocks])
 
     def split(self, vector: Array) -> list[Array]:
         """The vector's part for each parameter, or for each simplex."""
@@ -89,9 +100,8 @@ class Transform:
     def log_jacobian(self, vector: Array) -> Array:
         """What turns a log density of the free parameters into that of the vector, up to a constant."""
         parts = zip(self.blocks, self.split(vector), strict=True)
-        return jnp.asarray(
-            sum(block.by_unit(block.constraint.log_jacobian, part).sum() for block, part in parts)
-        )
+        terms = (block.by_unit(block.constraint.log_jacobian, part).sum() for block, part in parts)
+        return jnp.asarray(sum(terms))
 
     def free_values(self, vector: Array, params: PyTree) -> dict[str, PyTree]:
         """The free parameters that a vector stands for."""
@@ -101,19 +111,12 @@ class Transform:
         """`free_values` of a vector that has been split."""
         values: dict[str, PyTree] = {}
         for block, part in zip(self.blocks, parts, strict=True):
-            start, unravel = _ravel(params, block.names)
-            flat = block.by_unit(functools.partial(_constrained, block.constraint), part, start)
-            values.update(zip(block.names, unravel(flat), strict=True))
+            values |= block.constrain(part, params)
         return values
 
     def constrain(self, vector: Array, params: PyTree) -> PyTree:
         """``params`` with its free entries taken from a vector."""
         return updated(params, self.free_values(vector, params))
-
-
-def _constrained(constraint: Constraint, part: Array, start: Array) -> Array:
-    total = start.sum() if isinstance(constraint, Simplex) else 1
-    return (total * constraint.constrain(part)).astype(start.dtype)
 
 
 def free_names(free: str | Sequence[str] | None, given: PyTree, complete: PyTree) -> tuple[str, ...]:
@@ -125,10 +128,8 @@ def free_names(free: str | Sequence[str] | None, given: PyTree, complete: PyTree
         names = list(dict.fromkeys([free] if isinstance(free, str) else free))
     known = named(complete)
     if unknown := [name for name in names if name not in known]:
-        name = unknown[0]
-        raise ModelError(
-            f"{option('free')} names {name!r}, which is not a parameter. {suggestion(name, known)}"
-        )
+        advice = suggestion(unknown[0], known)
+        raise ModelError(f"{option('free')} names {unknown[0]!r}, which is not a parameter. {advice}")
     if not names:
         given_as = option("params", {"NAME": "VALUE"}, python="`params`")
         advice = f" Give each a starting value, with {given_as}." * (free is None)
@@ -146,9 +147,8 @@ def make_transform(constraints: Mapping[Any, Constraint], params: PyTree, free: 
     """Check that the free parameters are inside their constraints, and lay them out."""
     entries = named(params)
     own = each_in(params)
-    free = entries.split(
-        free, [*free, *own, *(name for key in constraints for name in constrained_names(key))]
-    )
+    constrained = [name for key in constraints for name in constrained_names(key)]
+    free = entries.split(free, [*free, *own, *constrained])
     groups = constraint_groups(constraints, params, [*free, *own])
     covered = {name for names in groups for name in names}
     groups |= {(name,): real for name in free if name not in covered}
@@ -168,7 +168,7 @@ def _block(
     moving: tuple[str, ...],
     own: Mapping[str, Each],
 ) -> Block:
-    """That of the free ones among some names that share a constraint."""
+    """The block of the free ones among some names that share a constraint."""
     entries = named(params)
     if units := next((tuple(own[name]) for name in names if name in own), ()):
         if shared := [name for name in moving if name not in own]:

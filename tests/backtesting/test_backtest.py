@@ -55,7 +55,7 @@ def test_a_refit_sees_nothing_after_its_origin(how):
 
 def test_a_panels_members_have_their_own_origins_and_parameters():
     data, phis = {"a": YS[:5], "b": YS[2:], "c": YS[:2]}, {"a": 0.9, "b": -0.5, "c": 0.0}
-    with pytest.warns(RuntimeWarning, match="member 'c' failed.*no origin"):
+    with pytest.warns(RuntimeWarning, match="unit 'c' failed.*no origin"):
         results = pf.backtest(KEY, MODEL, {"phi": pf.Each(phis)}, pf.Panel(data), 100_000, start=3, **PATHS)
     for name in "ab":
         expected = [predicted(data[name][:end], phis[name]) for end in range(3, len(data[name]))]

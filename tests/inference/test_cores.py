@@ -43,7 +43,7 @@ def test_threads_share_the_work_and_change_nothing(name, monkeypatch):
     assert len(threads) > 2
 
 
-_LARGE_SWARMS = """
+_LARGE_FILTERS = """
 import os, sys
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 import jax, jaxpf as pf
@@ -57,6 +57,6 @@ for count in (100_000, 131_071):
 @pytest.mark.skipif(
     not hasattr(os, "sched_setaffinity") or batches.usable_cores() < 2, reason="needs two cores"
 )
-def test_a_large_swarm_is_rounded_alike_on_one_core_and_two():
-    one, two = (subprocess.check_output([sys.executable, "-c", _LARGE_SWARMS, cores]) for cores in "12")
+def test_a_large_filter_is_rounded_alike_on_one_core_and_two():
+    one, two = (subprocess.check_output([sys.executable, "-c", _LARGE_FILTERS, cores]) for cores in "12")
     assert one == two

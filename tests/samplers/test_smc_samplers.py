@@ -115,12 +115,12 @@ def test_a_likelihood_of_zero_on_most_of_the_prior():
 
 
 @pytest.mark.slow
-def test_annealing_finds_the_highest_of_many_peaks():
+def test_annealing_finds_the_highest_of_many_modes():
     def ripples(x):
         return jnp.cos(6 * (x - 3)) - 0.02 * (x - 3) ** 2
 
     result = pf.samplers.tempering(KEY, *UNIFORM, ripples, 2000, final_temperature=2000)
-    # At that temperature the peak's standard deviation is 1 / sqrt(36 * 2000).
+    # At that temperature the mode's standard deviation is 1 / sqrt(36 * 2000).
     assert abs(result.best - 3) < 0.004
     assert abs(result.mean - 3) < 0.004
     at_one = result.history.temperature.tolist().index(1)

@@ -52,12 +52,12 @@ def test_round_trip_and_jacobian(constraint, value, free_entries):
     @jax.jit
     def figures(params):
         point = transform.unconstrain(params)
-        slopes = jax.jacfwd(lambda at: free_entries(transform.constrain(at, params)["A"]).ravel())(point)
-        return transform.constrain(point, params)["A"], slopes, transform.log_jacobian(point)
+        jacobian = jax.jacfwd(lambda at: free_entries(transform.constrain(at, params)["A"]).ravel())(point)
+        return transform.constrain(point, params)["A"], jacobian, transform.log_jacobian(point)
 
-    back, slopes, log_jacobian = figures({"A": value})
+    back, jacobian, log_jacobian = figures({"A": value})
     np.testing.assert_allclose(back, value, rtol=1e-4, atol=1e-5)
-    assert log_jacobian == pytest.approx(np.linalg.slogdet(np.float64(slopes))[1], abs=1e-3)
+    assert log_jacobian == pytest.approx(np.linalg.slogdet(np.float64(jacobian))[1], abs=1e-3)
     assert transform.bounded.tolist() == [True] * free_entries(value).size
 
 
@@ -113,8 +113,8 @@ def test_a_static_sampler_tells_rows_from_a_draw_or_else_fails():
             return {"A": shares / shares.sum(axis=1, keepdims=True), "unused": None}
 
         prior = make_prior(sample, lambda params: 0.0, {"A": pf.simplex})
-        swarm, wrong = prior.draw(root_seed(KEY), 2)
-        return Space(prior, swarm).params_of(jnp.zeros(4)) if isinstance(scale, float) else wrong
+        draws, wrong = prior.draw(root_seed(KEY), 2)
+        return Space(prior, draws).params_of(jnp.zeros(4)) if isinstance(scale, float) else wrong
 
     np.testing.assert_allclose(jax.jit(lambda: draw(1.0))()["A"], UNIFORM["A"], rtol=1e-6)
     assert jax.jit(draw)(1.0).all()

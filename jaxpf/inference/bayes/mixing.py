@@ -11,7 +11,7 @@ _MIN_DRAWS = 4
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """For draws with axes (chain, draw, ...): near 1 if the chains agree in location and in spread."""
+    """R-hat of draws with axes (chain, draw, ...). It is near 1 if chains agree in location and spread."""
 
     def of_entry(values: np.ndarray) -> float:
         folded = np.abs(values - np.median(values))

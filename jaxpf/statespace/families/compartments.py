@@ -70,7 +70,7 @@ def compartment_model(
 ) -> Model:
     """Build a model whose state is a dict of compartments, accumulators and drifting parameters.
 
-    In a step of length dt, each member of a compartment leaves with chance 1 - exp(-r dt), where r is
+    In a step of length dt, each individual in a compartment leaves with chance 1 - exp(-r dt), where r is
     the sum of its flows' rates, and takes a flow in proportion to its rate. A flow without a source
     brings a Poisson number, of mean rate dt.
 
@@ -84,8 +84,7 @@ def compartment_model(
             flows of the same mean and variance; ``"skeleton"`` for the differential equation.
         drifts: ``{parameter: RandomWalk}``. The value given for it is where it starts.
         resets: ``{count: schedule}``, for counts that do not start again at each observation.
-        constraints: As in `Model`.
-        defaults: As in `Model`.
+        constraints, defaults: As in `Model`.
         places: For so many coupled places. Every size and drifting parameter that is one number is repeated
             for each, so the model suits `block_filter`. A rate may read them all, as by `pf.places.exchange`.
         delays: ``{name: Delay}``. The state gains each name, for the reports since the last observation.
@@ -125,22 +124,22 @@ def compartment_model(
     for name, size in sizes.items():
         if kind == "binomial" and not (callable(size) or isinstance(size, str)):
             warn_if_fractional(f"{name!r} starts at", size)
+    accumulators = [*system.accumulators, *by_shares, *(f"{name}_begun" for name in by_shares)]
     return model_of(
         system,
         log_observation=LogDensityOf(system.observe, by_component=True),
         sample_observation=DrawFrom(system.observe),
         constraints=constraints,
         max_dt=max_dt,
-        accumulators=dict.fromkeys(
-            [*system.accumulators, *by_shares, *(f"{name}_begun" for name in by_shares)]
-        )
-        | dict(resets or {}),
+        accumulators=dict.fromkeys(accumulators) | dict(resets or {}),
         defaults=defaults or {},
     )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _System:
+    """Compartments and flows. Its methods are the model's functions."""
+
     compartments: dict[str, Quantity]
     flows: tuple[Flow, ...]
     observation: Callable[..., PyTree]
@@ -148,9 +147,9 @@ class _System:
     kind: str
     places: int | None
     delays: dict[str, Delay]
-    """Those by shares. The others are compartments by now."""
+    """The delays that are given by shares. The Erlang delays have become compartments."""
     queues: tuple[str, ...]
-    """Those compartments."""
+    """The compartments in which the events of Erlang delays wait."""
 
     @functools.cached_property
     def later(self) -> dict[str, tuple[str, ...]]:
@@ -167,7 +166,7 @@ class _System:
 
     @property
     def stages(self) -> tuple[str, ...]:
-        """Those of every Erlang wait, a compartment's name standing for its first."""
+        """The stages of every Erlang wait, a compartment's name standing for its first."""
         return tuple(dict.fromkeys([*self.queues, *self.later, *itertools.chain(*self.later.values())]))
 
     @property
@@ -187,7 +186,7 @@ class _System:
 
     @property
     def rounded_parameters(self) -> dict[str, str]:
-        """By the compartment that starts at each."""
+        """The parameters that are rounded to an initial size, by the compartment that starts at each."""
         named = {name: size for name, size in self.compartments.items() if isinstance(size, str)}
         return named if self.kind == "binomial" else {}
 
@@ -217,21 +216,18 @@ class _System:
         x = waiting.as_totals(x, self.later)
         for name, delay in self.delays.items():
             x |= waiting.first_reports(name, delay, x, params, ctx)
-        state: PyTree = x | {
-            name: self._by_place(name, jnp.asarray(params[name], float)) for name in self.drifts
-        }
-        if self.kind != "binomial":
-            state[_ROUNDING] = {name: jnp.zeros_like(x[name]) for name in self.stocks}
-        return state
+        x |= {name: self._by_place(name, jnp.asarray(params[name], float)) for name in self.drifts}
+        if self.kind == "binomial":
+            return x
+        return x | {_ROUNDING: {name: jnp.zeros_like(x[name]) for name in self.stocks}}
 
     def observe(self, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
         return self.observation(self._as_seen(x), self._drifted(x, params), ctx)
 
     def transition(self, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
         params = self._drifted(x, params)
-        moved = x | waiting.as_totals(
-            self._step(key, waiting.as_stages(x, self.later), params, ctx), self.later
-        )
+        stepped = self._step(key, waiting.as_stages(x, self.later), params, ctx)
+        moved = x | waiting.as_totals(stepped, self.later)
         for name, delay in self.delays.items():
             moved |= waiting.later_reports(name, delay, x, moved, params, ctx)
         return moved
@@ -245,7 +241,7 @@ class _System:
             # Read, though unused, so that the same parameters serve every kind.
             for spread in (*(flow.noise for flow in self.flows), *(walk.sd for walk in self.drifts.values())):
                 evaluate(spread, params, seen, params, ctx)
-            changes = runge_kutta_change(functools.partial(self._slopes, x), amounts, params, ctx)
+            changes = runge_kutta_change(functools.partial(self._derivatives, x), amounts, params, ctx)
             return self._add_reals(x, changes)
         rate = moving.rates(self.staged, seen, params, ctx, noise_key)
         rate = waiting.punctual(self.staged, rate, self.stages, ctx.dt)
@@ -259,38 +255,32 @@ class _System:
 
     def requirements(self, role: str, x: PyTree, params: PyTree, ctx: Context) -> dict[str, Requirement]:
         """See `HasRequirements`."""
-        amounts = {}
-        chances = {}
+        found = {}
+
+        def require_amount(subject: str, amount: PyTree) -> None:
+            value = jnp.asarray(amount, float)
+            is_valid = ((value >= 0) & (value < jnp.inf)).all()
+            found[f"{subject} must be finite and not negative"] = Requirement(value, ~is_valid)
+
         if role == "initial":
             for name, size in self.compartments.items():
-                amounts[f"The initial size of {name!r}"] = evaluate(size, params, params, ctx)
-        elif role == "transition":
-            params = self._drifted(x, params)
-            for flow in self.flows:
-                for what, given in {"rate": flow.rate, "noise": flow.noise}.items():
-                    if given is not None:
-                        amounts[f"The {what} of {flow}"] = evaluate(
-                            given, params, self._as_seen(x), params, ctx
-                        )
-            for name, delay in self.delays.items():
-                amounts[f"The shares of {name!r}, which may sum to 1 at most,"] = waiting.shares_of(
-                    delay, params, ctx
-                )
-            if self.stages and self.kind != "skeleton":
-                rates = moving.rates(self.staged, self._as_seen(x), params, ctx, None)
-                chances = waiting.chances_to_leave(self.staged, rates, self.stages, ctx.dt)
-        values = {name: jnp.asarray(amount, float) for name, amount in amounts.items()}
-        return {
-            f"{name} must be finite and not negative": Requirement(
-                value, ~((value >= 0) & (value < jnp.inf)).all()
-            )
-            for name, value in values.items()
-        } | {
-            f"Lower `max_dt`: a step divided by a stage's mean in {name!r} must be at most 1": Requirement(
-                chance, (chance > waiting.MOST_CHANCE).any()
-            )
-            for name, chance in chances.items()
-        }
+                require_amount(f"The initial size of {name!r}", evaluate(size, params, params, ctx))
+        if role != "transition":
+            return found
+        params, seen = self._drifted(x, params), self._as_seen(x)
+        for flow in self.flows:
+            for what, given in {"rate": flow.rate, "noise": flow.noise}.items():
+                if given is not None:
+                    require_amount(f"The {what} of {flow}", evaluate(given, params, seen, params, ctx))
+        for name, delay in self.delays.items():
+            shares = waiting.shares_of(delay, params, ctx)
+            require_amount(f"The shares of {name!r}, which may sum to 1 at most,", shares)
+        if self.stages and self.kind != "skeleton":
+            rates = moving.rates(self.staged, seen, params, ctx, None)
+            for name, chance in waiting.chances_to_leave(self.staged, rates, self.stages, ctx.dt).items():
+                rule = f"Lower `max_dt`: a step divided by a stage's mean in {name!r} must be at most 1"
+                found[rule] = Requirement(chance, (chance > waiting.MAX_CHANCE).any())
+        return found
 
     def _by_place(self, name: str, value: Array) -> Array:
         if self.places is None or value.shape[:1] == (self.places,):
@@ -326,7 +316,7 @@ class _System:
     def _drifted(self, x: PyTree, params: PyTree) -> PyTree:
         return updated(params, {name: x[name] for name in self.drifts})
 
-    def _slopes(self, x: PyTree, amounts: Amounts, params: PyTree, ctx: Context) -> Amounts:
+    def _derivatives(self, x: PyTree, amounts: Amounts, params: PyTree, ctx: Context) -> Amounts:
         rates = moving.rates(self.staged, self._totals(x | amounts), params, ctx, None)
         speeds = zip(self.staged, rates, strict=True)
         moves = [rate if flow.source is None else rate * amounts[flow.source] for flow, rate in speeds]

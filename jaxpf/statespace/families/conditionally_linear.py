@@ -9,14 +9,9 @@ import jax
 from jax import Array
 
 from jaxpf.base.records import PyTree
+from jaxpf.statespace.families import systems
 from jaxpf.statespace.families.linear import LinearSystem
-from jaxpf.statespace.families.systems import (
-    Coefficient,
-    Requirement,
-    coefficients_among,
-    model_of,
-    system_behind,
-)
+from jaxpf.statespace.families.systems import Coefficient, Requirement
 from jaxpf.statespace.model import Context, Model
 
 NONLINEAR = "nonlinear"
@@ -120,10 +115,5 @@ def conditionally_linear(
     1.0
     """
     chain = Model(initial, transition, lambda y, u, params, ctx: 0.0, log_transition=log_transition)
-    model = model_of(ConditionalSystem(chain, coefficients_among(locals())), **settings)
+    model = systems.model_of(ConditionalSystem(chain, systems.coefficients_among(locals())), **settings)
     return model if log_transition else model.replace(log_transition=None)
-
-
-def conditional_system_of(model: Model) -> ConditionalSystem | None:
-    """The system behind a model, unless any of its three main functions is something else."""
-    return system_behind(model, ConditionalSystem)

@@ -11,13 +11,8 @@ from jax import Array
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.invalid import invalid_integer
-from jaxpf.statespace.families.systems import (
-    Coefficient,
-    Requirement,
-    coefficients_among,
-    model_of,
-    read_coefficient,
-)
+from jaxpf.statespace.families import systems
+from jaxpf.statespace.families.systems import Coefficient, Requirement
 from jaxpf.statespace.model import Context, Model
 
 _SUM_TOLERANCE = 1e-4
@@ -31,14 +26,14 @@ class Chain:
 
     def initial_probabilities(self, params: PyTree, ctx: Context) -> Array:
         """The law at ``t0``."""
-        probabilities = read_coefficient(self.coefficients["initial_probabilities"], params, ctx)
+        probabilities = systems.read_coefficient(self.coefficients["initial_probabilities"], params, ctx)
         if probabilities.ndim != 1:
             raise ModelError(f"`initial_probabilities` must be a vector, not of shape {probabilities.shape}.")
         return _normalised(probabilities)
 
     def transition_matrix(self, params: PyTree, ctx: Context) -> Array:
         """Row i is the law of the state after state i."""
-        matrix = read_coefficient(self.coefficients["transition_matrix"], params, ctx)
+        matrix = systems.read_coefficient(self.coefficients["transition_matrix"], params, ctx)
         size = len(self.initial_probabilities(params, ctx))
         if matrix.shape != (size, size):
             raise ModelError(f"`transition_matrix` must be of shape {(size, size)}, not {matrix.shape}.")
@@ -65,7 +60,7 @@ class Chain:
         """See `HasRequirements`."""
         found = {}
         for name in (name for name in self.coefficients if name.startswith(role)):
-            value = read_coefficient(self.coefficients[name], params, ctx)
+            value = systems.read_coefficient(self.coefficients[name], params, ctx)
             rule = f"`{name}` must have no negative entry, and sum to 1{' in each row' * (value.ndim > 1)}"
             found[rule] = Requirement(value, jnp.isnan(_normalised(value)).any())
         return found
@@ -104,8 +99,10 @@ def finite_state(
     >>> pf.exact.viterbi(regimes, {"rates": jnp.array([1.0, 9.0])}, [0, 1, 8, 11]).path.tolist()
     [0, 0, 1, 1]
     """
-    chain = Chain(coefficients_among(locals()))
-    return model_of(chain, log_observation=log_observation, sample_observation=sample_observation, **settings)
+    chain = Chain(systems.coefficients_among(locals()))
+    return systems.model_of(
+        chain, log_observation=log_observation, sample_observation=sample_observation, **settings
+    )
 
 
 def log_probability(probability: Array) -> Array:

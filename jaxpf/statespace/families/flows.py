@@ -29,7 +29,7 @@ class Flow:
     Attributes:
         source: The compartment left; None for births or arrivals.
         target: The compartment entered; None for deaths.
-        rate: For each member of the source, or in total if there is none. A number, a
+        rate: For each individual in the source, or in total if there is none. A number, a
             parameter's name, or a function ``(x, params, ctx)``.
         count: The name of an accumulator that counts this flow between observations, or several names.
         noise: The intensity of gamma white noise on the rate, given like a rate.

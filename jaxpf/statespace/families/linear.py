@@ -12,13 +12,8 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.statespace import gaussian
 from jaxpf.statespace.constraints import Constraint
-from jaxpf.statespace.families.systems import (
-    Coefficient,
-    Requirement,
-    coefficients_among,
-    model_of,
-    read_coefficient,
-)
+from jaxpf.statespace.families import systems
+from jaxpf.statespace.families.systems import Coefficient, Requirement
 from jaxpf.statespace.model import Context, Model
 
 
@@ -109,7 +104,7 @@ class LinearSystem:
         return found
 
     def _read(self, name: str, params: PyTree, ctx: Context) -> Array:
-        return read_coefficient(self.coefficients[name], params, ctx)
+        return systems.read_coefficient(self.coefficients[name], params, ctx)
 
     def _square(self, name: str, size: int, params: PyTree, ctx: Context) -> Array:
         value = self._read(name, params, ctx)
@@ -186,5 +181,5 @@ def linear_gaussian(
     >>> pf.exact.kalman_filter(trend, {"q": 0.1}, [1.0, 2.1, 2.9]).mean.shape
     (3, 2)
     """
-    system = LinearSystem(coefficients_among(locals()))
-    return model_of(system, constraints=constraints, defaults=defaults or {})
+    system = LinearSystem(systems.coefficients_among(locals()))
+    return systems.model_of(system, constraints=constraints, defaults=defaults or {})

@@ -33,11 +33,11 @@ class HasRequirements(Protocol):
     """A family's system that can say what is wrong with its own coefficients."""
 
     def requirements(self, role: str, x: PyTree, params: PyTree, ctx: Context) -> dict[str, Requirement]:
-        """Those of the "initial", "transition" or "observation" part, by the sentence that states each."""
+        """The requirements of the "initial", "transition" or "observation" part, by their wording."""
 
 
 def coefficients_among(arguments: Mapping[str, Any]) -> dict[str, Coefficient]:
-    """Those of a family's arguments that are named as coefficients are."""
+    """The arguments of a family that are coefficients, as their names show."""
     given = {name: value for name, value in arguments.items() if name.endswith(_COEFFICIENTS)}
     # Copied, since a compiled program would not see a later change to the caller's array.
     return given | {name: np.array(value) for name, value in given.items() if isinstance(value, np.ndarray)}

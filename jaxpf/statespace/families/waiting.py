@@ -1,4 +1,9 @@
-"""Waiting times that are not exponential: Erlang stages in a compartment, and delays in reporting."""
+"""Waiting times that are not exponential: Erlang stages in a compartment, and delays in reporting.
+
+A chain of k exponential stages, each left at k times the rate, gives an Erlang wait with the same mean and
+1 / k of the variance. So both become plain compartments and flows. A delay that is given by shares is instead
+a vector of the reports that are due, which moves up by one at each observation.
+"""
 
 import dataclasses
 import functools
@@ -16,8 +21,8 @@ from jaxpf.statespace.model import Context
 
 _SUM_SLACK = 2e-3
 _ROUNDING_SLACK = 1e-5
-_LEAST_CHANCE = 1e-6
-MOST_CHANCE = 1 + 1e-3
+_MIN_CHANCE = 1e-6
+MAX_CHANCE = 1 + 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +34,8 @@ class Delay:
     Attributes:
         count: The accumulator that counts the events.
         mean: The mean wait, given like a flow's rate.
-        stages: Those of the wait. Its variance is mean^2 / stages. A step may last mean / stages at most, and
-            random kinds lose that share of the variance.
+        stages: The number of stages of the wait. Its variance is mean^2 / stages. A step may last
+            mean / stages at most, and random kinds lose that share of the variance.
         shares: The shares that are reported at the event's own observation, at the next, and so on: numbers,
             a parameter's name, or a function ``(params, ctx)``. They may sum to less than 1. The result is
             the expected number of reports, which need not be whole.
@@ -55,7 +60,7 @@ class Delay:
 def with_queues(
     compartments: Mapping[str, Quantity], flows: Sequence[Flow], delays: Mapping[str, Delay]
 ) -> tuple[dict[str, Quantity], list[Flow]]:
-    """The same, with a compartment for the events that wait in each Erlang delay, and the flow out of it."""
+    """The compartments and the flows, with a queue for the events in each Erlang delay, and its exit."""
     compartments, flows = dict(compartments), list(flows)
     for name, delay in delays.items():
         if not isinstance(delay, Delay):
@@ -74,9 +79,8 @@ def with_queues(
         compartments[queue] = functools.partial(_none_like, compartments.get(str(like), 0))
         for number in counted:
             flows[number] = dataclasses.replace(flows[number], count=(*counts_of(flows[number]), queue))
-        flows.append(
-            Flow(queue, None, functools.partial(_reciprocal, delay.mean), count=name, stages=delay.stages)
-        )
+        rate = functools.partial(_reciprocal, delay.mean)
+        flows.append(Flow(queue, None, rate, count=name, stages=delay.stages))
     return compartments, flows
 
 
@@ -150,8 +154,8 @@ def punctual(
     """
     factors = {}
     for stage, chance in chances_to_leave(flows, rates, stages, dt).items():
-        safe = jnp.clip(chance, _LEAST_CHANCE, 1 - _LEAST_CHANCE)
-        factors[stage] = jnp.where(chance > MOST_CHANCE, jnp.nan, -jnp.log1p(-safe) / safe)
+        safe = jnp.clip(chance, _MIN_CHANCE, 1 - _MIN_CHANCE)
+        factors[stage] = jnp.where(chance > MAX_CHANCE, jnp.nan, -jnp.log1p(-safe) / safe)
     return [rate * factors.get(str(flow.source), 1) for flow, rate in zip(flows, rates, strict=True)]
 
 
@@ -162,21 +166,20 @@ def as_totals(x: PyTree, later: Mapping[str, Sequence[str]]) -> PyTree:
 
 
 def as_stages(x: PyTree, later: Mapping[str, Sequence[str]]) -> PyTree:
-    """The reverse. If a total has been changed, a gain joins the first stage, and all share a loss."""
+    """The inverse of `as_totals`. A total's gain joins the first stage, and all the stages share a loss."""
     for name, stages in later.items():
         parts = jnp.stack([x[stage] for stage in (f"{name}_1", *stages)]).astype(float)
         total, before = x[name].astype(float), parts.sum(axis=0)
         is_cut = (total >= 0) & (before - total > _ROUNDING_SLACK * jnp.abs(parts).sum(axis=0))
         share = total / jnp.where(is_cut, before, 1)
-        kept = {
-            stage: jnp.where(is_cut, (share * x[stage]).astype(x[stage].dtype), x[stage]) for stage in stages
-        }
+        cut = {stage: (share * x[stage]).astype(x[stage].dtype) for stage in stages}
+        kept = {stage: jnp.where(is_cut, cut[stage], x[stage]) for stage in stages}
         x = x | kept | {name: x[name] - sum(kept.values())}
     return x
 
 
 def shares_of(delay: Delay, params: PyTree, ctx: Context) -> Array:
-    """A delay's, or NaN if they cannot be shares."""
+    """A delay's shares, or NaN if they are negative or sum to more than 1."""
     shares = jnp.asarray(evaluate(delay.shares, params, params, ctx), float)
     if shares.ndim != 1 or not shares.size:
         raise ModelError(f"The `shares` of a delay must be a vector, not of shape {shares.shape}.")
@@ -191,7 +194,7 @@ def first_reports(name: str, delay: Delay, x: PyTree, params: PyTree, ctx: Conte
 
 
 def later_reports(name: str, delay: Delay, x: PyTree, moved: PyTree, params: PyTree, ctx: Context) -> Amounts:
-    """Those entries after a step. The first of an interval brings every report one observation nearer."""
+    """A delay's entries after a step. An interval's first step brings each report one observation nearer."""
     due, begun = x[f"{name}_due"], x[f"{name}_begun"]
     nearer = jnp.concatenate([due[..., 1:], jnp.zeros_like(due[..., :1])], axis=-1)
     events = (moved[delay.count] - x[delay.count]).astype(float)

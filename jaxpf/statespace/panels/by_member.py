@@ -1,4 +1,4 @@
-"""A panel's results. One member's failure is named, and spoils no other."""
+"""A panel's results. One unit's failure is named, and spoils no other."""
 
 import dataclasses
 import functools
@@ -23,13 +23,13 @@ _UNTIMED = ("log_likelihood", "log_probability", "status", "failed_step")
 
 
 class ByMember(ByName[Any]):
-    """The results of a `Panel`'s members, read like a dict.
+    """The results of a `Panel`'s units, read like a dict.
 
     A field of theirs is also one of this, as an `Each`: ``result.mean["London"]`` is
     ``result["London"].mean``.
 
     Attributes:
-        failures: ``{member: cause}``. A member that failed is left out, unless its result has a ``status``
+        failures: ``{unit: cause}``. A unit that failed is left out, unless its result has a ``status``
             or a NaN to show it.
 
     >>> import jaxpf as pf
@@ -44,7 +44,7 @@ class ByMember(ByName[Any]):
 
     @property
     def log_likelihood(self) -> Array:
-        """The sum of the members'."""
+        """The sum of the units' log-likelihoods; NaN if a unit that failed was left out."""
         terms = [result.log_likelihood for result in self.values()]
         if is_traced(terms):
             return functools.reduce(operator.add, terms)
@@ -52,12 +52,16 @@ class ByMember(ByName[Any]):
         return jax.device_put(np.asarray(np.sum(terms, dtype=float) if is_whole else np.nan, terms[0].dtype))
 
     def to_dataframe(self) -> frames.DataFrame:
-        """The members' pandas tables, one under another, with the member as the first level of the index."""
+        """Put the units' pandas tables one under another.
+
+        Returns:
+            A table whose index has the unit's name as its first level, ``member``.
+        """
         return frames.by_member({name: result.to_dataframe() for name, result in self.items()})
 
     def __getitem__(self, name: Hashable) -> Any:
         if name not in self and name in self.failures:
-            raise KeyError(f"The member {name!r} failed. {self.failures[name]}")
+            raise KeyError(f"The unit {name!r} failed. {self.failures[name]}")
         return super().__getitem__(name)
 
     def __getattr__(self, field: str) -> Any:
@@ -65,7 +69,7 @@ class ByMember(ByName[Any]):
             raise AttributeError(field)
         own = {name: getattr(result, field) for name, result in self.items()}
         if callable(first := next(iter(own.values()))):
-            raise AttributeError(f"`{field}` belongs to one member's result: call result[name].{field}().")
+            raise AttributeError(f"`{field}` belongs to one unit's result: call result[name].{field}().")
         return None if first is None else Each(own)
 
     def _repr_html_(self) -> str | None:
@@ -75,9 +79,8 @@ class ByMember(ByName[Any]):
     def __repr__(self) -> str:
         first = next(iter(self.values()))
         facts = [f"{type(first).__name__} for {listed(self._names)}"]
-        facts += (
-            [f"log_likelihood={describe(self.log_likelihood)}"] if hasattr(first, "log_likelihood") else []
-        )
+        if hasattr(first, "log_likelihood"):
+            facts.append(f"log_likelihood={describe(self.log_likelihood)}")
         facts += [f"failed: {listed(list(self.failures))}"] if self.failures else []
         return f"ByMember({', '.join(facts)})"
 
@@ -98,18 +101,18 @@ class ByMember(ByName[Any]):
 
 
 def gather(
-    members: Mapping[Any, Any],
+    units: Mapping[Any, Any],
     result_of: Callable[[int, Any], PyTree],
     judge: Callable[[int, Any, PyTree], object] = lambda *_: None,
 ) -> ByMember:
-    """Each member's result, from its number and its data. ``judge`` may then raise or warn of it.
+    """Each unit's result, from its number and its data. ``judge`` may then raise or warn of it.
 
-    What they say is passed on with the members' names. Only if all fail is it an error.
+    What they say is passed on with the units' names. Only if all fail is it an error.
     """
     results = {}
     errors: dict[Any, ValueError] = {}
     said: dict[tuple[type[Warning], str], list[Any]] = {}
-    for number, (name, data) in enumerate(members.items()):
+    for number, (name, data) in enumerate(units.items()):
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
                 results[name] = result_of(number, data)
@@ -120,21 +123,21 @@ def gather(
             said.setdefault((warning.category, str(warning.message)), []).append(name)
     if errors:
         name, first = next(iter(errors.items()))
-        if len(errors) == len(members):
-            raise type(first)(f"Every member failed. In {name!r}: {first}") from None
-        message = f"{_members(list(errors))} failed, which spoils no other. In {name!r}: {first}"
+        if len(errors) == len(units):
+            raise type(first)(f"Every unit failed. In {name!r}: {first}") from None
+        message = f"{_units(list(errors))} failed, which spoils no other. In {name!r}: {first}"
         warn(f"The {message}", RuntimeWarning)
     for (category, text), names in said.items():
-        warn(f"In the {_members(names)}: {text}", category)
+        warn(f"In the {_units(names)}: {text}", category)
     return ByMember(results, {name: str(error) for name, error in errors.items()})
 
 
-def _members(names: list[Any]) -> str:
-    return f"member{'s' * (len(names) > 1)} {listed(names)}"
+def _units(names: list[Any]) -> str:
+    return f"unit{'s' * (len(names) > 1)} {listed(names)}"
 
 
 def unpadded(results: PyTree, number: int, series: Series, untimed: Collection[str] = ()) -> PyTree:
-    """One member's record out of a batch, cut to its length along time and given its clock."""
+    """One unit's record out of a batch, cut to its length along time and given its clock."""
     result = rows(results, number)
     fields = vars(result).keys() - {*_UNTIMED, *untimed}
     timed = {name: value for name in fields if jax.tree.leaves(value := getattr(result, name))}

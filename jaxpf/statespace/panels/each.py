@@ -1,4 +1,4 @@
-"""Parameters that differ between a panel's members."""
+"""Parameters that differ between a panel's units."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -14,13 +14,13 @@ from jaxpf.series.members import ByName, listed
 
 
 class Each(ByName[PyTree]):
-    """A parameter with one value for each member of a `Panel`. The model sees its member's value.
+    """A parameter with one value for each unit of a `Panel`. The model sees its unit's value.
 
     It is read like a dict, and a fit gives one back. In `likelihood_surface`, `profile` and ``free``, one
-    member's value goes by a dotted name, such as ``"tau.London"``.
+    unit's value goes by a dotted name, such as ``"tau.London"``.
 
     Args:
-        items: ``{member: value}``, or a pandas series.
+        items: ``{unit: value}``, or a pandas series.
 
     >>> tau = Each({"London": 0.5, "Leeds": 2.0})
     >>> tau["Leeds"], tau.side_by_side()
@@ -28,10 +28,13 @@ class Each(ByName[PyTree]):
     """
 
     def side_by_side(self, members: Iterable[Any] | None = None) -> PyTree:
-        """The values along a first axis, for a model of coupled places.
+        """Stack the values along a first axis, for a model of coupled places.
 
         Args:
             members: The `Panel` whose order to follow, or its names. By default the order is this one's own.
+
+        Returns:
+            A pytree like one unit's value, with the unit as its first axis.
         """
         own = self if members is None else in_order(self, list(members), "The parameter")
         stack = jnp.stack if is_traced(self) else np.stack
@@ -43,13 +46,13 @@ class Each(ByName[PyTree]):
 
 @record
 class Stacked:
-    """An `Each` as one array, from which a compiled program can take a member by its number."""
+    """An `Each` as one array, from which a compiled program can take a unit by its number."""
 
     values: PyTree
 
 
 def is_each(node: object) -> bool:
-    """Whether a pytree's node holds a value for each member, in either form."""
+    """Whether a pytree's node holds a value for each unit, in either form."""
     return isinstance(node, Each | Stacked)
 
 
@@ -62,7 +65,7 @@ def each_in(params: PyTree) -> dict[str, Each]:
 
 
 def without_unit(params: PyTree, name: str) -> tuple[str, str | None]:
-    """A dotted name as the model knows it, and the member that it names, if it names one."""
+    """A dotted name as the model knows it, and the unit that it names, if it names one."""
     entries = named(params)
     route = entries.route(name)
     for depth in range(1, len(route)):
@@ -90,24 +93,22 @@ def _has_each(params: PyTree) -> bool:
     return any(map(is_each, jax.tree.leaves(params, is_leaf=is_each)))
 
 
-def in_order(each: Each, members: Sequence[Any], name: str) -> Each:
-    """The values of these members alone, which must be alike."""
-    if absent := [member for member in members if member not in each]:
-        raise ValueError(f"{name} has no value for the member {listed(absent)}. It has {listed(list(each))}.")
-    for member in members:
-        if not has_same_shapes(each[member], each[members[0]]):
-            raise ValueError(
-                f"{name} must have one shape, but differs between {members[0]!r} and {member!r}."
-            )
-    return Each({member: each[member] for member in members})
+def in_order(each: Each, units: Sequence[Any], name: str) -> Each:
+    """The values of these units alone, which must be alike."""
+    if absent := [unit for unit in units if unit not in each]:
+        raise ValueError(f"{name} has no value for the unit {listed(absent)}. It has {listed(list(each))}.")
+    for unit in units:
+        if not has_same_shapes(each[unit], each[units[0]]):
+            raise ValueError(f"{name} must have one shape, but differs between {units[0]!r} and {unit!r}.")
+    return Each({unit: each[unit] for unit in units})
 
 
-def advice_on_each(params: PyTree, members: Sequence[Any]) -> str:
+def advice_on_each(params: PyTree, units: Sequence[Any]) -> str:
     """For a model that has failed: which parameter may have been meant as an `Each`."""
     for name, value in params.items() if isinstance(params, Mapping) else ():
-        is_by_name = isinstance(value, Mapping) and not is_each(value) and str(members[0]) in map(str, value)
-        if is_by_name or getattr(value, "shape", ())[:1] == (len(members),):
-            return f" If {name!r} has a value for each member, give it as pf.Each({{member: value}})."
+        is_by_name = isinstance(value, Mapping) and not is_each(value) and str(units[0]) in map(str, value)
+        if is_by_name or getattr(value, "shape", ())[:1] == (len(units),):
+            return f" If {name!r} has a value for each unit, give it as pf.Each({{unit: value}})."
     return ""
 
 
@@ -118,12 +119,12 @@ def stacked(params: PyTree) -> PyTree:
     )
 
 
-def of_unit(params: PyTree, member: Any, by_name: bool = False) -> PyTree:
-    """The parameters as the model sees them for a member's number. If traced, they must be `stacked`."""
+def of_unit(params: PyTree, unit: Any, by_name: bool = False) -> PyTree:
+    """The parameters as the model sees them for a unit's number. If traced, they must be `stacked`."""
 
     def own(node: PyTree) -> PyTree:
         if isinstance(node, Stacked):
-            return rows(node.values, member)
-        return node[member if by_name else node._names[member]] if isinstance(node, Each) else node
+            return rows(node.values, unit)
+        return node[unit if by_name else node._names[unit]] if isinstance(node, Each) else node
 
     return jax.tree.map(own, params, is_leaf=is_each)

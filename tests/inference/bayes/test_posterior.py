@@ -36,8 +36,8 @@ def log_prior(params):
 
 def quadrature(ys):
     """The posterior's weights on the grid, and the log evidence."""
-    heights = np.array([ar1_log_likelihood(ys, phi) for phi in GRID]) + np.log((1 - GRID) / 2 * 0.01)
-    return special.softmax(heights), special.logsumexp(heights)
+    log_posteriors = np.array([ar1_log_likelihood(ys, phi) for phi in GRID]) + np.log((1 - GRID) / 2 * 0.01)
+    return special.softmax(log_posteriors), special.logsumexp(log_posteriors)
 
 
 def assert_chain_means(values, expected):

@@ -14,7 +14,7 @@ def build(compartments, flows, **options):
     )
 
 
-def swarm(model, params=None, length=1, size=20_000):
+def final_states(model, params=None, length=1, size=20_000):
     particles = pf.particle_filter(KEY, model, params or {}, np.full(length, np.nan), size).particles
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), particles)
 
@@ -26,7 +26,7 @@ def test_competing_exits_and_arrivals(kind):
         pf.Flow("A", None, "mu"),
         pf.Flow(None, "C", lambda x, p, ctx: 50.0),
     ]
-    x = swarm(build({"A": 1000, "B": "start", "C": 0}, flows, kind=kind), {"mu": 0.2, "start": 7})
+    x = final_states(build({"A": 1000, "B": "start", "C": 0}, flows, kind=kind), {"mu": 0.2, "start": 7})
     staying = np.exp(-0.8)
     assert_mean(x["A"], 1000 * staying)
     assert_mean(x["moved"], 750 * (1 - staying))
@@ -39,7 +39,7 @@ def test_competing_exits_and_arrivals(kind):
 
 @pytest.mark.slow
 def test_diffusion_has_the_binomial_variance():
-    x = swarm(build({"A": 1000}, [pf.Flow("A", None, 1.0)], kind="diffusion"))
+    x = final_states(build({"A": 1000}, [pf.Flow("A", None, 1.0)], kind="diffusion"))
     assert_mean((x["A"] - 1000 / np.e) ** 2, 1000 / np.e * (1 - 1 / np.e))
 
 
@@ -79,11 +79,11 @@ def test_seir_skeleton_solves_its_equations():
         "susceptible": 0.8,
     }
 
-    def slopes(t, x):
+    def derivatives(t, x):
         return np.diff([0, -1.5 * x[0] * x[2] / 1e4, -0.7 * x[1], -0.4 * x[2], 0])
 
     exact = integrate.solve_ivp(
-        slopes, (0, 30), [8000, 0, 20, 1980], t_eval=np.arange(31), rtol=1e-9, atol=1e-9
+        derivatives, (0, 30), [8000, 0, 20, 1980], t_eval=np.arange(31), rtol=1e-9, atol=1e-9
     ).y
     states = pf.simulate(KEY, pf.models.seir(10_000, 0.1, "skeleton"), params, 30).states
     np.testing.assert_allclose([states[name] for name in "SEIR"], exact[:, 1:], rtol=1e-4)
@@ -95,14 +95,16 @@ def test_seir_skeleton_solves_its_equations():
 def test_patches_with_a_contact_matrix(patches):
     contact, infected = np.eye(patches, k=1) * 1e-3 + np.eye(patches) * 1e-4, 100 * np.arange(patches)
     flows = [pf.Flow("S", "E", lambda x, params, ctx: contact @ x["I"])]
-    x = swarm(build({"S": np.full(patches, 500), "E": np.zeros(patches), "I": infected}, flows), size=4000)
+    x = final_states(
+        build({"S": np.full(patches, 500), "E": np.zeros(patches), "I": infected}, flows), size=4000
+    )
     assert_mean(x["E"], -500 * np.expm1(-contact @ infected))
     assert np.all(x["S"] + x["E"] == 500)
 
 
 @pytest.mark.slow
 def test_noise_on_a_rate():
-    x = swarm(build({"A": 10_000}, [pf.Flow("A", None, 2.0, noise="sigma")]), {"sigma": 0.5})
+    x = final_states(build({"A": 10_000}, [pf.Flow("A", None, 2.0, noise="sigma")]), {"sigma": 0.5})
     # The Laplace transform of the gamma process.
     assert_mean(x["A"], 10_000 * (1 + 2 * 0.25) ** -4)
 
@@ -110,7 +112,7 @@ def test_noise_on_a_rate():
 @pytest.mark.slow
 def test_parameters_drift_on_their_scales_and_reach_the_rates():
     drifts = {"inflow": pf.RandomWalk("sd"), "share": pf.RandomWalk(0.2, "logit")}
-    x = swarm(
+    x = final_states(
         build({"A": 0}, [pf.Flow(None, "A", "inflow")], drifts=drifts),
         {"inflow": 30, "share": 0.2, "sd": 0.5},
         2,
@@ -127,7 +129,9 @@ def test_parameters_drift_on_their_scales_and_reach_the_rates():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["binomial", "diffusion", "skeleton"])
 def test_a_large_country_keeps_its_small_flows(kind):
-    x = swarm(build({"S": 300_000_000, "I": 0}, [pf.Flow("S", "I", 1e-8)], kind=kind), length=100, size=200)
+    x = final_states(
+        build({"S": 300_000_000, "I": 0}, [pf.Flow("S", "I", 1e-8)], kind=kind), length=100, size=200
+    )
     assert_mean(x["I"], 300, rounding=0.01)
     unrounded = x["S"] + x.get("rounding", {"S": 0})["S"]
     np.testing.assert_allclose(unrounded + x["I"], 3e8, rtol=0, atol=0.01)

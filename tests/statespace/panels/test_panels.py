@@ -1,4 +1,4 @@
-"""A panel's members get what they would get alone, however unlike their data are."""
+"""A panel's units get what they would get alone, however unlike their data are."""
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def test_the_gradient_comes_as_an_each():
     assert_mean(scores.side_by_side().T, [ar1_score(DATA[name], PHIS[name]) for name in PHIS])
 
 
-def _timed_member(length, gap, size):
+def _timed_unit(length, gap, size):
     times = gap * np.arange(1, length + 1)
     return pf.Series(np.arange(length) % 3, times, 0, pf.Covariates([0, 99], {"push": [size, -size]}))
 
@@ -61,7 +61,7 @@ TIMED = pf.Model(
     max_dt=0.5,
     accumulators=["sum"],
 )
-TIMED_PANEL = pf.Panel(dict(zip(PHIS, map(_timed_member, (4, 2, 5), (1, 1.5, 0.5), (1, 2, 3)), strict=True)))
+TIMED_PANEL = pf.Panel(dict(zip(PHIS, map(_timed_unit, (4, 2, 5), (1, 1.5, 0.5), (1, 2, 3)), strict=True)))
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ TIMED_PANEL = pf.Panel(dict(zip(PHIS, map(_timed_member, (4, 2, 5), (1, 1.5, 0.5
         pytest.param(AR1, PANEL, pf.smooth, {"lag": 2}, marks=pytest.mark.slow),
     ],
 )
-def test_a_member_gets_just_what_its_key_gives_it_alone(model, panel, call, options):
+def test_a_unit_gets_just_what_its_key_gives_it_alone(model, panel, call, options):
     results = call(KEY, model, PARAMS, panel, 200, **options)
     assert list(results) == list(PHIS)
     for number, name in enumerate(PHIS):
@@ -87,7 +87,7 @@ def test_a_member_gets_just_what_its_key_gives_it_alone(model, panel, call, opti
     assert results.to_dataframe().loc["St. Helens"].shape[0] == len(panel["St. Helens"])
 
 
-def test_smoothed_members_agree_with_kalman():
+def test_smoothed_units_agree_with_kalman():
     model = pf.models.ar1()
     exact = pf.exact.kalman_smoother(model, PARAMS, PANEL)
     smoothed = pf.smooth(KEY, model, PARAMS, PANEL, 20_000, num_paths=5)
@@ -101,7 +101,7 @@ def test_smoothed_members_agree_with_kalman():
 
 
 @pytest.mark.parametrize("recursion", ["forward_backward", "viterbi"])
-def test_hidden_markov_members_of_integers(recursion):
+def test_hidden_markov_units_of_integers(recursion):
     model = pf.models.finite_state(
         initial_probabilities=[0.5, 0.5],
         transition_matrix=[[0.6, 0.4], [0.9, 0.1]],
@@ -113,9 +113,9 @@ def test_hidden_markov_members_of_integers(recursion):
         assert_same(results[name], getattr(pf.exact, recursion)(model, {}, data[name]))
 
 
-def test_more_members_and_lengths_compile_nothing_more(compilations):
-    def count(members):
-        panel = pf.Panel({name: ar1_series(2 + name) for name in range(members)})
+def test_more_units_and_lengths_compile_nothing_more(compilations):
+    def count(units):
+        panel = pf.Panel({name: ar1_series(2 + name) for name in range(units)})
         before = len(compilations)
         pf.particle_filter(KEY, AR1, {"phi": pf.Each(dict.fromkeys(panel, 0.5))}, panel, 50)
         return len(compilations) - before
@@ -130,33 +130,33 @@ ROOT = AR1.replace(
 
 
 def test_one_failure_is_named_and_spoils_no_other():
-    with pytest.warns(RuntimeWarning, match=r"member 7 failed.*`transition` returned NaN"):
+    with pytest.warns(RuntimeWarning, match=r"unit 7 failed.*`transition` returned NaN"):
         results = pf.particle_filter(KEY, ROOT, PARAMS, PANEL, 50)
     assert [int(status) for status in results.status.values()] == [0, pf.Status.INVALID, 0]
     assert list(results.failures) == [7]
     assert np.isfinite(results["c"].log_likelihood)
     assert np.isnan(results.log_likelihood)
-    with pytest.warns(RuntimeWarning, match="member 7 failed"):
+    with pytest.warns(RuntimeWarning, match="unit 7 failed"):
         ahead = pf.forecast(KEY, ROOT, PARAMS, results, 2, num_paths=10)
     assert list(ahead) == ["St. Helens", "c"]
-    with pytest.raises(KeyError, match="member 7 failed"):
+    with pytest.raises(KeyError, match="unit 7 failed"):
         ahead[7]
-    with pytest.raises(pf.ModelError, match="Every member failed"):
+    with pytest.raises(pf.ModelError, match="Every unit failed"):
         pf.particle_filter(KEY, ROOT, {"phi": pf.Each(dict.fromkeys(PHIS, -1.0))}, PANEL, 50)
 
 
 @pytest.mark.slow
-def test_a_sum_names_the_member_that_spoils_it():
+def test_a_sum_names_the_unit_that_spoils_it():
     with pytest.raises(pf.ModelError, match="NaN because of 7"):
         pf.log_likelihood(KEY, ROOT, PARAMS, PANEL, 50)
     below = AR1.replace(
         log_observation=lambda y, x, params, ctx: jnp.log(1.0 * (y < 100)), sample_observation=None
     )
-    with pytest.warns(pf.ZeroLikelihoodWarning, match="In the member 'b'"):
+    with pytest.warns(pf.ZeroLikelihoodWarning, match="In the unit 'b'"):
         assert pf.log_likelihood(KEY, below, {"phi": 0.5}, pf.Panel({"a": [1.0], "b": [1e3]}), 5) == -np.inf
 
 
-def test_simulated_members_have_their_own_times_and_values():
+def test_simulated_units_have_their_own_times_and_values():
     still = AR1.replace(transition=lambda key, x, params, ctx: x + params["phi"], constraints={})
     simulated = pf.simulate(KEY, still, PARAMS, PANEL)
     for name, phi in PHIS.items():
@@ -165,7 +165,7 @@ def test_simulated_members_have_their_own_times_and_values():
     assert len({float(own.observations[0] - own.states[0]) for own in simulated.values()}) == 3
 
 
-def test_forecasts_start_at_each_members_own_end():
+def test_forecasts_start_at_each_units_own_end():
     model = pf.models.ar1()
     exact = pf.exact.kalman_filter(model, PARAMS, PANEL)
     for origin, options in ((exact, {}), (PANEL, {"num_particles": 20_000})):
@@ -175,7 +175,7 @@ def test_forecasts_start_at_each_members_own_end():
             assert abs(ahead[name].states.mean[0] - phi * exact[name].mean[-1]) < 4.5 * np.sqrt(2 / 10_000)
 
 
-def test_members_on_a_mesh_get_the_same():
+def test_units_on_a_mesh_get_the_same():
     plain = pf.log_likelihood(KEY, AR1, PARAMS, PANEL, 50)
     assert pf.log_likelihood(KEY, AR1, PARAMS, PANEL, 50, mesh=pf.device_mesh()) == pytest.approx(
         float(plain), 1e-5
@@ -207,7 +207,7 @@ def test_side_by_side_lines_up_times_and_covariates():
         (lambda: pf.log_likelihood(KEY, AR1, PARAMS, [1.0], 5), "goes with a pf.Panel"),
         (
             lambda: pf.log_likelihood(KEY, AR1, {"phi": pf.Each({"c": 0.1})}, PANEL, 5),
-            "no value for the member",
+            "no value for the unit",
         ),
         (lambda: pf.smc2(KEY, AR1, {"phi": 0.1}, PANEL, 5, log_prior=lambda p: 0.0), "takes one series"),
     ],
@@ -217,7 +217,7 @@ def test_bad_input_is_named(call, cause):
         call()
 
 
-def test_members_columns_are_matched_by_name():
+def test_units_columns_are_matched_by_name():
     frame = pd.DataFrame({"cases": [10.0, 20.0], "deaths": [1.0, 2.0]})
     panel = pf.Panel({"a": frame, "b": frame[["deaths", "cases"]], "c": frame.add_prefix("c ")})
     assert all(series.values.tolist() == [[10, 1], [20, 2]] for series in panel.values())
@@ -226,7 +226,7 @@ def test_members_columns_are_matched_by_name():
         pf.Panel({"a": frame, "b": frame.set_axis(["deaths", "other"], axis=1)})
 
 
-def test_a_model_that_reads_the_time_warns_of_members_with_their_own_epochs():
+def test_a_model_that_reads_the_time_warns_of_units_with_their_own_epochs():
     dates = np.datetime64("2024-01-06") + 7 * np.arange(4)
     seasonal = AR1.replace(transition=lambda key, x, params, ctx: params["phi"] * x + ctx.phase(52))
 
@@ -246,6 +246,6 @@ def test_parameters_follow_a_panels_order():
 
 @pytest.mark.parametrize("phi", [{"a": 0.5, "b": 0.6}, np.array([0.5, 0.6])])
 @pytest.mark.parametrize("run", [pf.log_likelihood, pf.forecast])
-def test_values_by_member_in_another_form_are_pointed_to_each(phi, run):
-    with pytest.raises(pf.ModelError, match=r"If 'phi' has a value for each member, give it as pf\.Each"):
+def test_values_by_unit_in_another_form_are_pointed_to_each(phi, run):
+    with pytest.raises(pf.ModelError, match=r"If 'phi' has a value for each unit, give it as pf\.Each"):
         run(KEY, AR1, {"phi": phi}, pf.Panel({"a": [1.0], "b": [2.0]}), 2)
