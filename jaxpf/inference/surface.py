@@ -182,10 +182,10 @@ def _with_grid_names(problem: Problem, params: PyTree, axes: dict[str, Array]) -
     for name, values in axes.items():
         if name in given:
             require_one_array(params, name, "`grid`")
-            if jnp.shape(given[name]) != values.shape[1:]:
+            if np.shape(given[name]) != values.shape[1:]:
                 raise ValueError(
                     f"The grid for {name!r} lists values of shape {values.shape[1:]}, but the parameter has "
-                    f"shape {jnp.shape(given[name])}."
+                    f"shape {np.shape(given[name])}."
                 )
         elif not isinstance(params, Mapping):
             raise ModelError(f"The grid's {name!r} is not a parameter. {suggestion(name, given)}")

@@ -21,12 +21,13 @@ CALLS = {
     "starts": lambda: (
         pf.mle(*PROBLEM, box={"phi": (0, 0.9)}, num_iterations=5, refine=None).searches.log_likelihood
     ),
+    "smc2": lambda: pf.smc2(*PROBLEM, log_prior=lambda params: 0.0, num_samples=100).samples["phi"],
     "replicates": lambda: pf.tune_num_particles(*PROBLEM[:-1]),
 }
 
 
 @pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
-@pytest.mark.parametrize("name", ["surface", "chains", slow("starts"), slow("replicates")])
+@pytest.mark.parametrize("name", ["surface", "chains", slow("starts"), slow("smc2"), slow("replicates")])
 def test_threads_share_the_work_and_change_nothing(name, monkeypatch):
     threads = set()
     quietly = batches.allowing_nan

@@ -90,6 +90,11 @@ def test_bad_grids_are_named(grid, message):
         pf.likelihood_surface(KEY, AR1, PHI, YS, 30, grid=grid)
 
 
+def test_a_parameter_given_as_a_list_is_compared_with_its_grid():
+    with pytest.raises(ValueError, match=r"the parameter has shape \(2,\)"):
+        pf.likelihood_surface(KEY, AR1, {"phi": [0.1, 0.2]}, YS, 30, grid={"phi": [0.5]})
+
+
 @pytest.mark.slow
 def test_progress_is_shown_only_when_wanted(capsys):
     for progress in (None, True):

@@ -11,6 +11,7 @@ import itertools
 from collections.abc import Collection, Mapping, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import require_count
@@ -90,7 +91,7 @@ def queue_of(delay: str) -> str:
 
 
 def _none_like(size: Quantity, params: PyTree, ctx: Context) -> Array:
-    return jnp.zeros(jnp.shape(evaluate(size, params, params, ctx)))
+    return jnp.zeros(np.shape(evaluate(size, params, params, ctx)))
 
 
 def _reciprocal(mean: Quantity, x: Amounts, params: PyTree, ctx: Context) -> Array:
