@@ -26,7 +26,7 @@ from jaxpf.base.records import PyTree, length_of, record, row, rows, static, tre
 from jaxpf.engine.batching import batch_rows
 from jaxpf.engine.hosts import from_all, spans_processes
 from jaxpf.engine.shards import Shards
-from jaxpf.filters.batches import lanes, on_cores
+from jaxpf.filters.batches import count_workers, lanes, max_at_once, on_cores
 from jaxpf.inference.checkpoints import Checkpoints, Invocation, Run
 from jaxpf.inference.target import Target
 
@@ -43,7 +43,7 @@ class Job(abc.ABC):
     """
 
     is_vectorised: ClassVar[bool] = True
-    """Whether the chains of one call run side by side, and not in turn."""
+    """Whether a call's chains run side by side. If not, they run in turn, each with a batch of filters."""
 
     @abc.abstractmethod
     def start(self) -> PyTree:
@@ -192,6 +192,8 @@ def _advancing(job: Job, target: Target, count: int) -> Callable[[PyTree, _Stret
     It gives the state, and on the host what was kept, with axes (iteration, chain).
     """
     size, workers = lanes(target.problem, target.params, count)
+    if not job.is_vectorised:
+        workers = count_workers(target.problem, target.params, max_at_once(target.problem, target.params))
     fixed = jax.device_put((job, target)) if size < count else (job, target)
 
     def advance(state: PyTree, stretch: _Stretch) -> tuple[PyTree, PyTree]:
