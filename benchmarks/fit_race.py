@@ -57,7 +57,7 @@ def report() -> bool:
             continue
         seconds, shortfall, _ = _in_new_process("jaxpf", problem, maximum, {"max_iterations": enough})
         print(f"    jaxpf  {seconds:7.1f}   {shortfall:.3f} short, after {enough} iterations")
-        # A lower limit also means fewer climbs, so that run may have ended elsewhere.
+        # A lower limit also means fewer runs of CMA-ES, so that run may have ended elsewhere.
         seconds = seconds if shortfall <= TOLERANCE else whole
         their_seconds, their_shortfall = _in_new_process("pypomp", problem, maximum, PATIENCE * seconds)
         ratio = their_seconds / seconds

@@ -18,7 +18,7 @@ KEY = jax.random.key(2024)
 
 
 def _quiet_fit(*arguments: Any, **options: Any) -> pf.Fit:
-    # Neither fit can confirm a peak, and both rightly warn.
+    # Neither fit can confirm a maximum, and both rightly warn.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pf.ConvergenceWarning)
         return pf.mle(KEY, *arguments, **options)

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxpf.engine.hardware import hardware
 from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.filters.batches import count_workers, map_batch, run_batches
 from jaxpf.filters.problem import Problem, filters_at_once
+from jaxpf.inference.gradients import score_problem, values_and_scores
 from jaxpf.inference.likelihood import Likelihood, in_chunks
 from jaxpf.inference.target import Target
 from jaxpf.inference.unit_points import at_point
@@ -50,15 +52,18 @@ class FilterLikelihood(Likelihood):
     Attributes:
         repeats: How many filters are averaged for a value.
         log_prior: If set, a function of a batch of points that is added to their values.
+        discount: That of the gradient: see `score_problem`.
     """
 
     log_prior: Callable[[np.ndarray], np.ndarray] | None = None
+    discount = 1.0
 
     def __init__(
         self, root: Seed, target: Target, budget: float, max_iterations: float, bar: tqdm | None
     ) -> None:
         problem, device = target.problem, hardware(target.problem.batch_shards)
-        super().__init__(target, Account(device.compilation, budget), max_iterations, bar)
+        seed = [int(word) for word in root[:2]]
+        super().__init__(target, seed, Account(device.compilation, budget), max_iterations, bar)
         self.root = root
         # Shared with its parts, so that no two filters have one seed.
         self._numbers = itertools.count()
@@ -73,11 +78,8 @@ class FilterLikelihood(Likelihood):
     def use(self, problem: Problem, repeats: int = 1) -> None:
         """Change the filter."""
         current, device, typical = self.current, self.hardware, problem.typical(self.space.params)
-        self.repeats, current.problem, current.on_device = (
-            repeats,
-            problem,
-            jax.device_put((self.root, problem)),
-        )
+        self.repeats, current.problem = repeats, problem
+        current.on_device = jax.device_put((self.root, problem))
         current.workers = count_workers(*typical)
         # On a CPU, vmap makes these filters no faster, and slower to compile.
         if device.is_wide:
@@ -129,6 +131,28 @@ class FilterLikelihood(Likelihood):
             return Values(
                 parts.sum(axis=1) + (in_chunks(self.log_prior, whole) if self.log_prior else 0), terms, parts
             )
+
+    def differentiate(self, points: np.ndarray) -> np.ndarray:
+        """For each point, the mean over the repeats of the log-likelihood and then its gradient."""
+        target = self.target.with_problem(score_problem(self.target, self.discount))
+        runs = np.repeat(points.astype(self.dtype), self.repeats, axis=0)
+        found = values_and_scores(self.root, target, self.seed_numbers(len(runs)), runs, self.current.workers)
+        with np.errstate(invalid="ignore"):
+            return found.reshape(len(points), self.repeats, -1).mean(axis=1)
+
+    def replicated(self, points: np.ndarray, replicates: int) -> tuple[np.ndarray, np.ndarray]:
+        """The pooled estimate of so many new values at each point, and its error, whatever the budget."""
+        parts = self.evaluate(np.repeat(points, replicates, axis=0)).parts
+        return self.pooled(parts.reshape(len(points), replicates, -1))
+
+    def examine(self, point: np.ndarray) -> None:
+        """The cause takes a compilation of its own, so a filter is tried first."""
+        if np.isnan(self.evaluate(point[None]).total[0]):
+            self.target.refuse_nan(self.root, point)
+
+    def refuse_start(self, point: np.ndarray) -> NoReturn:
+        """Say why no positive likelihood was found from a start."""
+        self.target.refuse_start(self.root, point)
 
     def _run(self, params: PyTree, varied: PyTree, numbers: np.ndarray) -> PyTree:
         fixed = *self.current.on_device, jax.device_put(params)

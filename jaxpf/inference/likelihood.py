@@ -1,9 +1,10 @@
 """A model's log-likelihood as the objective of a search: its parameters, and the units of a panel."""
 
+import abc
 import copy
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +44,7 @@ class Likelihood(Objective):
     """What the exact and the estimated likelihoods share.
 
     Attributes:
+        seed: That of a search's own random numbers.
         view: None unless the data are a panel.
         held: Fixed parameters that are passed as the free ones are, so freeing them compiles nothing.
         is_rough: Whether more precision would be wasted, since other parameters are still far off.
@@ -53,12 +55,30 @@ class Likelihood(Objective):
     held: tuple[str, ...] = ()
     is_rough = False
 
-    def __init__(self, target: Target, account: Account, max_iterations: float, bar: tqdm | None) -> None:
+    def __init__(
+        self, target: Target, seed: list[int], account: Account, max_iterations: float, bar: tqdm | None
+    ) -> None:
         super().__init__(target, jnp.result_type(float), account, max_iterations)
+        self.seed = seed
         self.is_unbiased = not is_approximate(target.problem.filter)
         self._names = target.problem.panel.names if target.problem.panel else ()
         self._bar = bar
         self.use_space(target)
+
+    @abc.abstractmethod
+    def examine(self, point: np.ndarray) -> None:
+        """Raise, with the cause, if the model gives NaN at a point."""
+
+    @abc.abstractmethod
+    def refuse_start(self, point: np.ndarray) -> NoReturn:
+        """Say why no positive likelihood was found from a start."""
+
+    def start_cheaply(self) -> None:
+        """Give rougher values for now, if they cost less."""
+
+    def use_given_particles(self) -> bool:
+        """Undo `start_cheaply` if the caller gave a number of particles. False if nothing changes."""
+        return False
 
     def use_space(self, space: ParameterSpace) -> None:
         """Change the free parameters, or the values of the others."""
@@ -70,6 +90,7 @@ class Likelihood(Objective):
         assert self.view is not None
         part = copy.copy(self)
         part._look_through(space, View(self.view.points, units, origin, moves))
+        part.suits_bfgs = False
         part.path, part.max_iterations, part.share = [], _PART_ITERATIONS, len(units) / len(self._names)
         return part
 

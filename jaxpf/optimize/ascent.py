@@ -75,11 +75,13 @@ def ascend(objective: Objective, point: np.ndarray, stepper: Stepper) -> Iterato
     changes, has_gradient = np.zeros(len(point)), here[1:] != 0
     while len(objective.path) < objective.max_iterations // 3 and changes.min() < 2:
         objective.record(point, here[0])
-        step = stepper(point, here[0], here[1:])
+        # Towards a boundary the gradient keeps its sign, and only fades.
+        is_flat = objective.space.bounded & (np.abs(here[1:]) < SETTINGS.negligible)
+        step = stepper(point, here[0], here[1:]) * ~is_flat
         # As much of it as leaves the likelihood positive and the model valid.
         for share in (1, 1 / 2, 1 / 8, 1 / 64, 0):
             if np.isfinite(there := objective.with_gradients(point[None] + share * step)[0]).all():
-                changes += here[1:] * there[1:] <= 0
+                changes += (here[1:] * there[1:] <= 0) | is_flat
                 point, here, has_gradient = point + share * step, there, has_gradient | (there[1:] != 0)
                 break
         yield point

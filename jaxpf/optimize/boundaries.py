@@ -43,10 +43,13 @@ def on_boundary(objective: Objective, point: np.ndarray, axis: int, noise: float
         # It may be so close to the boundary already that the likelihood only falls far off.
         ends = objective.means(point + np.outer([_DISTANCES[-1], -_DISTANCES[-1]], unit), replicates)
         return point if ends.min() < values[-1] - 2 * margin else None
+    if not sides.any():
+        return None
     near, far = 2 * sides.argmax() + np.arange(2)
-    return (
-        points[far if values[far] > values[near] + SETTINGS.negligible / 4 else near] if sides.any() else None
-    )
+    best = far if values[far] > values[near] + SETTINGS.negligible / 4 else near
+    # From a poor point, all the way to an interior maximum is uphill too. Beyond that one it falls again.
+    beyond = objective.means(2 * points[[far]] - points[near], replicates)[0]
+    return None if -np.inf < beyond < values[best] - 2 * margin else points[best]
 
 
 def _replicates(noise: float, resolution: float) -> int:

@@ -66,7 +66,7 @@ def newton_step(quadratic: Quadratic) -> np.ndarray:
     """A step uphill, which follows no gradient and trusts no flatness that noise could have made."""
     curvatures, errors, vectors = quadratic.principal_curvatures()
     gradients = quadratic.gradient @ vectors
-    gradient_errors = np.sqrt(np.diag(vectors.T @ quadratic.gradient_covariance @ vectors))
+    gradient_errors = np.sqrt(np.abs(np.diag(vectors.T @ quadratic.gradient_covariance @ vectors)))
     floors = np.maximum(2 * errors, SETTINGS.min_curvature)
     significant = np.sign(gradients) * np.maximum(
         np.abs(gradients) - 2 * gradient_errors - SETTINGS.min_curvature / 4, 0
@@ -110,7 +110,7 @@ def describe_mode(
     relative = quadratic.curvature_errors((axes @ inverse)[known]) / variances[known] / 2
     # Until a direction is seen to be curved or flat, no standard error can be trusted.
     undecided = UNDECIDED * np.any(is_unclear & ~is_flat)
-    flat_rise = np.sqrt(np.diag(vectors.T @ mean_square @ vectors))[is_flat].sum() / 4
+    flat_rise = np.sqrt(np.abs(np.diag(vectors.T @ mean_square @ vectors)))[is_flat].sum() / 4
     return Mode(
         point=point,
         axes=axes,

@@ -28,7 +28,7 @@ class Values(NamedTuple):
     """Those of the total that have independent noise."""
 
 
-class Space(Protocol):
+class Coordinates(Protocol):
     """What a search needs to know of its coordinates."""
 
     @property
@@ -61,11 +61,13 @@ class Objective(abc.ABC):
         temper: What the values are divided by: see `Search`.
         max_temper: The most by which they may be.
         share: This search's part of the whole job.
+        suits_bfgs: Whether the values are exact and expensive, so that a search should start with BFGS.
     """
 
     max_temper = share = temper = 1.0
+    suits_bfgs = False
 
-    def __init__(self, space: Space, dtype: np.dtype, account: Account, max_iterations: float) -> None:
+    def __init__(self, space: Coordinates, dtype: np.dtype, account: Account, max_iterations: float) -> None:
         self.space = space
         self.dtype = dtype
         self.account = account

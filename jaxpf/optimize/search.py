@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from jaxpf.optimize.response_surface import Aim, ResponseSurface
 from jaxpf.optimize.scales import measure_scales
 from jaxpf.optimize.settings import SETTINGS
 
+Kind = TypeVar("Kind", bound=Objective, covariant=True)
 
-class Search:
+
+class Search(Generic[Kind]):
     """A search that can be stopped at any moment.
 
     A sum of many independent parts is noisy, but also sharp. The search then divides it by a *temper*,
@@ -24,14 +27,12 @@ class Search:
 
     Attributes:
         mode: What is known so far. After `ExhaustedError` or Ctrl-C, it is the answer.
-        uses_bfgs: Whether the first run is by BFGS, which suits values that are exact and expensive.
         surface: The kind of response surface to finish on.
     """
 
-    uses_bfgs = False
     surface = ResponseSurface
 
-    def __init__(self, seed: list[int], objective: Objective, start: np.ndarray, tolerance: float) -> None:
+    def __init__(self, seed: list[int], objective: Kind, start: np.ndarray, tolerance: float) -> None:
         self.objective = objective
         self.rng = np.random.default_rng(seed)
         self.tolerance = max(tolerance, 1e-6)
@@ -98,7 +99,7 @@ class Search:
         """One run. However it ends, `mode` is left at the best point so far."""
         objective, known = self.objective, len(self.objective.path)
         try:
-            found = bfgs(objective, start) if self.uses_bfgs and best is None else None
+            found = bfgs(objective, start) if objective.suits_bfgs and best is None else None
             found = found or evolve(objective, self.rng, start, steps)
         except (ExhaustedError, KeyboardInterrupt):
             point, value = [(start, -math.inf), *objective.path[known:]][-1]

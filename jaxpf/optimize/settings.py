@@ -1,6 +1,6 @@
 """Every setting of the search, and its one rule for the longest step.
 
-None depends on the units of a parameter. Lengths are in standard errors or on a log or logit scale, heights
+None depends on the units of a parameter. Lengths are in standard errors or on a log or logit scale, levels
 are in log-likelihood, and work is in the objective's ``work_unit``.
 """
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Settings(NamedTuple):
+class SearchSettings(NamedTuple):
     """The settings, in the order in which a search meets them."""
 
     max_step: float = 2.0
@@ -69,7 +69,7 @@ class Settings(NamedTuple):
     """Of a converged estimate."""
 
 
-SETTINGS = Settings()
+SETTINGS = SearchSettings()
 
 
 def longest_steps(bounded: np.ndarray | np.bool) -> np.ndarray:

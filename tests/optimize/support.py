@@ -8,7 +8,7 @@ from jaxpf.optimize.objective import Account, Objective, Values
 from jaxpf.optimize.search import Search
 
 
-class Coordinates:
+class LogsFirst:
     """The first so many are on a log scale."""
 
     def __init__(self, size, logs):
@@ -25,7 +25,7 @@ class Noisy(Objective):
     cost = 1e5
 
     def __init__(self, function, size, noise=0.1, logs=0, budget=math.inf, gradient=None):
-        super().__init__(Coordinates(size, logs), np.dtype("float32"), Account(1e8, budget), 300)
+        super().__init__(LogsFirst(size, logs), np.dtype("float32"), Account(1e8, budget), 300)
         self.function, self.gradient, self.noise = function, gradient, noise
         self.rng = np.random.default_rng(0)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxpf.optimize import quadratic
+from jaxpf.optimize.boundaries import on_boundary
 from jaxpf.optimize.mode import describe_mode
 from jaxpf.optimize.objective import ExhaustedError
 from jaxpf.optimize.scales import measure_scales
@@ -78,6 +79,11 @@ def test_a_plateau_is_left():
     assert not mode.on_boundary.any()
 
 
+def test_the_slope_below_an_interior_maximum_is_no_boundary():
+    objective = Noisy(lambda u: -np.hypot(u - 5.8, 1), 1, 0, logs=1)
+    assert on_boundary(objective, np.zeros(1), 0, 0.001) is None
+
+
 def test_a_boundary_is_named_and_the_rest_is_fitted():
     mode = mode_of(Noisy(lambda u, b: -3 * np.exp(u) - (b - 2 - np.exp(u)) ** 2 / 2, 2, logs=1), [1, 0])
     assert mode.on_boundary.tolist() == [True, False]
@@ -127,8 +133,8 @@ def smooth_mode_of(function, start, **options):
     """The mode, and how many values its approach took."""
     objective = Noisy(function, len(start), noise=0.0, **options)
     objective.cost = 1e7
+    objective.suits_bfgs = True
     search = search_of(objective, start)
-    search.uses_bfgs = True
     search.approach()
     count = objective.account.spent / objective.cost
     search.finish()

@@ -42,10 +42,10 @@ def choose_filter(root: Seed, prior: Prior) -> tuple[Target, np.ndarray]:
     target, start, aim = prior.target, prior.target.start(), math.sqrt(2 * _AIMED_VARIANCE)
     objective = AdaptiveLikelihood(root, target, True, checked_budget(None, target.problem), _MAX_ITERATIONS)
     objective.log_prior = lambda points: _log_priors(prior, points)
-    search = search_for([int(word) for word in root[:2]], objective, start, tolerance=1)
+    search = search_for(objective, start, tolerance=1)
     try:
         if search.approach().value == -math.inf:
-            objective.target.refuse_start(root, start)
+            objective.refuse_start(start)
         objective.use(settled(objective.problem.as_asked, target.at(search.mode.point)))
         noise = objective.reduce_noise(search.mode.point, aim, _RUNS)
     except ExhaustedError:

@@ -32,9 +32,11 @@ _REACH = 0.7
 _SLOPE_ERROR = 0.07
 
 
-def search_for(seed: list[int], objective: Likelihood, start: np.ndarray, tolerance: float) -> Search:
-    """The search that suits a likelihood."""
-    return (PanelSearch if objective.view else Search)(seed, objective, start, tolerance)
+def search_for(objective: Likelihood, start: np.ndarray, tolerance: float, by_units: bool = True) -> Search:
+    """The search that suits a likelihood. That of a panel may take its units in turn."""
+    return (PanelSearch if objective.view and by_units else Search)(
+        objective.seed, objective, start, tolerance
+    )
 
 
 def scales_for(objective: Likelihood, point: np.ndarray) -> Scales:
@@ -48,10 +50,8 @@ def scales_for(objective: Likelihood, point: np.ndarray) -> Scales:
     return Scales(*scales)
 
 
-class PanelSearch(Search):
+class PanelSearch(Search[Likelihood]):
     """A `Search` of the panel's point, made of small ones. It keeps their axes from one mode to the next."""
-
-    objective: Likelihood
 
     def __init__(self, seed: list[int], objective: Likelihood, start: np.ndarray, tolerance: float) -> None:
         super().__init__(seed, objective, start, tolerance)

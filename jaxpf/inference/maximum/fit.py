@@ -1,31 +1,25 @@
 """What maximum likelihood returns."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import require_count
-from jaxpf.base.compiling import unoptimised_jit
-from jaxpf.base.errors import ConvergenceWarning, InterruptedWarning, warn
 from jaxpf.base.names import named
 from jaxpf.base.records import PyTree, describe, record, static
 from jaxpf.engine.keys import as_key
 from jaxpf.filters.options import Filter
-from jaxpf.filters.problem import Problem
 from jaxpf.inference.likelihood import in_chunks
 from jaxpf.inference.maximum.if2 import Iterate, Walk
-from jaxpf.inference.target import Parameters, ParameterSpace
+from jaxpf.inference.target import Parameters
 from jaxpf.optimize.mode import covariance_root
 from jaxpf.series import frames
 from jaxpf.statespace.transform import Transform
 
 if TYPE_CHECKING:
     import pandas as pd
-
-INTERRUPTED = "It was interrupted."
 
 
 @record
@@ -202,122 +196,3 @@ class Fit:
     def __repr__(self) -> str:
         shown = ("params", "standard_errors", "log_likelihood", "converged")
         return f"Fit({', '.join(f'{name}={describe(getattr(self, name))}' for name in shown)})"
-
-
-class Verdict(NamedTuple):
-    """Whether a search has found a maximum, and its errors on the unconstrained scale."""
-
-    message: str
-    converged: bool = False
-    covariance: np.ndarray | float = np.nan
-    """The inverse of the observed information; NaN if it cannot be trusted."""
-    errors: np.ndarray | float = np.nan
-    """How many standard errors each coordinate may be from the maximum."""
-    on_boundary: np.ndarray | bool = False
-    on_ridge: np.ndarray | bool = False
-
-
-class Estimate(NamedTuple):
-    """The outcome of any search, on the unconstrained scale."""
-
-    method: str
-    point: np.ndarray
-    log_likelihood: float
-    log_likelihood_error: float
-    verdict: Verdict
-    path: Iterate
-    searches: Searches | None = None
-    continuation: Continuation | None = None
-    interrupted: bool = False
-    problem: Problem | None = None
-    """The filter that gave the log-likelihood."""
-
-    def unconverged(self, message: str) -> "Estimate":
-        """The same, not converged for this reason."""
-        return self._replace(verdict=self.verdict._replace(converged=False, message=message))
-
-
-def make_trace(space: ParameterSpace, path: Iterate) -> Trace:
-    """A path on the natural scale."""
-    *leading, size = path.point.shape
-    values = in_chunks(space.free_values, path.point.reshape(-1, size))
-    values = jax.tree.map(lambda leaf: _on_device(leaf.reshape(*leading, *leaf.shape[1:])), values)
-    return Trace(space.like_params(values), _on_device(path.log_likelihood))
-
-
-def make_fit(space: ParameterSpace, estimate: Estimate) -> Fit:
-    """An estimate on the natural scale, with errors by the delta method. It warns unless that converged."""
-    if estimate.interrupted:
-        warn("Interrupted. The fit is where the search had got to.", InterruptedWarning)
-        estimate = estimate.unconverged(INTERRUPTED)
-    elif not estimate.verdict.converged:
-        warn(f"The fit has not converged. {estimate.verdict.message}", ConvergenceWarning)
-    verdict = estimate.verdict
-    size = len(estimate.point)
-    unknown = np.broadcast_to(verdict.on_boundary | verdict.on_ridge, size)
-    # Close to a boundary a derivative rounds to zero, and would hide which entries those coordinates move.
-    points = estimate.point, np.where(unknown & space.bounded, 0.5, estimate.point)
-    derivatives, inner = (
-        jax.device_get(_derivatives(space.transform, space.params, _on_device(at))) for at in points
-    )
-    jacobian, reach = (
-        np.concatenate([leaf.reshape(-1, size) for leaf in jax.tree.leaves(tree)], dtype=float)
-        for tree in (derivatives, inner)
-    )
-    jacobian[reach[:, unknown].any(axis=1)] = np.nan
-    covariance = jacobian @ np.broadcast_to(verdict.covariance, (size, size)) @ jacobian.T
-    scaled = jacobian * verdict.errors
-    noise = scaled @ np.broadcast_to(verdict.covariance, (size, size)) @ scaled.T
-
-    def errors(matrix: np.ndarray) -> PyTree:
-        remaining = iter(np.sqrt(np.abs(np.diag(matrix))))
-
-        def next_entries(derivative: np.ndarray) -> Array:
-            return _on_device(
-                np.fromiter(remaining, float, derivative.size // size).reshape(derivative.shape[:-1])
-            )
-
-        return space.like_params(jax.tree.map(next_entries, derivatives))
-
-    def names(flags: np.ndarray | bool) -> tuple[str, ...]:
-        labels = np.array(space.transform.labels)[np.broadcast_to(flags, size)]
-        blocks = {label: block for block in space.transform.blocks for label in block.labels}
-        found = (label.split("/") if len(blocks[label].names) > 1 else [label] for label in map(str, labels))
-        return tuple(dict.fromkeys(name for parts in found for name in parts))
-
-    problem = estimate.problem
-    return Fit(
-        params=space.at(estimate.point),
-        log_likelihood=_on_device(estimate.log_likelihood),
-        log_likelihood_error=_on_device(estimate.log_likelihood_error),
-        aic=_on_device(2 * size - 2 * estimate.log_likelihood),
-        standard_errors=errors(covariance),
-        monte_carlo_errors=errors(noise),
-        trace=make_trace(space, estimate.path),
-        searches=estimate.searches,
-        _continuation=estimate.continuation,
-        converged=bool(verdict.converged),
-        message=verdict.message,
-        method=estimate.method,
-        interrupted=estimate.interrupted,
-        quasi_random=problem is not None and problem.settings.quasi_random,
-        covariance=_on_device(covariance),
-        on_boundary=names(verdict.on_boundary),
-        on_ridge=names(verdict.on_ridge),
-        num_particles=None if problem is None else problem.settings.num_particles,
-        filter=None if problem is None else problem.filter_as_run,
-        _approximation=Approximation(
-            space.transform,
-            _on_device(estimate.point),
-            _on_device(np.outer(~unknown, ~unknown) * verdict.covariance),
-        ),
-    )
-
-
-def _on_device(values: np.ndarray | float) -> Array:
-    return jax.device_put(np.asarray(values, jnp.result_type(float)))
-
-
-@unoptimised_jit()
-def _derivatives(transform: Transform, params: PyTree, point: Array) -> dict[str, PyTree]:
-    return jax.jacfwd(transform.free_values)(point, params)

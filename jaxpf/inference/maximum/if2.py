@@ -1,9 +1,8 @@
 """IF2 (Ionides, Nguyen, Atchade, Stoev and King 2015): maximum likelihood from a simulator alone.
 
-Each particle carries its own parameters, which take a random walk while the filter selects
-among them. The parameters that one pass ends with start the next, with smaller
-steps, and so gather at a maximum. A pass over a panel visits its units in turn (Breto, Ionides and
-King 2020).
+Each particle carries its own parameters, which take a random walk while the filter selects among them. The
+parameters that one pass ends with start the next, with smaller steps, and so gather at a maximum. A pass over
+a panel visits its units in turn (Breto, Ionides and King 2020).
 
 For the bootstrap filter, the parameters join the state, which costs least. Any other filter is run on one
 particle at a time, mapped over the parameters.
@@ -56,7 +55,7 @@ class Walk:
         initial_only: For each block of the transform, whether it is perturbed at ``t0`` alone.
     """
 
-    scales: np.ndarray
+    scales: PyTree
     cooling: float
     initial_only: tuple[bool, ...] = static()
 
@@ -64,8 +63,8 @@ class Walk:
 class Iterate(NamedTuple):
     """Each start's mean point after an iteration, and its perturbed filter's log-likelihood."""
 
-    point: np.ndarray
-    log_likelihood: np.ndarray
+    point: PyTree
+    log_likelihood: PyTree
 
 
 @record
@@ -102,66 +101,44 @@ class IF2(Job):
         shrinkage = self.walk.cooling ** ((iteration + jnp.arange(length) / length) / _COOLING_ITERATIONS)
         seed = child_seed(seed_for(self.root, Purpose.ITERATE, iteration), number)
         scales, held = row((self.walk.scales, self.held), number)
-        target = self.target.with_params(held)
-        if self.points is None:
-            particles, iterate = self._one_pass(
-                target, self.walk.initial_only, shrinkage, seed, particles, scales
-            )
-        else:
-            particles, iterate = self._through_units(target, self.points, shrinkage, seed, particles, scales)
-        return particles, iterate
+        target, walk = self.target.with_params(held), dataclasses.replace(self.walk, scales=scales)
+        take_pass = self._one_pass if self.points is None else self._panel_pass
+        return take_pass(target, walk, shrinkage, seed, particles)
 
-    def _through_units(
-        self,
-        target: Target,
-        points: UnitPoints,
-        shrinkage: Array,
-        seed: Seed,
-        particles: Array,
-        scales: Array,
+    def _panel_pass(
+        self, target: Target, walk: Walk, shrinkage: Array, seed: Seed, particles: Array
     ) -> PyTree:
         """Each unit in turn perturbs and selects the shared parameters and its own, and no others."""
-        params = stacked(target.params)
-        blocks = zip(target.transform.blocks, self.walk.initial_only, strict=True)
+        assert self.points is not None
+        points, params = self.points, stacked(target.params)
+        blocks = zip(target.transform.blocks, walk.initial_only, strict=True)
         once = {name for block, flag in blocks if flag for name in block.names}
         flags = tuple(set(block.names) <= once for block in points.transform.blocks)
 
         def visit(particles: Array, number: Array) -> tuple[Array, Array]:
             unit = Target(target.problem.unit(number), of_unit(params, number), points.transform)
             places = points.places[number]
-            own_scales = scales.at[places].get(mode="fill", fill_value=0)
+            own_walk = Walk(walk.scales.at[places].get(mode="fill", fill_value=0), walk.cooling, flags)
             own = points.of(particles, number)
-            own, iterate = self._one_pass(unit, flags, shrinkage, child_seed(seed, number), own, own_scales)
+            own, iterate = self._one_pass(unit, own_walk, shrinkage, child_seed(seed, number), own)
             return particles.at[:, places].set(own, mode="drop"), iterate.log_likelihood
 
         particles, values = lax.scan(visit, particles, jnp.arange(len(points.places)))
-        return particles, Iterate(particles.mean(axis=0), values.sum())  # type: ignore[arg-type]
+        return particles, Iterate(particles.mean(axis=0), values.sum())
 
-    def _one_pass(
-        self,
-        target: Target,
-        initial_only: tuple[bool, ...],
-        shrinkage: Array,
-        seed: Seed,
-        particles: Array,
-        scales: Array,
-    ) -> PyTree:
-        split = target.transform.split
-        parts = zip(initial_only, split(scales), strict=True)
-        later = [None if once else part for once, part in parts]
+    def _one_pass(self, target: Target, walk: Walk, shrinkage: Array, seed: Seed, particles: Array) -> PyTree:
+        """Filter the data with perturbed parameters, and resample those by their final weights."""
+        split, scales = target.transform.split, walk.scales
+        later = [None if once else part for once, part in zip(walk.initial_only, split(scales), strict=True)]
         model = Perturbed(target, map_without_keys(split, particles), split(scales * shrinkage[0]), later)
         # A step may take a parameter where the model is undefined; that particle just dies.
         settings = dataclasses.replace(self.settings, drop_invalid=True)
-        inputs = target.problem.inputs, shrinkage
-        last, _, _ = follow(
-            child_seed(seed, 0), model, inputs, target.params, settings, Forgetful(), target.problem.stop
-        )
-        weights = last.weights.scaled
-        survivors = take_particles(
-            last.particles.extra, systematic(child_seed(seed, 1), weights, len(weights))
-        )
-        mean = jnp.concatenate(moments(last.particles.extra, weights)[0])
-        return jnp.concatenate(assemble(survivors), axis=-1), Iterate(mean, last.log_likelihood.value)  # type: ignore[arg-type]
+        inputs, stop = (target.problem.inputs, shrinkage), target.problem.stop
+        last, _, _ = follow(child_seed(seed, 0), model, inputs, target.params, settings, Forgetful(), stop)
+        points, weights = last.particles.extra, last.weights.scaled
+        survivors = take_particles(points, systematic(child_seed(seed, 1), weights, len(weights)))
+        mean = jnp.concatenate(moments(points, weights)[0])
+        return jnp.concatenate(assemble(survivors), axis=-1), Iterate(mean, last.log_likelihood.value)
 
 
 def final_points(points: np.ndarray) -> np.ndarray:
@@ -241,9 +218,8 @@ class Perturbed(ParticleModel):
         plain = problem.bootstrap
         particles = Carried(reset_accumulators(plain.timeline, step[1], particles.state), particles.extra)
         timeline = dataclasses.replace(plain.timeline, resets={})
-        return Bootstrap(_lifted(plain.model), timeline, plain.fill_values).move(
-            seed, particles, params, step
-        )
+        lifted = Bootstrap(_lifted(plain.model), timeline, plain.fill_values)
+        return lifted.move(seed, particles, params, step)
 
     def _singly(self, call: Callable[..., PyTree], params: PyTree, values: PyTree, *others: PyTree) -> PyTree:
         """``call(filter, its parameters, *others)`` for each particle, as a filter of one."""
@@ -264,9 +240,8 @@ def _walk(seed: Seed, points: list[PyTree], scales: Sequence[Array | None]) -> l
         moved = list(parts)
         for number, scale in enumerate(scales):
             if scale is not None:
-                moved[number] += scale * jax.random.normal(
-                    jax.random.fold_in(key, number), parts[number].shape
-                )
+                own = jax.random.fold_in(key, number)
+                moved[number] += scale * jax.random.normal(own, parts[number].shape)
         return moved
 
     return materialise(map_particles(step, seed, length_of(points), points))

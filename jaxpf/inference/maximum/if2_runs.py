@@ -1,8 +1,7 @@
-"""IF2 from many starts: its defaults, running it, ranking the ends, and judging the best."""
+"""IF2 from many starts: its defaults, running it, and ranking the ends."""
 
 import dataclasses
 import json
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -25,25 +24,25 @@ from jaxpf.inference.dependence import dependence_of
 from jaxpf.inference.filter_choice import AdaptiveLikelihood
 from jaxpf.inference.long_run import Monitor, run_long
 from jaxpf.inference.maximum.by_units import scales_for
-from jaxpf.inference.maximum.fit import Continuation, Estimate, Fit, Searches, Verdict, make_trace
-from jaxpf.inference.maximum.if2 import IF2, Iterate, Walk, averaged_iterations, final_points
+from jaxpf.inference.maximum.estimate import INTERRUPTED, Convergence, make_fit, make_trace
+from jaxpf.inference.maximum.fit import Continuation, Fit, Searches
+from jaxpf.inference.maximum.if2 import IF2, Iterate, Walk, final_points
 from jaxpf.inference.maximum.searches import has_many_parameters
-from jaxpf.inference.maximum.starts import CheckedBox, draw_starts, ranking, replicate_at
+from jaxpf.inference.maximum.starts import CheckedBox, draw_starts
+from jaxpf.inference.maximum.verdict import judge_if2
 from jaxpf.inference.target import Target
 from jaxpf.inference.unit_points import unit_points
+from jaxpf.optimize.mode import Mode
 
-DEFAULT_COOLING = 0.5
-DEFAULT_ITERATIONS = 100
+# The defaults.
+COOLING = 0.5
+ITERATIONS = 100
 _STARTS_IN_A_BOX = 10
 # In small filters.
 _USUAL_PARTICLES = 4
 # How far a parameter wanders in the first pass: in standard errors, and at most on a log or logit scale.
 _SPREAD_IN_ERRORS = 2.0
 _WIDEST_SPREAD = 0.2
-# In log-likelihood: differences smaller than this change no conclusion.
-_NEGLIGIBLE = 0.5
-_COSTLY = 2.0
-_MIN_JUDGED_ITERATIONS = 20
 
 
 class Plan(NamedTuple):
@@ -79,19 +78,15 @@ def run_if2(
             "Iterated filtering gives each particle its own parameters, so it needs a `kind` that sets "
             "particlewise = True. pf.mle's method='derivative_free' takes any."
         )
-    total = require_count(
-        DEFAULT_ITERATIONS if plan.num_iterations is None else plan.num_iterations, "num_iterations"
-    )
+    total = ITERATIONS if plan.num_iterations is None else plan.num_iterations
+    total = require_count(total, "num_iterations")
     if plan.resume is not None:
         before, spreads = _resumed(target, plan), None
     else:
         before, spreads = _fresh(key, target, plan, saved_call(plan.checkpoint, monitor.name))
     walk = before.walk, before.walk.initial_only
     # These names and shapes are in the checkpoints.
-    identity: dict[str, object] = {
-        "box or starts": before.particles,
-        "perturbation, cooling or initial_only": walk,
-    }
+    identity: PyTree = {"box or starts": before.particles, "perturbation, cooling or initial_only": walk}
     if held:
         identity = {"values": held, "box or starts": before.starts, "perturbation or cooling": walk}
     settings = target.problem.as_asked.settings
@@ -106,93 +101,84 @@ def run_if2(
     return dataclasses.replace(before, particles=run.state, iterates=iterates), run.done < total
 
 
-def search_globally(key: Array, target: Target, plan: Plan, replicates: int, monitor: Monitor) -> Estimate:
+def fit_by_if2(
+    key: Array, objective: AdaptiveLikelihood, plan: Plan, replicates: int, monitor: Monitor
+) -> Fit:
     """Run IF2, and take the end with the highest likelihood."""
-    root = root_seed(key)
+    target = objective.target
     continuation, interrupted = run_if2(key, target, plan, monitor, {})
     iterates = continuation.iterates
     ends = final_points(iterates.point)
     try:
-        values, errors = replicate_at(root, target, ends, {}, replicates)
+        values, errors = objective.replicated(ends, replicates)
     except KeyboardInterrupt:
-        values = iterates.log_likelihood[-1]
-        errors = np.full(len(ends), np.nan)
-        interrupted = True
+        values, errors, interrupted = iterates.log_likelihood[-1], np.full(len(ends), np.nan), True
     if np.isnan(values).all():
-        target.refuse_nan(root, continuation.starts[0])
+        objective.examine(continuation.starts[0])
 
-    order = ranking(values)
+    # NaN is sorted last.
+    order = np.argsort(-values, kind="stable")
     starts, ends, values, errors = rows((continuation.starts, ends, values, errors), order)
     paths = Iterate(*(np.swapaxes(field, 0, 1)[order] for field in iterates))
     start, end = (target.like_params(target.free_values(points)) for points in (starts, ends))
     searches = Searches(start, end, jnp.asarray(values), jnp.asarray(errors), make_trace(target, paths))
-    verdict = _judge(values, errors, paths.log_likelihood[0])
-    best = Estimate("iterated_filtering", ends[0], values[0], errors[0], verdict, rows(paths, 0))
-    return best._replace(
-        searches=searches,
-        continuation=continuation,
-        interrupted=interrupted,
-        problem=target.problem,
-    )
+    verdict = Convergence(INTERRUPTED) if interrupted else judge_if2(values, errors, paths.log_likelihood[0])
+    mode = Mode.unmeasured(ends[0], np.eye(len(ends[0])))
+    fit = make_fit("iterated_filtering", objective, mode, verdict, rows(paths, 0), values[0], errors[0])
+    return dataclasses.replace(fit, searches=searches, _continuation=continuation)
 
 
 def _fresh(key: Array, target: Target, plan: Plan, saved: PyTree) -> tuple[Continuation, np.ndarray]:
+    """New searches, and how far each coordinate wanders by default in the first pass."""
     usual = _STARTS_IN_A_BOX if plan.box else 1
     count = require_count(usual if plan.num_starts is None else plan.num_starts, "num_starts")
-    cooling = DEFAULT_COOLING if plan.cooling is None else plan.cooling
+    cooling = COOLING if plan.cooling is None else plan.cooling
+    if not 0 < cooling <= 1:
+        raise ValueError(f"`cooling` is the fraction left after 50 iterations, in (0, 1], not {cooling}.")
     starts = draw_starts(root_seed(key), target, plan.box or {}, count)
-    options = plan.perturbation, cooling, plan.initial_only
+    initial_only, asked = _initial_only(target, plan.initial_only), _asked_steps(target, plan.perturbation)
     # Starts from a box may lie near zero by chance, which says nothing of a parameter's size.
     spreads = _WIDEST_SPREAD * target.units(np.sqrt(np.mean(np.square(starts), axis=0)))
-    walk = _make_walk(target, starts, *options, spreads)
     # A file of version 1 has no spreads, and was made with those guesses.
     if saved.get("spreads"):
         spreads = np.array(json.loads(saved["spreads"]), spreads.dtype)
-    elif not saved and not isinstance(plan.perturbation, numbers.Real):
+    elif not saved and np.isnan(asked).any():
         spreads = _measured_spreads(key, target, starts, spreads)
-    walk = _make_walk(target, starts, *options, spreads)
+    steps_in_a_pass = [
+        (1 if block.units else len(target.problem.panel or [0])) * (1 if once else target.problem.length)
+        for block, once in zip(target.transform.blocks, initial_only, strict=True)
+        for _ in range(block.size)
+    ]
+    scales = np.where(np.isnan(asked), spreads / np.sqrt(steps_in_a_pass), asked).astype(starts.dtype)
+    walk = Walk(np.tile(scales, (count, 1)), starts.dtype.type(cooling), initial_only)
     nothing = Iterate(np.zeros((0, *starts.shape), starts.dtype), np.zeros((0, count), starts.dtype))
     return Continuation(starts, starts[:, None], nothing, walk, target.transform.names), spreads
 
 
-def _make_walk(
-    target: Target,
-    starts: np.ndarray,
-    perturbation: float | Mapping[str, float] | None,
-    cooling: float,
-    initial_only: Sequence[str] | None,
-    spreads: np.ndarray,
-) -> Walk:
-    """Check the options. By default, each coordinate wanders by its ``spreads`` in the first pass."""
-    if not 0 < cooling <= 1:
-        raise ValueError(
-            f"`cooling` is the fraction left after 50 iterations, above 0 and up to 1, not {cooling}."
-        )
-    transform = target.transform
+def _initial_only(target: Target, names: Sequence[str] | None) -> tuple[bool, ...]:
+    """For each block of the transform, whether it is perturbed at ``t0`` alone."""
     reach = dependence_of(target)
-    once = reach.start - reach.later if initial_only is None else _free(target, "initial_only", initial_only)
-    if unread := sorted(set(once) - reach.start, key=str):
+    once = reach.start - reach.later if names is None else set(_free(target, "initial_only", names))
+    if unread := sorted(once - reach.start, key=str):
         raise ModelError(f"`initial_only` names {unread[0]!r}, which the model's `initial` does not read.")
-    given = (
-        perturbation if isinstance(perturbation, Mapping) else dict.fromkeys(transform.names, perturbation)
-    )
+    return tuple(set(block.names) <= once for block in target.transform.blocks)
+
+
+def _asked_steps(target: Target, perturbation: float | Mapping[str, float] | None) -> np.ndarray:
+    """The caller's standard deviation for each coordinate; NaN where there is none."""
+    names = target.transform.names
+    given = perturbation if isinstance(perturbation, Mapping) else dict.fromkeys(names, perturbation)
     _free(target, "perturbation", list(given))
-    flags = tuple(set(block.names) <= set(once) for block in transform.blocks)
-    scales = []
-    for block, flag, spread in zip(
-        transform.blocks, flags, np.split(spreads, transform.boundaries), strict=True
-    ):
+    steps = []
+    for block in target.transform.blocks:
         asked = {float(value) for name in block.names if (value := given.get(name)) is not None}
         if len(asked) > 1 or not all(0 < value < np.inf for value in asked):
             raise ValueError(
                 f"`perturbation` must give {'/'.join(block.names)} one positive number, not {sorted(asked)}. "
                 "To hold a parameter still, leave it out of `free`."
             )
-        visits = 1 if block.units else len(target.problem.panel or [0])
-        default = spread / np.sqrt(visits * (1 if flag else target.problem.length))
-        scales.append(np.full_like(spread, asked.pop()) if asked else default)
-    table = np.broadcast_to(np.concatenate(scales), starts.shape).astype(starts.dtype)
-    return Walk(table, starts.dtype.type(cooling), flags)
+        steps += [max(asked, default=np.nan)] * block.size
+    return np.array(steps)
 
 
 def _free(target: Target, option: str, names: Sequence[str]) -> list[str]:
@@ -221,42 +207,13 @@ def _measured_spreads(key: Array, target: Target, starts: np.ndarray, guesses: n
 def _resumed(target: Target, plan: Plan) -> Continuation:
     before: Continuation | None = getattr(plan.resume, "_continuation", None)
     if before is None:
-        raise ValueError(
-            "`resume` takes a pf.Fit made by iterated filtering. Start others from its `params`."
-        )
+        raise ValueError("`resume` takes a pf.Fit from iterated filtering. Start others from its `params`.")
     if fixed := sorted(set(plan.given) - {"resume", "num_iterations", "checkpoint"}):
         raise ValueError(
             f"A resumed search keeps its starts and its cooling: leave out `{fixed[0]}`, or start a new "
             "search from the fit's `params`."
         )
     if before.names != target.transform.names or before.starts.shape[1] != len(target.start()):
-        raise ValueError(
-            f"The fit to resume has the free parameters {list(before.names)}: pass the same `free`."
-        )
+        raise ValueError(f"The fit to resume estimated {list(before.names)}: pass the same `free`.")
     kept = np.arange(target.num_particles) * before.particles.shape[1] // target.num_particles
     return dataclasses.replace(before, particles=np.asarray(before.particles)[:, kept])
-
-
-def _judge(values: np.ndarray, errors: np.ndarray, trace: np.ndarray) -> Verdict:
-    """Without the curvature, the evidence is that searches have stopped rising at the same log-likelihood."""
-    if not np.isfinite(values[0]):
-        return Verdict("No search ended at a positive likelihood. pf.particle_filter there says why.")
-    stretch = averaged_iterations(len(trace))
-    late = trace[-stretch:]
-    early = trace[-2 * stretch : -stretch]
-    if len(trace) < _MIN_JUDGED_ITERATIONS or not np.isfinite([early, late]).all():
-        return Verdict("The search is too short, or its filters fail too often, to tell.")
-    noise = np.sqrt((late.var(ddof=1) + early.var(ddof=1)) / stretch)
-    if (rise := late.mean() - early.mean()) > _NEGLIGIBLE + 3 * noise:
-        return Verdict(f"The log-likelihood was still rising, by {rise:.1f}. Go on with `resume`.")
-    if not errors[0] <= 2 * _NEGLIGIBLE:
-        return Verdict("The log-likelihood is too noisy to compare searches. Use more particles.")
-    # Large steps can also raise it, by following the data as a state would.
-    if (cost := abs(values[0] - late.mean() - late.var() / 2)) > _COSTLY + 3 * np.hypot(noise, errors[0]):
-        advice = "Go on with `resume`, or lower `cooling`."
-        return Verdict(f"The perturbations still change the log-likelihood by {cost:.1f}. {advice}")
-    close = int(np.sum(values[0] - values <= _NEGLIGIBLE + 2 * np.minimum(errors, errors[0]) * np.sqrt(2)))
-    message = f"{close} of {len(values)} searches ended at the best log-likelihood."
-    if close < 2:
-        return Verdict(f"{message} It takes two to confirm a maximum: raise `num_starts`.")
-    return Verdict(message, converged=True)

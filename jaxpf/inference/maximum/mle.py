@@ -1,8 +1,11 @@
 """Maximum likelihood: choosing a search that suits the model, and chaining searches."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Unpack
 
+import jax
 import numpy as np
 import optax
 from jax import Array
@@ -10,24 +13,28 @@ from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
+from jaxpf.base.errors import option
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
-from jaxpf.exact.deterministic import is_deterministic
 from jaxpf.filters.checking import after_filter
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.checkpoints import settled_for
+from jaxpf.inference.exact_likelihood import has_one_path
+from jaxpf.inference.filter_choice import AdaptiveLikelihood
 from jaxpf.inference.filter_likelihood import checked_budget
 from jaxpf.inference.long_run import Monitor
-from jaxpf.inference.maximum.fit import Fit, make_fit
-from jaxpf.inference.maximum.gradient import DifferentiableLikelihood, optax_stepper
-from jaxpf.inference.maximum.if2_runs import Plan, search_globally, usual_particles
-from jaxpf.inference.maximum.searches import Maximiser, needs_iterated_filtering
+from jaxpf.inference.maximum import searches
+from jaxpf.inference.maximum.by_units import search_for
+from jaxpf.inference.maximum.estimate import INTERRUPTED
+from jaxpf.inference.maximum.fit import Fit
+from jaxpf.inference.maximum.if2_runs import Plan, fit_by_if2, usual_particles
 from jaxpf.inference.maximum.starts import Box, as_box, with_box_names
-from jaxpf.inference.target import Target, make_target
+from jaxpf.inference.maximum.verdict import announce, conclude
+from jaxpf.inference.target import make_target
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import by_parameter
 
@@ -66,50 +73,51 @@ def mle(
 ) -> Fit:
     """Maximise the likelihood, starting from ``params``.
 
-    The default search needs only the filter's values, and no tuning. It measures each parameter's
-    scale, climbs with CMA-ES, and ends with Newton steps on a fitted response surface. With many
-    parameters and a dear filter, it climbs by iterated filtering (IF2) and Fisher scoring instead.
-    The covariance is the inverse of the observed information, -(d/d theta)^2 log L.
+    The default search is derivative-free, and needs no tuning. It measures each parameter's scale,
+    approaches the maximum by CMA-ES, and ends with Newton steps on a fitted response surface. With many
+    parameters and an expensive likelihood, it starts with iterated filtering (IF2) and Fisher scoring
+    instead. The covariance is the inverse of the observed information, -(d/d theta)^2 log L.
 
-    For a `Panel`, each member's own parameters are searched on its likelihood alone, so the cost is in
-    proportion to the members. Iterated filtering then passes through them in turn.
+    For a `Panel`, each unit's own parameters are searched on its likelihood alone, so the cost is in
+    proportion to the units. Iterated filtering then passes through them in turn.
 
-    It warns if it cannot confirm a maximum. Ctrl-C ends it with what it has. The arguments from
-    ``box`` to ``checkpoint_every`` belong to iterated filtering.
+    The function warns if it cannot confirm a maximum. Ctrl-C ends the search, and returns the best estimate
+    so far. The arguments from ``box`` to ``checkpoint_every`` belong to iterated filtering.
 
     Args:
-        key, model, data: As in `particle_filter`.
-        params: The start, and the values of the parameters that are not free.
-        num_particles: The size of the filters that end the search. By default it starts small and grows
-            as precision needs, and the search takes a proposal if a trial shows that one pays. A model whose
-            state makes no draw gets one.
-        free: The names to estimate. By default, all that ``params`` or ``box`` gives.
-        method: ``"derivative_free"`` is the search on values, ``"iterated_filtering"`` starts with IF2, and
-            ``"gradient"`` follows the score from a start near the peak. ``"auto"`` chooses between the first
-            two, unless an option belongs to one method.
-        optimizer: An Optax optimiser for the gradient, on the unconstrained scale.
+        key, model, data: These are as in `particle_filter`.
+        params: The starting values, and the values of the parameters that are not free.
+        num_particles: The size of the filters that end the search. By default they start small and grow
+            as precision requires, and the search takes a proposal if a trial shows that one pays. A model
+            whose state makes no draw gets one particle.
+        free: The names of the parameters to estimate. By default, all that ``params`` or ``box`` gives.
+        method: ``"derivative_free"`` uses only the log-likelihood's values, ``"iterated_filtering"`` starts
+            with IF2, and ``"gradient"`` follows the score to the nearest maximum. ``"auto"`` chooses between
+            the first two, unless an option belongs to one method.
+        optimizer: An Optax optimiser that takes the first steps of the gradient search, on the
+            unconstrained scale.
         max_iterations: The most iterations of all the searches but IF2.
-        tolerance: The Monte Carlo error to aim for, as a share of a standard error. When that is dear, the
-            search on values settles for up to three times it, and after 3e9 particle-steps for six.
-        replicates: The filters that give each final log-likelihood.
-        budget: The most particle-steps (particles times transitions) of the search on values and of scoring.
-            By default 3e10, or those of 2,000 filters of ``num_particles`` if that is more. It grows with a
-            panel of over 25 members. On an H100, 3e10 and the 3e9 above are a hundred times as large.
+        tolerance: The Monte Carlo error to aim for, as a share of a standard error. When that is expensive,
+            the search settles for up to three times as much, and after 3e9 particle-steps for six times.
+        replicates: The number of filters that give each final log-likelihood.
+        budget: The most particle-steps (particles times transitions) of all the searches but IF2. The
+            default is 3e10, or that of 2,000 filters of ``num_particles`` if it is more, and it grows with a
+            panel of over 25 units. On an H100, 3e10 and the 3e9 above are a hundred times as large.
         box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.
-        num_starts: How many searches: 10 with a box, and otherwise 1.
-        num_iterations: Passes over the data; 100 by default.
+        num_starts: The number of searches: by default 10 with a box, and otherwise 1.
+        num_iterations: The number of passes over the data; 100 by default.
         perturbation: The standard deviation of a parameter's step at each observation, on the
             unconstrained scale; one number, or some by name. By default it is measured at the start.
-        cooling: The fraction of it that is left after 50 iterations; 0.5 by default.
+        cooling: The fraction of the perturbation that is left after 50 iterations; 0.5 by default.
         initial_only: The names to perturb at ``t0`` alone. By default, those that only ``initial`` reads.
         refine: The search that goes on from the best end, and gives standard errors: ``"gradient"``,
             ``"derivative_free"`` or None. ``"auto"`` takes what the default search would.
         resume: An earlier fit, whose searches go on for ``num_iterations`` more.
         checkpoint: A file to save the searches in. If it exists, the same call resumes from it.
         checkpoint_every: The seconds between saves.
-        progress: Whether to show a progress bar. By default, only on a terminal or in a notebook.
-        mesh: Devices to share out the starts of iterated filtering, and the points of a
-            search on values. A gradient search runs one filter at a time, on one device.
+        progress: Whether to show a progress bar. By default it is shown on a terminal or in a notebook.
+        mesh: Devices that share the starts of iterated filtering, and the points of a derivative-free
+            search. Gradients are taken on one device.
         **options: A `Filter` as ``filter``, or any of its fields. Iterated filtering honours them all,
             but always drops the particles that turn invalid during its passes, and needs a ``kind``
             to be ``particlewise``. ``quasi_random`` is ``"auto"`` by default.
@@ -123,9 +131,6 @@ def mle(
 
         Ionides, Nguyen, Atchade, Stoev and King (2015), Inference for dynamic and latent variable
         models via iterated, perturbed Bayes maps, PNAS 112.
-
-        Polyak and Juditsky (1992), Acceleration of stochastic approximation by averaging, SIAM
-        Journal on Control and Optimization 30.
 
     >>> import jax, jaxpf as pf
     >>> key, model = jax.random.key(0), pf.models.ar1()
@@ -152,52 +157,88 @@ def mle(
     uses_gradient = "gradient" in (method, refine) or optimizer is not None
     budget = checked_budget(budget, problem, _BUDGETED_FILTERS * (num_particles or count * uses_gradient))
     target = make_target("mle", key, problem, with_box_names(by_parameter(params), box), free)
+    if uses_gradient:
+        searches.require_gradient(target)
     if method == "auto" and (plan.given or refine != "auto"):
         method = "iterated_filtering"
     elif method == "auto":
-        usual = "iterated_filtering" if needs_iterated_filtering(target) else "derivative_free"
+        usual = "iterated_filtering" if searches.needs_iterated_filtering(target) else "derivative_free"
         method = "gradient" if uses_gradient else usual
+    if refine == "auto":
+        is_large = searches.has_many_parameters(target) and not problem.panel
+        refine = "gradient" if optimizer else "scoring" if is_large else "derivative_free"
     is_free = num_particles is None
-    if method in _LOCAL_METHODS and is_free and _has_one_path(target):
+    if is_free and method in _LOCAL_METHODS and not problem.filter.kind and has_one_path(target):
         target, is_free = target.with_problem(target.problem.resized(1)), False
     if method == "derivative_free":
         target = target.with_problem(settled(target.problem, target.params, pilot=False))
     else:
         target = settled_for(target, checkpoint, "mle")
 
+    def search_from(start: np.ndarray, by: str) -> Fit:
+        search = search_for(objective, start, tolerance, by_units=by != "gradient")
+        stages = {
+            "derivative_free": lambda: searches.derivative_free(search, is_near=by != method),
+            "gradient": lambda: searches.by_gradient(search, optimizer),
+            "scoring": lambda: searches.by_scoring(search),
+        }
+        return conclude(by, search, stages[by], replicates)
+
     with progress_bar(None, "maximum likelihood", "iteration", progress) as bar:
-        objective = DifferentiableLikelihood(root_seed(key), target, is_free, budget, max_iterations, bar)
-        maximiser = Maximiser(objective, tolerance, replicates, optimizer)
-        if uses_gradient:
-            maximiser.require_gradient()
+        objective = AdaptiveLikelihood(root_seed(key), target, is_free, budget, max_iterations, bar)
         if method in _LOCAL_METHODS:
-            estimate = maximiser.run(method, target.start())
+            fit = search_from(target.start(), method)
         else:
             monitor = Monitor("mle", progress, checkpoint, checkpoint_every)
-            estimate = maximiser.refine(search_globally(key, target, plan, replicates, monitor), refine)
-    fit = make_fit(target, estimate)
+            fit = fit_by_if2(key, objective, plan, replicates, monitor)
+            if refine and not fit.interrupted and np.isfinite(fit.log_likelihood):
+                fit = _refined(fit, functools.partial(search_from, by=refine))
+    announce(fit)
     after_filter(problem, fit.params)
     return fit
 
 
-def _has_one_path(target: Target) -> bool:
-    problem, params = target.problem.typical(target.params)
-    if problem.timeline is None or problem.filter.kind:
-        return False
-    return is_deterministic(problem.bootstrap.model, params, problem.timeline.start)
+def _refined(rough: Fit, search_from: Callable[[np.ndarray], Fit]) -> Fit:
+    """Go on from the end of IF2, unless that loses likelihood."""
+    assert rough._approximation is not None
+    try:
+        fine = search_from(np.asarray(rough._approximation.point))
+    except KeyboardInterrupt:
+        return replace(rough, converged=False, message=INTERRUPTED, interrupted=True)
+    except ValueError as error:
+        # One unlucky filter at the start of a refinement must not cost the whole search.
+        return replace(rough, converged=False, message=f"It could not be refined. {error}")
+    noise = 2 * np.hypot(rough.log_likelihood_error, fine.log_likelihood_error)
+    if not fine.converged and not float(fine.log_likelihood) >= float(rough.log_likelihood) - noise:
+        return replace(rough, converged=False, message=fine.message, interrupted=fine.interrupted)
+    trace = jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), rough.trace, fine.trace)
+    method = f"{rough.method}+{fine.method}"
+    fine = replace(fine, method=method, trace=trace)
+    return replace(fine, searches=rough.searches, _continuation=rough._continuation)
 
 
-def _check_choice(method: str, refine: str | None, plan: Plan, optimizer: object) -> None:
+def _check_choice(
+    method: str, refine: str | None, plan: Plan, optimizer: optax.GradientTransformation | None
+) -> None:
     if method not in _METHODS:
         raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
     if refine not in (None, "auto", *_LOCAL_METHODS):
         raise ValueError(f"`refine` must be None or one of {['auto', *_LOCAL_METHODS]}, not {refine!r}.")
     if method in _LOCAL_METHODS and (given := plan.given + ["refine"] * (refine in _LOCAL_METHODS)):
         raise ValueError(
-            f"`{given[0]}` belongs to iterated filtering. To run that first, pass "
+            f"{option(given[0])} belongs to iterated filtering. To run that first, pass "
             f"method='iterated_filtering' and refine={method!r}."
         )
-    if optimizer is not None:
-        optax_stepper(optimizer, np.ones(1))
-    if optimizer is not None and method != "gradient" and {method, refine} & {"derivative_free", None}:
+    if optimizer is None:
+        return
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"`optimizer` must be an Optax optimiser, like optax.adam(0.05), not {optimizer!r}.")
+    if method != "gradient" and {method, refine} & {"derivative_free", None}:
         raise ValueError("`optimizer` follows the gradient, which this search does not use.")
+    try:
+        searches.optax_stepper(optimizer, np.ones(1))(np.ones(1), 1.0, np.ones(1))
+    except (TypeError, ValueError, AttributeError) as error:
+        raise ValueError(
+            f"`optimizer` cannot take a step from a vector, its gradient and its value: {error}. A line "
+            "search would be misled by a filter's noisy estimates. Use one like optax.adam(0.05), or none."
+        ) from error

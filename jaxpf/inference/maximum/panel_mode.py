@@ -42,9 +42,8 @@ def joined(
             continue
         worst = np.maximum(worst, [mode.relative_error, mode.loss, mode.noise])
         covariance[np.ix_(places, places)] = mode.covariance
-        squared_errors[places] = (mode.errors * ~(mode.on_boundary | mode.on_ridge)) ** 2 * np.diag(
-            mode.covariance
-        )
+        known_errors = mode.errors * ~(mode.on_boundary | mode.on_ridge)
+        squared_errors[places] = known_errors**2 * np.diag(mode.covariance)
     held_variances, is_unsettled = np.diag(covariance).copy(), False
     if (shared := modes.get(None)) is not None:
         places = points.free_places(None)
@@ -55,17 +54,15 @@ def joined(
         # A shared ridge is also that of the parameters that it carries along.
         carried = (np.linalg.norm(shared.axes, axis=1) * shared.on_ridge) @ slopes
         on_ridge |= carried**2 > _LARGE_SHARE**2 * np.diag(covariance)
-        spread = np.linalg.norm(
-            np.linalg.solve(steps, np.linalg.solve(steps, np.nan_to_num(shared.covariance)).T), 2
-        )
+        along_steps = np.linalg.solve(steps, np.linalg.solve(steps, np.nan_to_num(shared.covariance)).T)
         # Along a long enough ridge, rounding alone could pass for a maximum.
-        is_elongated = (held_variances > 0) & (
-            np.diag(covariance) > SETTINGS.max_elongation**2 * held_variances
+        limits = np.where(held_variances > 0, SETTINGS.max_elongation**2 * held_variances, np.inf)
+        is_elongated = (np.diag(covariance) > limits).any()
+        is_unsettled = bool(
+            is_elongated or spurious * (np.linalg.norm(along_steps, 2) + 1e-30) > _LARGE_SHARE
         )
-        is_unsettled = bool(spurious * (spread + 1e-30) > _LARGE_SHARE or is_elongated.any())
     errors = np.sqrt(squared_errors / np.maximum(np.diag(covariance), np.finfo(float).tiny))
     on_ridge &= ~on_boundary
-    mode = Mode(
-        whole.point, whole.axes, covariance, errors, worst[0], worst[1], worst[2], on_boundary, on_ridge
-    )
+    relative_error, loss, noise = worst
+    mode = Mode(*whole[:2], covariance, errors, relative_error, loss, noise, on_boundary, on_ridge)
     return mode._replace(failure=_UNSETTLED) if is_unsettled and not on_ridge.any() else mode

@@ -1,4 +1,4 @@
-"""Where a batch of searches starts, and how their ends compare."""
+"""Starting points that are drawn from a box."""
 
 import functools
 from collections.abc import Mapping
@@ -9,13 +9,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpf.base.compiling import tuned_jit
-from jaxpf.base.errors import ModelError
+from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, require_one_array, suggestion, updated, with_absent
-from jaxpf.base.records import PyTree, rows
+from jaxpf.base.records import PyTree
 from jaxpf.engine.keys import Purpose, Seed, seed_for, stock_keys
-from jaxpf.engine.summaries import pool_replicates
-from jaxpf.filters.batches import over_batch
 from jaxpf.inference.target import Target
 from jaxpf.statespace.constraints import Bounds, Simplex, SimplexRows, positive
 from jaxpf.statespace.panels.each import Each, is_each, of_unit
@@ -56,15 +53,15 @@ def draw_starts(root: Seed, target: Target, box: CheckedBox, count: int) -> np.n
     for name, (lower, upper) in box.items():
         rule = next((rule for free, rule in constraints.items() if entries.holds(free, name)), None)
         if name in entries and not is_each(entries[name]):
-            require_one_array(target.params, name, "`box`")
+            require_one_array(target.params, name, option("box"))
         if rule is None:
-            raise ModelError(f"`box` names {name!r}, which is not free. {suggestion(name, constraints)}")
+            raise ModelError(f"The box names {name!r}, which is not free. {suggestion(name, constraints)}")
         # Shares are drawn one by one, and only their ratios count.
         allowed = positive if isinstance(rule, Simplex | SimplexRows) else rule
         if not isinstance(allowed, Bounds):
             raise ValueError(
-                f"`box` cannot draw {name!r}, since entries drawn one by one need not be {rule}. Leave it "
-                "out of `box`: every search then starts from its value in `params`."
+                f"A box cannot draw {name!r}, since entries drawn one by one need not be {rule}. "
+                "Leave it out: every search then starts from its value in `params`."
             )
         if (lower < allowed.lower).any() or (upper > allowed.upper).any():
             raise ValueError(f"The box for {name!r} reaches outside its constraint, {rule}.")
@@ -87,25 +84,3 @@ def _draw(seed: Seed, target: Target, box: CheckedBox, *, count: int) -> Array:
         return target.transform.unconstrain(updated(target.params, drawn))
 
     return jax.vmap(one)(stock_keys(seed, jnp.arange(count)))
-
-
-def replicate_at(root: Seed, target: Target, points: np.ndarray, held: PyTree, replicates: int) -> PyTree:
-    """The log of the mean likelihood of independent filters at each point, and its standard error."""
-    places = np.repeat(np.arange(len(points)), replicates)
-    batch = np.arange(len(places)), *rows(jax.device_get((points, held)), places)
-    values = over_batch(_filters_at, (root, target), batch, target.problem, target.params)
-    return jax.device_get(pool_replicates(values.reshape(len(points), replicates, -1), True))
-
-
-@tuned_jit()
-def _filters_at(root: Seed, target: Target, batch: PyTree) -> Array:
-    def one(number: Array, point: Array, held: PyTree) -> Array:
-        params = target.transform.constrain(point, target.with_params(held).params)
-        return target.problem.evaluate(seed_for(root, Purpose.OBSERVE, number), params)[0]
-
-    return target.map(one, *batch)
-
-
-def ranking(log_likelihoods: np.ndarray) -> np.ndarray:
-    """The order from best to worst along the last axis, failures last."""
-    return np.argsort(-log_likelihoods, axis=-1, kind="stable")

@@ -5,21 +5,26 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpf.base.blas import one_blas_thread
+from jaxpf.base.errors import ConvergenceWarning, InterruptedWarning, option, warn
 from jaxpf.inference.filter_likelihood import FilterLikelihood
 from jaxpf.inference.likelihood import Likelihood
-from jaxpf.inference.maximum.fit import INTERRUPTED, Estimate, Verdict
-from jaxpf.inference.maximum.if2 import Iterate
+from jaxpf.inference.maximum.estimate import INTERRUPTED, Convergence, make_fit
+from jaxpf.inference.maximum.fit import Fit
+from jaxpf.inference.maximum.if2 import Iterate, averaged_iterations
+from jaxpf.optimize.mode import Mode
 from jaxpf.optimize.objective import ExhaustedError
 from jaxpf.optimize.search import Search
 from jaxpf.optimize.settings import SETTINGS
 
+# IF2 is judged only after so many iterations. Its log-likelihoods count as level within the second figure.
+_MIN_ITERATIONS = 20
+_LEVEL = 0.5
 _BIASED = "The filter is approximate, so the estimate has a bias that its errors leave out."
 
 
-def conclude(method: str, search: Search, stages: Callable[[], None], replicates: int) -> Estimate:
+def conclude(method: str, search: Search[Likelihood], stages: Callable[[], None], replicates: int) -> Fit:
     """Run the stages as far as the budget and the user allow, and judge the end by new values there."""
     objective, stopped = search.objective, ""
-    assert isinstance(objective, Likelihood)
     try:
         try:
             with one_blas_thread():
@@ -33,32 +38,41 @@ def conclude(method: str, search: Search, stages: Callable[[], None], replicates
         stopped = INTERRUPTED
         seen = [value for point, value in objective.path if np.array_equal(point, search.mode.point)]
         fresh = np.array([seen[-1:] or [np.nan]])
-    verdict = _judge(search, objective, fresh, stopped)
-    if not objective.is_unbiased:
+    mode, verdict = _judge(search, fresh, stopped)
+    if not objective.is_unbiased and stopped != INTERRUPTED:
         verdict = verdict._replace(message=f"{verdict.message} {_BIASED}".strip())
-    value, noise = map(float, objective.pooled(fresh))
-    path = Iterate(*map(np.array, zip(*objective.path, (search.mode.point, value), strict=True)))
-    return Estimate(
-        method, search.mode.point, value, noise, verdict, path, interrupted=stopped == INTERRUPTED
-    )
+    value, noise = objective.pooled(fresh)
+    path = Iterate(*map(np.array, zip(*objective.path, (mode.point, value), strict=True)))
+    return make_fit(method, objective, mode, verdict, path, float(value), float(noise))
 
 
-def _judge(search: Search, objective: Likelihood, fresh: np.ndarray, stopped: str) -> Verdict:
-    """Accept only an interior maximum that stands out. ``stopped`` says why the search ended early."""
-    mode, space, tolerance = search.mode, objective.space, search.tolerance
+def announce(fit: Fit) -> None:
+    """Warn unless the fit has converged."""
+    if fit.interrupted:
+        warn("Interrupted. The fit is where the search had got to.", InterruptedWarning)
+    elif not fit.converged:
+        warn(f"The fit has not converged. {fit.message}", ConvergenceWarning)
+
+
+def _judge(search: Search[Likelihood], fresh: np.ndarray, stopped: str) -> tuple[Mode, Convergence]:
+    """Accept only an interior maximum that stands out. The mode is left with what can be trusted of it."""
+    mode, space, tolerance = search.mode, search.objective.space, search.tolerance
+    unknown = Mode.unmeasured(mode.point, mode.axes)
     if stopped == INTERRUPTED or mode.failure:
-        return Verdict(mode.failure or stopped)
+        return unknown, Convergence(stopped or mode.failure)
     if not np.isfinite(fresh).all():
-        return Verdict("Some filters at the estimate gave NaN or -inf. pf.particle_filter there says why.")
+        failure = "Some filters at the estimate gave NaN or -inf. pf.particle_filter there says why."
+        return unknown, Convergence(failure)
     if mode.loss == np.inf:
-        return Verdict(stopped or "There are too many parameters to measure the curvature from values.")
+        failure = "There are too many parameters to measure the curvature without a gradient."
+        return unknown, Convergence(stopped or failure)
     remarks = []
     if names := space.labels_where(mode.on_boundary):
         remarks.append(f"The maximum is on the boundary of {names}, where a standard error has no meaning.")
     if names := space.labels_where(mode.on_ridge):
         remarks.append(
             f"The log-likelihood does not curve down along {names}: on this ridge, the data do not determine "
-            "the estimate. Leave a parameter out of `free`, or see pf.profile."
+            f"the estimate. Leave a parameter out of {option('free')}, or see pf.profile."
         )
     is_interior = not remarks
     if mode.error:
@@ -67,15 +81,40 @@ def _judge(search: Search, objective: Likelihood, fresh: np.ndarray, stopped: st
         remarks.append(f"{others}{worst} may be {mode.error:.2g} standard errors from the maximum.")
     has_errors = mode.relative_error <= SETTINGS.accepted_relative_error
     is_precise = has_errors and mode.error <= max(tolerance, SETTINGS.accepted_error)
-    is_precise &= (
-        mode.loss <= max(tolerance**2, SETTINGS.accepted_loss) and mode.noise <= 1.5 * SETTINGS.max_noise
-    )
+    is_precise &= mode.loss <= max(tolerance**2, SETTINGS.accepted_loss)
+    is_precise &= mode.noise <= 1.5 * SETTINGS.max_noise
     if not is_precise:
         goal = "confirm the maximum" if has_errors else "give standard errors"
-        remedy = "Use more particles." if isinstance(objective, FilterLikelihood) else "Turn on x64."
+        remedy = "Use more particles." if isinstance(search.objective, FilterLikelihood) else "Turn on x64."
         remarks.append(
             f"The log-likelihood's noise, {mode.noise:.2g}, is too much to {goal}. {stopped or remedy}"
         )
-    covariance = mode.covariance if has_errors else np.nan
-    is_found = is_precise and is_interior
-    return Verdict(" ".join(remarks), is_found, covariance, mode.errors, mode.on_boundary, mode.on_ridge)
+    mode = mode if has_errors else mode._replace(covariance=unknown.covariance)
+    return mode, Convergence(" ".join(remarks), is_precise and is_interior)
+
+
+def judge_if2(values: np.ndarray, errors: np.ndarray, trace: np.ndarray) -> Convergence:
+    """IF2 alone measures no curvature. Its evidence is that several starts have stopped rising at one level.
+
+    The values and their errors are those at the ends, the best first, and the trace is the best's.
+    """
+    if not np.isfinite(values[0]):
+        return Convergence("No search ended at a positive likelihood. pf.particle_filter there says why.")
+    stretch = averaged_iterations(len(trace))
+    early, late = trace[-2 * stretch : -stretch], trace[-stretch:]
+    if len(trace) < _MIN_ITERATIONS or not np.isfinite([early, late]).all():
+        return Convergence("The search is too short, or its filters fail too often, to tell.")
+    noise = np.sqrt((late.var(ddof=1) + early.var(ddof=1)) / stretch)
+    if (rise := late.mean() - early.mean()) > _LEVEL + 3 * noise:
+        return Convergence(f"The log-likelihood was still rising, by {rise:.1f}. Go on with `resume`.")
+    if not errors[0] <= 2 * _LEVEL:
+        return Convergence("The log-likelihood is too noisy to compare searches. Use more particles.")
+    # Large steps can also raise it, by following the data as a state would.
+    if (cost := abs(values[0] - late.mean() - late.var() / 2)) > 4 * _LEVEL + 3 * np.hypot(noise, errors[0]):
+        advice = "Go on with `resume`, or lower `cooling`."
+        return Convergence(f"The perturbations still change the log-likelihood by {cost:.1f}. {advice}")
+    close = int(np.sum(values[0] - values <= _LEVEL + 2 * np.minimum(errors, errors[0]) * np.sqrt(2)))
+    message = f"{close} of {len(values)} searches ended at the best log-likelihood."
+    if close < 2:
+        return Convergence(f"{message} It takes two to confirm a maximum: raise {option('num_starts')}.")
+    return Convergence(message, converged=True)

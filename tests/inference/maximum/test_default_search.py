@@ -1,4 +1,5 @@
 import dataclasses
+from types import SimpleNamespace
 
 import chex
 import jax
@@ -114,7 +115,8 @@ def test_many_parameters_are_approached_by_iterated_filtering_and_scoring(is_smo
     monkeypatch.setattr(searches, "has_many_parameters", lambda target: True)
     monkeypatch.setattr(searches.Search, "finish", lambda search: None)
     if not is_smooth:
-        monkeypatch.setattr(searches.Maximiser, "_is_smooth", False)
+        rounded = SimpleNamespace(discrete=set(), thresholded={"phi"})
+        monkeypatch.setattr(searches, "dependence_of", lambda target: rounded)
     phi, standard_error = ar1_mle(YS)
     with pytest.warns(pf.ConvergenceWarning):
         fit = pf.mle(KEY, AR1, {"phi": -0.5}, YS, 512, num_iterations=2)

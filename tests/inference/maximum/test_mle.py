@@ -29,8 +29,13 @@ local_methods = pytest.mark.parametrize("method", ["gradient", "derivative_free"
 
 @pytest.mark.parametrize(
     "options",
-    [{}, slow({"optimizer": optax.adam(0.1)}), slow({"method": "gradient"})],
-    ids=["default", "adam", "gradient"],
+    [
+        {},
+        slow({"optimizer": optax.adam(0.1)}),
+        slow({"optimizer": optax.sgd(1e-5), "max_iterations": 60}),
+        slow({"method": "gradient"}),
+    ],
+    ids=["default", "adam", "an optimiser that hardly moves", "gradient"],
 )
 def test_ar1_estimate_and_errors(options):
     phi, standard_error = ar1_mle(YS)
@@ -117,12 +122,6 @@ def test_many_parameters_in_a_bare_array(method):
     [
         (AR1, {"phi": -0.9}, {"max_iterations": 5, "method": "gradient"}, "still moving"),
         (
-            AR1,
-            {"phi": 0.0},
-            {"optimizer": optax.sgd(1e-5), "max_iterations": 60},
-            "from the maximum|curve down",
-        ),
-        (
             observed_directly(lambda y, p: norm.logpdf(y, p["a"] + p["b"])),
             {"a": 1.0, "b": 2.0},
             {"method": "gradient"},
@@ -156,7 +155,7 @@ def test_many_parameters_in_a_bare_array(method):
         (AR1, {"phi": -0.9}, {"max_iterations": 5, "method": "derivative_free"}, "still moving"),
     ],
 )
-def test_a_doubtful_fit_says_so(model, start, options, message):
+def test_an_unconverged_fit_says_why(model, start, options, message):
     with pytest.warns(pf.ConvergenceWarning, match=message):
         fit = pf.mle(KEY, model, start, YS, 2000 if model is AR1 else 1, **options)
     assert not fit.converged

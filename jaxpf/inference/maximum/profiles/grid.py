@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, require_one_array, suggestion, updated, with_absent
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, rows
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.maximum.profiles.mcap import MIN_POINTS
 from jaxpf.inference.target import Target, target_of
@@ -26,6 +26,10 @@ class ProfileGrid(NamedTuple):
     held_at: Callable[[np.ndarray], dict[str, np.ndarray]]
     """The parameters that some values fix: the profiled one, and the others of its simplex."""
     allowed: Bounds
+
+    def at(self, value: float) -> Target:
+        """The other free parameters, with the profiled one at a value."""
+        return self.target.with_params(rows(self.held_at(np.array([value])), 0))
 
     def scales(self) -> list[tuple[np.ndarray, Callable[..., PyTree]]]:
         """The values on each scale that suits them, and the way back to the natural one."""
@@ -46,9 +50,7 @@ def make_profile_grid(
         raise ModelError(f"{name!r} is not a parameter with a value. {suggestion(name, named(complete))}")
     require_one_array(complete, name, "`name`")
     if np.shape(named(complete)[name]) != ():
-        raise ValueError(
-            f"Only a scalar can be profiled, and {name!r} is not one. Give the entry its own name."
-        )
+        raise ValueError(f"{name!r} is not a scalar, so it cannot be profiled. Give the entry its own name.")
     wanted = None if free is None else [name, *([free] if isinstance(free, str) else free)]
     names = named(complete).split(free_names(wanted, params, complete), [name])
     names = [other for other in names if other != name]
@@ -78,9 +80,8 @@ def make_profile_grid(
 
     held_at(values)
     is_determined = isinstance(rule, Simplex) and len(sharers) == 1
-    target = target_of(
-        problem, complete, [other for other in names if not (is_determined and other in sharers)]
-    )
+    others = [other for other in names if not (is_determined and other in sharers)]
+    target = target_of(problem, complete, others)
     return ProfileGrid(target, whole, values, held_at, allowed)
 
 

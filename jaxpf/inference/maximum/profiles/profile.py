@@ -15,7 +15,7 @@ from jaxpf.base.checks import require_count
 from jaxpf.base.errors import InterruptedWarning, ProfileWarning, warn
 from jaxpf.base.notebook import html_table
 from jaxpf.base.progress import progress_bar
-from jaxpf.base.records import PyTree, describe, record, static
+from jaxpf.base.records import PyTree, describe, record, rows, static
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.filters.checking import after_filter
@@ -27,18 +27,12 @@ from jaxpf.inference.filter_choice import AdaptiveLikelihood
 from jaxpf.inference.filter_likelihood import checked_budget
 from jaxpf.inference.long_run import Monitor
 from jaxpf.inference.maximum.if2 import final_points
-from jaxpf.inference.maximum.if2_runs import (
-    DEFAULT_COOLING,
-    DEFAULT_ITERATIONS,
-    Plan,
-    run_if2,
-    usual_particles,
-)
+from jaxpf.inference.maximum.if2_runs import COOLING, ITERATIONS, Plan, run_if2, usual_particles
 from jaxpf.inference.maximum.profiles.grid import ProfileGrid, make_profile_grid
 from jaxpf.inference.maximum.profiles.mcap import MIN_POINTS, Adjusted, adjusted_interval
 from jaxpf.inference.maximum.profiles.walk import RawProfile, walk_profile
 from jaxpf.inference.maximum.searches import needs_iterated_filtering
-from jaxpf.inference.maximum.starts import Box, as_box, ranking, replicate_at, with_box_names
+from jaxpf.inference.maximum.starts import Box, as_box, with_box_names
 from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
@@ -51,7 +45,7 @@ if TYPE_CHECKING:
 _BUDGETED_FILTERS = 1000
 _BUDGETED_VALUES = 20
 _METHODS = ("auto", "derivative_free", "iterated_filtering")
-_USUAL = {"box": {}, "num_starts": 1, "num_iterations": DEFAULT_ITERATIONS, "cooling": DEFAULT_COOLING}
+_USUAL = {"box": {}, "num_starts": 1, "num_iterations": ITERATIONS, "cooling": COOLING}
 
 
 @record
@@ -60,13 +54,13 @@ class Profile:
 
     Attributes:
         values: The profiled parameter's values, in increasing order.
-        log_likelihood: The highest found at each.
+        log_likelihood: The highest log-likelihood that was found at each value.
         log_likelihood_error: The Monte Carlo error of evaluating it.
         params: All the parameters there, the value being the first axis.
         grid: Closely spaced values.
-        smoothed: The smoothed profile at those.
-        estimate: Where that is highest.
-        interval: Where it is within ``cutoff`` of its maximum: the lower and upper ends.
+        smoothed: The smoothed profile at the values of ``grid``.
+        estimate: The value at which the smoothed profile is highest.
+        interval: The lower and upper ends of the range in which it is within ``cutoff`` of its maximum.
         cutoff: Half the chi-square quantile, widened for Monte Carlo error.
         name: The profiled parameter.
         level: The interval's confidence level.
@@ -128,9 +122,9 @@ def profile(
     budget: float | None = None,
     box: Box | None = None,
     num_starts: int = 1,
-    num_iterations: int = DEFAULT_ITERATIONS,
+    num_iterations: int = ITERATIONS,
     perturbation: float | Mapping[str, float] | None = None,
-    cooling: float = DEFAULT_COOLING,
+    cooling: float = COOLING,
     initial_only: Sequence[str] | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_every: float = 60,
@@ -152,20 +146,21 @@ def profile(
     filtering, which runs all the values as one batch.
 
     Args:
-        key, model, params, data, num_particles: As in `mle`.
+        key, model, params, data, num_particles: These are as in `mle`.
         name: The parameter to profile. It must be a scalar, such as ``"tau.London"`` of an `Each`.
-        values: At least five. By default it fits all the parameters, and takes values that span the interval.
+        values: At least five values for it. By default all the parameters are fitted, and values are
+            chosen that span the interval.
         free: The names to maximise over. By default, all the others that ``params`` or ``box`` gives.
         level: The interval's confidence level.
-        replicates: The filters that give the log-likelihood at the end of each search.
+        replicates: The number of filters that give the log-likelihood at the end of each search.
         method: ``"derivative_free"`` or ``"iterated_filtering"``. ``"auto"`` takes the second if one of its
             options is changed, or if there are given values and too many parameters for the first.
-        budget: The most particle-steps of all the searches on values together. By default 3e10, or more
+        budget: The most particle-steps of all the derivative-free searches. The default is 3e10, or more
             with many ``num_particles`` or on an accelerator. The values that it does not reach are NaN.
         box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.
-        num_starts: The searches at each value, of which the best is kept.
-        num_iterations, perturbation, cooling, initial_only: Those of IF2, as in `mle`.
-        checkpoint, checkpoint_every, progress: As in `mle`.
+        num_starts: The number of searches at each value, of which the best is kept.
+        num_iterations, perturbation, cooling, initial_only: These set IF2, as in `mle`.
+        checkpoint, checkpoint_every, progress: These are as in `mle`.
         mesh: Devices to share out the searches.
         **options: A `Filter` as ``filter``, or any of its fields. Iterated filtering honours them all,
             but always drops the particles that turn invalid during its passes, and needs a ``kind``
@@ -203,14 +198,18 @@ def profile(
     filters = _BUDGETED_FILTERS * max(len(grid.values), _BUDGETED_VALUES)
     budget = checked_budget(budget, problem, filters * (num_particles or 0))
     is_large = method == "auto" and values is not None and needs_iterated_filtering(grid.target)
-    if changed or method == "iterated_filtering" or is_large:
-        found = _by_iterated_filtering(
-            key, grid, plan, Monitor("profile", progress, checkpoint, checkpoint_every), replicates
-        )
+    uses_if2 = bool(changed) or method == "iterated_filtering" or is_large
+    if uses_if2:
+        target = settled_for(grid.target, checkpoint, "profile")
     else:
         target = grid.target.with_problem(settled(grid.target.problem, grid.target.params, pilot=False))
-        with progress_bar(None, "profile", "iteration", progress) as bar:
-            objective = AdaptiveLikelihood(root_seed(key), target, num_particles is None, budget, bar=bar)
+    with progress_bar(None, "profile", "iteration", False if uses_if2 else progress) as bar:
+        objective = AdaptiveLikelihood(root_seed(key), target, num_particles is None, budget, bar=bar)
+        objective.held = (name,)
+        if uses_if2:
+            monitor = Monitor("profile", progress, checkpoint, checkpoint_every)
+            found = _by_if2(key, grid, objective, plan, monitor, replicates)
+        else:
             found = walk_profile(grid, objective, name, level, replicates)
 
     curve, cautions = _smooth(grid._replace(values=found.values), found.log_likelihoods.astype(float), level)
@@ -234,8 +233,8 @@ def profile(
         level=level,
         message=" ".join(cautions),
         interrupted=found.interrupted,
-        quasi_random=found.problem.settings.quasi_random,
-        num_particles=found.problem.settings.num_particles,
+        quasi_random=objective.problem.settings.quasi_random,
+        num_particles=objective.num_particles,
     )
 
 
@@ -249,20 +248,29 @@ def _check_method(method: str, changed: list[str], has_values: bool) -> None:
         raise ValueError(f"{cause} needs the profile's `values` to be given.")
 
 
-def _by_iterated_filtering(
-    key: Array, grid: ProfileGrid, plan: Plan, monitor: Monitor, replicates: int
+def _by_if2(
+    key: Array,
+    grid: ProfileGrid,
+    objective: AdaptiveLikelihood,
+    plan: Plan,
+    monitor: Monitor,
+    replicates: int,
 ) -> RawProfile:
-    target = settled_for(grid.target, plan.checkpoint, "profile")
-    each = plan.num_starts or 1
-    held = grid.held_at(np.repeat(grid.values, each))
-    ends = np.zeros((len(grid.values) * each, 0), target.start().dtype)
-    interrupted = False
+    """The searches of all the values as one batch, and then the best end at each."""
+    target, count = objective.target, plan.num_starts or 1
+    held = grid.held_at(np.repeat(grid.values, count))
+    ends, interrupted = np.zeros((len(grid.values) * count, 0), target.start().dtype), False
     if target.transform.blocks:
         searches, interrupted = run_if2(key, target, plan._replace(num_starts=len(ends)), monitor, held)
         ends = final_points(searches.iterates.point)
-    maxima, errors = replicate_at(root_seed(key), target, ends, held, replicates)
-    best = np.arange(0, len(ends), each) + ranking(maxima.reshape(-1, each))[:, 0]
-    return RawProfile(grid.values, ends[best], maxima[best], errors[best], target.problem, [], interrupted)
+    found = []
+    for value, points in zip(grid.values, np.split(ends, len(grid.values)), strict=True):
+        objective.use_space(grid.at(value))
+        maxima, errors = objective.replicated(points, replicates)
+        # NaN is sorted last.
+        found.append(rows((points, maxima, errors), np.argsort(-maxima)[0]))
+    points, maxima, errors = map(np.array, zip(*found, strict=True))
+    return RawProfile(grid.values, points, maxima, errors, [], interrupted)
 
 
 def _smooth(grid: ProfileGrid, maxima: np.ndarray, level: float) -> tuple[Adjusted, list[str]]:
@@ -287,10 +295,6 @@ def _smooth(grid: ProfileGrid, maxima: np.ndarray, level: float) -> tuple[Adjust
         cautions.append(f"The interval reaches the {ends} edge of the grid, and is cut off there.")
     inside = np.diff(np.searchsorted(curve.grid, curve.interval))[0] / len(curve.grid) * usable.sum()
     if inside < 2 and not ends:
-        cautions.append(
-            "The interval is too narrow for the grid to show it. Use values closer to the estimate."
-        )
-    curve = curve._replace(
-        grid=back(curve.grid), estimate=back(curve.estimate), interval=back(curve.interval)
-    )
-    return curve, cautions
+        cautions.append("The interval is too narrow for the grid to show. Use values nearer the estimate.")
+    natural = {field: back(getattr(curve, field)) for field in ("grid", "estimate", "interval")}
+    return curve._replace(**natural), cautions

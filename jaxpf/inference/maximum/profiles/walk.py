@@ -8,8 +8,7 @@ import numpy as np
 from scipy import stats
 
 from jaxpf.base.names import named
-from jaxpf.base.records import describe, rows
-from jaxpf.filters.problem import Problem
+from jaxpf.base.records import describe
 from jaxpf.inference.filter_choice import AdaptiveLikelihood
 from jaxpf.inference.likelihood import in_chunks
 from jaxpf.inference.maximum.by_units import search_for
@@ -33,7 +32,6 @@ class RawProfile(NamedTuple):
     points: np.ndarray
     log_likelihoods: np.ndarray
     errors: np.ndarray
-    problem: Problem
     cautions: list[str]
     interrupted: bool
 
@@ -56,7 +54,6 @@ def walk_profile(
     """The profile at the grid's values, or at some that span the interval."""
     walk, cautions, interrupted = _Walk(grid, objective, replicates), [], False
     try:
-        objective.held = (name,)
         objective.start_cheaply()
         if len(grid.values):
             walk.through(grid.values, float(named(grid.target.params)[name]))
@@ -70,16 +67,15 @@ def walk_profile(
         if not walk.found:
             raise
         interrupted = True
-    if unsettled := [
-        each.value for each in walk.found if not each.is_settled and each.log_likelihood > -np.inf
-    ]:
+    unsettled = [each.value for each in walk.found if not each.is_settled and each.log_likelihood > -np.inf]
+    if unsettled:
         cautions.append(f"The search did not confirm a maximum at {describe(np.sort(unsettled), 8)}.")
     blank = walk.found[0]._replace(point=walk.found[0].point * np.nan, runs=walk.found[0].runs * np.nan)
     found = dict.fromkeys(grid.values, blank) | {each.value: each for each in walk.found}
     values = np.sort(list(found))
     maxima, errors = objective.pooled(np.array([found[value].runs for value in values]))
     points = np.array([found[value].point for value in values])
-    return RawProfile(values, points, maxima, errors, objective.problem, cautions, interrupted)
+    return RawProfile(values, points, maxima, errors, cautions, interrupted)
 
 
 class _Walk:
@@ -89,9 +85,7 @@ class _Walk:
         self._grid = grid
         self._objective = objective
         self._replicates = replicates
-        self._search = search_for(
-            [int(word) for word in objective.root[:2]], objective, np.zeros(0), _TOLERANCE
-        )
+        self._search = search_for(objective, np.zeros(0), _TOLERANCE)
         self.found: list[_Best] = []
 
     def fit_whole(self, name: str) -> tuple[float, float]:
@@ -102,7 +96,7 @@ class _Walk:
         self._maximise(whole.start(), needs_errors=True)
         mode = self._search.mode
         if objective.means(mode.point[None])[0] == -math.inf:
-            objective.target.refuse_start(objective.root, mode.point)
+            objective.refuse_start(mode.point)
         self._grid = self._grid._replace(target=self._grid.target.with_params(whole.free_values(mode.point)))
         # The delta method, by a tenth of each axis.
         steps = 0.1 * covariance_root(np.nan_to_num(mode.covariance)).T
@@ -145,7 +139,7 @@ class _Walk:
     def visit(self, value: float, behind: list[_Best]) -> _Best:
         """Maximise over the other parameters."""
         objective, search = self._objective, self._search
-        objective.use_space(self._grid.target.with_params(rows(self._grid.held_at(np.array([value])), 0)))
+        objective.use_space(self._grid.at(value))
         objective.max_iterations = len(objective.path) + _ITERATIONS_A_VALUE
         behind = [each for each in behind if each.log_likelihood > -math.inf]
         start = self._predicted(value, behind) if behind else objective.space.start()
@@ -157,12 +151,8 @@ class _Walk:
         point = search.mode.point if len(start) else start
         objective.use_given_particles()
         # With no search, nothing else asks for precision.
-        if (
-            not self.found
-            and objective.is_free
-            and objective.is_unbiased
-            and objective.noise_at(point) < math.inf
-        ):
+        may_sharpen = not self.found and objective.is_free and objective.is_unbiased
+        if may_sharpen and objective.noise_at(point) < math.inf:
             objective.reduce_noise(point, SETTINGS.max_noise / 2, SETTINGS.replicates)
         values = objective(np.tile(point, (self._replicates, 1)))
         objective.max_iterations = math.inf
