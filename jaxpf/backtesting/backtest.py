@@ -1,4 +1,8 @@
-"""Rolling-origin backtests."""
+"""Rolling-origin backtests.
+
+The origins are cut into stages that share their data and parameters. Each stage of each unit is one pass of
+the filter, which issues a forecast at every origin on its way. The forecasts are then scored on the host.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -8,13 +12,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpf.backtesting import stages
-from jaxpf.backtesting.issuing import Brief, issue_all
+from jaxpf.backtesting.issuing import Settings, issue_all
 from jaxpf.backtesting.results import Backtest, scored
+from jaxpf.backtesting.stages import Stage, Window, from_final_data, from_releases
 from jaxpf.base.checks import require_count, require_share
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
-from jaxpf.base.records import PyTree, is_traced, length_of, rows
+from jaxpf.base.records import PyTree, is_traced, rows
 from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.engine.step import Status
 from jaxpf.filters.batches import count_workers, on_cores
@@ -29,6 +33,7 @@ from jaxpf.inference.maximum import exact_mle
 from jaxpf.inference.maximum.fit import Fit
 from jaxpf.inference.maximum.mle import mle
 from jaxpf.scores import HUB_LEVELS
+from jaxpf.series.by_name import by_unit
 from jaxpf.series.calendar import Times
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, as_series
@@ -69,7 +74,7 @@ def backtest(
         data: The final data, which the forecasts are scored against: a series or a `Panel`.
         horizon: How many observations ahead to forecast.
         start: The time or date of the first origin; by default, the first observation's.
-        level: That of the central intervals.
+        level: The probability inside the central intervals.
         event: A number, for values above it; persistence then ranks by the latest value. Or a
             function of an observation that gives true or false for each component.
         num_paths: The draws in each forecast.
@@ -103,54 +108,45 @@ def backtest(
     data = data if isinstance(data, Panel) else as_series(data)
     if is_traced((key, data, params)):
         raise TypeError("pf.backtest ranks its scores on the host, so it cannot run under jit, vmap or grad.")
+    if refit_every is None and free is not None:
+        raise ValueError("`free` names the parameters to refit: give `refit_every` too.")
     filter = _checked_filter(as_filter(backtest, options), num_particles, recursion)
-    brief = Brief(
-        require_share(level, "level"),
-        as_levels(quantiles),
-        None if callable(event) else event,
-        event if callable(event) else None,
-        require_count(horizon, "horizon"),
-        require_count(num_paths, "num_paths", 2),
-        recursion,
-    )
+    levels = require_share(level, "level"), as_levels(quantiles)
+    threshold, test = (None, event) if callable(event) else (event, None)
+    sizes = require_count(horizon, "horizon"), require_count(num_paths, "num_paths", 2)
+    settings = Settings(*levels, threshold, test, *sizes, recursion)
     problem = make_problem(model, data, num_particles or 1, filter)
     check_problem(problem, problem.complete(params))
     problem = settled(problem, problem.complete(params))
-    planned = _planned(data, brief.horizon, start, releases, refit_every, free)
-    fitted, fits = _refitted(key, problem, by_parameter(params), planned, free, recursion)
+    stages = _stages(data, settings.horizon, start, releases, refit_every)
+    fitted, fits = _refitted(key, problem, by_parameter(params), stages, free, recursion)
 
-    members = stages.members_of(data)
+    windows = [
+        {index: stage.windows[name] for index, stage in enumerate(stages) if name in stage.windows}
+        for name in by_unit(data)
+    ]
     runs = {
-        (name, index): _run(key, problem, fitted[index], number, stage.windows[name])
-        for number, name in enumerate(members)
-        for index, stage in enumerate(planned)
-        if name in stage.windows
+        (unit, index): _run(key, problem, fitted[index], unit, window)
+        for unit, own in enumerate(windows)
+        for index, window in own.items()
     }
-    tasks = _in_one_type([(*run[:3], brief, *run[3:]) for run in runs.values()])
-    outcomes = dict(
-        zip(runs, jax.device_get(on_cores(issue_all, tasks, count_workers(*tasks[0][1:3]))), strict=True)
-    )
+    tasks = _in_one_type([(*run, settings) for run in runs.values()])
+    results = jax.device_get(on_cores(issue_all, tasks, count_workers(*tasks[0][1:3])))
+    outcomes = dict(zip(runs, results, strict=True))
 
-    def of_member(number: int, series: Series) -> Backtest:
-        name = list(members)[number]
-        windows = {index: stage.windows[name] for index, stage in enumerate(planned) if name in stage.windows}
-        if not windows:
+    def score(unit: int, series: Series) -> Backtest:
+        if not windows[unit]:
             raise ValueError("It has no origin with a later observation.")
         parts = []
-        for index, window in windows.items():
-            status, step, issued = outcomes[name, index]
+        for index, window in windows[unit].items():
+            status, step, issued = outcomes[unit, index]
             if status:
-                _refuse(runs[name, index], series, int(status), int(step), recursion)
-            parts.append(rows(issued, slice(window.first, length_of(window.values))))
-        return scored(
-            brief,
-            series,
-            list(windows.values()),
-            jax.tree.map(lambda *own: np.concatenate(own), *parts),
-            fits,
-        )
+                _refuse(runs[unit, index], series, int(status), int(step), recursion)
+            parts.append(rows(issued, slice(window.first, window.stop)))
+        forecasts = jax.tree.map(lambda *own: np.concatenate(own), *parts)
+        return scored(settings, series, list(windows[unit].values()), forecasts, fits)
 
-    result = gather(data, of_member) if isinstance(data, Panel) else of_member(0, data)
+    result = gather(data, score) if isinstance(data, Panel) else score(0, data)
     if recursion is None:
         after_filter(problem, fitted[-1])
     return result
@@ -166,60 +162,38 @@ def _checked_filter(filter: Filter, num_particles: int | None, recursion: object
     return filter
 
 
-def _planned(
-    data: Series | Panel,
-    horizon: int,
-    start: Times | None,
-    releases: Any,
-    refit_every: int | None,
-    free: object,
-) -> list[stages.BacktestStage]:
-    if refit_every is None and free is not None:
-        raise ValueError("`free` names the parameters to refit: give `refit_every` too.")
-    every = None if refit_every is None else require_count(refit_every, "refit_every")
-    members = stages.members_of(data)
-    planned = (
-        stages.from_final_data(members, start, every)
-        if releases is None
-        else stages.from_releases(data, releases, start, every)
-    )
-    left = max(
-        (len(members[name]) - window.first for stage in planned for name, window in stage.windows.items()),
-        default=1,
-    )
-    if left <= horizon:
-        raise ValueError(
-            f"A horizon of {horizon} needs more than {horizon} observations from the first origin on, and "
-            f"there are {left if planned else 'at most 1'}."
-        )
-    return planned
+def _stages(data: Any, horizon: int, start: Times | None, releases: Any, every: int | None) -> list[Stage]:
+    every = None if every is None else require_count(every, "refit_every")
+    if releases is None:
+        stages = from_final_data(data, start, every)
+    else:
+        stages = from_releases(data, releases, start, every)
+    spans = (len(by_unit(data)[name]) - own.first for stage in stages for name, own in stage.windows.items())
+    if (left := max(spans, default=1)) <= horizon:
+        need = f"A horizon of {horizon} needs more than {horizon} observations from the first origin on"
+        raise ValueError(f"{need}, and there are {left if stages else 'at most 1'}.")
+    return stages
 
 
 def _refitted(
-    key: Array,
-    problem: Problem,
-    params: PyTree,
-    planned: list[stages.BacktestStage],
-    free: Sequence[str] | None,
-    recursion: Callable[..., PyTree] | None,
+    key: Array, problem: Problem, params: PyTree, stages: list[Stage], free: Any, recursion: Callable | None
 ) -> tuple[list[PyTree], tuple[Fit, ...]]:
     """Each stage's parameters, and the fits that gave them."""
     model = problem.bootstrap.model
     given = start = current = problem.complete(params)
     fitted = []
     fits: list[Fit] = []
-    for stage in planned:
+    for stage in stages:
         if stage.is_refitted:
             known = Panel(stage.known) if problem.panel else stage.known[None]
             names = free_names(free, params, given)
             if recursion is None:
-                fit = mle(
-                    jax.random.fold_in(key, len(fits)), model, start, known, free=names, filter=problem.filter
-                )
+                own_key = jax.random.fold_in(key, len(fits))
+                fit = mle(own_key, model, start, known, free=names, filter=problem.filter)
             else:
                 fit = exact_mle.mle(model, start, known, names, recursion=recursion)
             fits.append(fit)
-            # A member that has no data yet keeps its values.
+            # A unit that has no data yet keeps its values.
             own = {name: Each({**named(current)[name], **each}) for name, each in each_in(fit.params).items()}
             current = updated(fit.params, own)
             # A search cannot start on a boundary, or where nothing told it where to go.
@@ -228,34 +202,30 @@ def _refitted(
     return fitted, tuple(fits)
 
 
-def _run(
-    key: Array, problem: Problem, params: PyTree, number: int, window: stages.Window
-) -> tuple[PyTree, ...]:
-    """The arguments of `issue_all` but its brief. Every window's have one shape, so it compiles once."""
+def _run(key: Array, problem: Problem, params: PyTree, unit: int, window: Window) -> tuple[PyTree, ...]:
+    """The arguments of `issue_all` but its settings. Every window's have one shape, so it compiles once."""
     if problem.panel:
-        key, problem, params = unit_run(key, problem, params, number)
-    stop = length_of(window.values)
+        key, problem, params = unit_run(key, problem, params, unit)
 
     def padded(values: np.ndarray, final: np.ndarray) -> np.ndarray:
-        return np.pad(values, [(0, len(final) - stop)] + [(0, 0)] * (final.ndim - 1), "edge")
+        return np.pad(values, [(0, len(final) - window.stop)] + [(0, 0)] * (final.ndim - 1), "edge")
 
-    timeline = dataclasses.replace(problem.bootstrap.timeline, stop=np.int32(stop))
-    seen = dataclasses.replace(
-        problem, values=jax.tree.map(padded, window.values, problem.values), timeline=timeline
-    )
+    values = jax.tree.map(padded, window.values, problem.values)
+    timeline = dataclasses.replace(problem.bootstrap.timeline, stop=np.int32(window.stop))
+    seen = dataclasses.replace(problem, values=values, timeline=timeline)
     return key, seen, params, problem.values, np.int32(window.first)
 
 
 def _in_one_type(tasks: list[PyTree]) -> list[PyTree]:
     """Counts are floats in every release if they are in one, and so is a parameter that was fitted."""
-    dtypes = jax.tree.map(
-        lambda *own: jax.numpy.result_type(*{jax.typeof(leaf).dtype for leaf in own}),
-        *(task[1:3] for task in tasks),
-    )
+
+    def common(*leaves: PyTree) -> np.dtype:
+        return jax.numpy.result_type(*{jax.typeof(leaf).dtype for leaf in leaves})
 
     def cast(leaf: PyTree, dtype: np.dtype) -> PyTree:
         return leaf if jax.typeof(leaf).dtype == dtype else np.asarray(leaf, dtype)
 
+    dtypes = jax.tree.map(common, *(task[1:3] for task in tasks))
     return [(task[0], *jax.tree.map(cast, task[1:3], dtypes), *task[3:]) for task in tasks]
 
 
@@ -263,12 +233,9 @@ def _refuse(run: PyTree, series: Series, status: int, step: int, recursion: obje
     key, problem, params, *_ = run
     where = f"at time {series.times[step]:.15g}"
     if recursion is not None:
-        raise ModelError(
-            f"The recursion met NaN or an impossible observation {where}. Call it on the data for the cause."
-        )
+        remedy = "Call it on the data for the cause."
+        raise ModelError(f"The recursion met NaN or an impossible observation {where}. {remedy}")
     if status == Status.INVALID:
         raise ModelError(explain_invalid(root_seed(key), problem, params))
-    raise ValueError(
-        f"No particle could explain the observation {where}, so later forecasts mean nothing. Check it and "
-        "the parameters, or use more particles."
-    )
+    fault = f"No particle could explain the observation {where}, so later forecasts mean nothing."
+    raise ValueError(f"{fault} Check it and the parameters, or use more particles.")

@@ -1,9 +1,8 @@
-"""Making the forecasts. A swarm has seen nothing later than its time, so one pass serves many origins.
+"""Making the forecasts. A filter has seen nothing later than its time, so one pass serves many origins.
 
 Each forecast is summarised at once, and only the summaries are kept.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -42,7 +41,7 @@ class Issued(NamedTuple):
 
 
 @record
-class Brief:
+class Settings:
     """What is asked of every forecast."""
 
     level: float
@@ -55,11 +54,11 @@ class Brief:
 
     @property
     def has_event(self) -> bool:
-        """Whether there is one to give the probability of."""
+        """Whether there is an event to give the probability of."""
         return self.event is not None or self.threshold is not None
 
     def happens(self, ys: PyTree) -> PyTree:
-        """For observations along a first axis; all false if there is no event."""
+        """Whether each observation along a first axis is an event; all false if there is no event."""
         if self.event is None:
             threshold = jnp.inf if self.threshold is None else self.threshold
             return jax.tree.map(lambda leaf: leaf > threshold, ys)
@@ -68,50 +67,69 @@ class Brief:
             raise TypeError("`event` must give true or false for each component, shaped like an observation.")
         return flags
 
+    def summarise(self, draws: Array, flags: Array, value: Array) -> Issued:
+        """What is kept of one component's draws, of which ``flags`` marks the events."""
+        ordered = jnp.sort(jnp.moveaxis(draws.astype(float), 0, -1), axis=-1)
+        levels = jnp.append(jnp.array([1 - self.level, 1 + self.level]) / 2, self.levels)
+        quantiles = ordered[..., jnp.round((self.num_paths - 1) * levels).astype(int)]
+        mean = jnp.where(invalid_particles(draws).any(), jnp.nan, ordered.mean(axis=-1))
+        crps, probability = scores.crps_of_sorted(value, ordered), flags.mean(axis=0, dtype=float)
+        return Issued(mean, quantiles[..., 0], quantiles[..., 1], crps, probability, quantiles[..., 2:])
+
 
 @tuned_jit()
 @full_precision
 def issue_all(
-    key: Array, problem: Problem, params: PyTree, brief: Brief, truth: PyTree, first: Array
+    key: Array, problem: Problem, params: PyTree, truth: PyTree, first: Array, settings: Settings
 ) -> PyTree:
     """A run's status and failed step, and the forecasts from its row ``first`` up to its timeline's ``stop``.
 
     Those have axes (row, horizon), and are zeros at the other rows.
     """
-    root = root_seed(key)
+    root, count = root_seed(key), settings.num_paths
+    model, timeline = problem.bootstrap.model, problem.bootstrap.timeline
 
     def issue(origin: Array, draw: Callable[[Seed], PyTree]) -> PyTree:
         seed = seed_for(root, Purpose.FORECAST, origin + 1)
 
+        def move_on(paths: PyTree, ahead: Array) -> tuple[PyTree, PyTree]:
+            index = jnp.minimum(origin + 1 + ahead, problem.length - 1)
+            paths = advance(seed_for(seed, Purpose.MOVE, ahead), model, params, timeline, index, paths)
+            y, ctx = row((truth, timeline.observations), index)
+
+            def observe(key: Array, x: PyTree) -> PyTree:
+                assert model.sample_observation is not None
+                require_like_data(drawn := model.sample_observation(key, x, params, ctx), y)
+                return drawn
+
+            drawn = assemble(map_particles(observe, seed_for(seed, Purpose.OBSERVE, ahead), count, paths))
+            return paths, jax.tree.map(settings.summarise, drawn, settings.happens(drawn), y)
+
         def forecast() -> PyTree:
-            return _issue(seed, problem, params, brief, truth, origin, draw(child_seed(seed, 0)))
+            steps = jnp.arange(settings.horizon, dtype=jnp.int32)
+            return lax.scan(move_on, draw(child_seed(seed, 0)), steps)[1]
 
         is_due = (origin >= first) & (True if problem.stop is None else origin < problem.stop)
         return lax.cond(is_due, forecast, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(forecast)))
 
-    if brief.recursion is not None:
-        result = brief.recursion(problem.model, params, LaidOut(problem.values, problem.bootstrap.timeline))
+    if settings.recursion is not None:
+        result = settings.recursion(problem.model, params, LaidOut(problem.values, timeline))
         _require_filtered(result)
 
         def from_moments(origin: Array) -> PyTree:
             law = row(GaussianState(result.mean, result.covariance), origin)
-            return issue(origin, lambda seed: map_without_keys(lambda x: x, law.draw(seed, brief.num_paths)))
+            return issue(origin, lambda seed: map_without_keys(lambda x: x, law.draw(seed, count)))
 
         failed = ~jnp.isfinite(result.conditional_log_likelihoods)
-        return (
-            failed.any() * engine.Status.INVALID,
-            failed.argmax(),
-            lax.map(from_moments, jnp.arange(problem.length, dtype=jnp.int32)),
-        )
+        issued = lax.map(from_moments, jnp.arange(problem.length, dtype=jnp.int32))
+        return failed.any() * engine.Status.INVALID, failed.argmax(), issued
 
-    def from_swarm(before: engine.FilterState, after: engine.FilterState, info: engine.Info) -> PyTree:
+    def from_particles(before: engine.FilterState, after: engine.FilterState, info: engine.Info) -> PyTree:
         particles, weights = states_of(after.particles), after.weights.scaled
-        return issue(
-            before.steps_taken,
-            lambda seed: take_particles(particles, systematic(seed, weights, brief.num_paths)),
-        )
+        origin = before.steps_taken
+        return issue(origin, lambda seed: take_particles(particles, systematic(seed, weights, count)))
 
-    last, issued = problem.run(root, params, from_swarm)
+    last, issued = problem.run(root, params, from_particles)
     return last.status, last.failed_step, issued
 
 
@@ -122,37 +140,3 @@ def _require_filtered(result: object) -> None:
         )
     if result._is_smoothed:
         raise ValueError("A smoother has seen the future, so it cannot be backtested: use its filter.")
-
-
-def _issue(
-    seed: Seed, problem: Problem, params: PyTree, brief: Brief, truth: PyTree, origin: Array, swarm: PyTree
-) -> PyTree:
-    model, timeline = problem.bootstrap.model, problem.bootstrap.timeline
-
-    def move_on(swarm: PyTree, ahead: Array) -> tuple[PyTree, PyTree]:
-        index = jnp.minimum(origin + 1 + ahead, problem.length - 1)
-        swarm = advance(seed_for(seed, Purpose.MOVE, ahead), model, params, timeline, index, swarm)
-        y, ctx = row((truth, timeline.observations), index)
-
-        def observe(key: Array, x: PyTree) -> PyTree:
-            assert model.sample_observation is not None
-            require_like_data(drawn := model.sample_observation(key, x, params, ctx), y)
-            return drawn
-
-        drawn = assemble(
-            map_particles(observe, seed_for(seed, Purpose.OBSERVE, ahead), brief.num_paths, swarm)
-        )
-        return swarm, jax.tree.map(functools.partial(_summarise, brief), drawn, brief.happens(drawn), y)
-
-    return lax.scan(move_on, swarm, jnp.arange(brief.horizon, dtype=jnp.int32))[1]
-
-
-def _summarise(brief: Brief, draws: Array, flags: Array, value: Array) -> Issued:
-    ordered = jnp.sort(jnp.moveaxis(draws.astype(float), 0, -1), axis=-1)
-    levels = jnp.append(jnp.array([1 - brief.level, 1 + brief.level]) / 2, brief.levels)
-    quantiles = ordered[..., jnp.round((brief.num_paths - 1) * levels).astype(int)]
-    mean = jnp.where(invalid_particles(draws).any(), jnp.nan, ordered.mean(axis=-1))
-    crps = scores.crps_of_sorted(value, ordered)
-    return Issued(
-        mean, quantiles[..., 0], quantiles[..., 1], crps, flags.mean(axis=0, dtype=float), quantiles[..., 2:]
-    )

@@ -3,104 +3,86 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpf.base.checks import has_same_shapes
-from jaxpf.base.records import PyTree, rows
+from jaxpf.base.records import PyTree, length_of, rows
+from jaxpf.series.by_name import by_unit, listed
 from jaxpf.series.calendar import Times, are_dates, as_dates, spell
-from jaxpf.series.members import listed
 from jaxpf.series.panel import Panel
-from jaxpf.series.series import Series, as_series, clock_of, reclocked
+from jaxpf.series.series import Series, as_series, clock_of, reclocked, spread_over
 from jaxpf.series.times import rounding_error
-from jaxpf.series.values import spread_over
 
 
 class Window(NamedTuple):
     """One series in one stage."""
 
     values: PyTree
-    """As they stood, on the rows of the final data. The last origin is the last of them."""
+    """The values as they stood, on the rows of the final data. The last origin is the last of them."""
     first: int
     """The row of the first origin."""
 
+    @property
+    def stop(self) -> int:
+        """The row after the last origin."""
+        return length_of(self.values)
 
-class BacktestStage(NamedTuple):
-    """Some origins."""
+
+class Stage(NamedTuple):
+    """A run of origins that share their data and their parameters."""
 
     windows: dict[Any, Window]
-    """By member; a member with no origin here is left out."""
+    """By unit; a unit with no origin here is left out."""
     known: dict[Any, Series]
     """The data at the first origin."""
     is_refitted: bool
 
 
-def members_of(data: Series | Panel) -> Mapping[Any, Series]:
-    """A panel's, or one that is called None."""
-    return data if isinstance(data, Panel) else {None: data}
-
-
-def from_final_data(
-    members: Mapping[Any, Series], start: Times | None, refit_every: int | None
-) -> list[BacktestStage]:
+def from_final_data(data: Series | Panel, start: Times | None, refit_every: int | None) -> list[Stage]:
     """Every observation from ``start`` on, but the last, is an origin."""
-    firsts = {name: _first_row(series, start) for name, series in members.items()}
-    moments = {name: clock_of(series).index for name, series in members.items()}
-    origins = np.unique(np.concatenate([moments[name][firsts[name] : -1] for name in members]))
-    cuts = origins[:: refit_every or max(len(origins), 1)]
-    stages = []
-    for number, cut in enumerate(cuts):
-        windows, known = {}, {}
-        for name, series in members.items():
-            first = max(int(np.searchsorted(moments[name], cut)), firsts[name])
-            stop = (
-                int(np.searchsorted(moments[name][:-1], cuts[number + 1]))
-                if number + 1 < len(cuts)
-                else len(series) - 1
-            )
+    units = by_unit(data)
+    origins = [clock_of(series).index[_first_row(series, start) : -1] for series in units.values()]
+    distinct = np.unique(np.concatenate(origins))
+    cuts = distinct[:: refit_every or max(len(distinct), 1)]
+    stages = [Stage({}, {}, refit_every is not None) for _ in cuts]
+    for name, series in units.items():
+        times = clock_of(series).index
+        firsts = np.maximum(np.searchsorted(times, cuts), _first_row(series, start)).tolist()
+        stops = [*np.searchsorted(times[:-1], cuts[1:]), len(series) - 1]
+        for stage, cut, first, stop in zip(stages, cuts, firsts, stops, strict=False):
             if first < stop:
-                windows[name] = Window(rows(series.values, slice(stop)), first)
-            if count := int(np.searchsorted(moments[name], cut, "right")):
-                known[name] = _head(series, rows(series.values, slice(count)))
-        stages.append(BacktestStage(windows, known, refit_every is not None))
+                stage.windows[name] = Window(rows(series.values, slice(stop)), first)
+            if count := np.searchsorted(times, cut, "right"):
+                stage.known[name] = _head(series, rows(series.values, slice(count)))
     return stages
 
 
-def from_releases(
-    data: Series | Panel, releases: Any, start: Times | None, refit_every: int | None
-) -> list[BacktestStage]:
-    """Each release's last time is an origin."""
+def from_releases(data: Series | Panel, releases: Any, start: Times | None, every: int | None) -> list[Stage]:
+    """Each release's last time is an origin. One stage in ``every`` is refitted."""
     if isinstance(releases, Series | Panel | np.ndarray) or not isinstance(releases, Iterable):
         raise TypeError(
             "`releases` must be a list or a dict of the data as they stood, as pf.read_releases gives."
         )
-    members = members_of(data)
-    stages: list[BacktestStage] = []
-    latest = dict.fromkeys(map(str, members), -1)
+    units = by_unit(data)
+    stages: list[Stage] = []
+    latest = dict.fromkeys(units, -1)
     for label, release in releases.items() if isinstance(releases, Mapping) else enumerate(releases):
         if isinstance(release, Panel) != isinstance(data, Panel):
             raise TypeError(f"The release {label} and the data must both be panels, or both be series.")
-        own = members_of(release if isinstance(release, Panel) else as_series(release))
-        if strangers := [name for name in own if name not in members]:
-            raise ValueError(f"The release {label} has {listed(strangers)}, which the data lack.")
+        own = by_unit(release if isinstance(release, Panel) else as_series(release))
+        if unknown := [name for name in own if name not in units]:
+            raise ValueError(f"The release {label} has {listed(unknown)}, which the data lack.")
         windows, known = {}, {}
-        for name in (name for name in members if name in own):
-            values = _on_rows_of(
-                members[name], own[name], f"The release {label}" + f" of {name!r}" * (name is not None)
-            )
-            known[name] = _head(members[name], values)
-            if (origin := len(known[name]) - 1) < latest[str(name)]:
+        for name, final in (item for item in units.items() if item[0] in own):
+            subject = f"The release {label}" + f" of {name!r}" * (name is not None)
+            known[name] = _head(final, _on_rows_of(final, own[name], subject))
+            if (origin := len(known[name]) - 1) < latest[name]:
                 raise ValueError(f"The release {label} ends before the one before it. Give them in order.")
-            if (
-                latest[str(name)] < origin
-                and _first_row(members[name], start) <= origin < len(members[name]) - 1
-            ):
-                windows[name] = Window(values, origin)
-            latest[str(name)] = origin
+            if latest[name] < origin and _first_row(final, start) <= origin < len(final) - 1:
+                windows[name] = Window(known[name].values, origin)
+            latest[name] = origin
         if windows:
-            stages.append(
-                BacktestStage(windows, known, refit_every is not None and len(stages) % refit_every == 0)
-            )
+            stages.append(Stage(windows, known, every is not None and len(stages) % every == 0))
     return stages
 
 
@@ -109,15 +91,13 @@ def _first_row(series: Series, start: Times | None) -> int:
         return 0
     if are_dates(start) and series.dates is not None:
         return int(np.searchsorted(series.dates, as_dates(start)))
-    return int(
-        np.searchsorted(series.times, clock_of(series).labels.times_of(start) - rounding_error(series.times))
-    )
+    time = clock_of(series).labels.times_of(start)
+    return int(np.searchsorted(series.times, time - rounding_error(series.times)))
 
 
 def _head(series: Series, values: PyTree) -> Series:
     """These values at a series' first times."""
-    count = len(jax.tree.leaves(values)[0])
-    return reclocked(series, values, times=series.times[:count])
+    return reclocked(series, values, times=series.times[: length_of(values)])
 
 
 def _on_rows_of(final: Series, release: Series, subject: str) -> PyTree:

@@ -15,8 +15,8 @@ from jaxpf.base.checks import layout
 from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree, describe
 from jaxpf.checks.findings import Case, Finding
+from jaxpf.series.series import SEVERAL_SERIES
 from jaxpf.series.skips import Skip, skip_remedy
-from jaxpf.series.values import SEVERAL_SERIES
 from jaxpf.statespace.model import Context, Model
 from jaxpf.tracing.jaxprs import largest_intermediate, reads_argument
 

@@ -20,9 +20,9 @@ from jaxpf.io.columns import Reading
 from jaxpf.io.options import Options
 from jaxpf.io.panels import read_panel
 from jaxpf.io.reader import read_file
+from jaxpf.series.by_name import by_unit
 from jaxpf.series.calendar import make_calendar, spell
 from jaxpf.series.covariates import Covariates
-from jaxpf.series.members import by_unit
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, clock_of, without_first
 from jaxpf.statespace.model import Model

@@ -11,18 +11,15 @@ Decorator = Callable[[Callable], Callable]
 POSITIVE = click.FloatRange(0, min_open=True)
 
 
-class Request:
+class Request(dict[str, Any]):
     """A command's options as attributes. One that the command lacks is None."""
 
-    def __init__(self, given: dict[str, Any]) -> None:
-        self._given = given
-
     def __getattr__(self, name: str) -> Any:
-        return self._given.get(name)
+        return self.get(name)
 
     def chosen(self, *names: str, **renamed: str) -> dict[str, Any]:
         """The options that have a value, by the library's names."""
-        found = {new: self._given.get(old) for new, old in ({name: name for name in names} | renamed).items()}
+        found = {new: self.get(old) for new, old in ({name: name for name in names} | renamed).items()}
         return {name: value for name, value in found.items() if value is not None and value != ()}
 
 

@@ -27,9 +27,7 @@ _PRINTED_ROWS = 30
 _MAX_PANELS = 6
 
 
-def report(
-    request: Request, facts: Mapping[str, Any], summary: str, table: pd.DataFrame, *panels: DrawPanel
-) -> None:
+def report(request: Request, facts: Any, summary: str, table: pd.DataFrame, *panels: DrawPanel) -> None:
     """Print the result, then write the files. A failure of either does not lose the other."""
     # A model's file may have silenced the warning.
     if facts.get("converged") is False:
@@ -83,14 +81,9 @@ def _is_same_file(first: Path, second: Path) -> bool:
     return first.samefile(second) if are_files else first.resolve() == second.resolve()
 
 
-def print_json(facts: Mapping[str, Any]) -> None:
-    """Print JSON on one line. JSON has no such numbers, so infinities are strings and NaN is null."""
+def print_json(facts: Mapping[str, Any] | pd.DataFrame) -> None:
+    """Print JSON on one line: a table by columns, infinities as strings and NaN as null."""
     show(json.dumps(_plain(facts), allow_nan=False))
-
-
-def columns_of(table: pd.DataFrame) -> dict[str, np.ndarray]:
-    """A table, index included, for JSON."""
-    return {str(name): column.to_numpy() for name, column in _flat(table).items()}
 
 
 def as_csv(table: pd.DataFrame, header: bool = True) -> str:
@@ -116,6 +109,8 @@ def _defused(text: object) -> object:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        value = {name: column.to_numpy() for name, column in _flat(value).items()}
     if isinstance(value, Mapping):
         return {str(name): _plain(item) for name, item in value.items()}
     if isinstance(value, np.datetime64):

@@ -11,7 +11,7 @@ from jaxpf.cli import inputs, priors
 from jaxpf.cli.draws import MAX_DRAWS, write_draws
 from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
-from jaxpf.cli.output import as_text, columns_of, panels_of, report
+from jaxpf.cli.output import as_text, panels_of, report
 from jaxpf.cli.startup import mesh_for
 from jaxpf.cli.states import LEVELS, state_panels
 from jaxpf.inference.checkpoints import saved_call
@@ -28,7 +28,7 @@ def surface(request: Request) -> None:
     table = result.to_dataframe()
     highest = table["log_likelihood"].max()
     summary = f"{as_text(table)}\nHighest log-likelihood {highest:.3f}, at {describe(result.best)}."
-    facts = {"log_likelihood": highest, "params": result.best, "table": columns_of(table)}
+    facts = {"log_likelihood": highest, "params": result.best, "table": table}
     facts["quasi_random"] = result.quasi_random
     report(request, facts, summary, table, lambda ax: pf.plot.surface(result, ax=ax))
 

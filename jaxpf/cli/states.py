@@ -15,9 +15,9 @@ from jaxpf.cli import inputs
 from jaxpf.cli.draws import read_draws
 from jaxpf.cli.messages import WARNING_STATUS, tell
 from jaxpf.cli.options import Request
-from jaxpf.cli.output import DrawPanel, as_text, columns_of, panels_of, print_json, report
+from jaxpf.cli.output import DrawPanel, as_text, panels_of, print_json, report
+from jaxpf.series.by_name import by_unit
 from jaxpf.series.frames import entries
-from jaxpf.series.members import by_unit
 from jaxpf.series.series import clock_of
 
 LEVELS = (0.05, 0.5, 0.95)
@@ -53,7 +53,7 @@ def simulate(request: Request) -> None:
         lines.plot(ax=ax, ylabel=name, color="#0072B2", legend=False)
 
     panels = panels_of(request, table, draw)
-    report(request, columns_of(table), as_text(table), table, *panels)
+    report(request, table, as_text(table), table, *panels)
 
 
 def filter_(request: Request) -> None:
@@ -82,15 +82,16 @@ def filter_(request: Request) -> None:
     states = pf.smooth(*given, request.particles, **options) if request.smooth else result
     table = states.to_dataframe()
     panels = *state_panels(request, states, given.data), lambda ax: pf.plot.ess(result, ax=ax)
-    report(request, facts | {"table": columns_of(table)}, summary or result.summary(), table, *panels)
+    report(request, facts | {"table": table}, summary or result.summary(), table, *panels)
 
 
 def forecast(request: Request) -> None:
     """The ``forecast`` command."""
     hub = request.chosen("output_type", "reference_date", "location", target="hub")
     if hub and (request.scenario or not request.hub):
-        flags = "--output-type, --reference-date and --location"
-        raise ValueError(f"{flags} go with --hub, and --scenario does not.")
+        raise ValueError(
+            "--output-type, --reference-date and --location go with --hub, and --scenario does not."
+        )
     given = inputs.load(request)
     later = inputs.future_covariates(request, given.data)
     options: dict[str, Any] = {}
@@ -108,8 +109,8 @@ def forecast(request: Request) -> None:
     result = pf.forecast(*given[:3], given.data if request.draws else filtered, request.horizon, **options)
     tables = {name: _scenario_of(result, name).to_dataframe() for name in ["baseline", *scenarios]}
     first = _first(result)
-    facts = {"log_likelihood": filtered.log_likelihood, "table": columns_of(tables["baseline"])}
-    facts |= {"notes": given.data.notes, "scenarios": {name: columns_of(tables[name]) for name in scenarios}}
+    facts = {"log_likelihood": filtered.log_likelihood, "table": tables["baseline"]}
+    facts |= {"notes": given.data.notes, "scenarios": {name: tables[name] for name in scenarios}}
     table = pd.concat(tables, names=["scenario"]) if scenarios else tables["baseline"]
     # The observations come first, each with a mean, a standard deviation and its quantiles.
     shown = len(entries((first.observations or first.states).mean, "y")) * (2 + len(first.levels))
@@ -126,7 +127,7 @@ def forecast(request: Request) -> None:
     )
     if hub:
         table = pf.hub_table(result, **hub).set_index("reference_date")
-        facts["table"], shown = columns_of(table), table.shape[1]
+        facts["table"], shown = table, table.shape[1]
     report(request, facts, as_text(table.iloc[:, :shown]), table, *panels)
 
 
@@ -151,7 +152,7 @@ def _draw_data(data: pf.Series, ax: Any) -> None:
     # Not by pandas, whose dates would not line up with the other panels'.
     from jaxpf.plot import series, style
 
-    style.time_axis(ax, clock_of(data))
+    style.time_axes(ax, clock_of(data))
     names = series.draw_data(ax, data, None)
     style.finish(ax, names[0] if len(names) == 1 else "data")
 

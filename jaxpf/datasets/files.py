@@ -11,7 +11,10 @@ def path(name: str) -> Path:
     """Where a bundled file is, to read it as one of your own.
 
     Args:
-        name: As in ``data/CREDITS.md``.
+        name: The file's name, as ``data/CREDITS.md`` lists it.
+
+    Returns:
+        Its path.
 
     >>> path("nile.csv").read_text().splitlines()[0]
     'year,flow'

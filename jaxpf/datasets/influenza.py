@@ -23,7 +23,7 @@ def flusight() -> Panel:
 
 
 def flusight_releases() -> dict[str, Panel]:
-    """The same as forecasters saw it, each week from 2023-10-07 on.
+    """The admissions of `flusight` as forecasters saw them, each week from 2023-10-07 on.
 
     Returns:
         ``{date: Panel}``. A release ends on its own date, a week before the forecast's reference date.

@@ -42,6 +42,9 @@ def twenty_towns_covariates() -> dict[str, Covariates]:
 
     ``birthrate`` is in births a year. A year's births are placed at its middle, and lagged by four years.
 
+    Returns:
+        ``{town: Covariates}``, with time in years.
+
     >>> int(twenty_towns_covariates()["London"].at([1964.0])["pop"][0])
     3184600
     """
@@ -60,6 +63,9 @@ def twenty_towns_covariates() -> dict[str, Covariates]:
 def twenty_towns_params() -> dict[str, Each]:
     """The paper's estimates, for `pf.models.measles`. Their log-likelihoods sum to -40345.7.
 
+    Returns:
+        ``{name: Each}``, with a value for each town.
+
     >>> twenty_towns_params()["R0"]["London"]
     56.8
     """
@@ -69,6 +75,9 @@ def twenty_towns_params() -> dict[str, Each]:
 
 def twenty_towns_gravity() -> np.ndarray:
     """`pf.places.gravity` of the towns' mean populations and their distances, in the order of `twenty_towns`.
+
+    Returns:
+        The matrix of couplings, with a row and a column for each town.
 
     >>> twenty_towns_gravity().shape
     (20, 20)

@@ -17,7 +17,7 @@ from jaxpf.filters.batches import map_batch, over_batch
 from jaxpf.filters.checking import Outcome, after_filter, explain_invalid
 from jaxpf.filters.options import uses_densities
 from jaxpf.filters.problem import Problem, check_problem
-from jaxpf.series.members import listed
+from jaxpf.series.by_name import listed
 from jaxpf.series.panel import Panel
 from jaxpf.statespace.panels.by_member import gather
 from jaxpf.statespace.panels.each import of_unit, stacked

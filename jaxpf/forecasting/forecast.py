@@ -1,12 +1,11 @@
 """Forecasts: states drawn from a filter, and simulated onwards.
 
-Whole paths are kept, since a question such as the height of a peak cannot be answered from each
-time's own law.
+Whole paths are kept, since a question such as how high an epidemic will rise cannot be answered
+from each time's own law.
 """
 
 import dataclasses
 import functools
-import warnings
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Unpack
@@ -20,37 +19,28 @@ from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble, one_particle
 from jaxpf.base.compiling import full_precision
-from jaxpf.base.errors import ModelError, PairingWarning, option
+from jaxpf.base.errors import ModelError, PairingWarning, option, warn
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, row, rows, tree_bytes
 from jaxpf.checks.data import skip_findings
 from jaxpf.checks.findings import report
 from jaxpf.checks.model import future_findings, model_findings
 from jaxpf.engine import summaries
-from jaxpf.engine.invalid import invalid_particles, mark_invalid
+from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, member_key, root_seed, seed_for
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.checking import after_filter
-from jaxpf.filters.options import Filter, FilterOptions, as_filter, chosen, refuse
+from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import as_levels
-from jaxpf.forecasting.origins import (
-    GaussianState,
-    Origin,
-    as_draws,
-    as_origin,
-    draw_states,
-    filtered_states,
-    is_filtered,
-)
+from jaxpf.forecasting.origins import Origin, as_draws, as_origin, draw_from, filtered_states, is_filtered
 from jaxpf.forecasting.results import Forecast, Prediction
 from jaxpf.forecasting.scenarios import Branch, Scenario, make_branch
 from jaxpf.series.calendar import Times, are_dates
 from jaxpf.series.clock import Clock
-from jaxpf.series.covariate_rows import timed_columns
-from jaxpf.series.covariates import Covariates, extended, require_coverage
+from jaxpf.series.covariates import Covariates, extended, require_coverage, timed_columns
 from jaxpf.series.grid import make_grid
 from jaxpf.series.panel import Panel
 from jaxpf.series.skips import UNEVEN, Skip
@@ -117,25 +107,25 @@ def forecast(
     (array([2., 3., 4.]), 0.6)
     """
     require_model(model)
-    request = _Request(times, require_count(num_paths, "num_paths", 2), quantiles, covariates, scenarios)
+    count = require_count(num_paths, "num_paths", 2)
     filter = as_filter(forecast, options)
-    draws = {} if posterior is None else as_draws(posterior, by_parameter(params), request.num_paths)
+    draws = {} if posterior is None else as_draws(posterior, by_parameter(params), count)
+    request = _Request(times, count, quantiles, covariates, scenarios or {}, draws)
     params = updated(by_parameter(params), rows(draws, 0))
+    problem = None if is_filtered(origin) else make_problem(model, origin, num_particles, filter)
+    if problem is None:
+        refuse(filter, chosen(filter), "The origin has been filtered already")
     if not isinstance(origin, Panel | ByMember):
-        filtered = None if is_filtered(origin) else make_problem(model, origin, num_particles, filter)
-        return _from_origin(as_key(key), model, params, origin, filtered, filter, draws, request)
-    problem = make_problem(model, origin, num_particles, filter) if isinstance(origin, Panel) else None
+        return _from_origin(as_key(key), model, params, as_origin(origin), problem, request)
     params = complete_for_units(model, params, list(origin))
     if problem is not None:
         check_problem(problem, params)
 
     def of_one(number: int, own: PyTree) -> Forecast:
-        own_draws, own_request = of_unit((draws, request), list(origin)[number], by_name=True)
+        own_request = of_unit(request, list(origin)[number], by_name=True)
         own_key = member_key(root_seed(as_key(key)), number)
         own_problem = problem and problem.unit(number)
-        return _from_origin(
-            own_key, model, of_unit(params, number), own, own_problem, filter, own_draws, own_request
-        )
+        return _from_origin(own_key, model, of_unit(params, number), as_origin(own), own_problem, own_request)
 
     return gather(origin, of_one)
 
@@ -145,30 +135,21 @@ class _Request(NamedTuple):
     num_paths: int
     quantiles: Sequence[float]
     covariates: PyTree
-    scenarios: Mapping[str, Scenario] | None
+    scenarios: Mapping[str, Scenario]
+    draws: dict[str, PyTree]
 
 
 def _from_origin(
-    key: Array,
-    model: Model,
-    params: PyTree,
-    origin: PyTree,
-    problem: Problem | None,
-    filter: Filter,
-    draws: dict[str, PyTree],
-    request: _Request,
+    key: Array, model: Model, params: PyTree, now: Origin, problem: Problem | None, request: _Request
 ) -> Forecast:
     """One series' forecast. ``problem`` filters the origin, if that is data."""
-    times, count, quantiles, covariates, scenarios = request
-    now = as_origin(origin)
-    if problem is None:
-        refuse(filter, chosen(filter), "The origin has been filtered already")
+    times, count, quantiles, covariates, scenarios, draws = request
     root = seed_for(root_seed(key), Purpose.FORECAST, now.num_observations)
     params = complete_params(model, params)
     clock = _future(now, times, covariates)
     levels = jnp.asarray(as_levels(quantiles), float)
     grid = make_grid(np.concatenate([[now.time], clock.times]), model.max_dt, model.accumulators)
-    plans = [Scenario(), *(scenarios or {}).values()]
+    plans = [Scenario(), *scenarios.values()]
     branches = [make_branch(plan, grid, clock, now.num_observations, params) for plan in plans]
     if (np.diff(grid.edges) > UNEVEN * now.gap).any():
         skip = Skip(f"of the forecast are further apart than the usual {now.gap:.6g}", True)
@@ -182,8 +163,8 @@ def _from_origin(
         after_filter(problem, params)
     else:
         if draws:
-            warnings.warn(_UNPAIRED, PairingWarning, stacklevel=3)
-        states = _draw_states(child_seed(root, 0), now.law, count)
+            warn(_UNPAIRED, PairingWarning)
+        states = draw_from(child_seed(root, 0), now.law, count)
     start = Carried(states, jax.tree.map(lambda leaf: leaf[np.arange(count) % len(leaf)], draws))
 
     def project(name: str | None, branch: Branch, plan: Scenario) -> Forecast:
@@ -198,8 +179,8 @@ def _from_origin(
             )
         return Forecast(hidden, observed, levels, {}, clock, now.gap)
 
-    baseline, *others = map(project, [None, *(scenarios or {})], branches, plans)
-    return dataclasses.replace(baseline, scenarios=OrderedDict(zip(scenarios or {}, others, strict=True)))
+    baseline, *others = map(project, [None, *scenarios], branches, plans)
+    return dataclasses.replace(baseline, scenarios=OrderedDict(zip(scenarios, others, strict=True)))
 
 
 def _future(now: Origin, times: Any, later: PyTree) -> Clock:
@@ -217,22 +198,10 @@ def _future(now: Origin, times: Any, later: PyTree) -> Clock:
         later = Covariates(*timed_columns(later, now.labels, times), interpolation)
     table = extended(now.covariates, later, now.time) if now.covariates and later else later or now.covariates
     if table is not None:
-        remedy = (
-            f"Give later ones with {option('future', python='`covariates`')}, or lower {option('horizon')}."
-        )
+        flag = option("future", python="`covariates`")
+        remedy = f"Give later ones with {flag}, or lower {option('horizon')}."
         require_coverage(table, now.time, times[-1], "the forecast", remedy, now.labels)
     return Clock(times, now.time, table, now.labels)
-
-
-@functools.partial(jax.jit, static_argnames="count")
-def _draw_states(seed: Seed, law: PyTree, count: int) -> PyTree:
-    if isinstance(law, GaussianState):
-        return law.draw(seed, count)
-    particles, log_weights = law
-    failed = jnp.isnan(log_weights[0])
-    weights = jnp.nan_to_num(jnp.exp(log_weights - log_weights.max()), nan=1)
-    # Under jit, a failed filter must not pass for a forecast.
-    return jax.tree.map(lambda leaf: mark_invalid(failed, leaf), draw_states(seed, particles, weights, count))
 
 
 @jax.jit
@@ -266,17 +235,17 @@ def _project(
         mean, variance = summaries.moments(part, jnp.ones(size))
         return Prediction(mean, variance, summaries.quantiles(part, jnp.ones(size), levels), assemble(part))
 
-    def move_on(swarm: Carried, index: Array) -> tuple[Carried, PyTree]:
-        swarm = Carried(reset_accumulators(branch.timeline, index, swarm.state), swarm.extra)
-        swarm = advance(seed_for(seed, Purpose.MOVE, index), lifted, params, timeline, index, swarm)
+    def move_on(paths: Carried, index: Array) -> tuple[Carried, PyTree]:
+        paths = Carried(reset_accumulators(branch.timeline, index, paths.state), paths.extra)
+        paths = advance(seed_for(seed, Purpose.MOVE, index), lifted, params, timeline, index, paths)
         ctx = row(timeline.observations, index)
 
         def observe(key: Array, x: Carried) -> PyTree:
             return sample and sample(key, x.state, *branch.params_at(updated(params, x.extra), ctx))
 
-        drawn = map_particles(observe, seed_for(seed, Purpose.OBSERVE, index), size, swarm)
-        invalid = invalid_particles((swarm.state, drawn)).sum()
-        return swarm, (summarise(swarm.state), sample and summarise(drawn), invalid)
+        drawn = map_particles(observe, seed_for(seed, Purpose.OBSERVE, index), size, paths)
+        invalid = invalid_particles((paths.state, drawn)).sum()
+        return paths, (summarise(paths.state), sample and summarise(drawn), invalid)
 
     def by_path(part: Prediction) -> Prediction:
         return dataclasses.replace(part, paths=jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), part.paths))

@@ -12,11 +12,11 @@ from jaxpf.filters.recorder import as_levels
 from jaxpf.forecasting.results import Forecast
 from jaxpf.scores import HUB_LEVELS
 from jaxpf.series import frames
+from jaxpf.series.by_name import listed
 from jaxpf.series.calendar import Times, as_dates, spell
-from jaxpf.series.members import listed
 from jaxpf.statespace.panels.by_member import ByMember
 
-_OUTPUT_TYPES = ("quantile", "sample")
+_OUTPUT_TYPES = ["quantile", "sample"]
 
 
 def hub_table(
@@ -59,14 +59,12 @@ def hub_table(
     import pandas as pd
 
     if output_type not in _OUTPUT_TYPES:
-        raise ValueError(f"`output_type` must be one of {list(_OUTPUT_TYPES)}, not {output_type!r}.")
+        raise ValueError(f"{option('output_type')} must be one of {_OUTPUT_TYPES}, not {output_type!r}.")
     places = _places(forecast, location, name)
     dates = {place: _dates(own) for place, (own, _) in places.items()}
     if reference_date is None and len(firsts := {own[0] for own in dates.values()}) > 1:
-        raise ValueError(
-            f"The forecasts start on different dates, from {spell(min(firsts))}: give "
-            f"{option('reference_date')}."
-        )
+        fault = f"The forecasts start on different dates, from {spell(min(firsts))}"
+        raise ValueError(f"{fault}: give {option('reference_date')}.")
     reference = next(iter(dates.values()))[0] if reference_date is None else as_dates(reference_date)[()]
     tables = []
     for place, (own, paths) in places.items():
@@ -80,10 +78,10 @@ def hub_table(
             ids = np.array([f"{place}-{number + 1}" for number in range(num_samples)])
             values = np.round(paths[:num_samples]).astype(np.int64)
         columns = {
-            "reference_date": _day(reference),
+            "reference_date": np.datetime_as_string(reference, "D"),
             "target": target,
             "horizon": np.repeat(_horizons(own, reference), len(ids)),
-            "target_end_date": np.repeat(_day(dates[place]), len(ids)),
+            "target_end_date": np.repeat(np.datetime_as_string(dates[place], "D"), len(ids)),
             "location": place,
             "output_type": output_type,
             "output_type_id": np.tile(ids, len(own.times)),
@@ -100,11 +98,9 @@ def _places(
     if isinstance(forecast, ByMember):
         if location is not None:
             raise ValueError(f"A panel's members are the locations: leave out {option('location')}.")
-        if forecast.failures:
-            raise ValueError(
-                f"The table would lack {listed(list(forecast.failures))}, whose forecasts failed."
-            )
-        return {str(member): _places(own, str(member), name)[str(member)] for member, own in forecast.items()}
+        if failed := list(forecast.failures):
+            raise ValueError(f"The table would lack {listed(failed)}, whose forecasts failed.")
+        return {str(unit): _places(own, str(unit), name)[str(unit)] for unit, own in forecast.items()}
     if forecast.observations is None:
         raise ValueError(
             "A hub takes forecasts of the observations, which need the model's `sample_observation`."
@@ -126,10 +122,6 @@ def _dates(forecast: Forecast) -> np.ndarray:
     if (dates := forecast._clock.index).dtype.kind != "M":
         raise ValueError("A hub's table needs dates, and the data have numbers for times.")
     return dates
-
-
-def _day(dates: np.ndarray) -> Any:
-    return np.datetime_as_string(dates, unit="D")
 
 
 def _horizons(forecast: Forecast, reference: np.ndarray) -> np.ndarray:

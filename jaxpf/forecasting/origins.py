@@ -1,5 +1,6 @@
 """Where a forecast starts: a time, and a state and parameters for each path."""
 
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, suggestion, updated
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, rows
+from jaxpf.engine.invalid import mark_invalid
 from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for, stock_keys
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
@@ -28,9 +30,8 @@ from jaxpf.series.labels import Labels
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.series.times import typical_gap
 from jaxpf.statespace.gaussian import matmul
+from jaxpf.statespace.panels.by_member import ByMember
 from jaxpf.statespace.parameters import as_arrays
-
-_ONE_RUN = "A forecast starts from one run of a filter. For a batch, use jax.vmap."
 
 
 class Origin(NamedTuple):
@@ -54,39 +55,35 @@ class GaussianState:
     covariance: Array
 
     def draw(self, seed: Seed, count: int) -> PyTree:
-        """So many states."""
+        """Draw so many states."""
         mean, unravel = ravel_pytree(self.mean)
         covariance = jnp.atleast_2d(self.covariance)
         sds = jnp.sqrt(jnp.diagonal(covariance))
         units = jnp.where(sds > 0, sds, 1)
-        variances, turn = jnp.linalg.eigh(covariance / jnp.outer(units, units))
-        root = sds[:, None] * turn * jnp.sqrt(jnp.maximum(variances, 0))[None]
+        variances, eigenvectors = jnp.linalg.eigh(covariance / jnp.outer(units, units))
+        root = sds[:, None] * eigenvectors * jnp.sqrt(jnp.maximum(variances, 0))[None]
         noise = jax.random.normal(stock_keys(seed, 0), (count, len(mean)))
         return jax.vmap(unravel)(mean[None] + matmul(noise, root.T))
 
 
 def is_filtered(origin: PyTree) -> bool:
     """Whether an origin is more than data."""
-    return hasattr(origin, "_origin") or isinstance(origin, FilterResult | KalmanResult)
+    return isinstance(origin, FilterResult | KalmanResult | ByMember) or hasattr(origin, "_origin")
 
 
 def as_origin(given: PyTree) -> Origin:
     """The end of a filter's result, an online filter or a series."""
     if hasattr(given, "_origin"):
         return given._origin()
-    if isinstance(given, KalmanResult):
-        if given._clock is None or given.conditional_log_likelihoods.ndim != 1:
-            raise ValueError(_ONE_RUN)
-        return _end_of(given._clock, rows(GaussianState(given.mean, given.covariance), -1))
-    if not isinstance(given, FilterResult):
+    if not isinstance(given, FilterResult | KalmanResult):
         return _end_of(clock_of(as_series(given)), None)
-    if given._clock is None or given.log_weights.ndim != 1:
-        raise ValueError(_ONE_RUN)
+    if given._clock is None or given.conditional_log_likelihoods.ndim != 1:
+        raise ValueError("A forecast starts from one run of a filter. For a batch, use jax.vmap.")
+    if isinstance(given, KalmanResult):
+        return _end_of(given._clock, rows(GaussianState(given.mean, given.covariance), -1))
     if not is_traced(given.status) and given.status:
-        raise ValueError(
-            f"The filter failed at step {given.failed_step} ({Status(int(given.status)).name}), so its "
-            "particles do not follow the data."
-        )
+        failure = f"The filter failed at step {given.failed_step} ({Status(int(given.status)).name})"
+        raise ValueError(f"{failure}, so its particles do not follow the data.")
     return _end_of(given._clock, (given.particles, jnp.where(given.status, jnp.nan, given.log_weights)))
 
 
@@ -95,7 +92,7 @@ def _end_of(clock: Clock, law: PyTree) -> Origin:
     return Origin(float(clock.times[-1]), gap, len(clock.times), clock.covariates, clock.labels, law)
 
 
-def as_draws(posterior: object, params: PyTree, most: int) -> dict[str, PyTree]:
+def as_draws(posterior: object, params: PyTree, limit: int) -> dict[str, PyTree]:
     """At most so many draws of parameters, evenly spaced, along one axis."""
     samples = posterior if isinstance(posterior, Mapping) else getattr(posterior, "samples", None)
     if not samples:
@@ -112,7 +109,7 @@ def as_draws(posterior: object, params: PyTree, most: int) -> dict[str, PyTree]:
     if len(sizes) > 1 or not (count := int(np.prod(min(sizes)))) or len(min(sizes)) < leading:
         raise ValueError(f"Every parameter needs the same number of draws, unlike {describe(arrays, 0)}.")
     # Shuffled, since the first draws get one more path each than the last.
-    kept = np.random.default_rng(0).permutation(np.arange(min(count, most)) * count // min(count, most))
+    kept = np.random.default_rng(0).permutation(np.arange(min(count, limit)) * count // min(count, limit))
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[leading:])[kept], arrays)
 
 
@@ -120,6 +117,18 @@ def draw_states(seed: Seed, particles: PyTree, weights: Array, count: int) -> Py
     """Equally weighted states in random order, so that any few of them are a fair sample."""
     ancestors = systematic(child_seed(seed, 0), weights, count)
     return take_particles(particles, jax.random.permutation(stock_keys(child_seed(seed, 1), 0), ancestors))
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def draw_from(seed: Seed, law: PyTree, count: int) -> PyTree:
+    """So many states from an `Origin`'s law."""
+    if isinstance(law, GaussianState):
+        return law.draw(seed, count)
+    particles, log_weights = law
+    failed = jnp.isnan(log_weights[0])
+    weights = jnp.nan_to_num(jnp.exp(log_weights - log_weights.max()), nan=1)
+    # Under jit, a failed filter must not pass for a forecast.
+    return jax.tree.map(lambda leaf: mark_invalid(failed, leaf), draw_states(seed, particles, weights, count))
 
 
 def filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree, count: int) -> PyTree:
@@ -130,10 +139,9 @@ def filtered_states(seed: Seed, problem: Problem, params: PyTree, draws: PyTree,
         at = updated(params, rows(draws, number))
         if status[number] == Status.INVALID:
             raise ModelError(explain_invalid(child_seed(seed, number), problem, at))
-        raise ValueError(
-            f"No particle could explain observation {failed_steps[number]} with the parameters "
-            f"{describe(at)}. Check it, or raise {option('num_particles')}."
-        )
+        fault = f"No particle could explain observation {failed_steps[number]}"
+        remedy = f"Check it, or raise {option('num_particles')}."
+        raise ValueError(f"{fault} with the parameters {describe(at)}. {remedy}")
     return states
 
 

@@ -22,9 +22,9 @@ class Prediction:
     """The law of the states, or of the observations, at each future time.
 
     Attributes:
-        mean: With time as the first axis.
-        variance: That of each entry.
-        quantiles: With axes (time, level).
+        mean: The mean, with time as the first axis.
+        variance: The variance of each entry.
+        quantiles: The quantiles, with axes (time, level).
         paths: Equally weighted draws, with axes (path, time).
     """
 
@@ -43,7 +43,7 @@ class Difference:
         standard_error: Its Monte Carlo error, from the number of paths. It is not the effect's uncertainty,
             which ``quantiles`` shows, and which covers the parameters' only if the forecast had a
             ``posterior``.
-        quantiles: Of the paths' differences, the level being the first axis.
+        quantiles: The quantiles of the paths' differences, the level being the first axis.
     """
 
     mean: PyTree
@@ -57,8 +57,8 @@ class Forecast:
 
     Attributes:
         states: A `Prediction` of the hidden state.
-        observations: One of what will be reported; None if the model has no ``sample_observation``.
-        levels: Those of the quantiles.
+        observations: A `Prediction` of the reports; None if the model has no ``sample_observation``.
+        levels: The levels of the quantiles.
         scenarios: A forecast for each scenario, by name, on the same random numbers.
 
     >>> import jax, jaxpf as pf

@@ -85,7 +85,7 @@ class Branch:
         return updated(params, changes), _without_flags(ctx)
 
     def transition(self, model: Model, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
-        """The model's, after any change to the state that is due."""
+        """The model's transition, after any change to the state that is due."""
         begins = ctx.covariates[_BEGINS] > 0
         params, ctx = self.params_at(params, ctx)
         if self.state is not None:
@@ -127,9 +127,8 @@ def _changeable(params: PyTree) -> Mapping[str, PyTree]:
     """The entries, and a dataclass's static numbers: a change is seen by the model's functions alone."""
     entries = named(params)
     if dataclasses.is_dataclass(params):
-        entries.update(
-            {name: old for name, old in attributes(params).items() if isinstance(old, int | float)}
-        )
+        fields = attributes(params).items()
+        entries.update({name: old for name, old in fields if isinstance(old, int | float)})
     return entries
 
 

@@ -36,7 +36,7 @@ from jaxpf.filters.options import FilterOptions, as_filter, is_approximate
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.series import frames
-from jaxpf.series.members import listed
+from jaxpf.series.by_name import listed
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import by_parameter
 from jaxpf.statespace.parameters import as_arrays

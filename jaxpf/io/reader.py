@@ -20,8 +20,7 @@ from jaxpf.io.options import MAX_BYTES, ColumnChoice, ColumnNames, Options, RowC
 from jaxpf.io.sources import Source, arriving_lines, load
 from jaxpf.io.table import Table
 from jaxpf.series.calendar import as_unit
-from jaxpf.series.covariate_rows import noting_filled
-from jaxpf.series.covariates import of_rows
+from jaxpf.series.covariates import noting_filled, of_rows
 from jaxpf.series.series import Series, clock_of, reclocked
 
 _Read = TypeVar("_Read")

@@ -14,7 +14,7 @@ from jaxpf.io.columns import Reading, flat
 from jaxpf.io.names import is_label_name, is_series_name, mentions_time, plain_name
 from jaxpf.io.order import direction, runs_one_way
 from jaxpf.io.table import Table
-from jaxpf.series.members import listed
+from jaxpf.series.by_name import listed
 
 _MAX_LABELS = 6
 _COUNT = re.compile(r"(day|week|wk|month|quarter|year|time)[ _]?\d+", re.IGNORECASE)

@@ -21,12 +21,11 @@ from jaxpf.series.calendar import Times, as_dates, spell
 from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates, covariate_headers, extended, with_headers
 from jaxpf.series.labels import Labels
-from jaxpf.series.long_intervals import FEWEST_GAPS, long_gaps, unscheduled, warn_of_interval
+from jaxpf.series.long_intervals import MIN_GAPS, long_gaps, unscheduled, warn_of_interval
 from jaxpf.series.resets import Accumulators
-from jaxpf.series.series import Series
+from jaxpf.series.series import Series, as_observations
 from jaxpf.series.skips import UNEVEN, find_skip
 from jaxpf.series.times import rounding_error
-from jaxpf.series.values import as_observations
 from jaxpf.statespace.model import Context, Model
 
 
@@ -195,7 +194,7 @@ def check_intervals(now: Progress, accumulators: Accumulators) -> None:
     if max(now.gaps) <= UNEVEN * min(now.gaps) or not unscheduled(accumulators):
         return
     gaps = np.array(now.gaps)
-    judged = min(len(now.reported), FEWEST_GAPS if len(gaps) == FEWEST_GAPS else 1)
+    judged = min(len(now.reported), MIN_GAPS if len(gaps) == MIN_GAPS else 1)
     is_long = long_gaps(gaps)
     for row in range(-judged, 0):
         if is_long[row] and now.reported[row]:

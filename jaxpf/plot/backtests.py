@@ -8,13 +8,15 @@ from matplotlib.ticker import MaxNLocator
 from jaxpf.backtesting.results import Backtest
 from jaxpf.base.checks import require_count
 from jaxpf.base.records import PyTree
-from jaxpf.plot.members import by_member
-from jaxpf.plot.style import COLOURS, GREY, PALE, axes, entry_to_draw, finish, line_style, time_axis
+from jaxpf.plot import style
+from jaxpf.plot.small_multiples import small_multiples
+from jaxpf.plot.style import COLOURS, GREY, PALE, axes, entry_to_draw, finish, line_style
+from jaxpf.series.by_name import by_unit
 from jaxpf.series.frames import entries
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.panels.by_member import ByMember
 
-_MOST_HORIZONS = 4
+_MAX_HORIZONS = 4
 _BANDS = ((0.025, 0.975), (0.25, 0.75))
 
 
@@ -33,11 +35,11 @@ def calibration(result: Backtest | ByMember, *, ax: Axes | None = None) -> Axes:
 
     >>> pf.plot.calibration(pf.backtest(key, model, params, data, 1000))  # doctest: +SKIP
     """
-    levels = np.asarray(_all(result)[0].levels)
-    shares = _pooled(result, [own.calibration for own in _all(result)])
+    runs = list(by_unit(result).values())
+    levels, shares = np.asarray(runs[0].levels), _pooled(runs, [own.calibration for own in runs])
     ax = axes(ax)
     ax.plot([0, 1], [0, 1], color=PALE, lw=1, label="calibrated")
-    horizons = np.unique(np.linspace(0, len(shares) - 1, _MOST_HORIZONS).round().astype(int))
+    horizons = np.unique(np.linspace(0, len(shares) - 1, _MAX_HORIZONS).round().astype(int))
     for number, horizon in enumerate(horizons):
         ax.plot(levels, shares[horizon], marker=".", label=f"{horizon + 1} ahead", **line_style(number))
     ax.set(xlabel="level of the quantile", xlim=(0, 1), ylim=(0, 1))
@@ -60,17 +62,17 @@ def scores(result: Backtest | ByMember, *, log: bool = False, ax: Axes | None = 
     >>> pf.plot.scores(pf.backtest(key, model, params, data, 1000, horizon=4))  # doctest: +SKIP
     """
     ax = axes(ax)
-    runs = _all(result)
+    runs = list(by_unit(result).values())
     for label, sources in {"model": runs, "baseline": [own.baseline for own in runs]}.items():
-        values = _pooled(result, [own.log_wis if log else own.wis for own in sources])
-        style: PyTree = line_style(0) if label == "model" else {"color": GREY, "linestyle": "--"}
-        ax.plot(1 + np.arange(len(values)), values, marker="o", label=label, **style)
+        values = _pooled(runs, [own.log_wis if log else own.wis for own in sources])
+        line: PyTree = line_style(0) if label == "model" else {"color": GREY, "linestyle": "--"}
+        ax.plot(1 + np.arange(len(values)), values, marker="o", label=label, **line)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="observations ahead", ylim=(0, 1.1 * ax.get_ylim()[1]))
     return finish(ax, "weighted interval score" + ", log scale" * log)
 
 
-@by_member
+@small_multiples
 def fans(
     result: Backtest,
     data: PyTree,
@@ -100,8 +102,7 @@ def fans(
     by_level = jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 2), jax.device_get(result.quantiles))
     quantiles = entries(by_level, "y", 3, clock.columns)[name]
     levels = np.asarray(result.levels)
-    ax = axes(ax)
-    times = time_axis(ax, clock)
+    ax, times = style.time_axes(ax, clock)
     origins = np.searchsorted(series.times, result.times)
     horizon = quantiles.shape[1]
     step = horizon if every is None else require_count(every, "every")
@@ -111,33 +112,18 @@ def fans(
         for alpha, band in zip((0.18, 0.35), _BANDS, strict=True):
             lower, upper = (np.abs(levels - end).argmin() for end in band)
             label = "" if number else f"{100 * (levels[upper] - levels[lower]):.3g}% band"
-            style: PyTree = {"color": COLOURS[0], "alpha": alpha, "label": label}
-            if len(ahead) > 1:
-                ax.fill_between(ahead, own[:, lower], own[:, upper], lw=0, **style)
-            else:
-                ax.vlines(ahead, own[:, lower], own[:, upper], lw=3, **style)
-        median = own[:, np.abs(levels - 0.5).argmin()]
-        ax.plot(
-            ahead,
-            median,
-            "-" if horizon > 1 else "_",
-            color=COLOURS[0],
-            lw=1,
-            label="" if number else "median",
-        )
+            style.draw_band(ax, ahead, own.T[[lower, upper]], 3, color=COLOURS[0], alpha=alpha, label=label)
+        median, mark = own[:, np.abs(levels - 0.5).argmin()], "-" if horizon > 1 else "_"
+        ax.plot(ahead, median, mark, color=COLOURS[0], lw=1, label="" if number else "median")
     shown = slice(max(origins[0] - 2 * horizon, 0), None)
     ax.plot(times[shown], seen[name][shown], "o", color=GREY, markersize=2.5, label="data")
     return finish(ax, name)
 
 
-def _all(result: Backtest | ByMember) -> list[Backtest]:
-    return list(result.values()) if isinstance(result, ByMember) else [result]
-
-
-def _pooled(result: Backtest | ByMember, means: list[PyTree]) -> np.ndarray:
+def _pooled(runs: list[Backtest], means: list[PyTree]) -> np.ndarray:
     """The mean over all the forecasts of each horizon, from the components' means."""
     total, count = np.zeros(()), np.zeros(())
-    counts = jax.tree.leaves([own.num_forecasts for own in _all(result)])
+    counts = jax.tree.leaves([own.num_forecasts for own in runs])
     for values, numbers in zip(jax.device_get(jax.tree.leaves(means)), jax.device_get(counts), strict=True):
         weights = numbers.reshape(numbers.shape + (1,) * (values.ndim - numbers.ndim))
         entry_axes = tuple(range(1, numbers.ndim))

@@ -7,17 +7,17 @@ from scipy import stats
 from jaxpf.exact.hidden_markov import StateProbabilities
 from jaxpf.exact.kalman import KalmanResult
 from jaxpf.filters.results import FilterResult
-from jaxpf.plot.members import by_member
-from jaxpf.plot.style import COLOURS, PALE, axes, entry_to_draw, finish, time_axis
+from jaxpf.plot.small_multiples import small_multiples
+from jaxpf.plot.style import COLOURS, PALE, axes, entry_to_draw, finish, time_axes
 from jaxpf.series.frames import entries
 
-_MOST_LINEAGES = 200
+_MAX_LINEAGES = 200
 _PIT_BINS = 10
 
 _Filtered = FilterResult | KalmanResult | StateProbabilities
 
 
-@by_member
+@small_multiples
 def ess(result: FilterResult, *, ax: Axes | None = None) -> Axes:
     """The effective sample size at each observation, on a log scale.
 
@@ -36,13 +36,13 @@ def ess(result: FilterResult, *, ax: Axes | None = None) -> Axes:
     >>> pf.plot.ess(result).get_yscale()
     'log'
     """
-    ax = axes(ax)
-    ax.plot(time_axis(ax, result._clock), result.ess, color=COLOURS[0], lw=1)
+    ax, times = time_axes(ax, result._clock)
+    ax.plot(times, result.ess, color=COLOURS[0], lw=1)
     ax.set(ylabel="effective sample size", yscale="log", ylim=(0.8, 1.5 * len(result.log_weights)))
     return ax
 
 
-@by_member
+@small_multiples
 def conditional_log_likelihoods(result: _Filtered, *, ax: Axes | None = None) -> Axes:
     """Each observation's log-likelihood given the earlier ones.
 
@@ -61,9 +61,8 @@ def conditional_log_likelihoods(result: _Filtered, *, ax: Axes | None = None) ->
     >>> pf.plot.conditional_log_likelihoods(result).get_ylabel()
     'conditional log-likelihood'
     """
-    ax = axes(ax)
+    ax, times = time_axes(ax, result._clock)
     terms = np.asarray(result.conditional_log_likelihoods)
-    times = time_axis(ax, result._clock)
     ax.plot(times, terms, ".", color=COLOURS[0], markersize=4)
     for number, time in enumerate(times[~np.isfinite(terms)]):
         ax.axvline(time, color=COLOURS[1], lw=1, label=None if number else "likelihood zero or NaN")
@@ -72,12 +71,12 @@ def conditional_log_likelihoods(result: _Filtered, *, ax: Axes | None = None) ->
     return ax
 
 
-@by_member
+@small_multiples
 def pit(result: FilterResult, *, name: str | None = None, ax: Axes | None = None) -> Axes:
     """A histogram of the probability integral transforms, which is flat if the model is right.
 
     Each is the chance that the model gave to a lower value than the one seen. A U shape means that its
-    predictions are too narrow, a hump too wide, and a slope that they are biased. Chance alone keeps a bar
+    predictions are too narrow, a hump too wide, and a trend that they are biased. Chance alone keeps a bar
     between the dashed lines 95 times in 100.
 
     Args:
@@ -103,9 +102,9 @@ def pit(result: FilterResult, *, name: str | None = None, ax: Axes | None = None
     return finish(ax, "observations")
 
 
-@by_member
+@small_multiples
 def ancestry(result: FilterResult, *, name: str | None = None, ax: Axes | None = None) -> Axes:
-    """The lineages of the last swarm among all the particles, for a filter run with ``history=True``.
+    """The lineages of the last particles among all the particles, for a filter run with ``history=True``.
 
     Resampling merges lineages, so going back in time they narrow to one: path degeneracy. Up to 200 are
     drawn. With ``diagnostics=True`` alone, it draws the number of distinct ancestors.
@@ -126,22 +125,21 @@ def ancestry(result: FilterResult, *, name: str | None = None, ax: Axes | None =
     """
     if result.history is None and result.distinct_ancestors is None:
         raise ValueError("Ancestry needs a filter run with history=True or diagnostics=True.")
-    ax = axes(ax)
-    times = time_axis(ax, result._clock)
+    ax, times = time_axes(ax, result._clock)
     if result.history is None:
         ax.plot(times, np.asarray(result.distinct_ancestors), color=COLOURS[0])
-        ax.set(ylabel="distinct ancestors of the last swarm", yscale="log")
+        ax.set(ylabel="distinct ancestors of the last particles", yscale="log")
         return ax
-    swarms = entries(result.history.particles, "state", 2)
+    states = entries(result.history.particles, "state", 2)
     parents = np.asarray(result.history.ancestors)
-    name = entry_to_draw(swarms, name)
-    shown = lineage = np.unique(np.linspace(0, parents.shape[1] - 1, _MOST_LINEAGES).astype(int))
+    name = entry_to_draw(states, name)
+    shown = lineage = np.unique(np.linspace(0, parents.shape[1] - 1, _MAX_LINEAGES).astype(int))
     lines = np.empty((len(times), len(shown)))
     for step in reversed(range(len(times))):
-        lines[step] = swarms[name][step, lineage]
+        lines[step] = states[name][step, lineage]
         lineage = parents[step, lineage]
-    dots = swarms[name][:, shown].ravel()
+    dots = states[name][:, shown].ravel()
     ax.plot(np.repeat(times, len(shown)), dots, ".", color=PALE, markersize=2, label="particles")
     first, *_ = ax.plot(times, lines, color=COLOURS[0], lw=0.7, alpha=0.6)
-    first.set_label("ancestors of the last swarm")
+    first.set_label("ancestors of the last particles")
     return finish(ax, name)

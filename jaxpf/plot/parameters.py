@@ -13,7 +13,7 @@ from jaxpf.series.frames import entries
 
 # Colours are spent on the part of a surface that the data do not rule out.
 _DEPTH = 15
-_LEAST_LOG_RANGE = 10
+_MIN_LOG_RANGE = 10
 
 
 def surface(result: Surface, *, ax: Axes | None = None) -> Axes:
@@ -42,21 +42,21 @@ def surface(result: Surface, *, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     orders = [np.argsort(values) for values in grid.values()]
     ticks = [np.sort(values) for values in grid.values()]
-    heights = np.ma.masked_invalid(np.asarray(result.log_likelihood)[np.ix_(*orders)])
-    peak = np.unravel_index(heights.argmax(), heights.shape)
-    best = [values[at] for values, at in zip(ticks, peak, strict=True)]
+    estimates = np.ma.masked_invalid(np.asarray(result.log_likelihood)[np.ix_(*orders)])
+    highest = np.unravel_index(estimates.argmax(), estimates.shape)
+    best = [values[at] for values, at in zip(ticks, highest, strict=True)]
     if len(grid) == 1:
         reach = 2 * np.asarray(result.standard_error)[orders[0]]
-        ax.plot(ticks[0], heights, ".-", color=COLOURS[0], markersize=4)
+        ax.plot(ticks[0], estimates, ".-", color=COLOURS[0], markersize=4)
         if np.isfinite(reach).any():
-            band = heights - reach, heights + reach
+            band = estimates - reach, estimates + reach
             ax.fill_between(ticks[0], *band, color=COLOURS[0], alpha=0.25, lw=0, label="2 standard errors")
-        best.append(heights.max())
+        best.append(estimates.max())
     else:
-        lowest = max(heights.min(), heights.max() - _DEPTH)
+        lowest = max(estimates.min(), estimates.max() - _DEPTH)
         across, up = map(_edges, ticks)
-        image = ax.pcolormesh(across, up, heights.T, cmap="cividis", vmin=lowest)
-        extend = "min" if lowest > heights.min() else "neither"
+        image = ax.pcolormesh(across, up, estimates.T, cmap="cividis", vmin=lowest)
+        extend = "min" if lowest > estimates.min() else "neither"
         ax.figure.colorbar(image, ax=ax, label="log-likelihood", extend=extend)
     ax.plot(best[0], best[1], "*", color=COLOURS[1], markersize=12, label="highest point")
     xlabel, ylabel, *_ = [*grid, "log-likelihood"]
@@ -69,7 +69,7 @@ def surface(result: Surface, *, ax: Axes | None = None) -> Axes:
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
-    """Those of the cells around a grid's values, halfway between them on the scale that they are drawn on."""
+    """The edges of the cells around a grid's values, halfway between them on the scale of the figure."""
     if _is_geometric(values):
         return np.exp(_edges(np.log(values)))
     halves = np.diff(values) / 2 if len(values) > 1 else np.array([0.5])
@@ -78,7 +78,7 @@ def _edges(values: np.ndarray) -> np.ndarray:
 
 def _is_geometric(values: np.ndarray) -> bool:
     """Whether a grid has even ratios, over a range wide enough to need a log scale."""
-    if len(values) < 3 or not 0 < _LEAST_LOG_RANGE * values[0] <= values[-1]:
+    if len(values) < 3 or not 0 < _MIN_LOG_RANGE * values[0] <= values[-1]:
         return False
     return bool(np.allclose(ratios := values[1:] / values[:-1], ratios[0], rtol=0.01))
 
@@ -150,5 +150,5 @@ def trace(result: Fit | Posterior, *, name: str | None = None, ax: Axes | None =
     if len(lines) > 1:
         ax.legend(fontsize="small", ncols=3, reverse=True)
     elif isinstance(result, Fit) and "derivative_free" in result.method:
-        ax.legend(ax.lines[-1:], ["the search, which jumps where it climbs afresh"], fontsize="small")
+        ax.legend(ax.lines[-1:], ["the search, which jumps where it restarts"], fontsize="small")
     return ax

@@ -9,8 +9,8 @@ from jaxpf.base.records import PyTree
 from jaxpf.exact.kalman import KalmanResult
 from jaxpf.filters.results import FilterResult
 from jaxpf.forecasting.results import Forecast
-from jaxpf.plot.members import by_member
-from jaxpf.plot.style import GREY, axes, entry_to_draw, finish, line_style, literal, time_axis
+from jaxpf.plot.small_multiples import small_multiples
+from jaxpf.plot.style import GREY, draw_band, entry_to_draw, finish, line_style, literal, time_axes
 from jaxpf.series.frames import entries, joined
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.smoothing.smooth import Smoothed
@@ -18,7 +18,7 @@ from jaxpf.smoothing.smooth import Smoothed
 _States = FilterResult | Smoothed | KalmanResult
 
 
-@by_member
+@small_multiples
 def states(
     result: _States,
     data: PyTree = None,
@@ -50,8 +50,7 @@ def states(
     means = entries(result.mean, "state")
     tail = (1 - require_share(level, "level")) / 2
     name = entry_to_draw(means, name)
-    ax = axes(ax)
-    times = time_axis(ax, result._clock)
+    ax, times = time_axes(ax, result._clock)
     label = f"{100 * level:g}% band"
     saved = np.asarray(getattr(result, "levels", None), float)
     ends = [np.flatnonzero(np.isclose(saved, end, atol=1e-6)) for end in (tail, 1 - tail)]
@@ -73,7 +72,7 @@ def states(
     return finish(ax, shown[0] if name == "state" and len(shown) == 1 else name)
 
 
-@by_member
+@small_multiples
 def forecast(
     result: Forecast,
     data: PyTree = None,
@@ -111,25 +110,22 @@ def forecast(
 
     seen, everything = paths(result)
     name = entry_to_draw(seen if name is None and seen else everything, name)
-    ax = axes(ax)
-    times = time_axis(ax, clock)
+    ax, times = time_axes(ax, clock)
     tails = sorted({round(min(q, 1 - q), 6) for q in result.levels.tolist()} - {0.5})
     for number, (label, each) in enumerate([("forecast", result), *result.scenarios.items()]):
         draws = paths(each)[1][name].astype(float)
         style = line_style(number)
         for depth, tail in enumerate(tails[: 1 if number else None]):
-            lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
+            ends = np.quantile(draws, [tail, 1 - tail], axis=0)
             alpha = 0.12 if number else 0.18 + 0.1 * depth
             text = "" if number else f"{100 * (1 - 2 * tail):g}% band"
+            draw_band(ax, times, ends, 12, color=style["color"], alpha=alpha, label=text)
             if len(times) > 1:
-                ax.fill_between(times, lower, upper, color=style["color"], label=text, alpha=alpha, lw=0)
-                ax.plot(times, np.c_[lower, upper], lw=0.5 * bool(number), **style)
-            else:
-                ax.vlines(times, lower, upper, style["color"], label=text, alpha=alpha, lw=12)
+                ax.plot(times, ends.T, lw=0.5 * bool(number), **style)
         marker = "o" if len(times) == 1 else ""
-        text = f"{literal(label)}, median" + (
-            f" and {100 * (1 - 2 * tails[0]):g}% band" if number and tails else ""
-        )
+        text = f"{literal(label)}, median"
+        if number and tails:
+            text += f" and {100 * (1 - 2 * tails[0]):g}% band"
         ax.plot(times, np.median(draws, axis=0), marker=marker, label=text, **style)
     draw_data(ax, data, list(seen).index(name) if name in seen else None, last, is_foreign=name not in seen)
     return finish(ax, name)
@@ -149,8 +145,6 @@ def draw_data(
     for number, (name, values) in enumerate(components):
         label = "data" if len(components) == 1 else literal(name)
         label = f"observed {literal(name)}" if is_foreign else label
-        size = 3 if len(values) < 500 else 1.5
-        ax.plot(
-            clock.index[shown], values[shown], "ox+^sv"[number % 6], color=GREY, markersize=size, label=label
-        )
+        marker, size = "ox+^sv"[number % 6], 3 if len(values) < 500 else 1.5
+        ax.plot(clock.index[shown], values[shown], marker, color=GREY, markersize=size, label=label)
     return [name for name, _ in components]

@@ -19,7 +19,7 @@ PALE = "#BBBBBB"
 
 
 def axes(ax: Axes | None) -> Axes:
-    """The caller's, or new ones."""
+    """The caller's axes, or new ones."""
     return plt.subplots(figsize=(8, 4), layout="constrained")[1] if ax is None else ax
 
 
@@ -33,18 +33,27 @@ def literal(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
-def time_axis(ax: Axes, clock: Clock | None) -> np.ndarray:
-    """Label the x axis from a result's `Clock`, and give the dates or times to draw at."""
+def time_axes(ax: Axes | None, clock: Clock | None) -> tuple[Axes, np.ndarray]:
+    """Axes whose x axis is labelled from a result's `Clock`, and the dates or times to draw at."""
     assert clock is not None
+    ax = axes(ax)
     ax.set_xlabel(literal(clock.time_name))
     if clock.index.dtype.kind == "M":
-        tick_dates(ax, most=9)
-    return clock.index
+        tick_dates(ax, 9)
+    return ax, clock.index
 
 
-def tick_dates(ax: Axes, most: int) -> None:
+def draw_band(ax: Axes, times: np.ndarray, ends: Any, bar_width: float, **style: Any) -> None:
+    """A band between a lower and an upper end, or a bar if there is only one time."""
+    if len(times) > 1:
+        ax.fill_between(times, *ends, lw=0, **style)
+    else:
+        ax.vlines(times, *ends, lw=bar_width, **style)
+
+
+def tick_dates(ax: Axes, limit: int) -> None:
     """Mark the x axis with about so many dates at most."""
-    ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator(minticks=2, maxticks=most))
+    ax.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator(minticks=2, maxticks=limit))
     ax.xaxis.set_major_formatter(_DatesWithFirstYear(locator))
 
 

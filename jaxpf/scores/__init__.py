@@ -32,8 +32,8 @@ class ScoreParts(NamedTuple):
 
     Attributes:
         dispersion: The price of the intervals' widths.
-        overprediction: That of intervals which lie above the value.
-        underprediction: That of those which lie below it.
+        overprediction: The price of intervals which lie above the value.
+        underprediction: The price of intervals which lie below it.
     """
 
     dispersion: Any
@@ -76,8 +76,11 @@ def interval_score_parts(
     """`weighted_interval_score` as the price of the intervals' widths, and of missing on each side.
 
     Args:
-        y, quantiles, log: As there.
-        levels: They must bound central intervals: with tau comes 1 - tau.
+        y, quantiles, log: As in `weighted_interval_score`.
+        levels: The quantiles' levels, which must bound central intervals: with tau comes 1 - tau.
+
+    Returns:
+        `ScoreParts`, each with a value for each forecast.
 
     >>> [round(float(part), 2) for part in interval_score_parts(10, [4, 6, 8], [0.25, 0.5, 0.75])]
     [0.67, 0.0, 2.67]
@@ -109,6 +112,9 @@ def crps(y: ArrayLike, draws: ArrayLike) -> Any:
         y: What happened.
         draws: Shaped like ``y``, with at least two draws on a further, last axis.
 
+    Returns:
+        A score for each forecast.
+
     >>> float(crps(0, [1, 3]))
     1.0
     """
@@ -133,6 +139,9 @@ def rmse(y: ArrayLike, predicted: ArrayLike) -> Any:
         y: What happened.
         predicted: The forecasts' means.
 
+    Returns:
+        The error of each component.
+
     >>> float(rmse([1, 5, float("nan")], [2, 4, 0]))
     1.0
     """
@@ -147,6 +156,9 @@ def coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Any:
         y: What happened.
         lower: The intervals' lower ends.
         upper: Their upper ends.
+
+    Returns:
+        A share for each component.
 
     >>> float(coverage([1, 5], [1, 2], [3, 4]))
     0.5
@@ -164,6 +176,9 @@ def auc(happened: ArrayLike, ranking: ArrayLike) -> Any:
     Args:
         happened: True or false, or NaN to leave a case out.
         ranking: The forecasts' probabilities, or anything that rises with them.
+
+    Returns:
+        The area under the ROC curve, for each component.
 
     >>> float(auc([True, True, False, False], [2, 1, 1, 0]))
     0.875

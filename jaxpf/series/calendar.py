@@ -47,10 +47,8 @@ def sorted_dates(given: Times) -> np.ndarray:
         raise ValueError(f"The series' dates must be a vector, not of shape {dates.shape}.")
     if (backwards := dates[1:] < dates[:-1]).any():
         row = backwards.argmax()
-        raise ValueError(
-            f"The series' dates must be sorted in increasing order, but {spell(dates[row + 1])} comes after "
-            f"{spell(dates[row])}."
-        )
+        fault = f"{spell(dates[row + 1])} comes after {spell(dates[row])}"
+        raise ValueError(f"The series' dates must be sorted in increasing order, but {fault}.")
     return dates
 
 
@@ -77,7 +75,7 @@ class Calendar:
     """Time counts units from ``epoch``; in years, it is the decimal year.
 
     Attributes:
-        epoch: In ISO 8601.
+        epoch: The date of time 0, in ISO 8601.
         anchor: ``"day"`` or ``"end"`` if months are whole units from one day of the month, or from its
             end; None if they have the average length.
     """
@@ -99,10 +97,8 @@ class Calendar:
         whole = np.floor(months + 1e-6)
         first = whole.astype(np.int64).astype("datetime64[M]")
         dates = first + _span(np.round((months - whole) * 31 * _DAY))
-        return (
-            np.minimum(dates, (first + np.timedelta64(1, "M")).astype(_DATE))
-            - (self.anchor == "end") * _ONE_DAY
-        )
+        following = (first + np.timedelta64(1, "M")).astype(_DATE)
+        return np.minimum(dates, following) - (self.anchor == "end") * _ONE_DAY
 
     @property
     def _offset(self) -> float:

@@ -5,14 +5,14 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
 from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree, is_traced
 from jaxpf.series.calendar import Times, are_dates, make_calendar, sorted_dates, spell
-from jaxpf.series.covariate_rows import noting_filled, timed_columns
-from jaxpf.series.covariates import Covariates, is_assumed, of_rows, require_coverage
+from jaxpf.series.covariates import Covariates, noting_filled, of_rows, require_coverage, timed_columns
 from jaxpf.series.labels import Labels
 from jaxpf.series.matching import has_dates, headers_of, is_pandas
 from jaxpf.series.skips import grid_positions
@@ -28,11 +28,6 @@ class Clock:
     covariates: Covariates | None
     labels: Labels
 
-    def __init__(
-        self, times: np.ndarray, t0: float, covariates: Covariates | None, labels: Labels | None = None
-    ) -> None:
-        vars(self).update(times=times, t0=t0, covariates=covariates, labels=labels or Labels())
-
     @property
     def index(self) -> np.ndarray:
         """The owner's dates or times."""
@@ -40,7 +35,7 @@ class Clock:
 
     @property
     def time_name(self) -> str:
-        """The owner's name for those."""
+        """The owner's name for the time."""
         return self.labels.time_name
 
     @property
@@ -50,17 +45,7 @@ class Clock:
 
     @functools.cached_property
     def _content(self) -> tuple[object, ...]:
-        if (table := self.covariates) is None:
-            return self.times.tobytes(), self.t0, self.labels
-        columns = tuple((name, column.shape, column.tobytes()) for name, column in table.values.items())
-        return (
-            self.times.tobytes(),
-            self.t0,
-            self.labels,
-            table.times.tobytes(),
-            (table.interpolation, is_assumed(table)),
-            columns,
-        )
+        return self.times.tobytes(), self.t0, self.labels, self.covariates and self.covariates._content()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Clock) and self._content == other._content
@@ -69,24 +54,11 @@ class Clock:
         return hash(self._content)
 
 
-def make_clock(
-    data: PyTree,
-    length: int,
-    given: Times | None,
-    t0: Times | None,
-    table: object,
-    interpolation: str | None,
-    unit: str | None,
-    epoch: Times | None,
-    gaps: str | None,
-) -> tuple[Clock, np.ndarray]:
-    """The clock for `Series`' arguments, and the position on it of each of the data's rows."""
+def make_clock(times: np.ndarray, labels: Labels, t0: Times | None, gaps: str | None) -> tuple[Clock, Any]:
+    """A clock without covariates, and the position on it of each of the data's rows."""
     if gaps not in (None, "fill", "steps"):
-        raise ValueError(f"`gaps` must be 'fill' or 'steps', not {gaps!r}.")
-    times, labels = _times_and_labels(data, length, given, unit, epoch, gaps)
-    labels = labels.noting(headers=tuple(headers_of(data).items()))
-    if len(times) != length:
-        raise ValueError(f"The series has {length} observations but {len(times)} times.")
+        raise ValueError(f"{option('gaps')} must be 'fill' or 'steps', not {gaps!r}.")
+    length = len(times)
     positions = grid_positions(times, labels) if gaps == "fill" else np.arange(length)
     if added := int(positions[-1]) + 1 - length:
         times = np.interp(np.arange(length + added), positions, times)
@@ -96,15 +68,20 @@ def make_clock(
         labels = labels.noting("Each row counts as one step, whatever its time.", are_gaps_settled=True)
         times = np.arange(1.0, length + 1)
     times.flags.writeable = False
-    start = float(
-        as_times([times[0] - typical_gap(times) if t0 is None else labels.times_of(t0)], option("t0"))[0]
-    )
+    given = times[0] - typical_gap(times) if t0 is None else labels.times_of(t0)
+    start = float(as_times([given], option("t0"))[0])
     if start > times[0]:
         raise ValueError(f"{option('t0')} ({start:.15g}) is after the first observation ({times[0]:.15g}).")
+    return Clock(times, start, None, labels), positions
+
+
+def with_covariates(clock: Clock, positions: np.ndarray, table: object, interpolation: str | None) -> Clock:
+    """The clock with `Series`' covariates. A frame's rows are at ``positions``, unless it has dates."""
+    times, labels = clock.times, clock.labels
     if not isinstance(table, Covariates | None):
         own_times, columns = timed_columns(table, labels, times[positions])
         # Only a table that begins with the data is held back, so one that begins late is refused.
-        first = start if own_times[0] <= times[0] else own_times[0]
+        first = clock.t0 if own_times[0] <= times[0] else own_times[0]
         table = of_rows(own_times, columns, first, interpolation or "backward", labels)
         if np.array_equal(own_times, times[positions]):
             labels = noting_filled(labels, table, own_times, times)
@@ -112,31 +89,31 @@ def make_clock(
         raise ValueError("`interpolation` goes with covariates that are a frame or a dict of columns.")
     if table is not None:
         remedy = "Extend them, or change t0."
-        require_coverage(table, start, times[-1], "the series, with its t0,", remedy, labels)
-    return Clock(times, start, table, labels), positions
+        require_coverage(table, clock.t0, times[-1], "the series, with its t0,", remedy, labels)
+    return Clock(times, clock.t0, table, labels)
 
 
-def _times_and_labels(
+def times_and_labels(
     data: PyTree, length: int, times: Times | None, unit: str | None, epoch: Times | None, gaps: str | None
 ) -> tuple[np.ndarray, Labels]:
-    labels = Labels()
+    """The times of a caller's rows as numbers, and what turns those back into dates and names."""
+    labels = Labels(headers=tuple(headers_of(data).items()))
     if is_pandas(data):
         names = getattr(data, "columns", [] if getattr(data, "name", None) is None else [data.name])
-        labels = Labels(time_name=str(data.index.name or "time"), columns=tuple(map(str, names)) or None)
+        columns = tuple(map(str, names)) or None
+        labels = labels.noting(time_name=str(data.index.name or "time"), columns=columns)
         if times is None and has_dates(data):
             if unit is None and epoch is None and gaps is None:
                 return np.arange(1.0, length + 1), labels.with_rows(sorted_dates(data.index))
             times = data.index
     if times is None or is_traced(times) or not are_dates(times):
         if unit is not None or epoch is not None:
-            raise ValueError(
-                f"{option('unit')} and {option('epoch')} turn dates into numbers, and these times are not "
-                "dates."
-            )
+            subject = f"{option('unit')} and {option('epoch')}"
+            raise ValueError(f"{subject} turn dates into numbers, and these times are not dates.")
         return as_times(np.arange(1, length + 1) if times is None else times, "The series' times"), labels
     dates = sorted_dates(times)
     calendar = make_calendar(dates, unit, epoch)
     since = "" if calendar.unit == "year" else f" since {spell(np.datetime64(calendar.epoch))}"
     notes = [] if gaps == "steps" else [f"Time is in {calendar.unit}s{since}."]
-    labels = labels if is_pandas(data) else Labels(time_name="date")
+    labels = labels if is_pandas(data) else labels.noting(time_name="date")
     return calendar.times_of(dates), labels.noting(*notes, calendar=calendar, is_unit_guessed=unit is None)

@@ -1,22 +1,21 @@
-"""Known inputs that vary with time."""
+"""Known inputs that vary with time.
+
+A model reads them from a `Covariates` table. People hold them as a frame or a dict of columns, beside the
+data or with dates of its own, which `timed_columns` and `of_rows` turn into such a table.
+"""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpf.base.errors import DataError
+from jaxpf.base.errors import DataError, DataWarning, warn
 from jaxpf.base.records import is_traced
-from jaxpf.series.calendar import are_dates, spell
+from jaxpf.series import matching
+from jaxpf.series.calendar import are_dates, sorted_dates, spell
 from jaxpf.series.labels import Labels
-from jaxpf.series.matching import (
-    Headers,
-    column_order,
-    header_of,
-    on_same_rows,
-    remembered,
-    rows_in_one_order,
-)
+from jaxpf.series.matching import Headers, has_dates, header_of, is_pandas, on_same_rows
 from jaxpf.series.times import as_times, rounding_error
 
 INTERPOLATIONS = ("linear", "constant", "backward")
@@ -42,9 +41,8 @@ class Covariates:
         if interpolation not in INTERPOLATIONS:
             raise ValueError(f"`interpolation` must be one of {list(INTERPOLATIONS)}, not {interpolation!r}.")
         if not is_traced(times) and are_dates(times):
-            raise TypeError(
-                "pf.Covariates takes numbers for times. With dates, give a dated frame as `covariates`."
-            )
+            remedy = "With dates, give a dated frame as `covariates`."
+            raise TypeError(f"pf.Covariates takes numbers for times. {remedy}")
         self._times = as_times(times, "The covariates' times")
         if (np.diff(self._times) == 0).any():
             repeated = self._times[np.argmin(np.diff(self._times))]
@@ -53,9 +51,8 @@ class Covariates:
             raise TypeError(f"Covariates are given as {{name: values}}, not as {type(values).__name__}.")
         columns = on_same_rows(dict(values.items()), "covariates")
         self._values = {name: self._column(name, column) for name, column in columns.items()}
-        self._headers: Headers = {
-            name: header_of(column) for name, column in columns.items() if self._values[name].ndim > 1
-        }
+        vectors = [name for name, column in self._values.items() if column.ndim > 1]
+        self._headers: Headers = {name: header_of(columns[name]) for name in vectors}
         self._interpolation = interpolation
         # Whether its rows are a file's, and nobody has said how to read between them.
         self._is_assumed = False
@@ -105,14 +102,10 @@ class Covariates:
         share = np.clip((times - self._times[left]) / np.where(gap > 0, gap, np.inf), 0, 1)
         return {name: y[left] + (share * (y[right] - y[left]).T).T for name, y in self._values.items()}
 
-    def _for_steps(self, starts: np.ndarray) -> dict[str, np.ndarray]:
-        """What the steps that start at these times see."""
-        columns = self.at(starts)
-        return (
-            self._rows_after(starts + rounding_error(self._times))
-            if self._interpolation == "backward"
-            else columns
-        )
+    def _content(self) -> tuple[object, ...]:
+        """What decides whether two tables give the same compiled program."""
+        columns = tuple((name, column.shape, column.tobytes()) for name, column in self._values.items())
+        return self._times.tobytes(), self._interpolation, self._is_assumed, columns
 
     def _rows_after(self, times: np.ndarray) -> dict[str, np.ndarray]:
         rows = np.minimum(np.searchsorted(self._times, times), self._times.size - 1)
@@ -121,7 +114,7 @@ class Covariates:
     def _column(self, name: str, values: ArrayLike) -> np.ndarray:
         if is_traced(values):
             raise TypeError(f"The covariate {name!r} must be known before the run: build it outside jit.")
-        column = np.array(rows_in_one_order(values))
+        column = np.array(matching.rows_in_one_order(values))
         if column.dtype.kind not in "biuf":
             raise TypeError(f"The covariate {name!r} must be numbers, not {column.dtype}.")
         if column.shape[:1] != self._times.shape:
@@ -138,7 +131,46 @@ class Covariates:
 
 def read_at(table: Covariates | None, times: np.ndarray, ending: bool) -> dict[str, np.ndarray]:
     """The covariates of the observations at these times if ``ending``, or else of the steps from them."""
-    return {} if table is None else table.at(times) if ending else table._for_steps(times)
+    columns = {} if table is None else table.at(times)
+    if table is None or ending or table.interpolation != "backward":
+        return columns
+    return table._rows_after(times + rounding_error(table.times))
+
+
+def timed_columns(given: Any, labels: Labels, row_times: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    """A caller's covariates' times and columns. Without dates on both sides, they are at ``row_times``."""
+    if is_pandas(given) and not hasattr(given, "columns"):
+        if given.name is None:
+            raise ValueError("A covariate needs a name: give {name: column}.")
+        given = {given.name: given}
+    if not hasattr(given, "items") or not (columns := dict(on_same_rows(dict(given.items()), "covariates"))):
+        raise TypeError(
+            "`covariates` must be a frame, a dict of columns, or a pf.Covariates(times, {name: values})."
+        )
+    dated = [column for column in columns.values() if is_pandas(column) and has_dates(column)]
+    if dated and labels.at(row_times[:1]).dtype.kind == "M":
+        return np.asarray(labels.times_of(sorted_dates(dated[0].index)), float), columns
+    for name, column in columns.items():
+        if np.shape(column)[:1] != row_times.shape:
+            raise ValueError(
+                f"The covariate {name!r} has the shape {np.shape(column)}, where there are {len(row_times)} "
+                "rows. For other times, give it dates, or make a pf.Covariates(times, {name: values})."
+            )
+    return row_times, columns
+
+
+def noting_filled(labels: Labels, table: Covariates, row_times: np.ndarray, times: np.ndarray) -> Labels:
+    """The labels of a series whose skipped times were filled, and whose covariates came in its rows."""
+    if len(times) <= len(row_times):
+        return labels
+    source = {"linear": "a line between the rows", "constant": "the row before", "backward": "the next row"}
+    origin = source[table.interpolation]
+    note = f"At the filled times, the covariates {list(table.values)} come from {origin}."
+    if table.interpolation == "backward":
+        effect = "An amount, such as a day's rain, then acts more than once."
+        remedy = "To choose their values, add the skipped rows, with the observations missing."
+        warn(f"{note} {effect} {remedy}", DataWarning)
+    return labels.noting(note)
 
 
 def of_rows(
@@ -178,14 +210,14 @@ def extended(table: Covariates, later: Covariates, since: float) -> Covariates:
         )
     later = in_order_of(table, later)
     kept = table.times[table.times < later.times[0]]
-    # A row just before the change, so that lines up to there do not bend towards the new values.
+    # A row just before the change, so that lines up to there do not lean towards the new values.
     brink = later.times[0] - 100 * max(rounding_error(table.times), rounding_error(later.times))
     if table.interpolation == "linear" and kept.size and kept[-1] < brink < table.times[-1]:
         kept = np.append(kept, brink)
     kept = kept[max(np.searchsorted(kept, since, "right") - 2, 0) :]
     columns = {name: np.concatenate([column, later.values[name]]) for name, column in table.at(kept).items()}
     whole = Covariates(np.concatenate([kept, later.times]), columns, table.interpolation)
-    return with_headers(whole, remembered(table._headers, later._headers))
+    return with_headers(whole, matching.remembered(table._headers, later._headers))
 
 
 def in_order_of(table: Covariates, other: Covariates) -> Covariates:
@@ -194,7 +226,7 @@ def in_order_of(table: Covariates, other: Covariates) -> Covariates:
         return other
     columns = other.values
     for name, header in other._headers.items():
-        if order := column_order(table._headers.get(name, ()), header, f"the covariate {name!r}"):
+        if order := matching.column_order(table._headers.get(name, ()), header, f"the covariate {name!r}"):
             columns[name] = columns[name][..., order]
     return with_headers(Covariates(other.times, columns, other.interpolation), other._headers)
 

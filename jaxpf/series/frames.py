@@ -59,7 +59,7 @@ def by_time(clock: Clock | None, columns: Mapping[str, ArrayLike]) -> DataFrame:
     """A table with a row for each of a `Clock`'s times."""
     assert clock is not None
     if any(np.shape(column) != clock.times.shape for column in columns.values()):
-        raise ValueError("A table holds one run. Take a member of a batch with jax.tree.map first.")
+        raise ValueError("A table holds one run. Take one replicate of a batch with jax.tree.map first.")
     return table(columns, {clock.time_name: clock.index})
 
 

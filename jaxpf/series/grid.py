@@ -7,9 +7,9 @@ import numpy as np
 from jaxpf.series.resets import Accumulators, as_accumulators, resets_at
 from jaxpf.series.times import written_precision
 
-_MOST_STEPS = 10**8
+_MAX_STEPS = 10**8
 _STEP_TOLERANCE = 1e-6
-_MOST_STRETCH = 0.05
+_MAX_STRETCH = 0.05
 
 
 class Grid(NamedTuple):
@@ -18,14 +18,14 @@ class Grid(NamedTuple):
     edges: np.ndarray
     counts: np.ndarray
     starts: np.ndarray
-    """Those of the steps."""
+    """The time at which each step starts."""
     intervals: np.ndarray
     """The interval of each step."""
     resets: dict[str, np.ndarray | None]
 
     @property
     def step_lengths(self) -> np.ndarray:
-        """For each interval."""
+        """The length of the steps in each interval."""
         return np.diff(self.edges) / np.maximum(self.counts, 1)
 
 
@@ -40,7 +40,7 @@ def make_grid(edges: np.ndarray, max_dt: float | None, accumulators: Accumulator
     # A week in years is not quite 7 days once written down, and must not get an eighth step.
     slack = _STEP_TOLERANCE * gaps + max(written_precision(edges[1:]), written_precision(edges))
     for name, schedule in scheduled.items():
-        resets[name] = resets_at(name, schedule, edges, np.minimum(slack, _MOST_STRETCH * gaps))
+        resets[name] = resets_at(name, schedule, edges, np.minimum(slack, _MAX_STRETCH * gaps))
     counts = (gaps > 0).astype(np.int32) if max_dt is None else _count_steps(edges, max_dt, slack)
     intervals = np.repeat(np.arange(len(gaps)), counts)
     position = np.arange(len(intervals)) - (np.cumsum(counts) - counts)[intervals]
@@ -50,15 +50,15 @@ def make_grid(edges: np.ndarray, max_dt: float | None, accumulators: Accumulator
 
 def _count_steps(edges: np.ndarray, max_dt: float, slack: np.ndarray) -> np.ndarray:
     gaps = np.diff(edges)
-    counts = np.maximum(np.ceil((gaps - np.minimum(slack, _MOST_STRETCH * max_dt)) / max_dt), gaps > 0)
-    if counts.sum() > _MOST_STEPS:
+    counts = np.maximum(np.ceil((gaps - np.minimum(slack, _MAX_STRETCH * max_dt)) / max_dt), gaps > 0)
+    if counts.sum() > _MAX_STEPS:
         raise ValueError(
             f"`max_dt` = {max_dt:g} cuts the times from {edges[0]:.15g} to {edges[-1]:.15g} into "
-            f"{counts.sum():.3g} steps, and the limit is {_MOST_STEPS:.0e}. Are they in the same unit?"
+            f"{counts.sum():.3g} steps, and the limit is {_MAX_STEPS:.0e}. Are they in the same unit?"
         )
     return counts.astype(np.int32)
 
 
 def power_of_two(count: int) -> int:
-    """The least that is at least ``count``, and at least 2."""
+    """The smallest power of two that is at least ``count``, and at least 2."""
     return 1 << max(count - 1, 1).bit_length()

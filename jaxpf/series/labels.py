@@ -17,8 +17,8 @@ class Labels:
     Attributes:
         calendar: Set if times stand for dates.
         rows: If rows count as the steps 1, 2, ..., their own dates or times: a dtype and its bytes.
-        time_name: That of the table's time.
-        columns: Those of the observations' entries, in order.
+        time_name: The name of the table's time.
+        columns: The names of the observations' entries, in order.
         notes: What was done to the data, and what was assumed.
         is_unit_guessed: Whether the calendar's unit came from the dates' spacing.
         are_gaps_settled: Whether the owner asked for rows to count as steps.

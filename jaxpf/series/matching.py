@@ -6,14 +6,13 @@ later ones are put in that order.
 
 import itertools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxpf.base.errors import DataWarning
+from jaxpf.base.errors import DataWarning, warn
 from jaxpf.base.records import PyTree
 
 Header: TypeAlias = tuple[str, ...]
@@ -49,7 +48,7 @@ def header_of(value: Any, is_row: bool = False) -> Header:
 
 
 def headers_of(values: PyTree, like: PyTree = None) -> Headers:
-    """Those of some data. ``like`` has the shapes of one observation, if the data may be just one."""
+    """The headers of some data. ``like`` has the shapes of one observation, if the data may be just one."""
     if isinstance(values, np.ndarray | float | int | None):
         return {}
     vectors = {place for place, leaf in _by_place(like).items() if leaf.shape}
@@ -78,19 +77,17 @@ def column_order(known: Header, given: Header, what: str) -> list[int] | None:
     has_moved = any(old != new and new in known for old, new in zip(known, given, strict=False))
     if has_moved or len(known) != len(given):
         raise ValueError(f"{change} Give the same names, in any order, with NaN for a missing value.")
-    message = f"{change} They are taken in this order: if that is right, rename them to match."
-    warnings.warn(message, DataWarning, stacklevel=2)
+    warn(f"{change} They are taken in this order: if that is right, rename them to match.", DataWarning)
     return None
 
 
 def remembered(known: Headers, given: Headers) -> Headers:
     """The first names of each array. Names replace mere numbers."""
-    named = {
-        place: header
-        for place, header in given.items()
-        if _are_numbers(known.get(place, ())) and (place not in known or not _are_numbers(header))
-    }
-    return {**known, **named}
+    headers = dict(known)
+    for place, header in given.items():
+        if place not in known or (_are_numbers(known[place]) and not _are_numbers(header)):
+            headers[place] = header
+    return headers
 
 
 def reordered(values: PyTree, orders: Mapping[str, list[int] | None]) -> PyTree:
@@ -113,12 +110,8 @@ def rows_in_one_order(rows: Any) -> Any:
 
 
 def on_same_rows(columns: Mapping[Any, Any], what: str) -> Mapping[Any, Any]:
-    """Columns that are to stand side by side. An unnamed index of numbers only counts rows."""
-    labelled = {
-        name: column
-        for name, column in columns.items()
-        if is_pandas(column) and (has_dates(column) or column.index.name is not None)
-    }
+    """Columns that are to stand side by side, with their rows in one order."""
+    labelled = {name: column for name, column in columns.items() if _has_labels(column)}
     if len(labelled) < 2:
         return columns
     (first_name, first), *others = labelled.items()
@@ -127,23 +120,24 @@ def on_same_rows(columns: Mapping[Any, Any], what: str) -> Mapping[Any, Any]:
     if not unlike or any(len(column) != len(first) for _, column in others):
         return columns
     ordered = {name: column.sort_index() for name, column in labelled.items()}
-    if first.index.is_unique and all(
-        each.index.equals(ordered[first_name].index) for each in ordered.values()
-    ):
+    are_same = all(each.index.equals(ordered[first_name].index) for each in ordered.values())
+    if first.index.is_unique and are_same:
         if has_dates(first):
             return {**columns, **ordered}
         return {**columns, **{name: column.reindex(first.index) for name, column in others}}
-    warnings.warn(
-        f"The {what} {first_name!r} and {unlike[0]!r} have different indexes, but are paired row by row. "
-        "Join them first, as pandas.concat(..., axis=1) does, or give arrays if that is meant.",
-        DataWarning,
-        stacklevel=2,
-    )
+    fault = f"The {what} {first_name!r} and {unlike[0]!r} have different indexes, but are paired row by row."
+    remedy = "Join them first, as pandas.concat(..., axis=1) does, or give arrays if that is meant."
+    warn(f"{fault} {remedy}", DataWarning)
     return columns
 
 
+def _has_labels(column: Any) -> bool:
+    """An unnamed index of numbers only counts rows."""
+    return is_pandas(column) and (has_dates(column) or column.index.name is not None)
+
+
 def _are_numbers(header: Header) -> bool:
-    """As pandas gives to columns without names, and to rows."""
+    """Whether the names are numbers, as pandas gives to columns without names, and to rows."""
     return all(name.isdigit() for name in header)
 
 

@@ -14,9 +14,9 @@ from jaxpf.base.errors import option
 from jaxpf.base.notebook import html_table
 from jaxpf.base.records import PyTree, describe, structure
 from jaxpf.series import frames
+from jaxpf.series.by_name import ByName, listed
 from jaxpf.series.covariates import Covariates, in_order_of, require_coverage
 from jaxpf.series.matching import Headers, column_order, reordered, shared_out
-from jaxpf.series.members import ByName, listed
 from jaxpf.series.series import Series, as_series, clock_of, reclocked
 
 
@@ -53,10 +53,8 @@ class Panel(ByName[Series]):
                         f"{usual}, and {name!r} has {own}."
                     )
             if None not in (units := (self[first].unit, self[name].unit)) and units[0] != units[1]:
-                raise ValueError(
-                    f"{first!r} has its times in {units[0]}s, and {name!r} in {units[1]}s. Give them one "
-                    f"{option('unit')}."
-                )
+                fault = f"{first!r} has its times in {units[0]}s, and {name!r} in {units[1]}s."
+                raise ValueError(f"{fault} Give them one {option('unit')}.")
             self._items[name] = _in_order_of(self[first], self[name], name)
 
     @property
@@ -72,25 +70,29 @@ class Panel(ByName[Series]):
         """The panel of some of the members.
 
         Args:
-            names: Theirs, in the order wanted.
+            names: The members' names, in the order wanted.
+
+        Returns:
+            A new `Panel`.
         """
         return Panel({name: self[name] for name in names})
 
     def with_covariates(self, covariates: Mapping[Any, Covariates]) -> "Panel":
-        """The same, with other covariates: those of a second file, say.
+        """A copy of the panel with other covariates, such as those of a second file.
 
         Args:
             covariates: ``{member: Covariates}``, in the members' own times.
+
+        Returns:
+            A new `Panel`.
         """
         tables = {str(name): table for name, table in covariates.items()}
         if absent := [name for name in self if not isinstance(tables.get(str(name)), Covariates)]:
             raise ValueError(f"`covariates` has no pf.Covariates for {listed(absent)}.")
-        members = {}
         for name, series in self.items():
-            table = tables[str(name)]
-            require_coverage(table, series.t0, series.times[-1], f"the member {name!r}", "Extend them.")
-            members[name] = reclocked(series, covariates=table)
-        return Panel(members)
+            user = f"the member {name!r}"
+            require_coverage(tables[str(name)], series.t0, series.times[-1], user, "Extend them.")
+        return Panel({name: reclocked(series, covariates=tables[str(name)]) for name, series in self.items()})
 
     def side_by_side(self) -> Series:
         """One series with a leading axis of places, for a model in which the members are coupled.
@@ -104,9 +106,8 @@ class Panel(ByName[Series]):
         """
         clocks = [clock_of(series) for series in self.values()]
         if len({(clock.labels.calendar, clock.labels.rows) for clock in clocks}) > 1:
-            raise ValueError(
-                f"The members count their times from different dates. Give them one {option('epoch')}."
-            )
+            remedy = f"Give them one {option('epoch')}."
+            raise ValueError(f"The members count their times from different dates. {remedy}")
         if any((np.diff(clock.times) == 0).any() for clock in clocks):
             raise ValueError("A member has two observations at one time, so the members cannot be lined up.")
         times = functools.reduce(np.union1d, (clock.times for clock in clocks))
@@ -122,13 +123,8 @@ class Panel(ByName[Series]):
         values = jax.tree.map(beside, *(series.values for series in self.values()))
         tables = [clock.covariates for clock in clocks if clock.covariates]
         joint = Series(values, times, min(clock.t0 for clock in clocks), _joint(tables) if tables else None)
-        is_plain = getattr(values, "ndim", 0) == 2
-        labels = dataclasses.replace(
-            clocks[0].labels,
-            columns=tuple(map(str, self)) if is_plain else None,
-            headers=(),
-            notes=self.notes,
-        )
+        columns = tuple(map(str, self)) if getattr(values, "ndim", 0) == 2 else None
+        labels = dataclasses.replace(clocks[0].labels, columns=columns, headers=(), notes=self.notes)
         return reclocked(joint, labels=labels)
 
     def to_dataframe(self) -> frames.DataFrame:
@@ -145,7 +141,7 @@ class Panel(ByName[Series]):
 
 
 def _in_order_of(first: Series, series: Series, name: Any) -> Series:
-    """A member, with its columns where the first has those of the same names."""
+    """A unit's series, with its columns where the first has those of the same names."""
     clock = clock_of(series)
     known = _headers(first)
     orders = {

@@ -11,8 +11,8 @@ from jaxpf.series.labels import Labels
 # Months differ by a tenth, and rounded decimal years by a little more.
 UNEVEN = 1.3
 _OFF_GRID = 0.2
-_MOST_SPLITS = 3.5
-_MOST_FILLED_ROWS = 10**7
+_MAX_SPLITS = 3.5
+_MAX_FILLED_ROWS = 10**7
 
 
 class Skip(NamedTuple):
@@ -54,7 +54,7 @@ def grid_positions(times: np.ndarray, labels: Labels) -> np.ndarray:
     step = _grid_step(gaps[gaps > 0])
     counts = np.maximum(np.round(gaps / step), 1)
     off = (gaps > 0) & (np.abs(gaps / step - counts) > _OFF_GRID)
-    if off.any() or counts.sum() > _MOST_FILLED_ROWS:
+    if off.any() or counts.sum() > _MAX_FILLED_ROWS:
         row = off.argmax() if off.any() else gaps.argmax()
         start, end = labels.at(times[row : row + 2])
         raise DataError(
@@ -73,4 +73,4 @@ def _grid_step(gaps: np.ndarray) -> float:
     # A weekly series with the odd week of 8 days is not a daily one.
     middle = np.quantile(gaps, 0.5, method="lower")
     usual = gaps[np.abs(gaps / middle - 1) <= _OFF_GRID]
-    return float(np.median(usual)) if 2 * len(usual) >= len(gaps) and middle > _MOST_SPLITS * step else step
+    return float(np.median(usual)) if 2 * len(usual) >= len(gaps) and middle > _MAX_SPLITS * step else step

@@ -20,10 +20,8 @@ def as_times(times: object, name: str) -> np.ndarray:
         raise ValueError(f"{name} must be finite, but entry {row} is {values[row]}.")
     if (np.diff(values) < 0).any():
         row = np.argmax(np.diff(values) < 0) + 1
-        raise ValueError(
-            f"{name} must be sorted in increasing order, but entry {row} ({values[row]:.15g}) "
-            f"comes after {values[row - 1]:.15g}."
-        )
+        fault = f"entry {row} ({values[row]:.15g}) comes after {values[row - 1]:.15g}"
+        raise ValueError(f"{name} must be sorted in increasing order, but {fault}.")
     values.flags.writeable = False
     return values
 

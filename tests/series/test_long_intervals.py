@@ -23,7 +23,7 @@ STEADY = pf.Model(
     accumulators=["cases"],
 )
 ONES = np.ones(4)
-DOUBTFUL = {
+WARNED_OF = {
     "counts over 11 units of time before the observation at 11, and usually over 1": ([11, 12, 13, 14], 0),
     "counts over 2 units of time before the observation at 5, and usually over 1": ([1, 2, 3, 5], 0),
 }
@@ -38,9 +38,9 @@ def live(series, tmp_path):
     return filter.log_likelihood
 
 
-@pytest.mark.parametrize("message", DOUBTFUL)
+@pytest.mark.parametrize("message", WARNED_OF)
 def test_a_long_interval_is_warned_of(message, tmp_path):
-    series = pf.Series(ONES, *DOUBTFUL[message])
+    series = pf.Series(ONES, *WARNED_OF[message])
     calls = (
         lambda: pf.log_likelihood(KEY, STEADY, {}, series, 2),
         lambda: pf.backtest(KEY, STEADY, {}, series, 2),

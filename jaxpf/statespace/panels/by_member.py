@@ -15,7 +15,7 @@ from jaxpf.base.errors import warn
 from jaxpf.base.notebook import html_table
 from jaxpf.base.records import PyTree, describe, is_traced, rows
 from jaxpf.series import frames
-from jaxpf.series.members import ByName, listed
+from jaxpf.series.by_name import ByName, listed
 from jaxpf.series.series import Series, clock_of
 from jaxpf.statespace.panels.each import Each
 

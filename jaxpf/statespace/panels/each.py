@@ -10,7 +10,7 @@ import numpy as np
 from jaxpf.base.checks import has_same_shapes
 from jaxpf.base.names import named
 from jaxpf.base.records import PyTree, describe, is_traced, record, rows
-from jaxpf.series.members import ByName, listed
+from jaxpf.series.by_name import ByName, listed
 
 
 class Each(ByName[PyTree]):

@@ -1,4 +1,4 @@
-"""What a panel, its members' own parameters and its results share: one item for each name."""
+"""What a panel, its units' own parameters and its results share: one item for each name."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar
@@ -47,7 +47,7 @@ class ByName(Mapping[Any, _Item]):
         return [(jax.tree_util.DictKey(name), item) for name, item in self._items.items()], self._names
 
     def tree_flatten(self) -> tuple[list[_Item], Any]:
-        """The same, without the keys."""
+        """The items and the names, without the keys."""
         return list(self._items.values()), self._names
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Small multiples: the same figure for each member of a panel."""
+"""Small multiples: the same figure for each unit of a panel."""
 
 import functools
 import math
@@ -15,11 +15,11 @@ from jaxpf.series.panel import Panel
 from jaxpf.statespace.panels.by_member import ByMember
 
 _Arguments = ParamSpec("_Arguments")
-_MOST_MEMBERS = 64
-_MOST_SQUEEZE = 3
+_MAX_UNITS = 64
+_MAX_SQUEEZE = 3
 
 
-def by_member(draw: Callable[_Arguments, Axes]) -> Callable[_Arguments, Any]:
+def small_multiples(draw: Callable[_Arguments, Axes]) -> Callable[_Arguments, Any]:
     """Let a figure of one result take a `ByMember` too. An array of axes then replaces ``ax``."""
 
     @functools.wraps(draw)
@@ -28,10 +28,10 @@ def by_member(draw: Callable[_Arguments, Axes]) -> Callable[_Arguments, Any]:
         results = next((each for each in given if isinstance(each, ByMember)), None)
         if results is None:
             return draw(*arguments, **options)
-        if len(results) > _MOST_MEMBERS:
+        if len(results) > _MAX_UNITS:
             raise ValueError(
                 f"{len(results)} members are too many for one figure. Draw one by its name, or up to "
-                f"{_MOST_MEMBERS} as pf.ByMember({{name: result[name] for name in chosen}})."
+                f"{_MAX_UNITS} as pf.ByMember({{name: result[name] for name in chosen}})."
             )
         grid = _grid(len(results), options.pop("ax", None))
         for name, ax in zip(results, grid, strict=True):
@@ -61,13 +61,13 @@ def _grid(count: int, ax: Axes | None) -> np.ndarray:
 
 
 def _share_time(grid: np.ndarray) -> None:
-    """One span for all, unless that would squeeze a member; and as few dates as a small figure can hold."""
+    """One span for all, unless that would squeeze a unit; and as few dates as a small figure can hold."""
     spans = np.array([ax.get_xlim() for ax in grid])
     for ax in grid:
-        if np.ptp(spans) <= _MOST_SQUEEZE * np.ptp(spans, axis=1).min():
+        if np.ptp(spans) <= _MAX_SQUEEZE * np.ptp(spans, axis=1).min():
             ax.set_xlim(spans.min(), spans.max())
         if isinstance(ax.xaxis.get_major_locator(), AutoDateLocator):
-            tick_dates(ax, most=5)
+            tick_dates(ax, 5)
 
 
 def _label_once(grid: np.ndarray) -> None:
@@ -82,6 +82,5 @@ def _label_once(grid: np.ndarray) -> None:
         if ax.get_legend():
             ax.get_legend().remove()
     if labels:
-        first.figure.legend(
-            handles, labels, loc="outside upper center", ncols=min(len(labels), 5), frameon=False
-        )
+        columns = min(len(labels), 5)
+        first.figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
