@@ -1,4 +1,4 @@
-"""One filter whose swarm is shared between processes.
+"""One filter whose particles are shared between processes.
 
 On one machine, in two shells:
 

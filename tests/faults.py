@@ -62,8 +62,8 @@ FAULTS = [
     ),
     Fault(
         "an ensemble Kalman filter without perturbed observations",
-        "surprise[None] + perturbations - ",
-        "surprise[None] - ",
+        "innovation[None] + perturbations - ",
+        "innovation[None] - ",
         "filters/spatial/test_ensemble.py::test_it_converges_to_kalman",
     ),
     Fault(

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpf.base.columns import assemble
-from jaxpf.engine.keys import Purpose, root_seed, seed_for
 from jaxpf.engine.vectorise import map_particles
+from jaxpf.tracing.keys import Purpose, root_seed, seed_for
 
 _STEPS = 2**15
 

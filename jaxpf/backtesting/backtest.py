@@ -19,14 +19,12 @@ from jaxpf.base.checks import require_count, require_share
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree, is_traced, rows
-from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.engine.step import Status
 from jaxpf.filters.batches import count_workers, on_cores
 from jaxpf.filters.checking import after_filter, explain_invalid
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, chosen, refuse
-from jaxpf.filters.panels import unit_run
-from jaxpf.filters.problem import Problem, check_problem, make_problem
+from jaxpf.filters.problem import Problem, check_problem, make_problem, unit_run
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import as_levels
 from jaxpf.inference.maximum import exact_mle
@@ -41,6 +39,7 @@ from jaxpf.statespace.model import Model, require_field, require_model
 from jaxpf.statespace.panels.by_member import gather
 from jaxpf.statespace.panels.each import Each, by_parameter, each_in
 from jaxpf.statespace.transform import free_names
+from jaxpf.tracing.keys import as_key, root_seed
 
 
 def backtest(

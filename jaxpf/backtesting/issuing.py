@@ -17,7 +17,6 @@ from jaxpf.base.compiling import full_precision, tuned_jit
 from jaxpf.base.records import PyTree, record, row, static
 from jaxpf.engine import step as engine
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import Purpose, Seed, child_seed, root_seed, seed_for
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles, map_without_keys
@@ -27,6 +26,7 @@ from jaxpf.filters.problem import Problem
 from jaxpf.forecasting.origins import GaussianState
 from jaxpf.statespace.dynamics import advance
 from jaxpf.statespace.observations import require_like_data
+from jaxpf.tracing.keys import Purpose, Seed, child_seed, root_seed, seed_for
 
 
 class Issued(NamedTuple):

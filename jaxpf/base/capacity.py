@@ -2,17 +2,20 @@
 
 import contextlib
 import functools
+import importlib
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 import psutil
+from threadpoolctl import ThreadpoolController
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def usable_cores() -> int:
-    """Those that this process may run on."""
+    """The number of cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -44,3 +47,19 @@ def require_room(needed: float, available: float, what: str, remedy: str) -> Non
             f"{what} would take about {needed / 1e9:,.3g} GB, and there are {available / 1e9:,.3g} GB. "
             f"{remedy}"
         )
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """Keep BLAS to one thread in the whole process, for a block in which our own threads fill the cores.
+
+    JAX's factorisations on a CPU are LAPACK's. Its threads spin while they wait, so a small solve can take
+    ten times as long when the cores are busy.
+    """
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    # It sees only the libraries that are loaded, and JAX loads SciPy's at its first factorisation.
+    importlib.import_module("scipy.linalg")
+    return ThreadpoolController()

@@ -50,7 +50,7 @@ def require_share(value: Any, name: str) -> Any:
     if isinstance(value, jax.core.Tracer):
         return value
     if not 0 < value < 1:
-        raise ValueError(f"`{name}` must be between 0 and 1, not {value}.")
+        raise ValueError(f"{option(name)} must be between 0 and 1, not {value}.")
     return float(value)
 
 
@@ -63,7 +63,7 @@ def require_count(value: Any, name: str, least: int = 1) -> int:
     try:
         count = operator.index(value)
     except TypeError:
-        raise TypeError(f"`{name}` must be a whole number, not {value!r}.") from None
+        raise TypeError(f"{option(name)} must be a whole number, not {value!r}.") from None
     if count < least:
         raise ValueError(f"{option(name)} must be at least {least}, not {count}.")
     return count

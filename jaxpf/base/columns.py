@@ -1,6 +1,6 @@
 """Small per-particle arrays, stored as one flat array an entry.
 
-A swarm of shape (N, 4) is vectorised along its axis of length 4, which wastes most of a CPU.
+An array of particles of shape (N, 4) is vectorised along its axis of length 4, which wastes most of a CPU.
 So the engine holds it as four arrays of length N, and users never see that form.
 """
 
@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxpf.base.records import PyTree, record, static
 
-MOST_COLUMNS = 8
+MAX_COLUMNS = 8
 
 
 @record
@@ -31,7 +31,7 @@ def is_columns(node: object) -> bool:
 
 def fits_columns(shape: tuple[int, ...]) -> bool:
     """Whether arrays of this shape are held entry by entry."""
-    return 0 < math.prod(shape) <= MOST_COLUMNS
+    return 0 < math.prod(shape) <= MAX_COLUMNS
 
 
 def assemble(tree: PyTree) -> PyTree:
@@ -57,12 +57,12 @@ def disassemble(tree: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(split, like, tree, is_leaf=is_columns)
 
 
-def one_particle(swarm: PyTree) -> PyTree:
-    """The shapes and dtypes of one of the swarm's particles, in the user's form."""
+def one_particle(particles: PyTree) -> PyTree:
+    """The shapes and dtypes of one of the particles, in the user's form."""
 
     def shape_of(node: PyTree) -> jax.ShapeDtypeStruct:
         if is_columns(node):
             return jax.ShapeDtypeStruct(node.shape, node.entries[0].dtype)
         return jax.ShapeDtypeStruct(node.shape[1:], node.dtype)
 
-    return jax.tree.map(shape_of, swarm, is_leaf=is_columns)
+    return jax.tree.map(shape_of, particles, is_leaf=is_columns)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -17,16 +18,21 @@ if jax.__version_info__ < (0, 11, 1):
     _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 
 
-def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For a function that traces a user's code. Its matrix products get all of float32's digits.
+def exact_products() -> AbstractContextManager[None]:
+    """A block for tracing a user's code, in which matrix products get all of float32's digits.
 
     An accelerator's default keeps three or fewer. A precision that the user has chosen is respected,
     whether for one product or with ``jax.default_matmul_precision``.
     """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
+def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Run a whole function under `exact_products`."""
 
     @functools.wraps(function)
     def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        with exact_products():
             return function(*arguments, **options)
 
     return call
@@ -49,7 +55,7 @@ class Jitted(Generic[_Arguments, _Result]):
         return (self._alone() if is_alone else self._nested)(*arguments, **options)
 
     def lower(self, *arguments: Any) -> jax.stages.Lowered:
-        """As a program of its own."""
+        """Lower the function as a program of its own."""
         return self._alone().lower(*arguments)
 
 

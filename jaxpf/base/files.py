@@ -91,7 +91,7 @@ def remove_partials(path: Path) -> None:
 
 
 def _copy_access(old: Path, new: Path) -> None:
-    """As far as this user and this disk allow."""
+    """Copy a file's owner, group and mode, as far as this user and this disk allow."""
     if not old.exists():
         return
     status = old.stat()

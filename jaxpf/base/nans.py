@@ -17,8 +17,8 @@ _Result = TypeVar("_Result")
 
 def highest(values: Array, axis: int | None = None) -> Array:
     """The maximum of some log densities: NaN if one is NaN or ``+inf``, at any size."""
-    peak = nan_as_infinity(values).max(axis)
-    return jnp.where(peak == jnp.inf, jnp.nan, peak)
+    maximum = nan_as_infinity(values).max(axis)
+    return jnp.where(maximum == jnp.inf, jnp.nan, maximum)
 
 
 def nan_as_infinity(values: Array) -> Array:

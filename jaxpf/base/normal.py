@@ -6,6 +6,8 @@ of quintics fits that over the whole range, to 1.2e-7 of its value.
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,19 +32,18 @@ def normal_from(bits: Array) -> Array:
     # XLA's GPU compiler cuts a kernel's code at each bitcast, and may then emit the parts twice.
     is_cpu = lax.platform_dependent(cpu=lambda: True, default=lambda: False)
     w = -jnp.where(is_cpu, _log(tails * (2 - tails)), jnp.log(tails * (2 - tails)))
-    return x * _polynomial(_NUMERATOR, w) / _polynomial(_DENOMINATOR, w)
+    return x * polynomial(_NUMERATOR, w) / polynomial(_DENOMINATOR, w)
 
 
 def _log(value: Array) -> Array:
-    """Of a positive, finite number. On a CPU, XLA's own spends as long again on the other cases."""
+    """The log of a positive, finite number. On a CPU, XLA's own spends as long again on the other cases."""
     word = lax.bitcast_convert_type(value, jnp.int32)
     exponent = (word - _ROOT_HALF_BITS) >> 23
     near_one = lax.bitcast_convert_type(word - (exponent << 23), jnp.float32)
     s = (near_one - 1) / (near_one + 1)
-    return exponent.astype(jnp.float32) * math.log(2) + s * _polynomial(_LOG_SERIES, s * s)
+    return exponent.astype(jnp.float32) * math.log(2) + s * polynomial(_LOG_SERIES, s * s)
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    return functools.reduce(
-        lambda value, c: value * x + c, coefficients[2:], coefficients[0] * x + coefficients[1]
-    )
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+    """Horner's rule, unrolled. The highest power comes first."""
+    return functools.reduce(lambda value, coefficient: value * x + coefficient, coefficients)

@@ -25,7 +25,7 @@ def html_table(result: Any, table: Any = None, /, **facts: Any) -> str | None:
 
 
 def _text(value: Any) -> str:
-    """Empty for anything that is too large for one line."""
+    """A value in words, which are empty if it is too large for one line."""
     if isinstance(value, jax.Array | np.ndarray | np.generic) and value.ndim == 0:
         value = value.item() if jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool else None
     if isinstance(value, tuple) and all(isinstance(each, str) for each in value):

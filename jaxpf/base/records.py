@@ -47,6 +47,11 @@ def is_key(value: object) -> bool:
     return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
+def is_float(leaf: Any) -> bool:
+    """Whether an array, or the description of one, holds real floating-point numbers."""
+    return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
 def describe(value: PyTree, longest: int = _LONGEST_PRINTED_ARRAY) -> str:
     """Write a pytree on one line: small arrays by value, large ones by type and shape."""
     if dataclasses.is_dataclass(value):
@@ -100,5 +105,5 @@ def rows(tree: PyTree, index: Any) -> PyTree:
 
 
 def length_of(tree: PyTree) -> int:
-    """The length of the first axis, which the leaves share: a swarm's size, or a series' length."""
+    """The length of the first axis, which the leaves share: the number of particles, or a series' length."""
     return int(jax.tree.leaves(tree)[0].shape[0])

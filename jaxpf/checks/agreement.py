@@ -36,7 +36,7 @@ class Law(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """From one pair of laws. The first two functions h depend on the densities alone."""
+    """The test's statistics for one pair of laws. The first two functions h depend on the densities alone."""
 
     sums: Array
     variances: Array
@@ -45,7 +45,7 @@ class Evidence(NamedTuple):
     """The draws at which their own law's density is zero, infinite or NaN."""
 
 
-class Verdict(NamedTuple):
+class DensityVerdict(NamedTuple):
     """How some densities fail, if they do."""
 
     impossible: Array
@@ -57,7 +57,7 @@ class Verdict(NamedTuple):
 
     @property
     def fails(self) -> Array:
-        """Whether in any way."""
+        """Whether the densities fail in any of these ways."""
         return self.impossible | self.wrong | self.incomplete
 
 
@@ -88,13 +88,13 @@ def compare(
     )
 
 
-def judge(evidence: Evidence) -> Verdict:
+def judge(evidence: Evidence) -> DensityVerdict:
     """The verdict on several pairs of laws, each alone and all together."""
     pooled = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf.sum(axis=0, keepdims=True)]), evidence)
     bound = jnp.sqrt(2 * _LOG_ODDS * pooled.variances) + 2 * _LOG_ODDS / 3
     is_beyond = (jnp.abs(pooled.sums) > jnp.maximum(bound, _FORGIVEN * pooled.num_draws[:, None])).any(axis=0)
     impossible = pooled.num_impossible[-1] > _MAX_IMPOSSIBLE * pooled.num_draws[-1]
-    return Verdict(impossible, is_beyond[:2].any(), is_beyond[2:].any())
+    return DensityVerdict(impossible, is_beyond[:2].any(), is_beyond[2:].any())
 
 
 def as_vectors(draws: PyTree) -> Array:

@@ -45,7 +45,7 @@ def data_findings(case: Case, y: PyTree | None) -> Iterator[Finding]:
     yield from skip_findings(timeline.skip, model, params, ctx)
     if (timeline.has_unlike_epochs or timeline.has_idle_dates) and reads_argument(at_time, ctx.t):
         unlike = (
-            "the panel's members count from different dates, so their seasons would not agree. Give them one "
+            "the panel's units count from different dates, so their seasons would not agree. Give them one "
             f"{option('epoch')}; or numbers for times, if each is to have its own clock."
         )
         idle = (

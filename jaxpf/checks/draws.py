@@ -46,9 +46,8 @@ def draw_findings(case: Case, sampled: SampledStates) -> Iterator[Finding]:
 
 def _key_fault(sampler: Callable[[Array], PyTree], name: str) -> str | None:
     first, second = (constants_of(sampler, jax.random.key(0)) for _ in range(2))
-    if len(first) != len(second) or not all(
-        np.array_equal(*pair, equal_nan=True) for pair in zip(first, second, strict=True)
-    ):
+    are_equal = (np.array_equal(*pair, equal_nan=True) for pair in zip(first, second, strict=True))
+    if len(first) != len(second) or not all(are_equal):
         return (
             f"`{name}` gives other numbers each time it is compiled, as it would if it drew from NumPy or "
             "`random`. Such a draw is made once and shared by every particle: draw from `key`."
@@ -85,13 +84,13 @@ def _ratio(whole: np.ndarray, halved: np.ndarray) -> tuple[str, float] | None:
     # The quantiles of a count that seldom moves are too coarse.
     is_noisy = np.array([len(np.unique(trial)) > _DRAWS // 8 for trial in changes[0]]) & (spreads[0] > 0)
     is_drifting = np.abs(middle[0]) > spreads[0] / 2
-    for what, sizes, chosen, most in (
+    for what, sizes, chosen, limit in (
         ("drift", middle, is_drifting, _MAX_DRIFT_RATIO),
         ("noise", spreads, is_noisy, _MAX_SPREAD_RATIO),
     ):
         if chosen.sum() >= len(whole) // 4:
             factor = float(np.median(sizes[1, chosen] / sizes[0, chosen]))
-            if not 1 / most < factor < most:
+            if not 1 / limit < factor < limit:
                 return what, factor
     return None
 

@@ -15,7 +15,6 @@ from jaxpf.checks.findings import Case, Finding
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import ParticleModel
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import Seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
@@ -24,6 +23,7 @@ from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.families.systems import HasRequirements, Requirement
 from jaxpf.statespace.model import Context
 from jaxpf.statespace.timeline import over_interval
+from jaxpf.tracing.keys import Seed
 
 # Within an interval a rate may go wrong only by chance, so its steps are tried many times.
 _TRIES = 256

@@ -146,9 +146,8 @@ def _try_functions(
             _try("sample_observation", lambda x: sample(key, x, params, ctx), x)
         return x
     terms = _try("log_observation", lambda x, y: model.log_observation(y, x, params, ctx), x, y)
-    is_by_place = has_a_term_a_place(terms, y) and all(
-        leaf.shape[:1] == terms.shape for leaf in jax.tree.leaves(x)
-    )
+    leading_axes = {leaf.shape[:1] for leaf in jax.tree.leaves(x)}
+    is_by_place = has_a_term_a_place(terms, y) and leading_axes == {terms.shape}
     if not (has_same_shapes(terms, y) or getattr(terms, "shape", None) == () or is_by_place):
         raise ModelError(
             f"`log_observation` returned {describe(terms)} for an observation {describe(layout(y))} and "

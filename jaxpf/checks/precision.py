@@ -4,8 +4,12 @@ A run only notes cheap signs that its numbers may be too far apart. On such a si
 repeated in float64: a few steps of a particle filter or a simulation, or the whole of a Kalman filter.
 Rounding matters if it moves the log-likelihood or the means, or swallows the changes of some entry of the
 state. If nothing can be repeated, as under ``jit``, only glaring cases are seen.
+
+At a few states of a run, one transition and one observation are worked out in both precisions. That shows
+what rounding does, however the model is written.
 """
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,16 +19,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
-from jaxpf.base.records import PyTree, is_traced, length_of, rows
-from jaxpf.checks import rounding
+from jaxpf.base.compiling import unoptimised_jit
+from jaxpf.base.names import named
+from jaxpf.base.records import PyTree, is_float, is_traced, length_of, rows, structure
 from jaxpf.checks.findings import Case, Finding
-from jaxpf.checks.rounding import EPSILON, is_single
 from jaxpf.checks.sampled import SampledStates, SimulatedStates
 from jaxpf.series.frames import entries
+from jaxpf.statespace.model import Model
 from jaxpf.tracing.jaxprs import constants_of
 
+EPSILON = float(np.finfo(np.float32).eps)
 _REMEDY = (
     "Centre the data and the state by subtracting a reference value, keep counts as integers, or turn on "
     "jax_enable_x64."
@@ -48,6 +55,9 @@ _COARSE = 0.1
 # Of the width that an observation resolves, or of the particles' spread.
 _NOTICED = 0.05
 _INVISIBLE = 1e-4
+# The transitions that are repeated from each sampled state, and the coarsest entries that are followed up.
+_DRAWS = 64
+_MAX_ENTRIES = 8
 
 
 class GaussianRun(NamedTuple):
@@ -58,6 +68,36 @@ class GaussianRun(NamedTuple):
     """A generous guess at its rounding error, in standard deviations."""
     repeat: Callable[[], PyTree]
     """The same run, in whatever precision is turned on."""
+
+
+class _Steps(NamedTuple):
+    """One transition's effect on each real entry, with axes (sampled step, entry)."""
+
+    size: Array
+    spread: Array
+    """The distance between two particles."""
+    drift: Array
+    noise: Array
+    rounding: Array
+    """The root mean square of what float32 would drop."""
+    bias: Array
+    """Its mean."""
+
+    @property
+    def scale(self) -> Array:
+        """A step's noise, or its drift where it has none."""
+        return (self.noise > 0) * self.noise + (self.noise == 0) * abs(self.drift)
+
+
+class _Probe(NamedTuple):
+    """What rounding does to some entries of the state, and how well the observations resolve them."""
+
+    entries: Array
+    """The coarsest few, which the other fields are about."""
+    steps: _Steps
+    curvature: Array
+    """The curvature of the observation's log density: one over the squared width that it resolves."""
+    is_seen: Array
 
 
 def precision_findings(case: Case, kept: SampledStates | GaussianRun, length: int = 0) -> Iterator[Finding]:
@@ -75,9 +115,8 @@ def precision_findings(case: Case, kept: SampledStates | GaussianRun, length: in
 def has_large_numbers(case: Case) -> bool:
     """Whether the data seem large, or the initial state is made from a large number."""
     params = jax.device_put(case.params)
-    numbers = constants_of(
-        lambda key: case.model.initial(key, params, case.timeline.start), jax.random.key(0)
-    )
+    ctx = case.timeline.start
+    numbers = constants_of(lambda key: case.model.initial(key, params, ctx), jax.random.key(0))
     is_large = any((np.isfinite(array) & (np.abs(array) > _LARGE)).any() for array in numbers)
     return is_large or bool(seem_large(case.values, np))
 
@@ -88,7 +127,7 @@ def seems_coarse(states: PyTree) -> Array:
     The axes are (step, particle). Exact counts are let off, as are small values without noise.
     """
     suspect = jnp.array(False)
-    for leaf in filter(is_single, jax.tree.leaves(states)):
+    for leaf in filter(_is_single, jax.tree.leaves(states)):
         size = jnp.abs(leaf[:, 0])
         is_narrow = jnp.abs(leaf[:, 0] - leaf[:, 1]) < _SAFE_SPACINGS * EPSILON * size
         is_narrow &= (leaf[:, 0] != leaf[:, 1]) | (size >= _LARGE)
@@ -151,10 +190,8 @@ def _of_gaussian_run(case: Case, run: GaussianRun) -> str | None:
     # An entry that is known can do no better than the nearest float32.
     is_known = variance <= (EPSILON * mean / 1000) ** 2
     shift = (np.abs(ours - mean)[~is_known] / np.sqrt(variance[~is_known])).max(initial=0)
-    if (
-        error > _EXACT_TOLERANCE + 8 * EPSILON * abs(float(precise.log_likelihood))
-        or shift > _EXACT_TOLERANCE
-    ):
+    unavoidable = 8 * EPSILON * abs(float(precise.log_likelihood))
+    if error > _EXACT_TOLERANCE + unavoidable or shift > _EXACT_TOLERANCE:
         return (
             f"Rounding to float32 put the log-likelihood off by {error:.2g}, and the means by up to "
             f"{shift:.2g} standard deviations. {_REMEDY}"
@@ -165,10 +202,10 @@ def _of_gaussian_run(case: Case, run: GaussianRun) -> str | None:
 def _of_states(case: Case, sampled: SampledStates, length: int) -> str | None:
     has_likelihood = not isinstance(sampled, SimulatedStates)
     length = length or length_of(case.values)
-    reals = rounding.rounded_entries(case.model, sampled.states)
+    reals = _rounded_entries(case.model, sampled.states)
     try:
-        error = rounding.density_error(case, sampled) if has_likelihood else 0
-        probe = rounding.probe(case, sampled)
+        error = _density_error(case, sampled) if has_likelihood else 0
+        probe = _probe(case, sampled)
     except Exception:
         # The model insists on float32.
         return _coarse_data(case.values) or _by_spacing(reals)
@@ -176,9 +213,8 @@ def _of_states(case: Case, sampled: SampledStates, length: int) -> str | None:
         names = list(entries(reals, "the state", leading=2))
         if message := _lost_changes(probe, names, length * max(float(np.mean(case.timeline.num_steps)), 1)):
             return f"{message} {_REMEDY}"
-        error = math.sqrt(
-            error**2 + np.nansum(probe.steps.rounding**2 * probe.curvature) / len(sampled.steps)
-        )
+        from_states = np.nansum(probe.steps.rounding**2 * probe.curvature) / len(sampled.steps)
+        error = math.sqrt(error**2 + from_states)
     if not has_likelihood or (total := error * math.sqrt(length)) <= _TOLERANCE:
         return None
     largest = max(float(np.nanmax(np.abs(leaf), initial=0)) for leaf in jax.tree.leaves((case.values, reals)))
@@ -188,7 +224,7 @@ def _of_states(case: Case, sampled: SampledStates, length: int) -> str | None:
     )
 
 
-def _lost_changes(probe: rounding.Probe, names: list[str], num_steps: float) -> str | None:
+def _lost_changes(probe: _Probe, names: list[str], num_steps: float) -> str | None:
     for number, entry in enumerate(probe.entries):
         steps = rows(probe.steps, np.s_[:, number])
         is_coarse = steps.rounding > _COARSE * steps.scale
@@ -222,3 +258,109 @@ def _by_spacing(reals: PyTree) -> str | None:
                 f"beside its spread of {spread:.2g}. {_REMEDY}"
             )
     return None
+
+
+def _is_single(leaf: Array | np.ndarray) -> bool:
+    """Whether an array holds real numbers of no more than float32's precision."""
+    return is_float(leaf) and leaf.dtype.itemsize <= 4
+
+
+def doubled(tree: PyTree) -> PyTree:
+    """The same numbers in float64."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if _is_single(leaf) else leaf, tree)
+
+
+def _rounded_entries(model: Model, states: PyTree) -> PyTree:
+    """The entries that float32 rounds. A family may carry what rounding drops from some, and so keep them."""
+    kept = getattr(getattr(model.transition, "__self__", None), "compensated", ())
+    if kept:
+        states = {name: None if name in kept else leaf for name, leaf in named(states).items()}
+    return jax.tree.map(lambda leaf: leaf if _is_single(leaf) else None, states)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Places:
+    """Where the `_rounded_entries` are among a state's leaves."""
+
+    positions: tuple[int, ...]
+
+    def read(self, x: PyTree) -> Array:
+        leaves = jax.tree.leaves(x)
+        return ravel_pytree([leaves[position] for position in self.positions])[0]
+
+    def write(self, x: PyTree, vector: Array) -> PyTree:
+        leaves = jax.tree.leaves(x)
+        new = ravel_pytree([leaves[position] for position in self.positions])[1](vector)
+        changed = dict(zip(self.positions, new, strict=True))
+        return structure(x).unflatten(changed.get(position, leaf) for position, leaf in enumerate(leaves))
+
+
+def _probe(case: Case, sampled: SampledStates) -> _Probe | None:
+    """What rounding does to one transition from each sampled step; None if the state has no real entry."""
+    wanted = {id(leaf) for leaf in jax.tree.leaves(_rounded_entries(case.model, sampled.states))}
+    positions = [place for place, leaf in enumerate(jax.tree.leaves(sampled.states)) if id(leaf) in wanted]
+    if not positions:
+        return None
+    with jax.enable_x64(True):
+        return jax.device_get(_run_probe(doubled(case), doubled(sampled[:2]), _Places(tuple(positions))))
+
+
+def _density_error(case: Case, sampled: SampledStates) -> float:
+    """The root mean square error of one observation's log density, for a particle that suits it."""
+    single = np.asarray(_densities(case, *sampled[:2]), float)
+    with jax.enable_x64(True):
+        double = np.asarray(_densities(*doubled((case, *sampled[:2]))))
+    usable = (np.isfinite(single) & np.isfinite(double)).all(axis=1)
+    single, double = single[usable], double[usable]
+    # The error grows with the distance from the observation, whose square the two densities' gap reflects.
+    errors = np.maximum(np.abs(single - double) - 4 * EPSILON * np.abs(double), 0)
+    return math.sqrt(np.sum(errors**2 / (1 + np.ptp(double, axis=1, keepdims=True))) / max(errors.size, 1))
+
+
+@unoptimised_jit()
+def _densities(case: Case, steps: Array, states: PyTree) -> Array:
+    def at(step: Array, states: PyTree) -> Array:
+        return jax.vmap(case.silenced().density_at(step, states))(states)
+
+    return jax.vmap(at)(steps, rows(states, np.s_[:, :2]))
+
+
+@unoptimised_jit()
+def _run_probe(case: Case, sampled: tuple[Array, PyTree], places: _Places) -> _Probe:
+    case = case.silenced()
+
+    def take_step(own: tuple[Array, PyTree]) -> _Steps:
+        step, states = own
+        ctx = case.last_step(jnp.minimum(step + 1, len(case.timeline.num_steps) - 1)).ctx
+        x = rows(states, 0)
+        keys = jax.random.split(jax.random.fold_in(jax.random.key(0), step), _DRAWS)
+        moved = jax.vmap(lambda key: case.model.transition(key, x, case.params, ctx))(keys)
+        if any(_is_single(jax.tree.leaves(moved)[position]) for position in places.positions):
+            raise TypeError("The transition rounds its result.")
+        here, there = places.read(x), jax.vmap(places.read)(moved)
+        changes = there - here[None]
+        dropped = there - lax.reduce_precision(there, 8, 23)
+        spread = jnp.abs(here - places.read(rows(states, 1)))
+        noise = (changes - changes[:1]).std(axis=0)
+        rounding = jnp.sqrt((dropped**2).mean(axis=0))
+        return _Steps(jnp.abs(here), spread, changes.mean(axis=0), noise, rounding, dropped.mean(axis=0))
+
+    steps = lax.map(take_step, sampled)
+    coarseness = jnp.nan_to_num(jnp.minimum(steps.rounding / steps.scale, 1)).sum(axis=0)
+    chosen = jnp.argsort(-coarseness)[:_MAX_ENTRIES]
+
+    def sensitivity(step: Array, states: PyTree, entry: Array) -> tuple[Array, Array]:
+        density = case.density_at(step, states)
+        x = rows(states, 0)
+        here = places.read(x)
+        width = EPSILON * jnp.abs(here[entry])
+        shifted = jax.vmap(lambda shift: density(places.write(x, here.at[entry].add(shift * width))))
+        values = shifted(jnp.arange(-2.0, 3.0))
+        near, far = (jnp.abs(values[2 - k] + values[2 + k] - 2 * values[2]) for k in (1, 2))
+        # A jump, as at the edge of a support, does not grow with the shift.
+        is_smooth = jnp.isfinite(far) & (far > 1.5 * near)
+        return jnp.where(is_smooth, near / width**2, 0), values[0] != values[4]
+
+    curvature, is_seen = jax.vmap(jax.vmap(sensitivity, (None, None, 0)), (0, 0, None))(*sampled, chosen)
+    return _Probe(chosen, rows(steps, np.s_[:, chosen]), curvature, is_seen.any(axis=0))

@@ -33,7 +33,7 @@ NOTHING_SAMPLED = SampledStates(cast(Array, None), None, is_suspect=False)
 
 
 class SimulatedStates(SampledStates):
-    """Those of a simulation, which has no likelihood for rounding to spoil."""
+    """The sampled states of a simulation, which has no likelihood for rounding to spoil."""
 
 
 def spread_steps(length: int) -> np.ndarray:

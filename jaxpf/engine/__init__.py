@@ -1,1 +1,1 @@
-"""Keys, weights, resampling and the one Feynman-Kac step that every algorithm runs on."""
+"""Weights, resampling and the one Feynman-Kac step that every algorithm runs on."""

@@ -17,19 +17,19 @@ def equal_batch_size(count: int, most: int) -> int:
 
 
 def batch_rows(count: int, size: int) -> np.ndarray:
-    """The members of each batch, a row for each. The last member fills the last row."""
+    """The indices in each batch, a row for each. The last index fills the last row."""
     return np.minimum(np.arange(math.ceil(count / size) * size), count - 1).reshape(-1, size)
 
 
-def in_batches(function: Callable[..., PyTree], most: int, *members: PyTree) -> PyTree:
+def in_batches(function: Callable[..., PyTree], most: int, *arguments: PyTree) -> PyTree:
     """``jax.vmap``, of at most so many at once."""
-    count = length_of(members)
+    count = length_of(arguments)
     size = equal_batch_size(count, most)
     if size == 1:
-        return lax.map(lambda member: function(*member), members)
+        return lax.map(lambda one: function(*one), arguments)
     if size == count:
-        return jax.vmap(function)(*members)
+        return jax.vmap(function)(*arguments)
     places = batch_rows(count, size)
-    batches = jax.tree.map(lambda leaf: jnp.asarray(leaf)[places], members)
+    batches = jax.tree.map(lambda leaf: jnp.asarray(leaf)[places], arguments)
     results = lax.map(lambda batch: jax.vmap(function)(*batch), batches)
     return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], results)

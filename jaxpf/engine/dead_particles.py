@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.records import PyTree, choose, row, rows
+from jaxpf.base.records import PyTree, choose, is_float, row, rows
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.tracing.jaxprs import hoisted
 
 
 def without_the_dead(particles: PyTree, alive: Array) -> PyTree:
-    """The swarm. For its derivative, the particles that are not alive become copies of one that is."""
-    return jax.tree.map(lambda leaf: _revived(leaf, alive) if _is_real(leaf) else leaf, particles)
+    """The particles. For their derivative, those that are not alive become copies of one that is."""
+    return jax.tree.map(lambda leaf: _revived(leaf, alive) if is_float(leaf) else leaf, particles)
 
 
 def map_log_density(log_density: Callable[[PyTree], Array], particles: PyTree) -> Array:
@@ -33,10 +33,6 @@ def map_log_density(log_density: Callable[[PyTree], Array], particles: PyTree) -
     guarded = jax.custom_jvp(apply)
     guarded.defjvp(lambda primals, tangents: jax.jvp(carefully, primals, tangents))
     return guarded(constants, particles)
-
-
-def _is_real(leaf: Array) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 def _with_copies(particles: PyTree, alive: Array) -> PyTree:

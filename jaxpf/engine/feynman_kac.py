@@ -16,12 +16,12 @@ from jaxpf.base.checks import require_same_state
 from jaxpf.base.records import PyTree, length_of, record
 from jaxpf.engine.dead_particles import map_log_density
 from jaxpf.engine.invalid import as_log_density
-from jaxpf.engine.keys import Seed
 from jaxpf.engine.vectorise import map_particles
+from jaxpf.tracing.keys import Seed
 
 
 class Start(NamedTuple):
-    """The initial swarm."""
+    """The initial particles."""
 
     particles: PyTree
     log_weights: Array | None = None
@@ -29,32 +29,32 @@ class Start(NamedTuple):
 
 
 class Move(NamedTuple):
-    """What a kernel and a potential made of a swarm."""
+    """What a kernel and a potential made of the particles."""
 
     particles: PyTree
     log_potentials: Array
     informative: Array | bool = True
     """False if the potential is 1 by construction, as at a missing observation."""
     notes: PyTree = None
-    """What an adaptive model decided for the whole swarm, such as its next temperature."""
+    """What an adaptive model decided for all the particles, such as its next temperature."""
 
 
 class ParticleModel(Protocol):
     """A Feynman-Kac model as the engine sees it: acting on all particles at once."""
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
-        """Draw the initial swarm."""
+        """Draw the initial particles."""
 
     def look_ahead(self, particles: PyTree, params: PyTree, inputs: PyTree) -> Array | None:
         """The log of a guess at each particle's coming potential, to steer resampling; or None."""
         return None
 
     def order_by(self, particles: PyTree) -> PyTree:
-        """The part of a swarm that its future depends on, which a quasi-random filter orders it by."""
+        """The part of the particles that their future depends on, which a quasi-random filter sorts by."""
         return particles
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
-        """Propagate the swarm and evaluate the potential."""
+        """Propagate the particles and evaluate the potential."""
 
 
 @jax.tree_util.register_static
@@ -99,11 +99,11 @@ class OneByOne(ParticleModel):
     model: FeynmanKac
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
-        """Draw the initial swarm."""
+        """Draw the initial particles."""
         return Start(map_particles(lambda key: self.model.initial(key, params), seed, num_particles))
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
-        """Propagate the swarm and evaluate the potential."""
+        """Propagate the particles and evaluate the potential."""
 
         def propagate(key: Array, x: PyTree) -> PyTree:
             x_next = self.model.transition(key, x, params, inputs)

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import jax
 
 from jaxpf.base.capacity import device_bytes
-from jaxpf.engine.hosts import least_of
-from jaxpf.engine.shards import ONE_DEVICE, Shards
+from jaxpf.engine.shards import ONE_DEVICE, Shards, least_of
 from jaxpf.tracing.platforms import is_cpu
 
 _H100_MULTIPROCESSORS = 132
@@ -23,7 +22,7 @@ _STEPS_A_COMPILATION = 1e4
 
 
 class Hardware(NamedTuple):
-    """A CPU's figures were measured. An accelerator's are estimates from the compiler's counts."""
+    """A device's capacity: measured for a CPU, estimated from the compiler's counts for an accelerator."""
 
     is_wide: bool
     """Whether filters run side by side in one call. A CPU's threads each take a call instead."""
@@ -50,7 +49,7 @@ CPU = Hardware(False, fill=2**11, largest_batch=2**16, small_filter=512, compila
 
 
 def hardware(shards: Shards = ONE_DEVICE) -> Hardware:
-    """That of each device of a mesh. Where processes differ, it is the least of them."""
+    """The description of each device of a mesh. Where processes differ, it is the least of them."""
     memory, fill = least_of(shards, _measure)
     if is_cpu():
         return CPU._replace(memory=memory)

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpf.base.checks import require_scalar
-from jaxpf.base.records import PyTree, length_of
+from jaxpf.base.records import PyTree, is_float, length_of
 from jaxpf.tracing.flat.axes import LONG_AXIS, entry_by_entry
 
 
@@ -21,14 +21,14 @@ def mark_invalid(where: Array, values: Array) -> Array:
     """NaN, or the integer that stands for it, where asked. Other types have no such value."""
     if values.dtype in (jnp.int32, jnp.int64):
         return jnp.where(where, invalid_integer(values.dtype), values)
-    return jnp.where(where, jnp.nan, values) if jnp.issubdtype(values.dtype, jnp.floating) else values
+    return jnp.where(where, jnp.nan, values) if is_float(values) else values
 
 
 def invalid_particles(values: PyTree) -> Array:
     """Which particles hold a NaN, ``+inf`` or the integer that stands for NaN."""
     flags = [jnp.zeros(length_of(values), bool)]
     for leaf in jax.tree.leaves(values):
-        if not (jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype in (jnp.int32, jnp.int64)):
+        if not (is_float(leaf) or leaf.dtype in (jnp.int32, jnp.int64)):
             continue
         if (entries := entry_by_entry(leaf)) is None or len(entries) > LONG_AXIS:
             flags.append(_is_invalid(leaf).any(axis=range(1, leaf.ndim)))
@@ -38,11 +38,7 @@ def invalid_particles(values: PyTree) -> Array:
 
 
 def _is_invalid(values: Array) -> Array:
-    return (
-        ~(values < jnp.inf)
-        if jnp.issubdtype(values.dtype, jnp.floating)
-        else values == invalid_integer(values.dtype)
-    )
+    return ~(values < jnp.inf) if is_float(values) else values == invalid_integer(values.dtype)
 
 
 def as_log_density(value: ArrayLike, function: str) -> Array:

@@ -3,10 +3,10 @@
 Sequential quasi-Monte Carlo (Gerber and Chopin 2015) orders the particles, resamples them
 systematically, and moves the k-th offspring with the k-th point of a low-discrepancy set. A key
 knows its particle's number k, so the model needs no change: its j-th draw is given coordinate j
-of Sobol's k-th point, plus a random shift modulo 1 that the swarm shares. Its last bits are its own.
+of Sobol's k-th point, plus a random shift modulo 1 that the particles share. Its last bits are its own.
 
 Each shift belongs to one key and position. So any one particle's draws are independent and uniform,
-just as they were, and the likelihood stays unbiased. Only the swarm as a whole is more even.
+just as they were, and the likelihood stays unbiased. Only the particles together are more even.
 """
 
 import dataclasses
@@ -20,10 +20,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.base.records import PyTree
-from jaxpf.engine.keys import OpenKey, Seed, child_seed, threefry
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.keys import OpenKey, Seed, child_seed, threefry
 
-# Later coordinates are no more even than independent draws, for a swarm of any usual size.
+# Later coordinates are no more even than independent draws, for any usual number of particles.
 NUM_COORDINATES = 32
 # No particle has this number, so its bits are free to be the shift.
 _NO_PARTICLE = np.uint32(2**32 - 1)
@@ -122,7 +122,7 @@ class _QuasiKey(OpenKey):
 
 
 def _depth(size: int) -> int:
-    """The leading bits that tell a swarm's points apart."""
+    """The leading bits that tell so many points apart."""
     return max((size - 1).bit_length(), 1)
 
 

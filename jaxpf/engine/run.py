@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxpf.base.compiling import exact_products
 from jaxpf.base.records import PyTree
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import ParticleModel
-from jaxpf.engine.keys import Seed
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
 from jaxpf.engine.weights import Unnormalised
 from jaxpf.tracing.jaxprs import hoisted
+from jaxpf.tracing.keys import Seed
 from jaxpf.tracing.loops import checkpointed_scan
 from jaxpf.tracing.platforms import branch
 
@@ -58,8 +59,8 @@ def follow(
 ) -> tuple[engine.FilterState, PyTree, PyTree]:
     """Take every step. Gives the last state, the observer's last memory, and what it saved.
 
-    From the step ``stop`` on, the inputs are padding, and the swarm stays as it is. Under a mesh, this calls
-    itself on each device, with ``is_local``.
+    From the step ``stop`` on, the inputs are padding, and the particles stay as they are. Under a mesh, this
+    calls itself on each device, with ``is_local``.
     """
     if settings.shards.mesh is not None and not is_local:
         local = functools.partial(follow, root, model, inputs, params, settings, observer, stop, True)
@@ -72,7 +73,7 @@ def follow(
         memory, saved = observer.observe(memory, before, after, info)
         return (_with_log_weights(after, info.unnormalised), memory), saved
 
-    with engine.exact_products():
+    with exact_products():
         start = engine.init(root, model, params, settings)
         # Normalising is left to the step that follows, which saves a pass over the weights.
         first = _with_log_weights(start, _as_they_are(start)), observer.start(start)
@@ -102,8 +103,7 @@ def _unless_finished(stop: ArrayLike, state: engine.FilterState, move_on: Callab
         kept = info.selection._replace(
             ancestors=everyone, log_weights=weights.log, scores=weights, ess=weights.ess
         )
-        return state._replace(steps_taken=state.steps_taken + 1), info._replace(
-            ess=weights.ess, selection=kept, unnormalised=_as_they_are(state)
-        )
+        later = state._replace(steps_taken=state.steps_taken + 1)
+        return later, info._replace(ess=weights.ess, selection=kept, unnormalised=_as_they_are(state))
 
     return branch(state.steps_taken < stop, lambda: step(constants), idle)

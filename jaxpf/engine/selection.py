@@ -11,28 +11,34 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.records import PyTree, record
+from jaxpf.engine.exchange import resample_across
 from jaxpf.engine.invalid import as_log_density
-from jaxpf.engine.keys import Seed
-from jaxpf.engine.resampling.exchange import resample_across
 from jaxpf.engine.resampling.ordering import pool_derivatives, resample_in_order
 from jaxpf.engine.resampling.schemes import SCHEMES, conditional, take, take_particles
 from jaxpf.engine.settings import Priority, Settings
 from jaxpf.engine.shards import Shards
 from jaxpf.engine.vectorise import map_without_keys
-from jaxpf.engine.weights import Weights, reweight, unless_differentiated, weights_after_resampling
+from jaxpf.engine.weights import (
+    FilterState,
+    Weights,
+    reweight,
+    unless_differentiated,
+    weights_after_resampling,
+)
 from jaxpf.tracing.flat.axes import for_a_branch
+from jaxpf.tracing.keys import Seed
 
 
 @record
 class Carried:
-    """A swarm whose particles carry more than the user's state."""
+    """Particles that carry more than the user's state."""
 
     state: PyTree
     extra: PyTree
 
 
 def states_of(particles: PyTree) -> PyTree:
-    """The user's part of a swarm."""
+    """The user's part of the particles."""
     return states_of(particles.state) if isinstance(particles, Carried) else particles
 
 
@@ -42,34 +48,28 @@ class Selection(NamedTuple):
     parents: PyTree
     log_weights: Array
     ancestors: Array
-    """Meaningless in a sharded swarm."""
+    """Meaningless in a sharded filter."""
     resampled: Array
     scores: Weights
-    """What the earlier swarm was, or would have been, resampled by."""
+    """What the earlier particles were, or would have been, resampled by."""
     ess: Array
     """The effective sample size that the schedule looked at."""
     invalid_scores: Array | None
-    """The particles of the earlier swarm whose score was unusable; None if scores are the weights."""
+    """The earlier particles whose score was unusable; None if scores are the weights."""
 
 
 def is_due(settings: Settings, ess: Array, steps_taken: Array) -> Array:
-    """Whether the schedule resamples a swarm after so many steps."""
+    """Whether the schedule resamples after so many steps."""
     if settings.resample_every is not None:
         return (steps_taken % settings.resample_every == 0) & (steps_taken > 0)
     return (ess < settings.ess_threshold * settings.num_particles) | (settings.ess_threshold >= 1)
 
 
 def select(
-    seed: Seed,
-    settings: Settings,
-    particles: PyTree,
-    weights: Weights,
-    due: Array,
-    steps_taken: Array,
-    lookahead: Array | None,
-    order_by: PyTree,
+    seed: Seed, settings: Settings, state: FilterState, lookahead: Array | None, order_by: PyTree
 ) -> Selection:
     """Resample if it is due. A look-ahead decides that afresh, from the weights that it gives."""
+    particles, weights, due = state.particles, state.weights, state.resample
     count = settings.local_size
     scores = weights
     ess = weights.ess
@@ -77,41 +77,41 @@ def select(
     if lookahead is not None:
         scores, invalid = _rescore(weights, weights.log + lookahead, settings.shards, zero_allowed=True)
         ess = scores.ess
-        due = is_due(settings, scores.ess, steps_taken)
+        due = is_due(settings, scores.ess, state.steps_taken)
     if settings.priority is not None:
         wanted = _priorities(settings.priority, scores.log, particles)
         scores, refused = _rescore(scores, wanted, settings.shards, zero_allowed=False)
         invalid = refused if invalid is None else invalid | refused
     if settings.schedule == "every":
         # Unlike the stored flag, this is the same across a batch, so the branch below stays one.
-        due = is_due(settings, ess, steps_taken)
+        due = is_due(settings, ess, state.steps_taken)
 
-    swarm = for_a_branch(particles)
+    candidates = for_a_branch(particles)
 
     def keep() -> tuple[PyTree, Array, Array]:
         log_weights = weights.log if invalid is None else jnp.where(invalid, -jnp.inf, weights.log)
-        return swarm(), log_weights, jnp.arange(count, dtype=jnp.int32)
+        return candidates(), log_weights, jnp.arange(count, dtype=jnp.int32)
 
     def resample() -> tuple[PyTree, Array, Array]:
         chances = lax.stop_gradient(scores.scaled)
         inherited = weights.log - (0 if invalid is None else scores.log)
         if settings.shards.count > 1:
-            parents, inherited = resample_across(seed, settings.shards, chances, (swarm(), inherited))
+            parents, inherited = resample_across(seed, settings.shards, chances, (candidates(), inherited))
             ancestors = jnp.arange(count, dtype=jnp.int32)
         elif settings.quasi_random:
             ancestors = resample_in_order(seed, chances, order_by)
-            parents = take_particles(swarm(), ancestors)
+            parents = take_particles(candidates(), ancestors)
         else:
             scheme = conditional if settings.pinned else SCHEMES[settings.resampling]
             ancestors = scheme(seed, chances, count)
-            parents = take_particles(swarm(), ancestors)
+            parents = take_particles(candidates(), ancestors)
         copy_weights = weights_after_resampling if invalid is None else take
         log_weights = copy_weights(inherited, ancestors)
         if settings.pools_derivatives and invalid is None:
             parents, log_weights = pool_derivatives((parents, log_weights))
         return parents, log_weights, ancestors
 
-    # Systematic resampling leaves a fresh swarm as it is, so it needs no branch for the first step.
+    # Systematic resampling leaves fresh particles as they are, so it needs no branch for the first step.
     is_harmless = invalid is None and settings.resampling.startswith("systematic")
     if settings.schedule == "never":
         return Selection(*keep(), jnp.array(False), scores, ess, invalid)

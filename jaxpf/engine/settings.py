@@ -55,7 +55,7 @@ class Settings:
         return self.num_particles // self.shards.count
 
     def sharded(self, mesh: Mesh | None) -> "Settings":
-        """The same, with the swarm shared between a mesh's devices."""
+        """The same settings, with the particles shared between a mesh's devices."""
         shards = as_shards(mesh)
         if spare := self.num_particles % shards.count:
             raise ValueError(
@@ -64,11 +64,13 @@ class Settings:
             )
         if shards.count > 1 and self.resampling != "systematic":
             raise ValueError(
-                f"A sharded swarm takes systematic resampling, not {self.resampling!r}: the others would "
+                f"A sharded filter takes systematic resampling, not {self.resampling!r}: the others would "
                 "need draws over all the devices' weights."
             )
         if shards.count > 1 and self.quasi_random:
-            raise ValueError("`quasi_random` orders the whole swarm, so it cannot be shared over a `mesh`.")
+            raise ValueError(
+                "`quasi_random` orders all the particles, so they cannot be shared over a `mesh`."
+            )
         return dataclasses.replace(self, shards=shards)
 
 
@@ -87,8 +89,7 @@ def make_settings(
     if num_particles > MAX_PARTICLES:
         raise ValueError(
             f"{option('num_particles')} can be at most {MAX_PARTICLES:,}, the range of an index, not "
-            f"{num_particles:,}. "
-            "Average the likelihoods of several smaller filters."
+            f"{num_particles:,}. Average the likelihoods of several smaller filters."
         )
     if resampling not in SCHEMES:
         raise ValueError(f"`resampling` must be one of {list(SCHEMES)}, not {resampling!r}.")

@@ -1,16 +1,23 @@
-"""The devices that share a swarm or a batch. With one device, every method here does nothing."""
+"""The devices that share a filter's particles, or a batch of filters. With one device, `Shards` does nothing.
+
+The processes of a mesh each have a clock, a memory and signals of their own. If one sized a call by those,
+they would launch different collective programs, and hang or mix up their messages. So whatever a host
+measures goes through `from_all` or `least_of`.
+"""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpf.base.records import PyTree, length_of, rows
-from jaxpf.engine.keys import Seed, child_seed
+from jaxpf.engine.batching import batch_rows
+from jaxpf.tracing.keys import Seed, child_seed
 
 WHOLE = PartitionSpec()
 
@@ -43,35 +50,32 @@ class Shards:
         """Call a function on each device's part of the arguments. What it closes over is seen whole."""
         if self.mesh is None:
             return function(*arguments)
-        return jax.shard_map(function, mesh=self.mesh, in_specs=layouts, out_specs=results, check_vma=False)(
-            *arguments
-        )
+        mapped = jax.shard_map(function, mesh=self.mesh, in_specs=layouts, out_specs=results, check_vma=False)
+        return mapped(*arguments)
 
     def own(self, seed: Seed) -> Seed:
         """A seed for this device alone."""
         return seed if self.mesh is None else child_seed(seed, lax.axis_index(self.axis))
 
     def sum(self, value: PyTree) -> PyTree:
-        """Over the devices."""
+        """The sum over the devices."""
         return value if self.mesh is None else lax.psum(value, self.axis)
 
     def max(self, value: Array) -> Array:
-        """Over the devices."""
+        """The maximum over the devices."""
         return value if self.mesh is None else lax.pmax(value, self.axis)
 
     def gather(self, value: PyTree) -> PyTree:
         """Every device's value, along a new first axis. For small values only."""
-        if self.mesh is None:
-            return rows(value, None)
-        return lax.all_gather(value, self.axis)
+        return rows(value, None) if self.mesh is None else lax.all_gather(value, self.axis)
 
-    def spread(self, function: Callable[..., PyTree], *members: PyTree) -> PyTree:
+    def spread(self, function: Callable[..., PyTree], *batch: PyTree) -> PyTree:
         """A function of a whole batch, each device taking a part. All of them get every result."""
         if self.mesh is None:
-            return function(*members)
-        size = length_of(members)
-        repeated = np.minimum(np.arange(-(-size // self.count) * self.count), size - 1)
-        padded = jax.tree.map(lambda leaf: jnp.asarray(leaf)[repeated], members)
+            return function(*batch)
+        size = length_of(batch)
+        repeated = batch_rows(size, self.count).ravel()
+        padded = jax.tree.map(lambda leaf: jnp.asarray(leaf)[repeated], batch)
         results = self.run(
             lambda part: lax.all_gather(function(*part), self.axis, tiled=True), WHOLE, self.split, padded
         )
@@ -101,7 +105,7 @@ def device_mesh(cpu_devices: int | None = None) -> Mesh:
             before JAX's first computation.
 
     Returns:
-        A mesh with one axis. A filter shares its swarm over it, and an estimator its batch of filters.
+        A mesh with one axis. A filter shares its particles over it, and an estimator its batch of filters.
 
     >>> import jaxpf as pf
     >>> pf.device_mesh().axis_names
@@ -115,3 +119,38 @@ def device_mesh(cpu_devices: int | None = None) -> Mesh:
                 "Call pf.device_mesh(cpu_devices=...) first, before making any key or array."
             ) from error
     return Mesh(np.array(jax.devices()), ("devices",))
+
+
+def spans_processes(shards: Shards) -> bool:
+    """Whether other processes run this too. Without a mesh, each may be doing something else."""
+    return shards.mesh is not None and shards.mesh.is_multi_process
+
+
+def from_all(shards: Shards, values: Sequence[float]) -> np.ndarray:
+    """Each process's numbers, as rows of float64. It returns once all have called it."""
+    own = np.array([values], np.float64)
+    if not spans_processes(shards):
+        return own
+    assert shards.mesh is not None
+    # As words, which arrive whole without x64.
+    words = own.view(np.uint32)
+    with jax.ensure_compile_time_eval():
+        layout = NamedSharding(shards.mesh, shards.split)
+        table = jax.make_array_from_callback((shards.count, words.size), layout, lambda _: words)
+        gathered = jax.jit(_unchanged, out_shardings=NamedSharding(shards.mesh, WHOLE))(table)
+        return np.asarray(gathered).view(np.float64)
+
+
+def least_of(shards: Shards, measure: Callable[[Shards], Sequence[float]]) -> Sequence[float]:
+    """Some facts about a device, each from the host where it is least."""
+    return _agreed(shards, measure) if spans_processes(shards) else measure(shards)
+
+
+# Asked once, since it is wanted while tracing, which one process may repeat and another not.
+@functools.cache
+def _agreed(shards: Shards, measure: Callable[[Shards], Sequence[float]]) -> list[float]:
+    return from_all(shards, measure(shards)).min(axis=0).tolist()
+
+
+def _unchanged(table: jax.Array) -> jax.Array:
+    return table

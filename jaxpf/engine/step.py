@@ -1,28 +1,34 @@
 """The one resample, propagate, weight step.
 
-Resampling comes at the start of a step. So the swarm between steps is always the weighted
-one, from which summaries are taken. Under a mesh, each device runs this same step on its part.
+Resampling comes at the start of a step. So the particles between steps are always the weighted
+ones, from which summaries are taken. Under a mesh, each device runs this same step on its part.
 """
 
 import enum
-from contextlib import AbstractContextManager
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.compiling import full_precision
+from jaxpf.base.compiling import exact_products, full_precision
 from jaxpf.base.records import PyTree
 from jaxpf.engine.dead_particles import without_the_dead
 from jaxpf.engine.feynman_kac import Move, ParticleModel
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.engine.quasi_random import QuasiSeed
 from jaxpf.engine.selection import Selection, is_due, select, states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE, Shards
-from jaxpf.engine.weights import CompensatedSum, Unnormalised, Weights, discounted, equal_weights, reweight
+from jaxpf.engine.weights import (
+    CompensatedSum,
+    FilterState,
+    Unnormalised,
+    Weights,
+    discounted,
+    equal_weights,
+    reweight,
+)
+from jaxpf.tracing.keys import Purpose, Seed, seed_for
 
 
 class Status(enum.IntEnum):
@@ -40,19 +46,6 @@ class Status(enum.IntEnum):
     """The model returned NaN or ``+inf``. The log-likelihood is NaN."""
 
 
-class FilterState(NamedTuple):
-    """A weighted swarm, and what its run has accumulated."""
-
-    particles: PyTree
-    weights: Weights
-    resample: Array
-    """Whether resampling is due, unless a look-ahead says otherwise."""
-    log_likelihood: CompensatedSum
-    steps_taken: Array
-    status: Array
-    failed_step: Array
-
-
 class Info(NamedTuple):
     """By-products of one step. Those that go unused are never computed."""
 
@@ -67,7 +60,7 @@ class Info(NamedTuple):
 
 @full_precision
 def init(root: Seed, model: ParticleModel, params: PyTree, settings: Settings) -> FilterState:
-    """The swarm before the first step."""
+    """The filter's state before the first step."""
     shards = settings.shards
     start = model.start(_particles_seed(root, settings, Purpose.START, 0), params, settings.local_size)
     weights = equal_weights(settings.num_particles, shards)
@@ -99,16 +92,7 @@ def step(
         seed = seed_for(root, Purpose.RESAMPLE, state.steps_taken)
         lookahead = model.look_ahead(state.particles, params, inputs)
         order_by = model.order_by(state.particles) if settings.quasi_random else None
-        selection = select(
-            seed,
-            settings,
-            state.particles,
-            state.weights,
-            state.resample,
-            state.steps_taken,
-            lookahead,
-            order_by,
-        )
+        selection = select(seed, settings, state, lookahead, order_by)
         log_weights = selection.log_weights
         if settings.discount < 1:
             log_weights = discounted(log_weights, settings.discount)
@@ -129,10 +113,9 @@ def _weight(
     """Multiply the weights by the potentials. A NaN or ``+inf`` fails the run, unless it is to be dropped."""
     shards = settings.shards
     invalid = alive & (invalid_particles(states_of(move.particles)) | invalid_particles(move.log_potentials))
-    proposed = jnp.where(
-        alive & (move.log_potentials > -jnp.inf), log_weights + move.log_potentials, -jnp.inf
-    )
-    # Once all have died, the swarm is one that the model never had to cope with.
+    survives = alive & (move.log_potentials > -jnp.inf)
+    proposed = jnp.where(survives, log_weights + move.log_potentials, -jnp.inf)
+    # Once all have died, the states are ones that the model never had to cope with.
     excused = settings.drop_invalid | (state.status == Status.ZERO_LIKELIHOOD)
     proposed = jnp.where(invalid, jnp.where(excused, -jnp.inf, jnp.inf), proposed)
     unchanged = jnp.logical_not(move.informative)
@@ -162,11 +145,6 @@ def _weight(
     return moved, Info(log_increment, ess, selection, move.log_potentials, invalid, move.notes, unnormalised)
 
 
-def exact_products() -> AbstractContextManager[None]:
-    """`full_precision` as a context, which adds no frame to the tracebacks of a user's model."""
-    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
-
-
 def state_layout(shards: Shards) -> PyTree:
     """Which parts of a `FilterState` are shared out between devices, and which each holds whole."""
     split: PyTree = shards.split
@@ -175,8 +153,9 @@ def state_layout(shards: Shards) -> PyTree:
 
 
 def _particles_seed(root: Seed, settings: Settings, purpose: Purpose, index: Array | int) -> Seed:
+    """The seed of the particles' draws. A root that is a `QuasiSeed` says which coordinates they take."""
     seed = settings.shards.own(seed_for(root, purpose, index))
-    return QuasiSeed(*seed) if settings.quasi_random else seed
+    return QuasiSeed(*seed, *root[2:]) if settings.quasi_random else seed
 
 
 def _status_of(log_increment: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Summaries of a weighted swarm, shaped like one particle."""
+"""Summaries of weighted particles, shaped like one particle."""
 
 import jax
 import jax.numpy as jnp
@@ -26,14 +26,12 @@ def moments(particles: PyTree, weights: Array, shards: Shards = ONE_DEVICE) -> t
 
         def average(terms: Array) -> Array:
             # A dead particle may hold anything, NaN included.
-            return (
-                shards.sum(particle_sum(materialise(shares * jnp.where(shares > 0, terms, 0)), axis)) / total
-            )
+            weighted = materialise(shares * jnp.where(shares > 0, terms, 0))
+            return shards.sum(particle_sum(weighted, axis)) / total
 
         mean = average(values)
-        return jnp.stack([mean, average((values - jnp.expand_dims(mean, axis)) ** 2)]).reshape(
-            2, *leaf.shape[1:]
-        )
+        variance = average((values - jnp.expand_dims(mean, axis)) ** 2)
+        return jnp.stack([mean, variance]).reshape(2, *leaf.shape[1:])
 
     both = jax.tree.map(lambda leaf: of_leaf(_as_real(leaf)), particles)
     mean, variance = rows(both, 0), rows(both, 1)
@@ -80,9 +78,9 @@ def log_mean_exp(values: Array) -> tuple[Array, Array]:
 @allowing_nan
 @unoptimised_jit("are_unbiased")
 def pool_replicates(values: ArrayLike, are_unbiased: bool) -> tuple[Array, Array]:
-    """A log-likelihood and its standard error, from values with axes (..., replicate, member).
+    """A log-likelihood and its standard error, from values with axes (..., replicate, unit).
 
-    Each member's likelihoods are averaged before the members are added up, which is far less noisy than
+    Each unit's likelihoods are averaged before the units are added up, which is far less noisy than
     the other way round. Biased likelihoods gain nothing by that, and their logs are averaged.
     """
     values = jnp.swapaxes(values, -1, -2)
@@ -94,6 +92,4 @@ def pool_replicates(values: ArrayLike, are_unbiased: bool) -> tuple[Array, Array
 
 
 def _as_real(leaf: Array) -> Array:
-    if is_key(leaf):
-        return jnp.full(leaf.shape, jnp.nan)
-    return leaf.astype(float)
+    return jnp.full(leaf.shape, jnp.nan) if is_key(leaf) else leaf.astype(float)

@@ -1,4 +1,4 @@
-"""Run a function written for one particle on a whole swarm.
+"""Run a function written for one particle on all of them.
 
 This is ``jax.vmap``, after one rewrite of the traced function, by which every loop of the compiled
 program runs along the particles (see `jaxpf.tracing.flat.values`).
@@ -20,11 +20,11 @@ from jax import Array, lax
 from jaxpf.base.columns import one_particle
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree, rows
-from jaxpf.engine.keys import OpenKey, Seed, particle_keys, stock_keys
 from jaxpf.engine.quasi_random import NUM_COORDINATES, Ledger, QuasiSeed
 from jaxpf.tracing.flat.run import draws_gamma, reads_key_words, run_flat
 from jaxpf.tracing.flat.values import KeyKindError, strongly_typed
 from jaxpf.tracing.jaxprs import Program
+from jaxpf.tracing.keys import OpenKey, Seed, particle_keys, stock_keys
 
 
 def uses_plain_vmap() -> bool:
@@ -36,14 +36,14 @@ def uses_plain_vmap() -> bool:
 
 
 def map_particles(
-    function: Callable[..., PyTree], seed: Seed, size: int, *swarms: PyTree, chunk_size: int | None = None
+    function: Callable[..., PyTree], seed: Seed, size: int, *particles: PyTree, chunk_size: int | None = None
 ) -> PyTree:
     """Call ``function(key, *particle)`` for every particle, each with a key of its own.
 
     With ``chunk_size``, only that many are worked on at once. The draws are the same.
     """
 
-    def over_swarm(one: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    def over_particles(one: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         if chunk_size is None or chunk_size >= size:
             return jax.vmap(one)(*arguments)
         return lax.map(lambda particle: one(*particle), arguments, batch_size=chunk_size)
@@ -52,37 +52,37 @@ def map_particles(
     if uses_plain_vmap():
         if isinstance(seed, QuasiSeed):
             raise ValueError("`quasi_random` rewrites a model's draws, which JAXPF_VMAP=plain forbids.")
-        return over_swarm(partial(_run_plain, function), stock_keys(seed, numbers), *swarms)
-    program = _traced(function, swarms)
+        return over_particles(partial(_run_plain, function), stock_keys(seed, numbers), *particles)
+    program = _traced(function, particles)
 
     def run(key_of: Callable[[Array], OpenKey]) -> PyTree:
-        return over_swarm(lambda number, *x: run_flat(program, OpenKey, key_of(number), *x), numbers, *swarms)
+        return over_particles(lambda number, *x: run_flat(program, key_of(number), *x), numbers, *particles)
 
     # Two of our key's three words are the same for every particle, so they cannot seed anything.
     if not reads_key_words(program):
         with contextlib.suppress(KeyKindError):
             return Ledger(seed, size).run(run) if isinstance(seed, QuasiSeed) else run(partial(OpenKey, seed))
-    program = _traced_with(stock_keys, function, swarms)
-    return over_swarm(partial(run_flat, program, OpenKey), stock_keys(seed, numbers), *swarms)
+    program = _traced_with(stock_keys, function, particles)
+    return over_particles(partial(run_flat, program), stock_keys(seed, numbers), *particles)
 
 
-def map_without_keys(function: Callable[..., PyTree], *swarms: PyTree) -> PyTree:
+def map_without_keys(function: Callable[..., PyTree], *particles: PyTree) -> PyTree:
     """Call ``function(*particle)`` for every particle."""
     if uses_plain_vmap():
-        return jax.vmap(partial(_run_plain, function))(*swarms)
-    return jax.vmap(partial(run_flat, Program(function, *one_particle(swarms)), OpenKey))(*swarms)
+        return jax.vmap(partial(_run_plain, function))(*particles)
+    return jax.vmap(partial(run_flat, Program(function, *one_particle(particles))))(*particles)
 
 
-def count_quasi_draws(function: Callable[..., PyTree], *swarms: PyTree) -> tuple[int, bool]:
+def count_quasi_draws(function: Callable[..., PyTree], *particles: PyTree) -> tuple[int, bool]:
     """How many of a function's draws could be quasi-random, and whether that is surely all of them."""
     if uses_plain_vmap():
         return 0, False
-    program = _traced(function, swarms)
+    program = _traced(function, particles)
     zero = jnp.uint32(0)
     ledger = Ledger(QuasiSeed(zero, zero, NUM_COORDINATES), 1)
     if not reads_key_words(program):
         with contextlib.suppress(KeyKindError):
-            ledger.run(lambda key_of: run_flat(program, OpenKey, key_of(zero), *rows(swarms, 0)))
+            ledger.run(lambda key_of: run_flat(program, key_of(zero), *rows(particles, 0)))
             return len(ledger.draws), not ledger.escaped
     return 0, False
 
@@ -92,17 +92,17 @@ def _run_plain(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return jax.tree.map(strongly_typed, function(*arguments))
 
 
-def _traced(function: Callable[..., PyTree], swarms: PyTree) -> Program:
-    """With our keys, unless it needs to see stock ones. Ours can mostly stand in for those when it is run."""
+def _traced(function: Callable[..., PyTree], particles: PyTree) -> Program:
+    """Trace with our keys, unless the function needs stock ones. Ours can mostly replace those in a run."""
     # jax.random.poisson and some libraries refuse our keys. A real fault recurs with stock ones.
     with contextlib.suppress(Exception):
-        program = _traced_with(particle_keys, function, swarms)
+        program = _traced_with(particle_keys, function, particles)
         # Where the rewrite cannot reach it, JAX draws gamma variates one at a time from any key but its own.
         if not draws_gamma(program):
             return program
-    return _traced_with(stock_keys, function, swarms)
+    return _traced_with(stock_keys, function, particles)
 
 
-def _traced_with(keys: Callable[..., Array], function: Callable[..., PyTree], swarms: PyTree) -> Program:
+def _traced_with(keys: Callable[..., Array], function: Callable[..., PyTree], particles: PyTree) -> Program:
     zero = np.uint32(0)
-    return Program(function, jax.eval_shape(keys, (zero, zero), zero), *one_particle(swarms))
+    return Program(function, jax.eval_shape(keys, (zero, zero), zero), *one_particle(particles))

@@ -1,4 +1,4 @@
-"""Log weights, their normalisation, and the running sum of the log-likelihood."""
+"""Log weights and their normalisation, the running log-likelihood, and the state that holds both."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.nans import nan_as_infinity
+from jaxpf.base.records import PyTree
 from jaxpf.engine.resampling.schemes import take
 from jaxpf.engine.shards import ONE_DEVICE, Shards
 from jaxpf.tracing.fusion import materialise, particle_sum
 
 
 class Weights(NamedTuple):
-    """A swarm's weights, in the forms that a step needs."""
+    """The particles' weights, in the forms that a step needs."""
 
     log: Array
     """Log weights, shifted so that the weights average 1."""
@@ -33,13 +34,13 @@ class Weights(NamedTuple):
 
 
 def equal_weights(num_particles: int, shards: Shards) -> Weights:
-    """The weights of a fresh swarm."""
+    """The weights of fresh particles."""
     size = num_particles // shards.count
     return Weights(jnp.zeros(size), jnp.ones(size), jnp.full((), num_particles, float))
 
 
 class Unnormalised(NamedTuple):
-    """`Weights.log` before its last subtraction, which the next pass over the swarm can make for nothing."""
+    """`Weights.log` before its last subtraction, which the next pass over the particles makes for nothing."""
 
     shifted: Array
     log_mean: Array
@@ -56,20 +57,20 @@ def reweight(
     """Normalise ``proposed`` log weights, and give the log of their mean.
 
     That is ``-inf`` if all are zero, and NaN if one is NaN or ``+inf``. The earlier ``log_weights``
-    are then kept, so that later steps have a swarm to work on.
+    are then kept, so that later steps have particles to work on.
     """
     proposed = materialise(nan_as_infinity(proposed))
-    # Worked out again in a later pass, a huge log weight might round to far above the peak.
-    proposed, peak = lax.optimization_barrier((proposed, lax.stop_gradient(proposed).max()))
-    peak = shards.max(lax.stop_gradient(peak))
-    usable = jnp.isfinite(peak)
-    # Weights that average 1 have a peak between 1 and N, so they need no shift.
-    shifted = jnp.where(usable, proposed - peak, log_weights)
+    # Worked out again in a later pass, a huge log weight might round to far above the largest.
+    proposed, largest = lax.optimization_barrier((proposed, lax.stop_gradient(proposed).max()))
+    largest = shards.max(lax.stop_gradient(largest))
+    usable = jnp.isfinite(largest)
+    # Weights that average 1 have a maximum between 1 and N, so they need no shift.
+    shifted = jnp.where(usable, proposed - largest, log_weights)
     scaled = materialise(jnp.exp(shifted))
     total, squares = shards.sum((particle_sum(scaled), particle_sum(scaled**2)))
     parts = Unnormalised(shifted, jnp.log(total / (proposed.shape[0] * shards.count)))
     # The NaN is made only when it is meant, so that `jax_debug_nans` does not stop at it.
-    log_mean = jnp.where(usable, peak + parts.log_mean, peak - jnp.maximum(peak, 0))
+    log_mean = jnp.where(usable, largest + parts.log_mean, largest - jnp.maximum(largest, 0))
     return Weights(parts.log, scaled, total**2 / squares), log_mean, parts
 
 
@@ -126,3 +127,16 @@ class CompensatedSum(NamedTuple):
     def value(self) -> Array:
         """The sum."""
         return self.rounded + self.lost
+
+
+class FilterState(NamedTuple):
+    """A filter between two steps: its weighted particles, and what the run has accumulated."""
+
+    particles: PyTree
+    weights: Weights
+    resample: Array
+    """Whether resampling is due, unless a look-ahead says otherwise."""
+    log_likelihood: CompensatedSum
+    steps_taken: Array
+    status: Array
+    failed_step: Array

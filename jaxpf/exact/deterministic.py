@@ -10,7 +10,6 @@ from jaxpf.base.records import PyTree, record, rows, static
 from jaxpf.checks.failures import recursion_findings
 from jaxpf.checks.findings import Case
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import root_seed
 from jaxpf.exact.solving import Recursion, assimilate_all, solve
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
@@ -19,6 +18,7 @@ from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import fill_values, log_densities
 from jaxpf.tracing.jaxprs import depends_on_argument
+from jaxpf.tracing.keys import root_seed
 from jaxpf.tracing.loops import checkpointed_scan
 
 
@@ -28,7 +28,7 @@ class Trajectory:
 
     Attributes:
         log_likelihood: The log-likelihood of the series.
-        conditional_log_likelihoods: That of each observation.
+        conditional_log_likelihoods: The log-likelihood of each observation.
         states: The state at each observation.
     """
 
@@ -92,10 +92,8 @@ def _follow(case: Case) -> tuple[Trajectory, PyTree]:
 
     def assimilate(x: PyTree, y: PyTree, ctx: Context) -> PyTree:
         x = advance(seed, model, params, timeline, ctx.index, x)
-        term = jnp.where(invalid_particles(x), jnp.nan, log_densities(model, y, fill_value, x, params, ctx))[
-            0
-        ]
-        term = jnp.where(timeline.stop is None or ctx.index < timeline.stop, term, 0)
+        terms = jnp.where(invalid_particles(x), jnp.nan, log_densities(model, y, fill_value, x, params, ctx))
+        term = jnp.where(timeline.stop is None or ctx.index < timeline.stop, terms[0], 0)
         return x, term, rows(assemble(x), 0)
 
     first = draw_initial(seed, model, params, timeline, 1)

@@ -35,8 +35,8 @@ class StateProbabilities:
 
     Attributes:
         log_likelihood: The log-likelihood of the series.
-        conditional_log_likelihoods: That of each observation, given the earlier ones.
-        probabilities: Of each state, given the observations so far or, after a backward pass, all.
+        conditional_log_likelihoods: The log-likelihood of each observation, given the earlier ones.
+        probabilities: Each state's probability given the observations so far or, after a backward pass, all.
     """
 
     log_likelihood: Array

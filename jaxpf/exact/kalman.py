@@ -16,8 +16,7 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, describe, record, rows, static
 from jaxpf.checks.failures import gaussian_findings
 from jaxpf.checks.findings import Case
-from jaxpf.checks.precision import GaussianRun
-from jaxpf.checks.rounding import EPSILON, doubled
+from jaxpf.checks.precision import EPSILON, GaussianRun, doubled
 from jaxpf.exact.solving import Recursion, assimilate_all, solve
 from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update, update_factors
 from jaxpf.exact.tangents import ByAutodiff, FromCoefficients
@@ -43,7 +42,7 @@ class KalmanResult:
 
     Attributes:
         log_likelihood: The log-likelihood of the series.
-        conditional_log_likelihoods: That of each observation, given the earlier ones.
+        conditional_log_likelihoods: The log-likelihood of each observation, given the earlier ones.
         mean: The state's mean given the observations so far; from a smoother, given them all.
         variance: The variance of each entry.
         covariance: The covariance.
@@ -244,13 +243,9 @@ def _kalman(case: Case, maps: FromCoefficients | ByAutodiff, smoothing: bool) ->
     if smoothing:
         updated = _smoothed(updated, intervals)
     moments = jax.vmap(functools.partial(in_user_form, like))
-    result = KalmanResult(
-        total + changes.terms.sum(),
-        terms + changes.terms,
-        *moments(updated, changes.updated),
-        *moments(predicted, changes.predicted),
-        _is_smoothed=smoothing,
-    )
+    total, terms = total + changes.terms.sum(), terms + changes.terms
+    laws = *moments(updated, changes.updated), *moments(predicted, changes.predicted)
+    result = KalmanResult(total, terms, *laws, _is_smoothed=smoothing)
     return result, jnp.linalg.norm(lax.stop_gradient(coarseness))
 
 
@@ -273,7 +268,7 @@ def in_user_form(like: PyTree, belief: Belief, change: Change | None = None) -> 
 
 
 def user_moments(like: PyTree, mean: Array, covariance: Array) -> tuple[PyTree, PyTree, Array]:
-    """The same, from a flat mean and a covariance."""
+    """`in_user_form`, from a flat mean and a covariance."""
     unravel = ravel_pytree(like)[1]
     variance = unravel(jnp.diagonal(covariance))
     return unravel(mean), variance, variance if getattr(like, "shape", None) == () else covariance

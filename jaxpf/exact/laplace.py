@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.records import PyTree, rows, structure
 from jaxpf.checks.findings import Case
-from jaxpf.checks.rounding import EPSILON
+from jaxpf.checks.precision import EPSILON
 from jaxpf.exact.kalman import KalmanResult, kept_entries, solve_gaussian, user_moments
 from jaxpf.exact.solving import Recursion, assimilate_all
 from jaxpf.exact.tangents import ByAutodiff, normal_sampler
@@ -26,7 +26,7 @@ from jaxpf.statespace.timeline import over_interval
 from jaxpf.tracing.jaxprs import depends_on_argument
 
 _NAME = "The Laplace filter"
-_MOST_STEPS = 50
+_MAX_STEPS = 50
 # Twice the rise that a Newton step promises: small enough to be trusted, and to end the search.
 _TRUSTED = 0.25
 _ARRIVED = 0.01
@@ -84,9 +84,8 @@ def _laplace(case: Case) -> tuple[KalmanResult, Array]:
         # The model's own tangent stands for its Jacobian, which is mostly zeros if the state is large.
         times_jacobian = jax.vmap(tangent, (0, None))
         loading = jax.vmap(tangent, (None, 0))(jnp.zeros_like(mean), jnp.eye(num_draws))
-        return _Moments(
-            mean, times_jacobian(times_jacobian(law.covariance, draws).T, draws) + loading.T @ loading
-        )
+        propagated = times_jacobian(times_jacobian(law.covariance, draws).T, draws)
+        return _Moments(mean, propagated + loading.T @ loading)
 
     def assimilate(law: _Moments, y: PyTree, ctx: Context) -> tuple[_Moments, Array, PyTree]:
         kept = kept_entries(timeline, ctx.index, like)
@@ -102,9 +101,8 @@ def _laplace(case: Case) -> tuple[KalmanResult, Array]:
         filtered, term = _update(log_density, params, predicted, seen)
         return filtered, term, (predicted, filtered)
 
-    total, terms, (predicted, filtered) = assimilate_all(
-        assimilate, _Moments(start.mean, start.covariance), case
-    )
+    first = _Moments(start.mean, start.covariance)
+    total, terms, (predicted, filtered) = assimilate_all(assimilate, first, case)
     moments = jax.vmap(lambda law: user_moments(like, *law))
     sds = jnp.sqrt(jnp.diagonal(filtered.covariance, axis1=1, axis2=2))
     coarseness = EPSILON * jnp.max(jnp.abs(filtered.mean) / jnp.where(sds > 0, sds, jnp.inf), axis=1)
@@ -141,10 +139,9 @@ def _update(
     curvature = -jax.hessian(log_density, 1)(params, prior.mean + prior.covariance @ pull)
     factors = jax.scipy.linalg.lu_factor(jnp.eye(len(seen)) + prior.covariance @ curvature)
     narrowed = jax.scipy.linalg.lu_solve(factors, across)
+    covariance = whole.covariance - across.T @ (curvature @ narrowed)
     # These rows need no subtraction, which would lose a small variance beside a large one.
-    covariance = (
-        (whole.covariance - across.T @ (curvature @ narrowed)).at[seen].set(narrowed).T.at[seen].set(narrowed)
-    )
+    covariance = covariance.at[seen].set(narrowed).T.at[seen].set(narrowed)
     term = _log_joint(log_density, params, prior, pull) - jnp.log(jnp.abs(jnp.diagonal(factors[0]))).sum() / 2
     is_concave = (jnp.diagonal(narrowed[:, seen]) >= -EPSILON * jnp.diagonal(prior.covariance)).all()
     law = _Moments(whole.mean + pull @ across, (covariance + covariance.T) / 2)
@@ -182,6 +179,6 @@ def _find_mode(log_density: Callable[..., Array], params: PyTree, prior: _Moment
 
     start = jnp.zeros_like(prior.mean), jnp.array(jnp.inf, float), jnp.int32(0)
     pull, promise, _ = lax.while_loop(
-        lambda carry: (carry[1] > _ARRIVED) & (carry[2] < _MOST_STEPS), take_step, start
+        lambda carry: (carry[1] > _ARRIVED) & (carry[2] < _MAX_STEPS), take_step, start
     )
     return pull, promise <= _ARRIVED

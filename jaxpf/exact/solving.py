@@ -1,4 +1,4 @@
-"""From a caller's data to a recursion's result: for one series, or for each member of a panel."""
+"""From a caller's data to a recursion's result: for one series, or for each unit of a panel."""
 
 import dataclasses
 import functools

@@ -79,8 +79,10 @@ class ByAutodiff:
     def _tangent(self, name: str, point: Array, inputs: Callable[[Array], PyTree]) -> tuple[PyTree, Tangent]:
         """One of the model's samplers without noise, and its tangent; it takes ``inputs(x)`` after a key."""
         sampler, num_draws, result = normal_sampler(self.model, name, point, inputs, self.needed_by)
-        slopes = jax.jacfwd(lambda x, z: ravel_pytree(sampler(x, z))[0], (0, 1))(point, jnp.zeros(num_draws))
-        return result, Tangent(ravel_pytree(result)[0], *slopes)
+        jacobians = jax.jacfwd(lambda x, z: ravel_pytree(sampler(x, z))[0], (0, 1))(
+            point, jnp.zeros(num_draws)
+        )
+        return result, Tangent(ravel_pytree(result)[0], *jacobians)
 
 
 def normal_sampler(

@@ -64,9 +64,8 @@ def _unscented(case: Case, residual: Callable[[PyTree, PyTree], PyTree] | None) 
     standard = Belief(jnp.zeros(len(start.value)), jnp.eye(len(start.value)))
 
     def take_step(_: Array, ctx: Context, belief: Belief) -> Belief:
-        return predict(
-            standard, _regressed(model, "transition", belief, lambda x: (unravel(x), params, ctx))[1]
-        )
+        _, step = _regressed(model, "transition", belief, lambda x: (unravel(x), params, ctx))
+        return predict(standard, step)
 
     def assimilate(belief: Belief, y: PyTree, ctx: Context) -> tuple[Belief, Array, PyTree]:
         kept = kalman.kept_entries(timeline, ctx.index, like)

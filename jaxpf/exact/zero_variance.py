@@ -70,9 +70,8 @@ def lost_derivatives(
         before = Change(matmul(transition, change.mean), covariance)
         present = ~jnp.isnan(y).reshape(-1)
         view, residual = maps.observation(belief.mean, like, y, params, ctx)
-        noise = _left_out(
-            without_missing(system.observation_map(like.shape, params, ctx).covariance, present)
-        )
+        observation = system.observation_map(like.shape, params, ctx)
+        noise = _left_out(without_missing(observation.covariance, present))
         after, term, information = _update(before, belief, view, noise, residual, present)
         return after, (Changes(term, before, after), _Information(transition, *information))
 
@@ -112,26 +111,20 @@ def _update(
     pull = matmul(inverse, shift) + matmul(shrinkage, standardised)
     more_gain = matmul(before.covariance, seen.T)
     cross = matmul(matmul(more_gain, inverse), gain.T)
-    covariance = (
-        before.covariance - cross - cross.T - _sandwich(more_gain, inverse) - _sandwich(gain, shrinkage)
-    )
+    covariance = before.covariance - cross - cross.T - _sandwich(more_gain, inverse)
+    covariance -= _sandwich(gain, shrinkage)
     mean = before.mean + matmul(gain, pull) + matmul(more_gain, standardised + pull)
-    term = (
-        -(matmul(shift, standardised + pull) + matmul(standardised, pull)) / 2
-        - jnp.log(jnp.diagonal(root)).sum()
-    )
+    quadratic = matmul(shift, standardised + pull) + matmul(standardised, pull)
+    term = -quadratic / 2 - jnp.log(jnp.diagonal(root)).sum()
 
     seen, gain, standardised = lax.stop_gradient((seen, gain, standardised))
     kept = jnp.eye(len(mean)) - matmul(matmul(gain + more_gain, inverse), seen)
-    return (
-        Change(mean, covariance),
-        term,
-        (matmul(seen.T, standardised + pull), _sandwich(seen.T, inverse), kept),
-    )
+    score, precision = matmul(seen.T, standardised + pull), _sandwich(seen.T, inverse)
+    return Change(mean, covariance), term, (score, precision, kept)
 
 
 def _smoothed(changes: Change, filtered: Belief, information: _Information) -> Change:
-    """To first order. This form of the smoother inverts no covariance of the state."""
+    """The changes in the smoothed moments, to first order. This form inverts no covariance of the state."""
 
     def step_back(later: tuple[Array, Array], inputs: PyTree) -> tuple[tuple[Array, Array], Change]:
         score, precision = later

@@ -13,13 +13,12 @@ from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError, PrecisionWarning, ZeroLikelihoodWarning
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, rows
+from jaxpf.checks.densities import law_findings
 from jaxpf.checks.draws import draw_findings
 from jaxpf.checks.findings import Finding
-from jaxpf.checks.laws import law_findings
 from jaxpf.checks.precision import precision_findings
 from jaxpf.checks.runs import findings_before
 from jaxpf.checks.sampled import SampledStates, spread_steps
-from jaxpf.engine.keys import as_key
 from jaxpf.examination import fit, parameters
 from jaxpf.examination.report import CheckReport
 from jaxpf.filters.options import Filter
@@ -33,6 +32,7 @@ from jaxpf.statespace.model import Model, require_model
 from jaxpf.statespace.panels.by_member import ByMember
 from jaxpf.statespace.panels.each import by_parameter, of_unit
 from jaxpf.statespace.parameters import complete_for_units
+from jaxpf.tracing.keys import as_key
 
 _REPLICATES = 12
 _SAMPLED = 32
@@ -54,7 +54,7 @@ def check(key: Array, model: Model, params: PyTree, data: PyTree, num_particles:
     A fault of the model is reported, not raised. Passing does not prove a model right: a mistake that is
     made alike in a sampler and its density shows only as a poor fit.
 
-    Of a `Panel`, it examines the longest member in this way, and then filters all of them.
+    Of a `Panel`, it examines the longest unit in this way, and then filters all of them.
 
     Args:
         key, model, data: As in `particle_filter`.
@@ -79,7 +79,7 @@ def check(key: Array, model: Model, params: PyTree, data: PyTree, num_particles:
 
 
 def _check_panel(keys: Array, model: Model, params: PyTree, panel: Panel, count: int) -> CheckReport:
-    """The members share the model, so one shows its faults. The others may have data that it fails on."""
+    """The units share the model, so one shows its faults. The others may have data that it fails on."""
     longest = max(panel, key=lambda name: len(panel[name]))
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
@@ -89,15 +89,12 @@ def _check_panel(keys: Array, model: Model, params: PyTree, panel: Panel, count:
     own = of_unit(complete_for_units(model, params, list(panel)), longest, by_name=True)
     given = {name: own[name] for name in by_parameter(params) or ()} if isinstance(own, dict) else own
     report = _check_series(keys, model, given, panel[longest], count)
-    findings = [Finding("panel", "note", f"The model was examined on the longest member, {longest!r}.")]
-    findings += [
-        each
-        for each in report.findings
-        if each.level == "problem" or each.topic not in ("running", "particles")
-    ]
+    findings = [Finding("panel", "note", f"The model was examined on the longest unit, {longest!r}.")]
+    repeated = "running", "particles"
+    findings += [each for each in report.findings if each.level == "problem" or each.topic not in repeated]
     findings += list(_from_warnings(caught, runs, findings))
     for name, series in panel.items():
-        if name != longest and (found := _problem_of_member(runs[0], name, series)):
+        if name != longest and (found := _problem_of_unit(runs[0], name, series)):
             findings.append(found._replace(message=f"In {name!r}: {found.message}"))
     values = np.array([[run[name].log_likelihood for name in panel] for run in runs], float)
     needed, about_particles = fit.particles_needed(values, runs[0][longest])
@@ -106,17 +103,16 @@ def _check_panel(keys: Array, model: Model, params: PyTree, panel: Panel, count:
     )
 
 
-def _problem_of_member(run: ByMember, name: Hashable, series: Series) -> Finding | None:
+def _problem_of_unit(run: ByMember, name: Hashable, series: Series) -> Finding | None:
     if name in run.failures:
         return Finding("running", "problem", run.failures[name])
     (found,) = fit.surprises(run[name], series)[1]
-    # A member may be without observations.
+    # A unit may be without observations.
     return found if found.level == "problem" and has_value(series.values) else None
 
 
 def _check_series(keys: Array, model: Model, params: PyTree, data: PyTree, count: int) -> CheckReport:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(record=True, action="always") as caught:
         series = as_series(data)
         problem = make_problem(require_model(model), series, count, Filter())
         complete = jax.device_put(problem.complete(params))

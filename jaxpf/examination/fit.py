@@ -80,7 +80,7 @@ def _share_far_out(run: FilterResult) -> float:
 
 
 def particles_needed(values: np.ndarray, run: FilterResult) -> tuple[int | None, Finding]:
-    """The number at which the log-likelihood has variance 1, and the finding on it."""
+    """The number of particles at which the log-likelihood has variance 1, and the finding on it."""
     size = len(run.log_weights)
     if not np.isfinite(values).all():
         return None, Finding("particles", "note", f"With {size:,} particles, the likelihood can be zero.")

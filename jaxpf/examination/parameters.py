@@ -7,20 +7,20 @@ from jax import Array
 
 from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.names import named, updated
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, is_float
 from jaxpf.checks.findings import Finding
-from jaxpf.engine.keys import root_seed
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.dependence import follow_parameters
 from jaxpf.statespace.model import Model, constrained_names
 from jaxpf.statespace.transform import make_transform
+from jaxpf.tracing.keys import root_seed
 
 _PARTICLES = 32
 _CHANGE = 0.3
 
 
 def examine(problem: Problem, given: PyTree, params: PyTree) -> tuple[tuple[str, ...], list[Finding]]:
-    """The idle ones among the caller's parameters, and the findings on them."""
+    """Those of the caller's parameters that have no effect, and the findings on them."""
     names = _innermost(given)
     if not names:
         return (), []
@@ -43,9 +43,8 @@ def examine(problem: Problem, given: PyTree, params: PyTree) -> tuple[tuple[str,
     if dormant:
         message = f"At these values, a change of {_CHANGE:.0%} in {_listed(dormant)} has no effect."
         findings.append(Finding("parameters", "note", message))
-    return (*unused, *dormant), findings or [
-        Finding("parameters", "ok", "Each has an effect on the likelihood.")
-    ]
+    all_well = Finding("parameters", "ok", "Each has an effect on the likelihood.")
+    return (*unused, *dormant), findings or [all_well]
 
 
 def nearby(model: Model, params: PyTree) -> PyTree:
@@ -65,7 +64,7 @@ def nearby(model: Model, params: PyTree) -> PyTree:
 
 
 def _shrunk(value: Array) -> Array:
-    if not jnp.issubdtype(value.dtype, jnp.floating):
+    if not is_float(value):
         return value
     # A whole number may have to stay one.
     is_count = (value == jnp.round(value)) & (jnp.abs(value) > 1)
@@ -82,7 +81,7 @@ def _changed(value: PyTree, sign: int) -> PyTree:
     def change(leaf: Array) -> Array:
         if leaf.dtype == bool:
             return ~leaf
-        least = _CHANGE if jnp.issubdtype(leaf.dtype, jnp.floating) else 1
+        least = _CHANGE if is_float(leaf) else 1
         step = jnp.where(leaf == 0, least, _CHANGE * leaf if least < 1 else jnp.ceil(_CHANGE * leaf))
         # Unequal changes, since shares that are divided by their sum would not feel equal ones.
         shares = 1 / (1 + np.arange(leaf.size).reshape(leaf.shape) % 2)
@@ -98,6 +97,5 @@ def _listed(names: list[str]) -> str:
 @unoptimised_jit()
 def _terms(problem: Problem, params: PyTree) -> Array:
     """Each observation's log-likelihood, with the same draws whatever the parameters."""
-    return problem.run(root_seed(jax.random.key(0)), params, lambda before, after, info: info.log_increment)[
-        1
-    ]
+    root = root_seed(jax.random.key(0))
+    return problem.run(root, params, lambda before, after, info: info.log_increment)[1]

@@ -8,6 +8,7 @@ from jaxpf.checks.findings import Finding
 from jaxpf.series import frames
 
 _WIDTH = 100
+_FURTHER_LINES = textwrap.TextWrapper(_WIDTH, initial_indent=" " * 9, subsequent_indent=" " * 11)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -16,9 +17,9 @@ class CheckReport:
 
     Attributes:
         findings: Each with a ``topic``, a ``message``, and a ``level``: "ok", "note" or "problem".
-        log_likelihood: At the given parameters; NaN if the model does not run.
-        num_particles: About how many give that a variance of 1; None if it could not be measured.
-        idle_parameters: Those that have no effect on the likelihood here.
+        log_likelihood: The estimate at the given parameters; NaN if the model does not run.
+        num_particles: About how many particles give that a variance of 1; None if it could not be measured.
+        idle_parameters: The parameters that have no effect on the likelihood here.
         least_likely: The steps, from 0, of the observations that the model expects least.
     """
 
@@ -35,7 +36,7 @@ class CheckReport:
 
     @property
     def passed(self) -> bool:
-        """Whether there are none."""
+        """Whether no finding is a problem."""
         return not self.problems
 
     def summary(self) -> str:
@@ -45,13 +46,8 @@ class CheckReport:
         for topic, level, message in sorted(self.findings, key=lambda finding: finding.level != "problem"):
             first, *others = f"{topic.capitalize()}: {message}".splitlines()
             label = level.upper() if level == "problem" else level
-            lines.append(
-                textwrap.fill(first, _WIDTH, initial_indent=f"{label:<9}", subsequent_indent=" " * 9)
-            )
-            lines += [
-                textwrap.fill(line, _WIDTH, initial_indent=" " * 9, subsequent_indent=" " * 11)
-                for line in others
-            ]
+            lines += textwrap.wrap(first, _WIDTH, initial_indent=f"{label:<9}", subsequent_indent=" " * 9)
+            lines += map(_FURTHER_LINES.fill, others)
         return "\n".join(lines)
 
     def to_dataframe(self) -> frames.DataFrame:
@@ -61,12 +57,9 @@ class CheckReport:
 
     def _repr_html_(self) -> str:
         # pandas would cut the messages short.
-        rows = "".join(
-            "<tr>"
-            + "".join(f'<td style="text-align: left">{html.escape(cell)}</td>' for cell in finding)
-            + "</tr>"
-            for finding in self.findings
-        )
+        cell = '<td style="text-align: left">{}</td>'
+        cells = ("".join(cell.format(html.escape(text)) for text in finding) for finding in self.findings)
+        rows = "".join(f"<tr>{row}</tr>" for row in cells)
         return f"<p><strong>{self.summary().splitlines()[0]}</strong></p><table>{rows}</table>"
 
     def __repr__(self) -> str:

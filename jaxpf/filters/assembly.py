@@ -73,7 +73,6 @@ def companions(filter: Filter) -> Companions:
         "lookahead": lambda guess, params, ctx, x, y: guess(y, x, params, ctx),
         "move": lambda kernel, params, ctx, x, y: kernel(key, x, lambda _: jnp.zeros(()), params),
     }
-    given = {
-        name: getattr(filter.proposal if "." in name else filter, name.split(".")[-1], None) for name in calls
-    }
+    given = {name: getattr(filter.proposal, name.removeprefix("proposal."), None) for name in calls}
+    given |= {"lookahead": filter.lookahead, "move": filter.move}
     return {name: partial(calls[name], function) for name, function in given.items() if callable(function)}

@@ -14,16 +14,17 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxpf.base.blas import one_blas_thread
-from jaxpf.base.capacity import usable_cores
-from jaxpf.base.compiling import Jitted
+from jaxpf.base.capacity import one_blas_thread, usable_cores
+from jaxpf.base.compiling import Jitted, tuned_jit
 from jaxpf.base.nans import allowing_nan
-from jaxpf.base.records import PyTree, is_key, length_of, rows
+from jaxpf.base.records import PyTree, is_key, is_traced, length_of, rows
 from jaxpf.engine.batching import batch_rows, equal_batch_size, in_batches
 from jaxpf.engine.hardware import hardware
-from jaxpf.engine.keys import Seed, child_seed
-from jaxpf.filters.problem import Problem, filters_at_once, filters_in_memory, units_at_once
+from jaxpf.filters.problem import Problem, check_problem, filters_at_once, filters_in_memory, units_at_once
+from jaxpf.statespace.panels.each import of_unit, stacked
+from jaxpf.tracing.keys import Seed, child_seed, root_seed, unit_key
 
 # Work is cut into at least so many tasks if it can be, for the cores to share.
 MIN_TASKS = 8
@@ -117,3 +118,36 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
 def child_seeds(seed: Seed, count: int) -> Seed:
     """So many children of a seed."""
     return child_seed(seed, jnp.arange(count))
+
+
+def over_panel(
+    program: Callable[..., PyTree],
+    key: Array,
+    problem: Problem,
+    params: PyTree,
+    *others: PyTree,
+    sizes: tuple[int, ...] = (),
+) -> PyTree:
+    """``program(key, problem, params, *others, *sizes)`` of each unit of a panel, along a first axis.
+
+    ``others`` may hold an `Each` too. The results are on the host, unless they are traced.
+    """
+    assert problem.panel is not None
+    check_problem(problem, params)
+    numbers = np.arange(len(problem.panel))
+    fixed = key, problem, stacked((params, *others))
+    if is_traced(fixed):
+        return _for_units(program, sizes)(*fixed, numbers)
+    return over_batch(_for_units(program, sizes), jax.device_put(fixed), numbers, *problem.typical(params))
+
+
+@functools.lru_cache(maxsize=32)
+def _for_units(program: Callable[..., PyTree], sizes: tuple[int, ...]) -> Jitted:
+    def run(key: Array, problem: Problem, arguments: PyTree, numbers: Array) -> PyTree:
+        def one(number: Array) -> PyTree:
+            own = unit_key(root_seed(key), number)
+            return program(own, problem.unit(number), *of_unit(arguments, number), *sizes)
+
+        return map_batch(one, *problem.typical(arguments[0]), numbers)
+
+    return tuned_jit()(run)

@@ -1,6 +1,7 @@
 """What a filter gives the checks after it has run. Those before a run are in `Problem.checked`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from typing import NamedTuple
 
 import jax
@@ -9,41 +10,56 @@ from jax import Array, lax
 
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import unoptimised_jit
-from jaxpf.base.errors import option
-from jaxpf.base.records import PyTree, is_traced, row
+from jaxpf.base.errors import ModelError, option
+from jaxpf.base.records import PyTree, is_traced, row, rows
 from jaxpf.checks.densities import filter_findings
 from jaxpf.checks.failures import find_offender, invalid, printed, where
 from jaxpf.checks.findings import Finding
 from jaxpf.checks.precision import has_large_numbers, seem_large, seems_coarse
 from jaxpf.checks.runs import after_run
 from jaxpf.checks.sampled import NOTHING_SAMPLED, SampledStates, Sampling, spread_steps
-from jaxpf.engine.keys import Seed, member_key, root_seed
-from jaxpf.engine.run import Forgetful, follow
+from jaxpf.engine.run import Forgetful, Observer, follow
 from jaxpf.engine.step import FilterState, Status
 from jaxpf.filters.memo import remembered
 from jaxpf.filters.options import Filter, is_approximate, looks_ahead, settings_of, uses_densities
-from jaxpf.filters.problem import Problem
+from jaxpf.filters.problem import Problem, unit_run
+from jaxpf.series.by_name import listed
+from jaxpf.series.panel import Panel
 from jaxpf.statespace.counts import limit_advice
 from jaxpf.statespace.observations import all_observed
+from jaxpf.statespace.panels.by_member import gather
 from jaxpf.statespace.panels.each import of_unit
+from jaxpf.tracing.keys import Seed, root_seed, unit_key
 
 _PILOT_PARTICLES = 64
+# The units of a panel share their model, so its densities are tested on the first few.
+_TESTED_UNITS = 8
 
 
-class Outcome(NamedTuple):
+class RunOutcome(NamedTuple):
     """What the checks need to know of a run."""
 
     sampled: SampledStates
     status: Array | int = Status.OK
     failed_step: Array | int = -1
     key: Array | None = None
-    """That of the run, which is repeated if the model returned NaN."""
+    """The key of the run, which is repeated if the model returned NaN."""
     length: int = 0
     """The number of observations so far, if the problem holds only the latest."""
     tests_densities: bool = True
 
 
-def sampled_states(problem: Problem, kept: PyTree) -> SampledStates:
+def follow_and_sample(
+    root: Seed, problem: Problem, params: PyTree, observer: Observer, width: int = 2
+) -> tuple[FilterState, PyTree, PyTree, SampledStates]:
+    """What `follow` gives for a problem, and ``width`` states from some of its steps, for the checks."""
+    model, sampling = problem.checked(params), Sampling(observer, problem.length, width)
+    run = follow(root, model, problem.inputs, params, problem.settings, sampling, problem.stop)
+    state, (memory, kept), saved = run
+    return state, memory, saved, _sampled_states(problem, kept)
+
+
+def _sampled_states(problem: Problem, kept: PyTree) -> SampledStates:
     """The states that a `Sampling` observer has kept, in the form that the checks take."""
     steps, states = jnp.asarray(spread_steps(problem.length)), assemble(kept)
     is_suspect = problem.timeline is not None and seems_coarse(states) | seem_large(problem.values)
@@ -51,7 +67,7 @@ def sampled_states(problem: Problem, kept: PyTree) -> SampledStates:
 
 
 def after_filter(
-    problem: Problem, params: PyTree, outcome: Outcome | None = None, own: Iterable[Finding] = ()
+    problem: Problem, params: PyTree, outcome: RunOutcome | None = None, own: Iterable[Finding] = ()
 ) -> None:
     """Raise or warn of what is wrong with a run, beginning with the algorithm's ``own`` findings.
 
@@ -64,11 +80,43 @@ def after_filter(
         if problem.timeline is None:
             return
         is_needed = not is_traced(case) and (uses_densities(problem.filter) or has_large_numbers(case))
-        outcome = Outcome(pilot(problem, params) if is_needed else NOTHING_SAMPLED)
+        outcome = RunOutcome(pilot(problem, params) if is_needed else NOTHING_SAMPLED)
     if not is_traced(outcome.status) and outcome.status:
-        after_run(case, [*own, _failure(problem, params, outcome)])
+        after_run(case, chain(own, _failure_findings(problem, params, outcome)))
     else:
-        after_run(case, [*own, *_on_densities(problem, params, outcome)], outcome.sampled, outcome.length)
+        after_run(case, [*own, *_density_findings(problem, params, outcome)], outcome.sampled, outcome.length)
+
+
+def after_unit(
+    key: Array,
+    problem: Problem,
+    params: PyTree,
+    number: int,
+    outcome: RunOutcome,
+    own: Iterable[Finding] = (),
+) -> None:
+    """`after_filter` for one unit of a panel."""
+    key, problem, params = unit_run(key, problem, params, number)
+    after_filter(problem, params, outcome._replace(key=key, tests_densities=number < _TESTED_UNITS), own)
+
+
+def after_panel(key: Array, problem: Problem, params: PyTree, panel: Panel, outcomes: PyTree) -> None:
+    """`after_filter` for a sum over the units, which one NaN makes an error."""
+    status, failed_step, sampled = outcomes
+    if invalid := [name for name, own in zip(panel, status, strict=True) if own == Status.INVALID]:
+        own_key, own, own_params = unit_run(key, problem, params, int(status.argmax()))
+        raise ModelError(
+            f"The sum is NaN because of {listed(invalid)}; pf.particle_filter gives the other units' "
+            f"results. In {invalid[0]!r}: {explain_invalid(root_seed(own_key), own, own_params)}"
+        )
+
+    def check(number: int, _: PyTree) -> None:
+        if status[number] or sampled.is_suspect[number] or uses_densities(problem.filter):
+            after_unit(
+                key, problem, params, number, RunOutcome(*rows((sampled, status, failed_step), number))
+            )
+
+    gather(panel, check)
 
 
 def pilot(problem: Problem, params: PyTree) -> SampledStates:
@@ -85,11 +133,14 @@ def _run_pilot(problem: Problem, params: PyTree) -> SampledStates:
     sampling = Sampling(Forgetful(), problem.length, _PILOT_PARTICLES // 2 - 1)
     root = root_seed(jax.random.key(0))
     run = follow(root, problem.bootstrap, problem.inputs, params, problem.settings, sampling, problem.stop)
-    return sampled_states(problem, run[1][1])
+    return _sampled_states(problem, run[1][1])
 
 
-def _on_densities(problem: Problem, params: PyTree, outcome: Outcome) -> Iterable[Finding]:
-    """The test takes longer than a small filter, so it is made once for the same parameters and data."""
+def _density_findings(problem: Problem, params: PyTree, outcome: RunOutcome) -> Iterable[Finding]:
+    """The findings on the densities that a filter relies on.
+
+    The test takes longer than a small filter, so it is made once for the same parameters and data.
+    """
     filter, sampled = problem.filter, outcome.sampled
     is_wanted = outcome.tests_densities and uses_densities(filter) and sampled is not NOTHING_SAMPLED
     if not is_wanted or is_traced((sampled, params)):
@@ -103,16 +154,18 @@ def _on_densities(problem: Problem, params: PyTree, outcome: Outcome) -> Iterabl
     )
 
 
-def _failure(problem: Problem, params: PyTree, outcome: Outcome) -> Finding:
+def _failure_findings(problem: Problem, params: PyTree, outcome: RunOutcome) -> Iterator[Finding]:
+    """Why a run failed. Nothing is run again unless the finding is asked for."""
     if outcome.status == Status.INVALID:
         assert outcome.key is not None
-        return Finding("running", "problem", explain_invalid(root_seed(outcome.key), problem, params))
+        yield Finding("running", "problem", explain_invalid(root_seed(outcome.key), problem, params))
+        return
     place = where(problem.case(params), int(outcome.failed_step), with_observation=True)
     message = (
         f"Every particle has likelihood zero {place}, so the log-likelihood is -inf. Check that observation "
         "and the parameters, or use more particles."
     )
-    return Finding("likelihood", "problem", message)
+    yield Finding("likelihood", "problem", message)
 
 
 def explain_invalid(root: Seed, problem: Problem, params: PyTree, start: FilterState | None = None) -> str:
@@ -120,8 +173,8 @@ def explain_invalid(root: Seed, problem: Problem, params: PyTree, start: FilterS
     problem, params = lax.stop_gradient((problem, params))
     if problem.panel:
         number = int(jax.jit(Problem.evaluate)(problem, root, params)[1].argmax())
-        own = root_seed(member_key(root, number)), problem.unit(number), of_unit(params, number)
-        return f"In the member {problem.panel.names[number]!r}: {explain_invalid(*own)}"
+        own = root_seed(unit_key(root, number)), problem.unit(number), of_unit(params, number)
+        return f"In the unit {problem.panel.names[number]!r}: {explain_invalid(*own)}"
     offender = find_offender(root, problem.particle_model, problem.inputs, params, problem.settings, start)
     parameters = f"\n  parameters: {printed(params)}"
     if offender.bad_start:

@@ -16,12 +16,8 @@ _answers: dict[Hashable, Any] = {}
 
 def remembered(name: Hashable, arguments: PyTree, trial: Callable[[], Any]) -> Any:
     """The answer of a trial, which is made once for a name and equal arguments. None is not kept."""
-    question = (
-        name,
-        structure(arguments),
-        jnp.result_type(float),
-        *map(_fingerprint, jax.tree.leaves(arguments)),
-    )
+    fingerprints = tuple(map(_fingerprint, jax.tree.leaves(arguments)))
+    question = name, structure(arguments), jnp.result_type(float), fingerprints
     if (answer := _answers.get(question)) is None:
         if len(_answers) >= _MAX_ANSWERS:
             _answers.clear()

@@ -112,13 +112,11 @@ class Filter:
         if self.kind:
             refuse(self, METHODS[:-1], "A `kind` does its own propagating and weighting")
         if is_approximate(self):
-            refuse(
-                self, _RESAMPLING, f"{type(self.kind).__name__} keeps its particles equal in weight by itself"
-            )
+            reason = f"{type(self.kind).__name__} keeps its particles equal in weight by itself"
+            refuse(self, _RESAMPLING, reason)
         if self.rao_blackwellised:
-            refuse(
-                self, ["proposal", "move"], "The Rao-Blackwellised filter integrates part of the state out"
-            )
+            reason = "The Rao-Blackwellised filter integrates part of the state out"
+            refuse(self, ["proposal", "move"], reason)
         if isinstance(self.proposal, Twisting):
             refuse(self, ["lookahead"], "A twisting is its own look-ahead")
 
@@ -171,9 +169,8 @@ def as_filter(
 ) -> Filter:
     """The filter that a public function's keywords ask for, given its own default for ``quasi_random``."""
     if unknown := sorted(set(options) - set(FilterOptions.__annotations__)):
-        own = [
-            each.name for each in inspect.signature(caller).parameters.values() if each.kind.name[0] != "V"
-        ]
+        signature = inspect.getfullargspec(inspect.unwrap(caller))
+        own = signature.args + signature.kwonlyargs
         advice = suggestion(unknown[0], {*own, *FilterOptions.__annotations__} - {"self"})
         if unknown[0] == "mesh":
             advice = "It follows single particles, on one device."
@@ -186,9 +183,9 @@ def as_filter(
     if not isinstance(whole := keywords.pop("filter", None), Filter | None):
         raise TypeError(f"`filter` must be a pf.Filter, not {whole!r}. Pass a kind of your own as `kind`.")
     filter = Filter(**keywords) if whole is None else whole.replace(**keywords)
-    return (
-        filter.replace(quasi_random=quasi_random) if quasi_random and filter.quasi_random is None else filter
-    )
+    if quasi_random and filter.quasi_random is None:
+        return filter.replace(quasi_random=quasi_random)
+    return filter
 
 
 def chosen(filter: Filter, among: Collection[str] | None = None) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The particle filter and its likelihood.
 
-A swarm of N particles follows the hidden state. Each step propagates it, weights it by the
-observation's density, and resamples it when few particles carry most of the weight. The
+N particles follow the hidden state. Each step propagates them, weights them by the
+observation's density, and resamples them when a few carry most of the weight. The
 weighted mean of the densities estimates p(y_t | y_1, ..., y_t-1), and the product of those
 means is an unbiased estimate of the likelihood for any N (Del Moral 2004).
 """
@@ -17,12 +17,12 @@ from jax.sharding import Mesh
 from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, is_traced, rows
-from jaxpf.checks.sampled import SampledStates, Sampling
+from jaxpf.checks.sampled import SampledStates
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import as_key, root_seed
-from jaxpf.engine.run import Forgetful, follow
+from jaxpf.engine.run import Forgetful
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Priority
-from jaxpf.filters.checking import Outcome, after_filter, sampled_states
+from jaxpf.filters.batches import over_panel
+from jaxpf.filters.checking import RunOutcome, after_filter, after_panel, after_unit, follow_and_sample
 from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.resample_move import Kernel
 from jaxpf.filters.options import (
@@ -34,7 +34,6 @@ from jaxpf.filters.options import (
     as_filter,
     chosen,
 )
-from jaxpf.filters.panels import after_panel, after_unit, over_panel
 from jaxpf.filters.problem import Problem, bytes_needed, check_problem, make_problem, require_memory
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import Recorder, Saving, as_levels
@@ -43,6 +42,7 @@ from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, as_series, clock_of
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.by_member import ByMember, gather, unpadded
+from jaxpf.tracing.keys import as_key, root_seed
 
 
 def particle_filter(
@@ -83,19 +83,19 @@ def particle_filter(
         model: A `Model`, or a `FeynmanKac` model.
         params: The parameters, as any pytree.
         data: A `Series`, a `Panel`, or an array of observations at times 1, 2, ... NaN is missing.
-        num_particles: The size of the swarm.
+        num_particles: The number of particles.
         filter: A `Filter`. The arguments from ``ess_threshold`` to ``quasi_random`` are its fields,
         and override it unless they are at their defaults.
         quantiles: Levels at which to save quantiles of the state.
         predictions: Whether to save the state's moments before each observation.
-        statistic: A function ``(particles, weights)`` to save for each swarm. Weights sum to 1.
-        history: Whether to save every swarm. Only this makes memory grow as particles x time.
+        statistic: A function ``(particles, weights)`` to save at each step. Weights sum to 1.
+        history: Whether to save every step's particles. Only this makes memory grow with time.
         diagnostics: Whether to save a standard error, and measures of depletion and of fit.
-        mesh: Devices to share the swarm between. The draws then depend on their number.
-            For a panel, they share out the members instead.
+        mesh: Devices to share the particles between. The draws then depend on their number.
+            For a panel, they share out the units instead.
 
     Returns:
-        A `FilterResult`: the log-likelihood, the state's moments by time, and the last swarm.
+        A `FilterResult`: the log-likelihood, the state's moments by time, and the last particles.
         For a panel, a `ByMember` of them.
 
     References:
@@ -122,7 +122,7 @@ def particle_filter(
     result: FilterResult
     run = allowing_nan(_filter) if saving.diagnostics else _filter
     result, sampled = run(key, problem, params, saving)
-    after_filter(problem, params, Outcome(sampled, result.status, result.failed_step, key))
+    after_filter(problem, params, RunOutcome(sampled, result.status, result.failed_step, key))
     return dataclasses.replace(result, quasi_random=problem.settings.quasi_random, _clock=clock_of(data))
 
 
@@ -132,9 +132,8 @@ def _filter_units(key: Array, problem: Problem, params: PyTree, saving: Saving, 
     untimed = "particles", "log_weights", "log_likelihood_error", "levels"
 
     def check(number: int, _: Series, result: FilterResult) -> None:
-        after_unit(
-            key, problem, params, number, Outcome(rows(sampled, number), result.status, result.failed_step)
-        )
+        outcome = RunOutcome(rows(sampled, number), result.status, result.failed_step)
+        after_unit(key, problem, params, number, outcome)
 
     return gather(panel, lambda number, series: unpadded(results, number, series, untimed), check)
 
@@ -160,7 +159,7 @@ def log_likelihood(
         **options: A `Filter` as ``filter``, or any of its fields.
 
     Returns:
-        A scalar: ``-inf`` if no particle explains some observation. For a panel, the members' sum.
+        A scalar: ``-inf`` if no particle explains some observation. For a panel, the units' sum.
 
     References:
         Scibior and Wood (2021), Differentiable particle filtering without modifying the forward
@@ -183,7 +182,7 @@ def log_likelihood(
         after_panel(key, problem, params, data, outcomes)
         return jax.device_put(values.sum(dtype=float).astype(values.dtype))
     value, status, failed_step, sampled = _log_likelihood(key, problem, params)
-    after_filter(problem, params, Outcome(sampled, status, failed_step, key))
+    after_filter(problem, params, RunOutcome(sampled, status, failed_step, key))
     return value
 
 
@@ -217,8 +216,7 @@ def estimate_memory(
 
 @tuned_jit()
 def _log_likelihood(key: Array, problem: Problem, params: PyTree) -> tuple[PyTree, ...]:
-    state, (_, kept), _ = problem.follow(root_seed(key), params, Sampling(Forgetful(), problem.length))
-    sampled = sampled_states(problem, kept)
+    state, _, _, sampled = follow_and_sample(root_seed(key), problem, params, Forgetful())
     return state.log_likelihood.value, state.status, state.failed_step, sampled
 
 
@@ -231,9 +229,5 @@ def _filter(
         check_problem(problem, params)
         require_memory(problem, params, problem.length, "leave out `history`")
     recorder = Recorder(saving, root, problem, params)
-    model, observer = problem.checked(params), Sampling(recorder, problem.length)
-    state, memory, saved = follow(
-        root, model, problem.inputs, params, problem.settings, observer, problem.stop
-    )
-    sampled = sampled_states(problem, memory[1])
-    return recorder.result(state, memory[0], saved), sampled
+    state, memory, saved, sampled = follow_and_sample(root, problem, params, recorder)
+    return recorder.result(state, memory, saved), sampled

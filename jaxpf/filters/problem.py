@@ -1,9 +1,9 @@
-"""A model, its data and the filter, as one pytree that compiled programs take."""
+"""A model, its data and the filter, as one pytree that compiled programs take; and its memory."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Collection
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +13,17 @@ from jax.sharding import Mesh
 
 from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.errors import ModelError, option
-from jaxpf.base.records import PyTree, length_of, record, static
+from jaxpf.base.records import PyTree, length_of, record, row, static, tree_bytes
 from jaxpf.checks.findings import Case
 from jaxpf.checks.runs import before_run
 from jaxpf.engine import step as engine
 from jaxpf.engine.batching import equal_batch_size, in_batches
 from jaxpf.engine.feynman_kac import FeynmanKac, OneByOne, ParticleModel
 from jaxpf.engine.hardware import hardware
-from jaxpf.engine.keys import Seed, member_key, root_seed
-from jaxpf.engine.run import Forgetful, Observer, follow
+from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Settings
 from jaxpf.engine.shards import ONE_DEVICE, Shards, as_shards
 from jaxpf.filters.assembly import assemble_filter, companions, require_suitable
-from jaxpf.filters.memory import filter_bytes
 from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import METHODS, Filter, is_approximate, refuse, settings_of
@@ -38,16 +36,22 @@ from jaxpf.statespace.panels.each import advice_on_each, of_unit, stacked, witho
 from jaxpf.statespace.parameters import as_arrays, complete_for_units, with_defaults
 from jaxpf.statespace.stack import Stack, stack_of
 from jaxpf.statespace.timeline import Timeline, make_timeline
+from jaxpf.tracing.jaxprs import largest_intermediate
+from jaxpf.tracing.keys import Seed, root_seed, unit_key
 
 # Of a device's memory, for a batch of filters.
 _USED_SHARE = 0.5
+# Fitted to the compiler's own analysis, as the tests check: copies of the state, and working words.
+_ON_ONE_DEVICE = (3, 6)
+_WHEN_SHARDED = (5, 11)
+_HISTORY_WORDS = 2
 
 
 @record
 class Problem:
     """Everything about a filter's run but its key and parameters.
 
-    For a panel, ``values`` and ``timeline`` are those of its longest member, which stands for all in checks.
+    For a panel, ``values`` and ``timeline`` are those of its longest unit, on which the model is checked.
     """
 
     model: Model | FeynmanKac
@@ -68,7 +72,7 @@ class Problem:
 
     @property
     def stop(self) -> Array | np.int32 | None:
-        """That of the timeline."""
+        """The step at which a padded series really ends, or None."""
         return None if self.timeline is None else self.timeline.stop
 
     @property
@@ -87,16 +91,16 @@ class Problem:
 
     @property
     def inputs(self) -> PyTree:
-        """Those of its steps."""
+        """The inputs of the engine's steps, by time."""
         indices = jnp.arange(self.length, dtype=jnp.int32)
         return self.values if self.timeline is None else (self.values, indices)
 
     @property
     def as_asked(self) -> "Problem":
-        """The same, with a quasi-random filter only if the caller insisted on one."""
+        """The problem with a quasi-random filter only if the caller insisted on one."""
         if self.filter.quasi_random != "auto":
             return self
-        return dataclasses.replace(self, settings=settings_of(self.filter, self.settings.num_particles))
+        return self.replace(settings=settings_of(self.filter, self.settings.num_particles))
 
     @property
     def num_steps(self) -> int:
@@ -110,52 +114,47 @@ class Problem:
         if self.settings.quasi_random:
             return self.filter.replace(quasi_random=True)
         threshold = float(self.settings.ess_threshold)
-        schedule = (
-            {}
-            if threshold == DEFAULT_THRESHOLD or is_approximate(self.filter)
-            else {"ess_threshold": threshold}
-        )
-        return self.filter.replace(quasi_random=False, **schedule)
+        if threshold == DEFAULT_THRESHOLD or is_approximate(self.filter):
+            return self.filter.replace(quasi_random=False)
+        return self.filter.replace(quasi_random=False, ess_threshold=threshold)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
 
     def resized(self, num_particles: int) -> "Problem":
         """The same filter with another number of particles."""
-        return dataclasses.replace(
-            self, settings=dataclasses.replace(self.settings, num_particles=num_particles)
-        )
+        return self.replace(settings=dataclasses.replace(self.settings, num_particles=num_particles))
 
     def unit(self, number: int | Array) -> "Problem":
-        """The filter of one of the panel's members."""
+        """The filter of one of the panel's units."""
         assert self.panel is not None
         values, timeline = self.panel.unit(number)
-        return dataclasses.replace(
-            self, values=values, timeline=timeline, varied=(), batch_shards=ONE_DEVICE, panel=None
-        )
+        return self.replace(values=values, timeline=timeline, varied=(), batch_shards=ONE_DEVICE, panel=None)
 
     def typical(self, params: PyTree) -> tuple["Problem", PyTree]:
-        """One filter and its parameters: these, or those of a panel's longest member."""
+        """One filter and its parameters: these, or those of a panel's longest unit."""
         if self.panel is None:
             return self, params
-        # One member's value of a parameter is that parameter to the model.
+        # One unit's value of a parameter is that parameter to the model.
         names = tuple(dict.fromkeys(without_unit(params, name)[0] for name in self.varied))
-        return dataclasses.replace(self, panel=None, varied=names), of_unit(params, self.panel.longest)
+        return self.replace(panel=None, varied=names), of_unit(params, self.panel.longest)
 
     def silenced(self) -> "Problem":
-        """The same, with a model that does not print."""
-        return (
-            dataclasses.replace(self, model=silenced(self.model)) if isinstance(self.model, Model) else self
-        )
+        """The problem with a model that does not print."""
+        return self.replace(model=silenced(self.model)) if isinstance(self.model, Model) else self
 
     def sharded(self, mesh: Mesh | None) -> "Problem":
-        """The same, with the swarm shared between a mesh's devices; or for a panel, the members."""
+        """The problem with its particles shared between a mesh's devices; or for a panel, its units."""
         if self.panel:
             return self.batched(mesh)
         if mesh is not None and is_approximate(self.filter):
-            raise ValueError("An approximate filter works on the whole swarm, so it does not go with `mesh`.")
-        return self if mesh is None else dataclasses.replace(self, settings=self.settings.sharded(mesh))
+            raise ValueError("An approximate filter needs all its particles, so it does not go with `mesh`.")
+        return self if mesh is None else self.replace(settings=self.settings.sharded(mesh))
 
     def batched(self, mesh: Mesh | None) -> "Problem":
-        """The same, with a batch of such filters shared between them."""
-        return dataclasses.replace(self, batch_shards=as_shards(mesh))
+        """The problem with a batch of such filters shared between a mesh's devices."""
+        return self.replace(batch_shards=as_shards(mesh))
 
     def complete(self, params: PyTree) -> PyTree:
         """The caller's parameters as the model takes them."""
@@ -180,35 +179,40 @@ class Problem:
         require_memory(self, params)
         return self.particle_model
 
-    def follow(
-        self, root: Seed, params: PyTree, observer: Observer
-    ) -> tuple[engine.FilterState, PyTree, PyTree]:
-        """Filter the whole series. Gives the last state, the observer's last memory, and what it saved."""
-        assert self.panel is None
-        return follow(root, self.checked(params), self.inputs, params, self.settings, observer, self.stop)
-
     def run(
         self, root: Seed, params: PyTree, save: Callable[..., PyTree] = lambda *_: None
     ) -> tuple[engine.FilterState, PyTree]:
         """Filter the whole series, stacking ``save(before, after, info)`` over the steps."""
-        state, _, saved = self.follow(root, params, Forgetful(save))
+        assert self.panel is None
+        model = self.checked(params)
+        state, _, saved = follow(root, model, self.inputs, params, self.settings, Forgetful(save), self.stop)
         return state, saved
 
     def evaluate(self, root: Seed, params: PyTree, budget: float = math.inf) -> tuple[Array, Array, Array]:
         """The log-likelihood, the status and the failed step of one run.
 
-        For a panel they are each member's, and those that run together keep to a budget of bytes.
+        For a panel they are each unit's, and those that run together keep to a budget of bytes.
         """
         if self.panel:
             self.checked(params)
             own = stacked(params)
 
             def one(number: Array) -> tuple[Array, Array, Array]:
-                return self.unit(number).evaluate(root_seed(member_key(root, number)), of_unit(own, number))
+                return self.unit(number).evaluate(root_seed(unit_key(root, number)), of_unit(own, number))
 
             return in_batches(one, units_at_once(self, params, budget), jnp.arange(len(self.panel)))
         state, _ = self.run(root, params)
         return state.log_likelihood.value, state.status, state.failed_step
+
+
+def unit_run(key: Array, problem: Problem, params: PyTree, number: int) -> tuple[Array, Problem, PyTree]:
+    """The key, the problem and the parameters that one unit of a panel ran with."""
+    return _unit_key(key, number), problem.unit(number), of_unit(params, number)
+
+
+@jax.jit
+def _unit_key(key: Array, number: Array) -> Array:
+    return unit_key(root_seed(key), number)
 
 
 def check_problem(problem: Problem, params: PyTree) -> None:
@@ -248,7 +252,27 @@ def make_problem(
 def bytes_needed(problem: Problem, params: PyTree, kept_steps: int = 0) -> int:
     """The memory that one filter takes on each device, if it stores the particles of so many steps."""
     problem, params = problem.typical(params)
-    return filter_bytes(problem.case(params), problem.settings, kept_steps)
+    x, scratch = _one_particle.eval_shape(problem.case(params))
+    size = problem.settings.local_size
+    at_once = min(size, getattr(problem.model, "chunk_size", None) or size)
+    copies, words = _WHEN_SHARDED if problem.settings.shards.count > 1 else _ON_ONE_DEVICE
+    # About half of the words are indices, which x64 leaves at four bytes.
+    word = (jnp.result_type(float).itemsize + 4) // 2
+    stored = kept_steps * (tree_bytes(x) + _HISTORY_WORDS * word)
+    return size * (copies * tree_bytes(x) + words * word + stored) + at_once * tree_bytes(scratch)
+
+
+@jax.jit
+def _one_particle(case: Case) -> tuple[PyTree, Array]:
+    """A state, and as many bytes as the largest array on the way to the next. JAX remembers their shapes."""
+    model: Any = case.model
+    _, params, timeline, values = case
+    key = jax.random.key(0)
+    inputs = row(values, 0) if timeline is None else timeline.start
+    x = model.initial(key, params) if isinstance(model, FeynmanKac) else model.initial(key, params, inputs)
+    # An array made from the parameters alone is shared by the particles, and is not counted.
+    largest = largest_intermediate(lambda key, x: model.transition(key, x, params, inputs), key, x)
+    return x, jnp.zeros(largest, "uint8")
 
 
 def filters_in_memory(problem: Problem, params: PyTree, budget: float = math.inf) -> float:
@@ -257,13 +281,13 @@ def filters_in_memory(problem: Problem, params: PyTree, budget: float = math.inf
 
 
 def filters_at_once(problem: Problem, params: PyTree, budget: float = math.inf) -> int:
-    """How many of them a device should run together. One always runs."""
+    """How many single filters a device should run together. One always runs."""
     worthwhile = hardware(problem.batch_shards).largest_batch // problem.settings.num_particles
     return max(int(min(worthwhile, filters_in_memory(problem, params, budget))), 1)
 
 
 def units_at_once(problem: Problem, params: PyTree, budget: float = math.inf) -> int:
-    """How many of those one evaluation takes: more than one only for a panel, on an accelerator."""
+    """How many filters one evaluation takes: more than one only for a panel, on an accelerator."""
     if problem.panel is None or not hardware().is_wide:
         return 1
     return equal_batch_size(len(problem.panel), filters_at_once(problem, params, budget))

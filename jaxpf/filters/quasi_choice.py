@@ -1,6 +1,6 @@
 """``quasi_random="auto"``: whether the quasi-random filter gives a precise likelihood sooner.
 
-Ordering a swarm costs time, and pays only if the variance falls by more. The model's trace rules out
+Ordering the particles costs time, and pays only if the variance falls by more. The model's trace rules out
 the hopeless cases. For the rest, a pilot measures the fall, since that depends on the data too: no
 spread of the draws helps with a gross outlier. The choice never depends on the key or on a clock, so
 it can be repeated, and it leaves the likelihood unbiased.
@@ -17,31 +17,30 @@ from jax import Array
 from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.records import PyTree, is_traced, record, row, static
 from jaxpf.engine.batching import in_batches
-from jaxpf.engine.feynman_kac import Move, ParticleModel, Start
 from jaxpf.engine.hardware import hardware
-from jaxpf.engine.keys import Seed, child_seed, root_seed
 from jaxpf.engine.quasi_random import NUM_COORDINATES, QuasiSeed
-from jaxpf.engine.resampling.ordering import MOST_CELL_ENTRIES, state_entries
+from jaxpf.engine.resampling.ordering import MAX_CELL_ENTRIES, state_entries
 from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.vectorise import count_quasi_draws
 from jaxpf.filters.memo import remembered
 from jaxpf.filters.options import against_quasi_random, settings_of
 from jaxpf.filters.problem import Problem, filters_at_once
 from jaxpf.tracing.jaxprs import closes_over_tracers
+from jaxpf.tracing.keys import child_seed, root_seed
 
-_FEWEST_PARTICLES = 16
+_MIN_PARTICLES = 16
 # Beyond these, the gains that were measured did not pay for a sort.
-_MOST_ENTRIES = 4
-_MOST_DRAWS = 16
+_MAX_ENTRIES = 4
+_MAX_DRAWS = 16
 _PILOT_PARTICLES = 256
 # Stretches of a long series are nearly independent, so it needs fewer runs.
 _STRETCH = 100
-_MOST_RUNS = 32
-_FEWEST_RUNS = 4
+_MAX_RUNS = 32
+_MIN_RUNS = 4
 # One standard error of the ratio of two variances from so many.
-_DOUBT = math.exp(2 / math.sqrt(_MOST_RUNS - 1))
+_MARGIN = math.exp(2 / math.sqrt(_MAX_RUNS - 1))
 # With a smaller effective share at a typical step, the parameters are too poor to judge by.
-_LEAST_TYPICAL_SHARE = 0.05
+_MIN_TYPICAL_SHARE = 0.05
 # In the time of one draw: the rest of a plain step, and ordering by cells or by sorting.
 _STEP_COST = 2
 _CELLS_COST = 4
@@ -54,7 +53,7 @@ class Dimensions:
 
     entries: int = static()
     draws: int = static()
-    """Those of one transition that it can serve."""
+    """The draws of one transition that it can serve."""
     only: bool = static()
     """Whether there are no others."""
 
@@ -70,37 +69,35 @@ def settled(problem: Problem, params: PyTree, answer: bool | None = None, pilot:
 
 @jax.jit
 def dimensions_of(problem: Problem, params: PyTree) -> Dimensions:
-    """Read from the model's trace: call ``dimensions_of.eval_shape``."""
+    """The dimensions, read from the model's trace: call ``dimensions_of.eval_shape``."""
     model = problem.checked(params)
-    swarm = model.start(root_seed(jax.random.key(0)), params, 1).particles
+    particles = model.start(root_seed(jax.random.key(0)), params, 1).particles
     inputs = row(problem.values, 0) if problem.timeline is None else problem.timeline.start
-    draws = count_quasi_draws(lambda key, x: problem.model.transition(key, x, params, inputs), swarm)
-    return Dimensions(len(state_entries(model.order_by(swarm))), *draws)
+    draws = count_quasi_draws(lambda key, x: problem.model.transition(key, x, params, inputs), particles)
+    return Dimensions(len(state_entries(model.order_by(particles))), *draws)
 
 
 def _quasi_random(problem: Problem, num_particles: int) -> Problem:
-    settings = settings_of(problem.filter.replace(quasi_random=True), num_particles)
-    return dataclasses.replace(problem, settings=settings)
+    return problem.replace(settings=settings_of(problem.filter.replace(quasi_random=True), num_particles))
 
 
 def _pays(problem: Problem, params: PyTree, pilot: bool) -> bool:
     size = problem.settings.num_particles
-    if size < _FEWEST_PARTICLES or problem.settings.shards.count > 1:
+    if size < _MIN_PARTICLES or problem.settings.shards.count > 1:
         return False
     entries, draws, only = dataclasses.astuple(dimensions_of.eval_shape(problem, params))
     if (timeline := problem.timeline) and problem.bootstrap.model.max_dt:
         draws *= timeline.max_steps if is_traced(timeline) else np.mean(timeline.num_steps)
-    if not (0 < draws <= _MOST_DRAWS and entries <= _MOST_ENTRIES):
+    if not (0 < draws <= _MAX_DRAWS and entries <= _MAX_ENTRIES):
         return False
     gain = _remembered_gain(problem, params) if pilot and not is_traced((problem, params)) else math.nan
     if math.isnan(gain):
         # With nothing measured, only where it nearly always pays.
-        return only and max(entries, draws) <= 2 and size >= _FEWEST_PARTICLES**entries
+        return only and max(entries, draws) <= 2 and size >= _MIN_PARTICLES**entries
     # The gain is a power of the number of particles.
-    gain = (gain / _DOUBT) ** math.log(size, _PILOT_PARTICLES)
-    return bool(
-        gain > 1 + (_CELLS_COST if entries <= MOST_CELL_ENTRIES else _SORT_COST) / (_STEP_COST + draws)
-    )
+    gain = (gain / _MARGIN) ** math.log(size, _PILOT_PARTICLES)
+    ordering_cost = _CELLS_COST if entries <= MAX_CELL_ENTRIES else _SORT_COST
+    return bool(gain > 1 + ordering_cost / (_STEP_COST + draws))
 
 
 def _remembered_gain(problem: Problem, params: PyTree) -> float:
@@ -119,7 +116,7 @@ def _remembered_gain(problem: Problem, params: PyTree) -> float:
 
 def _gain(terms: np.ndarray, ess: np.ndarray) -> float:
     """The variance with independent draws over that with even ones; NaN if the pilot cannot tell."""
-    if not np.isfinite(terms).all() or np.median(ess) < _LEAST_TYPICAL_SHARE * _PILOT_PARTICLES:
+    if not np.isfinite(terms).all() or np.median(ess) < _MIN_TYPICAL_SHARE * _PILOT_PARTICLES:
         return math.nan
     stretches = np.add.reduceat(terms.astype(float), np.arange(0, terms.shape[1], _STRETCH), axis=1)
     rounding = float(np.spacing(np.abs(terms).max())) ** 2
@@ -127,38 +124,19 @@ def _gain(terms: np.ndarray, ess: np.ndarray) -> float:
     return float(independent / even)
 
 
-@record
-class _FromCoordinate(ParticleModel):
-    """A filter whose draws start at a given coordinate. Beyond the last, they are independent."""
-
-    inner: ParticleModel
-    offset: Array
-
-    def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
-        return self.inner.start(QuasiSeed(seed[0], seed[1], self.offset), params, num_particles)
-
-    def look_ahead(self, particles: PyTree, params: PyTree, inputs: PyTree) -> Array | None:
-        return self.inner.look_ahead(particles, params, inputs)
-
-    def order_by(self, particles: PyTree) -> PyTree:
-        return self.inner.order_by(particles)
-
-    def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
-        return self.inner.move(QuasiSeed(seed[0], seed[1], self.offset), particles, params, inputs)
-
-
 @tuned_jit()
 def _run_pilot(problem: Problem, params: PyTree) -> tuple[Array, Array]:
     """Runs with even draws and then with independent ones, from one compiled filter."""
     root = root_seed(jax.random.key(0, impl="threefry2x32"))
     observer = Forgetful(lambda before, after, info: (info.log_increment, info.ess))
-    runs = min(max(_MOST_RUNS * _STRETCH // problem.length, _FEWEST_RUNS), _MOST_RUNS)
+    runs = min(max(_MAX_RUNS * _STRETCH // problem.length, _MIN_RUNS), _MAX_RUNS)
 
     def run(number: Array) -> tuple[Array, Array]:
-        model = _FromCoordinate(problem.particle_model, number // runs * NUM_COORDINATES)
-        return follow(child_seed(root, number), model, problem.inputs, params, problem.settings, observer)[2]
+        # Draws that start beyond the last coordinate are independent.
+        first, second = child_seed(root, number)
+        seed = QuasiSeed(first, second, offset=number // runs * NUM_COORDINATES)
+        return follow(seed, problem.particle_model, problem.inputs, params, problem.settings, observer)[2]
 
-    # On a CPU, vmap slows the ordering of a swarm.
-    return in_batches(
-        run, filters_at_once(problem, params) if hardware().is_wide else 1, jnp.arange(2 * runs)
-    )
+    # On a CPU, vmap slows the ordering of the particles.
+    at_once = filters_at_once(problem, params) if hardware().is_wide else 1
+    return in_batches(run, at_once, jnp.arange(2 * runs))

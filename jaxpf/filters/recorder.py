@@ -13,11 +13,10 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, is_traced, record, row, static, structure
 from jaxpf.engine import summaries
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import Purpose, Seed, child_seed, particle_keys, seed_for
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import FilterState, Info, Status
 from jaxpf.engine.vectorise import map_particles
-from jaxpf.filters import genealogy, single_run_error
+from jaxpf.filters import diagnostics
 from jaxpf.filters.methods.rao_blackwellised import state_moments
 from jaxpf.filters.options import METHODS, chosen, is_approximate, looks_ahead
 from jaxpf.filters.problem import Problem
@@ -25,6 +24,7 @@ from jaxpf.filters.results import FilterResult, History
 from jaxpf.statespace.dynamics import advance
 from jaxpf.statespace.model import require_field
 from jaxpf.statespace.observations import require_like_data
+from jaxpf.tracing.keys import Purpose, Seed, child_seed, particle_keys, seed_for
 
 
 @record
@@ -38,7 +38,7 @@ class Saving:
     diagnostics: bool = static()
 
     def require_possible(self, problem: Problem) -> None:
-        """Refuse what would bring a sharded swarm together, or what assumes independent draws."""
+        """Refuse what would bring sharded particles together, or what assumes independent draws."""
         settings = problem.settings
         if is_approximate(problem.filter) and (self.history or self.diagnostics):
             raise ValueError(
@@ -53,7 +53,7 @@ class Saving:
         asked = {"quantiles": self.levels is not None, "statistic": self.statistic}
         asked |= {"history": self.history, "diagnostics": self.diagnostics}
         if settings.shards.count > 1 and (name := next(filter(asked.get, asked), None)):
-            raise ValueError(f"`{name}` needs the whole swarm on one device, so it does not go with `mesh`.")
+            raise ValueError(f"`{name}` needs all particles on one device, so it does not go with `mesh`.")
 
 
 def as_levels(levels: ArrayLike | None) -> np.ndarray | Array | None:
@@ -80,7 +80,7 @@ class Recorder:
         if not self.saving.diagnostics:
             return None
         size = self.problem.settings.num_particles
-        return genealogy.unrelated(size), single_run_error.start_tally(size)
+        return diagnostics.unrelated(size), diagnostics.start_tally(size)
 
     def observe(
         self, memory: PyTree, before: FilterState, after: FilterState, info: Info
@@ -122,22 +122,22 @@ class Recorder:
             if has_pit:
                 saved["pit"] = self._transform(*predicted, before.steps_taken)
         if saving.diagnostics:
-            tree = genealogy.descend(memory[0], info.selection.ancestors, before.steps_taken)
-            memory = tree, single_run_error.tally_selection(memory[1], lax.stop_gradient(info.selection))
-            saved["steps_to_common_ancestor"] = genealogy.steps_to_common_ancestor(tree, before.steps_taken)
+            tree = diagnostics.descend(memory[0], info.selection.ancestors, before.steps_taken)
+            memory = tree, diagnostics.tally_selection(memory[1], lax.stop_gradient(info.selection))
+            saved["steps_to_common_ancestor"] = diagnostics.steps_to_common_ancestor(tree, before.steps_taken)
             saved["entropy"] = jax.scipy.special.entr(weights.normalised).sum()
         return memory, saved
 
     def result(self, state: FilterState, memory: PyTree, saved: dict[str, PyTree]) -> FilterResult:
         """The result of a finished run."""
         if looks_ahead(self.problem.filter):
-            # Each swarm's fate was decided a step later, and the last has nothing to look at.
+            # Whether a step's particles were resampled was decided a step later. The last has no look-ahead.
             saved["resampled"] = jnp.append(saved["resampled"][1:], state.resample)
             saved["lookahead_ess"] = jnp.append(saved["lookahead_ess"][1:], saved["ess"][-1])
         if self.saving.diagnostics:
-            error = single_run_error.standard_error(memory[1], lax.stop_gradient(state.weights))
+            error = diagnostics.standard_error(memory[1], lax.stop_gradient(state.weights))
             saved["log_likelihood_error"] = jnp.where(state.status == Status.OK, error, jnp.nan)
-            saved["distinct_ancestors"] = genealogy.distinct_ancestors(memory[0], self.problem.length)
+            saved["distinct_ancestors"] = diagnostics.distinct_ancestors(memory[0], self.problem.length)
         return FilterResult(
             log_likelihood=state.log_likelihood.value,
             particles=assemble(states_of(state.particles)),
@@ -149,20 +149,19 @@ class Recorder:
         )
 
     def _predicted(self, before: FilterState, after: FilterState, info: Info) -> tuple[PyTree, Array]:
-        """A weighted swarm from the state's law given only the earlier observations."""
+        """Weighted particles from the state's law given only the earlier observations."""
         problem = self.problem
         if not chosen(problem.filter, METHODS) and info.selection.invalid_scores is None:
             return after.particles, jnp.where(info.invalid, 0, jnp.exp(info.selection.log_weights))
         if problem.timeline is None:
             log_weights = jnp.where(info.invalid, -jnp.inf, info.selection.log_weights)
-            peak = problem.settings.shards.max(lax.stop_gradient(log_weights).max())
-            return after.particles, jnp.exp(log_weights - peak)
+            largest = problem.settings.shards.max(lax.stop_gradient(log_weights).max())
+            return after.particles, jnp.exp(log_weights - largest)
         # These particles have seen the observation, so the earlier ones are moved again, blind.
         seed = problem.settings.shards.own(seed_for(self.root, Purpose.PREDICT, before.steps_taken))
         states = states_of(before.particles)
-        moved = advance(
-            seed, problem.bootstrap.model, self.params, problem.timeline, before.steps_taken, states
-        )
+        model = problem.bootstrap.model
+        moved = advance(seed, model, self.params, problem.timeline, before.steps_taken, states)
         return moved, jnp.where(invalid_particles(moved), 0, before.weights.scaled)
 
     def _transform(self, states: PyTree, weights: Array, index: Array) -> PyTree:

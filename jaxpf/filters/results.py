@@ -25,12 +25,12 @@ _ALL_WELL = "Nothing suggests that more particles or a better proposal are neede
 
 @record
 class History:
-    """Every swarm of a run, with axes (time, particle).
+    """The particles of every step of a run, with axes (time, particle).
 
     Attributes:
         particles: The weighted particles, before resampling.
         log_weights: Their normalised log weights.
-        ancestors: Each particle's parent in the previous swarm.
+        ancestors: Each particle's parent among the previous step's.
     """
 
     particles: PyTree
@@ -44,29 +44,29 @@ class FilterResult:
 
     Attributes:
         log_likelihood: The log of an unbiased estimate of the likelihood.
-        conditional_log_likelihoods: That of each observation, given the earlier ones.
+        conditional_log_likelihoods: The log-likelihood of each observation, given the earlier ones.
         ess: The effective sample size after weighting.
-        resampled: Whether that swarm was resampled before moving on.
+        resampled: Whether that step's particles were resampled before moving on.
         mean: The state's mean, given the observations so far.
         variance: The variance of each of its entries.
-        particles: The last swarm.
-        log_weights: Its normalised log weights.
+        particles: The last step's particles.
+        log_weights: Their normalised log weights.
         status: A `Status`, as an integer array.
         failed_step: The first step with that status, from 0; -1 if all went well.
         num_invalid: With ``on_invalid="drop"``, the particles dropped at each step.
         quantiles: On request, with axes (time, level).
         predicted_mean: On request, the state's mean given only the earlier observations.
         predicted_variance: On request, its variance.
-        statistic: On request, the caller's function of each swarm.
-        history: On request, every swarm.
+        statistic: On request, the caller's function of each step's particles.
+        history: On request, every step's particles.
         lookahead_ess: With a look-ahead, the effective sample size of the weights times it.
         log_likelihood_error: With ``diagnostics``, the standard error of ``log_likelihood``.
-        entropy: With ``diagnostics``, that of the weights: log N if they are equal.
+        entropy: With ``diagnostics``, the entropy of the weights: log N if they are equal.
         distinct_ancestors: With ``diagnostics``, how many particles have descendants at the end.
-        steps_to_common_ancestor: With ``diagnostics``, how far back that swarm has one ancestor.
+        steps_to_common_ancestor: With ``diagnostics``, how far back that step's particles have one ancestor.
         pit: With ``diagnostics`` and a ``sample_observation``, each value's probability integral
             transform under its prediction. They are uniform if the model is right.
-        levels: Those of ``quantiles``.
+        levels: The levels of ``quantiles``.
         twisting: From `iterated_auxiliary_filter`, what it learnt.
         quasi_random: Whether the quasi-random filter ran.
         extras: What a ``kind`` kept of each step, by name.
@@ -130,7 +130,7 @@ class FilterResult:
         """The hardest observations, and whether more particles or a better proposal are needed."""
         if not self._is_one_run():
             raise ValueError(
-                "summary() describes one finished run. Call it outside jit, and take a member of a batch "
+                "summary() describes one finished run. Call it outside jit, and take one run of a batch "
                 "with jax.tree.map(lambda field: field[0], result)."
             )
         return _summarise(self)
@@ -171,7 +171,7 @@ def _summarise(result: FilterResult) -> str:
         is_invalid = result.status == Status.INVALID
         cause = "the model returned NaN or +inf" if is_invalid else "no particle was possible"
         return "\n".join([*lines, f"The run failed at {place_of(result, int(result.failed_step))}: {cause}."])
-    kept = _shares_kept(result, count)
+    kept = _shares_kept(result)
     lines.append("Hardest observations:")
     lines += [_hard_step(result, int(step), kept) for step in np.argsort(kept, kind="stable")[:_NUM_WORST]]
     advice = _advice(result, count) or [_ALL_WELL]
@@ -186,21 +186,19 @@ def place_of(result: FilterResult, step: int) -> str:
 
 
 def _working_ess(result: FilterResult) -> np.ndarray:
-    """That of the weights which the likelihood's accuracy depends on."""
+    """The effective sample size of the weights which the likelihood's accuracy depends on."""
     return np.asarray(result.ess if result.lookahead_ess is None else result.lookahead_ess)
 
 
-def _shares_kept(result: FilterResult, count: int) -> np.ndarray:
+def _shares_kept(result: FilterResult) -> np.ndarray:
     """The share of the effective sample that each observation left."""
-    ess = _working_ess(result)
+    ess, count = _working_ess(result), len(result.log_weights)
     return np.minimum(ess / np.append(count, np.where(result.resampled, count, ess)[:-1]), 1)
 
 
 def is_sharp(result: FilterResult) -> bool:
     """Whether a typical observation wastes over 90% of the particles."""
-    weighed = _shares_kept(result, len(result.log_weights))[
-        np.asarray(result.conditional_log_likelihoods) != 0
-    ]
+    weighed = _shares_kept(result)[np.asarray(result.conditional_log_likelihoods) != 0]
     return bool(weighed.size and np.median(weighed) < _SHARP)
 
 
@@ -230,7 +228,9 @@ def _advice(result: FilterResult, count: int) -> list[str]:
             "proposal='optimal' or 'linearised', or pf.iterated_auxiliary_filter."
         )
     elif thin[-1] and count >= _FEW_PARTICLES and not result.resampled.any():
-        advice.append("The weights collapsed because the swarm was never resampled: raise `ess_threshold`.")
+        advice.append(
+            "The weights collapsed because the particles were never resampled: raise `ess_threshold`."
+        )
     if thin.any():
         advice.append(
             f"At {thin.sum():,} of the steps fewer than {_FEW_PARTICLES} particles count, so the estimates "
@@ -248,12 +248,12 @@ def _advice(result: FilterResult, count: int) -> list[str]:
     ancestors = result.distinct_ancestors
     if ancestors is not None and count >= 10 and (depleted := np.sum(ancestors < 10)):
         advice.append(
-            f"The last swarm has under 10 ancestors in the first {depleted:,} steps. That does not harm "
+            f"The last particles have under 10 ancestors in the first {depleted:,} steps. That does not harm "
             "filtering, but to smooth use method='backward' or 'fixed_lag'."
         )
     if result.pit is not None:
         values = max(sum(np.sum(~np.isnan(leaf)) for leaf in jax.tree.leaves(result.pit)), 1)
-        # A right model puts a value this far out in one series in fifty; a small swarm cannot tell.
+        # A right model puts a value this far out in one series in fifty; a small filter cannot tell.
         outside = np.flatnonzero(tail_areas(result) < _FAR_TAIL / values)
         if outside.size and np.median(result.ess) >= _RESOLVING * values:
             advice.append(

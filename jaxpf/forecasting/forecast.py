@@ -27,7 +27,6 @@ from jaxpf.checks.findings import report
 from jaxpf.checks.model import future_findings, model_findings
 from jaxpf.engine import summaries
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, member_key, root_seed, seed_for
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.checking import after_filter
@@ -50,6 +49,7 @@ from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.panels.by_member import ByMember, gather
 from jaxpf.statespace.panels.each import by_parameter, of_unit
 from jaxpf.statespace.parameters import complete_for_units, complete_params
+from jaxpf.tracing.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for, unit_key
 
 _UNPAIRED = (
     "The origin's states were filtered under one value of the parameters, and are paired with the draws of "
@@ -123,7 +123,7 @@ def forecast(
 
     def of_one(number: int, own: PyTree) -> Forecast:
         own_request = of_unit(request, list(origin)[number], by_name=True)
-        own_key = member_key(root_seed(as_key(key)), number)
+        own_key = unit_key(root_seed(as_key(key)), number)
         own_problem = problem and problem.unit(number)
         return _from_origin(own_key, model, of_unit(params, number), as_origin(own), own_problem, own_request)
 

@@ -15,7 +15,6 @@ from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, suggestion, updated
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, rows
 from jaxpf.engine.invalid import mark_invalid
-from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for, stock_keys
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import Status
@@ -32,6 +31,7 @@ from jaxpf.series.times import typical_gap
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.panels.by_member import ByMember
 from jaxpf.statespace.parameters import as_arrays
+from jaxpf.tracing.keys import Purpose, Seed, child_seed, seed_for, stock_keys
 
 
 class Origin(NamedTuple):

@@ -13,10 +13,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.base.branches import attributes
 from jaxpf.base.checks import has_same_shapes, layout
 from jaxpf.base.errors import ModelError
-from jaxpf.base.names import FrozenMapping, named, suggestion, updated
+from jaxpf.base.names import FrozenMapping, attributes, named, suggestion, updated
 from jaxpf.base.records import PyTree, choose, describe, record, static
 from jaxpf.engine.invalid import mark_invalid
 from jaxpf.series.calendar import Times, spell

@@ -19,7 +19,6 @@ from jax import Array
 from jaxpf.base import archive
 from jaxpf.base.errors import CheckpointError, warn
 from jaxpf.base.records import PyTree
-from jaxpf.engine.keys import as_key
 from jaxpf.filters.assembly import companions
 from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.proposals import Proposal
@@ -27,6 +26,7 @@ from jaxpf.filters.options import METHODS, Filter, chosen
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.dependence import one_particle_of
 from jaxpf.inference.target import Target
+from jaxpf.tracing.keys import as_key
 
 _PROBES = 4
 

@@ -13,13 +13,13 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxpf.engine.hardware import CPU
-from jaxpf.engine.keys import Seed
 from jaxpf.filters.options import METHODS, chosen
 from jaxpf.filters.problem import bytes_needed, filters_in_memory
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.filter_likelihood import FilterLikelihood
 from jaxpf.inference.particle_count import growth_for
 from jaxpf.inference.target import ParameterSpace, Target
+from jaxpf.tracing.keys import Seed
 
 # The typical effective share of particles below which each proposal is tried, and its cost in plain steps.
 AUTOMATIC_PROPOSALS = {"optimal": (0.5, 1.5), "linearised": (0.15, 6.0)}

@@ -16,7 +16,6 @@ from tqdm import tqdm
 from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.records import PyTree, length_of, rows
 from jaxpf.engine.hardware import hardware
-from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.filters.batches import count_workers, map_batch, run_batches
 from jaxpf.filters.problem import Problem, filters_at_once
 from jaxpf.inference.gradients import score_problem, values_and_scores
@@ -24,6 +23,7 @@ from jaxpf.inference.likelihood import Likelihood, in_chunks
 from jaxpf.inference.target import Target
 from jaxpf.inference.unit_points import at_point
 from jaxpf.optimize.objective import Account, Values
+from jaxpf.tracing.keys import Purpose, Seed, seed_for
 
 # In compilations, which makes a few minutes; and the units of a panel beyond which it grows.
 _DEFAULT_BUDGET = 300

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.compiling import Jitted, tuned_jit
-from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.filters.batches import on_cores
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.quasi_choice import dimensions_of
 from jaxpf.inference.target import Target
+from jaxpf.tracing.keys import Purpose, Seed, seed_for
 
 # Forward mode stores nothing, and is the faster up to about this many coordinates.
 _MAX_FORWARD = 4

@@ -24,8 +24,7 @@ from jaxpf.base.files import FilePath
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, length_of, record, row, rows, static, tree_bytes
 from jaxpf.engine.batching import batch_rows
-from jaxpf.engine.hosts import from_all, spans_processes
-from jaxpf.engine.shards import Shards
+from jaxpf.engine.shards import Shards, from_all, spans_processes
 from jaxpf.filters.batches import count_workers, lanes, max_at_once, on_cores
 from jaxpf.inference.checkpoints import Checkpoints, Invocation, Run
 from jaxpf.inference.target import Target

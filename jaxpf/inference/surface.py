@@ -28,7 +28,6 @@ from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, r
 from jaxpf.engine.batching import batch_rows, equal_batch_size
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.hardware import hardware
-from jaxpf.engine.keys import Purpose, Seed, as_key, root_seed, seed_for
 from jaxpf.engine.summaries import pool_replicates
 from jaxpf.filters.batches import MIN_TASKS, count_workers, max_at_once, on_cores, uses_threads
 from jaxpf.filters.checking import after_filter, explain_invalid
@@ -40,6 +39,7 @@ from jaxpf.series.by_name import listed
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import by_parameter
 from jaxpf.statespace.parameters import as_arrays
+from jaxpf.tracing.keys import Purpose, Seed, as_key, root_seed, seed_for
 
 # The points of one call, if they run in turn.
 _IN_TURN = 8

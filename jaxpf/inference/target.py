@@ -12,11 +12,11 @@ from jax import Array
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import WHOLE, named, updated
 from jaxpf.base.records import PyTree, describe, is_traced, record
-from jaxpf.engine.keys import Seed
 from jaxpf.filters.batches import map_batch
 from jaxpf.filters.checking import explain_invalid
 from jaxpf.filters.problem import Problem, check_problem
 from jaxpf.statespace.transform import Transform, free_names, make_transform, with_real_values
+from jaxpf.tracing.keys import Seed
 
 _MAX_LISTED = 12
 

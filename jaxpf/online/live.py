@@ -22,7 +22,6 @@ from jaxpf.checks.data import notices_gaps, skip_findings
 from jaxpf.checks.findings import report
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
-from jaxpf.engine.keys import as_key
 from jaxpf.filters.checking import explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.recorder import as_levels
@@ -44,6 +43,7 @@ from jaxpf.series.skips import UNEVEN, Skip
 from jaxpf.series.times import as_times
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.parameters import complete_params
+from jaxpf.tracing.keys import as_key
 from jaxpf.tracing.platforms import is_cpu
 
 # A first time beyond this looks like a year or a date's number, for which t0 = 0 would be a mistake.

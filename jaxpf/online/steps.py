@@ -15,12 +15,11 @@ from jaxpf.base.records import PyTree, record, row, rows
 from jaxpf.checks.precision import seem_large, seems_coarse
 from jaxpf.checks.sampled import MAX_STEPS, SampledStates, some_of
 from jaxpf.engine import step as engine
-from jaxpf.engine.keys import Seed, as_key, root_seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
 from jaxpf.engine.step import FilterState
-from jaxpf.filters.checking import Outcome, after_filter
+from jaxpf.filters.checking import RunOutcome, after_filter
 from jaxpf.filters.methods.rao_blackwellised import state_moments
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, refuse, settings_of, uses_densities
@@ -30,6 +29,7 @@ from jaxpf.online.bundle import Bundle, bundled
 from jaxpf.online.intervals import Interval, timeline_of
 from jaxpf.statespace.model import Model, require_model
 from jaxpf.statespace.parameters import as_arrays, complete_params
+from jaxpf.tracing.keys import Seed, as_key, root_seed
 
 
 class Setup(NamedTuple):
@@ -194,7 +194,7 @@ def audit(
     def warn() -> None:
         if sampled.is_suspect or uses_densities(running.setup.filter):
             problem = running.problem(y, interval, jnp.int32(taken - 1))
-            after_filter(problem, running.params, Outcome(sampled, length=taken))
+            after_filter(problem, running.params, RunOutcome(sampled, length=taken))
 
     return warn
 

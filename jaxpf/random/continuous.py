@@ -48,9 +48,8 @@ def _gamma(key: Array, shape: Array, sample_shape: tuple[int, ...], exact: bool)
     else:
         # Gamma(a) is Gamma(a + 1) U^(1/a), which keeps the quantile away from small shapes.
         body, shrink = (draw_bits(part, sample_shape, shape) for part in jax.random.split(key))
-        log_ratio = log_gamma_quantile(normal_from(body).astype(float), safe + 1) + jnp.log(
-            uniform_from(shrink)
-        ) * (1 / safe)
+        log_ratio = log_gamma_quantile(normal_from(body).astype(float), safe + 1)
+        log_ratio += jnp.log(uniform_from(shrink)) * (1 / safe)
         draws = (safe + 1) * jnp.exp(log_ratio)
     # In one kernel with the count draws whose rate it sets, it would take too many of a GPU's registers.
     return jax.lax.optimization_barrier(materialise(jnp.where(positive, draws, otherwise)))

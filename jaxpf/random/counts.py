@@ -1,4 +1,4 @@
-"""Draws of counts, each by inverting one random word.
+"""Draws of counts, each by inverting one random word, or exactly by rejection.
 
 They are floats, so that NaN can mark invalid arguments. float32 holds whole numbers only up
 to 2^24, about 16.7 million: keep larger populations as integers, which ``n`` may be.
@@ -6,7 +6,7 @@ to 2^24, about 16.7 million: keep larger populations as integers, which ``n`` ma
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -15,19 +15,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpf.engine.keys import twin_key
 from jaxpf.random import masses
 from jaxpf.random.bits import as_real, draw_bits, spread
 from jaxpf.random.continuous import gamma
 from jaxpf.random.quantiles import count_quantile
-from jaxpf.random.rejection import log_concave_count
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.keys import twin_key
 from jaxpf.tracing.platforms import by_platform
 
 # An array with the categories on its last axis, or a list with an entry for each.
 Categories: TypeAlias = ArrayLike | Sequence[ArrayLike]
 
-_MOST_UNROLLED_CATEGORIES = 8
+_MAX_UNROLLED_CATEGORIES = 8
 _SUM_TOLERANCE = 1e-4
 
 
@@ -156,7 +155,7 @@ def euler_multinomial(
     Args:
         key: A JAX random key.
         n: The size of the compartment, a whole number.
-        rates: Each route's rate for one member, along the last axis of an array or as a list.
+        rates: Each route's rate for one individual, along the last axis of an array or as a list.
         dt: The length of the step.
         sample_shape: Leading axes, for independent draws.
         exact: Whether to draw by rejection, which is slower, in place of the approximate quantile.
@@ -201,7 +200,7 @@ def _draw_binomial(
     if exact:
         trials, chance = (jnp.broadcast_to(jnp.where(valid, value, 0), bits.shape) for value in (n, rarer))
         mode = jnp.floor((trials + 1) * chance)
-        count = log_concave_count(key, lambda k: masses.binomial(k, trials, chance), mode)
+        count = _by_rejection(key, lambda k: masses.binomial(k, trials, chance), mode)
     else:
         count = jnp.minimum(count_quantile(bits, n * rarer, rarer), n)
     return materialise(jnp.where(valid, jnp.where(packed < 0, n - count, count), jnp.nan))
@@ -214,7 +213,7 @@ def _draw_poisson(key: Array, rate: Array, sample_shape: tuple[int, ...], exact:
     valid = (rate >= 0) & (rate < jnp.inf)
     if exact:
         mean = jnp.broadcast_to(jnp.where(valid, rate, 0), bits.shape)
-        count = log_concave_count(key, lambda k: masses.poisson(k, mean), jnp.floor(mean))
+        count = _by_rejection(key, lambda k: masses.poisson(k, mean), jnp.floor(mean))
     else:
         count = count_quantile(bits, rate, jnp.zeros_like(rate))
     return materialise(jnp.where(valid, count, jnp.nan))
@@ -235,7 +234,7 @@ def _share(key: Array, first_key: Array, n: Array, weights: Array, exact: bool) 
         taken = _draw_binomial(own, left, p, q, (), exact)
         return left - taken, taken
 
-    if last >= _MOST_UNROLLED_CATEGORIES:
+    if last >= _MAX_UNROLLED_CATEGORIES:
         remaining = lax.cumsum(weights, reverse=True)
         n, taken = lax.scan(take_one, jnp.where((weights >= 0).all(axis=0), n, jnp.nan), jnp.arange(last))
         return jnp.moveaxis(jnp.concatenate([taken, n[None]]), 0, -1)
@@ -273,3 +272,30 @@ def _as_categories(values: Categories) -> Array:
 def is_count(n: Array) -> Array:
     """Which values are whole numbers from 0 up."""
     return (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n))
+
+
+def _by_rejection(key: Array, log_mass: Callable[[Array], Array], mode: Array) -> Array:
+    """Draws shaped like ``mode``, from any log-concave law on 0, 1, ... (Devroye 1987).
+
+    Such a law lies under a flat top with exponential tails whose size follows from the mass
+    at the mode. At least one proposal in five is accepted. ``jax.random.poisson`` and
+    ``binomial`` will not serve: their acceptance tests lose all precision for large counts.
+    """
+    log_modal = log_mass(mode)
+    modal = jnp.exp(log_modal)
+    top = 1 + modal / 2
+
+    def propose(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempt, draws = carry
+        part, place, side, uniform = 1 - jax.random.uniform(
+            jax.random.fold_in(key, attempt), (4, *mode.shape)
+        )
+        scaled = jnp.where(part * (1 + top) <= top, place * top, top - jnp.log(place))
+        count = mode + jnp.where(side > 0.5, 1, -1) * jnp.round(scaled / modal)
+        envelope = jnp.log(uniform) + jnp.minimum(0, top - scaled)
+        # Written as a refusal, so that a NaN ends the loop and cannot hang it.
+        refused = (count < 0) | (envelope > log_mass(jnp.maximum(count, 0)) - log_modal)
+        return attempt + 1, jnp.where((draws < 0) & ~refused, count, draws)
+
+    start = (jnp.uint32(0), jnp.full_like(mode, -1))
+    return lax.while_loop(lambda carry: (carry[1] < 0).any(), propose, start)[1]

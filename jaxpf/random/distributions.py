@@ -189,9 +189,8 @@ class DiscretisedNormal:
     def log_prob(self, y: ArrayLike) -> Array:
         """The log probability of each entry of ``y``: ``-inf`` off the support, NaN if the law is invalid."""
         y, mean, sd = _aligned(y, self.mean, self.sd)
-        return materialise(
-            _checked(_discretised_normal(y, mean, sd), y, counts.is_count(y), (sd >= 0) & ~jnp.isnan(mean))
-        )
+        log_prob = _discretised_normal(y, mean, sd)
+        return materialise(_checked(log_prob, y, counts.is_count(y), (sd >= 0) & ~jnp.isnan(mean)))
 
 
 @jax.jit

@@ -89,5 +89,5 @@ def _deviance(x: Array, mean: Array, excess: Array) -> Array:
 
 
 def _or_one(value: Array) -> Array:
-    """A stand-in for zero in a branch that is not taken, so that its gradient is not NaN."""
+    """A fill value for zero in a branch that is not taken, so that its gradient is not NaN."""
     return jnp.where(value > 0, value, 1)

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxpf.base.normal import normal_from
+from jaxpf.base.normal import normal_from, polynomial
 from jaxpf.random.bits import uniform_from
 from jaxpf.tracing.fusion import materialise
-from jaxpf.tracing.platforms import by_platform, over_whole_swarm
+from jaxpf.tracing.platforms import by_platform, over_whole_batch
 
 # From this mean on, the expansion has tails of 1e-5 right to 8%. At smaller ones it does as well for the
 # counts beyond the terms that are summed.
@@ -31,7 +31,7 @@ _GAMMA_DEGREES = (9, 7, 5)
 
 def count_quantile(bits: Array, mean: Array, p: Array) -> Array:
     """The binomial count with this mean and ``p`` <= 1/2 that ``bits`` stand for: more bits, fewer."""
-    return over_whole_swarm(bits, mean, p, cpu=_by_what_is_needed, accelerator=_without_branches)
+    return over_whole_batch(bits, mean, p, cpu=_by_what_is_needed, accelerator=_without_branches)
 
 
 @jax.jit
@@ -47,9 +47,8 @@ def _by_what_is_needed(bits: Array, mean: Array, p: Array) -> Array:
     shape = jnp.broadcast_shapes(bits.shape, mean.shape, p.shape)
     small = mean < _LARGEST_SUMMED_MEAN
     # XLA reduces floats several times faster than flags or integers.
-    needs = (
-        jnp.where(small, jnp.where(mean < _LARGEST_TINY_MEAN, 1.0, 2.0), 0.0).max(initial=0).astype(jnp.int32)
-    )
+    each_needs = jnp.where(small, jnp.where(mean < _LARGEST_TINY_MEAN, 1.0, 2.0), 0.0)
+    needs = each_needs.max(initial=0).astype(jnp.int32)
     sums = [functools.partial(_by_summing, bits, mean, p, terms) for terms in (_TINY_TERMS, _SUMMED_TERMS)]
     summed = lax.switch(needs, [lambda: jnp.zeros(shape, mean.dtype), *sums])
     return lax.cond(
@@ -137,7 +136,7 @@ def log_gamma_quantile(z: Array, shape: Array) -> Array:
     """``log(x / shape)``, where x is the gamma quantile that matches the normal ``z``; shape >= 1."""
     scale = lax.rsqrt(shape)
     eta = scale * jnp.clip(z, -_FITTED_REACH, _FITTED_REACH)
-    parts = [functools.reduce(lambda value, c: value * eta + c, row) for row in _gamma_polynomials()]
+    parts = [polynomial(row, eta) for row in _gamma_polynomials()]
     return eta * parts[0] + (parts[1] + parts[2] * (1 / shape)) * (1 / shape)
 
 
@@ -147,10 +146,8 @@ def _gamma_polynomials() -> list[list[Any]]:
 
     His series diverges in the tails of small shapes; a least-squares fit does not.
     """
-    z, scale = (
-        axis.ravel()
-        for axis in np.meshgrid(_FITTED_REACH * np.linspace(-1, 1, 67), np.linspace(0.005, 1, 24))
-    )
+    grid = np.meshgrid(_FITTED_REACH * np.linspace(-1, 1, 67), np.linspace(0.005, 1, 24))
+    z, scale = map(np.ravel, grid)
     shape = scale**-2
     tail = special.ndtr(-np.abs(z))
     exact = np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))

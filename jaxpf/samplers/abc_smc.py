@@ -19,7 +19,6 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, static
 from jaxpf.engine.feynman_kac import Move, Start
-from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.settings import make_settings
 from jaxpf.engine.step import FilterState, Info
@@ -35,6 +34,7 @@ from jaxpf.series.series import as_series, clock_of
 from jaxpf.simulation.simulate import simulate
 from jaxpf.statespace.model import Model, require_field
 from jaxpf.statespace.parameters import as_arrays
+from jaxpf.tracing.keys import Seed, child_seed
 
 _MAX_MOVES = 500
 _MAX_SWEEPS = 2**30

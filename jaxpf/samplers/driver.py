@@ -21,10 +21,10 @@ from jaxpf.base.records import PyTree, describe, is_traced, rows, tree_bytes
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
 from jaxpf.engine.feynman_kac import ParticleModel
-from jaxpf.engine.keys import Seed, as_key, root_seed
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.step import FilterState, Info
 from jaxpf.samplers.results import Outcome, SamplerResult, Steps
+from jaxpf.tracing.keys import Seed, as_key, root_seed
 
 # A move holds the particles, their proposals and its result.
 _PARTICLE_COPIES = 3

@@ -16,7 +16,6 @@ from jaxpf import random
 from jaxpf.base.checks import require_count, require_same_state
 from jaxpf.base.records import PyTree, choose, length_of, record, static
 from jaxpf.engine.feynman_kac import Move, Start
-from jaxpf.engine.keys import Seed
 from jaxpf.engine.selection import Carried, is_due
 from jaxpf.engine.settings import Settings, make_settings
 from jaxpf.engine.step import FilterState, Info
@@ -25,6 +24,7 @@ from jaxpf.samplers.driver import Fields, SmcSampler, Stage, StepInputs, sample
 from jaxpf.samplers.metropolis import log_posterior, square_root
 from jaxpf.samplers.results import Outcome, SamplerResult
 from jaxpf.samplers.space import Constraints, PriorLaw, Space, make_prior, scalar
+from jaxpf.tracing.keys import Seed
 
 _FREEDOM = 4  # The degrees of freedom of the Student-t steps.
 # Of the last proposal's covariance, so that particles which have collapsed still explore.

@@ -16,9 +16,7 @@ from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, is_traced, length_of, record, static
 from jaxpf.engine import summaries
-from jaxpf.engine.keys import Seed, child_seed
-from jaxpf.engine.resampling.points import uniform_indices
-from jaxpf.engine.resampling.schemes import take_particles
+from jaxpf.engine.resampling.schemes import take_particles, uniform_indices
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.samplers import kernels
@@ -26,6 +24,7 @@ from jaxpf.samplers.autocorrelation import autocovariances, initial_monotone_sum
 from jaxpf.samplers.kernels import Decision, Kernel, RandomWalkMetropolis, SplitDensity
 from jaxpf.samplers.metropolis import random_walk_root, square_root
 from jaxpf.samplers.space import PriorLaw, Space
+from jaxpf.tracing.keys import Seed, child_seed
 
 _AIMED_ACCEPTANCE = {"random_walk": 0.2, "mala": 0.57, "hmc": 0.7}
 _LEAPFROGS = {"mala": 1, "hmc": 10}

@@ -15,12 +15,12 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import WHOLE, FrozenMapping, named, suggestion
 from jaxpf.base.records import PyTree, describe, is_traced, rows
-from jaxpf.engine.keys import Seed
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.samplers.metropolis import covariance_of
 from jaxpf.statespace.constraints import SUM_TOLERANCE, Constraint, Simplex, simplex_for
 from jaxpf.statespace.model import checked_constraints, constrained_names
 from jaxpf.statespace.transform import lone_matrix, make_transform
+from jaxpf.tracing.keys import Seed
 
 # Where a draw that rounded onto a bound is put: the last values that float32 can bring back.
 _LOWEST, _HIGHEST = -80.0, 16.0

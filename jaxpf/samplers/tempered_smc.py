@@ -24,7 +24,6 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, choose, is_traced, length_of, record, row, static
 from jaxpf.engine import summaries
 from jaxpf.engine.feynman_kac import Move, Start
-from jaxpf.engine.keys import Seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.settings import make_settings
 from jaxpf.engine.step import FilterState, Info
@@ -36,6 +35,7 @@ from jaxpf.samplers.results import Outcome, SamplerResult
 from jaxpf.samplers.space import Constraints, PriorLaw, make_prior, scalar
 from jaxpf.series.series import as_series
 from jaxpf.statespace.observations import any_observed, fill_values
+from jaxpf.tracing.keys import Seed
 from jaxpf.tracing.loops import repeat_up_to
 
 _CHUNK = 16

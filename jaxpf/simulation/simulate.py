@@ -17,7 +17,6 @@ from jaxpf.checks.findings import Case
 from jaxpf.checks.precision import seems_coarse
 from jaxpf.checks.runs import after_run, before_run
 from jaxpf.checks.sampled import SimulatedStates, spread_steps
-from jaxpf.engine.keys import Purpose, as_key, member_key, root_seed, seed_for
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
@@ -30,6 +29,7 @@ from jaxpf.statespace.panels.each import by_parameter, each_in, of_unit, stacked
 from jaxpf.statespace.parameters import complete_for_units, complete_params
 from jaxpf.statespace.stack import over_stack, stack_of
 from jaxpf.statespace.timeline import Timeline, make_timeline
+from jaxpf.tracing.keys import Purpose, as_key, root_seed, seed_for, unit_key
 from jaxpf.tracing.loops import checkpointed_scan
 
 
@@ -111,7 +111,7 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | S
 def _simulate_units(key: Array, model: Model, params: PyTree, panel: Panel) -> PanelSimulation:
     stack = stack_of(panel, model)
     params = complete_for_units(model, params, stack.names)
-    keys = member_key(root_seed(key), np.arange(len(panel)))
+    keys = unit_key(root_seed(key), np.arange(len(panel)))
     results, sampled = on_host(over_stack(_simulate, model, stacked(params), stack, keys))
 
     def check(number: int, series: Series, result: Simulation) -> None:

@@ -1,4 +1,4 @@
-"""Conditional SMC: one particle follows a reference path, and a new path is drawn from the swarm.
+"""Conditional SMC: one particle follows a reference path, and a new path is drawn from them all.
 
 That leaves the smoothing law invariant for any number of particles (Andrieu, Doucet and
 Holenstein 2010). Backward sampling lets the new path leave the old one at every time, so that
@@ -16,7 +16,6 @@ from jax import Array
 from jaxpf.base.columns import assemble, disassemble
 from jaxpf.base.records import PyTree, choose, length_of, record, row, rows
 from jaxpf.engine.feynman_kac import Move, Start
-from jaxpf.engine.keys import Purpose, Seed, seed_for
 from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.step import Status
 from jaxpf.filters.methods.bootstrap import Bootstrap, Inputs
@@ -25,6 +24,7 @@ from jaxpf.smoothing.ffbs import exact_backward, generation, trace_back
 from jaxpf.statespace.dynamics import LastStep, advance, reset_accumulators
 from jaxpf.statespace.model import Context
 from jaxpf.statespace.observations import any_observed, density_or_zero, fill_values
+from jaxpf.tracing.keys import Purpose, Seed, seed_for
 
 
 class Path(NamedTuple):

@@ -1,4 +1,4 @@
-"""Forward filtering, backward sampling (FFBS), and genealogy tracing: paths from a filter's swarms.
+"""Forward filtering, backward sampling (FFBS), and genealogy tracing: paths from a filter's history.
 
 Genealogy tracing follows each particle's parents. It needs nothing of the model, but few lines
 of descent go far back. FFBS draws each parent afresh, in proportion to W_t^i p(x_t+1 | x_t^i)
@@ -16,9 +16,7 @@ from jax import Array, lax
 from jaxpf.base.columns import assemble
 from jaxpf.base.nans import highest
 from jaxpf.base.records import PyTree, rows
-from jaxpf.engine.keys import Seed, child_seed, particle_keys
-from jaxpf.engine.resampling.points import uniforms
-from jaxpf.engine.resampling.schemes import take, take_particles, unsorted_draws
+from jaxpf.engine.resampling.schemes import take, take_particles, uniforms, unsorted_draws
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import FilterState, Info
 from jaxpf.engine.vectorise import map_without_keys
@@ -26,11 +24,12 @@ from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.options import Filter, refuse
 from jaxpf.statespace.dynamics import LastStep, reset_accumulators
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.keys import Seed, child_seed, particle_keys
 from jaxpf.tracing.loops import repeat
 
 
 class Generation(NamedTuple):
-    """A weighted swarm, and where in it the particles of the next one came from."""
+    """One step's weighted particles, and which of them those of the next step came from."""
 
     particles: PyTree
     weights: Array
@@ -38,7 +37,7 @@ class Generation(NamedTuple):
 
 
 def generation(before: FilterState, after: FilterState, info: Info) -> Generation:
-    """What to save of a step. The first is the swarm at ``t0``, and the last swarm is not among them."""
+    """What to save of a step. The first holds the particles at ``t0``, and the last ones are left out."""
     return Generation(states_of(before.particles), before.weights.scaled, info.selection.ancestors)
 
 
@@ -124,12 +123,12 @@ def exact_backward(bootstrap: Bootstrap, params: PyTree) -> Reparent:
 
 
 def require_true_parents(filter: Filter, caller: str) -> None:
-    """Refuse the filters whose stored swarms do not make paths."""
+    """Refuse the filters whose stored particles do not make paths."""
     mixing = ["kind"] if filter.kind and not filter.kind.particlewise else []
     reason = f"{caller} needs each particle's stored parent to be the state that it came from"
     refuse(filter, ["move", "rao_blackwellised", *mixing], reason)
 
 
 def count_distinct(positions: Array, num_particles: int) -> Array:
-    """How many of a swarm's particles are among these positions, which may be in any order."""
+    """How many different particles are among these positions, which may be in any order."""
     return jnp.zeros(num_particles, bool).at[positions].set(True).sum(dtype=jnp.int32)

@@ -1,7 +1,7 @@
 """Smoothing: the hidden states given the whole series.
 
 A filter judges each state by the observations up to its time. A smoother goes back over the
-filter's swarms, so that the later observations count too.
+filter's stored particles, so that the later observations count too.
 """
 
 import dataclasses
@@ -18,18 +18,18 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import full_precision, tuned_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, describe, is_traced, record, rows, static
-from jaxpf.checks.agreement import Verdict
+from jaxpf.checks.agreement import DensityVerdict
 from jaxpf.checks.densities import across_states, in_words
+from jaxpf.checks.failures import printed
 from jaxpf.checks.findings import Finding
-from jaxpf.checks.sampled import SampledStates, Sampling
+from jaxpf.checks.sampled import SampledStates
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Purpose, as_key, root_seed, seed_for
 from jaxpf.engine.run import Forgetful
 from jaxpf.engine.step import FilterState, Status
 from jaxpf.engine.summaries import moments
-from jaxpf.filters.checking import Outcome, after_filter, sampled_states
+from jaxpf.filters.batches import over_panel
+from jaxpf.filters.checking import RunOutcome, after_filter, after_unit, follow_and_sample
 from jaxpf.filters.options import FilterOptions, as_filter
-from jaxpf.filters.panels import after_unit, over_panel
 from jaxpf.filters.problem import Problem, check_problem, make_problem, require_memory
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.series import frames
@@ -42,10 +42,12 @@ from jaxpf.statespace.dynamics import has_sub_steps
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.by_member import gather, unpadded
 from jaxpf.statespace.panels.each import of_unit
+from jaxpf.tracing.keys import Purpose, as_key, root_seed, seed_for
 
 _METHODS = ("auto", "backward", "ancestral", "fixed_lag")
+_INSTEAD = "method='ancestral' and 'fixed_lag' need no density."
 _DEPLETED = 10
-# The particles of each swarm among which `log_transition` is tested.
+# The particles of each step among which `log_transition` is tested.
 _COMPARED = 32
 
 
@@ -99,7 +101,7 @@ def smooth(
     """Estimate each hidden state from the observations after it as well as before.
 
     The target is p(x_1, ..., x_T | y_1, ..., y_T). Forward filtering, backward sampling (FFBS) draws
-    x_T from the last swarm, and then each earlier state from its own swarm, with probabilities
+    x_T from the last particles, and then each earlier state from those of its time, with probabilities
 
         proportional to W_t^i p(x_t+1 | x_t^i).
 
@@ -110,7 +112,7 @@ def smooth(
         method: ``"backward"`` is FFBS, and needs ``log_transition`` and no sub-steps.
             ``"ancestral"`` is genealogy tracing: it follows the particles' parents, of which few
             reach far back. ``"fixed_lag"`` estimates p(x_t | y_1, ..., y_t+lag), and alone does not
-            store every swarm. ``"auto"`` is fixed-lag if ``lag`` is given, or else the first that
+            store every step's particles. ``"auto"`` is fixed-lag if ``lag`` is given, or else the first that
             the model allows. FFBS first tests that ``log_transition`` describes ``transition``. If it
             does not, ``"auto"`` warns and traces genealogies, as either does under ``jit``.
         num_paths: How many paths to return; ``num_particles`` by default. The moments use at
@@ -153,9 +155,8 @@ def smooth(
     if not isinstance(data, Panel):
         result, checked = program(key, problem, params, *sizes)
         result, findings = _reviewed(problem, params, result, checked, method)
-        after_filter(
-            problem, params, Outcome(checked.sampled, result.status, result.failed_step, key), findings
-        )
+        outcome = RunOutcome(checked.sampled, result.status, result.failed_step, key)
+        after_filter(problem, params, outcome, findings)
         return dataclasses.replace(result, _clock=clock_of(as_series(data)))
     results, all_checked = over_panel(program, key, problem, params, sizes=tuple(sizes))
 
@@ -164,7 +165,7 @@ def smooth(
         result = unpadded(dataclasses.replace(results, paths=paths), number, series, ["paths"])
         checked = rows(all_checked, number)
         result, findings = _reviewed(problem, of_unit(params, number), result, checked, method)
-        outcome = Outcome(checked.sampled, result.status, result.failed_step)
+        outcome = RunOutcome(checked.sampled, result.status, result.failed_step)
         after_unit(key, problem, params, number, outcome, findings)
         return result
 
@@ -175,8 +176,8 @@ class _Checked(NamedTuple):
     """What a smoother's program keeps for the checks."""
 
     sampled: SampledStates
-    density: Verdict | None = None
-    """On `log_transition`, before it was used."""
+    density: DensityVerdict | None = None
+    """The verdict on `log_transition`, before it was used."""
     bad_density: Array | bool = False
     """Whether it failed in use."""
 
@@ -188,24 +189,24 @@ def _reviewed(
     if is_traced(result):
         return result, []
     if checked.bad_density:
-        raise ModelError(
+        message = (
             f"At step {result.failed_step}, `log_transition` returned NaN or +inf, or -inf for a step that "
             "`transition` had made. A singular Gaussian has no density; method='ancestral' and 'fixed_lag' "
-            f"need none.\n  parameters: {describe(params, 20)}"
+            f"need none.\n  parameters: {printed(params)}"
         )
+        return result, [Finding("running", "problem", message)]
     if result.status:
         return result, []
     findings = []
     if checked.density is not None and (fault := in_words(checked.density)):
         if asked == "backward":
-            raise ModelError(f"{fault} method='ancestral' and 'fixed_lag' need no density.")
+            return result, [Finding("running", "problem", f"{fault} {_INSTEAD}")]
         # A backward pass that could not trust the density has kept every parent: that is genealogy tracing.
         result = dataclasses.replace(result, method="ancestral")
         message = f"{fault} So the smoother used method='ancestral', which needs no density."
         findings.append(Finding("transition", "problem", message))
-    depleted = np.asarray(result.distinct_ancestors) < min(
-        _DEPLETED, problem.settings.num_particles / _DEPLETED
-    )
+    enough = min(_DEPLETED, problem.settings.num_particles / _DEPLETED)
+    depleted = np.asarray(result.distinct_ancestors) < enough
     if depleted.any():
         remedy = {"backward": "more `num_moves`", "ancestral": "method='backward' or 'fixed_lag'"}
         message = (
@@ -237,16 +238,15 @@ def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
     if (method == "fixed_lag") != (lag is not None):
         raise ValueError("method='fixed_lag' needs a `lag`, and the other methods take none.")
     if method == "backward" and obstacle:
-        raise ModelError(f"Backward sampling {obstacle}. method='ancestral' and 'fixed_lag' need no density.")
+        raise ModelError(f"Backward sampling {obstacle}. {_INSTEAD}")
     return method
 
 
 @tuned_jit("lag")
 def _fixed_lag(key: Array, problem: Problem, params: PyTree, lag: int) -> tuple[Smoothed, _Checked]:
     lagging = FixedLag(min(lag, problem.length - 1))
-    last, (ring, kept), saved = problem.follow(root_seed(key), params, Sampling(lagging, problem.length))
-    checked = _Checked(sampled_states(problem, kept))
-    return _result(last, None, lagging.finish(last, ring, saved), "fixed_lag"), checked
+    last, ring, saved, sampled = follow_and_sample(root_seed(key), problem, params, lagging)
+    return _result(last, None, lagging.finish(last, ring, saved), "fixed_lag"), _Checked(sampled)
 
 
 @tuned_jit("num_paths", "num_moves")
@@ -259,9 +259,8 @@ def _paths(
     size = problem.settings.num_particles
     check_problem(problem, params)
     require_memory(problem, params, 2 * problem.length, "use method='fixed_lag'")
-    observer = Sampling(Forgetful(ffbs.generation), problem.length, _COMPARED)
-    last, (_, kept), generations = problem.follow(root, params, observer)
-    sampled = sampled_states(problem, kept)
+    observer = Forgetful(ffbs.generation)
+    last, _, generations, sampled = follow_and_sample(root, problem, params, observer, _COMPARED)
     verdict = reparent = None
     if num_moves:
         verdict = across_states(problem.case(params), sampled)

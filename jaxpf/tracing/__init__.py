@@ -1,1 +1,1 @@
-"""Everything that reads or rewrites a traced program, or depends on how JAX builds one."""
+"""Everything that reads or rewrites a traced program, or extends JAX with primitives and a kind of key."""

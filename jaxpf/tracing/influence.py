@@ -19,7 +19,7 @@ class Influence(NamedTuple):
     discrete: frozenset[str] = frozenset()
     """The names that set the law of a count or a category."""
     thresholded: frozenset[str] = frozenset()
-    """Those that were rounded, or compared once noise was in."""
+    """The names that were rounded, or compared once noise was in."""
 
 
 Influences: TypeAlias = Sequence[Influence | None]

@@ -15,7 +15,7 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxpf.base.compiling import full_precision
-from jaxpf.base.records import PyTree, is_traced, structure, tree_bytes
+from jaxpf.base.records import PyTree, is_float, is_traced, structure, tree_bytes
 from jaxpf.tracing.primitives import ERF_INV, NORMAL_SAMPLER, PLAIN_CALLS, body_of, jitted_name
 
 Rule: TypeAlias = Callable[[JaxprEqn, list[Any]], Any]
@@ -70,7 +70,7 @@ def is_normal_draw(equation: JaxprEqn) -> bool:
     return (
         jitted_name(equation) == NORMAL_SAMPLER
         and len(equation.invars) == len(equation.outvars) == 1
-        and jnp.issubdtype(result_of(equation).dtype, jnp.floating)
+        and is_float(result_of(equation))
         and uses_primitive(body_of(equation), ERF_INV)
     )
 

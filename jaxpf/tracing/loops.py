@@ -16,8 +16,11 @@ from jaxpf.tracing.jaxprs import hoisted
 
 Step: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
-_MOST_STORED_BYTES = 256 * 2**20
+_MAX_STORED_BYTES = 256 * 2**20
 _BRANCHING = 8
+
+# Inside a loop, the compiler cannot merge a recomputation with the original.
+_recomputed = partial(jax.checkpoint, prevent_cse=False)
 
 
 def checkpointed_scan(body: Step, carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
@@ -27,8 +30,8 @@ def checkpointed_scan(body: Step, carry: PyTree, inputs: PyTree) -> tuple[PyTree
     sqrt(steps), and recomputes a chunk at a time.
     """
     length = length_of(inputs)
-    if length < 4 or length * tree_bytes(carry) <= _MOST_STORED_BYTES:
-        return _recomputing_scan(body, carry, inputs)
+    if length < 4 or length * tree_bytes(carry) <= _MAX_STORED_BYTES:
+        return lax.scan(_recomputed(body), carry, inputs)
     apply, constants = hoisted(body, carry, row(inputs, 0))
     # Chunks can mean compiling the body twice, which only a derivative should pay for.
     return _with_derivative_of(
@@ -37,20 +40,16 @@ def checkpointed_scan(body: Step, carry: PyTree, inputs: PyTree) -> tuple[PyTree
     )(constants, carry, inputs)
 
 
-def _recomputing_scan(body: Step, carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
-    return lax.scan(jax.checkpoint(body, prevent_cse=False), carry, inputs)
-
-
 def _scan_in_chunks(body: Step, carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
     length = length_of(inputs)
-    scan = partial(_recomputing_scan, body)
+    scan = partial(lax.scan, _recomputed(body))
     root = math.isqrt(length)
     # A chunk length that divides evenly saves compiling the body again for the remainder.
     chunk = min(range(root // 2 + 1, 2 * root + 1), key=lambda size: (length % size > 0, abs(size - root)))
     covered = length - length % chunk
     shape = (covered // chunk, chunk)
     chunks = jax.tree.map(lambda leaf: leaf[:covered].reshape(*shape, *leaf.shape[1:]), inputs)
-    carry, outputs = lax.scan(jax.checkpoint(scan, prevent_cse=False), carry, chunks)
+    carry, outputs = lax.scan(_recomputed(scan), carry, chunks)
     outputs = jax.tree.map(lambda leaf: leaf.reshape(covered, *leaf.shape[2:]), outputs)
     if covered == length:
         return carry, outputs
@@ -103,9 +102,8 @@ def repeat_up_to(body: Callable[[Array, PyTree], PyTree], carry: PyTree, count: 
 
     def differentiable_loop(constants: PyTree, carry: PyTree, count: Array) -> PyTree:
         def unless_done(iteration: Array, carry: PyTree) -> PyTree:
-            return choose(
-                iteration < count, apply(constants, jnp.minimum(iteration, count - 1), carry), carry
-            )
+            is_due = iteration < count
+            return choose(is_due, apply(constants, jnp.minimum(iteration, count - 1), carry), carry)
 
         return _conditional_tree(unless_done, _longest(count), most, jnp.int32(0), carry)
 

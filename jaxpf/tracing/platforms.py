@@ -32,7 +32,7 @@ def imitates_accelerator() -> bool:
 
 
 def is_cpu() -> bool:
-    """For the choices that the host makes, such as the size of a batch."""
+    """Whether the CPU's program runs, for the choices that the host makes, such as the size of a batch."""
     return jax.default_backend() == "cpu" and not imitates_accelerator()
 
 
@@ -63,7 +63,7 @@ def branch(flag: Array, if_true: Form, if_false: Form) -> PyTree:
     return by_platform(jnp.asarray(flag), constants, cpu=choose, accelerator=select)
 
 
-def over_whole_swarm(*operands: Array, cpu: Form, accelerator: Form) -> Array:
+def over_whole_batch(*operands: Array, cpu: Form, accelerator: Form) -> Array:
     """An elementwise function, which under ``vmap`` is given the whole batch.
 
     It can then skip work that no particle needs, where ``vmap`` would run both branches of a ``cond``.
@@ -76,14 +76,14 @@ def over_whole_swarm(*operands: Array, cpu: Form, accelerator: Form) -> Array:
 def along_rows(
     *operands: Array, cpu: Form, accelerator: Form, dtypes: Sequence[DTypeLike], length: int | None = None
 ) -> list[Array]:
-    """The same, for a function of the last axis. It may use 64-bit integers, and on a CPU 64-bit floats.
+    """`over_whole_batch` for a function of the last axis.
 
-    It has a result for each of ``dtypes``, whose rows have the given length, or else the operands'.
+    It may use 64-bit integers, and on a CPU 64-bit floats. It has a result for each of ``dtypes``, whose rows
+    have the given length, or else the operands'.
     """
     forms = {"cpu": cpu, "accelerator": accelerator}
-    return _rowwise_p.bind(
-        *lax.stop_gradient(operands), **forms, dtypes=tuple(map(jnp.dtype, dtypes)), length=length
-    )
+    types = tuple(jnp.dtype(dtype) for dtype in dtypes)
+    return _rowwise_p.bind(*lax.stop_gradient(operands), **forms, dtypes=types, length=length)
 
 
 def _primitive(name: str, is_rowwise: bool) -> Primitive:
@@ -94,10 +94,8 @@ def _primitive(name: str, is_rowwise: bool) -> Primitive:
         *operands: Any, dtypes: Sequence[DTypeLike], length: int | None = None, **_: Form
     ) -> list[Any]:
         shape = jnp.broadcast_shapes(*(operand.shape for operand in operands))
-        return [
-            jax.core.ShapedArray(shape if length is None else (*shape[:-1], length), dtype)
-            for dtype in dtypes
-        ]
+        shape = shape if length is None else (*shape[:-1], length)
+        return [jax.core.ShapedArray(shape, dtype) for dtype in dtypes]
 
     def batch(
         operands: Sequence[Array], axes: Sequence[Any], **options: Any
@@ -109,20 +107,19 @@ def _primitive(name: str, is_rowwise: bool) -> Primitive:
         )
         return primitive.bind(*aligned, **options), [place] * len(options["dtypes"])
 
-    def call(form: str, *operands: Array, **options: Any) -> list[Array]:
-        return jax.tree.leaves(options[form](*operands))
+    def precision() -> contextlib.AbstractContextManager[Any]:
+        return jax.enable_x64(True) if is_rowwise else contextlib.nullcontext()
 
-    def with_form(on_cpu: bool, use: Callable[[Form], Any]) -> Any:
-        with jax.enable_x64(True) if is_rowwise else contextlib.nullcontext():
-            return use(functools.partial(call, "cpu" if on_cpu else "accelerator"))
+    def call(on_cpu: bool, *operands: Array, **options: Any) -> list[Array]:
+        with precision():
+            return jax.tree.leaves(options["cpu" if on_cpu else "accelerator"](*operands))
 
     def lower(is_for_cpu: bool, *arguments: Any, **options: Any) -> Any:
-        on_cpu = is_for_cpu and not imitates_accelerator()
-        return with_form(on_cpu, lambda form: mlir.lower_fun(form)(*arguments, **options))
+        form = functools.partial(call, is_for_cpu and not imitates_accelerator())
+        with precision():
+            return mlir.lower_fun(form)(*arguments, **options)
 
-    primitive.def_impl(
-        lambda *operands, **options: with_form(is_cpu(), lambda form: form(*operands, **options))
-    )
+    primitive.def_impl(lambda *operands, **options: call(is_cpu(), *operands, **options))
     primitive.def_abstract_eval(results)
     batching.primitive_batchers[primitive] = batch
     mlir.register_lowering(primitive, functools.partial(lower, False))

@@ -1,7 +1,7 @@
 """A model's calls of `jax.debug`.
 
-Under ``vmap`` JAX writes out such a call once for each member of the batch, and a swarm's worth takes
-minutes to compile. So a filter makes them in a loop, and the checks of a model leave them out.
+Under ``vmap`` JAX writes out such a call once for each element of the batch, which for a filter's particles
+takes minutes to compile. So a filter makes them in a loop, and the checks of a model leave them out.
 """
 
 import dataclasses
@@ -23,20 +23,8 @@ def holds_a_print(equation: JaxprEqn) -> bool:
 
 
 def print_in_turn(equation: JaxprEqn, operands: list[Any]) -> None:
-    """Make such a call, for one member after another under any number of ``vmap``."""
-
-    @jax.custom_batching.custom_vmap
-    def once(*values: Any) -> list[Any]:
-        return bind(equation, values)
-
-    @once.def_vmap
-    def for_each(size: int, is_batched: list[bool], *values: Any) -> tuple[list[Any], list[bool]]:
-        def member(index: jax.Array, _: None) -> None:
-            once(*(value[index] if own else value for value, own in zip(values, is_batched, strict=True)))
-
-        lax.fori_loop(0, size, member, None)
-        return [], []
-
+    """Make such a call, for one element of a batch after another under any number of ``vmap``."""
+    once = jax.custom_batching.sequential_vmap(lambda *values: bind(equation, values))
     once(*lax.stop_gradient(operands))
 
 
@@ -54,8 +42,6 @@ class Silenced:
 def _silently(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     if equation.primitive.name in PRINTS:
         return []
-    return (
-        evaluate(body_of(equation), operands, _silently)
-        if holds_a_print(equation)
-        else bind(equation, operands)
-    )
+    if holds_a_print(equation):
+        return evaluate(body_of(equation), operands, _silently)
+    return bind(equation, operands)

@@ -93,7 +93,7 @@ def test_nan_is_invalid_on_both_sides_of_the_compilers_threshold(size, share):
 
 
 @pytest.mark.slow
-def test_a_batch_of_small_swarms_crosses_that_threshold_too():
+def test_a_batch_of_small_filters_crosses_that_threshold_too():
     run = jax.vmap(lambda phi: pf.particle_filter(KEY, AR1, {"phi": phi}, [0.0, 1.0], 100))
     result = run(np.where(np.arange(100) == 7, np.nan, 0.5))
     np.testing.assert_array_equal(
@@ -102,7 +102,7 @@ def test_a_batch_of_small_swarms_crosses_that_threshold_too():
 
 
 @pytest.mark.slow
-def test_a_large_sharded_swarm_and_a_large_sampler_see_nan():
+def test_a_large_sharded_filter_and_a_large_sampler_see_nan():
     with pytest.raises(pf.ModelError, match="`transition` returned NaN"):
         pf.log_likelihood(KEY, nan_where(lambda u: u < 2), PHI, [0.0], 40_000, mesh=pf.device_mesh())
     with pytest.raises(pf.ModelError, match="NaN"):

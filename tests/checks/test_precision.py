@@ -41,6 +41,7 @@ CALLS = {
     "pmmh": lambda model, ys: pf.pmmh(
         KEY, model, WALK, ys, 20, log_prior=flat_prior, num_samples=4, num_warmup=4
     ),
+    "tune": lambda model, ys: pf.tune_num_particles(KEY, model, WALK, ys),
     "backtest": lambda model, ys: pf.backtest(KEY, model, WALK, ys, 100),
     "online": lambda model, ys: pf.OnlineFilter(KEY, model, WALK, 100).update(ys),
 }

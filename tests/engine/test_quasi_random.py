@@ -8,10 +8,10 @@ from scipy import stats
 from scipy.stats import qmc
 
 from jaxpf.base.columns import assemble
-from jaxpf.engine.keys import root_seed
 from jaxpf.engine.quasi_random import NUM_COORDINATES, QuasiSeed, part_seed
 from jaxpf.engine.resampling.ordering import hilbert_index, resample_in_order
 from jaxpf.engine.vectorise import map_particles
+from jaxpf.tracing.keys import root_seed
 from tests.support import KEY, assert_mean, replicate, slow
 
 
@@ -118,7 +118,7 @@ def test_offspring_are_in_order_and_distant_modes_keep_their_particles(gap):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [70_000, 2**22 + 1])
-def test_large_swarms_are_sorted_exactly(size):
+def test_many_particles_are_sorted_exactly(size):
     states = jax.random.normal(KEY, (size,)) + 1e4 * (jnp.arange(size) % 2)
     ancestors = jax.jit(resample_in_order)(root_seed(KEY), jnp.ones(size), states)
     assert (np.diff(states[ancestors]) >= 0).all()

@@ -10,16 +10,16 @@ import pytest
 
 from jaxpf.base.columns import assemble
 from jaxpf.base.normal import normal_from
-from jaxpf.engine.keys import particle_keys, root_seed, stock_keys
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.tracing.jaxprs import equations
+from jaxpf.tracing.keys import particle_keys, root_seed, stock_keys
 from tests.support import KEY, assert_mean
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 
 SIZE = 11
 MATRIX = np.random.default_rng(0).normal(size=(6, 6)).astype(np.float32)
-SWARM = np.random.default_rng(1).normal(size=(SIZE, 6)).astype(np.float32)
+PARTICLES = np.random.default_rng(1).normal(size=(SIZE, 6)).astype(np.float32)
 
 FLAT = {
     "matrix": lambda key, x: MATRIX @ x + x @ MATRIX + jax.random.normal(key, (6,)),
@@ -94,11 +94,11 @@ WHOLE = {
 }
 
 
-def ours(function, swarm):
-    return assemble(map_particles(function, root_seed(KEY), SIZE, swarm))
+def ours(function, particles):
+    return assemble(map_particles(function, root_seed(KEY), SIZE, particles))
 
 
-def plain(function, swarm):
+def plain(function, particles):
     """Under the switch, with the draws of the rewrite. Our normal ones use all 32 bits, and JAX's 23."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAXPF_VMAP", "plain")
@@ -106,17 +106,17 @@ def plain(function, swarm):
         patch.setattr(
             jax.random, "normal", lambda key, shape=(): normal_from(jax.random.bits(key, shape, jnp.uint32))
         )
-        return map_particles(function, root_seed(KEY), len(swarm), swarm)
+        return map_particles(function, root_seed(KEY), len(particles), particles)
 
 
 @pytest.mark.parametrize("name", FLAT | WIDE | WHOLE)
 def test_values_and_gradients_match_vmap(name):
     def run(mapper):
-        def total(swarm):
-            values = mapper((FLAT | WIDE | WHOLE)[name], swarm)
+        def total(particles):
+            values = mapper((FLAT | WIDE | WHOLE)[name], particles)
             return sum(jnp.sin(1.0 * leaf).sum() for leaf in jax.tree.leaves(values)), values
 
-        return jax.jit(jax.grad(total, has_aux=True))(SWARM)
+        return jax.jit(jax.grad(total, has_aux=True))(PARTICLES)
 
     results = run(ours), run(plain)
     chex.assert_trees_all_equal_shapes_and_dtypes(*results)
@@ -125,8 +125,10 @@ def test_values_and_gradients_match_vmap(name):
 
 @pytest.mark.parametrize("name", FLAT)
 def test_no_particle_array_is_left_with_a_short_axis(name):
-    columns = map_particles(lambda key, x: x, root_seed(KEY), SIZE, SWARM)
-    jaxpr = jax.make_jaxpr(lambda swarm: map_particles(FLAT[name], root_seed(KEY), SIZE, swarm))(columns)
+    columns = map_particles(lambda key, x: x, root_seed(KEY), SIZE, PARTICLES)
+    jaxpr = jax.make_jaxpr(lambda particles: map_particles(FLAT[name], root_seed(KEY), SIZE, particles))(
+        columns
+    )
     results = [variable.aval for equation in equations(jaxpr) for variable in equation.outvars]
     assert {aval.shape for aval in results if aval.dtype == np.float32 and SIZE in aval.shape} <= {(SIZE,)}
 
@@ -134,8 +136,10 @@ def test_no_particle_array_is_left_with_a_short_axis(name):
 @pytest.mark.parametrize("name", WIDE)
 def test_a_larger_array_is_worked_on_with_the_particles_last(name):
     size = 101
-    swarm = np.resize(SWARM, (size, 6))
-    jaxpr = jax.make_jaxpr(lambda swarm: map_particles(WIDE[name], root_seed(KEY), size, swarm))(swarm)
+    particles = np.resize(PARTICLES, (size, 6))
+    jaxpr = jax.make_jaxpr(lambda particles: map_particles(WIDE[name], root_seed(KEY), size, particles))(
+        particles
+    )
     costly = [
         each.outvars[0].aval.shape
         for each in equations(jaxpr)
@@ -144,8 +148,8 @@ def test_a_larger_array_is_worked_on_with_the_particles_last(name):
     assert any(len(shape) > 1 for shape in costly)
     assert {shape[-1] for shape in costly if size in shape} == {size}
     np.testing.assert_allclose(
-        assemble(map_particles(WIDE[name], root_seed(KEY), size, swarm)),
-        plain(WIDE[name], swarm),
+        assemble(map_particles(WIDE[name], root_seed(KEY), size, particles)),
+        plain(WIDE[name], particles),
         rtol=1e-4,
         atol=1e-5,
     )

@@ -248,12 +248,12 @@ def test_a_model_that_we_ship_passes(name):
 
 
 @pytest.mark.slow
-def test_a_panel_is_examined_on_its_longest_member_and_the_data_of_all():
+def test_a_panel_is_examined_on_its_longest_unit_and_the_data_of_all():
     params = PARAMS | {"tau": pf.Each({"short": 1.5, "long": 1.0, "empty": 1.0})}
     panel = pf.Panel({"short": YS[:12], "long": YS, "empty": [np.nan]})
     report = pf.check(KEY, RIGHT, params, panel)
     assert report.passed
-    assert "longest member, 'long'" in report.summary()
+    assert "longest unit, 'long'" in report.summary()
     linear = pf.models.linear_gaussian(
         initial_mean=0.0,
         initial_covariance=1.0,

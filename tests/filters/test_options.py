@@ -164,7 +164,7 @@ def test_an_option_has_an_effect_or_is_refused(algorithm, option):
             outcome(algorithm, 1e6, **{option: VALUES[option]})
         return
     wall = 1.0 if option == "on_invalid" else 1e6
-    # These two act only when the swarm is resampled.
+    # These two act only when the particles are resampled.
     usual = {"resample_every": 1} if option in ("resampling", "priority") else {}
     changed = outcome(algorithm, wall, **usual, **{option: VALUES[option]})
     assert np.isfinite(changed).all()

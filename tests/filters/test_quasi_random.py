@@ -9,8 +9,8 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxpf as pf
-from jaxpf.engine.keys import root_seed
 from jaxpf.filters.problem import make_problem
+from jaxpf.tracing.keys import root_seed
 from tests.support import (
     AR1,
     KEY,

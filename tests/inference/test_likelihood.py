@@ -2,12 +2,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpf as pf
-from jaxpf.engine.keys import root_seed
 from jaxpf.filters.problem import make_problem
 from jaxpf.inference.filter_choice import AdaptiveLikelihood
 from jaxpf.inference.relabelling import relabellings
 from jaxpf.inference.target import Parameters, make_target
 from jaxpf.statespace.transform import make_transform
+from jaxpf.tracing.keys import root_seed
 from tests.support import AR1, KEY, ar1_series
 
 

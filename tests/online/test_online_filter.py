@@ -15,7 +15,7 @@ from jax.scipy.stats import norm
 
 import jaxpf as pf
 from jaxpf.base.archive import FORMAT_VERSION
-from jaxpf.engine.keys import threefry
+from jaxpf.tracing.keys import threefry
 from tests.support import AR1, KEY, PHI, ar1_series, slow
 
 ROOT = Path(__file__).parents[2]

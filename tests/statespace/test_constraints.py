@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxpf as pf
-from jaxpf.engine.keys import root_seed
 from jaxpf.samplers.space import Space, make_prior
 from jaxpf.statespace.transform import make_transform
+from jaxpf.tracing.keys import root_seed
 from tests.support import KEY, observed_directly
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")

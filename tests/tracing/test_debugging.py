@@ -74,7 +74,7 @@ def test_a_model_may_print(name):
     assert printed
 
 
-def test_a_large_batch_of_swarms_prints_each_particle_from_a_small_program(capsys):
+def test_a_large_batch_of_filters_prints_each_particle_from_a_small_program(capsys):
     @jax.jit
     def transition(key, x, params, ctx):
         jax.debug.print("at {}", x)

@@ -8,7 +8,7 @@ from jaxpf.tracing import loops
 
 @pytest.mark.parametrize("length", [12, 13])
 def test_chunked_scan_is_a_scan(monkeypatch, length):
-    monkeypatch.setattr(loops, "_MOST_STORED_BYTES", 0)
+    monkeypatch.setattr(loops, "_MAX_STORED_BYTES", 0)
 
     def total(rate, scan):
         carry, outputs = scan(
@@ -21,7 +21,7 @@ def test_chunked_scan_is_a_scan(monkeypatch, length):
 
 
 def test_only_a_derivative_pays_for_the_chunks(monkeypatch):
-    monkeypatch.setattr(loops, "_MOST_STORED_BYTES", 0)
+    monkeypatch.setattr(loops, "_MAX_STORED_BYTES", 0)
 
     def total(rate):
         return loops.checkpointed_scan(
@@ -36,7 +36,7 @@ def test_only_a_derivative_pays_for_the_chunks(monkeypatch):
 
 
 def test_an_input_with_an_infinite_derivative_stays_out_of_a_chunked_one(monkeypatch):
-    monkeypatch.setattr(loops, "_MOST_STORED_BYTES", 0)
+    monkeypatch.setattr(loops, "_MAX_STORED_BYTES", 0)
 
     def total(rate):
         return loops.checkpointed_scan(

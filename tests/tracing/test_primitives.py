@@ -15,7 +15,7 @@ import jaxpf as pf
 from jaxpf.tracing import primitives
 from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.jaxprs import bind, equations
-from jaxpf.tracing.platforms import over_whole_swarm
+from jaxpf.tracing.platforms import over_whole_batch
 from tests.support import KEY
 
 X = np.arange(1.0, 7.0, dtype=np.float32).reshape(2, 3)
@@ -62,7 +62,7 @@ CALLS = [
     ("custom_jvp_call", jax.nn.relu),
     ("custom_vjp_call", custom_vjp),
     ("custom_vmap_call", custom_vmap),
-    ("jaxpf_elementwise", lambda x: over_whole_swarm(x, cpu=jnp.sin, accelerator=jnp.sin)),
+    ("jaxpf_elementwise", lambda x: over_whole_batch(x, cpu=jnp.sin, accelerator=jnp.sin)),
     ("jaxpf_materialise", materialise),
     ("triangular_solve", lambda x: jax.scipy.linalg.solve_triangular(x[:, :2], x)),
 ]

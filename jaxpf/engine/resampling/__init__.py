@@ -1,1 +1,1 @@
-"""Resampling: from a weighted swarm to the parents of the next."""
+"""Resampling: from weighted particles to the parents of the next generation."""

@@ -17,14 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpf.base.records import choose
 from jaxpf.engine.resampling.prefix_sums import (
     BLOCK,
     EXACT_LIMIT,
     prefix_within_blocks,
     running_sums,
+    scan_totals,
     to_blocks,
 )
-from jaxpf.engine.resampling.wide_scans import scan_totals
 from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.platforms import along_rows, by_platform
 
@@ -55,9 +56,7 @@ def end_positions(weights: Array, num_offspring: int) -> Position:
     boundaries, (whole, fraction), closes_block = _lay_out(weights, num_offspring)
     end_whole, end_fraction = (part[1:, None] for part in boundaries)
     at_end = closes_block | (whole > end_whole) | ((whole == end_whole) & (fraction > end_fraction))
-    whole, fraction = materialise(
-        (jnp.where(at_end, end_whole, whole), jnp.where(at_end, end_fraction, fraction))
-    )
+    whole, fraction = materialise(choose(at_end, (end_whole, end_fraction), (whole, fraction)))
     return whole.reshape(-1)[: len(weights)], fraction.reshape(-1)[: len(weights)]
 
 
@@ -65,15 +64,10 @@ def _lay_out(weights: Array, num_offspring: int | Array) -> tuple[Position, Posi
     """The blocks' boundaries, the particles' ends, and which particles end where their block does."""
     blocks = to_blocks(weights.astype(jnp.float32))
     masses = blocks.sum(axis=1)
-    whole, fraction = materialise(
-        along_rows(
-            jnp.pad(masses, (1, 0)),
-            jnp.asarray(num_offspring, jnp.int32)[None],
-            cpu=_ends_in_float64,
-            accelerator=_ends_in_fixed_point,
-            dtypes=[jnp.int32, jnp.float32],
-        )
-    )
+    line = jnp.pad(masses, (1, 0)), jnp.asarray(num_offspring, jnp.int32)[None]
+    dtypes = jnp.int32, jnp.float32
+    ends = along_rows(*line, cpu=_ends_in_float64, accelerator=_ends_in_fixed_point, dtypes=dtypes)
+    whole, fraction = materialise(ends)
     lengths = jnp.diff(whole).astype(jnp.float32) + jnp.diff(fraction)
 
     # Rounding adds at most one a particle, so a row of shares still sums exactly.
@@ -102,7 +96,7 @@ def _ends_in_float64(masses: Array, num_offspring: Array) -> Position:
 
 
 def _ends_in_fixed_point(masses: Array, num_offspring: Array) -> Position:
-    """The same from 64-bit integers, whose sums are exact in any order."""
+    """Where each block ends, from 64-bit integers, whose sums are exact in any order."""
     # Every kernel that turns these into integers must start from the same numbers.
     masses, mass = lax.optimization_barrier((masses, masses.sum(axis=-1, keepdims=True)))
     scale = num_offspring.astype(jnp.float32) * np.float32(2**32 * (1 - _SHORTFALL)) / mass

@@ -2,8 +2,8 @@
 
 States are ordered along a Hilbert curve. A sort costs a CPU more than all the rest of a step, so
 a state of one or two entries is dealt into N narrow cells instead. Each has its particles' total
-weight, and is stood for by one of them, drawn by weight. That is unbiased too, and its noise is
-negligible while the cells are narrow. When they are not, the swarm is sorted after all.
+weight, and is represented by one of them, drawn by weight. That is unbiased too, and its noise is
+negligible while the cells are narrow. When they are not, the particles are sorted after all.
 """
 
 import functools
@@ -15,34 +15,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.records import PyTree, is_key
-from jaxpf.engine.keys import Seed, child_seed, threefry
+from jaxpf.base.records import PyTree, is_float, is_key
 from jaxpf.engine.resampling.schemes import systematic, take
 from jaxpf.tracing.fusion import materialise, particle_sum
+from jaxpf.tracing.keys import Seed, child_seed, threefry
 from jaxpf.tracing.platforms import by_platform
 
 # Further entries would get under two bits each of the curve's index.
-_MOST_ENTRIES = 8
-MOST_CELL_ENTRIES = 2
+_MAX_ENTRIES = 8
+MAX_CELL_ENTRIES = 2
 # Beyond this, a particle's number would leave too little of one word for its place on the curve.
-_MOST_PACKED_BITS = 22
-# Cells may hold this many times fewer effective particles than the swarm. Two is usual.
-_MOST_CROWDING = 4
+_MAX_PACKED_BITS = 22
+# Cells may hold this many times fewer effective particles than there are. Two is usual.
+_MAX_CROWDING = 4
 _NEIGHBOURS = 4
 _SCATTER: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def resample_in_order(seed: Seed, weights: Array, states: PyTree) -> Array:
     """Each offspring's parent. Particle i has N W_i offspring on average, as in any scheme."""
-    entries = state_entries(states)[:_MOST_ENTRIES]
-    if 1 <= len(entries) <= MOST_CELL_ENTRIES and len(weights) <= 2**_MOST_PACKED_BITS:
+    entries = state_entries(states)[:_MAX_ENTRIES]
+    if 1 <= len(entries) <= MAX_CELL_ENTRIES and len(weights) <= 2**_MAX_PACKED_BITS:
         by_cells = functools.partial(_by_cells, child_seed(seed, 0))
         # An accelerator sorts quickly, and its scattered sums are not deterministic.
         line = by_platform(weights, *entries, cpu=by_cells, accelerator=_by_sorting)
     else:
         line = _by_sorting(weights, *entries)
-    masses, members = materialise(line)
-    return materialise(take(members, systematic(child_seed(seed, 1), masses, len(weights))))
+    masses, order = materialise(line)
+    return materialise(take(order, systematic(child_seed(seed, 1), masses, len(weights))))
 
 
 @jax.custom_jvp
@@ -59,7 +59,7 @@ def pool_derivatives(offspring: PyTree) -> PyTree:
 @pool_derivatives.defjvp
 def _average_neighbours(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
     def average(tangent: Array) -> Array:
-        if not jnp.issubdtype(tangent.dtype, jnp.floating):
+        if not is_float(tangent):
             return tangent
         covered = len(tangent) - len(tangent) % _NEIGHBOURS
         means = tangent[:covered].reshape(-1, _NEIGHBOURS, *tangent.shape[1:]).mean(axis=1)
@@ -69,7 +69,7 @@ def _average_neighbours(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tupl
 
 
 def state_entries(states: PyTree) -> list[Array]:
-    """A swarm's numbers, as one vector an entry."""
+    """The particles' numbers, as one vector an entry."""
     numeric = (leaf for leaf in jax.tree.leaves(states) if not is_key(leaf))
     return [entry for leaf in numeric for entry in lax.stop_gradient(leaf).reshape(len(leaf), -1).T]
 
@@ -97,15 +97,15 @@ def _along_curve(weights: Array, entries: Sequence[Array], depth: int) -> Array:
 def _by_sorting(weights: Array, *entries: Array) -> tuple[Array, Array]:
     """The particles' weights and numbers, in order."""
     number_bits = (len(weights) - 1).bit_length()
-    bits = 32 - number_bits if number_bits <= _MOST_PACKED_BITS else 32
-    if len(entries) == 1 and jnp.issubdtype(entries[0].dtype, jnp.floating):
+    bits = 32 - number_bits if number_bits <= _MAX_PACKED_BITS else 32
+    if len(entries) == 1 and is_float(entries[0]):
         # The value's own bits, with the negative numbers turned round: no two modes are too far apart.
         word = lax.bitcast_convert_type(entries[0].astype(jnp.float32), jnp.uint32)
-        members = _argsort(jnp.where(word >> 31, ~word, word | jnp.uint32(2**31)), 32)
+        order = _argsort(jnp.where(word >> 31, ~word, word | jnp.uint32(2**31)), 32)
     else:
         depth = min(bits // max(len(entries), 1), 24)
-        members = _argsort(_along_curve(weights, entries, depth).astype(jnp.uint32), bits)
-    return take(weights, members), members
+        order = _argsort(_along_curve(weights, entries, depth).astype(jnp.uint32), bits)
+    return take(weights, order), order
 
 
 def _argsort(words: Array, bits: int) -> Array:
@@ -114,7 +114,7 @@ def _argsort(words: Array, bits: int) -> Array:
     def at_once(words: Array) -> Array:
         return lax.sort((words, jnp.arange(len(words), dtype=jnp.int32)), num_keys=1)[1]
 
-    if (len(words) - 1).bit_length() > _MOST_PACKED_BITS:
+    if (len(words) - 1).bit_length() > _MAX_PACKED_BITS:
         return at_once(words)
     return by_platform(words, cpu=functools.partial(_argsort_by_digits, bits), accelerator=at_once)
 
@@ -135,7 +135,7 @@ def _argsort_by_digits(bits: int, words: Array) -> Array:
 
 
 def _by_cells(seed: Seed, weights: Array, *entries: Array) -> tuple[Array, Array]:
-    """The cells' weights, and the numbers of the particles that stand for them."""
+    """The cells' weights, and the numbers of the particles that represent them."""
     size = len(weights)
     numbers = jnp.arange(size, dtype=jnp.int32)
     bits = materialise(threefry(materialise(seed), numbers.astype(jnp.uint32), jnp.uint32(0))[0])
@@ -144,16 +144,15 @@ def _by_cells(seed: Seed, weights: Array, *entries: Array) -> tuple[Array, Array
     # parts first, so one scatter finds the winner's number.
     runners = lax.complex(materialise(weights.astype(jnp.float32) / waits), numbers.astype(jnp.float32))
     depth = size.bit_length() // 2 + 2
-    place = (
-        _place(entries[0], weights) if len(entries) == 1 else _along_curve(weights, entries, depth) / 4**depth
-    )
+    on_line = len(entries) == 1
+    place = _place(entries[0], weights) if on_line else _along_curve(weights, entries, depth) / 4**depth
     cells = materialise(_cell(place, size))
     winners = jnp.zeros(size, jnp.complex64).at[cells].max(runners, **_SCATTER).imag.astype(jnp.int32)
     masses = jnp.zeros_like(weights).at[cells].add(weights, **_SCATTER)
     # On a line the cells are so narrow that far fewer would do.
-    allowed = max(_MOST_CROWDING, size**0.5 / _MOST_CROWDING * (len(entries) == 1))
+    allowed = max(_MAX_CROWDING, size**0.5 / _MAX_CROWDING * on_line)
     crowded = particle_sum(masses**2) > allowed * particle_sum(weights**2)
-    # Under vmap a cond would always sort, where this loop does so only if some member needs it.
+    # Under vmap a cond would always sort, where this loop does so only if some filter needs it.
     return lax.while_loop(
         lambda carry: carry[0],
         lambda _: (jnp.array(False), _by_sorting(weights, *entries)),

@@ -1,25 +1,36 @@
-"""Exact prefix sums.
+"""Exact prefix sums and running maxima, in the form that suits each device.
 
-An accelerator takes the scans of `wide_scans`. On a CPU a product with a triangular matrix is faster.
-Floating-point sums need not be monotone, so that product only ever adds whole numbers that
-float32 holds exactly: the order of addition then cannot matter.
+On a CPU a product with a triangular matrix is fastest. Floating-point sums need not be monotone, so that
+product only ever adds whole numbers that float32 holds exactly: the order of addition then cannot matter.
+
+An accelerator's time goes on passes over memory and on launching kernels, and arithmetic is nearly free. So
+in `scan_particles` each entry combines all that precede it in its row by itself, and the rows' totals are
+scanned in the same way. That reads the values twice, in four kernels for a million; ``jnp.cumsum`` takes
+twice as many of both.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.engine.resampling.wide_scans import scan_particles
 from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.platforms import along_rows, by_platform
 
 BLOCK = 32
 EXACT_LIMIT = 2**24
 _DROPPING: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
+# `lax.add` or `lax.max`. Zero must change nothing, so a maximum takes no negative values.
+Combine: TypeAlias = Callable[[Array, Array], Array]
+
+# XLA breaks a longer window into several kernels.
+_WINDOW = 16
+# Rows of totals are few enough to be longer, which spares kernels.
+_LONGEST_ROW = 256
 
 
 def to_blocks(values: Array) -> Array:
@@ -74,12 +85,10 @@ def _sum_by_blocks(counts: Array) -> Array:
     if counts.ndim > 1:
         return lax.map(_sum_by_blocks, counts)
     blocks = to_blocks(counts)
-    exact = (
-        prefix_within_blocks(blocks)
-        if counts.dtype == jnp.float32
-        else jnp.cumsum(blocks, axis=1, dtype=jnp.int32)
-    )
-    within = exact.astype(jnp.int32)
+    if counts.dtype == jnp.float32:
+        within = prefix_within_blocks(blocks).astype(jnp.int32)
+    else:
+        within = jnp.cumsum(blocks, axis=1, dtype=jnp.int32)
     before = running_sums(jnp.pad(within[:-1, -1], (1, 0)))
     return materialise(within + before[:, None]).reshape(-1)[: len(counts)]
 
@@ -103,12 +112,57 @@ def _count_at_once(limit: int, values: Array) -> Array:
 
 
 def _count_by_blocks(limit: int, values: Array) -> Array:
-    """A batch is tallied as one long line, on which each member has a stretch that ends in spare places."""
+    """A batch is tallied as one long line, on which each row has a stretch that ends in spare places."""
     *batch, size = values.shape
     stretch = (limit // BLOCK + 1) * BLOCK
     line = math.prod(batch) * stretch
-    members = np.arange(math.prod(batch)).reshape(*batch, 1)
-    places = jnp.minimum(values, limit) + (members * stretch).astype(np.int32 if line < 2**31 else np.int64)
+    row_numbers = np.arange(math.prod(batch)).reshape(*batch, 1)
+    places = jnp.minimum(values, limit) + (row_numbers * stretch).astype(
+        np.int32 if line < 2**31 else np.int64
+    )
     tally: Array = jnp.zeros(line, counting_type(size))
     counts = _sum_by_blocks(tally.at[places.reshape(-1)].add(1, **_DROPPING))
-    return counts.reshape(*batch, stretch)[..., :limit] - (members * size).astype(np.int32)
+    return counts.reshape(*batch, stretch)[..., :limit] - (row_numbers * size).astype(np.int32)
+
+
+def scan_particles(combine: Combine, values: Array) -> Array:
+    """The inclusive scan of the last axis, which has an entry for each particle."""
+    return _by_rows(combine, values, _WINDOW)
+
+
+def scan_totals(combine: Combine, values: Array) -> Array:
+    """The inclusive scan of a last axis with one entry for each block of particles."""
+    size = values.shape[-1]
+    levels = max(math.ceil(math.log2(size) / math.log2(_LONGEST_ROW)), 1)
+    return _by_rows(combine, values, math.ceil(size ** (1 / levels)))
+
+
+def _by_rows(combine: Combine, values: Array, width: int) -> Array:
+    *batch, size = values.shape
+    if size <= width:
+        return _directly(combine, values)
+    rows = _padded(values, 0, -size % width).reshape(*batch, -1, width)
+    totals = lax.reduce(rows, np.zeros((), rows.dtype), combine, [rows.ndim - 1])
+    before = _padded(scan_totals(combine, totals[..., :-1]), 1, 0)
+    return combine(_directly(combine, rows), before[..., None]).reshape(*batch, -1)[..., :size]
+
+
+def _directly(combine: Combine, rows: Array) -> Array:
+    *batch, width = rows.shape
+    zero = np.zeros((), rows.dtype)
+    if width == 1:
+        return rows
+    if width <= _WINDOW:
+        padding = [(0, 0)] * len(batch) + [(width - 1, 0)]
+        return lax.reduce_window(rows, zero, combine, (*[1] * len(batch), width), [1] * rows.ndim, padding)
+    places = jnp.arange(width, dtype=jnp.int32)
+    # jnp.where would be a call, which an export for several platforms cannot make under x64.
+    entries, precedes = jnp.broadcast_arrays(rows[..., None], places[:, None] <= places[None])
+    terms = lax.select(precedes, entries, jnp.zeros_like(entries))
+    # Down the columns, since along a row a whole warp would work on each result.
+    return lax.reduce(terms, zero, combine, [rows.ndim - 1])
+
+
+def _padded(values: Array, before: int, after: int) -> Array:
+    widths = [(0, 0, 0)] * (values.ndim - 1) + [(before, after, 0)]
+    return lax.pad(values, np.zeros((), values.dtype), widths)

@@ -1,4 +1,9 @@
-"""Resampling schemes: from weights to sorted ancestor indices."""
+"""Resampling schemes: from weights to sorted ancestor indices.
+
+Every scheme gives particle i M W_i offspring on average, and they differ in the variance of that number
+(Chopin and Papaspiliopoulos 2020). Each lays a random pattern of M points on the line of `offspring`, counts
+the points below each particle's end, and expands those counts into ancestors. No point is sorted or stored.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,13 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.records import PyTree
-from jaxpf.engine.keys import Seed, child_seed, particle_keys
-from jaxpf.engine.resampling.offspring import cumulative_offspring, end_positions
-from jaxpf.engine.resampling.points import independent_points_below, uniform_indices, uniforms
-from jaxpf.engine.resampling.prefix_sums import count_up_to, counting_type, prefix_counts
-from jaxpf.engine.resampling.wide_scans import scan_particles
+from jaxpf.engine.resampling.offspring import Position, cumulative_offspring, end_positions
+from jaxpf.engine.resampling.prefix_sums import count_up_to, counting_type, prefix_counts, scan_particles
 from jaxpf.tracing.flat.axes import entry_by_entry
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.keys import Seed, child_seed, particle_keys, threefry
 from jaxpf.tracing.platforms import by_platform
 
 Scheme: TypeAlias = Callable[[Seed, Array, int], Array]
@@ -40,12 +43,12 @@ def ancestors_by_search(cumulative: Array, num_offspring: int) -> Array:
 
 
 def ancestors_by_counting(cumulative: Array, num_offspring: int) -> Array:
-    """The same parents in linear time: offspring k's is the number of counts up to k."""
+    """Each offspring's parent, in linear time: offspring k's is the number of counts up to k."""
     return count_up_to(cumulative, num_offspring)
 
 
 def ancestors_by_scatter(cumulative: Array, num_offspring: int) -> Array:
-    """The same again: a parent writes its number at its first offspring, and a running maximum spreads it."""
+    """Each parent writes its number at its first offspring, and a running maximum spreads it."""
     parents = jnp.arange(len(cumulative), dtype=jnp.int32)
     firsts = jnp.pad(cumulative[:-1], (1, 0))
     # The childless write beyond the end, each to a place of its own. So no write need be atomic.
@@ -56,7 +59,7 @@ def ancestors_by_scatter(cumulative: Array, num_offspring: int) -> Array:
 
 
 def ancestors_for_device(cumulative: Array, num_offspring: int) -> Array:
-    """By counting on a CPU and by a scatter on a GPU. A TPU scatters slowly, so it searches."""
+    """The parents by counting on a CPU, and by a scatter on a GPU. A TPU scatters slowly, so it searches."""
     counting, scatter, search = (
         partial(form, num_offspring=num_offspring)
         for form in (ancestors_by_counting, ancestors_by_scatter, ancestors_by_search)
@@ -141,7 +144,7 @@ def take(values: Array, ancestors: Array) -> Array:
 
 
 def take_particles(particles: PyTree, ancestors: Array) -> PyTree:
-    """The swarm of the particles at those indices."""
+    """The particles at those indices."""
 
     def of_leaf(leaf: Array) -> Array:
         if (entries := entry_by_entry(leaf)) is None:
@@ -150,3 +153,43 @@ def take_particles(particles: PyTree, ancestors: Array) -> PyTree:
         return taken.T.reshape(len(ancestors), *leaf.shape[1:])
 
     return jax.tree.map(of_leaf, particles)
+
+
+def uniforms(seed: Seed, cells: Array, number: Array | int) -> tuple[Array, Array]:
+    """Two uniforms in [0, 1) that depend on the cell and the number alone."""
+    first, second = threefry(seed, cells.astype(jnp.uint32), jnp.asarray(number, jnp.uint32))
+    return _as_uniform(first), _as_uniform(second)
+
+
+def uniform_indices(seed: Seed, count: int, limit: Array | int) -> Array:
+    """Independent integers below ``limit``. Each takes 64 bits, since 32 favour some of millions."""
+    high, low = threefry(seed, jnp.arange(count, dtype=jnp.uint32), jnp.uint32(0))
+    span = jnp.full(count, limit, jnp.uint32)
+    middle = high * span
+    carry = middle + lax.mulhi(low, span) < middle
+    return materialise((lax.mulhi(high, span) + carry).astype(jnp.int32))
+
+
+def independent_points_below(seed: Seed, positions: Position, count: Array | int, most: int) -> Array:
+    """How many of ``count`` independent points on [0, count) lie below each position.
+
+    The points are dealt to unit cells, about one to each. A position then has all those of
+    earlier cells below it, and is compared with the few in its own.
+    """
+    whole, fraction = positions
+    cells = jnp.where(jnp.arange(most) < count, uniform_indices(child_seed(seed, 0), most, count), most)
+    through = count_up_to(cells, most)
+    before = materialise(jnp.where(whole > 0, through[jnp.maximum(whole - 1, 0)], 0))
+    within = materialise(through[jnp.minimum(whole, most - 1)] - before)
+    places = materialise(child_seed(seed, 1))
+
+    def compare_pair(pair: Array, below: Array) -> Array:
+        for slot, place in enumerate(uniforms(places, whole, pair)):
+            below += (2 * pair + slot < within) & (place < fraction)
+        return below
+
+    return lax.fori_loop(jnp.int32(0), (within.max() + 1) // 2, compare_pair, before)
+
+
+def _as_uniform(bits: Array) -> Array:
+    return (bits >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24

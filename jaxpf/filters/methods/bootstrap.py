@@ -7,11 +7,11 @@ from jax import Array
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, record, row
 from jaxpf.engine.feynman_kac import Move, ParticleModel, Start
-from jaxpf.engine.keys import Seed
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.observations import any_observed, log_densities
 from jaxpf.statespace.timeline import Timeline
+from jaxpf.tracing.keys import Seed
 
 # An observation and its row in the timeline.
 Inputs: TypeAlias = tuple[PyTree, Array]
@@ -26,7 +26,7 @@ class Bootstrap(ParticleModel):
     fill_values: PyTree
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
-        """Draw the initial swarm."""
+        """Draw the initial particles."""
         return Start(draw_initial(seed, self.model, params, self.timeline, num_particles))
 
     def order_by(self, particles: PyTree) -> PyTree:
@@ -35,7 +35,7 @@ class Bootstrap(ParticleModel):
         return updated(particles, dict.fromkeys(forgotten))
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
-        """Propagate the swarm and evaluate the observation's density."""
+        """Propagate the particles and evaluate the observation's density."""
         particles = advance(seed, self.model, params, self.timeline, inputs[1], particles)
         return Move(particles, self.weigh(particles, params, inputs), any_observed(inputs[0]))
 

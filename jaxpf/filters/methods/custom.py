@@ -15,19 +15,19 @@ from jaxpf.base.columns import assemble, disassemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine.feynman_kac import Move, Start
-from jaxpf.engine.keys import Seed, root_seed, stock_keys
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.filters.methods.bootstrap import Bootstrap, Inputs
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.observations import log_densities_by_place
+from jaxpf.tracing.keys import Seed, root_seed, stock_keys
 
 
 @record
 class Step:
-    """What a `FilterKind` is shown of one observation, and the model's own actions on a swarm.
+    """What a `FilterKind` is shown of one observation, and the model's own actions on the particles.
 
-    A swarm is a pytree like the state, whose leaves have the particle as their first axis.
+    The particles are a pytree like the state, whose leaves have the particle as their first axis.
 
     Attributes:
         model: The `Model`.
@@ -44,23 +44,23 @@ class Step:
     _index: Array
 
     def initial(self, key: Array, num_particles: int) -> PyTree:
-        """A swarm from the initial law."""
+        """Particles from the initial law."""
         timeline = self._bootstrap.timeline
         return assemble(draw_initial(root_seed(key), self.model, self.params, timeline, num_particles))
 
     def propagate(self, key: Array, particles: PyTree) -> PyTree:
-        """The swarm after the model's transition to this observation, with any sub-steps and resets."""
+        """The particles after the model's transition to this observation, with any sub-steps and resets."""
         timeline = self._bootstrap.timeline
-        swarm = _as_swarm(particles)
-        return assemble(advance(root_seed(key), self.model, self.params, timeline, self._index, swarm))
+        states = _as_columns(particles)
+        return assemble(advance(root_seed(key), self.model, self.params, timeline, self._index, states))
 
     def weigh(self, particles: PyTree) -> Array:
         """Each particle's log density of the observation, without its missing components."""
-        return self._bootstrap.weigh(_as_swarm(particles), self.params, (self.y, self._index))
+        return self._bootstrap.weigh(_as_columns(particles), self.params, (self.y, self._index))
 
     def weigh_places(self, particles: PyTree) -> Array:
-        """The same for each of the observation's places, its leading axis, with axes (particle, place)."""
-        return log_densities_by_place(self.model, self.y, _as_swarm(particles), self.params, self.ctx)
+        """The log density at each place, which is the observation's leading axis, by (particle, place)."""
+        return log_densities_by_place(self.model, self.y, _as_columns(particles), self.params, self.ctx)
 
 
 class FilterKind:
@@ -95,7 +95,7 @@ class FilterKind:
     approximate: ClassVar[bool] = False
 
     def start(self, key: Array, step: Step, num_particles: int) -> tuple[PyTree, Array]:
-        """The swarm at ``t0`` and its log weights. ``step`` is that of the first observation."""
+        """The particles at ``t0`` and their log weights. ``step`` is that of the first observation."""
         return step.initial(key, num_particles), jnp.zeros(num_particles)
 
     def look_ahead(self, step: Step, particles: PyTree) -> Array | None:
@@ -103,7 +103,7 @@ class FilterKind:
         return None
 
     def move(self, key: Array, step: Step, particles: PyTree) -> tuple[PyTree, ...]:
-        """The swarm at the observation, and what to add to each particle's log weight.
+        """The particles at the observation, and what to add to each particle's log weight.
 
         A dict may follow, which a `FilterResult` keeps by step as ``extras``. Its "ess" replaces the
         engine's.
@@ -125,7 +125,7 @@ class Custom(Bootstrap):
         key = stock_keys(seed, 0)
         particles, log_weights = self.kind.start(key, step, num_particles)
         require_same_state(step.initial(key, num_particles), particles, "kind.start")
-        return Start(_as_swarm(particles), _one_each(log_weights, particles, "kind.start"))
+        return Start(_as_columns(particles), _one_each(log_weights, particles, "kind.start"))
 
     def look_ahead(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Array | None:
         """See `ParticleModel`."""
@@ -145,7 +145,7 @@ class Custom(Bootstrap):
         return Step(self.model, params, y, row(self.timeline.observations, index), self, index)
 
 
-def _as_swarm(particles: PyTree) -> PyTree:
+def _as_columns(particles: PyTree) -> PyTree:
     return map_without_keys(lambda x: x, particles)
 
 

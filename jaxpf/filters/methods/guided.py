@@ -7,22 +7,26 @@ auxiliary filter (Pitt and Shephard 1999). With both optimal, all weights are eq
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.base.checks import require_same_state
 from jaxpf.base.records import PyTree, length_of, record, row, static
+from jaxpf.engine.dead_particles import map_log_density
 from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.invalid import as_log_density
-from jaxpf.engine.keys import Seed
 from jaxpf.engine.quasi_random import part_seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.methods.bootstrap import Bootstrap, Inputs
 from jaxpf.filters.methods.laplace import TiltedKernel, predictive_densities, propose_gaussian
-from jaxpf.filters.methods.proposals import Proposal, propose_initial, propose_next
+from jaxpf.filters.methods.proposals import Proposal
 from jaxpf.statespace.dynamics import LastStep, advance, reset_accumulators, sub_step_seed
+from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.observations import all_observed, any_observed, density_of
+from jaxpf.tracing.keys import Seed
 from jaxpf.tracing.platforms import branch
 
 
@@ -35,12 +39,12 @@ class Guided(Bootstrap):
     lookahead: Callable[..., Array] | str | None = static()
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
-        """Draw the initial swarm, with the first observation in view if the proposal can."""
+        """Draw the initial particles, with the first observation in view if the proposal can."""
         plain = functools.partial(super().start, seed, params, num_particles)
         if getattr(self.proposal, "sample_initial", None) is None:
             return plain()
         y = self.first_observation
-        draw = functools.partial(propose_initial, self.proposal, self.model, y, params, self.timeline.start)
+        draw = functools.partial(_propose_initial, self.proposal, self.model, y, params, self.timeline.start)
         return lax.cond(
             self._can_guide(y),
             lambda: Start(*map_particles(draw, seed, num_particles)),
@@ -66,33 +70,29 @@ class Guided(Bootstrap):
         return branch(any_observed(y), scores, lambda: jnp.zeros(length_of(states)))
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
-        """Propagate the swarm and weight it."""
+        """Propagate the particles and weight them."""
         return self.move_in_stages(seed, particles, params, inputs)[1]
 
     def move_in_stages(
         self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs
     ) -> tuple[PyTree, Move]:
-        """The swarm before the interval's last step, and the result of `move`."""
+        """The particles before the interval's last step, and the result of `move`."""
         y, index = inputs
         before = advance(part_seed(seed, 0), self.model, params, self.timeline, index, particles, True)
-        last_seed = (
-            part_seed(seed, 1)
-            if self.model.max_dt is None
-            else sub_step_seed(seed, 1, self.timeline, index, None)
-        )
+        is_one_step = self.model.max_dt is None
+        last_seed = part_seed(seed, 1) if is_one_step else sub_step_seed(seed, 1, self.timeline, index, None)
         after, log_ratios = self.propose(last_seed, before, params, inputs)
         # The observation's density need not be defined at a state that the model cannot reach.
         potentials = log_ratios + self.weigh(after, params, inputs)
-        return before, Move(
-            after, jnp.where(log_ratios == -jnp.inf, -jnp.inf, potentials), self.informative(y)
-        )
+        potentials = jnp.where(log_ratios == -jnp.inf, -jnp.inf, potentials)
+        return before, Move(after, potentials, self.informative(y))
 
     def informative(self, y: PyTree) -> Array | bool:
         """False if the step's weights are all 1."""
         return any_observed(y)
 
     def propose(self, seed: Seed, before: PyTree, params: PyTree, inputs: Inputs) -> tuple[PyTree, Array]:
-        """The swarm after the last step, and the log ratios of the transition to the proposal."""
+        """The particles after the last step, and the log ratios of the transition to the proposal."""
         y, index = inputs
         last = LastStep(self.model, params, self.timeline, index)
         size = length_of(before)
@@ -104,7 +104,7 @@ class Guided(Bootstrap):
             if isinstance(self.proposal, str):
                 kernel = self._kernel(before, params, inputs)
                 return propose_gaussian(seed, kernel, before, exact=self.proposal == "optimal")
-            return propose_next(self.proposal, last, y, params, seed, before)
+            return _propose_next(self.proposal, last, y, params, seed, before)
 
         if getattr(self.proposal, "sample", self.proposal) is None:
             return plain()
@@ -118,3 +118,38 @@ class Guided(Bootstrap):
         ctx = row(self.timeline.observations, index)
         density = density_of(self.model, y, self.fill_values, particles, params, ctx)
         return TiltedKernel(LastStep(self.model, params, self.timeline, index).sample, density)
+
+
+def _propose_next(
+    proposal: Any, last: LastStep, y: PyTree, params: PyTree, seed: Seed, before: PyTree
+) -> tuple[PyTree, Array]:
+    """The next states from a user's proposal, and the log ratios of the transition to it."""
+
+    def sample(key: Array, x: PyTree) -> PyTree:
+        x_next = proposal.sample(key, x, y, params, last.ctx)
+        require_same_state(x, x_next, "proposal.sample")
+        return x_next
+
+    def log_ratio(pair: tuple[PyTree, PyTree]) -> Array:
+        proposed = as_log_density(proposal.log_density(*pair, y, params, last.ctx), "proposal.log_density")
+        return _log_ratio(last.log_density(*pair), proposed)
+
+    after = map_particles(sample, seed, length_of(before), before)
+    return after, map_log_density(log_ratio, (after, before))
+
+
+def _propose_initial(
+    proposal: Any, model: Model, y: PyTree, params: PyTree, ctx: Context, key: Array
+) -> tuple[PyTree, Array]:
+    """One particle's initial state, and the log ratio of the initial law to the proposal."""
+    assert model.log_initial is not None
+    x = proposal.sample_initial(key, y, params, ctx)
+    require_same_state(model.initial(key, params, ctx), x, "proposal.sample_initial")
+    wanted = as_log_density(model.log_initial(x, params, ctx), "log_initial")
+    proposed = as_log_density(proposal.log_initial(x, y, params, ctx), "proposal.log_initial")
+    return x, _log_ratio(wanted, proposed)
+
+
+def _log_ratio(wanted: Array, proposed: Array) -> Array:
+    # An infinite density would pass for a weight of zero.
+    return jnp.where(proposed == jnp.inf, jnp.nan, wanted - proposed)

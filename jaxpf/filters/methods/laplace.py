@@ -1,10 +1,14 @@
-"""The locally optimal proposal, and its Laplace approximation, for transitions driven by normal draws.
+"""The locally optimal proposal, and its Laplace approximation, for transitions driven by normal draws z.
 
-The optimal proposal is p(x' | x) p(y | x'), normalised. It is Gaussian if the log of the second factor is
-quadratic in the draws. Otherwise ``"linearised"`` takes the Gaussian that matches it at its mode.
+The optimal proposal is p(x' | x) p(y | x'), normalised (Doucet, Godsill and Andrieu 2000). In terms of the
+draws it is N(z; 0, I) exp(h(z)), with h the observation's log density. That is Gaussian if h is quadratic,
+and otherwise ``"linearised"`` takes the Gaussian that matches it at its mode. Either way the weight is the
+ratio of the densities of z, so the likelihood is unbiased however poor the approximation, and the state's law
+may be singular.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,18 +19,72 @@ from jax import Array, lax
 from jaxpf.base.columns import one_particle
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, length_of
-from jaxpf.engine.keys import Seed
 from jaxpf.engine.vectorise import map_particles, map_without_keys
-from jaxpf.filters.methods.tilting import TiltedNormal, laplace_approximation, log_odds
-from jaxpf.statespace.gaussian import matmul
-from jaxpf.tracing.degree import polynomial_degree
-from jaxpf.tracing.noise import Driven
+from jaxpf.statespace.gaussian import MAX_UNROLLED, by_columns, matmul, solve_lower
+from jaxpf.tracing.keys import Seed
+from jaxpf.tracing.noise import Driven, polynomial_degree
 
-# An approximation's tails may be too light. With this share untilted, no weight is over 20 bootstrap's.
-_DEFENSIVE_SHARE = 0.05
-_MOST_NEWTON_STEPS = 30
+# An approximation's tails may be too light. With 5% untilted, no weight is over 20 times the bootstrap's.
+_DEFENSIVE_LOG_ODDS = math.log(0.05 / 0.95)
+_MAX_NEWTON_STEPS = 30
 _CLOSE_ENOUGH = 0.25
 _STRAGGLERS = 0.01
+
+
+class TiltedNormal(NamedTuple):
+    """A Gaussian law of the noise."""
+
+    mean: Array
+    precision_root: Array
+
+    @property
+    def log_determinant(self) -> Array:
+        """Half the log determinant of the precision."""
+        return jnp.log(jnp.diagonal(self.precision_root)).sum()
+
+    def log_ratio(self, noise: Array) -> Array:
+        """The log of its density over the standard normal's."""
+        standardised = matmul(noise - self.mean, self.precision_root)
+        return self.log_determinant + 0.5 * (jnp.sum(noise**2) - jnp.sum(standardised**2))
+
+    def log_mass(self, log_target: Callable[[Array], Array]) -> Array:
+        """The log of E[exp(h(z))], if this is the law that a quadratic h gives."""
+        return log_target(self.mean) - 0.5 * jnp.sum(self.mean**2) - self.log_determinant
+
+    def draw(self, key: Array, defensive_log_odds: Array | float | None = None) -> tuple[Array, Array]:
+        """A draw and its log weight. Leaving some draws untilted, at those odds, bounds the weights."""
+        normal_key, choice_key = jax.random.split(key)
+        standard = jax.random.normal(normal_key, self.mean.shape)
+        noise = self.mean + solve_lower(self.precision_root, standard, transposed=True)
+        if defensive_log_odds is None:
+            return noise, 0.5 * (jnp.sum(standard**2) - jnp.sum(noise**2)) - self.log_determinant
+        odds = jax.lax.stop_gradient(defensive_log_odds)
+        noise = jnp.where(jax.random.uniform(choice_key) < jax.nn.sigmoid(odds), standard, noise)
+        return noise, jnp.logaddexp(0, odds) - jnp.logaddexp(self.log_ratio(noise), odds)
+
+
+def _laplace(log_target: Callable[[Array], Array], about: Array) -> TiltedNormal:
+    """The law that the second-order expansion of h about a point gives: its mean is Newton's step."""
+    size = len(about)
+    if not size:
+        return TiltedNormal(about, jnp.zeros((0, 0)))
+    gradient, hvp = jax.linearize(jax.grad(log_target), about)
+    basis = jnp.eye(size)
+    hessian = jnp.stack([hvp(axis) for axis in basis]) if size <= MAX_UNROLLED else jax.vmap(hvp)(basis)
+    root = _root_at_least_one(basis - hessian)
+    return TiltedNormal(about + solve_lower(root, solve_lower(root, gradient - about), transposed=True), root)
+
+
+def _root_at_least_one(precision: Array) -> Array:
+    """Cholesky's factor, with pivots raised to 1. That changes nothing where h is concave."""
+    positions = jnp.arange(len(precision))
+
+    def eliminate(rest: Array, index: Array | int) -> tuple[Array, Array]:
+        pivot = jnp.sqrt(jnp.where(rest[index, index] < 1, 1, rest[index, index]))
+        column = jnp.where(positions > index, rest[index] / pivot, jnp.where(positions == index, pivot, 0))
+        return rest - jnp.outer(column, column), column
+
+    return by_columns(eliminate, precision)[1]
 
 
 class StepForm(NamedTuple):
@@ -43,7 +101,7 @@ class _ModeSearch(NamedTuple):
     """One particle's damped Newton search for the mode."""
 
     best: Array
-    height: Array
+    log_density: Array
     step: Array
     done: Array
 
@@ -76,13 +134,13 @@ class TiltedKernel:
     def log_mass(self, x: PyTree) -> Array:
         """The log of the target's mean after a step from ``x``, if it is quadratic in the only draws."""
         driven, log_target = self.at(jax.random.key(0), x)
-        return laplace_approximation(log_target, jnp.zeros(driven.size)).log_mass(log_target)
+        return _laplace(log_target, jnp.zeros(driven.size)).log_mass(log_target)
 
     def draw(self, key: Array, x: PyTree, log_floor: Array | None = None) -> tuple[PyTree, Array]:
         """A step tilted by a quadratic log target, plus a constant floor if given; and its log weight."""
         model_key, noise_key = jax.random.split(key)
         driven, log_target = self.at(model_key, x)
-        tilted = laplace_approximation(log_target, jnp.zeros(driven.size))
+        tilted = _laplace(log_target, jnp.zeros(driven.size))
         odds = None if log_floor is None else log_floor - tilted.log_mass(log_target)
         noise, log_weight = tilted.draw(noise_key, odds)
         return driven(noise), log_weight
@@ -91,7 +149,7 @@ class TiltedKernel:
 def propose_gaussian(
     seed: Seed, kernel: TiltedKernel, particles: PyTree, exact: bool
 ) -> tuple[PyTree, Array]:
-    """The swarm after a tilted step, and the log ratios of the transition to the proposal."""
+    """The particles after a tilted step, and the log ratios of the transition to the proposal."""
     structure = kernel.structure(particles)
     if not structure.size:
         raise ModelError(
@@ -111,11 +169,11 @@ def propose_gaussian(
     def draw(key: Array, x: PyTree, search: _ModeSearch) -> tuple[PyTree, Array]:
         model_key, noise_key = jax.random.split(key)
         driven, log_target = kernel.at(model_key, x)
-        mean, root = laplace_approximation(log_target, search.best)
+        mean, root = _laplace(log_target, search.best)
         usable = jnp.isfinite(mean).all() & jnp.isfinite(root).all()
         mean = jnp.where(usable, jnp.where(search.done, mean, search.best), 0)
         tilted = TiltedNormal(mean, jnp.where(usable, root, jnp.eye(structure.size)))
-        noise, log_weight = lax.stop_gradient(tilted).draw(noise_key, log_odds(_DEFENSIVE_SHARE))
+        noise, log_weight = lax.stop_gradient(tilted).draw(noise_key, _DEFENSIVE_LOG_ODDS)
         return driven(noise), log_weight
 
     searches = _find_modes(seed, kernel, particles, structure.size)
@@ -137,20 +195,20 @@ def _find_modes(seed: Seed, kernel: TiltedKernel, particles: PyTree, size: int) 
     def improve(key: Array, x: PyTree, search: _ModeSearch) -> _ModeSearch:
         log_target = kernel.at(jax.random.split(key)[0], x)[1]
         trial = search.best + search.step
-        height = log_target(trial) - 0.5 * jnp.sum(trial**2)
-        tilted = laplace_approximation(log_target, trial)
+        log_density = log_target(trial) - 0.5 * jnp.sum(trial**2)
+        tilted = _laplace(log_target, trial)
         step = tilted.mean - trial
         distance = jnp.sum(matmul(step, tilted.precision_root) ** 2)
-        better = (height > search.height) & jnp.isfinite(distance) & ~search.done
-        found = _ModeSearch(trial, height, step, distance < _CLOSE_ENOUGH)
-        shorter = search._replace(step=search.step / 4, done=search.done | (search.height == -jnp.inf))
+        better = (log_density > search.log_density) & jnp.isfinite(distance) & ~search.done
+        found = _ModeSearch(trial, log_density, step, distance < _CLOSE_ENOUGH)
+        shorter = search._replace(step=search.step / 4, done=search.done | (search.log_density == -jnp.inf))
         return lax.stop_gradient(choose(better, found, shorter))
 
     def start(x: PyTree) -> _ModeSearch:
         return _ModeSearch(jnp.zeros(size), jnp.array(-jnp.inf), jnp.zeros(size), jnp.array(False))
 
     def is_unfinished(carry: tuple[Array, _ModeSearch]) -> Array:
-        return (carry[0] < _MOST_NEWTON_STEPS) & (jnp.mean(~carry[1].done) > _STRAGGLERS)
+        return (carry[0] < _MAX_NEWTON_STEPS) & (jnp.mean(~carry[1].done) > _STRAGGLERS)
 
     def newton_step(carry: tuple[Array, _ModeSearch]) -> tuple[Array, _ModeSearch]:
         return carry[0] + 1, map_particles(improve, seed, length_of(particles), particles, carry[1])

@@ -5,17 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.base.checks import require_same_state
-from jaxpf.base.records import PyTree, length_of
-from jaxpf.engine.dead_particles import map_log_density
-from jaxpf.engine.invalid import as_log_density
-from jaxpf.engine.keys import Seed
-from jaxpf.engine.vectorise import map_particles
-from jaxpf.statespace.dynamics import LastStep
-from jaxpf.statespace.model import Context, Model
+from jaxpf.base.records import PyTree
+from jaxpf.statespace.model import Context
 
 
 @jax.tree_util.register_static
@@ -60,11 +53,11 @@ class Proposal:
     allow_missing: bool = False
 
     def __post_init__(self) -> None:
-        for pair in (("sample", "log_density"), ("sample_initial", "log_initial")):
-            functions = [getattr(self, name) for name in pair]
+        for first, second in (("sample", "log_density"), ("sample_initial", "log_initial")):
+            functions = [getattr(self, first), getattr(self, second)]
             if not all(map(callable, functions)) and functions != [None, None]:
                 raise TypeError(
-                    f"A proposal's `{'` and `'.join(pair)}` must both be functions, or both None."
+                    f"A proposal's `{first}` and `{second}` must both be functions, or both None."
                 )
         if self.sample is None and self.sample_initial is None:
             raise TypeError("A proposal needs `sample` and `log_density`, or the two for the initial state.")
@@ -83,6 +76,9 @@ class Proposal:
             log_density: ``(x_next, y, params, ctx) -> scalar``.
             **others: The remaining fields.
 
+        Returns:
+            A `Proposal` that ignores the previous state.
+
         >>> import jaxpf as pf
         >>> near_y = pf.Proposal.independent(
         ...     sample=lambda key, y, params, ctx: pf.random.Normal(y, 1).sample(key),
@@ -98,38 +94,3 @@ class _WithoutState:
 
     def __call__(self, first: PyTree, x: PyTree, *others: PyTree) -> PyTree:
         return self.function(first, *others)
-
-
-def propose_next(
-    proposal: Any, last: LastStep, y: PyTree, params: PyTree, seed: Seed, before: PyTree
-) -> tuple[PyTree, Array]:
-    """The swarm's next states, and the log ratios of the transition to the proposal."""
-
-    def sample(key: Array, x: PyTree) -> PyTree:
-        x_next = proposal.sample(key, x, y, params, last.ctx)
-        require_same_state(x, x_next, "proposal.sample")
-        return x_next
-
-    def log_ratio(pair: tuple[PyTree, PyTree]) -> Array:
-        proposed = as_log_density(proposal.log_density(*pair, y, params, last.ctx), "proposal.log_density")
-        return _log_ratio(last.log_density(*pair), proposed)
-
-    after = map_particles(sample, seed, length_of(before), before)
-    return after, map_log_density(log_ratio, (after, before))
-
-
-def propose_initial(
-    proposal: Any, model: Model, y: PyTree, params: PyTree, ctx: Context, key: Array
-) -> tuple[PyTree, Array]:
-    """One particle's initial state, and the log ratio of the initial law to the proposal."""
-    assert model.log_initial is not None
-    x = proposal.sample_initial(key, y, params, ctx)
-    require_same_state(model.initial(key, params, ctx), x, "proposal.sample_initial")
-    wanted = as_log_density(model.log_initial(x, params, ctx), "log_initial")
-    proposed = as_log_density(proposal.log_initial(x, y, params, ctx), "proposal.log_initial")
-    return x, _log_ratio(wanted, proposed)
-
-
-def _log_ratio(wanted: Array, proposed: Array) -> Array:
-    # An infinite density would pass for a weight of zero.
-    return jnp.where(proposed == jnp.inf, jnp.nan, wanted - proposed)

@@ -10,7 +10,6 @@ from jax import Array
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine import summaries
 from jaxpf.engine.feynman_kac import Move, Start
-from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried, states_of
 from jaxpf.engine.shards import ONE_DEVICE, Shards
 from jaxpf.engine.vectorise import map_particles, map_without_keys
@@ -24,6 +23,7 @@ from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context
 from jaxpf.statespace.observations import any_observed
 from jaxpf.statespace.timeline import over_interval
+from jaxpf.tracing.keys import Seed, child_seed
 
 
 @record
@@ -33,7 +33,7 @@ class RaoBlackwellised(Guided):
     system: ConditionalSystem = static()
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
-        """Draw the initial swarm."""
+        """Draw the initial particles."""
 
         def start_one(key: Array) -> Carried:
             first, second = jax.random.split(key)
@@ -48,12 +48,12 @@ class RaoBlackwellised(Guided):
         size = length_of(particles)
         like = self._linear_shape(params)
 
-        def take_step(step: Array, ctx: Context, swarm: tuple[PyTree, Belief]) -> tuple[PyTree, Belief]:
+        def take_step(step: Array, ctx: Context, carry: tuple[PyTree, Belief]) -> tuple[PyTree, Belief]:
             def predict_one(key: Array, u: PyTree, belief: Belief) -> tuple[PyTree, Belief]:
                 u = guard_counts(lambda key, u: self.system.chain.transition(key, u, params, ctx), key, u)
                 return u, predict(belief, self._maps(u).transition(belief.mean, like, params, ctx))
 
-            return map_particles(predict_one, child_seed(child_seed(seed, 0), step), size, *swarm)
+            return map_particles(predict_one, child_seed(child_seed(seed, 0), step), size, *carry)
 
         def update_one(key: Array, u: PyTree, belief: Belief) -> tuple[Carried, Array]:
             ctx = row(self.timeline.observations, index)
@@ -61,9 +61,8 @@ class RaoBlackwellised(Guided):
             belief, log_density = update(belief, view, residual, ~jnp.isnan(y).reshape(-1))
             return _particle(key, u, like, belief), log_density
 
-        predicted = over_interval(
-            self.timeline, index, take_step, (particles.state[NONLINEAR], particles.extra)
-        )
+        before = particles.state[NONLINEAR], particles.extra
+        predicted = over_interval(self.timeline, index, take_step, before)
         moved, log_densities = map_particles(update_one, child_seed(seed, 1), size, *predicted)
         return Move(moved, log_densities, any_observed(y))
 

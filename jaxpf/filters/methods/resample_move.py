@@ -9,7 +9,6 @@ from jax import Array
 from jaxpf.base.checks import require_same_state
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine.feynman_kac import Move, ParticleModel, Start
-from jaxpf.engine.keys import Seed, child_seed
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.filters.methods.bootstrap import Inputs
@@ -17,6 +16,7 @@ from jaxpf.filters.methods.guided import Guided
 from jaxpf.statespace.dynamics import LastStep
 from jaxpf.statespace.model import require_field
 from jaxpf.statespace.observations import density_or_zero
+from jaxpf.tracing.keys import Seed, child_seed
 from jaxpf.tracing.platforms import branch
 
 # (key, x, log_target, params) -> x
@@ -32,12 +32,12 @@ class ResampleMove(ParticleModel):
     kernel: Kernel = static()
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
-        """Draw the initial swarm."""
+        """Draw the initial particles."""
         start = self.inner.start(seed, params, num_particles)
         return start._replace(particles=Carried(start.particles, start.particles))
 
     def look_ahead(self, particles: Carried, params: PyTree, inputs: Inputs) -> Array | None:
-        """That of the inner filter."""
+        """The inner filter's look-ahead."""
         return self.inner.look_ahead(particles, params, inputs)
 
     def move(self, seed: Seed, particles: Carried, params: PyTree, inputs: Inputs) -> Move:

@@ -1,6 +1,6 @@
 """The twisted filter, which leans each step towards all the data still to come.
 
-A twisting function psi_t(x) stands for p(y_t, ..., y_T | x_t = x). The filter proposes from
+A twisting function psi_t(x) approximates p(y_t, ..., y_T | x_t = x). The filter proposes from
 the transition times psi_t, and looks ahead by the integral of that product. The likelihood is
 unbiased for any positive psi, and has no variance if psi is exact.
 """
@@ -13,9 +13,8 @@ from jax import Array, lax
 
 from jaxpf.base.columns import one_particle
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, length_of, record, row
+from jaxpf.base.records import PyTree, is_float, length_of, record, row
 from jaxpf.engine.feynman_kac import Start
-from jaxpf.engine.keys import Seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.methods.bootstrap import Inputs
@@ -23,6 +22,7 @@ from jaxpf.filters.methods.guided import Guided
 from jaxpf.filters.methods.laplace import TiltedKernel
 from jaxpf.statespace.dynamics import LastStep, reset_accumulators
 from jaxpf.statespace.gaussian import matmul
+from jaxpf.tracing.keys import Seed
 
 
 @record
@@ -33,6 +33,16 @@ class Twisting:
     ``exp(slope @ v - |curvature_root @ v|^2 / 2) + exp(log_floor)``. Pass it to any filter as
     ``proposal``: it stays valid at other parameters, and good at nearby ones.
     `iterated_auxiliary_filter` makes it, and has an example.
+
+    Attributes:
+        centre: The state about which each row is expanded.
+        slope: The gradient of its log there.
+        curvature_root: A square root of minus the Hessian of its log.
+        log_floor: The log of a constant that is added to it, which bounds the weights.
+
+    References:
+        Guarniero, Johansen and Lee (2017), The iterated auxiliary particle filter, Journal of the
+        American Statistical Association 112.
     """
 
     centre: Array
@@ -47,19 +57,14 @@ def no_twisting(length: int, size: int) -> Twisting:
     return Twisting(zeros, zeros, jnp.zeros((length + 1, size, size)), jnp.zeros(length + 1))
 
 
-def is_real(leaf: Array) -> bool:
-    """Whether an entry of the state is one that twisting sees."""
-    return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
-
-
 def real_entries(x: PyTree) -> Array:
     """One state's floating-point entries as a vector."""
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x) if is_real(leaf)], dtype=float)
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x) if is_float(leaf)], dtype=float)
 
 
 def count_real_entries(particles: PyTree) -> int:
-    """The length of that vector."""
-    return sum(leaf.size for leaf in jax.tree.leaves(one_particle(particles)) if is_real(leaf))
+    """The length of `real_entries` for one of these particles."""
+    return sum(leaf.size for leaf in jax.tree.leaves(one_particle(particles)) if is_float(leaf))
 
 
 @record
@@ -69,7 +74,7 @@ class Twisted(Guided):
     twisting: Twisting
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
-        """Draw the initial swarm: twisted if its law is Gaussian, and otherwise as it is."""
+        """Draw the initial particles: twisted if their law is Gaussian, and otherwise as they are."""
         plain = super().start(seed, params, num_particles)
         self._require_fit(plain.particles, params)
         first = row(lax.stop_gradient(self.twisting), 0)
@@ -88,7 +93,7 @@ class Twisted(Guided):
         return jnp.logaddexp(log_masses, psi.log_floor)
 
     def propose(self, seed: Seed, before: PyTree, params: PyTree, inputs: Inputs) -> tuple[PyTree, Array]:
-        """The swarm after a twisted step, and the log ratios of the transition to it."""
+        """The particles after a twisted step, and the log ratios of the transition to it."""
         psi = self._row(inputs[1])
         draw = functools.partial(self.kernel(psi, params, inputs[1]).draw, log_floor=psi.log_floor)
         return map_particles(draw, seed, length_of(before), before)
@@ -103,11 +108,9 @@ class Twisted(Guided):
         return TiltedKernel(step.sample, functools.partial(log_psi, psi))
 
     def initial_kernel(self, psi: Twisting, params: PyTree) -> TiltedKernel:
-        """The same for the initial draw."""
-        log_target = functools.partial(log_psi, psi)
-        return TiltedKernel(
-            lambda key, _: self.model.initial(key, params, self.timeline.start), log_target, "initial"
-        )
+        """The initial draw, tilted at the first row of a twisting."""
+        log_target, ctx = functools.partial(log_psi, psi), self.timeline.start
+        return TiltedKernel(lambda key, _: self.model.initial(key, params, ctx), log_target, "initial")
 
     def _row(self, index: Array) -> Twisting:
         return row(lax.stop_gradient(self.twisting), index + 1)

@@ -32,7 +32,7 @@ def analyse(anomalies: Array, spread: Array, innovation: Array, perturbations: A
 def analyse_locally(
     anomalies: Array, spread: Array, innovation: Array, perturbations: Array | None, taper: np.ndarray
 ) -> Array:
-    """The same for each place by itself, with the precision of each other place's data times the taper.
+    """`analyse` for each place by itself, with the precision of each other place's data times the taper.
 
     The anomalies have axes (member, place, entry). This is the LETKF of Hunt, Kostelich and Szunyogh (2007).
     """
@@ -50,7 +50,7 @@ def analyse_locally(
 
 
 def log_density(spread: Array, innovation: Array, taper: np.ndarray | None) -> Array:
-    """That of the innovation under N(0, I + spread' spread), tapered if asked, and without its constant."""
+    """The innovation's log density under N(0, I + spread' spread), tapered if asked, less its constant."""
     if taper is not None:
         each = len(innovation) // len(taper)
         weights = taper.repeat(each, axis=0).repeat(each, axis=1).astype(spread.dtype)

@@ -20,12 +20,12 @@ from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, length_of
 from jaxpf.engine.invalid import invalid_particles
-from jaxpf.engine.keys import child_seed, root_seed
 from jaxpf.engine.resampling.schemes import systematic, take
 from jaxpf.engine.weights import reweight
 from jaxpf.filters.methods.custom import FilterKind, Step
 from jaxpf.statespace.observations import count_places
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.keys import child_seed, root_seed
 
 BlockChoice: TypeAlias = int | Iterable[Iterable[int]]
 
@@ -68,9 +68,8 @@ class Blocks(FilterKind):
         ancestors = jax.vmap(lambda seed, own: systematic(seed, own, size))(seeds, weights.scaled)
         # A faulty particle must reach the engine, which reports it.
         invalid = invalid_particles((moved, log_weights.T))
-        ancestors = materialise(
-            jnp.where(invalid.any(), jnp.arange(size, dtype=jnp.int32)[None], ancestors)[owners]
-        )
+        ancestors = jnp.where(invalid.any(), jnp.arange(size, dtype=jnp.int32)[None], ancestors)
+        ancestors = materialise(ancestors[owners])
         resampled = jax.tree.map(lambda leaf: jax.vmap(take, (1, 0), 1)(leaf, ancestors), moved)
         extras = {"ess": weights.ess.min(), "block_ess": weights.ess, "block_log_likelihoods": terms}
         return resampled, jnp.where(invalid, jnp.nan, jnp.nansum(terms)), extras

@@ -3,6 +3,9 @@
 The members move as particles do. They are not weighted: each is shifted towards the data by Kalman's formula,
 with the ensemble's own covariances. Nothing collapses, however large the state, but the answer is right only
 as far as the state and the observation are jointly Gaussian.
+
+The formula needs a mean observation for each member, and the covariance of the error about it. Both are read
+from the model: exactly if its observation is Gaussian, and else by simulation.
 """
 
 import dataclasses
@@ -19,18 +22,19 @@ from numpy.typing import ArrayLike
 from jaxpf.base.checks import require_same_state
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, choose, length_of, rows, structure
+from jaxpf.base.records import PyTree, choose, is_float, length_of, rows, structure
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.filters.methods.custom import FilterKind, Step
 from jaxpf.filters.spatial import analysis
-from jaxpf.filters.spatial.observed import predicted_observations
 from jaxpf.statespace.gaussian import without_missing
-from jaxpf.statespace.observations import any_observed, count_places
+from jaxpf.statespace.observations import any_observed, count_places, require_like_data
+from jaxpf.tracing.noise import Driven, polynomial_degree
 
 _METHODS = ("perturbed", "square_root")
 # A taper's covariances may be indefinite by this much, as on a ring that it nearly spans.
-_LEAST_EIGENVALUE = -0.05
+_MIN_EIGENVALUE = -0.05
+_DRAWS = 16
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -92,22 +96,14 @@ class Ensemble(FilterKind):
         taper = self._taper_for(members, step.y)
         places = 1 if taper is None else len(taper)
         observe_key, noise_key, turn_key = jax.random.split(key, 3)
-
-        def flat(y: PyTree) -> Array:
-            return _table(rows(y, None), places).ravel()
-
-        def unflat(vector: Array) -> PyTree:
-            return rows(_like(vector.reshape(1, places, -1), rows(step.y, None)), 0)
-
-        predicted, covariance = predicted_observations(observe_key, step, members, flat, unflat)
-        y = flat(step.y)
+        predicted, covariance = _predicted_observations(observe_key, step, members, places)
+        y = _as_vector(step.y, places)
         present = ~jnp.isnan(y)
         root = jnp.linalg.cholesky(without_missing(covariance, present))
         expected = predicted.mean(axis=0)
         deviations = jnp.vstack([y - expected, self.inflation * (predicted - expected[None])])
-        whitened = jax.scipy.linalg.solve_triangular(
-            root, jnp.where(present[None], deviations, 0).T, lower=True
-        ).T
+        deviations = jnp.where(present[None], deviations, 0)
+        whitened = jax.scipy.linalg.solve_triangular(root, deviations.T, lower=True).T
         innovation, spread = whitened[0], whitened[1:] / math.sqrt(size - 1)
         constant = jnp.log(jnp.diagonal(root)).sum() + math.log(2 * math.pi) / 2 * present.sum()
 
@@ -131,7 +127,7 @@ class Ensemble(FilterKind):
         """Integers are rounded, and stay at or above zero if all were."""
 
         def in_type(new: Array, old: Array) -> Array:
-            if jnp.issubdtype(old.dtype, jnp.floating):
+            if is_float(old):
                 return new.astype(old.dtype)
             return jnp.where((old >= 0).all() & (new < 0), 0, jnp.round(new)).astype(old.dtype)
 
@@ -142,10 +138,11 @@ class Ensemble(FilterKind):
         return states
 
     def _taper_for(self, members: PyTree, y: PyTree) -> np.ndarray | None:
-        if odd := [
-            leaf.dtype for leaf in jax.tree.leaves(members) if not jnp.issubdtype(leaf.dtype, jnp.number)
-        ]:
-            raise ModelError(f"The ensemble Kalman filter shifts states, and cannot shift a {odd[0]}.")
+        for leaf in jax.tree.leaves(members):
+            if not jnp.issubdtype(leaf.dtype, jnp.number):
+                raise ModelError(
+                    f"The ensemble Kalman filter shifts states, and cannot shift a {leaf.dtype}."
+                )
         if self._taper is None:
             return None
         weights = np.frombuffer(self._taper)
@@ -160,14 +157,13 @@ class Ensemble(FilterKind):
 def _checked_taper(localisation: ArrayLike) -> np.ndarray:
     taper = np.array(localisation, float)
     is_square = taper.ndim == 2 and len(taper) == taper.shape[1]
-    if not (
-        is_square and np.allclose(taper, taper.T) and np.allclose(np.diag(taper), 1) and taper.min() >= 0
-    ):
+    is_symmetric = is_square and np.allclose(taper, taper.T)
+    if not (is_symmetric and np.allclose(np.diag(taper), 1) and taper.min() >= 0):
         raise ValueError(
             "`localisation` must be a symmetric matrix of weights between the places, with ones on its "
             "diagonal: pf.places.taper(distances, radius) makes one."
         )
-    if np.linalg.eigvalsh(taper)[0] < _LEAST_EIGENVALUE:
+    if np.linalg.eigvalsh(taper)[0] < _MIN_EIGENVALUE:
         raise ValueError(
             "`localisation` must be positive semi-definite, as pf.places.taper of a short radius is."
         )
@@ -185,6 +181,69 @@ def _like(table: Array, batch: PyTree) -> PyTree:
     leaves = jax.tree.leaves(batch)
     ends = np.cumsum([leaf.size // math.prod(table.shape[:2]) for leaf in leaves])
     parts = jnp.split(table, ends[:-1], axis=2)
-    return structure(batch).unflatten(
-        part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)
-    )
+    return jax.tree.map(lambda leaf, part: part.reshape(leaf.shape), batch, structure(batch).unflatten(parts))
+
+
+def _as_vector(y: PyTree, places: int) -> Array:
+    """One observation's components, place by place."""
+    return _table(rows(y, None), places).ravel()
+
+
+def _predicted_observations(key: Array, step: Step, members: PyTree, places: int) -> tuple[Array, Array]:
+    """Each member's mean observation as a vector, and the covariance about it."""
+    centre = jax.tree.map(_typical, members)
+    sample = step.model.sample_observation
+    if sample is None:
+        return _from_density(step, members, centre, places)
+
+    def draw(key: Array, x: PyTree) -> Array:
+        require_like_data(drawn := sample(key, x, step.params, step.ctx), step.y)
+        return _as_vector(drawn, places)
+
+    def driven(x: PyTree) -> Driven:
+        return Driven(lambda key: draw(key, x), jax.random.key(0), "sample_observation")
+
+    if not (at_centre := driven(centre)).gaussian:
+        return _by_simulation(key, draw, members)
+    nothing = jnp.zeros(at_centre.size)
+    loading = jax.jacfwd(at_centre)(nothing)
+    return jax.vmap(lambda x: driven(x)(nothing))(members), loading @ loading.T
+
+
+def _typical(leaf: Array) -> Array:
+    mean = leaf.mean(axis=0, dtype=float)
+    return (mean if is_float(leaf) else jnp.round(mean)).astype(leaf.dtype)
+
+
+def _by_simulation(
+    key: Array, draw: Callable[[Array, PyTree], Array], members: PyTree
+) -> tuple[Array, Array]:
+    """The moments of simulated observations, whose components' errors are taken to be uncorrelated."""
+    keys = jax.random.split(key, (_DRAWS, length_of(members)))
+    draws = jax.vmap(lambda own: jax.vmap(draw)(own, members))(keys)
+    # The means hold a part of the error's variance, which this leaves out.
+    variances = draws.var(axis=0).mean(axis=0)
+    # A count stands for a unit interval, which keeps one that is surely zero from being exact.
+    are_whole = (draws == jnp.round(draws)).all(axis=(0, 1))
+    return draws.mean(axis=0), jnp.diag(variances + jnp.where(are_whole, 1 / 12, 0))
+
+
+def _from_density(step: Step, members: PyTree, centre: PyTree, places: int) -> tuple[Array, Array]:
+    """A Gaussian density's curvature is its precision, and one Newton step finds its mean."""
+
+    def log_density(y: Array, x: PyTree) -> Array:
+        observation = rows(_like(y.reshape(1, places, -1), rows(step.y, None)), 0)
+        terms = step.model.log_observation(observation, x, step.params, step.ctx)
+        return jnp.asarray(sum(map(jnp.sum, jax.tree.leaves(terms))))
+
+    y = jnp.nan_to_num(_as_vector(step.y, places))
+    if polynomial_degree(lambda y: log_density(y, rows(members, 0)), y) != 2:
+        raise ModelError(
+            "The ensemble Kalman filter needs the model's `sample_observation`, which it lacks, unless "
+            "`log_observation` is plainly Gaussian. pf.block_filter does not."
+        )
+
+    def covariance(x: PyTree) -> Array:
+        return jnp.linalg.inv(-jax.hessian(log_density)(y, x))
+
+    return jax.vmap(lambda x: y + covariance(x) @ jax.grad(log_density)(y, x))(members), covariance(centre)

@@ -14,12 +14,12 @@ from jax import Array
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import InterruptedWarning, warn
 from jaxpf.base.records import PyTree, record, rows, static
-from jaxpf.engine.keys import Purpose, Seed, child_seed, root_seed, seed_for
 from jaxpf.inference.bayes.posterior import Posterior, make_posterior
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.set_up import measured_units
 from jaxpf.inference.checkpoints import Invocation
 from jaxpf.inference.long_run import Job, Monitor, run_long
+from jaxpf.tracing.keys import Purpose, Seed, child_seed, root_seed, seed_for
 
 # Iterations in which some chain must find a positive likelihood.
 _PATIENCE = 20

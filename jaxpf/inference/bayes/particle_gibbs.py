@@ -18,10 +18,9 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, record, static
 from jaxpf.checks.densities import across_parameters, across_states, in_words
 from jaxpf.checks.findings import Finding
-from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, particle_keys, seed_for
 from jaxpf.engine.step import Status
 from jaxpf.filters.batches import child_seeds
-from jaxpf.filters.checking import Outcome, after_filter, pilot
+from jaxpf.filters.checking import RunOutcome, after_filter, pilot
 from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.problem import make_problem
 from jaxpf.inference.bayes.chains import Chains, Draw, run_chains
@@ -36,6 +35,7 @@ from jaxpf.series.series import as_series
 from jaxpf.smoothing.conditional_smc import Path, blank_path, next_path, path_log_density
 from jaxpf.smoothing.smooth import backward_obstacle
 from jaxpf.statespace.model import Model, require_field, require_model
+from jaxpf.tracing.keys import Purpose, Seed, as_key, child_seed, particle_keys, seed_for
 
 _AIMED_ACCEPTANCE = 0.3
 _NEARBY = 0.3
@@ -133,7 +133,7 @@ def _warn_of_faults(target: Target) -> None:
     nearby = target.at(start + _NEARBY * target.units(start))
     fault = in_words(across_states(case, sampled)) or in_words(across_parameters(case, sampled, nearby))
     finding = Finding("transition", "problem", f"{fault} So this posterior is wrong. {_INSTEAD}")
-    after_filter(target.problem, target.params, Outcome(sampled), [finding] if fault else [])
+    after_filter(target.problem, target.params, RunOutcome(sampled), [finding] if fault else [])
 
 
 class _GibbsState(NamedTuple):

@@ -14,7 +14,6 @@ from jaxpf.base.archive import FilePath
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.hardware import hardware
-from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.engine.shards import as_shards
 from jaxpf.filters.checking import after_filter
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
@@ -32,6 +31,7 @@ from jaxpf.inference.target import make_target
 from jaxpf.inference.unit_points import unit_points
 from jaxpf.smoothing.ffbs import require_true_parents
 from jaxpf.statespace.model import Model
+from jaxpf.tracing.keys import as_key, root_seed
 
 
 def pmmh(

@@ -12,10 +12,10 @@ from jaxpf.base.compiling import full_precision
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree, choose, describe, record, static
-from jaxpf.engine.keys import Seed, child_seed, particle_keys, stock_keys
 from jaxpf.inference.bayes.random_walk import FIRST_STEP, accepts, tuning_for
 from jaxpf.inference.target import Target
 from jaxpf.samplers.space import scalar
+from jaxpf.tracing.keys import Seed, child_seed, particle_keys, stock_keys
 
 _STEPS_A_COORDINATE = 500
 # Interquartile ranges beyond these, on a log scale and on a plain one, are taken for no bound at all.

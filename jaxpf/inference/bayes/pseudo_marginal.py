@@ -18,12 +18,12 @@ from jax import Array, lax
 
 from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, choose, record, rows
-from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for
 from jaxpf.inference.bayes.chains import Chains, Draw
 from jaxpf.inference.bayes.random_walk import Tuning, accepts, first_tuning, forgetting
 from jaxpf.inference.unit_points import UnitPoints
 from jaxpf.samplers.metropolis import log_posterior
 from jaxpf.smoothing.ffbs import generation, trace_back
+from jaxpf.tracing.keys import Purpose, Seed, child_seed, seed_for
 
 
 class _Position(NamedTuple):

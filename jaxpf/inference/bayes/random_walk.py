@@ -12,8 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.base.records import choose
-from jaxpf.engine.keys import Seed, particle_keys
 from jaxpf.samplers.metropolis import covariance_of, metropolis_test, random_walk_root
+from jaxpf.tracing.keys import Seed, particle_keys
 
 FIRST_STEP = 0.1
 _AIMED_ACCEPTANCE = 0.2

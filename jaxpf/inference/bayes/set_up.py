@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree
-from jaxpf.engine.keys import Seed
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.bayes.prior import Prior
 from jaxpf.inference.bayes.random_walk import FIRST_STEP
@@ -17,6 +16,7 @@ from jaxpf.inference.maximum.by_units import scales_for, search_for
 from jaxpf.inference.particle_count import growth_for
 from jaxpf.inference.target import Target
 from jaxpf.optimize.objective import ExhaustedError
+from jaxpf.tracing.keys import Seed
 
 _RUNS = 64
 _MAX_ITERATIONS = 300

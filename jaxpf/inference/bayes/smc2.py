@@ -20,7 +20,6 @@ from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, choose, record, row
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import FeynmanKac, Move, ParticleModel, Start
-from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.engine.resampling.schemes import systematic
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.settings import Settings, make_settings
@@ -38,6 +37,7 @@ from jaxpf.inference.target import make_target
 from jaxpf.samplers.metropolis import log_posterior
 from jaxpf.series.series import as_series
 from jaxpf.statespace.model import Model
+from jaxpf.tracing.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 
 # Rejuvenation ends when the average point has moved this often.
 _AIMED_MOVES = 2.0

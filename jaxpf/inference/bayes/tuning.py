@@ -13,15 +13,15 @@ from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 from jaxpf.filters.batches import map_batch, over_batch
-from jaxpf.filters.checking import explain_invalid
+from jaxpf.filters.checking import after_filter, explain_invalid
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.particle_count import growth_for
 from jaxpf.inference.target import require_concrete
 from jaxpf.statespace.model import Model
+from jaxpf.tracing.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for
 
 _RUNS = 100
 _MAX_ROUNDS = 12
@@ -107,6 +107,7 @@ def tune_num_particles(
         if 1 / _NEAR <= ratio <= _NEAR or wanted == count:
             break
         count = wanted
+    after_filter(problem, whole)
     return wanted
 
 

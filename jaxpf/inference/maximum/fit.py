@@ -9,7 +9,6 @@ from jax import Array
 from jaxpf.base.checks import require_count
 from jaxpf.base.names import named
 from jaxpf.base.records import PyTree, describe, record, static
-from jaxpf.engine.keys import as_key
 from jaxpf.filters.options import Filter
 from jaxpf.inference.likelihood import in_chunks
 from jaxpf.inference.maximum.if2 import Iterate, Walk
@@ -17,6 +16,7 @@ from jaxpf.inference.target import Parameters
 from jaxpf.optimize.mode import covariance_root
 from jaxpf.series import frames
 from jaxpf.statespace.transform import Transform
+from jaxpf.tracing.keys import as_key
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -21,7 +21,6 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, length_of, record, row, rows, static
 from jaxpf.engine.feynman_kac import FeynmanKac, Move, OneByOne, ParticleModel, Start
-from jaxpf.engine.keys import Purpose, Seed, child_seed, seed_for
 from jaxpf.engine.quasi_random import part_seed
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.run import Forgetful, follow
@@ -40,6 +39,7 @@ from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.model import Context
 from jaxpf.statespace.panels.each import of_unit, stacked
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.keys import Purpose, Seed, child_seed, seed_for
 
 _COOLING_ITERATIONS = 50
 _AVERAGED_SHARE = 0.2

@@ -17,7 +17,6 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.hardware import hardware
-from jaxpf.engine.keys import root_seed
 from jaxpf.engine.shards import as_shards
 from jaxpf.inference.checkpoints import Invocation, saved_call
 from jaxpf.inference.dependence import dependence_of
@@ -33,6 +32,7 @@ from jaxpf.inference.maximum.verdict import judge_if2
 from jaxpf.inference.target import Target
 from jaxpf.inference.unit_points import unit_points
 from jaxpf.optimize.mode import Mode
+from jaxpf.tracing.keys import root_seed
 
 # The defaults.
 COOLING = 0.5

@@ -17,7 +17,6 @@ from jaxpf.base.errors import option
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.filters.checking import after_filter
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
@@ -37,6 +36,7 @@ from jaxpf.inference.maximum.verdict import announce, conclude
 from jaxpf.inference.target import make_target
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import by_parameter
+from jaxpf.tracing.keys import as_key, root_seed
 
 _BUDGETED_FILTERS = 2000
 _LOCAL_METHODS = ("gradient", "derivative_free")

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, require_one_array, suggestion, updated, with_absent
 from jaxpf.base.records import PyTree
-from jaxpf.engine.keys import Purpose, Seed, seed_for, stock_keys
 from jaxpf.inference.target import Target
 from jaxpf.statespace.constraints import Bounds, Simplex, SimplexRows, positive
 from jaxpf.statespace.panels.each import Each, is_each, of_unit
+from jaxpf.tracing.keys import Purpose, Seed, seed_for, stock_keys
 
 Box = Mapping[str, tuple[ArrayLike, ArrayLike]]
 CheckedBox = dict[str, tuple[np.ndarray, np.ndarray]]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpf.base.blas import one_blas_thread
+from jaxpf.base.capacity import one_blas_thread
 from jaxpf.base.errors import ConvergenceWarning, InterruptedWarning, option, warn
 from jaxpf.inference.filter_likelihood import FilterLikelihood
 from jaxpf.inference.likelihood import Likelihood

@@ -26,7 +26,7 @@ def particles_last(shape: tuple[int, ...], *operands: Array) -> list[Array]:
 
 
 def entry_by_entry(leaf: Array) -> Array | None:
-    """A swarm's array with axes (entry, particle), if that is the order in which a model works on it.
+    """The particles' array with axes (entry, particle), if a model works on it in that order.
 
     The compiler then keeps it in that order from step to step, and this costs nothing.
     """
@@ -44,11 +44,11 @@ def folded(combine: Callable[[Array, Array], Array], array: Array, axis: int) ->
     return functools.reduce(combine, jnp.unstack(materialise(array), axis=axis))
 
 
-def for_a_branch(swarm: PyTree) -> Callable[[], PyTree]:
-    """A function that gives the swarm inside a ``cond``, at whose edge it would else be transposed twice."""
-    leaves = jax.tree.leaves(swarm)
+def for_a_branch(particles: PyTree) -> Callable[[], PyTree]:
+    """A function that gives the particles inside a ``cond``, whose edge would else transpose them twice."""
+    leaves = jax.tree.leaves(particles)
     turned = list(map(entry_by_entry, leaves))
-    return lambda: structure(swarm).unflatten(
+    return lambda: structure(particles).unflatten(
         leaf if entries is None else entries.T.reshape(leaf.shape)
         for leaf, entries in zip(leaves, turned, strict=True)
     )

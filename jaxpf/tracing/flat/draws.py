@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxpf.base.columns import MOST_COLUMNS, fits_columns
+from jaxpf.base.columns import MAX_COLUMNS, fits_columns
 from jaxpf.base.normal import normal_from
 from jaxpf.tracing import primitives
 from jaxpf.tracing.flat.axes import particles_last
 from jaxpf.tracing.flat.values import (
     Keys,
-    OpenedKey,
     Split,
     Wide,
+    as_arrays,
     cells_of,
     fill,
     is_own,
@@ -28,9 +28,10 @@ from jaxpf.tracing.flat.values import (
 )
 from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.jaxprs import bind, is_normal_draw, result_of, types_of
+from jaxpf.tracing.keys import OpenKey, is_particle_key
 
 # Models split keys many ways and take them apart at once, so more keys than numbers are held as cells.
-_MOST_KEY_CELLS = MOST_COLUMNS**2
+_MAX_KEY_CELLS = MAX_COLUMNS**2
 
 
 def on_keys(equation: JaxprEqn, keys: Split | Keys, *others: Any) -> list[Any] | None:
@@ -77,11 +78,10 @@ def _split(equation: JaxprEqn, keys: Split | Keys) -> Split | Keys:
         key, positions = _spread(keys_of(keys), shape)
         return Keys(key.child(positions), shape)
 
-    if math.prod(shape) > _MOST_KEY_CELLS or isinstance(keys, Keys):
+    if math.prod(shape) > _MAX_KEY_CELLS or isinstance(keys, Keys):
         return together()
-    return Split(
-        fill((key.child(position) for key, position in _each_position(keys, shape)), shape), together
-    )
+    children = (key.child(position) for key, position in _each_position(keys, shape))
+    return Split(fill(children, shape), together)
 
 
 def _fold_in(equation: JaxprEqn, keys: Split | Keys, numbers: Any) -> Split | Keys:
@@ -95,16 +95,14 @@ def _fold_in(equation: JaxprEqn, keys: Split | Keys, numbers: Any) -> Split | Ke
 
 
 def _unwrap(equation: JaxprEqn, keys: Split | Keys) -> list[Split] | None:
-    if not _has_few_results(equation) or not cells_of(keys).flat[0].opens(types_of(equation.invars)[0].dtype):
+    if not _has_few_results(equation) or not is_particle_key(types_of(equation.invars)[0].dtype):
         return None
     words = (word for key in cells_of(keys).flat for word in key.own_words())
     return [Split(fill(words, result_of(equation).shape))]
 
 
 def _moved(equation: JaxprEqn, keys: Keys, indices: tuple[Any, ...]) -> list[Split | Keys]:
-    places = [
-        whole(index, kind.dtype) for index, kind in zip(indices, types_of(equation.invars[1:]), strict=True)
-    ]
+    places = as_arrays(indices, types_of(equation.invars[1:]))
     results = types_of(equation.outvars)
     parts = (
         bind(equation, [part, *places]) if jnp.ndim(part) else [part] * len(results)
@@ -114,14 +112,14 @@ def _moved(equation: JaxprEqn, keys: Keys, indices: tuple[Any, ...]) -> list[Spl
     return [settled(Keys(key, result.shape)) for key, result in zip(moved, results, strict=True)]
 
 
-def _each_position(keys: Split | Keys, shape: tuple[int, ...]) -> list[tuple[OpenedKey, int]]:
+def _each_position(keys: Split | Keys, shape: tuple[int, ...]) -> list[tuple[OpenKey, int]]:
     """Each key, with each position in its share of a result of this shape."""
     cells = cells_of(keys)
     return list(itertools.product(cells.flat, range(math.prod(shape) // cells.size)))
 
 
-def _spread(keys: Keys, shape: tuple[int, ...]) -> tuple[OpenedKey, Array]:
-    """The same, as arrays of that shape."""
+def _spread(keys: Keys, shape: tuple[int, ...]) -> tuple[OpenKey, Array]:
+    """The keys and positions of `_each_position`, as arrays of that shape."""
     leading = tuple(range(len(keys.shape)))
     share = shape[len(leading) :]
     positions = jnp.broadcast_to(lax.iota(jnp.uint32, math.prod(share)).reshape(share), shape)

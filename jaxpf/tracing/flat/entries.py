@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxpf.base.columns import MOST_COLUMNS, fits_columns
+from jaxpf.base.columns import MAX_COLUMNS, fits_columns
 from jaxpf.tracing import primitives
 from jaxpf.tracing.flat.axes import LONG_AXIS, folded
 from jaxpf.tracing.flat.values import Cells, Split, Wide, cells_of, fill
@@ -35,7 +35,7 @@ def by_entries(equation: JaxprEqn, operands: list[Any]) -> list[Split] | None:
     if name == primitives.BITCAST and given[0].shape != results[0].shape:
         return None
     # Taking a few entries of a long array is no gain, but a small matrix may multiply a vector.
-    if not all(0 < operand.size <= MOST_COLUMNS**2 for operand in given):
+    if not all(0 < operand.size <= MAX_COLUMNS**2 for operand in given):
         return None
     if name != primitives.DOT and any(isinstance(operand, Wide) for operand in operands):
         return None

@@ -1,4 +1,4 @@
-"""What ``jax.random.gamma`` draws, by a loop that a whole swarm takes together.
+"""What ``jax.random.gamma`` draws, by a loop that all the particles take together.
 
 JAX's own has a loop within a loop and a key for every entry, and costs as much as a hundred normal
 draws. The method is the same exact one, that of Marsaglia and Tsang (2000).
@@ -52,5 +52,5 @@ def _implicit_derivative(
 ) -> tuple[Array, Array]:
     shape, draws = primals
     values = jnp.maximum(jnp.exp(draws), jnp.finfo(draws.dtype).tiny) if log_space else draws
-    slope = lax.random_gamma_grad(shape, values)
-    return draws, tangents[0] * (slope / values if log_space else slope)
+    derivative = lax.random_gamma_grad(shape, values)
+    return draws, tangents[0] * (derivative / values if log_space else derivative)

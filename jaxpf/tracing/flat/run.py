@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 
 from jaxpf.base.columns import fits_columns, is_columns
 from jaxpf.base.records import PyTree, is_key
@@ -16,7 +16,7 @@ from jaxpf.tracing.flat.axes import particles_last
 from jaxpf.tracing.flat.draws import on_keys
 from jaxpf.tracing.flat.entries import by_entries, wide_reduction
 from jaxpf.tracing.flat.gamma import gamma_draw
-from jaxpf.tracing.flat.values import OpenedKey, Wide, from_node, is_open, is_own, to_node, whole
+from jaxpf.tracing.flat.values import Wide, as_arrays, from_node, is_open, is_own, to_node
 from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.jaxprs import (
     Program,
@@ -32,15 +32,15 @@ from jaxpf.tracing.primitives import body_of
 from jaxpf.tracing.prints import holds_a_print, print_in_turn
 
 
-def run_flat(program: Program, key_type: type[OpenedKey], *arguments: PyTree) -> PyTree:
+def run_flat(program: Program, *arguments: PyTree) -> PyTree:
     """The program's result for one particle, whose small arrays come and go as `Columns`.
 
-    A key among the arguments may be a ``key_type``, whatever kind the program was traced with. If it
-    cannot stand in for that kind, `KeyKindError` is raised. A program can be run any number of times.
+    A key among the arguments may be an `OpenKey`, whatever kind the program was traced with. If it
+    cannot replace that kind, `KeyKindError` is raised. A program can be run any number of times.
     """
     _require_known_names()
-    values = [_argument(key_type, node) for node in jax.tree.leaves(arguments, is_leaf=is_columns)]
-    results = _run(key_type, program.jaxpr, values)
+    values = [_argument(node) for node in jax.tree.leaves(arguments, is_leaf=is_columns)]
+    results = evaluate(program.jaxpr, values, _apply)
     return program.layout.unflatten(map(to_node, results, program.jaxpr.out_avals))
 
 
@@ -64,19 +64,15 @@ def _require_known_names() -> None:
         raise primitives.unknown_jax(f"jax.random.normal is not a call of {primitives.NORMAL_SAMPLER!r}")
 
 
-def _argument(key_type: type[OpenedKey], node: Any) -> Any:
-    value = from_node(key_type, node)
+def _argument(node: Any) -> Any:
+    value = from_node(node)
     if not isinstance(value, Wide) or not value.array.size:
         return value
     # Unless it is stored so, the compiler moves each reader back to the other side of the transpose.
     return Wide(materialise(*particles_last(value.array.shape, value.array)))
 
 
-def _run(key_type: type[OpenedKey], jaxpr: ClosedJaxpr, values: list[Any]) -> list[Any]:
-    return evaluate(jaxpr, values, functools.partial(_apply, key_type))
-
-
-def _apply(key_type: type[OpenedKey], equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     name = equation.primitive.name
     if not any(map(is_own, operands)):
         return bind(equation, operands)
@@ -84,22 +80,19 @@ def _apply(key_type: type[OpenedKey], equation: JaxprEqn, operands: list[Any]) -
     if is_open(operands[0]) and (results := on_keys(equation, *operands)) is not None:
         return results
     if name == primitives.RANDOM_GAMMA and is_open(operands[0]):
-        return _run(
-            key_type,
-            Program(functools.partial(gamma_draw, *primitives.parameters(equation)), *given).jaxpr,
-            operands,
-        )
+        sampler = Program(functools.partial(gamma_draw, *primitives.parameters(equation)), *given)
+        return evaluate(sampler.jaxpr, operands, _apply)
     if holds_a_print(equation) or (name == primitives.JIT and _needs_rewriting(equation)):
-        return _run(key_type, body_of(equation), operands)
+        return evaluate(body_of(equation), operands, _apply)
     if name in control.RULES and not primitives.depends_on_platform(equation):
-        return control.RULES[name](functools.partial(_run, key_type), key_type, equation, operands)
+        return control.RULES[name](functools.partial(evaluate, rule=_apply), equation, operands)
     is_numeric = not any(map(is_key, given))
     if (is_numeric or name in primitives.REARRANGEMENTS) and (results := by_entries(equation, operands)):
         return results
     if (reduced := wide_reduction(equation, operands[0])) is not None:
-        return [from_node(key_type, reduced)]
+        return [from_node(reduced)]
 
-    arrays = [whole(operand, kind.dtype) for operand, kind in zip(operands, given, strict=True)]
+    arrays = as_arrays(operands, given)
     if name in primitives.PRINTS:
         print_in_turn(equation, arrays)
         return []
@@ -107,16 +100,15 @@ def _apply(key_type: type[OpenedKey], equation: JaxprEqn, operands: list[Any]) -
         arrays = _off_the_pole(pole, *arrays)
     if name in primitives.ELEMENTWISE and is_numeric and _is_wide(equation):
         arrays = particles_last(result_of(equation).shape, *arrays)
-    return [from_node(key_type, result) for result in bind(equation, arrays)]
+    return [from_node(result) for result in bind(equation, arrays)]
 
 
 def _is_wide(elementwise: JaxprEqn) -> bool:
     shape = result_of(elementwise).shape
     # A cast between words of different widths adds or drops an axis.
-    keeps_shape = (
-        elementwise.primitive.name != primitives.BITCAST or types_of(elementwise.invars)[0].shape == shape
-    )
-    return keeps_shape and not fits_columns(shape)
+    if elementwise.primitive.name == primitives.BITCAST and types_of(elementwise.invars)[0].shape != shape:
+        return False
+    return not fits_columns(shape)
 
 
 def _needs_rewriting(call: JaxprEqn) -> bool:

@@ -5,68 +5,26 @@ axis, or not at all. So a small array is held as *cells*, a NumPy object array o
 larger one is worked on with the particles last. Values that all particles share are plain arrays.
 """
 
-import abc
 import math
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from jaxpf.base.columns import Columns, fits_columns, is_columns
 from jaxpf.tracing.fusion import materialise
+from jaxpf.tracing.keys import OpenKey, is_particle_key
 
 Cells: TypeAlias = np.ndarray
 
 
 class KeyKindError(Exception):
-    """A program that was traced with one kind of key does something that an open key cannot stand in for."""
-
-
-class OpenedKey(abc.ABC):
-    """A key that is split and drawn from by its own methods, in place of JAX's primitives.
-
-    A number that is written in the program reaches them as a Python ``int``.
-    """
-
-    @classmethod
-    @abc.abstractmethod
-    def opens(cls, dtype: DTypeLike) -> bool:
-        """Whether JAX keys of this dtype can be held so."""
-
-    @classmethod
-    @abc.abstractmethod
-    def of(cls, key: Array) -> Self:
-        """Open such a key, or an array of them."""
-
-    @classmethod
-    @abc.abstractmethod
-    def from_parts(cls, parts: Iterable[Array]) -> Self:
-        """The inverse of `parts`."""
-
-    @abc.abstractmethod
-    def parts(self) -> tuple[Array, ...]:
-        """Its words. In an array of keys, a word that all share may be a scalar."""
-
-    @abc.abstractmethod
-    def child(self, number: ArrayLike) -> Self:
-        """What ``fold_in`` gives, and ``split`` at that position."""
-
-    @abc.abstractmethod
-    def bits(self, bit_width: int, position: ArrayLike) -> Array:
-        """What ``jax.random.bits`` gives at that position."""
-
-    @abc.abstractmethod
-    def own_words(self) -> tuple[Array, ...]:
-        """What ``jax.random.key_data`` gives: words that each differ between particles."""
-
-    @abc.abstractmethod
-    def closed(self) -> Array:
-        """The key as JAX takes it, for any other operation."""
+    """A program that was traced with one kind of key does something that an open key cannot do."""
 
 
 class Split(NamedTuple):
@@ -86,7 +44,7 @@ class Wide(NamedTuple):
 class Keys(NamedTuple):
     """An array of open keys, as one whose words are arrays."""
 
-    key: OpenedKey
+    key: OpenKey
     shape: tuple[int, ...]
 
     def rearranged(self, move: Callable[[Array], Array], shape: tuple[int, ...]) -> "Keys":
@@ -102,9 +60,9 @@ def is_own(value: object) -> bool:
 
 def is_open(value: object) -> bool:
     """Whether a value is made of open keys."""
-    return isinstance(value, Keys) or (
-        isinstance(value, Split) and all(isinstance(cell, OpenedKey) for cell in value.cells.flat)
-    )
+    if isinstance(value, Split):
+        return all(isinstance(cell, OpenKey) for cell in value.cells.flat)
+    return isinstance(value, Keys)
 
 
 def fill(entries: Iterable[Any], shape: tuple[int, ...]) -> Cells:
@@ -127,7 +85,7 @@ def cells_of(value: Any) -> Cells:
 
 
 def keys_of(value: Any) -> Keys:
-    """Open keys in that form."""
+    """Open keys, as `Keys`."""
     if not is_open(value):
         raise KeyKindError
     if isinstance(value, Keys):
@@ -155,16 +113,21 @@ def whole(value: Any, dtype: DTypeLike) -> Array:
     return jnp.stack([materialise(entry) for entry in entries]).reshape(value.cells.shape)
 
 
-def from_node(key_type: type[OpenedKey], node: Any) -> Split | Wide | Keys:
+def as_arrays(values: Iterable[Any], kinds: Iterable[jax.core.ShapedArray]) -> list[Array]:
+    """Each of some values made `whole`."""
+    return [whole(value, kind.dtype) for value, kind in zip(values, kinds, strict=True)]
+
+
+def from_node(node: Any) -> Split | Wide | Keys:
     """An array, an open key or `Columns`, in the form that suits it."""
-    if isinstance(node, OpenedKey):
+    if isinstance(node, OpenKey):
         return Split(fill([node], ()))
     if is_columns(node):
-        entries = (cells_of(from_node(key_type, entry)).item() for entry in node.entries)
+        entries = (cells_of(from_node(entry)).item() for entry in node.entries)
         return Split(fill(entries, node.shape))
     shape = jnp.shape(node)
-    if key_type.opens(jax.typeof(node).dtype) and 0 not in shape:
-        return settled(Keys(key_type.of(node), shape))
+    if is_particle_key(jax.typeof(node).dtype) and 0 not in shape:
+        return settled(Keys(OpenKey.of(node), shape))
     return Split(cells_of(node)) if fits_columns(shape) else Wide(node)
 
 
@@ -177,15 +140,14 @@ def to_node(value: Any, kind: jax.core.ShapedArray) -> Columns | Array:
     """The inverse of `from_node`, with keys closed."""
     if kind.shape == () or not fits_columns(kind.shape):
         return strongly_typed(whole(value, kind.dtype))
-    return Columns(
-        tuple(strongly_typed(_closed(entry, kind.dtype)) for entry in cells_of(value).flat), kind.shape
-    )
+    entries = (strongly_typed(_closed(entry, kind.dtype)) for entry in cells_of(value).flat)
+    return Columns(tuple(entries), kind.shape)
 
 
-def _closed(cell: Array | OpenedKey, dtype: DTypeLike) -> Array:
-    if not isinstance(cell, OpenedKey):
+def _closed(cell: Array | OpenKey, dtype: DTypeLike) -> Array:
+    if not isinstance(cell, OpenKey):
         return cell
-    if not cell.opens(dtype):
+    if not is_particle_key(dtype):
         raise KeyKindError
     return cell.closed()
 

@@ -9,11 +9,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from jaxpf.engine.keys import root_seed
 from jaxpf.engine.resampling import offspring
 from jaxpf.engine.resampling import schemes as resampling
-from jaxpf.engine.resampling.prefix_sums import BLOCK, count_up_to, prefix_counts, running_sums
-from jaxpf.engine.resampling.wide_scans import scan_particles, scan_totals
+from jaxpf.engine.resampling.prefix_sums import (
+    BLOCK,
+    count_up_to,
+    prefix_counts,
+    running_sums,
+    scan_particles,
+    scan_totals,
+)
+from jaxpf.tracing.keys import root_seed
 from tests.support import assert_mean, replicate, slow
 
 LAST_UNIFORM = 1 - 2.0**-24

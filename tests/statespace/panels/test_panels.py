@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxpf as pf
-from jaxpf.engine.keys import member_key, root_seed
+from jaxpf.tracing.keys import root_seed, unit_key
 from tests.support import (
     AR1,
     KEY,
@@ -80,7 +80,7 @@ def test_a_unit_gets_just_what_its_key_gives_it_alone(model, panel, call, option
     assert list(results) == list(PHIS)
     for number, name in enumerate(PHIS):
         alone = call(
-            member_key(root_seed(KEY), number), model, {"phi": PHIS[name]}, panel[name], 200, **options
+            unit_key(root_seed(KEY), number), model, {"phi": PHIS[name]}, panel[name], 200, **options
         )
         assert_same(results[name], alone)
     assert results.log_likelihood == pytest.approx(sum(results[name].log_likelihood for name in PHIS))

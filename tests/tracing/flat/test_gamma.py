@@ -7,9 +7,9 @@ import pytest
 from scipy import special, stats
 
 from jaxpf.base.columns import assemble
-from jaxpf.engine.keys import root_seed
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.tracing.jaxprs import uses_primitive
+from jaxpf.tracing.keys import root_seed
 from jaxpf.tracing.primitives import RANDOM_GAMMA
 from tests.support import KEY, assert_mean
 

@@ -17,7 +17,6 @@ from jaxpf.base.notebook import html_table
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, describe, record, rows, static
 from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.engine.keys import as_key, root_seed
 from jaxpf.filters.checking import after_filter
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
@@ -37,6 +36,7 @@ from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import by_parameter
+from jaxpf.tracing.keys import as_key, root_seed
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,8 +7,8 @@ from scipy import stats
 
 import jaxpf as pf
 from jaxpf.base.columns import assemble
-from jaxpf.engine import keys
 from jaxpf.engine.vectorise import map_particles
+from jaxpf.tracing import keys
 from tests.support import (
     AR1,
     KEY,
@@ -49,12 +49,12 @@ def test_draws_are_independent_across_particles_siblings_steps_and_seeds():
         first, second = jax.random.split(key)
         return jnp.append(jax.random.uniform(first, (2,)), jax.random.uniform(second))
 
-    def swarm(seed, step):
+    def draws(seed, step):
         step_seed = keys.seed_for(keys.root_seed(jax.random.key(seed)), keys.Purpose.MOVE, step)
         return assemble(map_particles(draw, step_seed, 100))
 
     draws = np.asarray(
-        jax.jit(jax.vmap(jax.vmap(swarm, (None, 0)), (0, None)))(jnp.arange(40), jnp.arange(40))
+        jax.jit(jax.vmap(jax.vmap(draws, (None, 0)), (0, None)))(jnp.arange(40), jnp.arange(40))
     )
     assert stats.kstest(draws.ravel(), "uniform").pvalue > 1e-4
     for axis in range(draws.ndim):

@@ -1,4 +1,4 @@
-"""Systematic resampling of a swarm that is shared between devices.
+"""Systematic resampling of particles that are shared between devices.
 
 The devices first share out the offspring by their total weights, and each then shares its own
 among its particles. Both roundings are unbiased. Offspring are numbered in their parents' order, and
@@ -11,20 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.records import PyTree, choose
-from jaxpf.engine.keys import Seed, child_seed
-from jaxpf.engine.resampling.schemes import (
-    ancestors_for_device,
-    one_uniform,
-    systematic_offspring,
-    take,
-    take_particles,
-)
+from jaxpf.engine.resampling import schemes
+from jaxpf.engine.resampling.schemes import ancestors_for_device, one_uniform, systematic_offspring
 from jaxpf.engine.shards import Shards
+from jaxpf.tracing.keys import Seed, child_seed
 from jaxpf.tracing.loops import repeat_up_to
 
 
 def resample_across(seed: Seed, shards: Shards, weights: Array, particles: PyTree) -> PyTree:
-    """This device's part of the resampled swarm."""
+    """This device's part of the resampled particles."""
     size = len(weights)
     count = shards.count
     here = lax.axis_index(shards.axis)
@@ -33,8 +28,8 @@ def resample_across(seed: Seed, shards: Shards, weights: Array, particles: PyTre
     starts = jnp.pad(ends[:-1], (1, 0))
 
     own = ends[here] - starts[here]
-    peak = weights.max()
-    scaled = jnp.where(peak > 0, weights / peak, 1)
+    largest = weights.max()
+    scaled = jnp.where(largest > 0, weights / largest, 1)
     within = systematic_offspring(one_uniform(shards.own(child_seed(seed, 1))), scaled, jnp.maximum(own, 1))
     cumulative = starts[here] + jnp.minimum(within, own)
     numbers = here * size + jnp.arange(size, dtype=jnp.int32)
@@ -50,14 +45,12 @@ def resample_across(seed: Seed, shards: Shards, weights: Array, particles: PyTre
             home = (here - direction * (number + 1)) % count
             parents = parents_among(visitors[0])
             theirs = (starts[home] <= numbers) & (numbers < ends[home])
-
-            return visitors, choose(
-                theirs, jax.tree.map(lambda leaf: take(leaf, parents), visitors[1]), carry[1]
-            )
+            taken = jax.tree.map(lambda leaf: schemes.take(leaf, parents), visitors[1])
+            return visitors, choose(theirs, taken, carry[1])
 
         return repeat_up_to(hop, ((cumulative, particles), offspring), hops, count - 1)[1]
 
-    offspring = take_particles(particles, parents_among(cumulative))
+    offspring = schemes.take_particles(particles, parents_among(cumulative))
     devices = jnp.arange(count, dtype=jnp.int32)
     has_offspring = ends > starts
     for direction, distances in ((1, (ends - 1) // size - devices), (-1, devices - starts // size)):

@@ -1,7 +1,10 @@
-"""The Monte Carlo variance of the log-likelihood, from one run.
+"""What one run's genealogy shows: path degeneracy, and the Monte Carlo variance of the log-likelihood.
 
-Cut the swarm into groups of neighbours. Each group and its descendants is nearly a filter of
-its own, and what weighting adds to its share of the swarm is its error. The variance is the sum
+Ancestors are sorted, so the family tree never crosses itself. It is therefore known from one number for each
+pair of neighbours, the last step at which they had the same ancestor, and its memory does not grow with time.
+
+For the variance, cut the particles into groups of neighbours. Each group and its descendants is nearly a
+filter of its own, and what weighting adds to its share of the weight is its error. The variance is the sum
 of the groups' squared errors. Changes of share by resampling are left out, since they do not
 move the likelihood, so the estimate holds for any scheme and schedule.
 
@@ -16,12 +19,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.engine.resampling.prefix_sums import count_up_to
 from jaxpf.engine.selection import Selection
 from jaxpf.engine.weights import Weights
 
-_MOST_GROUPS = 128
+# The initial particles are those of step -1.
+_UNRELATED = -2
+_MAX_GROUPS = 128
 _SMALLEST_GROUP = 4
-_FEWEST_EFFECTIVE = 12
+_MIN_EFFECTIVE = 12
+
+
+def unrelated(num_particles: int) -> Array:
+    """The tree of the initial particles."""
+    return jnp.full(num_particles - 1, _UNRELATED, jnp.int32)
+
+
+def descend(tree: Array, ancestors: Array, step: Array) -> Array:
+    """The tree of the particles of ``step``, which had those ancestors."""
+    # New neighbours span the old gaps between their parents, and part at the earliest of them.
+    spanned_by = count_up_to(ancestors, len(ancestors))[:-1] - 1
+    return jnp.full_like(tree, step - 1).at[spanned_by].min(tree, mode="drop", wrap_negative_indices=False)
+
+
+def steps_to_common_ancestor(tree: Array, step: Array) -> Array:
+    """How far back all the particles have one ancestor; infinite if they never do."""
+    earliest = jnp.min(tree, initial=step)
+    return jnp.where(earliest == _UNRELATED, jnp.inf, (step - earliest).astype(float))
+
+
+def distinct_ancestors(tree: Array, length: int) -> Array:
+    """For each step, how many of its particles have a descendant among the latest."""
+    return 1 + jnp.cumsum(jnp.zeros(length, jnp.int32).at[jnp.maximum(tree + 1, 0)].add(1, mode="drop"))
 
 
 class Groups(NamedTuple):
@@ -40,15 +69,15 @@ class ErrorTally(NamedTuple):
 
 
 def start_tally(num_particles: int) -> ErrorTally:
-    """The tally for an initial swarm."""
-    count = max(min(_MOST_GROUPS, num_particles // _SMALLEST_GROUP), min(2, num_particles))
+    """The tally for the initial particles."""
+    count = max(min(_MAX_GROUPS, num_particles // _SMALLEST_GROUP), min(2, num_particles))
     edges = np.tile(np.linspace(0, num_particles, count + 1).round().astype(np.int32), (2, 1))
     shares = jnp.asarray(np.diff(edges) / num_particles)
     return ErrorTally(Groups(jnp.asarray(edges), shares, jnp.zeros_like(shares)), jnp.zeros(()))
 
 
 def tally_weights(tally: ErrorTally, weights: Weights) -> ErrorTally:
-    """Account for the swarm's new weights."""
+    """Account for the particles' new weights."""
     groups = tally.groups
     # Less their mean, the weights have a running sum that float32 holds well.
     mean = 1 / len(weights.scaled)
@@ -63,13 +92,13 @@ def tally_weights(tally: ErrorTally, weights: Weights) -> ErrorTally:
 
 
 def tally_selection(tally: ErrorTally, selection: Selection) -> ErrorTally:
-    """Account for the scores that the swarm was selected by, and follow the groups to its offspring."""
+    """Account for the scores that selected the particles, and follow the groups to their offspring."""
     size = len(selection.ancestors)
     tally = tally_weights(tally, selection.scores)
     fresh = start_tally(size).groups
     edges = jnp.searchsorted(selection.ancestors, tally.groups.edges).astype(jnp.int32)
     followed = Groups(edges, jnp.diff(edges).astype(float) / size, tally.groups.errors)
-    worn = jnp.sum(followed.shares[1] ** 2) > 1 / min(_FEWEST_EFFECTIVE, fresh.shares.shape[1] / 2)
+    worn = jnp.sum(followed.shares[1] ** 2) > 1 / min(_MIN_EFFECTIVE, fresh.shares.shape[1] / 2)
 
     def choose(kept: Array, moved: Array, new: Array) -> Array:
         return jnp.where(selection.resampled, jnp.where(worn, jnp.stack([moved[1], new[1]]), moved), kept)

@@ -1,9 +1,9 @@
 """Random keys that cost almost nothing to hand out and to split.
 
-A particle's key is three words: a 64-bit *seed*, shared by the whole swarm, and the
+A particle's key is three words: a 64-bit *seed*, shared by all the particles, and the
 particle's number. Its bits are the Threefry-2x32 cipher (Salmon and others 2011) keyed by the
 seed, applied to the counter (particle, position in the draw). So a draw made particle by
-particle is one ordinary counter-mode draw for the swarm.
+particle is one ordinary counter-mode draw for them all.
 
 ``split`` and ``fold_in`` change only the seed, which is then computed once
 instead of once a particle. The rounds are unrolled, which JAX does not do on CPU, so that
@@ -25,7 +25,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpf.base.records import is_key
-from jaxpf.tracing.flat.values import OpenedKey
 from jaxpf.tracing.fusion import materialise
 
 # Two words. A `QuasiSeed` has more fields after them.
@@ -55,7 +54,7 @@ class Purpose(enum.IntEnum):
     LEARN = 8
     ITERATE = 9
     FORECAST = 10
-    MEMBER = 11
+    UNIT = 11
 
 
 @functools.partial(jax.jit, static_argnames="rounds")
@@ -121,16 +120,15 @@ def root_seed(key: Array) -> Seed:
 
 
 @dataclasses.dataclass(frozen=True)
-class OpenKey(OpenedKey):
-    """A particle's key with its words held apart, so that under ``vmap`` the seed stays a scalar."""
+class OpenKey:
+    """A particle's key with its words held apart, so that under ``vmap`` the seed stays a scalar.
+
+    `jaxpf.tracing.flat` splits it and draws from it by these methods, in place of JAX's primitives. A number
+    that is written in the program reaches them as a Python ``int``.
+    """
 
     seed: Seed
     particle: Array
-
-    @classmethod
-    def opens(cls, dtype: DTypeLike) -> bool:
-        """Whether a dtype is that of particle keys."""
-        return bool(dtype == jax.random.key_dtype(_PARTICLE_KEY))
 
     @classmethod
     def of(cls, key: Array) -> "OpenKey":
@@ -144,7 +142,7 @@ class OpenKey(OpenedKey):
         return OpenKey(tuple(seed), particle)
 
     def parts(self) -> tuple[Array, ...]:
-        """The seed's words, and the particle's number."""
+        """The seed's words, and the particle's number. In an array of keys, a shared word may be a scalar."""
         return *self.seed, self.particle
 
     def words(self) -> Array:
@@ -152,7 +150,7 @@ class OpenKey(OpenedKey):
         return jnp.stack(jnp.broadcast_arrays(*self.seed, self.particle), axis=-1)
 
     def own_words(self) -> tuple[Array, ...]:
-        """For a model that reads the words of a key in its state. They make another good key."""
+        """What ``jax.random.key_data`` gives: words that all differ between particles: a good key."""
         return *threefry(self.seed, self.particle, jnp.uint32(2**32 - 1)), self.particle
 
     def closed(self) -> Array:
@@ -184,12 +182,17 @@ class _Twin(OpenKey):
         return words[1] if bit_width == 32 else super().bits(bit_width, position)
 
 
+def is_particle_key(dtype: DTypeLike) -> bool:
+    """Whether JAX keys of this dtype can be held as an `OpenKey`."""
+    return bool(dtype == jax.random.key_dtype(_PARTICLE_KEY))
+
+
 def twin_key(key: Array, otherwise: Array) -> Array:
     """A key whose 32-bit draws are independent of this key's, and cost a GPU nothing beside them.
 
     Only a particle's key has one. Other keys must keep their draws, by which a checkpoint knows its model.
     """
-    return jax.random.fold_in(key, _TWIN) if OpenKey.opens(key.dtype) else otherwise
+    return jax.random.fold_in(key, _TWIN) if is_particle_key(key.dtype) else otherwise
 
 
 def particle_keys(seed: Seed, numbers: ArrayLike) -> Array:
@@ -204,9 +207,9 @@ def stock_keys(seed: Seed, numbers: ArrayLike) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def member_key(root: Seed, number: ArrayLike) -> Array:
-    """The key of a panel's member."""
-    return stock_keys(seed_for(root, Purpose.MEMBER), number)
+def unit_key(root: Seed, number: ArrayLike) -> Array:
+    """The key of one unit of a panel."""
+    return stock_keys(seed_for(root, Purpose.UNIT), number)
 
 
 def _counters(shape: tuple[int, ...]) -> Array:
