@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpf.backtesting.issuing import Settings, issue_all
+from jaxpf.backtesting.issuing import Query, issue_all
 from jaxpf.backtesting.results import Backtest, scored
-from jaxpf.backtesting.stages import Stage, Window, from_final_data, from_releases
+from jaxpf.backtesting.stages import BacktestStage, Window, from_final_data, from_releases
 from jaxpf.base.checks import require_count, require_share
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
@@ -113,11 +113,11 @@ def backtest(
     levels = require_share(level, "level"), as_levels(quantiles)
     threshold, test = (None, event) if callable(event) else (event, None)
     sizes = require_count(horizon, "horizon"), require_count(num_paths, "num_paths", 2)
-    settings = Settings(*levels, threshold, test, *sizes, recursion)
+    query = Query(*levels, threshold, test, *sizes, recursion)
     problem = make_problem(model, data, num_particles or 1, filter)
     check_problem(problem, problem.complete(params))
     problem = settled(problem, problem.complete(params))
-    stages = _stages(data, settings.horizon, start, releases, refit_every)
+    stages = _stages(data, query.horizon, start, releases, refit_every)
     fitted, fits = _refitted(key, problem, by_parameter(params), stages, free, recursion)
 
     windows = [
@@ -129,7 +129,7 @@ def backtest(
         for unit, own in enumerate(windows)
         for index, window in own.items()
     }
-    tasks = _in_one_type([(*run, settings) for run in runs.values()])
+    tasks = _in_one_type([(*run, query) for run in runs.values()])
     results = jax.device_get(on_cores(issue_all, tasks, count_workers(*tasks[0][1:3])))
     outcomes = dict(zip(runs, results, strict=True))
 
@@ -143,7 +143,7 @@ def backtest(
                 _refuse(runs[unit, index], series, int(status), int(step), recursion)
             parts.append(rows(issued, slice(window.first, window.stop)))
         forecasts = jax.tree.map(lambda *own: np.concatenate(own), *parts)
-        return scored(settings, series, list(windows[unit].values()), forecasts, fits)
+        return scored(query, series, list(windows[unit].values()), forecasts, fits)
 
     result = gather(data, score) if isinstance(data, Panel) else score(0, data)
     if recursion is None:
@@ -161,7 +161,9 @@ def _checked_filter(filter: Filter, num_particles: int | None, recursion: object
     return filter
 
 
-def _stages(data: Any, horizon: int, start: Times | None, releases: Any, every: int | None) -> list[Stage]:
+def _stages(
+    data: Any, horizon: int, start: Times | None, releases: Any, every: int | None
+) -> list[BacktestStage]:
     every = None if every is None else require_count(every, "refit_every")
     if releases is None:
         stages = from_final_data(data, start, every)
@@ -175,7 +177,12 @@ def _stages(data: Any, horizon: int, start: Times | None, releases: Any, every: 
 
 
 def _refitted(
-    key: Array, problem: Problem, params: PyTree, stages: list[Stage], free: Any, recursion: Callable | None
+    key: Array,
+    problem: Problem,
+    params: PyTree,
+    stages: list[BacktestStage],
+    free: Any,
+    recursion: Callable | None,
 ) -> tuple[list[PyTree], tuple[Fit, ...]]:
     """Each stage's parameters, and the fits that gave them."""
     model = problem.bootstrap.model
@@ -202,7 +209,7 @@ def _refitted(
 
 
 def _run(key: Array, problem: Problem, params: PyTree, unit: int, window: Window) -> tuple[PyTree, ...]:
-    """The arguments of `issue_all` but its settings. Every window's have one shape, so it compiles once."""
+    """The arguments of `issue_all` but its query. Every window's have one shape, so it compiles once."""
     if problem.panel:
         key, problem, params = unit_run(key, problem, params, unit)
 

@@ -41,7 +41,7 @@ class Issued(NamedTuple):
 
 
 @record
-class Settings:
+class Query:
     """What is asked of every forecast."""
 
     level: float
@@ -80,13 +80,13 @@ class Settings:
 @tuned_jit()
 @full_precision
 def issue_all(
-    key: Array, problem: Problem, params: PyTree, truth: PyTree, first: Array, settings: Settings
+    key: Array, problem: Problem, params: PyTree, truth: PyTree, first: Array, query: Query
 ) -> PyTree:
     """A run's status and failed step, and the forecasts from its row ``first`` up to its timeline's ``stop``.
 
     Those have axes (row, horizon), and are zeros at the other rows.
     """
-    root, count = root_seed(key), settings.num_paths
+    root, count = root_seed(key), query.num_paths
     model, timeline = problem.bootstrap.model, problem.bootstrap.timeline
 
     def issue(origin: Array, draw: Callable[[Seed], PyTree]) -> PyTree:
@@ -103,17 +103,17 @@ def issue_all(
                 return drawn
 
             drawn = assemble(map_particles(observe, seed_for(seed, Purpose.OBSERVE, ahead), count, paths))
-            return paths, jax.tree.map(settings.summarise, drawn, settings.happens(drawn), y)
+            return paths, jax.tree.map(query.summarise, drawn, query.happens(drawn), y)
 
         def forecast() -> PyTree:
-            steps = jnp.arange(settings.horizon, dtype=jnp.int32)
+            steps = jnp.arange(query.horizon, dtype=jnp.int32)
             return lax.scan(move_on, draw(child_seed(seed, 0)), steps)[1]
 
         is_due = (origin >= first) & (True if problem.stop is None else origin < problem.stop)
         return lax.cond(is_due, forecast, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(forecast)))
 
-    if settings.recursion is not None:
-        result = settings.recursion(problem.model, params, LaidOut(problem.values, timeline))
+    if query.recursion is not None:
+        result = query.recursion(problem.model, params, LaidOut(problem.values, timeline))
         _require_filtered(result)
 
         def from_moments(origin: Array) -> PyTree:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpf import scores
 from jaxpf.backtesting.baselines import Naive, naive_forecast
-from jaxpf.backtesting.issuing import Settings
+from jaxpf.backtesting.issuing import Query
 from jaxpf.backtesting.stages import Window
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, describe, length_of, record, static, structure
@@ -128,14 +128,14 @@ class Backtest:
         return f"Backtest({shown}, baseline wis={describe(self.baseline.wis)})"
 
 
-def scored(settings: Settings, final: Series, windows: list[Window], issued: PyTree, fits: tuple) -> Backtest:
+def scored(query: Query, final: Series, windows: list[Window], issued: PyTree, fits: tuple) -> Backtest:
     """One series' backtest, from its forecasts with axes (origin, horizon)."""
     origins = [np.arange(window.first, window.stop) for window in windows]
     clock = dataclasses.replace(clock_of(final), times=final.times[np.concatenate(origins)])
-    targets = np.concatenate(origins)[:, None] + 1 + np.arange(settings.horizon)
+    targets = np.concatenate(origins)[:, None] + 1 + np.arange(query.horizon)
 
     def at_targets(values: np.ndarray) -> np.ndarray:
-        beyond = np.full((settings.horizon, *values.shape[1:]), np.nan)
+        beyond = np.full((query.horizon, *values.shape[1:]), np.nan)
         return np.concatenate([values, beyond], dtype=np.result_type(values, np.nan))[targets]
 
     def of_component(values: np.ndarray, flags: np.ndarray, own: PyTree, *stood: _Flagged) -> Backtest:
@@ -146,25 +146,25 @@ def scored(settings: Settings, final: Series, windows: list[Window], issued: PyT
         masks = (inside if part.ndim == inside.ndim else inside[..., None] for part in own)
         own = own._make(np.where(mask, part, np.nan) for mask, part in zip(masks, own, strict=True))
         truth = at_targets(values), at_targets(flags)
-        return _score(settings, clock, own, truth, *_naive(settings, origins, stood, truth[0]))
+        return _score(query, clock, own, truth, *_naive(query, origins, stood, truth[0]))
 
     def with_flags(values: PyTree) -> PyTree:
         # On the final data's rows, so that the event is traced for one length.
         padded = jax.tree.map(lambda own, like: np.concatenate([own, like[len(own) :]]), values, final.values)
-        return jax.tree.map(lambda *pair: pair, padded, jax.device_get(settings.happens(padded)))
+        return jax.tree.map(lambda *pair: pair, padded, jax.device_get(query.happens(padded)))
 
-    final_flags = jax.device_get(settings.happens(final.values))
+    final_flags = jax.device_get(query.happens(final.values))
     stood = [with_flags(window.values) for window in windows]
     by_component = jax.tree.map(of_component, jax.device_get(final.values), final_flags, issued, *stood)
     result = jax.tree.transpose(structure(final.values), None, by_component)
-    return jax.device_put(dataclasses.replace(result, levels=settings.levels, fits=fits))
+    return jax.device_put(dataclasses.replace(result, levels=query.levels, fits=fits))
 
 
 def _naive(
-    settings: Settings, origins: list[np.ndarray], stood: Sequence[_Flagged], actual: np.ndarray
+    query: Query, origins: list[np.ndarray], stood: Sequence[_Flagged], actual: np.ndarray
 ) -> tuple[Naive, np.ndarray]:
     """The baselines' forecasts from the data as they stood, and whether the latest value was an event."""
-    levels = np.append([(1 - settings.level) / 2, (1 + settings.level) / 2], settings.levels)
+    levels = np.append([(1 - query.level) / 2, (1 + query.level) / 2], query.levels)
     forecasts: list[Naive] = []
     events = []
     for own, (values, flags) in zip(origins, stood, strict=True):
@@ -178,10 +178,10 @@ def _naive(
 
 
 def _score(
-    settings: Settings, clock: Clock, own: PyTree, truth: _Flagged, naive: Naive, was_event: np.ndarray
+    query: Query, clock: Clock, own: PyTree, truth: _Flagged, naive: Naive, was_event: np.ndarray
 ) -> Backtest:
     """The backtest of one component."""
-    actual, levels = truth[0], settings.levels
+    actual, levels = truth[0], query.levels
     is_scored = ~np.isnan(actual) & ~np.isnan(naive.latest)
     y, happened = (np.where(is_scored, part, np.nan) for part in truth)
 
@@ -198,13 +198,13 @@ def _score(
         }
 
     def auc(ranking: np.ndarray) -> np.ndarray | None:
-        return scores.auc(happened, ranking) if settings.has_event else None
+        return scores.auc(happened, ranking) if query.has_event else None
 
     parts = scores.ScoreParts(*np.full((3, *y.shape), np.nan))
     if scores.are_central(levels):
         parts = scores.interval_score_parts(y, own.quantiles, levels)
     means: PyTree = {name: mean(part) for name, part in parts._asdict().items()}
-    ranking = was_event if settings.event else naive.latest
+    ranking = was_event if query.event else naive.latest
     persistence = Persistence(scores.rmse(y, naive.latest), mean(np.abs(naive.latest - y)), auc(ranking))
     covered = scores.coverage(y, naive.quantiles[..., 0], naive.quantiles[..., 1])
     return Backtest(
@@ -217,7 +217,7 @@ def _score(
         mean=own.mean,
         lower=own.lower,
         upper=own.upper,
-        probability=own.probability if settings.has_event else None,
+        probability=own.probability if query.has_event else None,
         _clock=clock,
         baseline=Baseline(crps=mean(naive.crps), coverage=covered, **of_quantiles(naive.quantiles[..., 2:])),
         quantiles=own.quantiles,

@@ -28,7 +28,7 @@ class Window(NamedTuple):
         return length_of(self.values)
 
 
-class Stage(NamedTuple):
+class BacktestStage(NamedTuple):
     """A run of origins that share their data and their parameters."""
 
     windows: dict[Any, Window]
@@ -38,13 +38,15 @@ class Stage(NamedTuple):
     is_refitted: bool
 
 
-def from_final_data(data: Series | Panel, start: Times | None, refit_every: int | None) -> list[Stage]:
+def from_final_data(
+    data: Series | Panel, start: Times | None, refit_every: int | None
+) -> list[BacktestStage]:
     """Every observation from ``start`` on, but the last, is an origin."""
     units = by_unit(data)
     origins = [clock_of(series).index[_first_row(series, start) : -1] for series in units.values()]
     distinct = np.unique(np.concatenate(origins))
     cuts = distinct[:: refit_every or max(len(distinct), 1)]
-    stages = [Stage({}, {}, refit_every is not None) for _ in cuts]
+    stages = [BacktestStage({}, {}, refit_every is not None) for _ in cuts]
     for name, series in units.items():
         times = clock_of(series).index
         firsts = np.maximum(np.searchsorted(times, cuts), _first_row(series, start)).tolist()
@@ -57,14 +59,16 @@ def from_final_data(data: Series | Panel, start: Times | None, refit_every: int 
     return stages
 
 
-def from_releases(data: Series | Panel, releases: Any, start: Times | None, every: int | None) -> list[Stage]:
+def from_releases(
+    data: Series | Panel, releases: Any, start: Times | None, every: int | None
+) -> list[BacktestStage]:
     """Each release's last time is an origin. One stage in ``every`` is refitted."""
     if isinstance(releases, Series | Panel | np.ndarray) or not isinstance(releases, Iterable):
         raise TypeError(
             "`releases` must be a list or a dict of the data as they stood, as pf.read_releases gives."
         )
     units = by_unit(data)
-    stages: list[Stage] = []
+    stages: list[BacktestStage] = []
     latest = dict.fromkeys(units, -1)
     for label, release in releases.items() if isinstance(releases, Mapping) else enumerate(releases):
         if isinstance(release, Panel) != isinstance(data, Panel):
@@ -82,7 +86,7 @@ def from_releases(data: Series | Panel, releases: Any, start: Times | None, ever
                 windows[name] = Window(known[name].values, origin)
             latest[name] = origin
         if windows:
-            stages.append(Stage(windows, known, every is not None and len(stages) % every == 0))
+            stages.append(BacktestStage(windows, known, every is not None and len(stages) % every == 0))
     return stages
 
 

@@ -74,7 +74,7 @@ def load(request: Request, guess: bool = False) -> LeadingArguments:
 
 
 def _with_each(request: Request, model: Model, params: dict[str, PyTree], data: object) -> dict[str, PyTree]:
-    """The parameters, with an `Each` for those of --each and of NAME.MEMBER=VALUE."""
+    """The parameters, with an `Each` for those of --each and of NAME.UNIT=VALUE."""
     if not isinstance(data, Panel):
         if request.each:
             raise ValueError("--each needs a panel: give --by or --wide.")
@@ -85,12 +85,12 @@ def _with_each(request: Request, model: Model, params: dict[str, PyTree], data: 
         name, _, unit = key.partition(".")
         if unit:
             if unit not in data:
-                raise ValueError(f"--param {key} names no member. {suggestion(unit, data)}")
+                raise ValueError(f"--param {key} names no unit. {suggestion(unit, data)}")
             own.setdefault(name, {})[unit] = params.pop(key)
     for name, values in own.items():
         usual = params.get(name, model.defaults.get(name))
         if usual is None and len(values) < len(data):
-            raise ValueError(f"{name!r} needs a value for every member: give --param {name}=VALUE.")
+            raise ValueError(f"{name!r} needs a value for every unit: give --param {name}=VALUE.")
         params[name] = Each({**(usual if isinstance(usual, Each) else dict.fromkeys(data, usual)), **values})
     return params
 

@@ -80,11 +80,11 @@ results = _all(
 )
 free = _all(
     repeated("--free", "NAME", "A parameter to estimate; by default, all with a start."),
-    repeated("--each", "NAME", "A parameter of which each member of a panel has its own."),
+    repeated("--each", "NAME", "A parameter of which each unit of a panel has its own."),
 )
 model = _all(
     click.argument("model"),
-    repeated("--param", "NAME=VALUE", "A parameter, or NAME.MEMBER for one member's. Commas make a vector."),
+    repeated("--param", "NAME=VALUE", "A parameter, or NAME.UNIT for one unit's. Commas make a vector."),
     text("--params", "FILE", "Parameters from JSON, such as `fit --json` prints."),
     repeated("--option", "NAME=VALUE", "An argument that builds the model."),
     click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0),
@@ -119,8 +119,8 @@ rows = _all(
 )
 file = _all(
     rows,
-    repeated("--by", "NAME", "The column that names the members of a panel."),
-    click.option("--wide", is_flag=True, help="A panel with a column, or a row, for each member."),
+    repeated("--by", "NAME", "The column that names the units of a panel."),
+    click.option("--wide", is_flag=True, help="A panel with a column, or a row, for each unit."),
     text("--epoch", "DATE", "The date of time 0."),
     choice("--repeats", "keep sum mean first last", "For rows of one time."),
     click.option("--sheet", metavar="NAME"),

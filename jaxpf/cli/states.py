@@ -78,7 +78,7 @@ def filter_(request: Request) -> None:
     if isinstance(result, pf.ByMember):
         facts["members"] = {name: own.log_likelihood for name, own in result.items()}
         terms = pd.Series(facts["members"]).map(float).rename_axis("member").to_frame("log_likelihood")
-        summary = f"{as_text(terms)}\nLog-likelihood {result.log_likelihood:.2f}, from {len(result)} members."
+        summary = f"{as_text(terms)}\nLog-likelihood {result.log_likelihood:.2f}, from {len(result)} units."
     states = pf.smooth(*given, request.particles, **options) if request.smooth else result
     table = states.to_dataframe()
     panels = *state_panels(request, states, given.data), lambda ax: pf.plot.ess(result, ax=ax)

@@ -35,7 +35,7 @@ def hub_table(
     As hubs ask, no value is below zero, and sample paths are whole numbers.
 
     Args:
-        forecast: From `forecast`, of a series with dates. Each member of a panel is a location, and so is
+        forecast: From `forecast`, of a series with dates. Each unit of a panel is a location, and so is
             each column of a series with several.
         target: The hub's name for what is forecast, such as ``"wk inc flu hosp"``.
         reference_date: The date of horizon 0. By default it is the first that is forecast, as at FluSight.
@@ -97,7 +97,7 @@ def _places(
     """Each location's forecast, and its paths with axes (path, time)."""
     if isinstance(forecast, ByMember):
         if location is not None:
-            raise ValueError(f"A panel's members are the locations: leave out {option('location')}.")
+            raise ValueError(f"A panel's units are the locations: leave out {option('location')}.")
         if failed := list(forecast.failures):
             raise ValueError(f"The table would lack {listed(failed)}, whose forecasts failed.")
         return {str(unit): _places(own, str(unit), name)[str(unit)] for unit, own in forecast.items()}

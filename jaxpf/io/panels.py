@@ -1,6 +1,6 @@
 """From a file of several series to a `Panel`, and from one of revisions to the data at each release.
 
-The file is parsed as a whole and only then split, so that every member's dates and numbers are read alike.
+The file is parsed as a whole and only then split, so that every unit's dates and numbers are read alike.
 """
 
 import dataclasses
@@ -30,17 +30,17 @@ from jaxpf.series.skips import UNEVEN
 def read_panel(path: Source, by: ColumnNames | None = None, **options: Any) -> Panel:
     """Read several series from one file.
 
-    A long table has a row for each member and time, and a column ``by`` of the members' names. A wide one has
-    a column for each member, or a row for each with the times across its header. Names are kept as text, so
-    ``"01"`` stays so. Dates get one unit and one epoch, the earliest date.
+    A long table has a row for each unit and time, and a column ``by`` of the units' names. A wide one has
+    a column for each unit, or a row for each with the times across its header. Names are kept as text, so
+    ``"01"`` stays so. Dates get one unit of time and one epoch, the earliest date.
 
     Args:
         path: As in `read_series`.
         by: The column of the names; or several, which are joined by ", ". A wide table needs none.
-        **options: Those of `read_series`. With a column for each member, ``columns`` picks the members.
+        **options: Those of `read_series`. With a column for each unit, ``columns`` picks the units.
 
     Returns:
-        A `Panel`, with its members in the order of the file.
+        A `Panel`, with its units in the order of the file.
 
     >>> import io, jaxpf as pf
     >>> pf.read_panel(io.StringIO("town,week,cases\\nLeeds,1,4\\nLeeds,2,7\\nHull,2,1"), by="town")
@@ -98,7 +98,7 @@ def _read_panel(reading: Reading) -> Panel:
     for name, rows in groups.items():
         table = reading.table.take(rows)
         if reading.labels:
-            # A repeated header may well part one member from the next.
+            # A repeated header may well part one unit from the next.
             table.header_lines = table.header_lines[:1]
         else:
             table.empty_lines = reading.table.empty_lines
@@ -107,11 +107,11 @@ def _read_panel(reading: Reading) -> Panel:
             own_times = times_of_one_series(own, None if times is None else times[rows])
             found[name] = series_of(own, numbers.iloc[rows], own_times, positions[name])
         except ValueError as error:
-            error.args = (f"In the member {name!r}: " * bool(reading.labels) + str(error),)
+            error.args = (f"In the unit {name!r}: " * bool(reading.labels) + str(error),)
             raise
     leads = [series.times[0] - series.t0 for series in found.values()]
     if reading.options.t0 is None and max(leads) > UNEVEN * min(leads):
-        note = "Each member's initial state is one of its own usual gaps before its first row, which is from "
+        note = "Each unit's initial state is one of its own usual gaps before its first row, which is from "
         note += f"{min(leads):.6g} to {max(leads):.6g}. Give {option('t0')} to start them together."
         for name, series in found.items():
             found[name] = reclocked(series, labels=clock_of(series).labels.noting(note))
@@ -119,7 +119,7 @@ def _read_panel(reading: Reading) -> Panel:
 
 
 def _read_releases(table: Table, options: Options, named: tuple) -> dict[str, Any]:
-    """``named`` are the columns of the members' names, and then that of the releases' dates."""
+    """``named`` are the columns of the units' names, and then that of the releases' dates."""
     reading = start_reading(table, options, named, may_turn=False)
     table, (*labels, stamp) = reading.table, reading.labels
     if options.repeats or (times := reading.times()) is None:
@@ -152,23 +152,23 @@ def _read_releases(table: Table, options: Options, named: tuple) -> dict[str, An
 def _rows_by_name(table: Table, labels: list[int]) -> dict[str, np.ndarray]:
     if "" in (names := row_labels(table, labels)):
         line = table.lines[names.index("")]
-        raise DataError(f"Line {line} has no member's name in the column {table.key(labels[0])!r}.")
+        raise DataError(f"Line {line} has no unit's name in the column {table.key(labels[0])!r}.")
     groups = pd.Series(names).groupby(names).indices
     return {name: groups[name] for name in dict.fromkeys(names)}
 
 
 def _columns_by_name(reading: Reading) -> dict[str, PyTree]:
-    """The positions of members that stand side by side."""
+    """The positions of units that stand side by side."""
     table = reading.table
     if isinstance(reading.observed, dict):
         return reading.observed
     named = [column for column in reading.others if is_series_name(table.names[column])]
     if found := table.keys(column for column in named if len(set(table.cells(column))) > 1):
-        raise DataError(f"The column {found[0]!r} seems to name the members: give it as {option('by')}.")
+        raise DataError(f"The column {found[0]!r} seems to name the units: give it as {option('by')}.")
     numeric = [column for column in reading.others if table.is_numeric(column) and table.names[column]]
     columns = flat(reading.observed) or [column for column in numeric if not is_spare_time(table, column)]
     if len(columns) < 2 and reading.observed is None:
-        raise DataError(f"Which of {table.names} names the members? Give it as {option('by')}.")
+        raise DataError(f"Which of {table.names} names the units? Give it as {option('by')}.")
     return {str(table.key(column)): np.array(column) for column in columns}
 
 

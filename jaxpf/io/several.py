@@ -103,7 +103,7 @@ def is_wide(reading: Reading) -> bool:
 
 
 def turned(table: Table, labels: list[int] | None) -> Table:
-    """A wide table as a long one of a time, a value and a member. ``labels`` are None for one series."""
+    """A wide table as a long one of a time, a value and a unit. ``labels`` are None for one series."""
     if (months := _month_columns(table)) and labels is None:
         table.note("The months run across the table, and were read row by row.")
         times = [f"{year}-{month:0>2}" for year in table.cells(0) for month in months.values()]
@@ -118,7 +118,7 @@ def turned(table: Table, labels: list[int] | None) -> Table:
         raise DataError(f"The times run across this wide table, but no column tells its rows apart. {remedy}")
     if labels is not None and (months or not telling):
         remedy = f"Give {option('by')}."
-        raise DataError(f"The times run across this wide table, but no column names its members. {remedy}")
+        raise DataError(f"The times run across this wide table, but no column names its units. {remedy}")
     table.note("The times run across the table, and were read from its header.")
     times = list(axis.values())
     texts = (table.cells(column)[0] for column in rest if labels is None and not table.is_numeric(column))

@@ -12,8 +12,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, BinaryIO, NamedTuple, TypeAlias
 
-import charset_normalizer
 import pandas as pd
+from charset_normalizer import from_bytes
 
 from jaxpf.base.errors import DataError, option
 from jaxpf.io.cells import is_number
@@ -91,7 +91,7 @@ def _encoding_of(data: bytes) -> str:
     # The library is made for prose. It takes any short line for UTF-16, so that is offered only beside zero
     # bytes; and it finds tables messy, so its readings are ranked by how much of each is ASCII.
     offered = (_WIDE if 8 * data.count(0) > len(data) else _NARROW) + _MARKED
-    readings = charset_normalizer.from_bytes(data, cp_isolation=offered, threshold=math.inf)
+    readings = from_bytes(data, cp_isolation=offered, threshold=math.inf, preemptive_behaviour=False)
     shares = {each.encoding: _ascii_share(str(each)) for each in readings}
     return max(offered, key=lambda name: shares.get(name, -1))
 

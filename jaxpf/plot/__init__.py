@@ -1,6 +1,6 @@
 """Figures of results. Each function draws on ``ax``, or on new axes, and returns them.
 
-A panel's result is drawn as small multiples, one for each member, and the axes then come as an array.
+A panel's result is drawn as small multiples, one for each unit, and the axes then come as an array.
 """
 
 import importlib.util

@@ -24,7 +24,7 @@ def calibration(result: Backtest | ByMember, *, ax: Axes | None = None) -> Axes:
     """The share of values below each quantile, against its level: one line for each of a few horizons.
 
     A calibrated forecast follows the diagonal. A flatter line is too sure of itself, and one below it
-    forecast too low. All the components, and all a panel's members, are pooled.
+    forecast too low. All the components, and all a panel's units, are pooled.
 
     Args:
         result: From `backtest`.
@@ -49,7 +49,7 @@ def calibration(result: Backtest | ByMember, *, ax: Axes | None = None) -> Axes:
 def scores(result: Backtest | ByMember, *, log: bool = False, ax: Axes | None = None) -> Axes:
     """The weighted interval score by horizon, beside the baseline's. Lower is better.
 
-    All the components, and all a panel's members, are pooled.
+    All the components, and all a panel's units, are pooled.
 
     Args:
         result: From `backtest`.

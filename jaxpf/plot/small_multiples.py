@@ -30,7 +30,7 @@ def small_multiples(draw: Callable[_Arguments, Axes]) -> Callable[_Arguments, An
             return draw(*arguments, **options)
         if len(results) > _MAX_UNITS:
             raise ValueError(
-                f"{len(results)} members are too many for one figure. Draw one by its name, or up to "
+                f"{len(results)} units are too many for one figure. Draw one by its name, or up to "
                 f"{_MAX_UNITS} as pf.ByMember({{name: result[name] for name in chosen}})."
             )
         grid = _grid(len(results), options.pop("ax", None))

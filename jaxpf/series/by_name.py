@@ -19,18 +19,18 @@ class ByName(Mapping[Any, _Item]):
 
     def __init__(self, items: Mapping[Any, _Item]) -> None:
         if not hasattr(items, "items"):
-            raise TypeError(f"pf.{type(self).__name__} takes a dict by member, not a {type(items).__name__}.")
+            raise TypeError(f"pf.{type(self).__name__} takes a dict by unit, not a {type(items).__name__}.")
         pairs = list(items.items())
         self._names = tuple(name for name, _ in pairs)
         self._items = {str(name): item for name, item in pairs}
         if len(self._items) < len(pairs):
-            raise ValueError(f"The members' names must differ as text, unlike {listed(self._names)}.")
+            raise ValueError(f"The units' names must differ as text, unlike {listed(self._names)}.")
         if not pairs:
-            raise ValueError(f"pf.{type(self).__name__} needs at least one member.")
+            raise ValueError(f"pf.{type(self).__name__} needs at least one unit.")
 
     def __getitem__(self, name: Hashable) -> _Item:
         if name not in self:
-            raise KeyError(f"There is no member {name!r}. {suggestion(name, self._items)}")
+            raise KeyError(f"There is no unit {name!r}. {suggestion(name, self._items)}")
         return self._items[str(name)]
 
     def __contains__(self, name: object) -> bool:

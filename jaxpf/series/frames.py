@@ -74,7 +74,7 @@ def table(columns: Mapping[str, ArrayLike], index: Mapping[str, ArrayLike]) -> D
 
 
 def by_member(tables: Mapping[object, DataFrame]) -> DataFrame:
-    """One table under another, with the member as the first level of the index."""
+    """One table under another, with the unit as the first level of the index."""
     import pandas as pd
 
     return pd.concat(dict(tables), names=["member"])

@@ -23,7 +23,7 @@ from jaxpf.series.series import Series, as_series, clock_of, reclocked
 class Panel(ByName[Series]):
     """Independent series of one model, by name. It goes where ``data`` goes, and is read like a dict.
 
-    The members may differ in length, times and covariates. Their log-likelihoods add up, and their other
+    Its units, or members, may differ in length, times and covariates. Their log-likelihoods add up, and other
     results come as a `ByMember`. A parameter is shared unless it is given as an `Each`.
 
     Args:
@@ -43,13 +43,13 @@ class Panel(ByName[Series]):
             try:
                 self._items[name] = as_series(data)
             except (TypeError, ValueError) as error:
-                raise type(error)(f"In the member {name!r}: {error}") from None
+                raise type(error)(f"In the unit {name!r}: {error}") from None
         first, *others = self
         for name in others:
             for what, form in {"observations": _observation_form, "covariates": _covariate_form}.items():
                 if (own := form(self[name])) != (usual := form(self[first])):
                     raise ValueError(
-                        f"One model serves all the members, so their {what} must be alike. {first!r} has "
+                        f"One model serves all the units, so their {what} must be alike. {first!r} has "
                         f"{usual}, and {name!r} has {own}."
                     )
             if None not in (units := (self[first].unit, self[name].unit)) and units[0] != units[1]:
@@ -59,7 +59,7 @@ class Panel(ByName[Series]):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was done to the data on the way in. A note that is not every member's names its own."""
+        """What was done to the data on the way in. A note that is not every unit's names its own."""
         owners: dict[str, list[Any]] = {}
         for name, series in self.items():
             for note in series.notes:
@@ -67,10 +67,10 @@ class Panel(ByName[Series]):
         return tuple(f"{listed(names)}: " * (len(names) < len(self)) + note for note, names in owners.items())
 
     def select(self, names: Iterable[Any]) -> "Panel":
-        """The panel of some of the members.
+        """The panel of some of the units.
 
         Args:
-            names: The members' names, in the order wanted.
+            names: The units' names, in the order wanted.
 
         Returns:
             A new `Panel`.
@@ -81,7 +81,7 @@ class Panel(ByName[Series]):
         """A copy of the panel with other covariates, such as those of a second file.
 
         Args:
-            covariates: ``{member: Covariates}``, in the members' own times.
+            covariates: ``{unit: Covariates}``, in the units' own times.
 
         Returns:
             A new `Panel`.
@@ -90,14 +90,14 @@ class Panel(ByName[Series]):
         if absent := [name for name in self if not isinstance(tables.get(str(name)), Covariates)]:
             raise ValueError(f"`covariates` has no pf.Covariates for {listed(absent)}.")
         for name, series in self.items():
-            user = f"the member {name!r}"
+            user = f"the unit {name!r}"
             require_coverage(tables[str(name)], series.t0, series.times[-1], user, "Extend them.")
         return Panel({name: reclocked(series, covariates=tables[str(name)]) for name, series in self.items()})
 
     def side_by_side(self) -> Series:
-        """One series with a leading axis of places, for a model in which the members are coupled.
+        """One series with a leading axis of places, for a model in which the units are coupled.
 
-        Its times are all the members', and a member is missing at those that it lacks. Each covariate
+        Its times are all the units', and a unit is missing at those that it lacks. Each covariate
         becomes a vector too.
 
         >>> Panel({"a": [1.0, 2.0], "b": [3.0]}).side_by_side().values
@@ -107,9 +107,9 @@ class Panel(ByName[Series]):
         clocks = [clock_of(series) for series in self.values()]
         if len({(clock.labels.calendar, clock.labels.rows) for clock in clocks}) > 1:
             remedy = f"Give them one {option('epoch')}."
-            raise ValueError(f"The members count their times from different dates. {remedy}")
+            raise ValueError(f"The units count their times from different dates. {remedy}")
         if any((np.diff(clock.times) == 0).any() for clock in clocks):
-            raise ValueError("A member has two observations at one time, so the members cannot be lined up.")
+            raise ValueError("A unit has two observations at one time, so the units cannot be lined up.")
         times = functools.reduce(np.union1d, (clock.times for clock in clocks))
 
         def beside(*components: np.ndarray) -> np.ndarray:
@@ -128,7 +128,7 @@ class Panel(ByName[Series]):
         return reclocked(joint, labels=labels)
 
     def to_dataframe(self) -> frames.DataFrame:
-        """The observations as a long pandas table, by member and time."""
+        """The observations as a long pandas table, by unit and time."""
         return frames.by_member({name: series.to_dataframe() for name, series in self.items()})
 
     def _repr_html_(self) -> str | None:
@@ -145,9 +145,9 @@ def _in_order_of(first: Series, series: Series, name: Any) -> Series:
     clock = clock_of(series)
     known = _headers(first)
     orders = {
-        place: column_order(known[place], header, f"the member {name!r}")
+        place: column_order(known[place], header, f"the unit {name!r}")
         for place, header in _headers(series).items()
-        # Columns may well be named after their member.
+        # Columns may well be named after their unit.
         if set(header) & set(known.get(place, ()))
     }
     table = clock.covariates and first.covariates and in_order_of(first.covariates, clock.covariates)
@@ -177,7 +177,7 @@ def _covariate_form(series: Series) -> dict[str, tuple[int, ...]]:
 def _joint(tables: list[Covariates]) -> Covariates:
     """Each covariate as a vector, over the times that all the tables cover."""
     if len({table.interpolation for table in tables}) > 1:
-        raise ValueError("The members' covariates must be interpolated in one way.")
+        raise ValueError("The units' covariates must be interpolated in one way.")
     times = functools.reduce(np.union1d, (table.times for table in tables))
     times = times[(times >= max(t.times[0] for t in tables)) & (times <= min(t.times[-1] for t in tables))]
     columns = jax.tree.map(lambda *own: np.stack(own, axis=1), *(table.at(times) for table in tables))

@@ -176,7 +176,7 @@ def as_observations(values: PyTree) -> PyTree:
     """Numeric arrays that share a first axis."""
     if isinstance(values, ByName):
         raise TypeError(
-            f"This takes one series, and was given a pf.{type(values).__name__} of {len(values)} members. "
+            f"This takes one series, and was given a pf.{type(values).__name__} of {len(values)} units. "
             "Pick one by its name, or for coupled places join a panel's with side_by_side()."
         )
     if isinstance(values, Mapping):

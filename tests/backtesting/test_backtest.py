@@ -53,7 +53,7 @@ def test_a_refit_sees_nothing_after_its_origin(how):
     np.testing.assert_allclose(result.mean[:, 0], expected, atol=MARGIN)
 
 
-def test_a_panels_members_have_their_own_origins_and_parameters():
+def test_a_panels_units_have_their_own_origins_and_parameters():
     data, phis = {"a": YS[:5], "b": YS[2:], "c": YS[:2]}, {"a": 0.9, "b": -0.5, "c": 0.0}
     with pytest.warns(RuntimeWarning, match="unit 'c' failed.*no origin"):
         results = pf.backtest(KEY, MODEL, {"phi": pf.Each(phis)}, pf.Panel(data), 100_000, start=3, **PATHS)

@@ -31,7 +31,7 @@ def run(words, status=0):
     return result
 
 
-def test_a_long_file_is_filtered_by_member():
+def test_a_long_file_is_filtered_by_unit():
     assert "use --by site" in run("filter ar1 long.csv --param phi=0.5", 1).stderr
     facts = json.loads(run("filter ar1 long.csv --by site --param phi=0.8 --param phi.b=-0.5 --json").stdout)
     exact = [ar1_log_likelihood(ys, phi) for ys, phi in zip(DATA.values(), (0.8, -0.5), strict=True)]
@@ -40,7 +40,7 @@ def test_a_long_file_is_filtered_by_member():
 
 
 @pytest.mark.slow
-def test_a_fit_of_each_members_own_value_goes_on_to_a_hubs_table():
+def test_a_fit_of_each_units_own_value_goes_on_to_a_hubs_table():
     fit = run("fit ar1 long.csv --by site --each phi --json --plot fit.png --save-draws draws.csv").stdout
     for name, ys in DATA.items():
         best, error = ar1_mle(ys)
@@ -58,7 +58,7 @@ def test_a_fit_of_each_members_own_value_goes_on_to_a_hubs_table():
     assert table.iloc[0, :7].tolist() == ["2024-01-13", "cases", 0, "2024-01-13", "01", "quantile", 0.01]
 
 
-def test_a_forecast_carries_the_draws_of_each_members_parameter():
+def test_a_forecast_carries_the_draws_of_each_units_parameter():
     Path("draws.csv").write_text("chain,draw,phi.b,sigma_x\n0,0,0.9,1\n0,1,-0.9,1\n")
     words = "forecast ar1 long.csv --by site --param phi=0.5 --horizon 1 --json --draws draws.csv"
     assert "'phi.b' of draws.csv matches no parameter" in run(words, 1).stderr

@@ -29,7 +29,7 @@ def test_long_and_wide_forms_read_alike(text, by):
     assert values(read(text, by)) == {"01": {2001: 1, 2002: 2}, "NA": {2002: 3, 2003: 4}}
 
 
-def test_one_member_settles_the_dates_the_decimals_and_the_unit_for_all():
+def test_one_unit_settles_the_dates_the_decimals_and_the_unit_of_time_for_all():
     panel = read(
         "ort;datum;wert;regen\na;01.02.2020;1,250;0\nb;18.01.2020;2,5;1\nb;25.01.2020;3;2",
         "ort",
@@ -41,7 +41,7 @@ def test_one_member_settles_the_dates_the_decimals_and_the_unit_for_all():
     assert panel["a"].dates == np.datetime64("2020-02-01")
 
 
-def test_several_columns_name_a_member_and_rows_may_be_steps():
+def test_several_columns_name_a_unit_and_rows_may_be_steps():
     panel = read("arm,patient,y\nx,1,0.5\nx,1,0.7\nz,1,0.1\nx,2,0.3", ["arm", "patient"])
     assert values(panel) == {"x, 1": {1: 0.5, 2: 0.7}, "z, 1": {1: 0.1}, "x, 2": {1: 0.3}}
 
@@ -49,12 +49,12 @@ def test_several_columns_name_a_member_and_rows_may_be_steps():
 @pytest.mark.parametrize(
     ("text", "options", "cause"),
     [
-        ("town,year,n\na,2001,1\na,2002,2\nb,2001,3\nb,2002,4", {}, "'town' seems to name the members"),
-        ("town,year,n\na,2001,1\n,2002,2", {"by": "town"}, "Line 3 has no member's name"),
+        ("town,year,n\na,2001,1\na,2002,2\nb,2001,3\nb,2002,4", {}, "'town' seems to name the units"),
+        ("town,year,n\na,2001,1\n,2002,2", {"by": "town"}, "Line 3 has no unit's name"),
         (
             "town,year,n\na,2001,1\nb,2001,2\nb,2001,3",
             {"by": "town"},
-            "member 'b': Lines 3 and 4 have the same",
+            "unit 'b': Lines 3 and 4 have the same",
         ),
         ("town,year,n\na,2001,1", {"by": "twon"}, "Did you mean 'town'"),
         ("town,year,n\na,2001,1", {"by": "town", "colums": "n"}, "Did you mean 'columns'"),
@@ -65,7 +65,7 @@ def test_what_is_left_open_is_asked(text, options, cause):
         read(text, **options)
 
 
-def test_members_that_start_unlike_times_before_their_first_rows_are_noted():
+def test_units_that_start_unlike_times_before_their_first_rows_are_noted():
     text = "subject,hour,level\na,1,5\na,2,4\na,3,3\nb,1,6\nb,4,2\nb,7,1"
     panel = pf.read_panel(io.StringIO(text), by="subject", time="hour")
     assert [series.t0 for series in panel.values()] == [0, -2]

@@ -210,6 +210,10 @@ def test_short_files_and_streams_in_every_encoding(name, encoding, newline):
     assert rows == [(2, -2.5, (name,)), (3, 4, (name,))]
 
 
+def test_a_comment_does_not_set_the_encoding():
+    assert list(read("# charset=latin1\nt,Fälle\n1,2").to_dataframe()) == ["Fälle"]
+
+
 def test_a_workbooks_errors_and_empty_rows():
     def saved(*rows):
         book = openpyxl.Workbook()

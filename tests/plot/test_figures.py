@@ -78,7 +78,7 @@ def test_a_geometric_grid_gets_a_log_scale():
     assert ax.get_ylim()[0] > 0
 
 
-def test_members_share_a_time_axis_whose_dates_do_not_collide():
+def test_units_share_a_time_axis_whose_dates_do_not_collide():
     dates = np.datetime64("2023-01-07") + 7 * np.arange(60)
     panel = pf.Panel({count: pf.Series(np.zeros(count), dates[:count]) for count in (60, 45, 40)})
     grid = pf.plot.states(pf.exact.kalman_filter(pf.models.ar1(), PHI, panel))

@@ -201,7 +201,7 @@ def test_side_by_side_lines_up_times_and_covariates():
     [
         (lambda: pf.Panel([[1.0]]), "takes a dict"),
         (lambda: pf.Panel({}), "at least one"),
-        (lambda: pf.Panel({"a": [1.0], "b": []}), "member 'b': The data are empty"),
+        (lambda: pf.Panel({"a": [1.0], "b": []}), "unit 'b': The data are empty"),
         (lambda: pf.Panel({"a": [1.0], "b": [[1.0, 2.0]]}), "observations must be alike"),
         (lambda: pf.Panel({"a": [1], "b": TIMED_PANEL["c"]}), "covariates must be alike"),
         (lambda: pf.log_likelihood(KEY, AR1, PARAMS, [1.0], 5), "goes with a pf.Panel"),
@@ -222,7 +222,7 @@ def test_units_columns_are_matched_by_name():
     panel = pf.Panel({"a": frame, "b": frame[["deaths", "cases"]], "c": frame.add_prefix("c ")})
     assert all(series.values.tolist() == [[10, 1], [20, 2]] for series in panel.values())
     assert list(panel["b"].to_dataframe()) == ["cases", "deaths"]
-    with pytest.raises(ValueError, match="columns of the member 'b'"):
+    with pytest.raises(ValueError, match="columns of the unit 'b'"):
         pf.Panel({"a": frame, "b": frame.set_axis(["deaths", "other"], axis=1)})
 
 
