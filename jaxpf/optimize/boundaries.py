@@ -15,16 +15,14 @@ from jaxpf.optimize.settings import SETTINGS
 _DISTANCES = np.array([1.0, 2, 3, 4, 5, 6, 8, 10, 12, 15])
 
 
-def better_point(
-    objective: Objective, point: np.ndarray, steps: np.ndarray, noise: float, resolution: float
-) -> np.ndarray | None:
+def better_point(objective: Objective, point: np.ndarray, steps: np.ndarray, noise: float) -> np.ndarray | None:
     """A higher point some of these steps away, if there is one. Each row moves one coordinate."""
-    replicates = _replicates(noise, resolution)
+    replicates = _replicates(noise)
     points = point + np.vstack([np.outer(np.append(_DISTANCES, -_DISTANCES), step) for step in steps])
     best = points[objective.means(points, max(replicates // 4, 1)).argmax()]
     # New values, since the best of many noisy ones flatters.
     here, there = objective.means(np.array([point, best]), 4 * replicates)
-    return best if there > here + max(resolution, 2 * noise / math.sqrt(replicates)) else None
+    return best if there > here + max(SETTINGS.negligible, 2 * noise / math.sqrt(replicates)) else None
 
 
 def may_reach_boundary(mode: Mode, bounded: np.ndarray) -> np.ndarray:
@@ -34,7 +32,7 @@ def may_reach_boundary(mode: Mode, bounded: np.ndarray) -> np.ndarray:
 
 def on_boundary(objective: Objective, point: np.ndarray, axis: int, noise: float) -> np.ndarray | None:
     """The point with this coordinate close to a boundary, if only that one is as high as the point."""
-    replicates, unit = _replicates(noise, SETTINGS.negligible), np.eye(len(point))[axis]
+    replicates, unit = _replicates(noise), np.eye(len(point))[axis]
     points = point + np.outer([3, 6, -3, -6, 0], unit)
     values = objective.means(points, replicates)
     margin = max(SETTINGS.negligible, SETTINGS.outlying * noise / math.sqrt(replicates))
@@ -52,5 +50,5 @@ def on_boundary(objective: Objective, point: np.ndarray, axis: int, noise: float
     return None if -np.inf < beyond < values[best] - 2 * margin else points[best]
 
 
-def _replicates(noise: float, resolution: float) -> int:
-    return int(np.clip(np.ceil((2 * noise / resolution) ** 2), 1, 3 * SETTINGS.replicates))
+def _replicates(noise: float) -> int:
+    return int(np.clip(np.ceil((2 * noise / SETTINGS.negligible) ** 2), 1, 3 * SETTINGS.replicates))

@@ -52,12 +52,5 @@ class Strategy:
         self._step_path -= self._step_path @ limited.T @ limited
         self.axes = narrowed(self.axes, longest)
 
-    def retreat(self, mean: np.ndarray) -> None:
-        """Go back to a better place, with a narrower population."""
-        self.mean = mean
-        self.axes = self.axes / 2
-        self._step_path = np.zeros(len(mean))
-        self._path = np.zeros(len(mean))
-
     def _cumulated(self, path: np.ndarray, move: np.ndarray, rate: float) -> np.ndarray:
         return (1 - rate) * path + math.sqrt(rate * (2 - rate) * self._parents) * move

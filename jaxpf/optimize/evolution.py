@@ -41,7 +41,6 @@ def evolve(objective: Objective, rng: np.random.Generator, start: np.ndarray, st
     strategy = Strategy(start, np.diag(steps), count)
     centres: list[np.ndarray] = []
     seen = np.zeros((0, size + 1))
-    best = Candidate(start, strategy.axes, -math.inf, 0)
     dead = 0
     while True:
         strategy.limit(objective.longest / 2)
@@ -57,13 +56,6 @@ def evolve(objective: Objective, rng: np.random.Generator, start: np.ndarray, st
             if not objective.sharpen(point, noise, math.inf, 20 * count):
                 return Candidate(point, axes, centres[-1].max(), noise)
             dead = 0
-        if value > best.value:
-            best = Candidate(point, axes, value, objective.noise_of(centres[-1]))
-        elif _has_fallen(value, best):
-            strategy.retreat(best.point)
-            # Its value may have been luck, and is measured again.
-            best = best._replace(value=-math.inf)
-            continue
         seen = np.vstack([seen, np.column_stack([points, values.total])])
         if noise <= 2 * max_noise and (found := _clear_maximum(seen, count, point, axes, noise)):
             return found
@@ -83,10 +75,6 @@ def evolve(objective: Objective, rng: np.random.Generator, start: np.ndarray, st
         )
         if np.isfinite(values.terms).all() and len(alive) == count and noise < math.inf:
             _try_bhhh_step(objective, strategy, Candidate(point, axes, value, noise), draws, values)
-
-
-def _has_fallen(value: float, best: Candidate) -> bool:
-    return value < best.value - 10 * SETTINGS.close_call - 5 * best.noise
 
 
 def _try_bhhh_step(

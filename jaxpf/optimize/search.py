@@ -57,7 +57,7 @@ class Search(Generic[Kind]):
                 runs = self._ranked([*runs, self._run(*self._other_start(start, steps, runs), runs[0])])
             best = self._best_of(runs if is_near else self._with_relabelled(runs), start)
             self.restart(best.point, best.axes)
-            return self._off_plateaus(best, np.where(self.objective.space.bounded, 1, steps))
+            return best
 
     def finish(self, needs_errors: bool = True) -> None:
         """Go from near a mode to its top, holding on their boundaries the coordinates that belong there."""
@@ -71,10 +71,7 @@ class Search(Generic[Kind]):
                 if mode.failure or not held.any():
                     return
                 # Now that the others have moved, one that was held may do better off its boundary.
-                point = boundaries.better_point(
-                    self.objective, mode.point, steps, mode.noise, SETTINGS.negligible
-                )
-                if point is None:
+                if (point := boundaries.better_point(self.objective, mode.point, steps, mode.noise)) is None:
                     return
                 moved = point != mode.point
                 held, released = held & ~moved, released | moved
@@ -103,9 +100,8 @@ class Search(Generic[Kind]):
             found = found or evolve(objective, self.rng, start, steps)
         except (ExhaustedError, KeyboardInterrupt):
             point, value = [(start, -math.inf), *objective.path[known:]][-1]
-            self.restart(
-                best.point if best and best.value > value / objective.temper else point, np.diag(steps)
-            )
+            point = best.point if best and best.value > value / objective.temper else point
+            self.restart(point, np.diag(steps))
             raise
         self.restart(*(best or found)[:2])
         return found
@@ -175,23 +171,6 @@ class Search(Generic[Kind]):
         lengths = np.max([np.linalg.norm(top.axes, axis=1) for top in level], axis=0)
         return min(level, key=lambda top: float(np.linalg.norm((top.point - start) / lengths)))
 
-    def _off_plateaus(self, best: Candidate, lengths: np.ndarray) -> Candidate:
-        """Run again from any higher point along a coordinate, for as long as a run ends without a maximum."""
-        objective = self.objective
-        for _ in range(SETTINGS.max_runs // 2):
-            wide = objective.space.bounded | (
-                np.linalg.norm(best.axes, axis=1) > SETTINGS.wide_error / 2 * lengths
-            )
-            if best.is_clear or not wide.any() or best.noise == math.inf:
-                break
-            point = boundaries.better_point(
-                objective, best.point, np.diag(lengths)[wide], best.noise, 1 + best.noise
-            )
-            if point is None:
-                break
-            best = self._run(point, measure_scales(objective, point).steps / 2)
-        return best
-
     def _polish(self, released: np.ndarray, needs_errors: bool) -> int | None:
         """Run a response surface until it ends, or until it gives a coordinate to hold on its boundary."""
         objective, mode = self.objective, self.mode
@@ -209,9 +188,8 @@ class Search(Generic[Kind]):
             is_due = (is_over | (next_look <= len(objective.path))) & ~released
             for axis in np.flatnonzero(boundaries.may_reach_boundary(mode, objective.space.bounded) & is_due):
                 next_look[axis] = len(objective.path) + 4
-                if (
-                    point := boundaries.on_boundary(objective, mode.point, int(axis), mode.noise)
-                ) is not None:
+                point = boundaries.on_boundary(objective, mode.point, int(axis), mode.noise)
+                if point is not None:
                     self.mode = mode._replace(point=point, loss=math.inf)
                     return int(axis)
             if is_over:
