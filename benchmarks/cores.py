@@ -47,7 +47,7 @@ def _jobs() -> dict[str, tuple[float | None, Callable[[], Any]]]:
             lambda: pf.mle(*problem, 2000, **starts, **plain).searches.log_likelihood,
         ),
         "a default fit, once compiled": (None, lambda: pf.mle(*problem, progress=False).params["phi"]),
-        "one swarm of 1,000,000": (None, lambda: pf.log_likelihood(*problem, 10**6)),
+        "one filter of 1,000,000": (None, lambda: pf.log_likelihood(*problem, 10**6)),
     }
 
 

@@ -9,11 +9,11 @@ and gives standard errors. It then runs again, as far as the first iteration tha
 pypomp runs IF2 (``mif``) and then gradient steps (``train``), the IFAD of Tan, Hooker and Ionides (2024).
 "The tutorial" is dhaka/dhaka_tutorial.qmd in github.com/pypomp/tutorials.
 
-- The transition takes the whole swarm, as the docstring of ``pypomp.vectorized`` advises on CPU. The
+- The transition takes all the particles, as the docstring of ``pypomp.vectorized`` advises on CPU. The
   initial law and the observation density are the case's own, and the transforms are jaxpf's.
 - Both stages have 1,000 particles, as in the example of ``Pomp.mif``. The tutorial has 100 or 5,000.
 - ``mif`` takes 100 passes, with a random walk of 0.02 that halves in 50 passes: the tutorial's third run
-  level. It runs in chunks of 10, which hand on the swarm and the cooling.
+  level. It runs in chunks of 10, which hand on the particles and the cooling.
 - ``train`` has Adam and alpha = 0.97, the defaults and the tutorial's. The learning rate is 0.05, the lower
   of the tutorial's two. As at its fourth run level, a cosine takes that to 5% in 175 steps; here it then
   stays there. A call cannot resume Adam, so each chunk of 40 steps has the tutorial's warm-up of 10.

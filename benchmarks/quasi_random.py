@@ -96,7 +96,7 @@ def over_series() -> bool:
 
 
 def floor() -> bool:
-    """Print the error as the swarm grows, beside float32's spacing. False if it ends above 0.001."""
+    """Print the error as the particles grow, beside float32's spacing. False if it ends above 0.001."""
     setting = SETTINGS["AR(1)"]()
     exact = scalar_kalman(setting.data, setting.params["phi"], 1, 1)
     print(f"\nThe error on AR(1), where float32 numbers are {np.spacing(np.float32(-exact)):.2g} apart")

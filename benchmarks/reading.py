@@ -14,7 +14,7 @@ import jaxpf as pf
 
 SIZES = (250_000, 500_000, 1_000_000)
 # Four times the rows may take this many times as long, which leaves room for noise but not for a square.
-MOST_GROWTH = 6
+MAX_GROWTH = 6
 
 
 def _in_parts(table: pd.DataFrame, path: Path) -> None:
@@ -51,6 +51,6 @@ def report() -> bool:
                     clock.append(time.process_time())
                 seconds.append(np.median(np.diff(clock)))
             figures = "".join(f"{each:6.2f}" for each in seconds)
-            is_met = seconds[-1] < min(5, MOST_GROWTH * seconds[0])
+            is_met = seconds[-1] < min(5, MAX_GROWTH * seconds[0])
             print(f"  {name:40}{figures}  target linear and under 5: {'met' if is_met else 'MISSED'}")
     return right

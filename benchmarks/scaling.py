@@ -83,8 +83,8 @@ def _mesh(cores: int) -> dict[str, float]:
     mesh = pf.device_mesh(cpu_devices=cores)
     problem = jax.random.key(0), as_model("ar1"), problems.AR1, problems.observations("ar1")
     jobs = {
-        "one swarm of 10,000": lambda mesh: pf.log_likelihood(*problem, 10**4, mesh=mesh),
-        "one swarm of 1,000,000": lambda mesh: pf.log_likelihood(*problem, 10**6, mesh=mesh),
+        "one filter of 10,000": lambda mesh: pf.log_likelihood(*problem, 10**4, mesh=mesh),
+        "one filter of 1,000,000": lambda mesh: pf.log_likelihood(*problem, 10**6, mesh=mesh),
     }
     return {
         name: float(np.median([_seconds(job, mesh) / _seconds(job, None) for _ in range(6)][1:]))

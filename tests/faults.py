@@ -109,6 +109,12 @@ FAULTS = [
         "inference/maximum/test_iterated_filtering.py::test_steps_cool_as_stated_and_initial_values_move_once",
     ),
     Fault(
+        "a response surface with half the curvature",
+        "curvature = -(upper + upper.T)",
+        "curvature = -(upper + upper.T) / 2",
+        "optimize/test_search.py::test_a_skewed_and_correlated_mode_far_from_the_start",
+    ),
+    Fault(
         "a profile's cutoff with two degrees of freedom",
         "stats.chi2.ppf(level, 1)\n    inside",
         "stats.chi2.ppf(level, 2)\n    inside",

@@ -53,7 +53,7 @@ _MOVES = {
 
 
 def as_pomp(problem: str, case: Case) -> Any:
-    """The case at its first start, with the library's transforms and a whole-swarm transition."""
+    """The case at its first start, with the library's transforms and a vectorised transition."""
 
     def rinit(theta_: Any, key: Any, covars: Any, t0: Any) -> Any:
         return {"x": case.model.initial(key, theta_, None)}
@@ -84,13 +84,13 @@ def search(key: jax.Array, problem: str, case: Case) -> Iterator[pd.DataFrame]:
     units = {name: UNITS.get(name, 1.0) for name in names}
     keys = (jax.random.fold_in(key, chunk)[None] for chunk in count())
 
-    # The functional form hands on the swarm, which `Pomp.mif` would collapse to its mean at each chunk.
-    swarm = jnp.asarray(np.tile([case.starts[0][name] for name in names], (1, PARTICLES, 1)))
+    # The functional form hands on the particles, which `Pomp.mif` would collapse to their mean at each chunk.
+    particles = jnp.asarray(np.tile([case.starts[0][name] for name in names], (1, PARTICLES, 1)))
     iterates = []
     for done in range(0, PASSES, PASSES_A_CHUNK):
         size = WALK * COOLING ** (done / 50)
         walk = pypomp.RWSigma({name: size * unit for name, unit in units.items()}).geometric_cooling(COOLING)
-        _, trace, swarm = functional.mif(struct, swarm, PARTICLES, PASSES_A_CHUNK, walk, next(keys))
+        _, trace, particles = functional.mif(struct, particles, PARTICLES, PASSES_A_CHUNK, walk, next(keys))
         iterates.extend(np.asarray(trace, float)[0, 1:])
         yield pd.DataFrame(iterates, columns=names)
 

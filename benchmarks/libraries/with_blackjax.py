@@ -13,7 +13,7 @@ from benchmarks.libraries.jax_models import sonar
 
 
 def build(problem: str, num_particles: int, ess_threshold: float) -> Callable[[int], Any]:
-    """Waste-free tempering on sonar, with a random walk scaled to the swarm."""
+    """Waste-free tempering on sonar, with a random walk scaled to the particles."""
     sample_prior, log_prior, log_likelihood = sonar()
     walk = random_walk.build_additive_step()
 

@@ -42,7 +42,7 @@ def _pomp(problem: str) -> Any:
     def rinit(theta_: Any, key: Any, covars: Any, t0: Any) -> Any:
         return unpack(model.initial(key, theta_))
 
-    # The whole-swarm form, which pypomp's documentation recommends on CPU.
+    # The vectorised form, which pypomp's documentation recommends on CPU.
     @pypomp.vectorized
     def rproc(X_: Any, theta_: Any, key: Any, covars: Any, t: Any, dt: Any) -> Any:
         x = pack(X_, names)

@@ -15,7 +15,9 @@ from jaxpf.optimize.settings import SETTINGS
 _DISTANCES = np.array([1.0, 2, 3, 4, 5, 6, 8, 10, 12, 15])
 
 
-def better_point(objective: Objective, point: np.ndarray, steps: np.ndarray, noise: float) -> np.ndarray | None:
+def better_point(
+    objective: Objective, point: np.ndarray, steps: np.ndarray, noise: float
+) -> np.ndarray | None:
     """A higher point some of these steps away, if there is one. Each row moves one coordinate."""
     replicates = _replicates(noise)
     points = point + np.vstack([np.outer(np.append(_DISTANCES, -_DISTANCES), step) for step in steps])

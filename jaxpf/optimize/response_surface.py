@@ -50,8 +50,8 @@ class ResponseSurface:
         self._size = mode.axes.shape[1]
         self._radius = math.sqrt(self._size + 1) / 1.5
         self._axes = self._limited(mode.axes)
-        self._fewest = self.min_points(self._size)
-        self._most = max(SETTINGS.max_points, 3 * self._fewest)
+        self._min_count = self.min_points(self._size)
+        self._max_count = max(SETTINGS.max_points, 3 * self._min_count)
         self._setbacks = self._undecided_rounds = 0
         self._sizes = Sizes(0.0)
         self._forget()
@@ -66,7 +66,7 @@ class ResponseSurface:
         self._pool = np.zeros((0, len(self._point) + 2))
         self._centres: list[np.ndarray] = []
         self._sizes = self._sizes._replace(noise=0.0)
-        self._wanted = self._fewest
+        self._wanted = self._min_count
         self._settled_rounds = 0
 
     @property
@@ -81,7 +81,7 @@ class ResponseSurface:
             return False
         if dead_share > 0.1 or noise == math.inf:
             return self._retreat()
-        if len(self._pool) < 0.9 * self._fewest:
+        if len(self._pool) < 0.9 * self._min_count:
             return False
         quadratic, shape = self._fit(noise, updates=3)
         step = newton_step(quadratic)
@@ -111,7 +111,7 @@ class ResponseSurface:
     def _plan(self, aim: Callable[[float], Aim], noise: float, is_settled: bool) -> bool:
         """Choose the next round's points and their precision; True if there should be none."""
         count = len(self._pool)
-        self._wanted = self._fewest // 2
+        self._wanted = self._min_count // 2
         if noise > SETTINGS.max_noise * (1 if is_settled else 2):
             if self._sharpen(noise, 4 * (noise / SETTINGS.max_noise) ** 2):
                 return False
@@ -126,22 +126,22 @@ class ResponseSurface:
             if aim((growth - 1) * count * self._objective.cost).shortfall(self.mode) <= growth:
                 break
         needed = count * growth
-        self._wanted = int(np.clip(1.1 * needed - count, count / 3, min(1.5 * count, self._most / 2)))
+        self._wanted = int(np.clip(1.1 * needed - count, count / 3, min(1.5 * count, self._max_count / 2)))
         if self.mode.relative_error >= UNDECIDED and noise <= 0.3 * SETTINGS.max_noise:
             # What hides the curvature is the shape, as on a curved ridge. Less noise would show little more.
             self._undecided_rounds += 1
-            self._wanted = min(self._wanted, 2 * self._fewest)
+            self._wanted = min(self._wanted, 2 * self._min_count)
         # The first rounds' errors are mostly bias, which more points remove.
-        elif self._settled_rounds > 1 and needed > self._most * max(1, self._most / 2 / count) ** 2:
-            factor = float(np.clip(2 * needed / self._most, 3, 12))
+        elif self._settled_rounds > 1 and needed > self._max_count * max(1, self._max_count / 2 / count) ** 2:
+            factor = float(np.clip(2 * needed / self._max_count, 3, 12))
             if noise >= self._sizes.whole_noise and self._sharpen(noise, factor):
-                self._wanted = max(self._fewest, self._most // 6)
-            elif count > self._most / 2:
+                self._wanted = max(self._min_count, self._max_count // 6)
+            elif count > self._max_count / 2:
                 self._setbacks += 1
         return self._gives_up("")
 
     def _sharpen(self, noise: float, factor: float) -> bool:
-        if done := self._objective.sharpen(self._point, noise, factor, self._most // 2):
+        if done := self._objective.sharpen(self._point, noise, factor, self._max_count // 2):
             self._forget()
         return done
 
@@ -154,7 +154,7 @@ class ResponseSurface:
         """Add opposite pairs of points to the pool, and give the share that failed."""
         near = self._pool[np.linalg.norm(self._offsets(self._pool), axis=1) <= 2 * self._radius]
         replicates, width = SETTINGS.replicates, self._objective.width
-        wanted = 8 * math.ceil(max(self._wanted, self._fewest - len(near)) / 8) + replicates
+        wanted = 8 * math.ceil(max(self._wanted, self._min_count - len(near)) / 8) + replicates
         # In whole calls, since part of one takes as long.
         draws = self._rng.standard_normal(((width * math.ceil(wanted / width) - replicates) // 2, self._size))
         lengths = self._radius * np.minimum(self._rng.uniform(0.35, 1.3, len(draws)), 1)
@@ -174,7 +174,7 @@ class ResponseSurface:
         dead_share = 1 - kept.mean()
         # Replicates that are alike would say that rounding is no noise.
         kept[1 - replicates :] &= (self._centres[-1] != self._centres[-1][0]).any()
-        self._pool = np.vstack([*near, rows[kept]])[-self._most :]
+        self._pool = np.vstack([*near, rows[kept]])[-self._max_count :]
         return dead_share
 
     def _evaluate(self, points: np.ndarray, leaders: np.ndarray) -> np.ndarray:
@@ -210,7 +210,7 @@ class ResponseSurface:
             offsets, self._values, groups, sizes, 0.7 * noise, updates
         )
         distances = np.where(outliers, np.inf, np.linalg.norm(offsets, axis=1))
-        used = distances <= max(1.2 * self._radius, np.sort(distances[~outliers])[: self._fewest][-1])
+        used = distances <= max(1.2 * self._radius, np.sort(distances[~outliers])[: self._min_count][-1])
         return local, plain_quadratic(offsets[used], self._values[used], noise)
 
     def _limited(self, axes: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ def check(model, data):
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
-def test_every_algorithm_doubts_a_list_of_series(name):
+def test_every_algorithm_questions_a_list_of_series(name):
     with pytest.raises(pf.DataWarning, match=r"3 observations of float32\[60\].* returns float32\[\]"):
         getattr(pf, name)(KEY, MODEL, PHI, THREE_SERIES, 4, **ALGORITHMS[name])
 

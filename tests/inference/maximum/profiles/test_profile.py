@@ -13,10 +13,10 @@ HALF_CHI_SQUARE = stats.chi2.ppf(0.95, 1) / 2
 
 
 def exact_interval(curve, lower, upper):
-    peak = optimize.minimize_scalar(lambda value: -curve(value), bounds=(lower, upper))
+    top = optimize.minimize_scalar(lambda value: -curve(value), bounds=(lower, upper))
     return np.array(
         [
-            optimize.brentq(lambda value: curve(value) + peak.fun + HALF_CHI_SQUARE, peak.x, end)
+            optimize.brentq(lambda value: curve(value) + top.fun + HALF_CHI_SQUARE, top.x, end)
             for end in (lower, upper)
         ]
     )
@@ -37,10 +37,10 @@ def test_ar1_interval_with_the_process_noise_maximised_out():
     )
     # A twentieth of the interval's width is 0.2 standard errors.
     np.testing.assert_allclose(result.interval, exact, atol=np.ptp(exact) / 20)
-    heights = np.vectorize(curve)(values)
+    maxima = np.vectorize(curve)(values)
     # The cap is half of the drop that defines the interval.
     assert_within_errors(
-        result.log_likelihood, heights, result.log_likelihood_error, cap=0.96, multiple=6, rounding=0.05
+        result.log_likelihood, maxima, result.log_likelihood_error, cap=0.96, multiple=6, rounding=0.05
     )
     assert result.params["sigma_x"][0] > 1.2 * result.params["sigma_x"][-1]
 
@@ -56,14 +56,14 @@ def test_a_skewed_profile_without_noise_has_the_usual_cutoff():
 
 
 @pytest.mark.slow
-def test_the_cutoff_widens_by_the_monte_carlo_variance_of_the_peak():
+def test_the_cutoff_widens_by_the_monte_carlo_variance_of_the_maximum():
     rng, values, runs = np.random.default_rng(0), np.linspace(-5, 5, 30), 400
     profiles = -(values**2) / 2 + rng.normal(0, 0.5, (runs, 30))
     # The statistical variance is 1.
     claimed = np.mean([adjusted_interval(values, one, 0.95).cutoff / HALF_CHI_SQUARE - 1 for one in profiles])
     tricube = np.maximum(1 - np.abs(values / 4.1) ** 3, 0) ** 3
-    bend, slope, _ = np.polyfit(values, profiles.T, 2, w=tricube**0.5)
-    assert claimed == pytest.approx(np.var(slope / (2 * bend)), rel=4.5 * (2 / runs) ** 0.5)
+    square, linear, _ = np.polyfit(values, profiles.T, 2, w=tricube**0.5)
+    assert claimed == pytest.approx(np.var(linear / (2 * square)), rel=4.5 * (2 / runs) ** 0.5)
 
 
 @pytest.mark.slow
@@ -89,7 +89,7 @@ def test_the_others_of_a_simplex_make_room():
         (lambda m: jnp.log(m - 2), "Too few values remain"),
     ],
 )
-def test_a_doubtful_interval_says_so(curve, message):
+def test_an_unreliable_interval_says_so(curve, message):
     model = observed_directly(lambda y, p: curve(p["m"]))
     with pytest.warns(pf.ProfileWarning, match=message):
         assert pf.profile(KEY, model, {}, [0.0], 1, name="m", values=np.linspace(-3, 3, 13)).message
