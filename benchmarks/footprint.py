@@ -24,6 +24,7 @@ def report() -> bool:
         ("first call's compilation, median of 5, s", compiling, 3),
         ("10,000,000 particles x 100 steps, peak GB", _in_new_process("filter"), 1.5),
         ("gradient, 100,000 particles x 1,000 steps, peak GB", _in_new_process("gradient"), 2),
+        ("1,000 models dropped: growth after the 100th, GB", _in_new_process("models"), 0.05),
     ):
         print(f"  {label:52}{figure:6.2f}  target under {limit}: {'met' if figure < limit else 'MISSED'}")
     return True
@@ -42,6 +43,13 @@ def _measure(job: str) -> float:
             jax.block_until_ready(pf.particle_filter(key, model, problems.AR1, ys, 10_000))
             clock.append(time.perf_counter())
         return -float(np.diff(clock, 2)[0])
+    if job == "models":
+        peaks = []
+        for _ in range(1000):
+            new = model.replace(transition=lambda *arguments: model.transition(*arguments))
+            jax.block_until_ready(pf.log_likelihood(key, new, problems.AR1, ys, 100))
+            peaks.append(peak_gigabytes())
+        return peaks[-1] - peaks[99]
     if job == "filter":
         jax.block_until_ready(pf.particle_filter(key, model, problems.AR1, ys, 10_000_000))
     else:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpf.base.columns import assemble, disassemble
@@ -19,6 +21,8 @@ from jaxpf.base.stored_names import named_leaves
 
 FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
+# A file may expand to this, or to ten times its size.
+_MAX_EXPANDED_BYTES = 64 * 2**20
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RuntimeError)
 
 
@@ -45,7 +49,7 @@ def write_archive(path: FilePath, archive: Archive) -> None:
         bundle.writestr(_MANIFEST, json.dumps(manifest, indent=1, allow_nan=False))
         for number, array in enumerate(archive.arrays.values()):
             with bundle.open(f"{number}.npy", "w", force_zip64=True) as entry:
-                np.lib.format.write_array(entry, array, allow_pickle=False)
+                np.lib.format.write_array(entry, _storable(array), allow_pickle=False)
 
 
 def require_folder(path: FilePath) -> None:
@@ -73,6 +77,12 @@ def read_archive(path: FilePath, kind: str) -> Archive:
 
 
 def _read(path: FilePath, bundle: zipfile.ZipFile) -> tuple[Archive, str]:
+    size, expanded = Path(path).stat().st_size, sum(info.file_size for info in bundle.infolist())
+    if expanded > (limit := max(10 * size, _MAX_EXPANDED_BYTES)):
+        raise CheckpointError(
+            f"{path} has {size:,} bytes and would expand to {expanded:,}, past the limit of {limit:,}. jaxpf "
+            "does not compress a checkpoint: if another program has, zip its entries again without that."
+        )
     manifest = json.loads(bundle.read(_MANIFEST))
     if manifest["format"] != "jaxpf":
         raise ValueError("its format is another")
@@ -83,9 +93,33 @@ def _read(path: FilePath, bundle: zipfile.ZipFile) -> tuple[Archive, str]:
         )
     arrays = {}
     for number, name in enumerate(manifest["arrays"]):
-        with bundle.open(f"{number}.npy") as entry:
-            arrays[name] = np.lib.format.read_array(entry, allow_pickle=False)
+        arrays[name] = _typed(_read_array(bundle, bundle.getinfo(f"{number}.npy")))
     return Archive(manifest["kind"], manifest["metadata"], arrays), manifest["sha256"]
+
+
+def _read_array(bundle: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
+    """NumPy allocates what a header asks for, so that is first held against the entry's size."""
+    with bundle.open(info) as entry:
+        is_short = np.lib.format.read_magic(entry) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if is_short else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(entry)
+        if math.prod(shape) * dtype.itemsize > info.file_size:
+            raise ValueError(f"an entry of {info.file_size:,} bytes claims to hold {dtype}{list(shape)}")
+        entry.seek(0)
+        return np.lib.format.read_array(entry, allow_pickle=False)
+
+
+def _storable(array: np.ndarray) -> np.ndarray:
+    """A .npy file knows only NumPy's types. Any other, such as bfloat16, is bytes in a field of its name."""
+    is_foreign = array.dtype.isbuiltin == 2
+    return array.view([(array.dtype.name, f"V{array.itemsize}")]) if is_foreign else array
+
+
+def _typed(array: np.ndarray) -> np.ndarray:
+    """The inverse of `_storable`. Older files have no name, but only one such type has two bytes."""
+    if array.dtype.names:
+        return array.view(jnp.dtype(array.dtype.names[0]))
+    return array.view(jnp.bfloat16) if array.dtype.str == "|V2" else array
 
 
 def _checksum(archive: Archive) -> str:
@@ -94,7 +128,7 @@ def _checksum(archive: Archive) -> str:
 
 def digest(arrays: Mapping[str, np.ndarray], notes: object = None) -> str:
     """The SHA-256 of named arrays and anything that JSON can hold."""
-    headers = [(name, array.dtype.str, array.shape) for name, array in arrays.items()]
+    headers = [(name, array.dtype.str.replace("|V", "<V"), array.shape) for name, array in arrays.items()]
     result = hashlib.sha256(json.dumps([notes, headers], sort_keys=True).encode())
     for array in arrays.values():
         result.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
@@ -112,6 +146,8 @@ def from_arrays(prefix: str, like: PyTree, arrays: Mapping[str, np.ndarray], pat
     wanted = dict(named_leaves(prefix, plain))
     stored = {name: array for name, array in arrays.items() if _has_prefix(name, prefix)}
     for name in {**wanted, **stored}:
+        if name in stored and name in wanted and stored[name].dtype.str == "|V1":
+            stored[name] = stored[name].view(wanted[name].dtype)
         held, needed = (_layout(table.get(name)) for table in (stored, wanted))
         if held != needed:
             raise CheckpointError(

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jaxpf.base.programs import jitted_for
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -39,33 +41,51 @@ def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
 
 
 class Jitted(Generic[_Arguments, _Result]):
-    """``jax.jit`` with options for the compiler. As a part of another program, it has none."""
+    """``jax.jit`` whose programs are freed with their model.
+
+    It may have options for the compiler. As a part of another program, it has none.
+    """
 
     def __init__(
         self, function: Callable[_Arguments, _Result], options: Callable[[], dict[str, Any]], *static: str
     ) -> None:
-        self._nested = jax.jit(function, static_argnames=static)
-        self._alone = functools.cache(
-            lambda: jax.jit(function, static_argnames=static, compiler_options=options() or None)
-        )
+        self._function, self._static = function, static
+        self._options = functools.cache(lambda: tuple(options().items()))
         functools.update_wrapper(self, function)
 
-    def __call__(self, *arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        is_alone = get_opaque_trace_state() == _no_trace()
-        return (self._alone() if is_alone else self._nested)(*arguments, **options)
+    def __call__(self, *arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        return self.jitted_for(*arguments, **keywords)(*arguments, **keywords)
+
+    def jitted_for(self, *arguments: Any, **keywords: Any) -> Any:
+        """The jitted function that a call would use. A caller in a hurry may keep it."""
+        options = self._options() if get_opaque_trace_state() == _no_trace() else ()
+        return jitted_for(self._function, (arguments, keywords), self._static, options)
+
+    def trace(self, *arguments: Any) -> jax.stages.Traced:
+        """Trace the function, unless that has been done for such arguments."""
+        return self.jitted_for(*arguments).trace(*arguments)
+
+    def eval_shape(self, *arguments: Any) -> Any:
+        """The shapes and types of the result."""
+        return self.jitted_for(*arguments).eval_shape(*arguments)
 
     def lower(self, *arguments: Any) -> jax.stages.Lowered:
         """Lower the function as a program of its own."""
-        return self._alone().lower(*arguments)
+        return self.trace(*arguments).lower()
+
+
+def model_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Jitted[_Arguments, _Result]]:
+    """``jax.jit`` for a program whose arguments hold a user's code, with these static arguments."""
+    return lambda function: Jitted(function, dict, *static)
 
 
 def tuned_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Jitted[_Arguments, _Result]]:
-    """``jax.jit`` for a program that works on many particles, with these static arguments."""
+    """`model_jit` for a program that works on many particles."""
     return lambda function: Jitted(function, _widest_vectors, *static)
 
 
 def unoptimised_jit(*static: str) -> Callable[[Callable[_Arguments, _Result]], Jitted[_Arguments, _Result]]:
-    """``jax.jit`` for a program that runs so briefly that compiling it is the cost."""
+    """`model_jit` for a program that runs so briefly that compiling it is the cost."""
     return lambda function: Jitted(full_precision(function), _UNOPTIMISED.copy, *static)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import unoptimised_jit
+from jaxpf.base.compiling import model_jit, unoptimised_jit
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, row, rows
 from jaxpf.checks.findings import Case, Finding
 from jaxpf.engine import step as engine
@@ -118,7 +118,7 @@ class Offender(NamedTuple):
     """Whether it is in the initial weights."""
 
 
-@jax.jit
+@model_jit()
 def find_offender(
     root: Seed, model: ParticleModel, inputs: PyTree, params: PyTree, settings: Settings, resumed: PyTree
 ) -> Offender:

@@ -211,7 +211,9 @@ def _of_states(case: Case, sampled: SampledStates, length: int) -> str | None:
         return _coarse_data(case.values) or _by_spacing(reals)
     if probe is not None:
         names = list(entries(reals, "the state", leading=2))
-        if message := _lost_changes(probe, names, length * max(float(np.mean(case.timeline.num_steps)), 1)):
+        if message := _lost_changes(
+            probe, names, length * max(np.asarray(case.timeline.num_steps).mean(), 1)
+        ):
             return f"{message} {_REMEDY}"
         from_states = np.nansum(probe.steps.rounding**2 * probe.curvature) / len(sampled.steps)
         error = math.sqrt(error**2 + from_states)

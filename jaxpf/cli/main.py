@@ -19,14 +19,21 @@ from jaxpf.cli.messages import WARNING_STATUS, as_flags, has_warned, silence, te
 def _run(module: str, function: str, given: dict[str, Any]) -> None:
     """Load a command's work, and turn bad input into a short message."""
     flags = functools.partial(as_flags, click.get_current_context().command)
+    startup = importlib.import_module("jaxpf.cli.startup")
+
+    def show_warning(message: Warning | str, *details: object, **more: object) -> None:
+        if not startup.heal_cache(str(message)):
+            warn(str(message))
+
     with warnings.catch_warnings(), options_spelt(flags):
-        warnings.showwarning = lambda message, *_, **__: warn(str(message))
+        warnings.showwarning = show_warning
         if given.get("strict"):
             # Whatever PYTHONWARNINGS says: these must neither pass unseen nor cut the output short.
             for category in (RuntimeWarning, UserWarning):
                 warnings.simplefilter("default", category)
+        warnings.filterwarnings("always", startup.CACHE_WARNING)
         try:
-            importlib.import_module("jaxpf.cli.startup").prepare()
+            startup.prepare()
             getattr(importlib.import_module(f"jaxpf.cli.{module}"), function)(shared.Request(given))
         except BrokenPipeError:
             # The reader has gone, as `head` does.

@@ -9,10 +9,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import jax
 from jax import Array
 
 from jaxpf.base.checks import require_same_state
+from jaxpf.base.programs import static_model
 from jaxpf.base.records import PyTree, length_of, record
 from jaxpf.engine.dead_particles import map_log_density
 from jaxpf.engine.invalid import as_log_density
@@ -57,7 +57,7 @@ class ParticleModel(Protocol):
         """Propagate the particles and evaluate the potential."""
 
 
-@jax.tree_util.register_static
+@static_model
 @dataclasses.dataclass(frozen=True)
 class FeynmanKac:
     """A Feynman-Kac model, written for one particle.

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.errors import ModelError
+from jaxpf.base.programs import handle_of
 from jaxpf.base.records import PyTree, choose, describe, record, rows, static
 from jaxpf.checks.failures import gaussian_findings
 from jaxpf.checks.findings import Case
@@ -163,7 +164,8 @@ def extended_kalman_filter(
     """
     needed_by = "The extended Kalman filter"
     require_field(require_model(model), "sample_observation", needed_by, "pf.particle_filter does not.")
-    return solve_gaussian(Recursion(_kalman, (ByAutodiff(model, residual), False)), model, params, data)
+    maps = ByAutodiff(handle_of(model).model, residual)
+    return solve_gaussian(Recursion(_kalman, (maps, False)), model, params, data)
 
 
 def _coefficients(model: Model) -> FromCoefficients:

@@ -1,15 +1,13 @@
 """From a caller's data to a recursion's result: for one series, or for each unit of a panel."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.compiling import full_precision
+from jaxpf.base.compiling import full_precision, model_jit
 from jaxpf.base.records import PyTree, rows
 from jaxpf.checks.findings import Case
 from jaxpf.checks.runs import after_run, before_run
@@ -39,12 +37,15 @@ class Recursion:
     function: Callable[..., tuple[PyTree, PyTree]]
     options: tuple[Hashable, ...] = ()
 
-    @functools.partial(jax.jit, static_argnums=0)
-    @full_precision
     def __call__(self, model: Model, params: PyTree, timeline: Timeline, values: PyTree) -> PyTree:
-        case = Case(model, params, timeline, values)
-        before_run(case)
-        return self.function(case, *self.options)
+        return _recur(self, Case(model, params, timeline, values))
+
+
+@model_jit("recursion")
+@full_precision
+def _recur(recursion: Recursion, case: Case) -> PyTree:
+    before_run(case)
+    return recursion.function(case, *recursion.options)
 
 
 def solve(

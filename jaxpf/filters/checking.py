@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import unoptimised_jit
+from jaxpf.base.compiling import model_jit, unoptimised_jit
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.records import PyTree, is_traced, row, rows
 from jaxpf.checks.densities import filter_findings
@@ -148,8 +148,8 @@ def _density_findings(problem: Problem, params: PyTree, outcome: RunOutcome) -> 
     # A twisting is no function of the user's.
     proposal = filter.proposal if getattr(filter.proposal, "sample", None) else None
     return remembered(
-        (problem.model, proposal, filter.move),
-        (params, problem.values),
+        (proposal, filter.move),
+        (problem.model, params, problem.values),
         lambda: tuple(filter_findings(problem.case(params), sampled, proposal, filter.move)),
     )
 
@@ -172,7 +172,7 @@ def explain_invalid(root: Seed, problem: Problem, params: PyTree, start: FilterS
     """Run the filter again as far as its first NaN or ``+inf``, and say which function returned that."""
     problem, params = lax.stop_gradient((problem, params))
     if problem.panel:
-        number = int(jax.jit(Problem.evaluate)(problem, root, params)[1].argmax())
+        number = int(model_jit()(Problem.evaluate)(problem, root, params)[1].argmax())
         own = root_seed(unit_key(root, number)), problem.unit(number), of_unit(params, number)
         return f"In the unit {problem.panel.names[number]!r}: {explain_invalid(*own)}"
     offender = find_offender(root, problem.particle_model, problem.inputs, params, problem.settings, start)

@@ -10,7 +10,6 @@ dimensions.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Unpack, cast
 
@@ -21,7 +20,7 @@ from jax.sharding import Mesh
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import full_precision
+from jaxpf.base.compiling import full_precision, model_jit
 from jaxpf.base.records import PyTree, choose, is_float, row
 from jaxpf.engine import step as engine
 from jaxpf.engine.vectorise import map_without_keys
@@ -123,11 +122,9 @@ def iterated_auxiliary_filter(
     return dataclasses.replace(result, twisting=twisting)
 
 
-@functools.partial(jax.jit, static_argnames="learners")
+@model_jit("learners")
 @full_precision
-def _learn(
-    key: Array, problem: Problem, params: PyTree, max_fits: Array, *, learners: int | None
-) -> Twisting:
+def _learn(key: Array, problem: Problem, params: PyTree, max_fits: int, *, learners: int | None) -> Twisting:
     root = root_seed(key)
     size = count_real_entries(problem.checked(params).start(root, params, 1).particles)
     usual = max(min(problem.settings.num_particles, _MAX_LEARNERS), _MIN_LEARNERS, _LEARNERS_AN_ENTRY * size)

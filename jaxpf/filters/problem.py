@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.capacity import device_bytes, require_room
+from jaxpf.base.compiling import model_jit
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.records import PyTree, length_of, record, row, static, tree_bytes
 from jaxpf.checks.findings import Case
@@ -220,7 +221,7 @@ def check_problem(problem: Problem, params: PyTree) -> None:
     _check.trace(problem, params)
 
 
-@jax.jit
+@model_jit()
 def _check(problem: Problem, params: PyTree) -> None:
     problem.checked(params)
 
@@ -262,7 +263,7 @@ def bytes_needed(problem: Problem, params: PyTree, kept_steps: int = 0) -> int:
     return size * (copies * tree_bytes(x) + words * word + stored) + at_once * tree_bytes(scratch)
 
 
-@jax.jit
+@model_jit()
 def _one_particle(case: Case) -> tuple[PyTree, Array]:
     """A state, and as many bytes as the largest array on the way to the next. JAX remembers their shapes."""
     model: Any = case.model

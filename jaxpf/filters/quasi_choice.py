@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.compiling import tuned_jit
+from jaxpf.base.compiling import model_jit, tuned_jit
 from jaxpf.base.records import PyTree, is_traced, record, row, static
 from jaxpf.engine.batching import in_batches
 from jaxpf.engine.hardware import hardware
@@ -67,7 +67,7 @@ def settled(problem: Problem, params: PyTree, answer: bool | None = None, pilot:
     return _quasi_random(problem, problem.settings.num_particles)
 
 
-@jax.jit
+@model_jit()
 def dimensions_of(problem: Problem, params: PyTree) -> Dimensions:
     """The dimensions, read from the model's trace: call ``dimensions_of.eval_shape``."""
     model = problem.checked(params)

@@ -5,7 +5,6 @@ from each time's own law.
 """
 
 import dataclasses
-import functools
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Unpack
@@ -18,7 +17,7 @@ from jax import Array, lax
 from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble, one_particle
-from jaxpf.base.compiling import full_precision
+from jaxpf.base.compiling import full_precision, model_jit
 from jaxpf.base.errors import ModelError, PairingWarning, option, warn
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, row, rows, tree_bytes
@@ -204,19 +203,19 @@ def _future(now: Origin, times: Any, later: PyTree) -> Clock:
     return Clock(times, now.time, table, now.labels)
 
 
-@jax.jit
+@model_jit()
 @full_precision
 def _initial(model: Model, params: PyTree, ctx: Context) -> PyTree:
     report(model_findings(model, params, ctx, None))
     return model.initial(jax.random.key(0), params, ctx)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@model_jit("changed")
 def _check(model: Model, params: PyTree, states: PyTree, ctx: Context, changed: tuple[str, ...]) -> None:
     report(future_findings(model, params, ctx, one_particle(states), changed))
 
 
-@jax.jit
+@model_jit()
 @full_precision
 def _project(
     seed: Seed, model: Model, params: PyTree, start: Carried, branch: Branch, levels: Array

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxpf.base import signals
 from jaxpf.base.capacity import device_bytes, host_bytes, require_room
-from jaxpf.base.compiling import full_precision, tuned_jit
+from jaxpf.base.compiling import full_precision, model_jit, tuned_jit
 from jaxpf.base.errors import CheckpointError
 from jaxpf.base.files import FilePath
 from jaxpf.base.progress import progress_bar
@@ -86,7 +86,7 @@ def run_long(
 
     ``inspect(state, done)`` is called now and then, and may raise to end a hopeless run.
     """
-    start = jax.jit(type(job).start)
+    start = model_jit()(type(job).start)
     shapes = start.eval_shape(job)
     kept = _first_iteration.eval_shape(job, shapes)
     room = int(np.clip(_BUFFER_BYTES // tree_bytes(kept), 1, _MAX_ITERATIONS_A_CALL))
@@ -178,7 +178,7 @@ class _Stretch:
     """The most that there may be."""
 
 
-@jax.jit
+@model_jit()
 def _first_iteration(job: Job, state: PyTree) -> PyTree:
     """What is kept of each chain, which is wanted only for its shapes."""
     states = job.parted(state)
@@ -227,6 +227,6 @@ def _advance_chains(job: Job, target: Target, state: PyTree, stretch: _Stretch, 
     return states, jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), buffers)
 
 
-@jax.jit(static_argnames="count")
+@model_jit("count")
 def _joined(job: Job, batches: tuple[PyTree, ...], count: int) -> PyTree:
     return job.joined(jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *batches))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.compiling import model_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import WHOLE, named, updated
 from jaxpf.base.records import PyTree, describe, is_traced, record
@@ -110,7 +111,7 @@ class Target(ParameterSpace):
 
     def refuse_nan(self, seed: Seed, point: Array | np.ndarray) -> None:
         """Raise, with the cause, if this filter gives NaN."""
-        if np.isnan(jax.jit(Target.log_likelihood)(self, seed, point)):
+        if np.isnan(model_jit()(Target.log_likelihood)(self, seed, jnp.asarray(point))):
             raise ModelError(explain_invalid(seed, self.problem, self.at(point)))
 
     def refuse_start(self, seed: Seed, point: Array | np.ndarray) -> NoReturn:

@@ -207,12 +207,15 @@ def check_intervals(now: Progress, accumulators: Accumulators) -> None:
 def with_covariates(now: Progress, given: object, times: npt.ArrayLike, between: str = "linear") -> Progress:
     """A filter with a later table of covariates, or with a dict of their values at ``times``.
 
-    If the dict makes the filter's first table, ``between`` is its interpolation.
+    If the dict makes the filter's first table, that starts with its first values, and ``between`` is its
+    interpolation.
     """
     table = now.covariates
     if isinstance(given, Mapping):
         columns = given if np.ndim(times) else {name: [value] for name, value in given.items()}
         given = Covariates(np.atleast_1d(times), columns, between if table is None else table.interpolation)
+        if table is None and now.time is not None and now.time < given.times[0]:
+            table = Covariates([now.time], rows(dict(given.values), np.s_[:1]), between)
     if given is None:
         return now
     if not isinstance(given, Covariates):

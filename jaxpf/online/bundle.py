@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.compiling import model_jit
 from jaxpf.base.records import PyTree, is_key, record, static
 
 
@@ -38,7 +39,7 @@ class Bundle:
         return self.layout.unflatten(leaves)
 
 
-@jax.jit
+@model_jit()
 def bundled(tree: PyTree) -> Bundle:
     """The inverse of `Bundle.opened`."""
     leaves, layout = jax.tree.flatten(tree)

@@ -109,7 +109,7 @@ class OnlineFilter:
         self._setup = jax.device_put(make_setup(key, num_particles, self._filter, mesh))
         self._use(complete_params(model, params))
         self.notes: dict[str, Any] = {}
-        self._knows_of_gaps = False
+        self._knows_of_gaps = self._has_audited = False
         if are_dates(t0) != (unit is not None):
             raise ValueError("A date as `t0` and a `unit` go together: give both or neither.")
         labels = Labels()
@@ -130,6 +130,7 @@ class OnlineFilter:
                 Columns are matched by name with the first that had names.
             time: Its time, or one for each. By default they follow on, a unit apart.
             covariates: A dict of their values at ``time``, or a table that takes over from its first time.
+                If a dict gives the filter's first values, they are taken to have held since ``t0``.
 
         Returns:
             An `Update`. For a batch, it has time as its first axis.
@@ -236,6 +237,7 @@ class OnlineFilter:
         self._params = jax.device_put(params)
         self._running = Running(self._setup, self._model, self._params)
         self._bundle = bundled(self._running)
+        self._step = step_bundled.jitted_for(self._bundle)
 
     @property
     def time(self) -> float:
@@ -340,7 +342,7 @@ class OnlineFilter:
             skip = Skip("are uneven", False)
             report(skip_findings(skip, self._model, self._params, self._context(now), remedy))
         before = now.state if now.taken else bundled(first_state(self._running, y, gap))
-        moved, update = step_bundled(self._bundle, y, gap, before)
+        moved, update = self._step(self._bundle, y, gap, before)
         status = moved.scalar(lambda state: state.status) if waits else engine.Status.OK
         if status == engine.Status.INVALID:
             problem = self._running.problem(y, gap, jnp.int32(now.taken))
@@ -353,7 +355,10 @@ class OnlineFilter:
             )
         # After 1, 2, 4, 8, ... observations, which costs nothing in the long run.
         taken = now.taken + 1
-        check = audit(self._running, y, gap, moved.opened(), taken) if taken.bit_count() == 1 else None
+        check = None
+        if taken.bit_count() == 1 or not self._has_audited:
+            check = audit(self._running, y, gap, moved.opened(), taken, is_first=not self._has_audited)
+            self._has_audited = True
         is_later = time > now.time
         gaps = (*now.gaps, time - now.time)[-_KEPT_GAPS:] if is_later else now.gaps
         if now.revisable:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import tuned_jit
+from jaxpf.base.compiling import model_jit, tuned_jit
 from jaxpf.base.records import PyTree, record, row, rows
 from jaxpf.checks.precision import seem_large, seems_coarse
 from jaxpf.checks.sampled import MAX_STEPS, SampledStates, some_of
@@ -181,15 +181,19 @@ def make_setup(key: Array, num_particles: int, filter: Filter, mesh: Mesh | None
 
 
 def audit(
-    running: Running, y: PyTree, interval: Interval, state: FilterState, taken: int
+    running: Running, y: PyTree, interval: Interval, state: FilterState, taken: int, is_first: bool
 ) -> Callable[[], None]:
     """Start the checks of the particles after so many observations.
 
-    The function that is returned waits for them, and warns of what they find.
+    The function that is returned waits for them, and warns of what they find. The first audit makes
+    them all.
     """
     if running.setup.settings.shards.count > 1 and jax.process_count() > 1:
         return lambda: None
     sampled = _sampled(state.particles, y)
+    # The test of float32 takes most of a second to compile, which a later update could not spare.
+    if is_first and jnp.result_type(float) == jnp.float32:
+        sampled = sampled._replace(is_suspect=True)
 
     def warn() -> None:
         if sampled.is_suspect or uses_densities(running.setup.filter):
@@ -207,7 +211,7 @@ def _sampled(particles: PyTree, y: PyTree) -> SampledStates:
     return SampledStates(jnp.zeros(MAX_STEPS, jnp.int32), pairs, is_suspect)
 
 
-@jax.jit
+@model_jit()
 def first_state(running: Running, y: PyTree, interval: Interval) -> FilterState:
     """`init`, for checked arguments."""
     problem = running.problem(y, interval, jnp.int32(0))
@@ -216,7 +220,7 @@ def first_state(running: Running, y: PyTree, interval: Interval) -> FilterState:
     return shards.run(start, engine.state_layout(shards))
 
 
-@jax.jit
+@model_jit()
 def _next_state(running: Running, y: PyTree, interval: Interval, state: FilterState) -> PyTree:
     """`step`, for checked arguments."""
     root, params = running.setup.root, running.params
@@ -238,6 +242,6 @@ def step_bundled(running: Bundle, y: PyTree, interval: Interval, state: Bundle) 
     return bundled(moved), update
 
 
-@jax.jit
+@model_jit()
 def _moments(state: FilterState, filter: Filter) -> tuple[PyTree, PyTree]:
     return state_moments(state.particles, state.weights.scaled, filter.rao_blackwellised)

@@ -3,14 +3,13 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import full_precision
+from jaxpf.base.compiling import full_precision, model_jit
 from jaxpf.base.records import PyTree, is_traced, length_of, record, row, rows, static
 from jaxpf.checks.failures import simulation_findings
 from jaxpf.checks.findings import Case
@@ -127,7 +126,7 @@ def _check(case: Case, result: Simulation, sampled: SimulatedStates, series: Ser
         after_run(case, simulation_findings(case, result.initial_state, result.states, series.t0), sampled)
 
 
-@jax.jit
+@model_jit()
 @full_precision
 def _simulate(
     model: Model, params: PyTree, timeline: Timeline, _: PyTree, key: Array

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from jax import Array
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import FrozenMapping
+from jaxpf.base.programs import handle_of, static_model
 from jaxpf.base.records import PyTree, record
 from jaxpf.series.resets import Accumulators, as_accumulators
 from jaxpf.statespace.constraints import Constraint
@@ -60,7 +60,7 @@ class Context:
         return jnp.mod(within + (self.t_remainder - cycles * (period - float(rounded))), rounded)
 
 
-@jax.tree_util.register_static
+@static_model
 @dataclasses.dataclass(frozen=True, repr=False)
 class Model:
     """A state-space model, as a few pure functions that are each written for one particle.
@@ -189,7 +189,8 @@ class Model:
 def silenced(model: Model) -> Model:
     """A copy of the model without its calls of `jax.debug`, for a check that is no part of the user's run."""
     present = (name for name in FUNCTIONS if getattr(model, name) is not None)
-    return model.replace(**{name: Silenced(getattr(model, name)) for name in present})
+    quiet = model.replace(**{name: Silenced(getattr(model, name)) for name in present})
+    return handle_of(quiet, owner=model).model
 
 
 def constrained_names(key: str | tuple[str, ...]) -> tuple[str, ...]:

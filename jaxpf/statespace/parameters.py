@@ -68,7 +68,7 @@ def _as_array(path: jax.tree_util.KeyPath, leaf: object) -> jax.Array | np.ndarr
             "coupled places make a vector of it with side_by_side(panel)."
         )
     array = np.asarray(leaf)
-    if array.dtype.kind not in "biufc":
+    if not (array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.number)):
         raise TypeError(f"{name} must be numeric, not {leaf!r}.{_remedy(path, leaf)}")
     working = jax.dtypes.canonicalize_dtype(array.dtype)
     if array.dtype.kind in "iu" and (array.astype(working) != array).any():

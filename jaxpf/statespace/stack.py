@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.compiling import model_jit
+from jaxpf.base.programs import handle_of
 from jaxpf.base.records import PyTree, is_traced, length_of, record, rows, static
 from jaxpf.series.clock import Clock
 from jaxpf.series.grid import power_of_two
@@ -59,7 +61,7 @@ def stack_of(panel: Panel, model: Model) -> Stack:
         return library.stack([part if len(part) == length else lengthened(part) for part in own])
 
     values = jax.tree.map(stacked, *(series.values for series in panel.values()))
-    timeline = _timelines(tuple(panel), clocks, model, jnp.result_type(float))
+    timeline = _timelines(tuple(panel), clocks, handle_of(model).model, jnp.result_type(float))
     return Stack(values, timeline, tuple(panel), [len(clock.times) for clock in clocks].index(length))
 
 
@@ -108,7 +110,7 @@ def idling(timeline: Timeline) -> Timeline:
     return dataclasses.replace(timeline, regular=False, max_steps=power_of_two(timeline.max_steps))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@model_jit("recursion")
 def over_stack(
     recursion: Callable[..., PyTree], model: Model, params: PyTree, stack: Stack, *own: PyTree
 ) -> PyTree:

@@ -250,3 +250,23 @@ def test_a_kill_while_saving_leaves_the_previous_checkpoint(tmp_path):
         finally:
             process.kill()
     assert pf.OnlineFilter.load(path, AR1).num_observations == 1
+
+
+DRIVEN = pf.Model.from_distributions(
+    lambda params, ctx: pf.random.Normal(15.0, 0.5),
+    lambda x, params, ctx: pf.random.Normal(x + ctx.covariates["speed"], 0.03),
+    lambda x, params, ctx: pf.random.Normal(x, 0.05),
+)
+
+
+def test_the_first_covariates_may_come_with_the_first_update_and_later_ones_compile_nothing(compilations):
+    told_early = pf.OnlineFilter(KEY, DRIVEN, {}, 500, t0=0, covariates={"speed": 0.1})
+    live = pf.OnlineFilter(KEY, DRIVEN, {}, 500)
+    for each in (told_early, live):
+        each.update(15.1, covariates={"speed": 0.1})
+    assert live.log_likelihood == told_early.log_likelihood
+    compilations.clear()
+    # On the way, the state grows so large beside its spread that float32 is tested.
+    for step in range(2, 600):
+        live.update(15 + 0.1 * step, covariates={"speed": 0.1})
+    assert not compilations

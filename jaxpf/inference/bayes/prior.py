@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.checks import layout
-from jaxpf.base.compiling import full_precision
+from jaxpf.base.compiling import full_precision, model_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree, choose, describe, record, static
@@ -43,7 +43,7 @@ def make_prior(target: Target, log_prior: Callable[[PyTree], Array], check_start
     prior = Prior(target, log_prior)
     start = describe(target.params)
     try:
-        value = float(jax.jit(Prior.__call__)(prior, target.start()))
+        value = float(model_jit()(Prior.__call__)(prior, jnp.asarray(target.start())))
     except KeyError as error:
         raise ModelError(f"`log_prior` reads {error}, which is not among {start}.") from error
     if check_start and not np.isfinite(value):
@@ -76,7 +76,7 @@ def draw_from_prior(
     return points
 
 
-@jax.jit(static_argnames=("sample_prior", "count"))
+@model_jit("sample_prior", "count")
 @full_precision
 def _sampled(seed: Seed, prior: Prior, *, sample_prior: Callable[[Array], PyTree], count: int) -> PyTree:
     target = prior.target
@@ -96,8 +96,8 @@ def _sampled(seed: Seed, prior: Prior, *, sample_prior: Callable[[Array], PyTree
     return jax.vmap(one)(stock_keys(seed, jnp.arange(count)))
 
 
-@jax.jit(static_argnames="count")
-def _walked(seed: Seed, prior: Prior, start: Array, units: Array, *, count: int) -> Array:
+@model_jit("count")
+def _walked(seed: Seed, prior: Prior, start: PyTree, units: PyTree, *, count: int) -> Array:
     def move(number: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
         points, log_priors = current
         own = child_seed(seed, number)

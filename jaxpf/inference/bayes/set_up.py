@@ -5,6 +5,7 @@ import math
 import jax
 import numpy as np
 
+from jaxpf.base.compiling import model_jit
 from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree
 from jaxpf.filters.quasi_choice import settled
@@ -61,6 +62,6 @@ def choose_filter(root: Seed, prior: Prior) -> tuple[Target, np.ndarray]:
     return target.with_problem(objective.problem.resized(count)), search.mode.point.astype(start.dtype)
 
 
-@jax.jit
+@model_jit()
 def _log_priors(prior: Prior, points: PyTree) -> PyTree:
     return jax.vmap(prior)(points)

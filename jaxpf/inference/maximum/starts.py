@@ -1,6 +1,5 @@
 """Starting points that are drawn from a box."""
 
-import functools
 from collections.abc import Mapping
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxpf.base.compiling import model_jit
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, require_one_array, suggestion, updated, with_absent
 from jaxpf.base.records import PyTree
@@ -70,7 +70,7 @@ def draw_starts(root: Seed, target: Target, box: CheckedBox, count: int) -> np.n
     return np.asarray(_draw(seed_for(root, Purpose.START), target, box, count=count))
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@model_jit("count")
 def _draw(seed: Seed, target: Target, box: CheckedBox, *, count: int) -> Array:
     def one(key: Array) -> Array:
         drawn = {}
