@@ -3,12 +3,14 @@
     python -m tests.faults [words of a fault's name]
 
 Each fault is planted in a temporary copy of the repository, where the tests named with it are run. It counts
-as caught only if one of them fails by an assertion: a crash or an import error would say nothing of the test.
+as caught only if one of them fails by an assertion or by a warning of jaxpf's: a crash or an import error
+would say nothing of the test.
 
 To add one, append a `Fault` whose ``right`` text occurs once in the package, and whose ``wrong`` text runs
 but gives a wrong answer. A quick test checks that every fault still applies.
 """
 
+import re
 import shutil
 import subprocess
 import sys
@@ -19,6 +21,7 @@ from xml.etree import ElementTree
 
 ROOT = Path(__file__).parents[1]
 _COPIED = ("jaxpf", "tests", "validation", "examples")
+_SEEN = r"assert |AssertionError|jaxpf\.base\.errors\.\w+Warning"
 
 
 class Fault(NamedTuple):
@@ -196,10 +199,8 @@ def failures_with(fault):
 
 
 def is_caught(failures):
-    """Whether there are failures, and all are of assertions."""
-    return bool(failures) and all(
-        tag == "failure" and message.startswith(("assert ", "AssertionError")) for tag, message in failures
-    )
+    """Whether there are failures, and all are of assertions or of jaxpf's own warnings of a bad result."""
+    return bool(failures) and all(tag == "failure" and re.match(_SEEN, message) for tag, message in failures)
 
 
 def main(words):
