@@ -9,7 +9,7 @@ from jaxpf.base.checks import has_same_shapes
 from jaxpf.base.records import PyTree, length_of, rows
 from jaxpf.series.by_name import by_unit, listed
 from jaxpf.series.calendar import Times, are_dates, as_dates, spell
-from jaxpf.series.panel import Panel
+from jaxpf.series.panel import Panel, ordered_like
 from jaxpf.series.series import Series, as_series, clock_of, reclocked, spread_over
 from jaxpf.series.times import rounding_error
 
@@ -108,9 +108,10 @@ def _on_rows_of(final: Series, release: Series, subject: str) -> PyTree:
     """A release's values, with NaN at the rows that it lacks. Any after the data's are cut."""
     if not has_same_shapes(*(rows(series.values, 0) for series in (final, release))):
         raise ValueError(f"{subject} has observations of another shape than the data's.")
+    release = ordered_like(final, release, subject[0].lower() + subject[1:])
     names = [clock_of(series).columns for series in (final, release)]
     if None not in names and len(names[0] or ()) > 1 and names[0] != names[1]:
-        raise ValueError(f"{subject} has other columns than the data, or has them in another order.")
+        raise ValueError(f"{subject} has other columns than the data.")
     own, theirs = clock_of(release).index, clock_of(final).index
     if own.dtype.kind != theirs.dtype.kind:
         raise ValueError(f"{subject} and the data must both have dates, or both have numbers for times.")

@@ -151,6 +151,7 @@ def sample(**given: Any) -> None:
 @shared.text("--hub", "TARGET", "Make the table a forecasting hub's, for this target.")
 @shared.choice("--output-type", "quantile sample", "With --hub; quantiles by default.")
 @shared.text("--reference-date", "DATE", "With --hub, horizon 0; by default, the first ahead.")
+@click.option("--whole/--no-whole", default=None, help="With --hub, whether values are whole numbers.")
 @shared.text("--location", "NAME", "With --hub, that of a single series.")
 def forecast(**given: Any) -> None:
     """Filter the series, and predict what follows."""

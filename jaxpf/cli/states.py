@@ -87,10 +87,10 @@ def filter_(request: Request) -> None:
 
 def forecast(request: Request) -> None:
     """The ``forecast`` command."""
-    hub = request.chosen("output_type", "reference_date", "location", target="hub")
+    hub = request.chosen("output_type", "reference_date", "location", "whole", target="hub")
     if hub and (request.scenario or not request.hub):
         raise ValueError(
-            "--output-type, --reference-date and --location go with --hub, and --scenario does not."
+            "--output-type, --reference-date, --whole and --location go with --hub, and --scenario does not."
         )
     given = inputs.load(request)
     later = inputs.future_covariates(request, given.data)

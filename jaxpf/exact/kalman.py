@@ -185,7 +185,9 @@ def solve_gaussian(recursion: Recursion, model: Model, params: PyTree, data: PyT
     def review(case: Case, given: PyTree, series: Series, result: KalmanResult, guess: Array) -> PyTree:
         def repeat() -> KalmanResult:
             # The caller's own parameters have not been rounded.
-            precise, values = doubled((complete_params(model, given), series.values))
+            precise, values = doubled(
+                (complete_params(model, given, clock_of(series).columns), series.values)
+            )
             return recursion(model, precise, make_timeline(clock_of(series), model), values)[0]
 
         return gaussian_findings(case, result), GaussianRun(result, guess, repeat)

@@ -62,7 +62,7 @@ def solve(
         series = as_series(data)
         timeline = make_timeline(clock_of(series), model)
         check_intervals(model.accumulators, clock_of(series), series.values)
-        case = Case(model, complete_params(model, params), timeline, series.values)
+        case = Case(model, complete_params(model, params, clock_of(series).columns), timeline, series.values)
         result, extra = recursion(*case)
         after_run(case, *review(case, params, series, result, extra))
         return dataclasses.replace(result, _clock=clock_of(series))

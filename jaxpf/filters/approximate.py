@@ -6,11 +6,13 @@ from typing import Any
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxpf.base.alignment import axes_of, matched, square
 from jaxpf.base.checks import require_count
 from jaxpf.base.records import PyTree
 from jaxpf.filters.particle_filter import particle_filter
 from jaxpf.filters.spatial.block import BlockChoice, Blocks
 from jaxpf.filters.spatial.ensemble import Ensemble
+from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.model import Model
 
 
@@ -116,6 +118,10 @@ def ensemble_kalman_filter(
     >>> round(float(result.mean[0]), 1)
     0.5
     """
+    if axes_of(localisation):
+        places = clock_of(as_series(data)).columns
+        rows = matched(localisation, places, "The data's columns and `localisation`")
+        localisation = square(rows, "localisation")
     kind = Ensemble(method, inflation=inflation, localisation=localisation, rotate=rotate, repair=repair)
     count = require_count(num_members, "num_members", 2)
     return particle_filter(

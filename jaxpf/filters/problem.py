@@ -34,7 +34,7 @@ from jaxpf.series.series import as_series, clock_of
 from jaxpf.statespace.model import Model, require_model, silenced
 from jaxpf.statespace.observations import fill_values
 from jaxpf.statespace.panels.each import advice_on_each, of_unit, stacked, without_unit
-from jaxpf.statespace.parameters import as_arrays, complete_for_units, with_defaults
+from jaxpf.statespace.parameters import as_arrays, complete_for_units, complete_params
 from jaxpf.statespace.stack import Stack, stack_of
 from jaxpf.statespace.timeline import Timeline, make_timeline
 from jaxpf.tracing.jaxprs import largest_intermediate
@@ -65,6 +65,8 @@ class Problem:
     batch_shards: Shards = static(default=ONE_DEVICE)
     """The devices that share a batch of these filters."""
     panel: Stack | None = None
+    places: tuple[str, ...] = static(default=())
+    """The data's columns, by which a parameter that is a pandas object is matched."""
 
     @property
     def length(self) -> int:
@@ -161,7 +163,9 @@ class Problem:
         """The caller's parameters as the model takes them."""
         if self.panel and isinstance(self.model, Model):
             return complete_for_units(self.model, params, self.panel.names)
-        return as_arrays(with_defaults(self.model, params) if isinstance(self.model, Model) else params)
+        if isinstance(self.model, Model):
+            return complete_params(self.model, params, self.places)
+        return as_arrays(params)
 
     def case(self, params: PyTree) -> Case:
         """The model and the series as the checks take them."""
@@ -247,7 +251,9 @@ def make_problem(
         return Problem(model, series.values, None, filter, settings)
     timeline = make_timeline(clock_of(series), require_model(model))
     check_intervals(model.accumulators, clock_of(series), series.values)
-    return Problem(model, series.values, timeline, filter, settings, tuple(varied))
+    # One column's name says nothing of an order, and would only make another program.
+    places = columns if len(columns := clock_of(series).columns or ()) > 1 else ()
+    return Problem(model, series.values, timeline, filter, settings, tuple(varied), places=places)
 
 
 def bytes_needed(problem: Problem, params: PyTree, kept_steps: int = 0) -> int:

@@ -6,7 +6,7 @@ from each time's own law.
 
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -50,6 +50,7 @@ from jaxpf.statespace.panels.each import by_parameter, of_unit
 from jaxpf.statespace.parameters import complete_for_units, complete_params
 from jaxpf.tracing.keys import Purpose, Seed, as_key, child_seed, root_seed, seed_for, unit_key
 
+_MAX_HORIZON = 10**6
 _UNPAIRED = (
     "The origin's states were filtered under one value of the parameters, and are paired with the draws of "
     "`posterior` at random. Where the two depend on each other, the forecast is off and its intervals are "
@@ -84,6 +85,7 @@ def forecast(
         origin: A `FilterResult`, a `KalmanResult`, an `OnlineFilter`, or data, which are filtered first. A
             `Panel` or its filtered `ByMember` gives a `ByMember`, and any other argument may be an `Each`.
         times: Future times or dates; or a whole number, for so many of the usual gaps between observations.
+            There may be a million.
         num_paths: How many futures to simulate. All are kept.
         quantiles: The levels to summarise them at.
         covariates: The future ones: a frame with dates, a dict of columns with a row for each of ``times``,
@@ -144,18 +146,20 @@ def _from_origin(
     """One series' forecast. ``problem`` filters the origin, if that is data."""
     times, count, quantiles, covariates, scenarios, draws = request
     root = seed_for(root_seed(key), Purpose.FORECAST, now.num_observations)
-    params = complete_params(model, params)
+    params = complete_params(model, params, now.labels.columns)
     clock = _future(now, times, covariates)
     levels = jnp.asarray(as_levels(quantiles), float)
+    # The first interval shows the size of a state, before memory is taken for all the steps.
+    first = make_grid(np.array([now.time, clock.times[0]]), None, ())
+    one = _initial.eval_shape(model, params, make_branch(Scenario(), first, clock, 0, params).start)
+    needed = tree_bytes(one) * count * (len(clock.times) * (2 + len(scenarios)) + 3)
+    require_room(needed, device_bytes(), f"A forecast of {count:,} paths", "Lower `num_paths`.")
     grid = make_grid(np.concatenate([[now.time], clock.times]), model.max_dt, model.accumulators)
     plans = [Scenario(), *scenarios.values()]
     branches = [make_branch(plan, grid, clock, now.num_observations, params) for plan in plans]
     if (np.diff(grid.edges) > UNEVEN * now.gap).any():
         skip = Skip(f"of the forecast are further apart than the usual {now.gap:.6g}", True)
         report(skip_findings(skip, model, params, branches[0].start, "Ask for every step on the way."))
-    one = _initial.eval_shape(model, params, branches[0].start)
-    needed = tree_bytes(one) * count * (len(clock.times) * (1 + len(branches)) + 3)
-    require_room(needed, device_bytes(), f"A forecast of {count:,} paths", "Lower `num_paths`.")
     if problem is not None:
         problem = settled(problem, params)
         states = filtered_states(child_seed(root, 0), problem, params, draws, count)
@@ -183,12 +187,17 @@ def _from_origin(
 
 
 def _future(now: Origin, times: Any, later: PyTree) -> Clock:
-    if are_dates(times):
-        times = np.atleast_1d(now.labels.times_of(times))
     if isinstance(times, float):
         raise TypeError(f"`times` is a number of steps or a list of times: write {times:.0f} or [{times}].")
+    is_vector = isinstance(times, Sized) and not isinstance(times, str) and getattr(times, "ndim", 1) > 0
+    steps = len(times) if is_vector else 1 if are_dates(times) else require_count(times, "times")
+    if steps > _MAX_HORIZON:
+        fault = f"A forecast of {steps:,} times is over the limit of {_MAX_HORIZON:,}."
+        raise MemoryError(f"{fault} Lower {option('horizon', python='`times`')}.")
+    if are_dates(times):
+        times = np.atleast_1d(now.labels.times_of(times))
     if np.ndim(times) == 0:
-        times = now.time + now.gap * np.arange(1, require_count(times, "times") + 1)
+        times = now.time + now.gap * np.arange(1, steps + 1)
     times = as_times(times, "The forecast's times")
     if times[0] <= now.time:
         raise ValueError(f"A forecast's times must be after {now.time:.15g}, but start at {times[0]:.15g}.")

@@ -14,6 +14,7 @@ from jaxpf.scores import HUB_LEVELS
 from jaxpf.series import frames
 from jaxpf.series.by_name import listed
 from jaxpf.series.calendar import Times, as_dates, spell
+from jaxpf.series.series import are_whole
 from jaxpf.statespace.panels.by_member import ByMember
 
 _OUTPUT_TYPES = ["quantile", "sample"]
@@ -29,10 +30,12 @@ def hub_table(
     quantiles: Sequence[float] = HUB_LEVELS,
     num_samples: int = 100,
     name: str | None = None,
+    whole: bool | None = None,
 ) -> frames.DataFrame:
     """A forecast of the observations, as a hub's table. Write it with ``to_csv(path, index=False)``.
 
-    As hubs ask, no value is below zero, and sample paths are whole numbers.
+    As hubs ask, no value is below zero. If the data gave years and weeks, or pandas periods, each period is
+    dated by its last day.
 
     Args:
         forecast: From `forecast`, of a series with dates. Each unit of a panel is a location, and so is
@@ -44,6 +47,8 @@ def hub_table(
         quantiles: The levels; by default, the hubs' 23.
         num_samples: The paths for each location.
         name: The one entry of the observations to give, if the others are not locations.
+        whole: Whether to give whole numbers. By default it does if the model draws them, and for sample paths
+            also if the data were counts.
 
     Returns:
         A pandas table of ``reference_date``, ``target``, ``horizon``, ``target_end_date``, ``location``,
@@ -66,26 +71,36 @@ def hub_table(
         fault = f"The forecasts start on different dates, from {spell(min(firsts))}"
         raise ValueError(f"{fault}: give {option('reference_date')}.")
     reference = next(iter(dates.values()))[0] if reference_date is None else as_dates(reference_date)[()]
+    if whole is None:
+        drawn = [paths for _, paths in places.values()]
+        # Shares that have all been 0 so far are no counts.
+        are_counts = all(own._clock.labels.are_counts for own, _ in places.values())
+        whole = are_whole(drawn) or (output_type == "sample" and are_counts and max(map(np.max, drawn)) > 1)
     tables = []
     for place, (own, paths) in places.items():
         ids: Any
         if output_type == "quantile":
-            ids = np.asarray(as_levels(quantiles))
-            values = np.quantile(paths, ids, axis=0)
+            # A hub matches levels exactly, and arithmetic leaves 0.15 as 0.15000000000000002.
+            ids = pd.unique(np.array([f"{level:.6g}" for level in np.asarray(as_levels(quantiles))], float))
+            values = np.quantile(paths, ids, axis=0, method="inverted_cdf" if whole else "linear")
         elif require_count(num_samples, "num_samples") > len(paths):
             raise ValueError(f"The forecast has {len(paths)} paths, fewer than `num_samples`.")
         else:
             ids = np.array([f"{place}-{number + 1}" for number in range(num_samples)])
-            values = np.round(paths[:num_samples]).astype(np.int64)
+            values = paths[:num_samples]
+        start, end = _period_around(reference, own)
+        if reference not in (start, end):
+            fault = f"{spell(reference)} is inside a period of the data, which ends on {spell(end)}."
+            raise ValueError(f"{fault} Give that as {option('reference_date')}.")
         columns = {
-            "reference_date": np.datetime_as_string(reference, "D"),
+            "reference_date": np.datetime_as_string(end, "D"),
             "target": target,
-            "horizon": np.repeat(_horizons(own, reference), len(ids)),
+            "horizon": np.repeat(_horizons(own, start), len(ids)),
             "target_end_date": np.repeat(np.datetime_as_string(dates[place], "D"), len(ids)),
             "location": place,
             "output_type": output_type,
             "output_type_id": np.tile(ids, len(own.times)),
-            "value": np.maximum(values, 0).T.ravel(),
+            "value": np.maximum(np.round(values).astype(np.int64) if whole else values, 0).T.ravel(),
         }
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
@@ -121,7 +136,21 @@ def _places(
 def _dates(forecast: Forecast) -> np.ndarray:
     if (dates := forecast._clock.index).dtype.kind != "M":
         raise ValueError("A hub's table needs dates, and the data have numbers for times.")
-    return dates
+    ends = _period_around(dates, forecast)[1]
+    if len(np.unique(ends.astype("datetime64[D]"))) < len(ends):
+        raise ValueError("A hub's table has one time in a day or a period, and the forecast has several.")
+    return ends
+
+
+def _period_around(dates: np.ndarray, forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last days of the data's periods that hold these dates. A plain date is both."""
+    import pandas as pd
+
+    if (period := forecast._clock.labels.period) is None:
+        return dates, dates
+    periods = pd.DatetimeIndex(np.ravel(dates)).to_period(period)
+    start, end = as_dates(np.array([periods.start_time, periods.end_time.normalize()]))
+    return start.reshape(np.shape(dates))[()], end.reshape(np.shape(dates))[()]
 
 
 def _horizons(forecast: Forecast, reference: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpf.base.alignment import axes_of, matched
 from jaxpf.base.checks import has_same_shapes, layout
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import FrozenMapping, attributes, named, suggestion, updated
@@ -20,9 +21,10 @@ from jaxpf.base.records import PyTree, choose, describe, record, static
 from jaxpf.engine.invalid import mark_invalid
 from jaxpf.series.calendar import Times, spell
 from jaxpf.series.clock import Clock
-from jaxpf.series.covariates import Covariates, in_order_of, read_at
+from jaxpf.series.covariates import Covariates, covariate_headers, in_order_of, read_at, timed_columns
 from jaxpf.series.grid import Grid
 from jaxpf.series.labels import Labels
+from jaxpf.series.matching import by_column, has_dates
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.parameters import as_arrays
 from jaxpf.statespace.timeline import Timeline, lay_out
@@ -40,7 +42,8 @@ class Scenario:
     Attributes:
         start: A time or a date; by default, that of the forecast's origin.
         params: ``{name: value}``. A value may be a function of the old one, as for a 30% cut.
-        covariates: ``{name: value}`` likewise, or a `Covariates` table of those that change.
+        covariates: ``{name: value}`` likewise, or a `Covariates` table of those that change. A pandas value
+            is matched by its dates, or by its places.
         state: ``(x, params, ctx) -> x``, applied once. A parameter that drifts is part of the state.
 
     >>> import jax, jaxpf as pf
@@ -102,24 +105,37 @@ def make_branch(scenario: Scenario, grid: Grid, clock: Clock, first_index: int, 
     if not isinstance(scenario, Scenario):
         raise TypeError(f"`scenarios` must be a dict of pf.Scenario, but holds {scenario!r}.")
     table = scenario.covariates
-    changed = table.values if isinstance(table, Covariates) else table
+    changed = dict.fromkeys(table.values, table) if isinstance(table, Covariates) else table
     _require_known(scenario.params, _changeable(params), "parameter")
     _require_known(changed, clock.covariates.values if clock.covariates else {}, "covariate")
-    if isinstance(table, Covariates) and clock.covariates:
-        table = in_order_of(clock.covariates, table)
+    changed = {name: _matched_covariate(name, value, clock) for name, value in changed.items()}
     first = _first_step_time(clock.labels.times_of(scenario.start), grid, clock.labels)
 
     def covariates_at(times: np.ndarray, ending: bool) -> dict[str, np.ndarray]:
         active = times > first if ending else times >= first
         columns = read_at(clock.covariates, times, ending)
-        given = read_at(table, times[active], ending) if isinstance(table, Covariates) else table
-        for name, value in given.items():
+        for name, value in changed.items():
+            value = read_at(value, times[active], ending)[name] if isinstance(value, Covariates) else value
             columns[name][active] = value(columns[name][active]) if callable(value) else value
         return columns | {_ACTIVE: active, _BEGINS: times == first}
 
     functions = {name: value for name, value in scenario.params.items() if callable(value)}
-    values = as_arrays({name: value for name, value in scenario.params.items() if name not in functions})
+    values = {name: value for name, value in scenario.params.items() if name not in functions}
+    values = as_arrays(by_column(values, clock.columns))
     return Branch(lay_out(grid, covariates_at, first_index), values, FrozenMapping(functions), scenario.state)
+
+
+def _matched_covariate(name: str, value: PyTree, clock: Clock) -> PyTree:
+    """A covariate's new value, with its dates as times and its places in the order of the old one's."""
+    assert clock.covariates is not None
+    if axes_of(value) and has_dates(value):
+        value = Covariates(
+            *timed_columns({name: value}, clock.labels, clock.times), clock.covariates.interpolation
+        )
+    if isinstance(value, Covariates):
+        return in_order_of(clock.covariates, value)
+    places = covariate_headers(clock.covariates).get(name) or clock.columns
+    return matched(value, places, f"The covariate {name!r} and its scenario", max(len(axes_of(value)) - 1, 0))
 
 
 def _changeable(params: PyTree) -> Mapping[str, PyTree]:

@@ -12,6 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpf import places, random
+from jaxpf.base.alignment import square
 from jaxpf.base.records import PyTree
 from jaxpf.statespace.constraints import positive, simplex, unit_interval
 from jaxpf.statespace.model import Context, Model
@@ -116,7 +117,7 @@ def coupled_measles(gravity: ArrayLike) -> Model:
     # The shares are divided by their sum, and a vector of them by town is no simplex.
     constraints = {name: rule for name, rule in measles().constraints.items() if name != _SHARES}
     return measles().replace(
-        transition=functools.partial(_transition, np.array(gravity, float)),
+        transition=functools.partial(_transition, np.array(square(gravity, "gravity"), float)),
         constraints=constraints | dict.fromkeys(["g", *_SHARES], positive),
     )
 

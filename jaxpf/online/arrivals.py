@@ -148,7 +148,10 @@ def joined(now: Progress, clock: Clock) -> tuple[Progress, np.ndarray]:
     given = clock.labels
     known = given.calendar if now.time is None else now.labels.calendar
     start = clock.t0 if now.time is None else now.time
-    labels = now.labels if now.taken else Labels(known, None, given.time_name, given.columns)
+    first = Labels(
+        known, None, given.time_name, given.columns, period=given.period, are_counts=given.are_counts
+    )
+    labels = now.labels if now.taken else first
     times = clock.times
     table = clock.covariates
     if known and clock.index.dtype.kind == "M" and known != given.calendar:

@@ -33,7 +33,7 @@ from jaxpf.online.bundle import bundled
 from jaxpf.online.intervals import Interval, interval, timeline_of
 from jaxpf.online.steps import Running, State, Update, audit, first_state, make_setup, step_bundled
 from jaxpf.online.storage import Progress, Recent
-from jaxpf.series.calendar import Times, are_dates, as_dates, make_calendar
+from jaxpf.series.calendar import Times, are_dates, as_dates, make_calendar, period_of
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.labels import Labels
 from jaxpf.series.long_intervals import has_value
@@ -115,7 +115,9 @@ class OnlineFilter:
         labels = Labels()
         if t0 is not None:
             if unit is not None:
-                labels = Labels(make_calendar(np.atleast_1d(as_dates(t0)), unit), time_name="date")
+                labels = Labels(
+                    make_calendar(np.atleast_1d(as_dates(t0)), unit), time_name="date", period=period_of(t0)
+                )
             t0 = float(as_times([labels.times_of(t0)], "`t0`")[0])
         if interpolation != "linear" and not isinstance(covariates, Mapping):
             raise ValueError("`interpolation` goes with a dict of the covariates at `t0`.")

@@ -95,6 +95,8 @@ def save(
         "calendar": calendar and {name: getattr(calendar, field) for field, name in _CALENDAR.items()},
         "time_name": now.labels.time_name,
         "columns": now.labels.columns,
+        "period": now.labels.period,
+        "are_counts": now.labels.are_counts,
         "headers": dict(now.headers),
         "covariate_headers": table and list(covariate_headers(table).items()),
         "reported": now.reported,
@@ -139,6 +141,7 @@ class Saved:
         dated = saved["calendar"]
         calendar = dated and Calendar(**{field: dated[name] for field, name in _CALENDAR.items()})
         labels = Labels(calendar, None, saved["time_name"], saved["columns"] and tuple(saved["columns"]))
+        labels = labels.noting(period=saved.get("period"), are_counts=saved.get("are_counts", False))
         # Version 1 has names only if the filter was first given a series.
         headers = _as_headers(saved.get("headers", shared_out(labels.columns, like)).items())
         lists: PyTree = {name: tuple(saved.get(name, ())) for name in ("gaps", "reported", "dates")}

@@ -1,10 +1,14 @@
-"""Distances between places, and the couplings and tapers that are made from them."""
+"""Distances between places, and the couplings and tapers that are made from them.
+
+pandas objects are matched by their labels. A result is an array, in the order of the first argument's rows.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxpf.base.alignment import aligned, axes_of, matched, square
 from jaxpf.base.checks import require_count
 
 __all__ = ["exchange", "gravity", "great_circle", "ring", "taper"]
@@ -24,7 +28,7 @@ def great_circle(longitude: ArrayLike, latitude: ArrayLike) -> np.ndarray:
     >>> round(float(great_circle([0, 0], [50, 51])[0, 1]))
     111
     """
-    east, north = np.radians(np.array([longitude, latitude], float))
+    east, north = np.radians(np.array(aligned(longitude=longitude, latitude=latitude), float))
     if east.ndim != 1 or not (np.abs(north) <= np.pi / 2).all():
         raise ValueError("`longitude` and `latitude` must be vectors, and a latitude is from -90 to 90.")
     across, along = (np.sin(np.subtract.outer(angle, angle) / 2) ** 2 for angle in (east, north))
@@ -62,6 +66,7 @@ def gravity(population: ArrayLike, distances: ArrayLike) -> np.ndarray:
     >>> gravity([1, 3], [[0, 10], [10, 0]]).tolist()
     [[0.0, 0.75], [0.75, 0.0]]
     """
+    population, distances = aligned(population=population, distances=distances)
     sizes = np.asarray(population, float)
     table = _as_distances(distances)
     apart = ~np.eye(len(table), dtype=bool)
@@ -82,8 +87,9 @@ def exchange(values: Array, weights: ArrayLike) -> Array:
     >>> exchange(jnp.array([1.0, 0.0]), [[0, 0.25], [0.25, 0]]).tolist()
     [-0.25, 0.25]
     """
-    table = jnp.asarray(weights, float)
-    return jnp.tensordot(table - jnp.diag(table.sum(axis=1)), values, 1)
+    weights = matched(weights, next(iter(axes_of(values)), None), "`values` and `weights`")
+    table = jnp.asarray(square(weights, "weights"), float)
+    return jnp.tensordot(table - jnp.diag(table.sum(axis=1)), jnp.asarray(values), 1)
 
 
 def taper(distances: ArrayLike, radius: float) -> np.ndarray:
@@ -111,7 +117,7 @@ def taper(distances: ArrayLike, radius: float) -> np.ndarray:
 
 
 def _as_distances(distances: ArrayLike) -> np.ndarray:
-    table = np.asarray(distances, float)
+    table = np.asarray(square(distances, "distances"), float)
     if table.ndim != 2 or len(table) != table.shape[1] or not (table >= 0).all():
         raise ValueError(
             f"`distances` must be a square matrix with no negative entry, but has shape {table.shape}."

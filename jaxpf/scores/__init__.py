@@ -2,6 +2,8 @@
 
 The CRPS and the weighted interval score are proper: a forecaster does best by giving the law that they
 believe in (Gneiting and Raftery 2007).
+
+pandas objects are matched by their labels, and the scores come in the order of what happened.
 """
 
 from typing import Any, NamedTuple
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpf.base.alignment import aligned, axes_of, matched
 from jaxpf.base.records import is_traced
 
 __all__ = [
@@ -118,7 +121,7 @@ def crps(y: ArrayLike, draws: ArrayLike) -> Any:
     >>> float(crps(0, [1, 3]))
     1.0
     """
-    library, y, draws = _aligned(y, draws, "draws")
+    library, y, draws = _broadcast(y, draws, "draws")
     if draws.shape[-1] < 2:
         raise ValueError("The CRPS needs at least two draws, along the last axis.")
     return crps_of_sorted(y[..., 0], library.sort(draws, axis=-1))
@@ -145,6 +148,7 @@ def rmse(y: ArrayLike, predicted: ArrayLike) -> Any:
     >>> float(rmse([1, 5, float("nan")], [2, 4, 0]))
     1.0
     """
+    y, predicted = aligned(y=y, predicted=predicted)
     y = np.asarray(y, float)
     return np.sqrt(average((_like(y, predicted, "predicted") - y) ** 2, ~np.isnan(y)))
 
@@ -163,6 +167,7 @@ def coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Any:
     >>> float(coverage([1, 5], [1, 2], [3, 4]))
     0.5
     """
+    y, lower, upper = aligned(y=y, lower=lower, upper=upper)
     y = np.asarray(y, float)
     low, high = _like(y, lower, "lower"), _like(y, upper, "upper")
     return average(np.where(np.isnan(low) | np.isnan(high), np.nan, (low <= y) & (y <= high)), ~np.isnan(y))
@@ -186,6 +191,7 @@ def auc(happened: ArrayLike, ranking: ArrayLike) -> Any:
     # Imported here because it is slow to load.
     from scipy.stats import rankdata
 
+    happened, ranking = aligned(happened=happened, ranking=ranking)
     outcomes = np.asarray(happened, float)
     if not np.isin(outcomes[~np.isnan(outcomes)], (0, 1)).all():
         raise ValueError("`happened` must be true or false, or NaN to leave a case out.")
@@ -210,8 +216,10 @@ def _like(y: np.ndarray, values: ArrayLike, name: str) -> np.ndarray:
     return given
 
 
-def _aligned(y: Any, forecasts: Any, name: str) -> tuple[Any, Any, Any]:
+def _broadcast(y: Any, forecasts: Any, name: str) -> tuple[Any, Any, Any]:
     """NumPy's float64 unless they are traced, and ``y`` with a last axis."""
+    if len(axes_of(y)) + 1 == len(axes_of(forecasts)) == 2:
+        y, forecasts = aligned(y=y, **{name: forecasts})
     library: Any = jnp if is_traced((y, forecasts)) else np
     y, forecasts = library.asarray(y, float), library.asarray(forecasts, float)
     own = forecasts.shape[:-1]
@@ -227,10 +235,24 @@ def _aligned(y: Any, forecasts: Any, name: str) -> tuple[Any, Any, Any]:
     return library, y.reshape(*(y.shape or (1,) * rank), 1), forecasts.reshape(*(own or (1,) * rank), -1)
 
 
+def _by_level(quantiles: Any, taus: np.ndarray) -> Any:
+    """A table that is labelled by level, as a pivot of a hub's file is, in the order of ``taus``."""
+    if not (axes := axes_of(quantiles)):
+        return quantiles
+    import pandas as pd
+
+    last = len(axes) - 1
+    own = np.asarray(pd.to_numeric(axes[last].get_level_values(-1).astype(str), errors="coerce"), float)
+    if not ((own > 0) & (own < 1)).all():
+        return quantiles
+    labelled = quantiles.set_axis(own.round(6), axis=last)
+    return matched(labelled, taus.ravel().round(6), "`levels` and `quantiles`", last)
+
+
 def _excess(y: Any, quantiles: Any, levels: ArrayLike, log: bool) -> tuple[Any, Any, np.ndarray]:
     """The quantiles less the value, and their levels."""
-    library, y, quantiles = _aligned(y, quantiles, "quantiles")
     taus = np.asarray(levels, float)
+    library, y, quantiles = _broadcast(y, _by_level(quantiles, taus), "quantiles")
     if taus.shape != quantiles.shape[-1:] or not ((taus > 0) & (taus < 1)).all():
         raise ValueError(
             f"`levels` must be {quantiles.shape[-1]} numbers between 0 and 1, one for each quantile on the "

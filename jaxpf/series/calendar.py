@@ -9,6 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxpf.base.names import suggestion
+from jaxpf.base.records import is_traced
 
 # One or many: numbers, dates of any library, or ISO 8601 text.
 Times: TypeAlias = npt.ArrayLike | datetime.date | Sequence[datetime.date]
@@ -38,6 +39,12 @@ def as_dates(values: Times) -> np.ndarray:
     if np.isnat(dates).any():
         raise ValueError(f"Date {np.isnat(dates).argmax()} is missing.")
     return dates
+
+
+def period_of(values: object) -> str | None:
+    """The frequency of pandas periods, such as "W-SAT"; None for anything else."""
+    first = np.asarray(values).flat[0] if not is_traced(values) and are_dates(values) else None
+    return getattr(first, "freqstr", None) if hasattr(first, "start_time") else None
 
 
 def sorted_dates(given: Times) -> np.ndarray:

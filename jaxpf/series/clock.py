@@ -9,12 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from jaxpf.base.alignment import is_pandas
 from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree, is_traced
-from jaxpf.series.calendar import Times, are_dates, make_calendar, sorted_dates, spell
-from jaxpf.series.covariates import Covariates, noting_filled, of_rows, require_coverage, timed_columns
+from jaxpf.series.calendar import Times, are_dates, make_calendar, period_of, sorted_dates, spell
+from jaxpf.series.covariates import (
+    Covariates,
+    covariate_headers,
+    noting_filled,
+    of_rows,
+    require_coverage,
+    timed_columns,
+    with_columns_as,
+)
 from jaxpf.series.labels import Labels
-from jaxpf.series.matching import has_dates, headers_of, is_pandas
+from jaxpf.series.matching import has_dates, headers_of, in_one_order
 from jaxpf.series.skips import grid_positions
 from jaxpf.series.times import as_times, typical_gap
 
@@ -75,11 +84,13 @@ def make_clock(times: np.ndarray, labels: Labels, t0: Times | None, gaps: str | 
     return Clock(times, start, None, labels), positions
 
 
-def with_covariates(clock: Clock, positions: np.ndarray, table: object, interpolation: str | None) -> Clock:
+def with_covariates(
+    clock: Clock, positions: np.ndarray, table: object, interpolation: str | None, rows: Any
+) -> Clock:
     """The clock with `Series`' covariates. A frame's rows are at ``positions``, unless it has dates."""
     times, labels = clock.times, clock.labels
     if not isinstance(table, Covariates | None):
-        own_times, columns = timed_columns(table, labels, times[positions])
+        own_times, columns = timed_columns(table, labels, times[positions], rows)
         # Only a table that begins with the data is held back, so one that begins late is refused.
         first = clock.t0 if own_times[0] <= times[0] else own_times[0]
         table = of_rows(own_times, columns, first, interpolation or "backward", labels)
@@ -90,6 +101,7 @@ def with_covariates(clock: Clock, positions: np.ndarray, table: object, interpol
     if table is not None:
         remedy = "Extend them, or change t0."
         require_coverage(table, clock.t0, times[-1], "the series, with its t0,", remedy, labels)
+        table = with_columns_as(in_one_order(covariate_headers(table), dict(labels.headers).values()), table)
     return Clock(times, clock.t0, table, labels)
 
 
@@ -97,7 +109,8 @@ def times_and_labels(
     data: PyTree, length: int, times: Times | None, unit: str | None, epoch: Times | None, gaps: str | None
 ) -> tuple[np.ndarray, Labels]:
     """The times of a caller's rows as numbers, and what turns those back into dates and names."""
-    labels = Labels(headers=tuple(headers_of(data).items()))
+    dated_by = data.index[:1] if times is None and is_pandas(data) else times
+    labels = Labels(headers=tuple(in_one_order(headers_of(data)).items()), period=period_of(dated_by))
     if is_pandas(data):
         names = getattr(data, "columns", [] if getattr(data, "name", None) is None else [data.name])
         columns = tuple(map(str, names)) or None

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpf.base.alignment import is_pandas
 from jaxpf.base.errors import DataError, DataWarning, warn
 from jaxpf.base.records import is_traced
 from jaxpf.series import matching
 from jaxpf.series.calendar import are_dates, sorted_dates, spell
 from jaxpf.series.labels import Labels
-from jaxpf.series.matching import Headers, has_dates, header_of, is_pandas, on_same_rows
+from jaxpf.series.matching import Headers, has_dates, header_of, on_same_rows
 from jaxpf.series.times import as_times, rounding_error
 
 INTERPOLATIONS = ("linear", "constant", "backward")
@@ -137,8 +138,13 @@ def read_at(table: Covariates | None, times: np.ndarray, ending: bool) -> dict[s
     return table._rows_after(times + rounding_error(table.times))
 
 
-def timed_columns(given: Any, labels: Labels, row_times: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-    """A caller's covariates' times and columns. Without dates on both sides, they are at ``row_times``."""
+def timed_columns(
+    given: Any, labels: Labels, row_times: np.ndarray, rows: Any = None
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """A caller's covariates' times and columns. Without dates on both sides, they are at ``row_times``.
+
+    ``rows`` are the labels that the data have at those times, if any.
+    """
     if is_pandas(given) and not hasattr(given, "columns"):
         if given.name is None:
             raise ValueError("A covariate needs a name: give {name: column}.")
@@ -149,14 +155,18 @@ def timed_columns(given: Any, labels: Labels, row_times: np.ndarray) -> tuple[np
         )
     dated = [column for column in columns.values() if is_pandas(column) and has_dates(column)]
     if dated and labels.at(row_times[:1]).dtype.kind == "M":
-        return np.asarray(labels.times_of(sorted_dates(dated[0].index)), float), columns
+        index = dated[0].index
+        if len(dated) == len(columns) and not index.is_monotonic_increasing:
+            order = index.argsort(kind="stable")
+            index, columns = index[order], {name: column.take(order) for name, column in columns.items()}
+        return np.asarray(labels.times_of(sorted_dates(index)), float), columns
     for name, column in columns.items():
         if np.shape(column)[:1] != row_times.shape:
             raise ValueError(
                 f"The covariate {name!r} has the shape {np.shape(column)}, where there are {len(row_times)} "
                 "rows. For other times, give it dates, or make a pf.Covariates(times, {name: values})."
             )
-    return row_times, columns
+    return row_times, columns if rows is None else dict(on_same_rows(columns, "covariate", rows))
 
 
 def noting_filled(labels: Labels, table: Covariates, row_times: np.ndarray, times: np.ndarray) -> Labels:
@@ -222,13 +232,18 @@ def extended(table: Covariates, later: Covariates, since: float) -> Covariates:
 
 def in_order_of(table: Covariates, other: Covariates) -> Covariates:
     """Another table, in which each covariate that came as a frame has its columns as in the first."""
-    if not other._headers:
-        return other
-    columns = other.values
-    for name, header in other._headers.items():
-        if order := matching.column_order(table._headers.get(name, ()), header, f"the covariate {name!r}"):
-            columns[name] = columns[name][..., order]
-    return with_headers(Covariates(other.times, columns, other.interpolation), other._headers)
+    return with_columns_as(table._headers, other)
+
+
+def with_columns_as(known: Headers, table: Covariates) -> Covariates:
+    """The table, with the columns of each covariate that came as a frame in the order that is known."""
+    columns, headers = table.values, dict(table._headers)
+    for name, header in table._headers.items():
+        if order := matching.column_order(known.get(name, ()), header, f"the covariate {name!r}"):
+            columns[name], headers[name] = columns[name][..., order], known[name]
+    if headers == table._headers:
+        return table
+    return with_headers(Covariates(table.times, columns, table.interpolation), headers)
 
 
 def covariate_headers(table: Covariates) -> Headers:

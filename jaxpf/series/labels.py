@@ -23,6 +23,9 @@ class Labels:
         is_unit_guessed: Whether the calendar's unit came from the dates' spacing.
         are_gaps_settled: Whether the owner asked for rows to count as steps.
         headers: The columns' names in each table that the data came in, by its place among them.
+        period: If each date is the first day of a period, pandas' name for its frequency.
+        are_counts: Whether the data were whole numbers. Equality leaves it out, so that other values share
+            a compiled program.
     """
 
     calendar: Calendar | None = None
@@ -33,6 +36,8 @@ class Labels:
     is_unit_guessed: bool = False
     are_gaps_settled: bool = False
     headers: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    period: str | None = None
+    are_counts: bool = dataclasses.field(default=False, compare=False)
 
     def noting(self, *notes: str, **changes: Any) -> "Labels":
         """A copy with further notes, and any other changes."""

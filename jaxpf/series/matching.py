@@ -6,12 +6,13 @@ later ones are put in that order.
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
+from jaxpf.base.alignment import axes_of, is_pandas, matched
 from jaxpf.base.errors import DataWarning, warn
 from jaxpf.base.records import PyTree
 
@@ -20,11 +21,6 @@ Header: TypeAlias = tuple[str, ...]
 Headers: TypeAlias = Mapping[str, Header]
 
 _DATES = ("datetime64", "datetime", "date", "period")
-
-
-def is_pandas(value: object) -> bool:
-    """Whether this is a frame or one column of it, found out without loading pandas."""
-    return hasattr(value, "to_numpy") and hasattr(value, "index")
 
 
 def has_dates(table: Any) -> bool:
@@ -81,6 +77,30 @@ def column_order(known: Header, given: Header, what: str) -> list[int] | None:
     return None
 
 
+def in_one_order(headers: Headers, known: Iterable[Header] = ()) -> Headers:
+    """Each header as the first that has the same names, for tables that are of the same places."""
+    first: dict[Header, Header] = {}
+    for header in (*known, *headers.values()):
+        if len(set(header)) == len(header):
+            first.setdefault(tuple(sorted(header)), header)
+    return {place: first.get(tuple(sorted(header)), header) for place, header in headers.items()}
+
+
+def by_column(params: PyTree, columns: Sequence[str] | None) -> PyTree:
+    """The parameters, with any pandas object that is labelled by the data's columns in their order."""
+
+    def match(path: jax.tree_util.KeyPath, leaf: Any) -> Any:
+        for axis, labels in enumerate(axes_of(leaf)):
+            if set(map(str, labels)) & set(columns or ()):
+                leaf = matched(
+                    leaf, columns, f"The data's columns and params{jax.tree_util.keystr(path)}", axis
+                )
+        return leaf
+
+    has_labels = columns and any(map(axes_of, jax.tree.leaves(params)))
+    return jax.tree.map_with_path(match, params) if has_labels else params
+
+
 def remembered(known: Headers, given: Headers) -> Headers:
     """The first names of each array. Names replace mere numbers."""
     headers = dict(known)
@@ -109,31 +129,30 @@ def rows_in_one_order(rows: Any) -> Any:
     return [np.asarray(row)[..., order] if order else row for row, order in zip(rows, orders, strict=True)]
 
 
-def on_same_rows(columns: Mapping[Any, Any], what: str) -> Mapping[Any, Any]:
-    """Columns that are to stand side by side, with their rows in one order."""
+def on_same_rows(columns: Mapping[Any, Any], what: str, rows: Any = None) -> Mapping[Any, Any]:
+    """Columns that are to stand side by side, in the order of the data's ``rows``, or else in one order."""
     labelled = {name: column for name, column in columns.items() if _has_labels(column)}
-    if len(labelled) < 2:
-        return columns
-    (first_name, first), *others = labelled.items()
-    unlike = [name for name, column in others if not column.index.equals(first.index)]
-    # Lengths that differ are refused later.
-    if not unlike or any(len(column) != len(first) for _, column in others):
-        return columns
-    ordered = {name: column.sort_index() for name, column in labelled.items()}
-    are_same = all(each.index.equals(ordered[first_name].index) for each in ordered.values())
-    if first.index.is_unique and are_same:
-        if has_dates(first):
-            return {**columns, **ordered}
-        return {**columns, **{name: column.reindex(first.index) for name, column in others}}
-    fault = f"The {what} {first_name!r} and {unlike[0]!r} have different indexes, but are paired row by row."
-    remedy = "Join them first, as pandas.concat(..., axis=1) does, or give arrays if that is meant."
-    warn(f"{fault} {remedy}", DataWarning)
-    return columns
+    owner = f"The {what} {next(iter(labelled), '')!r} and" if rows is None else f"The data and the {what}"
+    rows = _common_rows(labelled.values()) if rows is None else rows
+    return {**columns, **{name: matched(own, rows, f"{owner} {name!r}") for name, own in labelled.items()}}
+
+
+def rows_of(data: PyTree) -> Any:
+    """The labels of the data's rows, if they have any, in the order that `on_same_rows` gives them."""
+    parts = data.values() if isinstance(data, Mapping) else data if isinstance(data, tuple) else [data]
+    return _common_rows(filter(_has_labels, parts))
+
+
+def _common_rows(columns: Iterable[Any]) -> Any:
+    """The first column's labels. Of two orders of dates, the one in time is meant."""
+    first, *others = [column.index for column in columns] or [None]
+    is_open = not all(index.equals(first) for index in others) and first.inferred_type in _DATES
+    return first.sort_values() if is_open else first
 
 
 def _has_labels(column: Any) -> bool:
-    """An unnamed index of numbers only counts rows."""
-    return is_pandas(column) and (has_dates(column) or column.index.name is not None)
+    """An unnamed index of whole numbers only counts rows."""
+    return bool(axes_of(column)) and (column.index.name is not None or column.index.dtype.kind not in "iu")
 
 
 def _are_numbers(header: Header) -> bool:

@@ -15,7 +15,7 @@ from jaxpf.base.notebook import html_table
 from jaxpf.base.records import PyTree, describe, structure
 from jaxpf.series import frames
 from jaxpf.series.by_name import ByName, listed
-from jaxpf.series.covariates import Covariates, in_order_of, require_coverage
+from jaxpf.series.covariates import Covariates, in_order_of, require_coverage, with_headers
 from jaxpf.series.matching import Headers, column_order, reordered, shared_out
 from jaxpf.series.series import Series, as_series, clock_of, reclocked
 
@@ -55,7 +55,7 @@ class Panel(ByName[Series]):
             if None not in (units := (self[first].unit, self[name].unit)) and units[0] != units[1]:
                 fault = f"{first!r} has its times in {units[0]}s, and {name!r} in {units[1]}s."
                 raise ValueError(f"{fault} Give them one {option('unit')}.")
-            self._items[name] = _in_order_of(self[first], self[name], name)
+            self._items[name] = ordered_like(self[first], self[name], f"the unit {name!r}")
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -121,11 +121,14 @@ class Panel(ByName[Series]):
             return table
 
         values = jax.tree.map(beside, *(series.values for series in self.values()))
+        names = tuple(map(str, self))
         tables = [clock.covariates for clock in clocks if clock.covariates]
-        joint = Series(values, times, min(clock.t0 for clock in clocks), _joint(tables) if tables else None)
-        columns = tuple(map(str, self)) if getattr(values, "ndim", 0) == 2 else None
+        joint = Series(
+            values, times, min(clock.t0 for clock in clocks), _joint(tables, names) if tables else None
+        )
+        columns = names if getattr(values, "ndim", 0) == 2 else None
         labels = dataclasses.replace(clocks[0].labels, columns=columns, headers=(), notes=self.notes)
-        return reclocked(joint, labels=labels)
+        return reclocked(joint, labels=labels.noting(are_counts=clock_of(joint).labels.are_counts))
 
     def to_dataframe(self) -> frames.DataFrame:
         """The observations as a long pandas table, by unit and time."""
@@ -140,12 +143,12 @@ class Panel(ByName[Series]):
         return f"Panel({len(self)} members of {span} observations: {listed(self._names)})"
 
 
-def _in_order_of(first: Series, series: Series, name: Any) -> Series:
-    """A unit's series, with its columns where the first has those of the same names."""
+def ordered_like(first: Series, series: Series, what: str) -> Series:
+    """A series, with its columns where the first has those of the same names."""
     clock = clock_of(series)
     known = _headers(first)
     orders = {
-        place: column_order(known[place], header, f"the unit {name!r}")
+        place: column_order(known[place], header, what)
         for place, header in _headers(series).items()
         # Columns may well be named after their unit.
         if set(header) & set(known.get(place, ()))
@@ -174,11 +177,12 @@ def _covariate_form(series: Series) -> dict[str, tuple[int, ...]]:
     return {name: column.shape[1:] for name, column in columns.items()}
 
 
-def _joint(tables: list[Covariates]) -> Covariates:
+def _joint(tables: list[Covariates], units: tuple[str, ...]) -> Covariates:
     """Each covariate as a vector, over the times that all the tables cover."""
     if len({table.interpolation for table in tables}) > 1:
         raise ValueError("The units' covariates must be interpolated in one way.")
     times = functools.reduce(np.union1d, (table.times for table in tables))
     times = times[(times >= max(t.times[0] for t in tables)) & (times <= min(t.times[-1] for t in tables))]
     columns = jax.tree.map(lambda *own: np.stack(own, axis=1), *(table.at(times) for table in tables))
-    return Covariates(times, columns, tables[0].interpolation)
+    headers = {name: units for name, column in columns.items() if column.ndim == 2}
+    return with_headers(Covariates(times, columns, tables[0].interpolation), headers)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxpf.base.alignment import axes_of, matched
 from jaxpf.base.checks import layout
 from jaxpf.base.columns import one_particle
 from jaxpf.base.notebook import html_table
@@ -18,7 +19,14 @@ from jaxpf.series import frames
 from jaxpf.series.by_name import ByName
 from jaxpf.series.clock import Clock, Times, make_clock, times_and_labels, with_covariates
 from jaxpf.series.covariates import Covariates
-from jaxpf.series.matching import on_same_rows, rows_in_one_order
+from jaxpf.series.matching import (
+    column_order,
+    headers_of,
+    on_same_rows,
+    reordered,
+    rows_in_one_order,
+    rows_of,
+)
 
 SEVERAL_SERIES = "Several independent series go in a pf.Panel({name: data})."
 
@@ -62,11 +70,18 @@ class Series:
     ) -> None:
         observed = as_observations(values)
         length = length_of(observed)
+        index = rows_of(values)
+        if axes_of(times) and rows_of(times) is not None:
+            times = matched(times, index, "The data and `times`")
         numbers, labels = times_and_labels(values, length, times, unit, epoch, gaps)
+        own = headers_of(values)
+        orders = {place: column_order(header, own[place], "the data") for place, header in labels.headers}
+        observed = reordered(observed, orders)
+        labels = labels.noting(are_counts=not is_traced(observed) and are_whole(jax.tree.leaves(observed)))
         if len(numbers) != length:
             raise ValueError(f"The series has {length} observations but {len(numbers)} times.")
         clock, positions = make_clock(numbers, labels, t0, gaps)
-        self._clock = with_covariates(clock, positions, covariates, interpolation)
+        self._clock = with_covariates(clock, positions, covariates, interpolation, index)
         self._values = spread_over(observed, positions)
 
     @property
@@ -197,6 +212,11 @@ def as_observations(values: PyTree) -> PyTree:
     if not any(lengths):
         raise ValueError("The data are empty: at least one observation is needed.")
     return tree
+
+
+def are_whole(arrays: Iterable[np.ndarray]) -> bool:
+    """Whether every value that is not missing is a whole number."""
+    return not any(array.dtype.kind == "f" and (np.floor(array) < array).any() for array in arrays)
 
 
 def spread_over(values: PyTree, positions: np.ndarray) -> PyTree:

@@ -100,7 +100,7 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | S
         series = Series(np.zeros(require_count(length_or_series, "length_or_series")))
     if own := each_in(by_parameter(params)):
         return _simulate_units(key, model, params, Panel(dict.fromkeys(next(iter(own.values())), series)))
-    params = complete_params(model, params)
+    params = complete_params(model, params, clock_of(series).columns)
     timeline = make_timeline(clock_of(series), model)
     result, sampled = _simulate(model, params, timeline, None, key)
     _check(Case(model, params, timeline, result.observations), result, sampled, series)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpf.base.names import named
 from jaxpf.base.records import PyTree
+from jaxpf.series.matching import by_column
 from jaxpf.statespace.counts import warn_if_fractional
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import Each, by_parameter, in_order, is_each
@@ -19,9 +20,9 @@ from jaxpf.statespace.panels.each import Each, by_parameter, in_order, is_each
 _HARMLESS_FRACTION = 0.01
 
 
-def complete_params(model: Model, params: PyTree) -> PyTree:
-    """The parameters as arrays, completed from the model's defaults."""
-    return as_arrays(with_defaults(model, params))
+def complete_params(model: Model, params: PyTree, columns: Sequence[str] | None = None) -> PyTree:
+    """The parameters as arrays, completed from the model's defaults. ``columns`` are the data's."""
+    return as_arrays(by_column(with_defaults(model, params), columns))
 
 
 def complete_for_units(model: Model, params: PyTree, units: Sequence[Any]) -> PyTree:

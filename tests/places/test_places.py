@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxpf as pf
@@ -28,3 +29,17 @@ def test_the_taper_has_its_known_values_and_a_covariance():
 def test_exchange_treats_each_group_of_a_place_by_itself():
     values, weights = np.array([[1.0, 2, 3], [0, 0, 0], [5, 1, 0]]), [[0, 1, 2], [1, 0, 0], [2, 0, 0]]
     assert pf.places.exchange(values, weights).tolist() == [[7, -4, -9], [1, 2, 3], [-8, 2, 6]]
+
+
+def test_pandas_arguments_are_matched_by_label():
+    towns = pd.DataFrame({"east": [0, 1, 5], "north": [50, 53, 51], "people": [1.0, 2.0, 7.0]}, list("abc"))
+    distances = pf.places.great_circle(towns["east"].values, towns["north"].values)
+    shuffled = pd.DataFrame(distances, towns.index, towns.index).iloc[[2, 0, 1], [1, 0, 2]]
+    people = towns["people"]
+    for found, right in [
+        (pf.places.great_circle(towns["east"], towns["north"][::-1]), distances),
+        (pf.places.gravity(people, shuffled), pf.places.gravity(people.values, distances)),
+        (pf.places.exchange(people, shuffled), distances @ people.values - distances.sum(1) * people.values),
+        (pf.places.taper(shuffled.sort_index(), 200), pf.places.taper(distances, 200)),
+    ]:
+        np.testing.assert_allclose(found, right, rtol=1e-5)

@@ -1,8 +1,10 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
+import jaxpf as pf
 from jaxpf import scores
 from tests.support import assert_mean
 
@@ -65,3 +67,28 @@ def test_scores_refuse_what_they_would_misread():
     with pytest.raises(ValueError, match="true or false"):
         scores.auc([2, 1, 0, 0], [1, 3, 2, 0])
     assert np.isnan(scores.coverage([1, 1], [0, np.nan], [2, np.nan]))
+
+
+SEEN = pd.Series({"village": 10.0, "city": 1000.0})
+PIVOT = pd.DataFrame([[900.0, 1000, 1100], [9, 10, 11]], ["city", "village"], [0.25, 0.5, 0.75])
+
+
+def test_pandas_arguments_are_matched_by_label():
+    for table in (PIVOT, PIVOT.iloc[:, ::-1].rename(columns=str)):
+        found = pf.scores.weighted_interval_score(SEEN, table, [0.25, 0.5, 0.75])
+        np.testing.assert_allclose(found, [1 / 3, 100 / 3])
+    np.testing.assert_allclose(pf.scores.crps(SEEN, PIVOT), [0, 0], atol=1e-9)
+    assert pf.scores.rmse(SEEN, PIVOT[0.5]) == 0
+    assert pf.scores.coverage(SEEN, PIVOT[0.25], PIVOT[0.75][::-1]) == 1
+    assert pf.scores.auc(SEEN > 100, PIVOT[0.5]) == 1
+    assert not pf.scores.rmse(PIVOT, PIVOT.iloc[::-1, ::-1]).any()
+    long = PIVOT.stack().rename_axis(["place", "level"])
+    assert pf.scores.rmse(long, long.swaplevel().sort_index()) == 0
+
+
+def test_labels_that_differ_are_warned_of():
+    with pytest.warns(pf.DataWarning, match="`y` and `predicted`.*city with town"):
+        pf.scores.rmse(SEEN, SEEN.rename({"city": "town"}))
+    with pytest.warns(pf.DataWarning, match="`levels` and `quantiles`"):
+        pf.scores.weighted_interval_score(SEEN, PIVOT, [0.1, 0.5, 0.9])
+    assert pf.scores.rmse(SEEN, SEEN.reset_index(drop=True)) == 0
