@@ -19,6 +19,7 @@ Spelling: TypeAlias = Callable[[str, Any], str | None]
 
 # A list and not a context variable, since the threads of a batch raise errors too.
 _SPELLINGS: list[Spelling] = [lambda name, value: None]
+_KEPT_CHARACTERS = 250
 
 
 class ModelError(ValueError):
@@ -30,6 +31,12 @@ class DataError(ValueError):
 
     The message names the option that settles it.
     """
+
+    def __init__(self, message: str = "") -> None:
+        # A file may have very many names, or long ones. The cause comes first, and the remedy last.
+        if len(message) > 3 * _KEPT_CHARACTERS:
+            message = f"{message[:_KEPT_CHARACTERS]} ... {message[-_KEPT_CHARACTERS:]}"
+        super().__init__(message)
 
 
 class CheckpointError(ValueError):

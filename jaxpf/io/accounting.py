@@ -110,7 +110,7 @@ def require_no_table_below(lines: list[str], layout: Layout) -> None:
     """Refuse a new header among the rows. The same one again is a page break, unless it has a title."""
     # Splitting is slow, so it is kept for one line of each shape that has no number.
     mark = re.escape(layout.separator)
-    has_number = re.compile(rf'(?:[^{mark}]*+{mark})*? *+"?[-+$]?\.?\d').match
+    has_number = re.compile(rf'(?:[^{mark}]*+{mark} *+)*? *+"?[-+$]?\.?\d').match
     is_heading = functools.cache(lambda shape: _is_heading(split(shape, layout.separator), layout))
     for number in range(layout.header.first_line + 1, len(lines) if layout.width > 1 else 0):
         if has_number(line := lines[number]) or not is_heading(line.translate(_DIGITS_AS_ONES)):

@@ -23,7 +23,7 @@ _MONTH_NUMBERS = {name[:3]: str(number) for number, name in enumerate(_MONTHS.sp
 _FILLER = re.compile(
     r"(?<![a-z])(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? *|(?<=\d)(?:st|nd|rd|th)\b(?: of)?"
 )
-_CLOCK_SHAPE = re.compile(r"(.*?)(?:(t|,? +)00?:00(:00)?([.,]0+)?( ?[ap]m)?( ?(?:z|[-+]00(?::?00)?))?)?")
+_CLOCK = re.compile(r"(.*?)(?:(t|,? {1,60})00?:00(:00)?([.,]0+)?( ?[ap]m)?( ?(?:z|[-+]00(?::?00)?))?)?")
 _AS_ZEROS = str.maketrans("0123456789", "0" * 10)
 _WITHOUT_ISO = dict.fromkeys(map(ord, "0123456789-+/.,: \ntz"))
 # The orders of a date's fields, in strptime's codes, and the width of each in a shape.
@@ -129,7 +129,7 @@ def shapes(text: str) -> str:
 @functools.lru_cache(maxsize=1024)
 def date_formats(shape: str) -> dict[str, str]:
     """The formats that a shape allows: by the field that comes first if there are several, or else by ""."""
-    found = _CLOCK_SHAPE.fullmatch(shape.strip().replace("\n", " "))
+    found = _CLOCK.fullmatch(shape.strip().replace("\n", " "))
     assert found is not None
     day, gap, seconds, fraction, noon, zone = found.groups("")
     clock = gap and gap + ("%I:%M" if noon else "%H:%M") + (seconds and ":%S")

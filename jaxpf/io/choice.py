@@ -41,8 +41,7 @@ def choose_time(table: Table, free: list[int], spare: list[int]) -> list[int]:
     if found := _year_and_parts(table, free, spare):
         return found
     spans = [column for column in dated if len(set(table.head(column))) == len(table.head(column))]
-    undated = [column for column in free if column not in dated]
-    if found := _only(table, spans or _numbered_times(table, undated, spare) or dated):
+    if found := _only(table, spans or _numbered_times(table, sorted({*free} - {*dated}), spare) or dated):
         return _with_time_of_day(table, found, spare) if table.is_compact_date(found[0]) else found
     if suspects := table.keys(column for column in spare if _looks_like_time(table, column)):
         remedy = f"Name it with {option('time')} if it is, {or_as_they_come()}"
@@ -105,7 +104,7 @@ def _with_time_of_day(table: Table, columns: list[int], spare: list[int]) -> lis
         # A short name, such as HR or min, must come next in line.
         if (column := found[-1] + 1) in others and (do_days_repeat or len(found) > 1):
             fitting += [column] * names.may_be_part(table.names[column], part)
-        if not (fitting := [column for column in fitting if _are_whole(table, column, largest)]):
+        if not (fitting := [column for column in fitting if times.holds_part(table, column, part, largest)]):
             break
         found.append(fitting[0])
     return found
@@ -118,24 +117,20 @@ def _is_whole_clock(table: Table, column: int, is_next: bool, do_days_repeat: bo
         follows_day = is_next and (do_days_repeat or not name or mentions_time(name))
         is_called_so = names.is_clock_name(name) or follows_day
         return is_called_so and (do_days_repeat or not np.isnat(times.clock_times(cells)).any())
-    if names.part_of(name) == "hour" and times.has_fractional_hours(table, column):
+    if (is_hour := names.part_of(name) == "hour") and times.has_fractional_hours(table, column):
         return do_days_repeat
-    if not names.is_clock_name(name) or (names.part_of(name) == "hour" and _are_whole(table, column, 24)):
+    if not names.is_clock_name(name) or (is_hour and times.holds_part(table, column, "hour")):
         return False
     are_packed = all(re.fullmatch(r"\d\d?|[012]?\d(?:[0-5]\d){1,2}", cell) for cell in cells)
     are_padded = len(set(map(len, cells))) == 1 and any(cell.startswith("0") for cell in cells)
-    return are_packed and _are_whole(table, column, 240_000) and (do_days_repeat or are_padded)
-
-
-def _are_whole(table: Table, column: int, largest: int) -> bool:
-    return table.is_mostly(column, lambda cell: times.number_in(cell, "whole number") <= largest)
+    return are_packed and times.holds_part(table, column, "clock", 240_000) and (do_days_repeat or are_padded)
 
 
 def _numbered_times(table: Table, free: list[int], spare: list[int]) -> list[int]:
     """The columns of numbers with the best claim to be the time."""
     named = [column for column in free if _is_named_time(table, column)]
     named = [column for column in named if not is_also_a_quantity(table.names[column])] or named
-    hinted = [column for column in free if column in spare and _is_hinted_time(table, column)]
+    hinted = [column for column in sorted({*free} & {*spare}) if _is_hinted_time(table, column)]
     running = [column for column in named if runs_one_way(rough_numbers(table.head(column)))]
     coded = [column for column in hinted if _is_calendar_code(table, column)]
     return list(filter(table.is_compact_date, named)) or running or coded or named or hinted

@@ -12,7 +12,7 @@ from jaxpf.io import accounting
 from jaxpf.io.cells import MISSING, is_value, is_words, with_clocks_joined
 from jaxpf.io.layout import COMMENT, SPACES, Layout, find_layout, is_blank, is_data, is_footer, split
 from jaxpf.io.options import Options
-from jaxpf.io.sources import Text
+from jaxpf.io.sources import Text, require_shape
 from jaxpf.io.table import Table
 
 _SAMPLE_LINES = 300
@@ -21,7 +21,7 @@ _MAX_FOOTER_LINES = 100
 
 def read_table(text: Text, options: Options) -> Table:
     """The one table of a text."""
-    lines, header = text.content.rstrip().split("\n"), options.header or 0
+    lines, header = "\n".join(text.lines).rstrip().split("\n"), options.header or 0
     if not 0 <= header <= len(lines):
         raise DataError(f"{option('header')} is {header}, but the file's lines run from 1 to {len(lines)}.")
     # Comments and empty lines do not use up the sample.
@@ -30,7 +30,8 @@ def read_table(text: Text, options: Options) -> Table:
     if not any(lines):
         raise DataError("The file is empty.")
     if not (layout := find_layout(lines[:reach], options.separator or text.separator, header)):
-        raise DataError(f"The file's first {reach} lines hold no numbers or dates.")
+        remedy = f"Give its {option('header')} or its {option('separator')}."
+        raise DataError(f"The file's first {reach} lines hold no numbers or dates. {remedy}")
     if not header:
         accounting.require_no_table_above(lines, layout)
     accounting.require_no_table_below(lines, layout)
@@ -162,6 +163,7 @@ def _cells(lines: list[str], numbers: np.ndarray, layout: Layout) -> np.ndarray:
     width = max([layout.width, *widths]) + 1
     # A first row of full width keeps pandas from taking a long row's first cells for an index.
     body = "\n".join([mark.join("_" * width), *lines, ""])
+    require_shape(len(lines), width - 1, len(body))
     data = io.BytesIO((with_clocks_joined(body) if mark == SPACES else body).encode(errors="replace"))
     as_text = {"header": None, "dtype": object, "na_filter": False, "skip_blank_lines": False}
     try:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from jaxpf.base.errors import DataError, option
 from jaxpf.io.cells import MISSING, TIME_OF_DAY, is_date, is_number, is_value, is_words, with_clocks_joined
 from jaxpf.io.names import is_time_name, mentions_time, plain_name, time_axis
+from jaxpf.io.sources import MAX_LINE, require_shape
 
 SPACES = " "
 # The separator of a table of one column.
@@ -68,10 +69,11 @@ def split(line: str, separator: str) -> list[str]:
     """One line's cells."""
     if separator == SPACES:
         line = with_clocks_joined(line.replace("\t", " ").strip())
-    try:
-        return list(map(str.strip, next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])))
-    except csv.Error as error:
-        raise DataError(f"A line cannot be read as cells: {error}.") from None
+    # Under a wrong separator, a whole line is one cell.
+    csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    require_shape(1, len(cells))
+    return list(map(str.strip, cells))
 
 
 def is_blank(line: str) -> bool:

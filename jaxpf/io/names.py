@@ -118,6 +118,11 @@ def is_series_name(name: str) -> bool:
     return _reads(name, f"id|({_SERIES})( ?(id|name|code|no))?")
 
 
+def is_zone_name(name: str) -> bool:
+    """Whether a name is like tz_cd, timezone or utc_offset."""
+    return _reads(name, "(tz|time ?zone|zeitzone|(utc|gmt) ?offset)( .*)?")
+
+
 def week_system(names: list[str]) -> str | None:
     """The system of weeks that some names state, if any."""
     text = " ".join(map(_words, names))
@@ -127,7 +132,7 @@ def week_system(names: list[str]) -> str | None:
 def time_axis(names: list[str]) -> dict[int, str]:
     """The times that run across a line of names, by column; none unless there are several."""
     # R and some publishers put letters around them.
-    bare = [re.sub(r"^(?:X|YR?|F)_?(?=\d)| ?\[.*\]$", "", name.strip()) for name in names]
+    bare = [re.sub(r"^(?:X|YR?|F)_?(?=\d)| ?\[[^\[]*+(?<=\])$", "", name.strip()) for name in names]
     code = re.compile(rf"{YEAR}(?:0[1-9]|1[012])?|2100|{COMPACT_DATE.pattern}")
     found = {column: name for column, name in enumerate(bare) if code.fullmatch(name) or is_date(name)}
     times = list(found.values())

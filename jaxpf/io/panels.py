@@ -91,21 +91,22 @@ def _read_panel(reading: Reading) -> Panel:
         positions = dict.fromkeys(groups, reading.observations())
     else:
         positions = _columns_by_name(reading)
-        groups = dict.fromkeys(positions, np.arange(len(reading.table)))
+        groups, times = dict.fromkeys(positions, slice(None)), times_of_one_series(reading, times)
     numbers = reading.numbers(sorted(set(flat(list(positions.values())))))
     common = _with_common_calendar(reading, times, groups)
     found = {}
     for name, rows in groups.items():
-        table = reading.table.take(rows)
-        if reading.labels:
-            # A repeated header may well part one unit from the next.
-            table.header_lines = table.header_lines[:1]
-        else:
-            table.empty_lines = reading.table.empty_lines
-        own = dataclasses.replace(common, table=table)
+        own = dataclasses.replace(common, table=reading.table.take(rows))
+        own_times = None if times is None else times[rows]
         try:
-            own_times = times_of_one_series(own, None if times is None else times[rows])
-            found[name] = series_of(own, numbers.iloc[rows], own_times, positions[name])
+            if reading.labels:
+                # A repeated header may well part one unit from the next.
+                own.table.header_lines = own.table.header_lines[:1]
+                own_times = times_of_one_series(own, own_times)
+            else:
+                own.table.empty_lines = reading.table.empty_lines
+            frame = numbers.iloc[rows][sorted({*flat(positions[name]), *reading.covariates})]
+            found[name] = series_of(own, frame, own_times, positions[name])
         except ValueError as error:
             error.args = (f"In the unit {name!r}: " * bool(reading.labels) + str(error),)
             raise
@@ -123,13 +124,14 @@ def _read_releases(table: Table, options: Options, named: tuple) -> dict[str, An
     reading = start_reading(table, options, named, may_turn=False)
     table, (*labels, stamp) = reading.table, reading.labels
     if options.repeats or (times := reading.times()) is None:
-        remedy = "name its column with `time`, and leave out `repeats`"
+        remedy = f"name its column with {option('time')}, and leave out {option('repeats')}"
         raise DataError(f"Revisions are matched by their time: {remedy}.")
-    stamps = parse_time(table, [stamp], options)
+    # On a copy, since releases may be numbered by week where the times are not.
+    stamps = parse_time(dataclasses.replace(table), [stamp], options)
     groups = _rows_by_name(table, labels) if labels else {"": np.arange(len(table))}
     for rows in groups.values():
         if (again := pd.MultiIndex.from_arrays([stamps[rows], times[rows]]).duplicated()).any():
-            remedy = "If the file holds several series, name their column with `by`."
+            remedy = f"If the file holds several series, name their column with {option('by')}."
             line = table.lines[rows[again.argmax()]]
             raise DataError(f"Line {line} repeats a time within one release. {remedy}")
     positions = reading.observations()
@@ -149,7 +151,7 @@ def _read_releases(table: Table, options: Options, named: tuple) -> dict[str, An
     return releases
 
 
-def _rows_by_name(table: Table, labels: list[int]) -> dict[str, np.ndarray]:
+def _rows_by_name(table: Table, labels: list[int]) -> dict[str, Any]:
     if "" in (names := row_labels(table, labels)):
         line = table.lines[names.index("")]
         raise DataError(f"Line {line} has no unit's name in the column {table.key(labels[0])!r}.")
@@ -169,7 +171,7 @@ def _columns_by_name(reading: Reading) -> dict[str, PyTree]:
     columns = flat(reading.observed) or [column for column in numeric if not is_spare_time(table, column)]
     if len(columns) < 2 and reading.observed is None:
         raise DataError(f"Which of {table.names} names the units? Give it as {option('by')}.")
-    return {str(table.key(column)): np.array(column) for column in columns}
+    return dict(zip(map(str, table.keys(columns)), map(np.array, columns), strict=True))
 
 
 def _with_common_calendar(reading: Reading, times: np.ndarray | None, groups: dict) -> Reading:

@@ -39,7 +39,8 @@ def read_periods(table: Table, column: int, options: Options) -> np.ndarray | No
     fits = fields["year"].notna().to_numpy()
     if pattern in _MAY_BE_NUMBERS and cells[~fits].str.fullmatch(r"[\d.,]+").any():
         return None
-    require_times(table, column, fits[rows], "is not written like the other times. Correct it.")
+    fault = f"is not written like the other times. Correct it, or give {option('date_format')}."
+    require_times(table, column, fits[rows], fault)
     fields = fields.reindex(columns=["year", "number", "day"]).astype(float).fillna(1)
     years, numbers, days = fields.to_numpy(np.int64)[rows].T
     if pattern is _DECIMAL and cells.str.contains(r"[.,]0[1-9]").any():
@@ -52,7 +53,9 @@ def read_periods(table: Table, column: int, options: Options) -> np.ndarray | No
     if part is None:
         return None
     weeks = options.weeks or week_system([table.names[column]]) or ("iso" if pattern in PERIODS else None)
-    return period_dates(table, column, part, years, numbers, weeks) + (days - 1).astype("timedelta64[D]")
+    starts = period_dates(table, column, part, years, numbers, weeks)
+    table.period = table.period if (days == 1).all() else None
+    return starts + (days - 1).astype("timedelta64[D]")
 
 
 def is_span(table: Table, column: int) -> bool:
@@ -101,6 +104,7 @@ def _week_dates(
     fault = f"does not name a week of its year under this {option('weeks')}."
     require_times(table, column, ~np.isnat(found[name]), fault)
     table.note(f"Weeks were read as {name.upper()} weeks, and dated by their first days.")
+    table.period = "W-SUN" if name == "iso" else "W-SAT"
     return found[name]
 
 

@@ -19,6 +19,7 @@ from jaxpf.io.cutting import arriving_rows, read_table
 from jaxpf.io.options import MAX_BYTES, ColumnChoice, ColumnNames, Options, RowChoice, as_tuple
 from jaxpf.io.sources import Source, arriving_lines, load
 from jaxpf.io.table import Table
+from jaxpf.io.times import zone_warnings
 from jaxpf.series.calendar import as_unit
 from jaxpf.series.covariates import noting_filled, of_rows
 from jaxpf.series.series import Series, clock_of, reclocked
@@ -122,7 +123,7 @@ def read_rows(file: BinaryIO, **given: Any) -> Iterator[Row]:
     """Each row, without waiting for the next. One row proves less than a file, so more needs an option."""
     options = Options(**given)
     where = options.where or {}
-    reading = table = None
+    reading = table = first = None
     for table in arriving_rows(arriving_lines(file, options.encoding), options):
         if not all(several.matches(table, table.find(name), value)[0] for name, value in where.items()):
             continue
@@ -133,6 +134,10 @@ def read_rows(file: BinaryIO, **given: Any) -> Iterator[Row]:
             yield from (Row(int(line), None, None, {}) for line in missing_lines(table, options.empty_rows))
         reading.table = table
         numbers, times = reading.numbers(flat(positions)), reading.times()
+        if times is not None and times.dtype.kind == "M" and (first := first or (table.grid, times)):
+            both = dataclasses.replace(table, grid=np.vstack([first[0], table.grid]))
+            for message in zone_warnings(both, reading.time, np.append(first[1], times), options):
+                warn(message, DataWarning)
         covariates = {table.names[column]: numbers[column][0] for column in reading.covariates}
         names = tuple(table.names[column] for column in flat(positions))
         yield Row(int(table.lines[0]), rows(times, 0), rows(gather(positions, numbers), 0), covariates, names)
@@ -151,7 +156,7 @@ def with_table(path: Source, options: Options, read: Callable[[Table], _Read]) -
             if not options.header:
                 raise
             # The caller has said which table is meant, so the file ends where the next one starts.
-            text = text._replace(content="\n".join(text.content.split("\n")[: error.line - 1]))
+            text = text._replace(lines=text.lines[: error.line - 1])
             left_out = [f"Line {error.line} starts another table, which was left out."]
         else:
             for message in dict.fromkeys(table.warnings or left_out):
@@ -190,6 +195,7 @@ def times_of_one_series(reading: Reading, times: np.ndarray | None) -> np.ndarra
     """Times that the rows may be sorted by."""
     if times is None:
         return None
+    reading.table.warnings += zone_warnings(reading.table, reading.time, times, reading.options)
     several.require_one_series(reading, times)
     times = order.counted_on(reading.table, reading.time[0], times, reading.options)
     order.require_sortable(reading.table, reading.time, times, reading.options)
@@ -217,6 +223,7 @@ def series_of(reading: Reading, frame: pd.DataFrame, times: np.ndarray | None, p
     labels = dataclasses.replace(
         clock.labels,
         time_name=table.names[reading.time[0]] or "time" if len(reading.time) == 1 else clock.time_name,
+        period=table.period,
         is_unit_guessed=options.unit is None and series.unit is not None,
         columns=tuple(table.names[column] or "y" for column in flat(positions)),
         notes=(*table.notes, *series.notes, f"{np.isnan(seen).sum():,} of {seen.size:,} values are missing."),

@@ -68,10 +68,11 @@ def require_one_series(reading: Reading, times: np.ndarray) -> None:
             table.warnings.append(str(_several(table, found, how="that are now mixed")))
     # Weeks that start again with each season are one series.
     elif len(found) > 1 or not mentions_time(name) or times.dtype.kind == "M" or direction(times):
-        is_next = first == reading.time[-1] + 1 and table.is_numeric(first) and not is_label_name(name)
+        is_next = (after := reading.time[-1] + 1) in reading.spare and table.is_numeric(after)
+        is_next = is_next and table.is_numeric(first) and not is_label_name(name)
         may_be_part = (is_next or mentions_time(name) or table.is_clock(first)) and not table.is_dated(first)
-        keys = table.keys(reading.time + found)
-        otherwise = f" If that is more of the time, give {option('time')}: {keys}."
+        keys = f": {table.keys(reading.time + found)}" * (after == first or not is_next)
+        otherwise = f" If the time has more columns, name them all with {option('time')}{keys}."
         raise _several(table, found, otherwise * (len(found) == 1 and may_be_part))
 
 

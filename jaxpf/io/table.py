@@ -1,5 +1,6 @@
 """A file's cells as text, each with the line that it came from."""
 
+import collections
 import dataclasses
 import re
 from collections.abc import Callable, Iterable
@@ -26,6 +27,7 @@ class Table:
         header_lines: The line of the names and those that repeat it; none if there are no names.
         notes: What was done or assumed.
         warnings: What the caller must be warned of.
+        period: As in `Labels`, once the times have been read as weeks.
     """
 
     names: list[str]
@@ -37,6 +39,7 @@ class Table:
     header_lines: tuple[int, ...]
     notes: list[str]
     warnings: list[str]
+    period: str | None = None
 
     def __len__(self) -> int:
         return len(self.grid)
@@ -64,7 +67,7 @@ class Table:
         merged, cells = pd.factorize(np.array([cell.strip() for cell in cells], object))
         return merged[rows], cells
 
-    def take(self, rows: np.ndarray) -> "Table":
+    def take(self, rows: np.ndarray | slice) -> "Table":
         """Some rows, with a copy of the notes. Empty lines may well have parted them from the others."""
         grid, lines, none = self.grid[rows], self.lines[rows], self.empty_lines[:0]
         return dataclasses.replace(self, grid=grid, lines=lines, empty_lines=none, notes=list(self.notes))
@@ -106,7 +109,7 @@ class Table:
         stacks = enumerate(zip(*self.levels, strict=True))
         found = found or [c for c, cells in stacks if plain in map(plain_name, (*cells, " ".join(cells)))]
         # The command line gives positions as text.
-        found = found or [column for column in columns if str(self.key(column)) == name]
+        found = found or [column for column in columns if str(column) == name and self.key(column) == column]
         if len(found) > 1:
             remedy = f"Give one of {self.keys(found)} instead, in {option('columns')} or wherever it is named"
             raise DataError(f"Several columns are called {name!r}. {remedy}.")
@@ -116,12 +119,12 @@ class Table:
 
     def key(self, column: int) -> str | int:
         """What picks a column out: its name, or its position if that is empty or shared."""
-        name = self.names[column]
-        return name if name and self.names.count(name) == 1 else column
+        return self.keys([column])[0]
 
     def keys(self, columns: Iterable[int]) -> list[str | int]:
         """The `key` of each of some columns."""
-        return [self.key(column) for column in columns]
+        counts = collections.Counter(filter(None, self.names))
+        return [self.names[column] if counts[self.names[column]] == 1 else column for column in columns]
 
     def error(self, row: int | np.integer, column: int, fault: str) -> DataError:
         """The error whose sentence starts with a cell and ends with ``fault``."""

@@ -8,14 +8,15 @@ import numpy as np
 
 from jaxpf.base.errors import DataError, option
 from jaxpf.io import dates
-from jaxpf.io.cells import is_date, month_number, normalise
+from jaxpf.io.cells import MISSING, is_date, month_number, normalise
 from jaxpf.io.dates import require_times
-from jaxpf.io.names import is_time_name, mentions, part_of, week_system
+from jaxpf.io.names import is_time_name, is_zone_name, mentions, part_of, week_system
 from jaxpf.io.numbers import read_numbers, rough_numbers
 from jaxpf.io.options import Options, or_as_they_come
 from jaxpf.io.order import LASTS
 from jaxpf.io.periods import period_dates, read_periods
 from jaxpf.io.table import Table
+from jaxpf.series.zones import in_utc, is_zone
 
 # What makes a date with a year, in order of preference.
 PARTS_OF_A_YEAR = (("month", "day"), ("week",), ("day of the year",), ("month",), ("quarter",), ("day",))
@@ -31,20 +32,47 @@ def parse_time(table: Table, columns: list[int], options: Options) -> np.ndarray
     """Dates, or numbers as they are written."""
     if len(columns) == 1:
         return _from_one(table, columns[0], options)
+    if _is_zone(table, zone := columns[-1]):
+        times = in_utc(parse_time(table, columns[:-1], options), table.cells(zone))
+        require_times(table, zone, ~np.isnat(times), "gives no offset for this time. Write one, as -05:00.")
+        table.note("The local times were turned into UTC.")
+        return times
     whole = [c for c in columns if (table.is_dated(c) or table.is_compact_date(c)) and not table.is_clock(c)]
     if len(whole) == 1:
         days, clock = _from_one(table, whole[0], options), [c for c in columns if c != whole[0]]
         if days.dtype.kind != "M" or table.is_mostly(whole[0], re.compile(r"\d{4}\D+\d\d?").fullmatch):
-            remedy = f"Leave it out of {option('time')}."
-            raise DataError(f"Only a day can take a time of day from {table.key(clock[0])!r}. {remedy}")
+            remedy = f"Leave one of the two out of {option('time')}, or add a column of years."
+            raise table.error(0, whole[0], f"is no day or year for {table.key(clock[0])!r}. {remedy}")
     else:
         days, clock = _from_parts(table, columns, options)
     return days + _time_of_day(table, clock) if clock else days
 
 
-def holds_part(table: Table, column: int, part: str) -> bool:
-    """Whether a column's cells could count this part of a date."""
-    largest = {"year": 9999, "day": 366}.get(part) or LASTS[part][-1]
+def zone_warnings(table: Table, time: list[int], times: np.ndarray, options: Options) -> list[str]:
+    """Ask about a column of zones that shows the clock changing; or warn, if the time was named."""
+    stated = " ".join([*(table.names[column] for column in time), *table.grid[0, time]])
+    # A time with an offset has used it, and times that are whole days apart should stay so.
+    is_local = times.dtype.kind == "M" and not re.search(r"(?i)utc|gmt|:\d\d(\.\d+)? ?(z|[-+]\d\d)", stated)
+    if not is_local or _is_zone(table, time[-1]) or not (np.diff(times) % np.timedelta64(1, "D")).any():
+        return []
+    for column in (column for column in range(len(table.names)) if _is_zone(table, column)):
+        ahead = np.unique(times - in_utc(times, zones := table.cells(column)))
+        if (len({*zones} - MISSING) + ("/" in zones[0]) if np.isnat(ahead[-1]) else len(ahead)) > 1:
+            message = f"The zones in {table.key(column)!r} show that the clock changes. To turn local times "
+            message += f"into UTC, give {option('time')}: {table.keys([*time, column])}."
+            if options.time is None:
+                raise DataError(message)
+            return [message]
+    return []
+
+
+def _is_zone(table: Table, column: int) -> bool:
+    return is_zone_name(table.names[column]) or all(map(is_zone, table.head(column)))
+
+
+def holds_part(table: Table, column: int, part: str, largest: int = 0) -> bool:
+    """Whether a column's cells could count this part of a time."""
+    largest = largest or {"year": 9999, "day": 366}.get(part) or LASTS[part][-1]
     return table.is_mostly(column, lambda cell: number_in(cell, part) <= largest)
 
 

@@ -1,10 +1,13 @@
 """Which column is the time, what it says, and when rows may change their order."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxpf as pf
+from jaxpf.io.reader import read_rows
 from tests.io.support import lines, read, times_of
 
 NEW_YEAR = "2019-12-31 2020-01-01 2020-01-02"
@@ -211,3 +214,52 @@ def test_filling_keeps_a_weekly_series_weekly(unit):
     np.testing.assert_array_equal(filled(0, 2, 3), [1, np.nan, 1, 1])
     with pytest.raises(pf.DataError, match="gaps='steps'"):
         filled(0, 7, 14, 15, 22)
+
+
+def zoned(zones, name="tz_cd"):
+    """Three hours in New York, across the end of summer time."""
+    rows = zip(["00:30", "01:30", "01:30"], zones.split(), strict=True)
+    return f"when,{name},y\n" + "".join(f"2023-11-05 {clock},{zone},1\n" for clock, zone in rows)
+
+
+@pytest.mark.parametrize(
+    ("zones", "name"),
+    [
+        ("EDT EDT EST", "code"),
+        ("-4 -4 -5", "utc_offset"),
+        ("-0400 -04:00 UTC-5", "tz"),
+        ("America/New_York " * 3, "area"),
+    ],
+)
+def test_a_changing_zone_is_asked_about_and_used(zones, name):
+    text = zoned(zones, name)
+    with pytest.raises(pf.DataError, match=rf"`time`: \['when', '{name}'\]"):
+        read(text, columns="y")
+    with pytest.raises(pf.DataError, match="`time`"):
+        list(read_rows(io.BytesIO(zoned("EDT EDT EST").encode()), columns="y"))
+    with pytest.warns(pf.DataWarning, match="clock changes"):
+        read(text, time="when", columns="y", repeats="last")
+    found = times_of(read(text, time=["when", name], columns="y"))
+    assert found == "2023-11-05T04:30 2023-11-05T05:30 2023-11-05T06:30"
+
+
+def test_a_zone_that_does_not_matter_is_left_alone():
+    assert times_of(read(zoned("EDT EDT EDT"), repeats="last")) == "2023-11-05T00:30 2023-11-05T01:30"
+    assert times_of(read(lines("day,tz,y / 2023-11-04,EDT,1 / 2023-11-05,EST,2"))) == "2023-11-04 2023-11-05"
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "cause"),
+    [
+        (zoned("IDT IDT IST"), {"time": ["when", "tz_cd"]}, "line 2, 'IDT'.*offset"),
+        ("season,week,y / 2020-21,53,1 / 2020-21,1,2", {"time": ["season", "week"]}, "'2020-21'.*`time`"),
+        (
+            "2018 12 16 3.5 7 / 2018 12 23 3.1 7 / 2018 12 30 3.2 6 / 2019 1 6 3.3 7 / 2019 1 13 3.4 6",
+            {"columns": "4"},
+            "`time`",
+        ),
+    ],
+)
+def test_a_refusal_says_how_to_give_the_time(text, options, cause):
+    with pytest.raises(pf.DataError, match=cause):
+        read(lines(text), **options)
