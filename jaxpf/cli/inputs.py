@@ -17,9 +17,8 @@ from jaxpf.cli.messages import tell
 from jaxpf.cli.options import Request
 from jaxpf.cli.output import check_destinations
 from jaxpf.io.columns import Reading
-from jaxpf.io.options import Options
 from jaxpf.io.panels import read_panel
-from jaxpf.io.reader import read_file
+from jaxpf.io.reader import options_of, read_file
 from jaxpf.series.by_name import by_unit
 from jaxpf.series.calendar import make_calendar, spell
 from jaxpf.series.covariates import Covariates
@@ -148,7 +147,7 @@ def future_covariates(request: Request, data: Series | Panel) -> PyTree:
     # Dates are put on the data's clock later, so any unit will do.
     options["unit"] = "day"
     if not isinstance(data, Panel):
-        later, reading = read_file(request.future, Options(**options))
+        later, reading = read_file(request.future, options_of(**options))
         return _as_covariates(later, data, bool(reading.time))
     panel = read_panel(request.future, request.by or None, **options)
     return Each({name: _as_covariates(own, data[name], True) for name, own in panel.items() if name in data})
@@ -207,7 +206,7 @@ def _read(request: Request) -> Series | Panel:
         data = read_panel(request.data, request.by or None, t0=start_time(request), **options)
         lines = f"Read a {data!r}.", *data.notes[:_MAX_NOTES]
     else:
-        data, reading = read_file(request.data, Options(t0=start_time(request), **options))
+        data, reading = read_file(request.data, options_of(t0=start_time(request), **options))
         lines = _summary(data, reading), *data.notes
     tell("\n".join(lines))
     return data

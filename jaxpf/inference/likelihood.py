@@ -119,11 +119,11 @@ class Likelihood(Objective):
 
     def record(self, point: np.ndarray, value: float) -> None:
         """Count an iteration, and show it. The value of a part of a panel is not shown."""
+        super().record(point, value)
         if self._bar is not None:
             if self.view is None or self.view.moves is None:
                 self._bar.set_postfix_str(f"log-likelihood {value * self.temper:.2f}", refresh=False)
             self._bar.update()
-        super().record(point, value)
 
 
 def in_chunks(function: Callable[[np.ndarray], PyTree], points: np.ndarray) -> PyTree:

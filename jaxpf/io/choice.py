@@ -12,11 +12,11 @@ import numpy as np
 from jaxpf.base.errors import DataError, option
 from jaxpf.io import names, times
 from jaxpf.io.cells import is_date, is_year
+from jaxpf.io.dates import COMPACT, is_span
 from jaxpf.io.names import is_also_a_quantity, is_time_name, is_time_with_unit, mentions, mentions_time
 from jaxpf.io.numbers import rough_numbers
 from jaxpf.io.options import or_as_they_come
 from jaxpf.io.order import direction, is_even, runs_one_way
-from jaxpf.io.periods import COMPACT, is_span
 from jaxpf.io.table import Table
 
 _MIN_UNEVEN_STEPS = 10

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from jaxpf.base.errors import DataError, option
 from jaxpf.io.cells import MISSING, TIME_OF_DAY, is_date, is_number, is_value, is_words, with_clocks_joined
 from jaxpf.io.names import is_time_name, mentions_time, plain_name, time_axis
-from jaxpf.io.sources import MAX_LINE, require_shape
+from jaxpf.io.sources import require_shape
 
 SPACES = " "
 # The separator of a table of one column.
@@ -69,9 +69,11 @@ def split(line: str, separator: str) -> list[str]:
     """One line's cells."""
     if separator == SPACES:
         line = with_clocks_joined(line.replace("\t", " ").strip())
-    # Under a wrong separator, a whole line is one cell.
-    csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        # A cell is too long for the module, as a whole line may be under a wrong separator.
+        cells = line.split(separator)
     require_shape(1, len(cells))
     return list(map(str.strip, cells))
 

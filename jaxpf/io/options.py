@@ -1,11 +1,8 @@
 """What a caller has said about a file."""
 
-import dataclasses
-import datetime
+import types
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
-
-import numpy as np
 
 from jaxpf.base.errors import DataError, option
 from jaxpf.series.covariates import INTERPOLATIONS
@@ -14,7 +11,6 @@ ColumnNames: TypeAlias = str | int | Sequence[str | int]
 ColumnChoice: TypeAlias = ColumnNames | Mapping[str, ColumnNames]
 RowChoice: TypeAlias = Mapping[str, object] | Mapping[int, object] | Mapping[str | int, object]
 
-MAX_BYTES = 256 * 2**20
 CHOICES = {
     "interpolation": INTERPOLATIONS,
     "decimal": (".", ","),
@@ -26,44 +22,26 @@ CHOICES = {
 _SEPARATORS: dict[str | None, str] = {"\\t": "\t", "tab": "\t", "space": " "}
 
 
-@dataclasses.dataclass
-class Options:
-    """The arguments of `read_series`, which describes them."""
+class Options(types.SimpleNamespace):
+    """All the arguments of `read_series` but the path. Its signature has their types and defaults."""
 
-    time: ColumnNames | None = None
-    columns: ColumnChoice | None = None
-    where: RowChoice | None = None
-    covariates: Sequence[str] = ()
-    interpolation: str | None = None
-    unit: str | None = None
-    epoch: str | datetime.date | np.datetime64 | None = None
-    t0: float | str | datetime.date | np.datetime64 | None = None
-    gaps: str | None = None
-    repeats: str | None = None
-    empty_rows: str | None = None
-    missing: Iterable[str | float] = ()
-    decimal: str | None = None
-    day_first: bool | None = None
-    date_format: str | None = None
-    weeks: str | None = None
-    separator: str | None = None
-    header: int | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    max_bytes: float = MAX_BYTES
-
-    def __post_init__(self) -> None:
+    def __init__(self, **given: object) -> None:
+        super().__init__(**given)
         for name, choices in CHOICES.items():
             if (value := getattr(self, name)) is not None and value not in choices:
                 raise ValueError(f"{option(name)} must be one of {list(choices)}, not {value!r}.")
         if not isinstance(self.where, Mapping | None):
             raise TypeError(f"`where` must map a column's name to a value, and cannot be {self.where!r}.")
-        self.covariates, self.missing = as_tuple(self.covariates), as_tuple(self.missing)
+        vars(self).update(covariates=as_tuple(self.covariates), missing=as_tuple(self.missing))
         if self.interpolation and not self.covariates:
             raise ValueError(f"{option('interpolation')} needs {option('covariates')}, and none is named.")
-        self.separator = given = _SEPARATORS.get(self.separator, self.separator)
-        if given is not None and len(given) != 1:
-            raise DataError(f"{option('separator')} must be one character, 'tab' or 'space', not {given!r}.")
+        vars(self)["separator"] = mark = _SEPARATORS.get(self.separator, self.separator)
+        if mark is not None and len(mark) != 1:
+            raise DataError(f"{option('separator')} must be one character, 'tab' or 'space', not {mark!r}.")
+
+    def replace(self, **changes: object) -> "Options":
+        """A copy with other values of some options."""
+        return Options(**vars(self) | changes)
 
 
 def as_tuple(given: Iterable | float | None) -> tuple:

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxpf.base.errors import DataError, option
-from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree
 from jaxpf.io.choice import is_spare_time
 from jaxpf.io.columns import Reading, flat
 from jaxpf.io.names import is_series_name
 from jaxpf.io.options import ColumnNames, Options, as_tuple
-from jaxpf.io.reader import series_of, start_reading, times_of_one_series, with_table
+from jaxpf.io.reader import options_of, series_of, start_reading, times_of_one_series, with_table
 from jaxpf.io.several import row_labels
 from jaxpf.io.sources import Source
 from jaxpf.io.table import Table
@@ -46,7 +45,7 @@ def read_panel(path: Source, by: ColumnNames | None = None, **options: Any) -> P
     >>> pf.read_panel(io.StringIO("town,week,cases\\nLeeds,1,4\\nLeeds,2,7\\nHull,2,1"), by="town")
     Panel(2 members of 1 to 2 observations: 'Leeds', 'Hull')
     """
-    given = _options_of("read_panel", options)
+    given = options_of(**options)
     return with_table(path, given, lambda table: _read_panel(start_reading(table, given, as_tuple(by))))
 
 
@@ -72,16 +71,9 @@ def read_releases(
     >>> {date: data.values.tolist() for date, data in pf.read_releases(io.StringIO(text), "as_of").items()}
     {'1': [4.0], '2': [6.0, 3.0]}
     """
-    given = _options_of("read_releases", options)
+    given = options_of(**options)
     labels = (*as_tuple(by), released)
     return with_table(path, given, lambda table: _read_releases(table, given, labels))
-
-
-def _options_of(caller: str, given: dict[str, Any]) -> Options:
-    known = [field.name for field in dataclasses.fields(Options)]
-    if unknown := sorted(set(given) - set(known)):
-        raise TypeError(f"{caller} has no option {unknown[0]!r}. {suggestion(unknown[0], [*known, 'by'])}")
-    return Options(**given)
 
 
 def _read_panel(reading: Reading) -> Panel:
@@ -181,5 +173,5 @@ def _with_common_calendar(reading: Reading, times: np.ndarray | None, groups: di
     spaced = [dates for rows in groups.values() if len(dates := np.unique(times[rows])) > 1]
     units = [make_calendar(dates, None).unit for dates in spaced or [np.unique(times)]]
     epoch = times.min() if reading.options.epoch is None else reading.options.epoch
-    options = dataclasses.replace(reading.options, epoch=epoch)
+    options = reading.options.replace(epoch=epoch)
     return dataclasses.replace(reading, options=options, common_unit=min(units, key=SECONDS.__getitem__))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import inspect
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, BinaryIO, NamedTuple, TypeVar
 
@@ -10,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from jaxpf.base.errors import DataError, DataWarning, option, warn
+from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree, rows
 from jaxpf.io import order, several
 from jaxpf.io.accounting import SecondTableError, missing_lines, require_one_table
 from jaxpf.io.choice import choose_time
 from jaxpf.io.columns import Reading, find_columns, flat, gather
 from jaxpf.io.cutting import arriving_rows, read_table
-from jaxpf.io.options import MAX_BYTES, ColumnChoice, ColumnNames, Options, RowChoice, as_tuple
+from jaxpf.io.options import ColumnChoice, ColumnNames, Options, RowChoice, as_tuple
 from jaxpf.io.sources import Source, arriving_lines, load
 from jaxpf.io.table import Table
 from jaxpf.io.times import zone_warnings
@@ -50,7 +52,7 @@ def read_series(
     header: int | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    max_bytes: float = MAX_BYTES,
+    max_bytes: float = 256 * 2**20,
 ) -> Series:
     """Read a series from CSV, TSV, space-separated text or xlsx.
 
@@ -102,6 +104,15 @@ def read_series(
     return read_file(given.pop("path"), Options(**given))[0]
 
 
+def options_of(**given: Any) -> Options:
+    """Some options of `read_series`, with its defaults for the others."""
+    _, *parameters = inspect.signature(read_series).parameters.values()
+    defaults = {parameter.name: parameter.default for parameter in parameters}
+    if unknown := sorted(set(given) - set(defaults)):
+        raise TypeError(f"There is no option {unknown[0]!r}. {suggestion(unknown[0], [*defaults, 'by'])}")
+    return Options(**defaults | given)
+
+
 def read_file(path: Source, options: Options) -> tuple[Series, Reading]:
     """The series in a file, and how its table was read."""
     return with_table(path, options, lambda table: _read_one(start_reading(table, options)))
@@ -121,7 +132,7 @@ class Row(NamedTuple):
 
 def read_rows(file: BinaryIO, **given: Any) -> Iterator[Row]:
     """Each row, without waiting for the next. One row proves less than a file, so more needs an option."""
-    options = Options(**given)
+    options = options_of(**given)
     where = options.where or {}
     reading = table = first = None
     for table in arriving_rows(arriving_lines(file, options.encoding), options):
@@ -176,7 +187,7 @@ def start_reading(table: Table, options: Options, by: tuple | None = None, may_t
         reading.time = [] if options.time is False else list(map(table.find, as_tuple(options.time)))
     elif may_turn and table.header_lines and several.is_wide(reading):
         table = several.turned(table, None if by is None else labels)
-        return Reading(table, dataclasses.replace(options, time=0), np.array(1), [], [], labels=[2], time=[0])
+        return Reading(table, options.replace(time=0), np.array(1), [], [], labels=[2], time=[0])
     elif len(table.names) > 1:
         reading.time = choose_time(table, reading.others, reading.spare)
     return reading

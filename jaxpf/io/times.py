@@ -9,12 +9,11 @@ import numpy as np
 from jaxpf.base.errors import DataError, option
 from jaxpf.io import dates
 from jaxpf.io.cells import MISSING, is_date, month_number, normalise
-from jaxpf.io.dates import require_times
+from jaxpf.io.dates import period_dates, read_periods, require_times
 from jaxpf.io.names import is_time_name, is_zone_name, mentions, part_of, week_system
 from jaxpf.io.numbers import read_numbers, rough_numbers
 from jaxpf.io.options import Options, or_as_they_come
 from jaxpf.io.order import LASTS
-from jaxpf.io.periods import period_dates, read_periods
 from jaxpf.io.table import Table
 from jaxpf.series.zones import in_utc, is_zone
 

@@ -21,6 +21,9 @@ _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _DATE = "datetime64[us]"
 _ONE_DAY = np.timedelta64(1, "D")
 _ONE_SECOND = np.timedelta64(1, "s")
+NO_DATE = np.datetime64("NaT", "us")
+# 1970-01-01 was a Thursday. ISO weeks start on Monday, and the CDC's MMWR weeks on Sunday.
+DAYS_SINCE_WEEK_START = {"iso": 3, "mmwr": 4}
 
 
 def are_dates(values: object) -> bool:
@@ -172,3 +175,18 @@ def _split_months(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _span(seconds: np.ndarray) -> np.ndarray:
     return np.round(seconds * 1e3).astype(np.int64).astype("timedelta64[ms]")
+
+
+def assembled(years: np.ndarray, months: np.ndarray | int, days: np.ndarray | int) -> np.ndarray:
+    """Dates from whole numbers, NaT where there is none. pandas 2 has no dates before 1677."""
+    first = ((years - 1970) * 12 + months - 1).astype("datetime64[M]")
+    dates = first + (np.asarray(days) - 1).astype("timedelta64[D]")
+    return np.where((months >= 1) & (months <= 12) & (dates.astype("datetime64[M]") == first), dates, NO_DATE)
+
+
+def week_starts(years: np.ndarray, weeks: np.ndarray, system: str) -> np.ndarray:
+    """The first day of each week, or NaT. In both systems, a year's first week holds 4 January."""
+    fourths = assembled(np.stack([years, years + 1]), 1, 4).astype("datetime64[D]").astype(np.int64)
+    first, following = fourths - (fourths + DAYS_SINCE_WEEK_START[system]) % 7
+    days = first + 7 * (weeks - 1)
+    return np.where((weeks >= 1) & (days < following), days.astype("datetime64[D]"), NO_DATE)
