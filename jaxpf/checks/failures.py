@@ -14,7 +14,7 @@ from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, r
 from jaxpf.checks.findings import Case, Finding
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import ParticleModel
-from jaxpf.engine.invalid import invalid_particles
+from jaxpf.engine.invalid import invalid_particles, with_nan
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
@@ -32,7 +32,7 @@ _LONGEST_PRINTED = 20
 
 def printed(value: PyTree) -> str:
     """A state, an observation or the parameters, for a message."""
-    return describe(value, _LONGEST_PRINTED)
+    return describe(jax.tree.map(with_nan, value), _LONGEST_PRINTED)
 
 
 def where(case: Case, step: int, with_observation: bool = False) -> str:

@@ -7,6 +7,7 @@ potential, Z is the likelihood. Other choices give the other filters and the sam
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 from jax import Array
@@ -15,7 +16,7 @@ from jaxpf.base.checks import require_same_state
 from jaxpf.base.programs import static_model
 from jaxpf.base.records import PyTree, length_of, record
 from jaxpf.engine.dead_particles import map_log_density
-from jaxpf.engine.invalid import as_log_density
+from jaxpf.engine.invalid import as_log_density, guard_counts
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.tracing.keys import Seed
 
@@ -100,13 +101,14 @@ class OneByOne(ParticleModel):
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
         """Draw the initial particles."""
-        return Start(map_particles(lambda key: self.model.initial(key, params), seed, num_particles))
+        initial = partial(guard_counts, lambda key: self.model.initial(key, params))
+        return Start(map_particles(initial, seed, num_particles))
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
         """Propagate the particles and evaluate the potential."""
 
         def propagate(key: Array, x: PyTree) -> PyTree:
-            x_next = self.model.transition(key, x, params, inputs)
+            x_next = guard_counts(lambda key, x: self.model.transition(key, x, params, inputs), key, x)
             require_same_state(x, x_next, "transition")
             return x_next
 

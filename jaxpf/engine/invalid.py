@@ -1,34 +1,95 @@
-"""Values that a model must not return."""
+"""Values that a model must not return, and the guard that keeps a count from hiding one.
+
+An integer has no NaN, so the value of its type that is farthest from zero stands for one. Arithmetic would
+make a plausible count of that, so `guard_counts` writes it only once the user's function has returned, and
+writes it again after every later step.
+"""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxpf.base.checks import require_scalar
+from jaxpf.base.errors import PrecisionWarning, warn
 from jaxpf.base.records import PyTree, is_float, length_of
+from jaxpf.tracing.counts import Flagged, Summands, run_flagged, summands_of
 from jaxpf.tracing.flat.axes import LONG_AXIS, entry_by_entry
+from jaxpf.tracing.jaxprs import Program, bind, evaluate
+
+# Above this, adding 1 to a float32 does nothing.
+MAX_FLOAT32_COUNT = 2**24
 
 
-def invalid_integer(dtype: DTypeLike) -> int:
-    """The integer that stands for NaN: the most negative one, as in R."""
-    return int(jnp.iinfo(jnp.result_type(dtype)).min)
+def invalid_integer(dtype: DTypeLike) -> np.integer:
+    """The integer that stands for NaN: the most negative one, as in R, or the largest unsigned one."""
+    limits = jnp.iinfo(jnp.result_type(dtype))
+    return limits.dtype.type(limits.min or limits.max)
+
+
+def has_invalid_integer(values: PyTree) -> bool:
+    """Whether an array's type has an integer that stands for NaN. In a uint8, 255 is too usual a value."""
+    return jnp.issubdtype(values.dtype, jnp.integer) and values.dtype != jnp.uint8
 
 
 def mark_invalid(where: Array, values: Array) -> Array:
     """NaN, or the integer that stands for it, where asked. Other types have no such value."""
-    if values.dtype in (jnp.int32, jnp.int64):
+    if has_invalid_integer(values):
         return jnp.where(where, invalid_integer(values.dtype), values)
     return jnp.where(where, jnp.nan, values) if is_float(values) else values
+
+
+def with_nan(values: PyTree) -> PyTree:
+    """A finished array for a message or a table: as floats, if it holds the integer that stands for NaN."""
+    is_array = isinstance(values, jax.Array | np.ndarray | np.generic) and has_invalid_integer(values)
+    if is_array and (is_nan := _is_invalid(np.asarray(values))).any():
+        return np.where(is_nan, np.nan, np.asarray(values))
+    return values
+
+
+def guard_counts(function: Callable[..., PyTree], key: Array, *state: PyTree) -> PyTree:
+    """``function(key, *state)``, with the entries that have silently gone wrong marked as invalid.
+
+    They are those made of a NaN that was cast to an integer, every integer if one in ``state`` stood for
+    NaN, and a float32 sum of draws that has outgrown `MAX_FLOAT32_COUNT`.
+    """
+    program, leaves = Program(function, key, *state), jax.tree.leaves((key, state))
+    summands, casts = summands_of(program.jaxpr)
+    kinds = program.jaxpr.out_avals
+    if casts or any(jnp.issubdtype(kind.dtype, jnp.integer) for kind in kinds):
+        results = run_flagged(program.jaxpr, leaves, casts)
+    else:
+        results = [Flagged(value, None) for value in evaluate(program.jaxpr, leaves, bind)]
+    can_hold = [is_float(kind) or has_invalid_integer(kind) for kind in kinds]
+    if casts and not any(can_hold):
+        warn(
+            "A uint8 has no value for NaN, so an invalid draw would pass for a count. Use int32.",
+            PrecisionWarning,
+        )
+    inherited = [_is_invalid(leaf) for leaf in jax.tree.leaves(state) if has_invalid_integer(leaf)]
+    # A leaf that cannot hold its own flag hands it to the others.
+    handed = [each.is_nan for each, holds in zip(results, can_hold, strict=True) if not holds]
+
+    def guarded(result: Flagged, made_of: Summands, kind: PyTree) -> Array:
+        value, own = result
+        shared = handed + inherited * has_invalid_integer(kind)
+        flags = [flag.any() for flag in shared if flag is not None] + [own] * (own is not None)
+        if made_of == Summands.ARGUMENTS | Summands.DRAWS and kind.dtype == jnp.float32:
+            flags.append(jnp.abs(value) >= MAX_FLOAT32_COUNT)
+        return mark_invalid(functools.reduce(jnp.logical_or, flags), jnp.asarray(value)) if flags else value
+
+    return program.layout.unflatten(map(guarded, results, summands, kinds))
 
 
 def invalid_particles(values: PyTree) -> Array:
     """Which particles hold a NaN, ``+inf`` or the integer that stands for NaN."""
     flags = [jnp.zeros(length_of(values), bool)]
     for leaf in jax.tree.leaves(values):
-        if not (is_float(leaf) or leaf.dtype in (jnp.int32, jnp.int64)):
+        if not (is_float(leaf) or has_invalid_integer(leaf)):
             continue
         if (entries := entry_by_entry(leaf)) is None or len(entries) > LONG_AXIS:
             flags.append(_is_invalid(leaf).any(axis=range(1, leaf.ndim)))

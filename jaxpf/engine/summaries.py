@@ -9,6 +9,7 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, is_key, rows
+from jaxpf.engine.invalid import has_invalid_integer, invalid_integer
 from jaxpf.engine.shards import ONE_DEVICE, Shards
 from jaxpf.tracing.flat.axes import entry_by_entry
 from jaxpf.tracing.fusion import materialise, particle_sum
@@ -92,4 +93,6 @@ def pool_replicates(values: ArrayLike, are_unbiased: bool) -> tuple[Array, Array
 
 
 def _as_real(leaf: Array) -> Array:
+    if has_invalid_integer(leaf):
+        return jnp.where(leaf == invalid_integer(leaf.dtype), jnp.nan, leaf.astype(float))
     return jnp.full(leaf.shape, jnp.nan) if is_key(leaf) else leaf.astype(float)

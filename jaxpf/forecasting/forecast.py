@@ -25,7 +25,7 @@ from jaxpf.checks.data import skip_findings
 from jaxpf.checks.findings import report
 from jaxpf.checks.model import future_findings, model_findings
 from jaxpf.engine import summaries
-from jaxpf.engine.invalid import invalid_particles
+from jaxpf.engine.invalid import guard_counts, invalid_particles
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.checking import after_filter
@@ -249,7 +249,8 @@ def _project(
         ctx = row(timeline.observations, index)
 
         def observe(key: Array, x: Carried) -> PyTree:
-            return sample and sample(key, x.state, *branch.params_at(updated(params, x.extra), ctx))
+            given = branch.params_at(updated(params, x.extra), ctx)
+            return sample and guard_counts(lambda key: sample(key, x.state, *given), key)
 
         drawn = map_particles(observe, seed_for(seed, Purpose.OBSERVE, index), size, paths)
         invalid = invalid_particles((paths.state, drawn)).sum()

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpf.base.records import PyTree, is_traced
+from jaxpf.engine.invalid import with_nan
 from jaxpf.series.clock import Clock
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ def entries(tree: PyTree, name: str, leading: int = 1, names: Names = None) -> d
     found = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
         label = jax.tree_util.keystr(path, simple=True, separator=".") or name
-        array = np.asarray(leaf)
+        array = with_nan(np.asarray(leaf))
         for index in np.ndindex(array.shape[leading:]):
             found[label + (str(list(index)).replace(" ", "") if index else "")] = array[(..., *index)]
     return dict(zip(names, found.values(), strict=True)) if names and len(names) == len(found) else found

@@ -16,6 +16,7 @@ from jaxpf.checks.findings import Case
 from jaxpf.checks.precision import seems_coarse
 from jaxpf.checks.runs import after_run, before_run
 from jaxpf.checks.sampled import SimulatedStates, spread_steps
+from jaxpf.engine.invalid import guard_counts
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
@@ -140,7 +141,9 @@ def _simulate(
         x = advance(seed_for(root, Purpose.MOVE, index), model, params, timeline, index, x)
         ctx = row(timeline.observations, index)
         seed = seed_for(root, Purpose.OBSERVE, index)
-        y = map_particles(lambda key, x: sample(key, x, params, ctx), seed, 1, x)
+        y = map_particles(
+            lambda key, x: guard_counts(lambda key: sample(key, x, params, ctx), key), seed, 1, x
+        )
         return x, row(assemble((x, y)), 0)
 
     initial = draw_initial(seed_for(root, Purpose.START), model, params, timeline, 1)

@@ -8,10 +8,9 @@ from jax import Array
 
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree, choose, length_of, row
-from jaxpf.engine.invalid import as_log_density
+from jaxpf.engine.invalid import as_log_density, guard_counts
 from jaxpf.engine.quasi_random import part_seed
 from jaxpf.engine.vectorise import map_particles
-from jaxpf.statespace.counts import guard_counts
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.timeline import Timeline, over_interval
 from jaxpf.tracing.keys import Seed
@@ -19,7 +18,9 @@ from jaxpf.tracing.keys import Seed
 
 def draw_initial(seed: Seed, model: Model, params: PyTree, timeline: Timeline, size: int) -> PyTree:
     """The particles at ``t0``."""
-    return map_particles(lambda key: model.initial(key, params, timeline.start), seed, size)
+    return map_particles(
+        partial(guard_counts, lambda key: model.initial(key, params, timeline.start)), seed, size
+    )
 
 
 def advance(

@@ -1,18 +1,24 @@
-"""Which of a function's results are made of count draws."""
+"""Which of a function's results are made of count draws, and which of a NaN that an integer has hidden.
+
+A cast to an integer turns NaN into 0. So the cast sets a flag, which travels beside the value as the NaN
+would have: through arithmetic and loops, but not out of the side of a ``where`` that is not taken.
+"""
 
 import enum
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.extend.core import JaxprEqn
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
 
-from jaxpf.base.records import PyTree
-from jaxpf.tracing.jaxprs import Program, bind, evaluate, propagate, result_of
-from jaxpf.tracing.primitives import ADDING, CAST, COUNT_SAMPLERS, PLAIN_CALLS, PRODUCTS, jitted_name
+from jaxpf.base.records import is_float, is_key
+from jaxpf.tracing import primitives
+from jaxpf.tracing.jaxprs import bind, equations, evaluate, propagate, result_of, types_of
+from jaxpf.tracing.primitives import COUNT_SAMPLERS, PLAIN_CALLS, body_of, jitted_name
 
 
 class Summands(enum.Flag):
@@ -22,11 +28,16 @@ class Summands(enum.Flag):
     DRAWS = enum.auto()
 
 
-def follow_counts(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree, list[Array]]:
-    """The function's result, the `Summands` of each leaf, and the draws that it casts to integers."""
-    program = Program(function, *arguments)
+class Flagged(NamedTuple):
+    """A value, and where it should have been NaN: None if nowhere."""
+
+    value: Any
+    is_nan: Array | None
+
+
+def summands_of(jaxpr: ClosedJaxpr) -> tuple[list[Summands], set[JaxprEqn]]:
+    """The `Summands` of each result, and the casts of draws to integers that might not hold them."""
     casts = set()
-    cast_draws = []
 
     def label(equation: JaxprEqn, operands: list[Summands]) -> list[Summands] | None:
         name = equation.primitive.name
@@ -35,19 +46,111 @@ def follow_counts(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[
             summands = Summands.DRAWS
         elif name in PLAIN_CALLS:
             return None
-        elif name not in ADDING:
+        elif name not in primitives.ADDING:
             # Draws may be scaled before they are added, as by a matrix of reactions.
-            summands &= Summands.DRAWS if name in PRODUCTS else Summands(0)
-        elif name == CAST and Summands.DRAWS in summands:
+            summands &= Summands.DRAWS if name in primitives.PRODUCTS else Summands(0)
+        elif Summands.DRAWS in summands and _narrows(equation):
             casts.add(equation)
         return [summands] * len(equation.outvars)
 
-    def run(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
-        if equation in casts and jnp.issubdtype(result_of(equation).dtype, jnp.integer):
-            cast_draws.extend(operands)
-        return bind(equation, operands)
+    return propagate(jaxpr, [Summands.ARGUMENTS] * len(jaxpr.in_avals), label, blank=Summands(0)), casts
 
-    leaves = jax.tree.leaves(arguments)
-    labels = propagate(program.jaxpr, [Summands.ARGUMENTS] * len(leaves), label, blank=Summands(0))
-    results = evaluate(program.jaxpr, leaves, run)
-    return program.layout.unflatten(results), program.layout.unflatten(labels), cast_draws
+
+def run_flagged(jaxpr: ClosedJaxpr, arguments: Sequence[Any], casts: Collection[JaxprEqn]) -> list[Flagged]:
+    """A program's results. One of the ``casts`` also sets the flag if its value is out of range."""
+
+    def rule(equation: JaxprEqn, given: list[Any]) -> list[Flagged]:
+        name, operands = equation.primitive.name, list(map(_as_flagged, given))
+        values, flags = [each.value for each in operands], [each.is_nan for each in operands]
+        is_call = name in PLAIN_CALLS and jitted_name(equation) not in (
+            *COUNT_SAMPLERS,
+            primitives.GAMMA_SAMPLER,
+        )
+        is_flagged = any(flag is not None for flag in flags)
+        is_arithmetic = is_call and is_flagged and not any(map(is_key, types_of(equation.invars)))
+        if is_arithmetic or (is_call and _may_set_flag(equation)):
+            return run_flagged(body_of(equation), operands, casts)
+        if name in _CONTROL and _may_set_flag(equation) and (results := _CONTROL[name](equation, operands)):
+            return results
+        results = bind(equation, values)
+        if name == primitives.SELECT and is_flagged:
+            flags = [flags[0], lax.select_n(values[0], *(_filled(each).is_nan for each in operands[1:]))]
+        elif name not in primitives.ELEMENTWISE:
+            flags = [flag.any() for flag in flags if flag is not None]
+        if equation in casts:
+            limits, real = jnp.iinfo(results[0].dtype), jnp.asarray(values[0], float)
+            flags.append(~((real >= float(limits.min)) & (real < limits.max + 1.0)))
+        elif _narrows(equation):
+            flags.append(jnp.isnan(values[0]) if is_float(types_of(equation.invars)[0]) else None)
+        elif jitted_name(equation) == primitives.STOCK_POISSON:
+            flags.append(results[0] < 0)
+        present = [flag for flag in flags if flag is not None]
+        return [
+            Flagged(result, functools.reduce(operator.or_, present) if present else None)
+            for result in results
+        ]
+
+    return list(map(_as_flagged, evaluate(jaxpr, arguments, rule)))
+
+
+def _as_flagged(value: Any) -> Flagged:
+    return value if isinstance(value, Flagged) else Flagged(value, None)
+
+
+def _filled(each: Flagged) -> Any:
+    """With a flag for every entry, as a loop or a branch needs."""
+    flag = False if each.is_nan is None else each.is_nan
+    return Flagged(each.value, jnp.broadcast_to(flag, jnp.shape(each.value)))
+
+
+def _narrows(equation: JaxprEqn) -> bool:
+    """Whether it is a cast to an integer type that cannot hold every value of its operand's."""
+    if equation.primitive.name != primitives.CAST:
+        return False
+    given, made = types_of(equation.invars)[0].dtype, result_of(equation).dtype
+    return jnp.issubdtype(made, jnp.integer) and not np.can_cast(given, made)
+
+
+def _may_set_flag(equation: JaxprEqn) -> bool:
+    inside = (each for body in jaxprs_in_params(equation.params) for each in equations(body))
+    return any(_narrows(each) or jitted_name(each) == primitives.STOCK_POISSON for each in inside)
+
+
+def _run_body(body: ClosedJaxpr, *operands: Flagged) -> list[Flagged]:
+    return list(map(_filled, run_flagged(body, operands, summands_of(body)[1])))
+
+
+def _scan(equation: JaxprEqn, operands: list[Flagged]) -> list[Flagged]:
+    fixed, carried = primitives.scan_sizes(equation)
+    length, reverse, unroll = primitives.parameters(equation)
+
+    def step(carry: list[Flagged], rows: list[Flagged]) -> tuple[list[Flagged], list[Flagged]]:
+        results = _run_body(body_of(equation), *operands[:fixed], *carry, *rows)
+        return results[:carried], results[carried:]
+
+    varying = list(map(_filled, operands[fixed:]))
+    last, stacked = lax.scan(step, varying[:carried], varying[carried:], length, reverse, unroll)
+    return last + stacked
+
+
+def _while(equation: JaxprEqn, operands: list[Flagged]) -> list[Flagged]:
+    test, for_test, body, for_body = primitives.parameters(equation)
+    # A loop that the model has mapped has an array of tests, and cannot be rebuilt in this way.
+    if test.out_avals[0].shape:
+        return []
+    return lax.while_loop(
+        lambda carry: _run_body(test, *operands[:for_test], *carry)[0].value,
+        lambda carry: _run_body(body, *operands[for_test : for_test + for_body], *carry),
+        list(map(_filled, operands[for_test + for_body :])),
+    )
+
+
+def _cond(equation: JaxprEqn, operands: list[Flagged]) -> list[Flagged]:
+    if primitives.depends_on_platform(equation):
+        return []
+    (bodies,), index = primitives.parameters(equation), _filled(operands[0])
+    results = lax.switch(index.value, [functools.partial(_run_body, body, *operands[1:]) for body in bodies])
+    return [Flagged(value, is_nan | index.is_nan) for value, is_nan in results]
+
+
+_CONTROL = {primitives.SCAN: _scan, primitives.WHILE: _while, primitives.COND: _cond}

@@ -39,6 +39,8 @@ def _names(text: str) -> frozenset[str]:
 COUNT_SAMPLERS = _names("_draw_binomial _draw_poisson _share _poisson")
 GAMMA_SAMPLER = "_gamma"
 NORMAL_SAMPLER = "_normal"
+# It draws -1 for an invalid rate.
+STOCK_POISSON = "_poisson"
 WHERE = "_where"
 # Functions x f(y) with their own derivative, which is NaN where x is 0 and y has this value.
 LOG_PRODUCTS = {"xlogy": 0.0, "xlog1py": -1.0}
@@ -57,6 +59,7 @@ RANDOM_GAMMA = "random_gamma"
 RANDOM_SPLIT = "random_split"
 RANDOM_UNWRAP = "random_unwrap"
 SCAN = "scan"
+SELECT = "select_n"
 SIGN = "sign"
 WHILE = "while"
 

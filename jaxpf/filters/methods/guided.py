@@ -16,7 +16,7 @@ from jaxpf.base.checks import require_same_state
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine.dead_particles import map_log_density
 from jaxpf.engine.feynman_kac import Move, Start
-from jaxpf.engine.invalid import as_log_density
+from jaxpf.engine.invalid import as_log_density, guard_counts
 from jaxpf.engine.quasi_random import part_seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles, map_without_keys
@@ -126,7 +126,7 @@ def _propose_next(
     """The next states from a user's proposal, and the log ratios of the transition to it."""
 
     def sample(key: Array, x: PyTree) -> PyTree:
-        x_next = proposal.sample(key, x, y, params, last.ctx)
+        x_next = guard_counts(lambda key, x: proposal.sample(key, x, y, params, last.ctx), key, x)
         require_same_state(x, x_next, "proposal.sample")
         return x_next
 
@@ -143,7 +143,7 @@ def _propose_initial(
 ) -> tuple[PyTree, Array]:
     """One particle's initial state, and the log ratio of the initial law to the proposal."""
     assert model.log_initial is not None
-    x = proposal.sample_initial(key, y, params, ctx)
+    x = guard_counts(lambda key: proposal.sample_initial(key, y, params, ctx), key)
     require_same_state(model.initial(key, params, ctx), x, "proposal.sample_initial")
     wanted = as_log_density(model.log_initial(x, params, ctx), "log_initial")
     proposed = as_log_density(proposal.log_initial(x, y, params, ctx), "proposal.log_initial")

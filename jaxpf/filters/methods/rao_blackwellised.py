@@ -10,6 +10,7 @@ from jax import Array
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine import summaries
 from jaxpf.engine.feynman_kac import Move, Start
+from jaxpf.engine.invalid import guard_counts
 from jaxpf.engine.selection import Carried, states_of
 from jaxpf.engine.shards import ONE_DEVICE, Shards
 from jaxpf.engine.vectorise import map_particles, map_without_keys
@@ -17,7 +18,6 @@ from jaxpf.exact.square_root import Belief, predict, update
 from jaxpf.exact.tangents import FromCoefficients
 from jaxpf.filters.methods.bootstrap import Inputs
 from jaxpf.filters.methods.guided import Guided
-from jaxpf.statespace.counts import guard_counts
 from jaxpf.statespace.families.conditionally_linear import LINEAR, NONLINEAR, ConditionalSystem
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context
@@ -37,7 +37,7 @@ class RaoBlackwellised(Guided):
 
         def start_one(key: Array) -> Carried:
             first, second = jax.random.split(key)
-            u = self.system.chain.initial(first, params, self.timeline.start)
+            u = guard_counts(lambda key: self.system.chain.initial(key, params, self.timeline.start), first)
             return _particle(second, u, *self._maps(u).initial(params, self.timeline.start))
 
         return Start(map_particles(start_one, seed, num_particles))

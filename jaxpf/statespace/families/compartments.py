@@ -296,7 +296,7 @@ class _System:
         if self.kind != "binomial":
             real = jnp.asarray(float(size) if isinstance(size, int) else size, float)
             return jnp.where(real >= 0, real, jnp.nan)
-        invalid = invalid_integer(int)
+        invalid = int(invalid_integer(int))
         if not isinstance(size, jax.Array) and not is_traced(size) and np.max(size) >= -invalid:
             raise ModelError(
                 f"{name!r} starts at {np.max(size):,}, more than an integer holds: turn on jax_enable_x64."
