@@ -31,13 +31,13 @@ def data_findings(case: Case, y: PyTree | None) -> Iterator[Finding]:
 
     def reads_covariate(name: str) -> bool:
         def step(value: jax.Array) -> PyTree:
-            return _first_step(model, params, ctx, replace(ctx, covariates=ctx.covariates | {name: value}))
+            return first_step(model, params, ctx, replace(ctx, covariates=ctx.covariates | {name: value}))
 
         return reads_argument(step, ctx.covariates[name])
 
     def at_time(t: jax.Array) -> PyTree:
         at = replace(ctx, t=t)
-        x = _first_step(model, params, at, at)
+        x = first_step(model, params, at, at)
         return x, None if y is None else model.log_observation(y, x, params, at)
 
     if y is not None:
@@ -77,10 +77,11 @@ def notices_gaps(model: Model, params: PyTree, ctx: Context) -> bool:
     """Whether the model has sub-steps, or its transition reads ``ctx.dt``."""
     if model.max_dt is not None:
         return True
-    return reads_argument(lambda dt: _first_step(model, params, ctx, replace(ctx, dt=dt)), ctx.dt)
+    return reads_argument(lambda dt: first_step(model, params, ctx, replace(ctx, dt=dt)), ctx.dt)
 
 
-def _first_step(model: Model, params: PyTree, start: Context, ctx: Context) -> PyTree:
+def first_step(model: Model, params: PyTree, start: Context, ctx: Context) -> PyTree:
+    """The state after one transition from an initial one, for a check to trace."""
     key = jax.random.key(0)
     return model.transition(key, model.initial(key, params, start), params, ctx)
 

@@ -12,6 +12,7 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import model_jit, unoptimised_jit
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, row, rows
 from jaxpf.checks.findings import Case, Finding
+from jaxpf.checks.resolution import transition_tags
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import ParticleModel
 from jaxpf.engine.invalid import invalid_particles, with_nan
@@ -21,6 +22,7 @@ from jaxpf.engine.shards import WHOLE
 from jaxpf.statespace.counts import limit_advice
 from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.families.systems import HasRequirements, Requirement
+from jaxpf.statespace.integrators import RUNGE_KUTTA
 from jaxpf.statespace.model import Context
 from jaxpf.statespace.timeline import over_interval
 from jaxpf.tracing.keys import Seed
@@ -50,6 +52,10 @@ def invalid(case: Case, headline: str, step: int, before: PyTree, state: str = "
 
     It names the coefficient of a ready-made family that was invalid, or else gives the ``guess``.
     """
+    if case.timeline is not None and RUNGE_KUTTA in transition_tags(
+        case.model, case.params, case.timeline.start
+    ):
+        guess = f"{guess} A Runge-Kutta step gives NaN if it is unstable: try a lower `max_dt`.".lstrip()
     cause = guess and f" {guess}"
     if isinstance(getattr(case.model.transition, "__self__", None), HasRequirements):
         initial, *later = jax.device_get(_requirements(case, step, before))

@@ -7,6 +7,7 @@ from jaxpf.checks.data import data_findings
 from jaxpf.checks.findings import Case, Finding, report
 from jaxpf.checks.model import Companions, model_findings
 from jaxpf.checks.precision import GaussianRun, precision_findings
+from jaxpf.checks.resolution import resolution_findings
 from jaxpf.checks.sampled import SampledStates
 
 
@@ -27,7 +28,7 @@ def before_run(case: Case, varied: Collection[str] = (), companions: Companions 
 def after_run(
     case: Case, findings: Iterable[Finding], kept: SampledStates | GaussianRun | None = None, length: int = 0
 ) -> None:
-    """Raise or warn of what an algorithm has found wrong with its run, and then of float32.
+    """Raise or warn of what an algorithm has found wrong with its run, then of its resolution and of float32.
 
     Args:
         case: What was run.
@@ -37,5 +38,8 @@ def after_run(
     """
     report(findings)
     # A Feynman-Kac model has no timeline, and no observations to judge.
-    if kept is not None and case.timeline is not None:
+    if case.timeline is None:
+        return
+    report(resolution_findings(case))
+    if kept is not None:
         report(precision_findings(case, kept, length))

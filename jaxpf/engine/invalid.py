@@ -27,7 +27,7 @@ MAX_FLOAT32_COUNT = 2**24
 
 def invalid_integer(dtype: DTypeLike) -> np.integer:
     """The integer that stands for NaN: the most negative one, as in R, or the largest unsigned one."""
-    limits = jnp.iinfo(jnp.result_type(dtype))
+    limits = jnp.iinfo(jax.dtypes.canonicalize_dtype(dtype))
     return limits.dtype.type(limits.min or limits.max)
 
 
@@ -77,7 +77,7 @@ def guard_counts(function: Callable[..., PyTree], key: Array, *state: PyTree) ->
     def guarded(result: Flagged, made_of: Summands, kind: PyTree) -> Array:
         value, own = result
         shared = handed + inherited * has_invalid_integer(kind)
-        flags = [flag.any() for flag in shared if flag is not None] + [own] * (own is not None)
+        flags: list[PyTree] = [flag.any() for flag in shared if flag is not None] + [own] * (own is not None)
         if made_of == Summands.ARGUMENTS | Summands.DRAWS and kind.dtype == jnp.float32:
             flags.append(jnp.abs(value) >= MAX_FLOAT32_COUNT)
         return mark_invalid(functools.reduce(jnp.logical_or, flags), jnp.asarray(value)) if flags else value
@@ -98,7 +98,7 @@ def invalid_particles(values: PyTree) -> Array:
     return functools.reduce(jnp.logical_or, flags)
 
 
-def _is_invalid(values: Array) -> Array:
+def _is_invalid(values: PyTree) -> Array:
     return ~(values < jnp.inf) if is_float(values) else values == invalid_integer(values.dtype)
 
 

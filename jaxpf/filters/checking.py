@@ -14,8 +14,9 @@ from jaxpf.base.errors import ModelError, option
 from jaxpf.base.records import PyTree, is_traced, row, rows
 from jaxpf.checks.densities import filter_findings
 from jaxpf.checks.failures import find_offender, invalid, printed, where
-from jaxpf.checks.findings import Finding
+from jaxpf.checks.findings import Finding, report
 from jaxpf.checks.precision import has_large_numbers, seem_large, seems_coarse
+from jaxpf.checks.resolution import resolution_findings
 from jaxpf.checks.runs import after_run
 from jaxpf.checks.sampled import NOTHING_SAMPLED, SampledStates, Sampling, spread_steps
 from jaxpf.engine.run import Forgetful, Observer, follow
@@ -26,6 +27,8 @@ from jaxpf.filters.problem import Problem, unit_run
 from jaxpf.series.by_name import listed
 from jaxpf.series.panel import Panel
 from jaxpf.statespace.counts import limit_advice
+from jaxpf.statespace.families.waiting import delays_by_shares
+from jaxpf.statespace.model import Model
 from jaxpf.statespace.observations import all_observed
 from jaxpf.statespace.panels.by_member import gather
 from jaxpf.statespace.panels.each import of_unit
@@ -115,6 +118,8 @@ def after_panel(key: Array, problem: Problem, params: PyTree, panel: Panel, outc
             after_unit(
                 key, problem, params, number, RunOutcome(*rows((sampled, status, failed_step), number))
             )
+        elif isinstance(problem.model, Model) and (number == 0 or delays_by_shares(problem.model)):
+            report(resolution_findings(problem.unit(number).case(of_unit(params, number))))
 
     gather(panel, check)
 

@@ -35,7 +35,7 @@ from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import as_levels
 from jaxpf.forecasting.origins import Origin, as_draws, as_origin, draw_from, filtered_states, is_filtered
 from jaxpf.forecasting.results import Forecast, Prediction
-from jaxpf.forecasting.scenarios import Branch, Scenario, make_branch
+from jaxpf.forecasting.scenarios import Branch, Scenario, forecast_grid, make_branch
 from jaxpf.series.calendar import Times, are_dates
 from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates, extended, require_coverage, timed_columns
@@ -151,14 +151,21 @@ def _from_origin(
     levels = jnp.asarray(as_levels(quantiles), float)
     # The first interval shows the size of a state, before memory is taken for all the steps.
     first = make_grid(np.array([now.time, clock.times[0]]), None, ())
-    one = _initial.eval_shape(model, params, make_branch(Scenario(), first, clock, 0, params).start)
+    one = _initial.eval_shape(
+        model, params, make_branch(Scenario(), first, first.starts, clock, 0, params).start
+    )
     needed = tree_bytes(one) * count * (len(clock.times) * (2 + len(scenarios)) + 3)
     require_room(needed, device_bytes(), f"A forecast of {count:,} paths", "Lower `num_paths`.")
-    grid = make_grid(np.concatenate([[now.time], clock.times]), model.max_dt, model.accumulators)
+    # Before any observation, the forecast's own times set the period.
+    period = now.gap if now.num_observations else clock.times[0] - now.time
+    grid, periods = forecast_grid(model, np.concatenate([[now.time], clock.times]), period)
     plans = [Scenario(), *scenarios.values()]
-    branches = [make_branch(plan, grid, clock, now.num_observations, params) for plan in plans]
-    if (np.diff(grid.edges) > UNEVEN * now.gap).any():
-        skip = Skip(f"of the forecast are further apart than the usual {now.gap:.6g}", True)
+    branches = [make_branch(plan, grid, periods, clock, now.num_observations, params) for plan in plans]
+    gaps = np.diff(grid.edges)
+    is_further = bool(gaps.max() > UNEVEN * now.gap)
+    if is_further or (now.num_observations and UNEVEN * gaps[gaps > 0].min() < now.gap):
+        how = "further apart" if is_further else "closer"
+        skip = Skip(f"of the forecast are {how} than the usual {now.gap:.6g}", is_further)
         report(skip_findings(skip, model, params, branches[0].start, "Ask for every step on the way."))
     if problem is not None:
         problem = settled(problem, params)
@@ -175,9 +182,10 @@ def _from_origin(
         hidden, observed, invalid = _project(child_seed(root, 1), model, params, start, branch, levels)
         if not is_traced(invalid) and np.any(invalid):
             step = int(np.argmax(np.asarray(invalid) > 0))
+            guess = " A rate may be invalid, or too fast for `max_dt`." * (model.max_dt is not None)
             raise ModelError(
                 f"The model returned NaN or +inf for {invalid[step]} of {count} paths at time "
-                f"{clock.times[step]:.15g}{f', in the scenario {name!r}' if name else ''}.\n"
+                f"{clock.times[step]:.15g}{f', in the scenario {name!r}' if name else ''}.{guess}\n"
                 f"  parameters: {describe(params, 20)}"
             )
         return Forecast(hidden, observed, levels, {}, clock, now.gap)

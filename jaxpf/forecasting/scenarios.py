@@ -22,9 +22,11 @@ from jaxpf.engine.invalid import mark_invalid
 from jaxpf.series.calendar import Times, spell
 from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates, covariate_headers, in_order_of, read_at, timed_columns
-from jaxpf.series.grid import Grid
+from jaxpf.series.grid import Grid, make_grid
 from jaxpf.series.labels import Labels
 from jaxpf.series.matching import by_column, has_dates
+from jaxpf.series.skips import are_even
+from jaxpf.statespace.families.waiting import begun_of, delays_by_shares
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.parameters import as_arrays
 from jaxpf.statespace.timeline import Timeline, lay_out
@@ -32,7 +34,10 @@ from jaxpf.statespace.timeline import Timeline, lay_out
 # Flags that travel with the covariates, and that the model never sees.
 _ACTIVE = "jaxpf.active"
 _BEGINS = "jaxpf.begins"
+_NEW_PERIOD = "jaxpf.new_period"
 _TOLERANCE = 1e-3
+# Months differ by a tenth.
+_OFF_PERIOD = 0.15
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -89,6 +94,8 @@ class Branch:
     def transition(self, model: Model, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
         """The model's transition, after any change to the state that is due."""
         begins = ctx.covariates[_BEGINS] > 0
+        for name in map(begun_of, delays_by_shares(model)):
+            x = updated(x, {name: named(x)[name] & (ctx.covariates[_NEW_PERIOD] == 0)})
         params, ctx = self.params_at(params, ctx)
         if self.state is not None:
             if not has_same_shapes(changed := self.state(x, params, ctx), x):
@@ -100,8 +107,30 @@ class Branch:
         return model.transition(key, x, params, ctx)
 
 
-def make_branch(scenario: Scenario, grid: Grid, clock: Clock, first_index: int, params: PyTree) -> Branch:
-    """Check a scenario's names and its start, and lay out its times."""
+def forecast_grid(model: Model, edges: np.ndarray, gap: float) -> tuple[Grid, np.ndarray]:
+    """A forecast's steps, and the times at which those start that begin a period which it skips to.
+
+    A delay's shares are one for each ``gap`` of the data, whichever times are asked for.
+    """
+    names, periods = delays_by_shares(model), np.diff(edges) / gap
+    if not names or model.max_dt is None or (are_even(np.append(periods, 1))):
+        return make_grid(edges, model.max_dt, model.accumulators), np.zeros(0)
+    whole = np.maximum(np.round(periods), 1)
+    if (is_off := np.abs(periods - whole) > _OFF_PERIOD).any():
+        raise ValueError(
+            f"The `shares` of the delay {names[0]!r} are one for each {gap:.6g} units of time, so a "
+            f"forecast's times must be whole multiples of that apart, unlike {edges[1:][is_off][0]:.15g}. Or "
+            "give the delay a `mean`."
+        )
+    steps = make_grid(np.array([0, gap]), model.max_dt, ()).counts[0]
+    grid = make_grid(edges, model.max_dt, model.accumulators, (whole * steps).astype(np.int32))
+    return grid, grid.starts[::steps]
+
+
+def make_branch(
+    scenario: Scenario, grid: Grid, periods: np.ndarray, clock: Clock, first_index: int, params: PyTree
+) -> Branch:
+    """Check a scenario's names and its start, and lay out its times on the `forecast_grid`."""
     if not isinstance(scenario, Scenario):
         raise TypeError(f"`scenarios` must be a dict of pf.Scenario, but holds {scenario!r}.")
     table = scenario.covariates
@@ -117,7 +146,7 @@ def make_branch(scenario: Scenario, grid: Grid, clock: Clock, first_index: int, 
         for name, value in changed.items():
             value = read_at(value, times[active], ending)[name] if isinstance(value, Covariates) else value
             columns[name][active] = value(columns[name][active]) if callable(value) else value
-        return columns | {_ACTIVE: active, _BEGINS: times == first}
+        return columns | {_ACTIVE: active, _BEGINS: times == first, _NEW_PERIOD: np.isin(times, periods)}
 
     functions = {name: value for name, value in scenario.params.items() if callable(value)}
     values = {name: value for name, value in scenario.params.items() if name not in functions}
@@ -154,7 +183,9 @@ def _require_known(given: Collection[str], known: Collection[str], kind: str) ->
 
 
 def _without_flags(ctx: Context) -> Context:
-    own = {name: value for name, value in ctx.covariates.items() if name not in (_ACTIVE, _BEGINS)}
+    own = {
+        name: value for name, value in ctx.covariates.items() if name not in (_ACTIVE, _BEGINS, _NEW_PERIOD)
+    }
     return dataclasses.replace(ctx, covariates=own)
 
 

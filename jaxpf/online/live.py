@@ -14,12 +14,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxpf.base import records
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import has_same_shapes, layout, require_count
 from jaxpf.base.errors import ImpossibleObservationError, ModelError
 from jaxpf.base.records import PyTree, describe, is_traced
 from jaxpf.checks.data import notices_gaps, skip_findings
 from jaxpf.checks.findings import report
+from jaxpf.checks.resolution import season_findings, share_findings, size_findings
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
 from jaxpf.filters.checking import explain_invalid
@@ -41,6 +43,7 @@ from jaxpf.series.matching import headers_of, shared_out
 from jaxpf.series.series import Series, clock_of
 from jaxpf.series.skips import UNEVEN, Skip
 from jaxpf.series.times import as_times
+from jaxpf.statespace.families.waiting import delays_by_shares
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.parameters import complete_params
 from jaxpf.tracing.keys import as_key
@@ -49,6 +52,8 @@ from jaxpf.tracing.platforms import is_cpu
 # A first time beyond this looks like a year or a date's number, for which t0 = 0 would be a mistake.
 _LATEST_PLAIN_START = 100
 _KEPT_GAPS = 15
+# After so many observations, a season that has not yet changed never will.
+_SEASON_JUDGED = 4
 
 NewCovariates: TypeAlias = Covariates | Mapping[str, PyTree] | None
 
@@ -343,6 +348,8 @@ class OnlineFilter:
             remedy = "If steps were skipped, give None for each."
             skip = Skip("are uneven", False)
             report(skip_findings(skip, self._model, self._params, self._context(now), remedy))
+        if not now.taken:
+            report(size_findings(self._model, self._params, timeline_of(gap, jnp.int32(0)).start))
         before = now.state if now.taken else bundled(first_state(self._running, y, gap))
         moved, update = self._step(self._bundle, y, gap, before)
         status = moved.scalar(lambda state: state.status) if waits else engine.Status.OK
@@ -370,6 +377,14 @@ class OnlineFilter:
         if is_later and self._model.accumulators:
             now = now._replace(reported=(*now.reported, has_value(y))[-_KEPT_GAPS:])
             arrivals.check_intervals(now, self._model.accumulators)
+        if is_later and len(gaps) > 1 and delays_by_shares(self._model):
+            report(share_findings(self._model, np.array(gaps[-2:]), "Give None for each skipped period."))
+        if taken == _SEASON_JUDGED:
+            report(
+                season_findings(
+                    self._model, self._params, self._context(now), records.rows(y, None), np.array(gaps)
+                )
+            )
         return now, update, check
 
     def _standstill(self, now: Progress) -> Interval:

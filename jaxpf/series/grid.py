@@ -29,8 +29,10 @@ class Grid(NamedTuple):
         return np.diff(self.edges) / np.maximum(self.counts, 1)
 
 
-def make_grid(edges: np.ndarray, max_dt: float | None, accumulators: Accumulators) -> Grid:
-    """Cut each interval between ``edges`` into equal steps."""
+def make_grid(
+    edges: np.ndarray, max_dt: float | None, accumulators: Accumulators, counts: np.ndarray | None = None
+) -> Grid:
+    """Cut each interval between ``edges`` into equal steps: ``counts`` of them, or as few as will do."""
     gaps = edges[1:] - edges[:-1]
     scheduled = {name: when for name, when in as_accumulators(accumulators).items() if when is not None}
     resets: dict[str, np.ndarray | None] = dict.fromkeys(accumulators)
@@ -41,7 +43,8 @@ def make_grid(edges: np.ndarray, max_dt: float | None, accumulators: Accumulator
     slack = _STEP_TOLERANCE * gaps + max(written_precision(edges[1:]), written_precision(edges))
     for name, schedule in scheduled.items():
         resets[name] = resets_at(name, schedule, edges, np.minimum(slack, _MAX_STRETCH * gaps))
-    counts = (gaps > 0).astype(np.int32) if max_dt is None else _count_steps(edges, max_dt, slack)
+    fewest = (gaps > 0).astype(np.int32) if max_dt is None else _count_steps(edges, max_dt, slack)
+    counts = fewest if counts is None else counts
     intervals = np.repeat(np.arange(len(gaps)), counts)
     position = np.arange(len(intervals)) - (np.cumsum(counts) - counts)[intervals]
     starts = edges[intervals] + position * (gaps / np.maximum(counts, 1))[intervals]

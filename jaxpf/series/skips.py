@@ -30,6 +30,11 @@ def skip_remedy() -> str:
     )
 
 
+def are_even(gaps: np.ndarray) -> bool:
+    """Whether these gaps, ties apart, are of about one length."""
+    return bool(gaps.max(initial=0) <= UNEVEN * gaps[gaps > 0].min(initial=np.inf))
+
+
 def find_skip(times: np.ndarray, labels: Labels) -> Skip | None:
     """A series from a table must settle its gaps. One whose times were given as numbers is only warned."""
     if labels.are_gaps_settled:

@@ -24,15 +24,21 @@ def limit_advice(*states: PyTree) -> str:
     return ""
 
 
-def warn_if_fractional(subject: str, size: PyTree, tolerance: float = _ARITHMETIC) -> None:
-    """Warn if a compartment of whole individuals is asked to start at a fraction, and so is rounded."""
+def rounding_message(subject: str, size: PyTree, tolerance: float) -> str | None:
+    """What to say if rounding a compartment's initial size changes it by more than this share."""
     if is_traced(size) or (values := np.ravel(size)).dtype.kind != "f":
-        return
+        return None
     values = values[np.isfinite(values) & (values > 0)]
     changed = values[np.abs(values - np.round(values)) > tolerance * values + _ARITHMETIC]
-    if changed.size:
-        warn(
-            f"The compartment {subject} {changed[0]:.7g}, which is rounded to {np.round(changed[0]):.0f}: "
-            "kind='binomial' counts individuals. Give a whole number, or use kind='diffusion' or 'skeleton'.",
-            DataWarning,
-        )
+    if not changed.size:
+        return None
+    return (
+        f"The compartment {subject} {changed[0]:.7g}, which is rounded to {np.round(changed[0]):.0f}: "
+        "kind='binomial' counts individuals. Give a whole number, or use kind='diffusion' or 'skeleton'."
+    )
+
+
+def warn_if_fractional(subject: str, size: PyTree, tolerance: float = _ARITHMETIC) -> None:
+    """Warn of the `rounding_message`, if there is one."""
+    if message := rounding_message(subject, size, tolerance):
+        warn(message, DataWarning)

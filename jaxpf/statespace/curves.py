@@ -6,9 +6,13 @@ coefficient is about the curve's value near its own time.
 
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from jaxpf.statespace.model import Context
+
+# A check reads the period from the tag that starts with this.
+PERIOD = "jaxpf.period="
 
 
 def seasonal(coefficients: ArrayLike, ctx: Context, period: float = 1.0) -> Array:
@@ -19,7 +23,8 @@ def seasonal(coefficients: ArrayLike, ctx: Context, period: float = 1.0) -> Arra
     Args:
         coefficients: At least three, on the last axis. Other axes, such as places, are kept.
         ctx: The `Context` that the model's function was given.
-        period: The length of a cycle, in the series' unit of time.
+        period: The length of a cycle, in the series' unit of time. If the curve is only read a whole number
+            of periods apart, it is a constant, and a run gives a `DataWarning`.
 
     Returns:
         The curve's value, with the coefficients' other axes.
@@ -30,7 +35,8 @@ def seasonal(coefficients: ArrayLike, ctx: Context, period: float = 1.0) -> Arra
     """
     weights = _checked(coefficients, 3)
     count = weights.shape[-1]
-    ahead = (ctx.phase(period) * (count / period) - jnp.arange(count)) % count
+    phase = checkpoint_name(ctx.phase(period), f"{PERIOD}{float(period)}")
+    ahead = (phase * (count / period) - jnp.arange(count)) % count
     return _combined(weights, _bump(ahead) + _bump(ahead - count))
 
 

@@ -1,17 +1,24 @@
 """Transitions that take one step of a differential equation."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxpf.base.records import PyTree, structure
 from jaxpf.statespace.model import Context
 
 Field = Callable[[PyTree, PyTree, Context], PyTree]
 Transition = Callable[[Array, PyTree, PyTree, Context], PyTree]
+
+# The tag by which a failure is traced to the integrator.
+RUNGE_KUTTA = "jaxpf.runge_kutta"
+# Beside the largest entry of a state, a smaller change may be rounding.
+_NEGLIGIBLE = 1e-4
 
 
 def euler_maruyama(drift: Field, diffusion: Field) -> Transition:
@@ -53,7 +60,8 @@ def runge_kutta(derivative: Field) -> Transition:
 
     A step is x' = x + (k1 + 2 k2 + 2 k3 + k4) dt / 6, where k1 = f(x), k2 = f(x + k1 dt / 2),
     k3 = f(x + k2 dt / 2) and k4 = f(x + k3 dt). Its error over a fixed time is of order dt^4. ``ctx.t``
-    moves through the step; covariates keep their values from its start.
+    moves through the step; covariates keep their values from its start. A step that is too long to be stable
+    gives NaN, and so an error that names ``max_dt``.
 
     Args:
         derivative: f, from ``(x, params, ctx)`` to a pytree like ``x``.
@@ -65,13 +73,15 @@ def runge_kutta(derivative: Field) -> Transition:
     """
 
     def transition(key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
-        return jax.tree.map(jnp.add, x, runge_kutta_change(derivative, x, params, ctx))
+        return jax.tree.map(
+            jnp.add, x, runge_kutta_change(x, runge_kutta_slopes(derivative, x, params, ctx), ctx.dt)
+        )
 
     return transition
 
 
-def runge_kutta_change(derivative: Field, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
-    """What one step adds to ``x``."""
+def runge_kutta_slopes(derivative: Field, x: PyTree, params: PyTree, ctx: Context) -> list[PyTree]:
+    """k1 to k4 of one step."""
 
     def derivative_after(lapse: Array, stage: PyTree) -> PyTree:
         extra = ctx.t_remainder + lapse
@@ -82,4 +92,21 @@ def runge_kutta_change(derivative: Field, x: PyTree, params: PyTree, ctx: Contex
     stages = [derivative(x, params, ctx)]
     for lapse in (ctx.dt / 2, ctx.dt / 2, ctx.dt):
         stages.append(derivative_after(lapse, stages[-1]))
-    return jax.tree.map(lambda a, b, c, d: ctx.dt / 6 * (a + 2 * (b + c) + d), *stages)
+    return stages
+
+
+def runge_kutta_change(x: PyTree, slopes: list[PyTree], dt: Array) -> PyTree:
+    """What a step with these slopes adds to ``x``; NaN where it is unstable.
+
+    For dx/dt = -r x, the slopes alternate in sign and grow once r dt exceeds 2. The step is then more than
+    twice off, and from 2.79 it diverges. Dynamics that the step resolves never zigzag so.
+    """
+    dt = checkpoint_name(dt, RUNGE_KUTTA)
+    largest = functools.reduce(jnp.maximum, (jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(x)))
+
+    def change(a: Array, b: Array, c: Array, d: Array) -> Array:
+        zigzags = (a * b < 0) & (a * c > a * a) & (c * d < -c * c)
+        is_unstable = zigzags & (dt * jnp.abs(d) > _NEGLIGIBLE * largest)
+        return jnp.where(is_unstable, jnp.nan, dt / 6 * (a + 2 * (b + c) + d))
+
+    return jax.tree.map(change, *slopes)

@@ -70,8 +70,8 @@ def run_flagged(jaxpr: ClosedJaxpr, arguments: Sequence[Any], casts: Collection[
         is_arithmetic = is_call and is_flagged and not any(map(is_key, types_of(equation.invars)))
         if is_arithmetic or (is_call and _may_set_flag(equation)):
             return run_flagged(body_of(equation), operands, casts)
-        if name in _CONTROL and _may_set_flag(equation) and (results := _CONTROL[name](equation, operands)):
-            return results
+        if name in _CONTROL and _may_set_flag(equation) and (rebuilt := _CONTROL[name](equation, operands)):
+            return rebuilt
         results = bind(equation, values)
         if name == primitives.SELECT and is_flagged:
             flags = [flags[0], lax.select_n(values[0], *(_filled(each).is_nan for each in operands[1:]))]

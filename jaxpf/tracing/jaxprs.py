@@ -16,7 +16,15 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree, is_float, is_traced, structure, tree_bytes
-from jaxpf.tracing.primitives import ERF_INV, NORMAL_SAMPLER, PLAIN_CALLS, body_of, jitted_name
+from jaxpf.tracing.primitives import (
+    ERF_INV,
+    NORMAL_SAMPLER,
+    PLAIN_CALLS,
+    TAG,
+    body_of,
+    jitted_name,
+    parameters,
+)
 
 Rule: TypeAlias = Callable[[JaxprEqn, list[Any]], Any]
 
@@ -63,6 +71,12 @@ def equations(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
 def uses_primitive(jaxpr: Jaxpr | ClosedJaxpr, *names: str) -> bool:
     """Whether a jaxpr holds any of the named primitives."""
     return any(equation.primitive.name in names for equation in equations(jaxpr))
+
+
+def tags_in(function: Callable[..., PyTree], *arguments: PyTree) -> set[str]:
+    """The names that a function gives to values with ``checkpoint_name``."""
+    inside = equations(Program(function, *arguments).jaxpr)
+    return {parameters(equation)[0] for equation in inside if equation.primitive.name == TAG}
 
 
 def is_normal_draw(equation: JaxprEqn) -> bool:

@@ -61,6 +61,8 @@ RANDOM_UNWRAP = "random_unwrap"
 SCAN = "scan"
 SELECT = "select_n"
 SIGN = "sign"
+# `jax.ad_checkpoint.checkpoint_name` makes it, and it compiles to nothing.
+TAG = "name"
 WHILE = "while"
 
 ARG_EXTREMES = _names("argmax argmin")
@@ -126,6 +128,7 @@ _PARAMETERS = {
     RANDOM_BITS: ("bit_width",),
     RANDOM_GAMMA: ("log_space",),
     SCAN: ("length", "reverse", "unroll"),
+    TAG: ("name",),
     WHILE: ("cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"),
 }
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxpf as pf
 from tests.support import KEY, assert_within_errors, slow
@@ -258,3 +258,78 @@ def test_a_random_linear_model_agrees_with_float64_or_warns(size, observed, leng
             assert np.abs(errors).max() < 0.3, number
     # Warning of everything would not do.
     assert min(quiet.values()) >= 15, quiet
+
+
+def unless_refused(cause, call, *arguments):
+    try:
+        return call(*arguments)
+    except pf.ModelError as error:
+        if cause not in str(error):
+            raise
+        return None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["int16", "int32", "uint32"])
+def test_random_integer_counts_agree_with_float64_or_are_refused(dtype):
+    """Each sub-step adds a Poisson count, so the total is Poisson: or NaN, if any rate is invalid."""
+
+    def transition(key, x, params, ctx):
+        return x + pf.random.poisson(key, params["rates"][jnp.round(ctx.t * 4).astype(int)]).astype(dtype)
+
+    model = pf.Model(lambda *_: jnp.zeros((), dtype), transition, lambda *_: 0.0, max_dt=0.25)
+    rng, count, quiet = np.random.default_rng(0), 500, 0
+    for number in range(40):
+        rates = 10 ** rng.uniform(0, np.log10(np.iinfo(dtype).max / 20), 12)
+        rates[rng.random(12) < 0.06] = rng.choice([-1, np.nan, np.inf, 1e12])
+        run = unless_refused(
+            "NaN", pf.particle_filter, jax.random.key(number), model, {"rates": rates}, np.zeros(3), count
+        )
+        assert (run is not None) == ((rates > 0) & (rates < 1e12)).all(), number
+        if run is not None:
+            quiet += 1
+            totals = np.cumsum(rates)[3::4]
+            assert (np.abs(run.mean - totals) < 4.5 * np.sqrt(totals / count) + 1e-6 * totals).all(), number
+    assert 10 <= quiet <= 30
+
+
+@pytest.mark.slow
+def test_a_random_skeleton_agrees_with_float64_or_names_max_dt():
+    model = pf.compartment_model(
+        {"S": "S", "E": 0, "I": "I", "R": 0},
+        [
+            pf.Flow("S", "E", lambda x, params, ctx: params["beta"] * x["I"] / params["S"]),
+            pf.Flow("E", "I", "sigma", stages=2),
+            pf.Flow("I", "R", "gamma"),
+        ],
+        lambda x, params, ctx: pf.random.Normal(0, 1),
+        max_dt=1.0,
+        kind="skeleton",
+    )
+    rng, quiet = np.random.default_rng(0), 0
+    for number in range(80):
+        beta, sigma, gamma = 10 ** rng.uniform([-0.5, -1.3, -1.3], [1, 0, 0.7])
+        size = 10 ** rng.uniform(2, 9)
+        params = {
+            "beta": beta,
+            "sigma": sigma,
+            "gamma": gamma,
+            "S": size,
+            "I": size * 10 ** rng.uniform(-4, -1),
+        }
+
+        def derivatives(t, x, rates=(beta / size, 2 * sigma, gamma)):
+            return -np.diff([0, rates[0] * x[0] * x[3], rates[1] * x[1], rates[1] * x[2], rates[2] * x[3], 0])
+
+        run = unless_refused("`max_dt`", pf.exact.trajectory, model, params, np.zeros(30))
+        if run is None:
+            assert max(beta, 2 * sigma, gamma) > 1, number
+            continue
+        quiet += 1
+        start = [size, 0, 0, params["I"], 0]
+        exact = integrate.solve_ivp(
+            derivatives, (0, 30), start, t_eval=np.arange(1, 31), rtol=1e-9, atol=1e-9
+        ).y
+        for name, path in zip("SIR", exact[[0, 3, 4]], strict=True):
+            assert np.abs(run.states[name] - path).max() < 0.05 * max(path.max(), params.get(name, 0)), number
+    assert 25 <= quiet <= 60

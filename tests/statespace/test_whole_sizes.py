@@ -31,6 +31,18 @@ def test_so_is_one_in_a_parameter():
             call()
 
 
+@pytest.mark.slow
+def test_so_is_a_functions_value_that_is_rounded_away():
+    model = decay(lambda params, ctx: 1000 * params["share"])
+    for call in (
+        lambda params: pf.log_likelihood(KEY, model, params, [np.nan], 2),
+        lambda params: pf.OnlineFilter(KEY, model, params, 2).update(np.nan),
+    ):
+        call({"share": 0.0174})
+        with pytest.warns(pf.DataWarning, match=r"'I' starts at 0\.4, which is rounded to 0"):
+            call({"share": 4e-4})
+
+
 def test_no_alarm_for_arithmetic_a_fitted_size_or_real_compartments(recwarn):
     decay(0.07 * 100)
     decay(10.5, "diffusion")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Primitive
 
 import jaxpf as pf
@@ -59,6 +60,7 @@ CALLS = [
     (primitives.SCAN, lambda x: lax.scan(lambda total, row: (total + row, None), x[0], x)),
     (primitives.SELECT, lambda x: jnp.where(x > 0, x, 0)),
     (primitives.SIGN, jnp.sign),
+    (primitives.TAG, lambda x: checkpoint_name(x, "tag")),
     (primitives.WHILE, lambda x: lax.while_loop(lambda x: x.sum() > 0, jnp.log, x)),
     ("custom_jvp_call", jax.nn.relu),
     ("custom_vjp_call", custom_vjp),

@@ -24,12 +24,15 @@ from jaxpf.statespace.families import waiting
 from jaxpf.statespace.families.flows import Amounts, Flow, Quantity, counts_of, ends_of, evaluate
 from jaxpf.statespace.families.systems import Requirement, model_of
 from jaxpf.statespace.families.waiting import Delay
-from jaxpf.statespace.integrators import runge_kutta_change
+from jaxpf.statespace.integrators import runge_kutta_change, runge_kutta_slopes
 from jaxpf.statespace.model import Context, Model
 
 _KINDS = ("binomial", "diffusion", "skeleton")
 _SCALES = {"log": positive, "logit": unit_interval}
 _ROUNDING = "rounding"
+# Where (r dt)^2 dt (largest slope - smallest) is this share of a compartment that empties at the rate r, a
+# Runge-Kutta step is about 2% off.
+_MAX_ROUGHNESS = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +127,7 @@ def compartment_model(
     for name, size in sizes.items():
         if kind == "binomial" and not (callable(size) or isinstance(size, str)):
             warn_if_fractional(f"{name!r} starts at", size)
-    accumulators = [*system.accumulators, *by_shares, *(f"{name}_begun" for name in by_shares)]
+    accumulators = [*system.accumulators, *by_shares, *map(waiting.begun_of, by_shares)]
     return model_of(
         system,
         log_observation=LogDensityOf(system.observe, by_component=True),
@@ -190,6 +193,17 @@ class _System:
         named = {name: size for name, size in self.compartments.items() if isinstance(size, str)}
         return named if self.kind == "binomial" else {}
 
+    @property
+    def rounded_functions(self) -> list[str]:
+        """The compartments whose initial size is a function's value, rounded."""
+        computed = (name for name, size in self.compartments.items() if callable(size))
+        return [name for name in computed if name not in self.queues and self.kind == "binomial"]
+
+    def unrounded_sizes(self, params: PyTree, ctx: Context) -> Amounts:
+        """The initial sizes, as they were given."""
+        sizes = self.compartments.items()
+        return {name: jnp.asarray(evaluate(size, params, params, ctx), float) for name, size in sizes}
+
     def __post_init__(self) -> None:
         for flow in self.flows:
             if flow.source == flow.target:
@@ -235,14 +249,17 @@ class _System:
     def _step(self, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
         """Here a compartment's name stands for its first stage, though the user's functions see totals."""
         noise_key, move_key, drift_key = jax.random.split(key, 3)
-        amounts = {name: x[name] for name in (*self.stocks, *self.accumulators)}
         seen = self._totals(x)
         if self.kind == "skeleton":
             # Read, though unused, so that the same parameters serve every kind.
             for spread in (*(flow.noise for flow in self.flows), *(walk.sd for walk in self.drifts.values())):
                 evaluate(spread, params, seen, params, ctx)
-            changes = runge_kutta_change(functools.partial(self._derivatives, x), amounts, params, ctx)
+            changes, limits = self._integrate(x, params, ctx)
+            changes |= {
+                name: jnp.where(each.is_broken, jnp.nan, changes[name]) for name, each in limits.items()
+            }
             return self._add_reals(x, changes)
+        amounts = {name: x[name] for name in (*self.stocks, *self.accumulators)}
         rate = moving.rates(self.staged, seen, params, ctx, noise_key)
         rate = waiting.punctual(self.staged, rate, self.stages, ctx.dt)
         if self.kind == "binomial":
@@ -263,8 +280,8 @@ class _System:
             found[f"{subject} must be finite and not negative"] = Requirement(value, ~is_valid)
 
         if role == "initial":
-            for name, size in self.compartments.items():
-                require_amount(f"The initial size of {name!r}", evaluate(size, params, params, ctx))
+            for name, size in self.unrounded_sizes(params, ctx).items():
+                require_amount(f"The initial size of {name!r}", size)
         if role != "transition":
             return found
         params, seen = self._drifted(x, params), self._as_seen(x)
@@ -275,11 +292,16 @@ class _System:
         for name, delay in self.delays.items():
             shares = waiting.shares_of(delay, params, ctx)
             require_amount(f"The shares of {name!r}, which may sum to 1 at most,", shares)
-        if self.stages and self.kind != "skeleton":
+        if self.kind == "skeleton":
+            limits = self._integrate(waiting.as_stages(x, self.later), params, ctx)[1]
+        else:
             rates = moving.rates(self.staged, seen, params, ctx, None)
-            for name, chance in waiting.chances_to_leave(self.staged, rates, self.stages, ctx.dt).items():
-                rule = f"Lower `max_dt`: a step divided by a stage's mean in {name!r} must be at most 1"
-                found[rule] = Requirement(chance, (chance > waiting.MAX_CHANCE).any())
+            chances = waiting.chances_to_leave(self.staged, rates, self.stages, ctx.dt)
+            limits = {
+                name: Requirement(each, (each > waiting.MAX_CHANCE).any()) for name, each in chances.items()
+            }
+        for name, limit in limits.items():
+            found[f"Lower `max_dt`: a step divided by the mean stay in {name!r} must be at most 1"] = limit
         return found
 
     def _by_place(self, name: str, value: Array) -> Array:
@@ -316,11 +338,33 @@ class _System:
     def _drifted(self, x: PyTree, params: PyTree) -> PyTree:
         return updated(params, {name: x[name] for name in self.drifts})
 
-    def _derivatives(self, x: PyTree, amounts: Amounts, params: PyTree, ctx: Context) -> Amounts:
-        rates = moving.rates(self.staged, self._totals(x | amounts), params, ctx, None)
-        speeds = zip(self.staged, rates, strict=True)
-        moves = [rate if flow.source is None else rate * amounts[flow.source] for flow, rate in speeds]
-        return moving.net_changes(self.staged, moves, amounts)
+    def _integrate(self, x: PyTree, params: PyTree, ctx: Context) -> tuple[Amounts, dict[str, Requirement]]:
+        """The skeleton's changes in one step, and whether that is too long for each source of a flow.
+
+        It may outlast the mean stay in a plain compartment whose flows in and out nearly balance.
+        """
+        amounts = {name: x[name] for name in (*self.stocks, *self.accumulators)}
+        sources = dict.fromkeys(flow.source for flow in self.staged if flow.source is not None)
+        chances = []
+
+        def derivatives(amounts: Amounts, params: PyTree, ctx: Context) -> Amounts:
+            rates = moving.rates(self.staged, self._totals(x | amounts), params, ctx, None)
+            chances.append(waiting.chances_to_leave(self.staged, rates, sources, ctx.dt))
+            speeds = zip(self.staged, rates, strict=True)
+            moves = [rate if flow.source is None else rate * amounts[flow.source] for flow, rate in speeds]
+            return moving.net_changes(self.staged, moves, amounts)
+
+        def limit(name: str) -> Requirement:
+            chance = functools.reduce(jnp.fmax, (each[name] for each in chances))
+            size = jnp.fmax(x[name], x[name] + changes[name])
+            spread = jnp.ptp(jnp.stack([slope[name] for slope in slopes]), axis=0)
+            is_rough = chance**2 * ctx.dt * spread > _MAX_ROUGHNESS * jnp.abs(size)
+            is_broken = (chance > waiting.MAX_CHANCE) & (is_rough | (name in self.stages))
+            return Requirement(chance, is_broken.any())
+
+        slopes = runge_kutta_slopes(derivatives, amounts, params, ctx)
+        changes = runge_kutta_change(amounts, slopes, ctx.dt)
+        return changes, {name: limit(name) for name in sources}
 
     def _add_counts(self, x: Amounts, moves: list[Array]) -> Amounts:
         left = dict(x)

@@ -2,7 +2,7 @@
 
 A chain of k exponential stages, each left at k times the rate, gives an Erlang wait with the same mean and
 1 / k of the variance. So both become plain compartments and flows. A delay that is given by shares is instead
-a vector of the reports that are due, which moves up by one at each observation.
+a vector of the reports that are due, which moves up by one in each period between observations.
 """
 
 import dataclasses
@@ -18,7 +18,7 @@ from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.statespace.families.flows import Amounts, Flow, Quantity, counts_of, evaluate
-from jaxpf.statespace.model import Context
+from jaxpf.statespace.model import Context, Model
 
 _SUM_SLACK = 2e-3
 _ROUNDING_SLACK = 1e-5
@@ -39,7 +39,8 @@ class Delay:
             mean / stages at most, and random kinds lose that share of the variance.
         shares: The shares that are reported at the event's own observation, at the next, and so on: numbers,
             a parameter's name, or a function ``(params, ctx)``. They may sum to less than 1. The result is
-            the expected number of reports, which need not be whole.
+            the expected number of reports, which need not be whole. The observations must be evenly spaced,
+            from ``t0`` on. A forecast may skip whole periods.
 
     >>> Delay("cases", shares=[0.5, 0.3, 0.2]).count
     'cases'
@@ -88,6 +89,16 @@ def with_queues(
 def queue_of(delay: str) -> str:
     """The compartment of the events that wait in an Erlang delay."""
     return f"{delay}_waiting"
+
+
+def begun_of(delay: str) -> str:
+    """The accumulator that tells whether the reports of a delay by shares have moved up in this period."""
+    return f"{delay}_begun"
+
+
+def delays_by_shares(model: Model) -> list[str]:
+    """Their names. They are read from the accumulators, which stay when a model's functions are wrapped."""
+    return [name for name in model.accumulators if begun_of(name) in model.accumulators]
 
 
 def _none_like(size: Quantity, params: PyTree, ctx: Context) -> Array:
@@ -191,14 +202,16 @@ def first_reports(name: str, delay: Delay, x: PyTree, params: PyTree, ctx: Conte
     """What a delay by shares adds to the state. All but the reports that are due are accumulators."""
     shape = x[delay.count].shape
     due = jnp.zeros((*shape, len(shares_of(delay, params, ctx))))
-    return {name: jnp.zeros(shape), f"{name}_due": due, f"{name}_begun": jnp.zeros(shape, bool)}
+    return {name: jnp.zeros(shape), f"{name}_due": due, begun_of(name): jnp.zeros(shape, bool)}
 
 
 def later_reports(name: str, delay: Delay, x: PyTree, moved: PyTree, params: PyTree, ctx: Context) -> Amounts:
-    """A delay's entries after a step. An interval's first step brings each report one observation nearer."""
-    due, begun = x[f"{name}_due"], x[f"{name}_begun"]
+    """A delay's entries after a step. A period's first step brings each report one period nearer."""
+    due, begun = x[f"{name}_due"], x[begun_of(name)]
     nearer = jnp.concatenate([due[..., 1:], jnp.zeros_like(due[..., :1])], axis=-1)
     events = (moved[delay.count] - x[delay.count]).astype(float)
     shares = jnp.expand_dims(shares_of(delay, params, ctx), range(events.ndim))
+    # A forecast's interval may hold several periods, whose reports add up.
+    reports = x[name] + jnp.where(begun, 0, nearer[..., 0]) + events * shares[..., 0]
     due = jnp.where(begun[..., None], due, nearer) + events[..., None] * shares
-    return {name: due[..., 0], f"{name}_due": due, f"{name}_begun": jnp.ones_like(begun)}
+    return {name: reports, f"{name}_due": due, begun_of(name): jnp.ones_like(begun)}

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import interpolate, stats
+from scipy import integrate, interpolate, stats
 
 import jaxpf as pf
 from tests.support import KEY, assert_mean, replicate, slow
@@ -98,6 +98,92 @@ def test_a_delay_by_shares_is_their_convolution(kind):
         )
     with pytest.raises(pf.ModelError, match="may sum to 1 at most"):
         pf.simulate(KEY, model, {"shares": 2 * shares}, 6)
+
+
+def test_the_skeleton_refuses_a_step_longer_than_a_stage():
+    delays = {"reports": pf.Delay("events", mean="wait", stages=3)}
+    model = build({"A": 0}, [pf.Flow(None, "A", 100.0, count="events")], "skeleton", 1.0, delays=delays)
+    right = [100 * integrate.quad(stats.gamma(3, scale=2).cdf, day - 1, day)[0] for day in TIMES]
+    reports = pf.exact.trajectory(model, {"wait": 6.0}, 100 * TIMES).states["reports"]
+    np.testing.assert_allclose(reports, right, atol=0.5)
+    with pytest.raises(pf.ModelError, match=r"Lower `max_dt`.*'reports_waiting'"):
+        pf.exact.trajectory(model, {"wait": 1.0}, 100 * TIMES)
+
+
+@pytest.mark.slow
+def test_a_fast_compartment_in_balance_may_have_a_long_step():
+    model = build({"A": "start"}, [pf.Flow(None, "A", 150.0), pf.Flow("A", None, 1.5)], "skeleton", 1.0)
+    np.testing.assert_allclose(pf.simulate(KEY, model, {"start": 100.0}, 6).states["A"], 100, 1e-5)
+    with pytest.raises(pf.ModelError, match="Lower `max_dt`"):
+        pf.simulate(KEY, model, {"start": 0.0}, 6)
+
+
+@pytest.mark.slow
+def test_an_unstable_runge_kutta_step_is_named():
+    step = pf.runge_kutta(lambda x, params, ctx: params["rate"] * (5 - x))
+    model = pf.Model(lambda *_: 1.0, lambda *arguments: step(*arguments), lambda y, x, *_: -(x**2))
+    states = pf.exact.trajectory(model, {"rate": 0.3}, TIMES).states
+    np.testing.assert_allclose(states, 5 - 4 * np.exp(-0.3 * TIMES), 1e-4)
+    for rate in (2.5, 4.0):
+        with pytest.raises(pf.ModelError, match="unstable: try a lower `max_dt`"):
+            pf.exact.trajectory(model, {"rate": rate}, TIMES)
+
+
+# 100 events in the first week, in steps that do not divide a fortnight.
+LATE = build(
+    {"A": 0},
+    [pf.Flow(None, "A", lambda x, params, ctx: 100 / 7 * (ctx.index == 0), count="events")],
+    "skeleton",
+    3.0,
+    delays={"reports": pf.Delay("events", shares=[0.1, 0.2, 0.3, 0.25, 0.15])},
+)
+
+
+def test_shares_follow_the_time_in_a_forecast():
+    def reports(times):
+        data = pf.Series([np.nan], [7.0], t0=0)
+        return pf.forecast(KEY, LATE, {}, data, times, num_paths=2, num_particles=2).states.mean["reports"]
+
+    np.testing.assert_allclose(reports([21.0, 28.0, 49.0]), [20 + 30, 25, 15], 1e-5)
+    for times in ([10.0], [14.0, 24.0]):
+        with pytest.raises(ValueError, match=r"`shares`.*whole multiples"):
+            reports(times)
+
+
+@pytest.mark.slow
+def test_shares_at_uneven_times_are_warned_of():
+    series = pf.Series([np.nan] * 2, [7.0, 21.0], t0=0)
+    for call in (
+        lambda: pf.simulate(KEY, LATE, {}, series),
+        lambda: pf.log_likelihood(KEY, LATE, {}, pf.Panel({"a": pf.Series([np.nan] * 2), "b": series}), 2),
+        lambda: pf.OnlineFilter(KEY, LATE, {}, 2).update(series),
+    ):
+        with pytest.warns(pf.DataWarning, match="`shares`.* from 7 to 14 apart"):
+            call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("role", ["transition", "observation"])
+def test_a_season_that_is_always_read_at_one_phase_is_warned_of(role):
+    def curve(where, ctx):
+        return pf.seasonal([2.0, 0.0, -2.0], ctx, 7) if where == role else 0
+
+    model = pf.Model.from_distributions(
+        lambda params, ctx: pf.random.Normal(0, 1),
+        lambda x, params, ctx: pf.random.Normal(curve("transition", ctx), ctx.dt),
+        lambda x, params, ctx: pf.random.Normal(x + curve("observation", ctx), 1),
+    )
+    daily, weekly = (pf.Series(np.zeros(6), gap * TIMES, t0=0) for gap in (1.0, 7.0))
+    for call in (
+        lambda series: pf.log_likelihood(KEY, model, {}, series, 4),
+        lambda series: pf.simulate(KEY, model, {}, series),
+        lambda series: pf.OnlineFilter(KEY, model, {}, 4).update(series),
+    ):
+        call(daily)
+        with pytest.warns(pf.DataWarning, match="constant here: its period is 7"):
+            call(weekly)
+    if role == "transition":
+        pf.simulate(KEY, model.replace(max_dt=1), {}, weekly)
 
 
 @pytest.mark.parametrize(
