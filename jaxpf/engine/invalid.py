@@ -17,9 +17,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxpf.base.checks import require_scalar
 from jaxpf.base.errors import PrecisionWarning, warn
 from jaxpf.base.records import PyTree, is_float, length_of
-from jaxpf.tracing.counts import Flagged, Summands, run_flagged, summands_of
+from jaxpf.tracing.counts import Flagged, Summands, follow_counts
 from jaxpf.tracing.flat.axes import LONG_AXIS, entry_by_entry
-from jaxpf.tracing.jaxprs import Program, bind, evaluate
 
 # Above this, adding 1 to a float32 does nothing.
 MAX_FLOAT32_COUNT = 2**24
@@ -57,15 +56,10 @@ def guard_counts(function: Callable[..., PyTree], key: Array, *state: PyTree) ->
     They are those made of a NaN that was cast to an integer, every integer if one in ``state`` stood for
     NaN, and a float32 sum of draws that has outgrown `MAX_FLOAT32_COUNT`.
     """
-    program, leaves = Program(function, key, *state), jax.tree.leaves((key, state))
-    summands, casts = summands_of(program.jaxpr)
-    kinds = program.jaxpr.out_avals
-    if casts or any(jnp.issubdtype(kind.dtype, jnp.integer) for kind in kinds):
-        results = run_flagged(program.jaxpr, leaves, casts)
-    else:
-        results = [Flagged(value, None) for value in evaluate(program.jaxpr, leaves, bind)]
+    layout, results, summands, casts_draws = follow_counts(function, key, *state)
+    kinds = [jax.typeof(result.value) for result in results]
     can_hold = [is_float(kind) or has_invalid_integer(kind) for kind in kinds]
-    if casts and not any(can_hold):
+    if casts_draws and not any(can_hold):
         warn(
             "A uint8 has no value for NaN, so an invalid draw would pass for a count. Use int32.",
             PrecisionWarning,
@@ -82,7 +76,7 @@ def guard_counts(function: Callable[..., PyTree], key: Array, *state: PyTree) ->
             flags.append(jnp.abs(value) >= MAX_FLOAT32_COUNT)
         return mark_invalid(functools.reduce(jnp.logical_or, flags), jnp.asarray(value)) if flags else value
 
-    return program.layout.unflatten(map(guarded, results, summands, kinds))
+    return layout.unflatten(map(guarded, results, summands, kinds))
 
 
 def invalid_particles(values: PyTree) -> Array:

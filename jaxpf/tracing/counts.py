@@ -7,17 +7,18 @@ would have: through arithmetic and loops, but not out of the side of a ``where``
 import enum
 import functools
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
 
-from jaxpf.base.records import is_float, is_key
+from jaxpf.base.records import PyTree, is_float, is_key
 from jaxpf.tracing import primitives
-from jaxpf.tracing.jaxprs import bind, equations, evaluate, propagate, result_of, types_of
+from jaxpf.tracing.jaxprs import Program, bind, equations, evaluate, propagate, result_of, types_of
 from jaxpf.tracing.primitives import COUNT_SAMPLERS, PLAIN_CALLS, body_of, jitted_name
 
 
@@ -35,7 +36,21 @@ class Flagged(NamedTuple):
     is_nan: Array | None
 
 
-def summands_of(jaxpr: ClosedJaxpr) -> tuple[list[Summands], set[JaxprEqn]]:
+def follow_counts(
+    function: Callable[..., PyTree], *arguments: PyTree
+) -> tuple[Any, list[Flagged], list[Summands], bool]:
+    """The layout of a function's result, its leaves, their `Summands`, and whether draws are cast."""
+    program, leaves = Program(function, *arguments), jax.tree.leaves(arguments)
+    summands, casts = _summands_of(program.jaxpr)
+    if casts or any(jnp.issubdtype(kind.dtype, jnp.integer) for kind in program.jaxpr.out_avals):
+        results = _run_flagged(program.jaxpr, leaves, casts)
+    else:
+        # A model in floats runs as it was written.
+        results = list(map(_as_flagged, evaluate(program.jaxpr, leaves, bind)))
+    return program.layout, results, summands, bool(casts)
+
+
+def _summands_of(jaxpr: ClosedJaxpr) -> tuple[list[Summands], set[JaxprEqn]]:
     """The `Summands` of each result, and the casts of draws to integers that might not hold them."""
     casts = set()
 
@@ -56,7 +71,7 @@ def summands_of(jaxpr: ClosedJaxpr) -> tuple[list[Summands], set[JaxprEqn]]:
     return propagate(jaxpr, [Summands.ARGUMENTS] * len(jaxpr.in_avals), label, blank=Summands(0)), casts
 
 
-def run_flagged(jaxpr: ClosedJaxpr, arguments: Sequence[Any], casts: Collection[JaxprEqn]) -> list[Flagged]:
+def _run_flagged(jaxpr: ClosedJaxpr, arguments: Sequence[Any], casts: Collection[JaxprEqn]) -> list[Flagged]:
     """A program's results. One of the ``casts`` also sets the flag if its value is out of range."""
 
     def rule(equation: JaxprEqn, given: list[Any]) -> list[Flagged]:
@@ -69,7 +84,7 @@ def run_flagged(jaxpr: ClosedJaxpr, arguments: Sequence[Any], casts: Collection[
         is_flagged = any(flag is not None for flag in flags)
         is_arithmetic = is_call and is_flagged and not any(map(is_key, types_of(equation.invars)))
         if is_arithmetic or (is_call and _may_set_flag(equation)):
-            return run_flagged(body_of(equation), operands, casts)
+            return _run_flagged(body_of(equation), operands, casts)
         if name in _CONTROL and _may_set_flag(equation) and (rebuilt := _CONTROL[name](equation, operands)):
             return rebuilt
         results = bind(equation, values)
@@ -117,7 +132,7 @@ def _may_set_flag(equation: JaxprEqn) -> bool:
 
 
 def _run_body(body: ClosedJaxpr, *operands: Flagged) -> list[Flagged]:
-    return list(map(_filled, run_flagged(body, operands, summands_of(body)[1])))
+    return list(map(_filled, _run_flagged(body, operands, _summands_of(body)[1])))
 
 
 def _scan(equation: JaxprEqn, operands: list[Flagged]) -> list[Flagged]:

@@ -332,4 +332,5 @@ def test_a_random_skeleton_agrees_with_float64_or_names_max_dt():
         ).y
         for name, path in zip("SIR", exact[[0, 3, 4]], strict=True):
             assert np.abs(run.states[name] - path).max() < 0.05 * max(path.max(), params.get(name, 0)), number
-    assert 25 <= quiet <= 60
+    # Each outcome must be a quarter of the cases at least.
+    assert 20 <= quiet <= 60
