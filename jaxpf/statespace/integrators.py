@@ -1,7 +1,6 @@
 """Transitions that take one step of a differential equation."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
@@ -17,8 +16,8 @@ Transition = Callable[[Array, PyTree, PyTree, Context], PyTree]
 
 # The tag by which a failure is traced to the integrator.
 RUNGE_KUTTA = "jaxpf.runge_kutta"
-# Beside the largest entry of a state, a smaller change may be rounding.
-_NEGLIGIBLE = 1e-4
+# An instability soon outgrows this share of the state, and rounding at an equilibrium never does.
+_LARGE_SWING = 0.3
 
 
 def euler_maruyama(drift: Field, diffusion: Field) -> Transition:
@@ -73,9 +72,9 @@ def runge_kutta(derivative: Field) -> Transition:
     """
 
     def transition(key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
-        return jax.tree.map(
-            jnp.add, x, runge_kutta_change(x, runge_kutta_slopes(derivative, x, params, ctx), ctx.dt)
-        )
+        slopes = runge_kutta_slopes(derivative, x, params, ctx)
+        dt = jnp.where(_is_unstable(x, slopes, ctx.dt), jnp.nan, ctx.dt)
+        return jax.tree.map(jnp.add, x, runge_kutta_change(slopes, dt))
 
     return transition
 
@@ -95,18 +94,22 @@ def runge_kutta_slopes(derivative: Field, x: PyTree, params: PyTree, ctx: Contex
     return stages
 
 
-def runge_kutta_change(x: PyTree, slopes: list[PyTree], dt: Array) -> PyTree:
-    """What a step with these slopes adds to ``x``; NaN where it is unstable.
-
-    For dx/dt = -r x, the slopes alternate in sign and grow once r dt exceeds 2. The step is then more than
-    twice off, and from 2.79 it diverges. Dynamics that the step resolves never zigzag so.
-    """
+def runge_kutta_change(slopes: list[PyTree], dt: Array) -> PyTree:
+    """What a step with these slopes adds to the state."""
     dt = checkpoint_name(dt, RUNGE_KUTTA)
-    largest = functools.reduce(jnp.maximum, (jnp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(x)))
+    return jax.tree.map(lambda a, b, c, d: dt / 6 * (a + 2 * (b + c) + d), *slopes)
 
-    def change(a: Array, b: Array, c: Array, d: Array) -> Array:
-        zigzags = (a * b < 0) & (a * c > a * a) & (c * d < -c * c)
-        is_unstable = zigzags & (dt * jnp.abs(d) > _NEGLIGIBLE * largest)
-        return jnp.where(is_unstable, jnp.nan, dt / 6 * (a + 2 * (b + c) + d))
 
-    return jax.tree.map(change, *slopes)
+def _is_unstable(x: PyTree, slopes: list[PyTree], dt: Array) -> Array:
+    """Whether the slopes reverse three times and grow, and are not small beside the state.
+
+    For dx/dt = -r x, they do once r dt exceeds 2. The step is then more than twice off, and from 2.79 it
+    diverges. One entry may zigzag at a turning point, so the whole state is judged.
+    """
+
+    def dot(first: PyTree, second: PyTree) -> Array:
+        return sum(jax.tree.leaves(jax.tree.map(lambda u, v: jnp.sum(u * v), first, second)), jnp.zeros(()))
+
+    a, b, c, d = slopes
+    zigzags = (dot(a, b) < 0) & (dot(a, c) > dot(a, a)) & (dot(c, d) < -dot(c, c))
+    return zigzags & (dt**2 * dot(d, d) > _LARGE_SWING**2 * dot(x, x))

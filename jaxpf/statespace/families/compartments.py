@@ -355,15 +355,16 @@ class _System:
             return moving.net_changes(self.staged, moves, amounts)
 
         def limit(name: str) -> Requirement:
-            chance = functools.reduce(jnp.fmax, (each[name] for each in chances))
-            size = jnp.fmax(x[name], x[name] + changes[name])
-            spread = jnp.ptp(jnp.stack([slope[name] for slope in slopes]), axis=0)
+            chance = functools.reduce(jnp.maximum, (each[name] for each in chances))
+            size = jnp.maximum(x[name], x[name] + changes[name])
+            own = [slope[name] for slope in slopes]
+            spread = functools.reduce(jnp.maximum, own) - functools.reduce(jnp.minimum, own)
             is_rough = chance**2 * ctx.dt * spread > _MAX_ROUGHNESS * jnp.abs(size)
             is_broken = (chance > waiting.MAX_CHANCE) & (is_rough | (name in self.stages))
             return Requirement(chance, is_broken.any())
 
         slopes = runge_kutta_slopes(derivatives, amounts, params, ctx)
-        changes = runge_kutta_change(amounts, slopes, ctx.dt)
+        changes = runge_kutta_change(slopes, ctx.dt)
         return changes, {name: limit(name) for name in sources}
 
     def _add_counts(self, x: Amounts, moves: list[Array]) -> Amounts:
