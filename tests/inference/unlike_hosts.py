@@ -10,10 +10,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import tqdm
 
 import jaxpf as pf
 from examples import several_processes
-from jaxpf.base import progress
 from jaxpf.inference import long_run
 
 
@@ -28,7 +28,7 @@ def main(number, folder):
 
     def signal_second_host(which):
         updates = itertools.count()
-        progress.tqdm.update = lambda *_: next(updates) == 2 and number and signal.raise_signal(which)
+        tqdm.tqdm.update = lambda *_: next(updates) == 2 and number and signal.raise_signal(which)
 
     if number:
         # This host has room for two filters at a time, and a clock by which every call takes a second.

@@ -17,8 +17,10 @@ def mixture(key, theta):
 @pytest.mark.slow
 @pytest.mark.parametrize(("tolerance", "replicates"), [(0.5, 1), (0.025, 1), (0.1, 5)])
 def test_the_wide_component_survives(tolerance, replicates):
+    # At the least tolerance, 4,000 particles give a standard deviation of 0.097, too near the cap below.
+    size = 16_000 if tolerance < 0.1 else 4000
     result = runs(
-        pf.samplers.abc, *UNIFORM, mixture, 0.0, 4000, count=60, tolerance=tolerance, replicates=replicates
+        pf.samplers.abc, *UNIFORM, mixture, 0.0, size, count=60, tolerance=tolerance, replicates=replicates
     )
     assert result.finished.all()
     second_moments = result.variance + result.mean**2
