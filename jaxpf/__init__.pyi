@@ -3,6 +3,7 @@ from . import datasets, exact, models, online, places, plot, random, samplers, s
 from .backtesting.backtest import backtest
 from .backtesting.results import Backtest
 from .base.errors import (
+    ApproximationWarning,
     CheckpointError,
     ConvergenceWarning,
     DataError,
@@ -67,6 +68,7 @@ from .statespace.panels.each import Each
 __version__: str
 
 __all__ = [
+    "ApproximationWarning",
     "Backtest",
     "Blocks",
     "ByMember",

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf import scores
-from jaxpf.base.checks import has_same_shapes
+from jaxpf.base.checks import call_traced, has_same_shapes
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import full_precision, tuned_jit
 from jaxpf.base.records import PyTree, record, row, static
@@ -62,7 +62,7 @@ class Query:
         if self.event is None:
             threshold = jnp.inf if self.threshold is None else self.threshold
             return jax.tree.map(lambda leaf: leaf > threshold, ys)
-        flags = jax.vmap(self.event)(ys)
+        flags = call_traced("event", jax.vmap(self.event), ys)
         if not has_same_shapes(flags, ys) or any(leaf.dtype != bool for leaf in jax.tree.leaves(flags)):
             raise TypeError("`event` must give true or false for each component, shaped like an observation.")
         return flags
@@ -99,7 +99,10 @@ def issue_all(
 
             def observe(key: Array, x: PyTree) -> PyTree:
                 assert model.sample_observation is not None
-                require_like_data(drawn := model.sample_observation(key, x, params, ctx), y)
+                require_like_data(
+                    drawn := call_traced("sample_observation", model.sample_observation, key, x, params, ctx),
+                    y,
+                )
                 return drawn
 
             drawn = assemble(map_particles(observe, seed_for(seed, Purpose.OBSERVE, ahead), count, paths))

@@ -1,6 +1,7 @@
 """Checks of what a user's functions return, worded for that user."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,20 @@ import jax.numpy as jnp
 
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.records import PyTree, describe, structure
+
+
+def call_traced(name: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Call a function of the user's on traced values, and name it if it cannot take them."""
+    try:
+        return function(*arguments)
+    # JAX's errors of tracing are of these two kinds, as are NumPy's complaints of a tracer.
+    except (TypeError, IndexError) as error:
+        cause = str(error).partition("\n")[0]
+        subject = name if " " in name else f"`{name}`"
+        raise ModelError(
+            f"{subject} cannot be traced, and failed with {type(error).__name__}: {cause}\nWrite it with "
+            "jax.numpy, jax.scipy and jax.random, and with jnp.where in place of `if`."
+        ) from error
 
 
 def layout(tree: PyTree) -> PyTree:

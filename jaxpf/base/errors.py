@@ -67,6 +67,10 @@ class PrecisionWarning(RuntimeWarning):
     """float32 is too coarse for the state or the data: centre them, or turn on x64."""
 
 
+class ApproximationWarning(RuntimeWarning):
+    """A Gaussian, ensemble or block filter's approximation does not suit the model."""
+
+
 class DepletionWarning(RuntimeWarning):
     """Some smoothed estimates rest on very few particles."""
 

@@ -81,7 +81,7 @@ def compare(
     functions = jnp.column_stack([jnp.ones_like(chance), 2 * chance - 1, leanings])
     functions = jnp.where(is_judged[:, None], functions, 0)
     return Evidence(
-        matmul(is_second - chance, functions),
+        matmul(is_second.astype(chance.dtype) - chance, functions),
         matmul(chance * (1 - chance), functions**2),
         is_valid.sum(),
         is_impossible.sum(),
@@ -91,9 +91,10 @@ def compare(
 def judge(evidence: Evidence) -> DensityVerdict:
     """The verdict on several pairs of laws, each alone and all together."""
     pooled = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf.sum(axis=0, keepdims=True)]), evidence)
+    num_draws = pooled.num_draws.astype(float)
     bound = jnp.sqrt(2 * _LOG_ODDS * pooled.variances) + 2 * _LOG_ODDS / 3
-    is_beyond = (jnp.abs(pooled.sums) > jnp.maximum(bound, _FORGIVEN * pooled.num_draws[:, None])).any(axis=0)
-    impossible = pooled.num_impossible[-1] > _MAX_IMPOSSIBLE * pooled.num_draws[-1]
+    is_beyond = (jnp.abs(pooled.sums) > jnp.maximum(bound, _FORGIVEN * num_draws[:, None])).any(axis=0)
+    impossible = pooled.num_impossible[-1].astype(float) > _MAX_IMPOSSIBLE * num_draws[-1]
     return DensityVerdict(impossible, is_beyond[:2].any(), is_beyond[2:].any())
 
 

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpf.base.checks import call_traced
 from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, is_key, length_of, row, rows, structure
@@ -240,12 +241,12 @@ def _law(case: Case, part: str, step: Array, x: PyTree) -> Law:
         start = timeline.start
         return Law(
             lambda key: model.initial(key, params, start),
-            lambda x: _total(model.log_initial(x, params, start)),
+            lambda x: _total(call_traced("log_initial", model.log_initial, x, params, start)),
         )
     ctx = row(timeline.observations, step)
 
     def sample(key: Array) -> PyTree:
-        drawn = model.sample_observation(key, x, params, ctx)
+        drawn = call_traced("sample_observation", model.sample_observation, key, x, params, ctx)
         # The density may count on the data's type, as when it indexes by them.
         return jax.tree.map(lambda y, like: jnp.asarray(y, jnp.result_type(y, like.dtype)), drawn, values)
 
@@ -267,7 +268,7 @@ def _against_normal(key: Array, law: Law, is_taken: Array) -> tuple[Evidence, Ar
     is_whole = (vectors == jnp.round(vectors)).all(axis=0)
     mean = vectors[0] + (vectors - vectors[:1]).mean(axis=0)
     centred = vectors - mean[None]
-    covariance = gaussian.matmul(centred.T, centred) / _LEARNED + jnp.diag(is_whole / 12)
+    covariance = gaussian.matmul(centred.T, centred) / _LEARNED + jnp.diag(jnp.where(is_whole, 1 / 12, 0))
     sds = jnp.sqrt(jnp.diagonal(covariance))
     ordered = jnp.sort(vectors, axis=0)
     has_atoms = ((ordered[2:] == ordered[:-2]).any(axis=0) & ~is_whole).any()
@@ -277,7 +278,7 @@ def _against_normal(key: Array, law: Law, is_taken: Array) -> tuple[Evidence, Ar
     def spread_out(key: Array) -> Array:
         draw_key, jitter_key = jax.random.split(key)
         vector = as_vectors(rows(jax.tree.map(jnp.asarray, law.sample(draw_key)), None))[0]
-        return vector + is_whole * 0.999 * (jax.random.uniform(jitter_key, (size,)) - 0.5)
+        return vector + jnp.where(is_whole, 0.999, 0) * (jax.random.uniform(jitter_key, (size,)) - 0.5)
 
     def snapped(vector: Array) -> Array:
         return jnp.where(is_whole, jnp.round(vector), vector)
@@ -299,7 +300,7 @@ def _against_normal(key: Array, law: Law, is_taken: Array) -> tuple[Evidence, Ar
         jnp.where(is_fair, evidence.sums, 0),
         jnp.where(is_fair, evidence.variances, 0),
         jnp.int32(2 * _MORE_DRAWS),
-        (is_taken * impossible * 2 * _MORE_DRAWS).astype(jnp.int32),
+        jnp.where(is_taken, impossible * 2 * _MORE_DRAWS, 0).astype(jnp.int32),
     )
     return evidence, is_full & (ordered[0] < ordered[-1]).all()
 

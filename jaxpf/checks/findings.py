@@ -54,6 +54,7 @@ _WARNINGS: dict[str, type[Warning]] = {
     "precision": errors.PrecisionWarning,
     "transition": errors.ModelWarning,
     "proposal": errors.ModelWarning,
+    "approximation": errors.ApproximationWarning,
     "depletion": errors.DepletionWarning,
 }
 

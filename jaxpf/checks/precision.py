@@ -86,7 +86,7 @@ class _Steps(NamedTuple):
     @property
     def scale(self) -> Array:
         """A step's noise, or its drift where it has none."""
-        return (self.noise > 0) * self.noise + (self.noise == 0) * abs(self.drift)
+        return self.noise + (self.noise == 0).astype(self.noise.dtype) * abs(self.drift)
 
 
 class _Probe(NamedTuple):

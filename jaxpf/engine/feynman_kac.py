@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 from jax import Array
 
-from jaxpf.base.checks import require_same_state
+from jaxpf.base.checks import call_traced, require_same_state
 from jaxpf.base.programs import static_model
 from jaxpf.base.records import PyTree, length_of, record
 from jaxpf.engine.dead_particles import map_log_density
@@ -101,19 +101,22 @@ class OneByOne(ParticleModel):
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
         """Draw the initial particles."""
-        initial = partial(guard_counts, lambda key: self.model.initial(key, params))
+        initial = partial(guard_counts, lambda key: call_traced("initial", self.model.initial, key, params))
         return Start(map_particles(initial, seed, num_particles))
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
         """Propagate the particles and evaluate the potential."""
 
         def propagate(key: Array, x: PyTree) -> PyTree:
-            x_next = guard_counts(lambda key, x: self.model.transition(key, x, params, inputs), key, x)
+            transition = partial(call_traced, "transition", self.model.transition)
+            x_next = guard_counts(lambda key, x: transition(key, x, params, inputs), key, x)
             require_same_state(x, x_next, "transition")
             return x_next
 
         def log_potential(pair: tuple[PyTree, PyTree]) -> Array:
-            return as_log_density(self.model.log_potential(*pair, params, inputs), "log_potential")
+            return as_log_density(
+                call_traced("log_potential", self.model.log_potential, *pair, params, inputs), "log_potential"
+            )
 
         moved = map_particles(propagate, seed, length_of(particles), particles)
         return Move(moved, map_log_density(log_potential, (moved, particles)))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpf.base.checks import call_traced
 from jaxpf.base.records import PyTree, record
 from jaxpf.engine.exchange import resample_across
 from jaxpf.engine.invalid import as_log_density
@@ -126,7 +127,9 @@ def select(
 
 def _priorities(priority: Priority, log_weights: Array, particles: PyTree) -> Array:
     return map_without_keys(
-        lambda *own: as_log_density(priority(*own), "priority"), log_weights, states_of(particles)
+        lambda *own: as_log_density(call_traced("priority", priority, *own), "priority"),
+        log_weights,
+        states_of(particles),
     )
 
 

@@ -5,7 +5,8 @@ linear map comes from: the model's coefficients, or automatic differentiation.
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,10 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.errors import ModelError
 from jaxpf.base.programs import handle_of
-from jaxpf.base.records import PyTree, choose, describe, record, rows, static
+from jaxpf.base.records import PyTree, choose, describe, is_traced, record, rows, static
+from jaxpf.checks.approximation import gaussian_law_findings
 from jaxpf.checks.failures import gaussian_findings
-from jaxpf.checks.findings import Case
+from jaxpf.checks.findings import Case, Finding
 from jaxpf.checks.precision import EPSILON, GaussianRun, doubled
 from jaxpf.exact.solving import Recursion, assimilate_all, solve
 from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update, update_factors
@@ -32,6 +34,9 @@ from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_field, require_model
 from jaxpf.statespace.parameters import complete_params
 from jaxpf.statespace.timeline import Timeline, make_timeline, over_interval
+
+# The units of a panel share their model, and the test costs more than a unit's filter.
+_TESTED_UNITS = 32
 
 
 @record
@@ -142,7 +147,8 @@ def extended_kalman_filter(
 
     A sampler is a function f(x, z) of the state and its standard normal draws z. Near the mean m it is
     replaced by f(m, 0) + F (x - m) + L z, where F and L are its Jacobians, and `kalman_filter`'s steps
-    follow with Q = L L'. The answer is exact if the samplers are linear. ``log_observation`` is not used.
+    follow with Q = L L'. The answer is exact if the samplers are linear. Outside ``jit``, an
+    `ApproximationWarning` says when it is far from what the model's draws and ``log_observation`` give.
 
     Args:
         model: One whose ``initial``, ``transition`` and ``sample_observation`` return real numbers, and
@@ -180,7 +186,8 @@ def _coefficients(model: Model) -> FromCoefficients:
 
 
 def solve_gaussian(recursion: Recursion, model: Model, params: PyTree, data: PyTree) -> PyTree:
-    """Run a recursion that gives a `KalmanResult` and its coarseness, and check it for NaN and rounding."""
+    """Run a recursion that gives a `KalmanResult` and its coarseness, and check what it gives."""
+    units = itertools.count()
 
     def review(case: Case, given: PyTree, series: Series, result: KalmanResult, guess: Array) -> PyTree:
         def repeat() -> KalmanResult:
@@ -190,7 +197,14 @@ def solve_gaussian(recursion: Recursion, model: Model, params: PyTree, data: PyT
             )
             return recursion(model, precise, make_timeline(clock_of(series), model), values)[0]
 
-        return gaussian_findings(case, result), GaussianRun(result, guess, repeat)
+        def findings() -> Iterator[Finding]:
+            yield from gaussian_findings(case, result)
+            # Where float32 cannot resolve the law, its draws would say nothing of the approximation.
+            is_resolved = not is_traced(guess) and guess < 1
+            if is_resolved and system_behind(model, LinearSystem) is None and next(units) < _TESTED_UNITS:
+                yield from gaussian_law_findings(case, result)
+
+        return findings(), GaussianRun(result, guess, repeat)
 
     return solve(recursion, review, model, params, data)
 

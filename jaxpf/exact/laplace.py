@@ -46,7 +46,7 @@ def laplace_filter(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
     -g''(x). The observation's log-likelihood is that maximum, less log det(I + P W) / 2.
 
     The answer is exact for a linear Gaussian model. It is close where the counts are not small, or the state
-    is known well beside what one observation says of it. A density with several modes needs particles.
+    is known well beside what one observation says of it. It is checked as the extended filter's is.
 
     Args:
         model: One whose ``initial`` and ``transition`` return real numbers, and draw only with
@@ -171,7 +171,7 @@ def _find_mode(log_density: Callable[..., Array], params: PyTree, prior: _Moment
         # Where the density is not concave, Newton's step may lead down. The gradient's never does.
         length = jnp.sqrt(gradient @ prior.covariance @ gradient)
         direction = jnp.where(promise >= 0, step, gradient / length)
-        sizes = 2.0 ** (1 - jnp.arange(_STEP_SIZES))
+        sizes = 2.0 ** (1 - jnp.arange(_STEP_SIZES, dtype=float))
         values = jax.vmap(lambda size: _log_joint(log_density, params, prior, pull + size * direction))(sizes)
         best = sizes[jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))]
         size = jnp.where((promise >= 0) & (promise < _TRUSTED), 1, best)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxpf.base.checks import call_traced
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.exact.square_root import Belief, Tangent, triangular_root
@@ -91,7 +92,9 @@ def normal_sampler(
     """A sampler as a function of a flat state and its draws; their number; its result without them."""
 
     def driven(x: Array) -> Driven:
-        return Driven(lambda key: getattr(model, name)(key, *inputs(x)), jax.random.key(0), name)
+        return Driven(
+            lambda key: call_traced(name, getattr(model, name), key, *inputs(x)), jax.random.key(0), name
+        )
 
     at_point = driven(point)
     result = at_point(jnp.zeros(at_point.size))
@@ -108,4 +111,5 @@ def subtracted(y: PyTree, expected: PyTree, residual: Callable[[PyTree, PyTree],
     """An observation less what was expected, as a vector; zero where it is missing."""
     # The caller's function must not see NaN, which would reach the gradient.
     filled = jax.tree.map(lambda value, other: jnp.where(jnp.isnan(value), other, value), y, expected)
-    return ravel_pytree((residual or functools.partial(jax.tree.map, jnp.subtract))(filled, expected))[0]
+    subtract = residual or functools.partial(jax.tree.map, jnp.subtract)
+    return ravel_pytree(call_traced("residual", subtract, filled, expected))[0]

@@ -36,8 +36,8 @@ def unscented_kalman_filter(
     A sampler is a function of the state and of its normal draws, n numbers in all. With a^2 = max(n, 3), it
     is called at their mean, which weighs 1 - n / a^2, and at a standard deviations to each side along each
     axis, which weigh 1 / (2 a^2). The results' moments go into `kalman_filter`'s update. No weight is
-    negative, so no covariance is. The answer is exact if the samplers are linear. ``log_observation`` is not
-    used.
+    negative, so no covariance is. The answer is exact if the samplers are linear, and is checked as the
+    extended filter's is.
 
     Args:
         model, params, data, residual: As in `extended_kalman_filter`.

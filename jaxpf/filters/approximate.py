@@ -35,7 +35,8 @@ def block_filter(
 
         log of the mean over particles i of the product over places u in b of p(y_tu | x_t^i).
 
-    Smaller blocks have less noise and more bias. Put places that are strongly coupled in one block.
+    Smaller blocks have less noise and more bias. Put places that are strongly coupled in one block. An
+    `ApproximationWarning` says when weighting all the places together shows the bias to be large.
 
     Args:
         key, params, num_particles, quantiles, predictions, statistic: As in `particle_filter`.
@@ -84,16 +85,18 @@ def ensemble_kalman_filter(
 
     With h the members' mean observations, R the error's covariance and C the ensemble's covariances, the gain
     is K = C_xh inv(C_hh + R), and the observation's likelihood is N(y; mean h, C_hh + R). It tends to
-    Kalman's answer on a linear Gaussian model, and **is biased** on any other.
+    Kalman's answer on a linear Gaussian model, and **is biased** on any other. An `ApproximationWarning` says
+    when weighting the members shows the bias to be large.
 
-    A Gaussian observation is read exactly from ``sample_observation``, or else from ``log_observation``, with
-    R taken at the ensemble's mean. Any other is simulated, and its components' errors count as uncorrelated.
+    A Gaussian observation is read exactly from ``sample_observation``, or else from ``log_observation``. Any
+    other is simulated. R is the members' mean of the error's covariance.
 
     Args:
         key, model, params, data, quantiles, predictions: As in `particle_filter`.
         num_members: The size of the ensemble.
         inflation: What the members' deviations from their mean are multiplied by before each update. A few
-            per cent makes up for the spread that a small ensemble loses.
+            per cent makes up for the spread that a small ensemble loses. It leaves no entry wider than the
+            forecast had it, so one that the data say nothing of keeps its spread.
         method: ``"perturbed"`` gives each member a noisy copy of the data. ``"square_root"`` shrinks the
             ensemble with no draw, and needs fewer members.
         localisation: Weights between the places, from `pf.places.taper`. Each place is then updated by the

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import model_jit, unoptimised_jit
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.records import PyTree, is_traced, row, rows
+from jaxpf.checks.approximation import approximation_findings
 from jaxpf.checks.densities import filter_findings
 from jaxpf.checks.failures import find_offender, invalid, printed, where
 from jaxpf.checks.findings import Finding, report
@@ -88,6 +90,16 @@ def after_filter(
         after_run(case, chain(own, _failure_findings(problem, params, outcome)))
     else:
         after_run(case, [*own, *_density_findings(problem, params, outcome)], outcome.sampled, outcome.length)
+
+
+def kind_findings(problem: Problem, params: PyTree, result: PyTree) -> Iterator[Finding]:
+    """Whether the block or the ensemble filter was far from the plain weighting of its own particles."""
+    causes = getattr(problem.filter.kind, "_causes", None)
+    if causes and not is_traced(result) and not result.status:
+        terms, reference = result.conditional_log_likelihoods, result.extras["reference"]
+        yield from approximation_findings(
+            problem.case(params), np.arange(len(terms)), terms, reference, causes
+        )
 
 
 def after_unit(

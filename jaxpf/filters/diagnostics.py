@@ -82,7 +82,7 @@ def tally_weights(tally: ErrorTally, weights: Weights) -> ErrorTally:
     # Less their mean, the weights have a running sum that float32 holds well.
     mean = 1 / len(weights.scaled)
     running = jnp.pad(jnp.cumsum(weights.normalised - mean), (1, 0))
-    shares = jnp.diff(running[groups.edges]) + jnp.diff(groups.edges) * mean
+    shares = jnp.diff(running[groups.edges]) + jnp.diff(groups.edges).astype(running.dtype) * mean
     gains = shares - groups.shares
     # Shares sum to 1, which hides this part of the variance, as a sample's mean does.
     free = 1 - jnp.sum(groups.shares**2, axis=1)

@@ -22,7 +22,14 @@ from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.run import Forgetful
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Priority
 from jaxpf.filters.batches import over_panel
-from jaxpf.filters.checking import RunOutcome, after_filter, after_panel, after_unit, follow_and_sample
+from jaxpf.filters.checking import (
+    RunOutcome,
+    after_filter,
+    after_panel,
+    after_unit,
+    follow_and_sample,
+    kind_findings,
+)
 from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.resample_move import Kernel
 from jaxpf.filters.options import (
@@ -122,7 +129,8 @@ def particle_filter(
     result: FilterResult
     run = allowing_nan(_filter) if saving.diagnostics else _filter
     result, sampled = run(key, problem, params, saving)
-    after_filter(problem, params, RunOutcome(sampled, result.status, result.failed_step, key))
+    outcome = RunOutcome(sampled, result.status, result.failed_step, key)
+    after_filter(problem, params, outcome, kind_findings(problem, params, result))
     return dataclasses.replace(result, quasi_random=problem.settings.quasi_random, _clock=clock_of(data))
 
 
@@ -133,7 +141,8 @@ def _filter_units(key: Array, problem: Problem, params: PyTree, saving: Saving, 
 
     def check(number: int, _: Series, result: FilterResult) -> None:
         outcome = RunOutcome(rows(sampled, number), result.status, result.failed_step)
-        after_unit(key, problem, params, number, outcome)
+        own = kind_findings(problem.unit(number), params, result) if problem.filter.kind else ()
+        after_unit(key, problem, params, number, outcome, own)
 
     return gather(panel, lambda number, series: unpadded(results, number, series, untimed), check)
 

@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxpf.base.capacity import device_bytes, require_room
+from jaxpf.base.checks import call_traced
 from jaxpf.base.compiling import model_jit
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.records import PyTree, length_of, record, row, static, tree_bytes
@@ -276,9 +277,13 @@ def _one_particle(case: Case) -> tuple[PyTree, Array]:
     _, params, timeline, values = case
     key = jax.random.key(0)
     inputs = row(values, 0) if timeline is None else timeline.start
-    x = model.initial(key, params) if isinstance(model, FeynmanKac) else model.initial(key, params, inputs)
+    x = call_traced(
+        "initial", model.initial, key, params, *(() if isinstance(model, FeynmanKac) else [inputs])
+    )
     # An array made from the parameters alone is shared by the particles, and is not counted.
-    largest = largest_intermediate(lambda key, x: model.transition(key, x, params, inputs), key, x)
+    largest = largest_intermediate(
+        lambda key, x: call_traced("transition", model.transition, key, x, params, inputs), key, x
+    )
     return x, jnp.zeros(largest, "uint8")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from jaxpf.base.checks import call_traced
 from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, is_traced, record, row, static, structure
 from jaxpf.engine import summaries
@@ -111,7 +112,9 @@ class Recorder:
         if saving.levels is not None:
             saved["quantiles"] = summaries.quantiles(states, weights.scaled, jnp.asarray(saving.levels))
         if saving.statistic is not None:
-            saved["statistic"] = saving.statistic(assemble(states), weights.normalised)
+            saved["statistic"] = call_traced(
+                "statistic", saving.statistic, assemble(states), weights.normalised
+            )
         if saving.history:
             saved["history"] = History(assemble(states), weights.log_normalised, info.selection.ancestors)
         has_pit = saving.diagnostics and getattr(self.problem.model, "sample_observation", None) is not None
@@ -175,7 +178,7 @@ class Recorder:
         ties = structure(y).unflatten(map(jax.random.uniform, keys, map(jnp.shape, leaves)))
 
         def rank(key: Array, x: PyTree) -> PyTree:
-            drawn = sample(key, x, self.params, ctx)
+            drawn = call_traced("sample_observation", sample, key, x, self.params, ctx)
             require_like_data(drawn, y)
             return jax.tree.map(_rank, drawn, y, ties)
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.capacity import device_bytes, require_room
-from jaxpf.base.checks import require_count
+from jaxpf.base.checks import call_traced, require_count
 from jaxpf.base.columns import assemble, one_particle
 from jaxpf.base.compiling import full_precision, model_jit
 from jaxpf.base.errors import ModelError, PairingWarning, option, warn
@@ -257,8 +257,8 @@ def _project(
         ctx = row(timeline.observations, index)
 
         def observe(key: Array, x: Carried) -> PyTree:
-            given = branch.params_at(updated(params, x.extra), ctx)
-            return sample and guard_counts(lambda key: sample(key, x.state, *given), key)
+            given = x.state, *branch.params_at(updated(params, x.extra), ctx)
+            return sample and guard_counts(lambda key: call_traced("sample_observation", sample, key, *given), key)
 
         drawn = map_particles(observe, seed_for(seed, Purpose.OBSERVE, index), size, paths)
         invalid = invalid_particles((paths.state, drawn)).sum()

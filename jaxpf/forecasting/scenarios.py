@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.base.alignment import axes_of, matched
-from jaxpf.base.checks import has_same_shapes, layout
+from jaxpf.base.checks import call_traced, has_same_shapes, layout
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import FrozenMapping, attributes, named, suggestion, updated
 from jaxpf.base.records import PyTree, choose, describe, record, static
@@ -87,7 +87,10 @@ class Branch:
     def params_at(self, params: PyTree, ctx: Context) -> tuple[PyTree, Context]:
         """The parameters in force, and the context as the model knows it."""
         old = _changeable(params)
-        new = self.values | {name: function(old[name]) for name, function in self.functions.items()}
+        new = self.values | {
+            name: call_traced(f"Scenario.params[{name!r}]", function, old[name])
+            for name, function in self.functions.items()
+        }
         changes = {name: choose(ctx.covariates[_ACTIVE] > 0, new[name], old[name]) for name in new}
         return updated(params, changes), _without_flags(ctx)
 
@@ -98,7 +101,7 @@ class Branch:
             x = updated(x, {name: named(x)[name] & (ctx.covariates[_NEW_PERIOD] == 0)})
         params, ctx = self.params_at(params, ctx)
         if self.state is not None:
-            if not has_same_shapes(changed := self.state(x, params, ctx), x):
+            if not has_same_shapes(changed := call_traced("Scenario.state", self.state, x, params, ctx), x):
                 raise ModelError(
                     f"A scenario's `state` must return a whole state like {describe(layout(x))}, not "
                     f"{describe(layout(changed))}."

@@ -10,7 +10,7 @@ from jaxpf.exact.kalman import KalmanResult
 from jaxpf.filters.results import FilterResult
 from jaxpf.forecasting.results import Forecast
 from jaxpf.plot.small_multiples import small_multiples
-from jaxpf.plot.style import GREY, draw_band, entry_to_draw, finish, line_style, literal, time_axes
+from jaxpf.plot.style import GREY, draw_band, entry_to_draw, finish, in_legend, line_style, literal, time_axes
 from jaxpf.series.frames import entries, joined
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.smoothing.smooth import Smoothed
@@ -123,7 +123,7 @@ def forecast(
             if len(times) > 1:
                 ax.plot(times, ends.T, lw=0.5 * bool(number), **style)
         marker = "o" if len(times) == 1 else ""
-        text = f"{literal(label)}, median"
+        text = f"{in_legend(label)}, median"
         if number and tails:
             text += f" and {100 * (1 - 2 * tails[0]):g}% band"
         ax.plot(times, np.median(draws, axis=0), marker=marker, label=text, **style)
@@ -143,7 +143,7 @@ def draw_data(
     components = components if only is None or len(components) == 1 else components[only : only + 1]
     shown = slice(None if last is None else -require_count(last, "last"), None)
     for number, (name, values) in enumerate(components):
-        label = "data" if len(components) == 1 else literal(name)
+        label = "data" if len(components) == 1 else in_legend(name)
         label = f"observed {literal(name)}" if is_foreign else label
         marker, size = "ox+^sv"[number % 6], 3 if len(values) < 500 else 1.5
         ax.plot(clock.index[shown], values[shown], marker, color=GREY, markersize=size, label=label)

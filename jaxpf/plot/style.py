@@ -28,9 +28,17 @@ def line_style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
 
 
+_NO_WIDTH = "\u200b"
+
+
 def literal(name: object) -> str:
     """A name that matplotlib will not take for a formula."""
     return str(name).replace("$", r"\$")
+
+
+def in_legend(name: object) -> str:
+    """`literal`, for a label. Matplotlib leaves one that starts with an underscore out of every legend."""
+    return _NO_WIDTH * str(name).startswith("_") + literal(name)
 
 
 def time_axes(ax: Axes | None, clock: Clock | None) -> tuple[Axes, np.ndarray]:
@@ -81,5 +89,6 @@ def entry_to_draw(entries: Mapping[str, np.ndarray], name: str | None) -> str:
 def finish(ax: Axes, name: str) -> Axes:
     """Label the y axis, and add the legend."""
     ax.set_ylabel(literal(name))
-    ax.legend(fontsize="small", framealpha=0.9)
+    for text in ax.legend(fontsize="small", framealpha=0.9).get_texts():
+        text.set_text(text.get_text().removeprefix(_NO_WIDTH))
     return ax

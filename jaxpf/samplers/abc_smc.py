@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.base.checks import has_same_shapes, layout, require_count, require_share
+from jaxpf.base.checks import call_traced, has_same_shapes, layout, require_count, require_share
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, static
@@ -141,11 +141,11 @@ class _Comparison:
             drawn = jax.tree.map(_missing_like, drawn, observed)
         else:
             observed = self.data
-            drawn = self.simulator(key, params)
+            drawn = call_traced("simulator", self.simulator, key, params)
         if self.summary is not None:
-            observed, drawn = map(self.summary, (observed, drawn))
+            observed, drawn = (call_traced("summary", self.summary, each) for each in (observed, drawn))
         if self.distance is not None:
-            return scalar(self.distance(drawn, observed), "distance")
+            return scalar("distance", self.distance, drawn, observed)
         _require_alike(drawn, observed)
         drawn, observed = (ravel_pytree(part)[0].astype(float) for part in (drawn, observed))
         # Missing data are left out, but a summary that they have made NaN is a fault.

@@ -103,7 +103,9 @@ def _sample(root: Seed, sampler: SmcSampler, settings: Settings, max_steps: int,
     def go_on(carry: PyTree) -> PyTree:
         state, stage, history, _ = carry
         state, stage, entry, offender = take_step(state, stage)
-        history = jax.tree.map(lambda column, new: column.at[stage.row].set(new), history, entry)
+        history = jax.tree.map(
+            lambda old, new: old.at[stage.row].set(jnp.asarray(new, old.dtype)), history, entry
+        )
         return state, stage, history, offender
 
     def is_running(carry: PyTree) -> Array:

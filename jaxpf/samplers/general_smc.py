@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf import random
-from jaxpf.base.checks import require_count, require_same_state
+from jaxpf.base.checks import call_traced, require_count, require_same_state
 from jaxpf.base.records import PyTree, choose, length_of, record, static
 from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.selection import Carried, is_due
@@ -178,16 +178,16 @@ class _GivenKernels(_ImportanceSampler):
         step = inputs[1].steps_taken
 
         def propose(key: Array, particle: Carried) -> tuple[PyTree, Array]:
-            x = self.sample_forward(key, particle.state, step)
+            x = call_traced("sample_forward", self.sample_forward, key, particle.state, step)
             require_same_state(particle.state, x, "sample_forward")
-            backward = scalar(self.log_backward(particle.state, x, step), "log_backward")
-            forward = scalar(self.log_forward(x, particle.state, step), "log_forward")
+            backward = scalar("log_backward", self.log_backward, particle.state, x, step)
+            forward = scalar("log_forward", self.log_forward, x, particle.state, step)
             return x, backward - particle.extra - forward
 
         return self._advance(seed, particles, inputs, propose)
 
     def _log_target(self, x: PyTree, step: Array) -> Array:
-        return scalar(self.log_target(x, step), "log_target")
+        return scalar("log_target", self.log_target, x, step)
 
     def review(self, stage: Stage, state: FilterState, info: Info) -> tuple[Stage, Fields]:
         return stage._replace(resample=is_due(self.schedule, info.ess, state.steps_taken)), {}
@@ -238,4 +238,4 @@ class _Population(_ImportanceSampler):
         return {"log_evidence": stage.own[1], "log_evidence_error": jnp.sqrt(variance)}
 
     def _log_target(self, x: PyTree, step: Array) -> Array:
-        return log_posterior(self.initial(x), scalar(self.log_likelihood(x), "log_likelihood"))
+        return log_posterior(self.initial(x), scalar("log_likelihood", self.log_likelihood, x))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.checks import require_same_state
+from jaxpf.base.checks import call_traced, require_same_state
 from jaxpf.base.records import PyTree, choose
 from jaxpf.engine.selection import Carried
 from jaxpf.samplers.metropolis import metropolis_test
@@ -138,7 +138,9 @@ class CustomKernel:
     def step(self, key: Array, walker: Walker) -> tuple[Walker, Decision]:
         """One call of the caller's function."""
         evaluate, combine = self.density
-        x = self.function(key, walker.position, lambda x: combine(evaluate(key, x)), self.variance)
+        x = call_traced(
+            "move", self.function, key, walker.position, lambda x: combine(evaluate(key, x)), self.variance
+        )
         require_same_state(walker.position, x, "move")
         return Walker(x, evaluate(key, x)), Decision(_differ(x, walker.position), jnp.array(False))
 

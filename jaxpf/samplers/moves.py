@@ -168,7 +168,7 @@ def move_until(
 
     start = map_without_keys(kernel.enter, particles), jnp.zeros(()), jnp.int32(0), jnp.int32(0), limit > 0
     walkers, accepted, count, invalid, _ = lax.while_loop(lambda carry: carry[-1], sweep, start)
-    return map_without_keys(kernel.leave, walkers), Moved(accepted / count, count, invalid)
+    return map_without_keys(kernel.leave, walkers), Moved(accepted / count.astype(float), count, invalid)
 
 
 def _waste_free(seed: Seed, kernel: Kernel, particles: Carried, num_chains: int) -> tuple[Carried, Moved]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpf.base.checks import layout, require_scalar
+from jaxpf.base.checks import call_traced, layout, require_scalar
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import WHOLE, FrozenMapping, named, suggestion
@@ -19,6 +19,7 @@ from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.samplers.metropolis import covariance_of
 from jaxpf.statespace.constraints import SUM_TOLERANCE, Constraint, Simplex, simplex_for
 from jaxpf.statespace.model import checked_constraints, constrained_names
+from jaxpf.statespace.parameters import with_static_leaves
 from jaxpf.statespace.transform import lone_matrix, make_transform
 from jaxpf.tracing.keys import Seed
 
@@ -39,11 +40,11 @@ class PriorLaw:
     constraints: Mapping[str | tuple[str, ...], Constraint]
 
     def __call__(self, x: PyTree) -> Array:
-        return scalar(self.log_density(x), "log_prior")
+        return scalar("log_prior", self.log_density, x)
 
     def draw(self, seed: Seed, count: int) -> tuple[PyTree, Array]:
         """So many draws, and which of them show that the prior's parts disagree."""
-        particles = map_particles(lambda key: self.sample(key), seed, count)
+        particles = map_particles(lambda key: _drawn(self.sample, key), seed, count)
         if not jax.tree.leaves(particles):
             raise ModelError("`sample_prior` returned nothing. Does it lack a `return`?")
         densities = map_without_keys(self, particles)
@@ -79,11 +80,11 @@ def make_prior(sample: Callable, density: Callable, constraints: Constraints, **
 def _with_simplices_decided(sample: Callable, constraints: Mapping) -> Mapping:
     """One draw shows whether a matrix sums to 1 by rows or as a whole. In the run, all draws are traced."""
     keys = [key for key, constraint in constraints.items() if isinstance(constraint, Simplex)]
-    shapes = jax.eval_shape(lambda: sample(jax.random.key(0))) if keys else None
+    shapes = jax.eval_shape(lambda: _drawn(sample, jax.random.key(0))) if keys else None
     if not (keys := [key for key in keys if lone_matrix(shapes, constrained_names(key)) is not None]):
         return constraints
     with jax.ensure_compile_time_eval():
-        drawn = sample(jax.random.key(0))
+        drawn = _drawn(sample, jax.random.key(0))
     decided = dict(constraints)
     for key in keys:
         names = constrained_names(key)
@@ -92,9 +93,13 @@ def _with_simplices_decided(sample: Callable, constraints: Mapping) -> Mapping:
     return FrozenMapping(decided)
 
 
-def scalar(value: ArrayLike, function: str) -> Array:
-    """A log density as a float."""
-    require_scalar(value, function)
+def _drawn(sample: Callable[[Array], PyTree], key: Array) -> PyTree:
+    return with_static_leaves(call_traced("sample_prior", sample, key))
+
+
+def scalar(name: str, function: Callable[..., ArrayLike], *arguments: PyTree) -> Array:
+    """The one number that a function of the user's returns, as a float."""
+    require_scalar(value := call_traced(name, function, *arguments), name)
     return jnp.asarray(value, float)
 
 

@@ -301,11 +301,11 @@ class _GeometricPath(SmcSampler):
 
     def _term(self, x: PyTree, index: Array | int) -> Array:
         if self.data is None:
-            return scalar(self.log_likelihood(x), "log_likelihood")
+            return scalar("log_likelihood", self.log_likelihood, x)
         y = row(self.data, index)
         seen = any_observed(y)
         y = choose(seen, y, fill_values(self.data))
-        return jnp.where(seen, scalar(self.log_likelihood(x, y), "log_likelihood"), 0)
+        return jnp.where(seen, scalar("log_likelihood", self.log_likelihood, x, y), 0)
 
     def _density(self, place: _PathPosition) -> SplitDensity:
         def evaluate(key: Array, x: PyTree) -> _LogFactors:
@@ -338,7 +338,7 @@ class _GeometricPath(SmcSampler):
         possible = jnp.isfinite(log_likelihoods) & (log_weights > -jnp.inf)
         relative = log_likelihoods - jnp.where(possible, log_likelihoods, -jnp.inf).max()
         # No temperature saves the particles of likelihood zero.
-        goal = self.ess_threshold * jnp.where(is_fresh, possible.sum(), len(possible))
+        goal = self.ess_threshold * jnp.where(is_fresh, possible.sum(dtype=float), len(possible))
 
         def is_bearable(rise: Array) -> Array:
             proposed = jnp.where(possible, log_weights + rise * relative, -jnp.inf)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.checks import call_traced
 from jaxpf.base.columns import assemble, disassemble
 from jaxpf.base.records import PyTree, choose, length_of, record, row, rows
 from jaxpf.engine.feynman_kac import Move, Start
@@ -91,4 +92,4 @@ def path_log_density(problem: Problem, params: PyTree, path: Path, with_initial:
     if not with_initial:
         return total
     assert model.log_initial is not None
-    return total + model.log_initial(path.initial, params, timeline.start)
+    return total + call_traced("log_initial", model.log_initial, path.initial, params, timeline.start)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpf.base.checks import call_traced
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree, choose, length_of, row
 from jaxpf.engine.invalid import as_log_density, guard_counts
@@ -98,4 +99,7 @@ class LastStep:
     def log_density(self, x_next: PyTree, x: PyTree) -> Array:
         """The density of a step that is taken."""
         assert self._model.log_transition is not None
-        return as_log_density(self._model.log_transition(x_next, x, self._params, self.ctx), "log_transition")
+        return as_log_density(
+            call_traced("log_transition", self._model.log_transition, x_next, x, self._params, self.ctx),
+            "log_transition",
+        )

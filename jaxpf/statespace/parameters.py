@@ -1,6 +1,7 @@
 """Putting a caller's parameters in the form that compiled programs take."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -34,7 +35,8 @@ def complete_for_units(model: Model, params: PyTree, units: Sequence[Any]) -> Py
         own = in_order(node, units, f"params{jax.tree_util.keystr(path)}")
         return jax.tree.map_with_path(lambda inner, leaf: _as_array((*path, *inner), leaf), own)
 
-    return jax.tree.map_with_path(convert, with_defaults(model, by_parameter(params)), is_leaf=is_each)
+    complete = with_static_leaves(with_defaults(model, by_parameter(params)))
+    return jax.tree.map_with_path(convert, complete, is_leaf=is_each)
 
 
 def with_defaults(model: Model, params: PyTree) -> PyTree:
@@ -56,7 +58,35 @@ def with_defaults(model: Model, params: PyTree) -> PyTree:
 
 def as_arrays(params: PyTree) -> PyTree:
     """Every parameter as an array, so that 0.5 and ``jnp.array(0.5)`` share a compiled program."""
-    return jax.tree.map_with_path(_as_array, params, is_leaf=is_each)
+    return jax.tree.map_with_path(_as_array, with_static_leaves(params), is_leaf=is_each)
+
+
+@jax.tree_util.register_static
+class _Text(str):
+    """A string that is part of a pytree's structure."""
+
+
+@jax.tree_util.register_static
+class _Switch(int):
+    """A bool that is part of a pytree's structure, so that ``if`` can read it."""
+
+
+def with_static_leaves(params: PyTree) -> PyTree:
+    """The parameters with their functions, and their classes' strings, where JAX does not trace them.
+
+    Equinox keeps these as leaves, as it does the ``inference`` switch of its layers.
+    """
+
+    def hidden(path: jax.tree_util.KeyPath, leaf: Any) -> PyTree:
+        fields = [step.name for step in path if isinstance(step, jax.tree_util.GetAttrKey)]
+        # Any other callable object may hold numbers, and a compiled program would miss their changes.
+        if isinstance(leaf, functools.partial) or (callable(leaf) and hasattr(leaf, "__name__")):
+            return jax.tree_util.Partial(leaf)
+        if isinstance(leaf, str) and fields:
+            return _Text(leaf)
+        return _Switch(leaf) if isinstance(leaf, bool) and fields[-1:] == ["inference"] else leaf
+
+    return jax.tree.map_with_path(hidden, params)
 
 
 def _as_array(path: jax.tree_util.KeyPath, leaf: object) -> jax.Array | np.ndarray:

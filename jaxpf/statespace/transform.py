@@ -121,12 +121,12 @@ class Transform:
 
 def free_names(free: str | Sequence[str] | None, given: PyTree, complete: PyTree) -> tuple[str, ...]:
     """The names to estimate: by default, all that the caller gave a value."""
+    known = named(complete)
     if free is None:
         entries = named(by_parameter(given)) if given is not None else {}
-        names = [name for name, value in entries.items() if _is_numeric(value)]
+        names = [name for name in entries if _is_numeric(known.get(name))]
     else:
         names = list(dict.fromkeys([free] if isinstance(free, str) else free))
-    known = named(complete)
     if unknown := [name for name in names if name not in known]:
         advice = suggestion(unknown[0], known)
         raise ModelError(f"{option('free')} names {unknown[0]!r}, which is not a parameter. {advice}")

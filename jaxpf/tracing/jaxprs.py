@@ -144,13 +144,13 @@ def reads_argument(function: Callable[[Array], PyTree], argument: Array) -> bool
     return any(atom is jaxpr.invars[0] for atom in used)
 
 
-def depends_on_argument(function: Callable[[Array], PyTree], argument: Array) -> bool:
+def depends_on_argument(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
     """Whether anything that a function does with its argument may reach its results."""
 
     def spread(equation: JaxprEqn, _: list[bool | None]) -> list[bool] | None:
         return None if equation.primitive.name in PLAIN_CALLS else [True] * len(equation.outvars)
 
-    return any(propagate(Program(function, argument).jaxpr, [True], spread))
+    return any(propagate(Program(function, argument).jaxpr, [True] * len(jax.tree.leaves(argument)), spread))
 
 
 def largest_intermediate(function: Callable[..., PyTree], *arguments: PyTree) -> int:

@@ -334,3 +334,40 @@ def test_a_random_skeleton_agrees_with_float64_or_names_max_dt():
             assert np.abs(run.states[name] - path).max() < 0.05 * max(path.max(), params.get(name, 0)), number
     # Each outcome must be a quarter of the cases at least.
     assert 20 <= quiet <= 60
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["extended_kalman_filter", "unscented_kalman_filter", "laplace_filter", "ensemble"]
+)
+@pytest.mark.parametrize(("size", "observed", "length"), [(1, 1, 80), (3, 2, 20)])
+def test_the_gaussian_filters_agree_with_float64_or_warn(name, size, observed, length):
+    rng = np.random.default_rng(size)
+    linear = linear_model()
+    # No longer known to be linear, so that its approximation is tested too.
+    model = linear.replace(transition=lambda *arguments: linear.transition(*arguments))
+    quiet = 0
+    for number in range(40):
+        params, ys, gaps = random_problem(rng, size, observed, length)
+        total, means, sds = kalman_in_float64(params, ys, gaps)
+        problem = model, params, pf.Series(ys, np.cumsum(gaps), t0=0.0)
+        with warnings.catch_warnings(record=True, action="always") as said:
+            if name == "ensemble":
+                keys = jax.random.split(jax.random.key(number), 8)
+                runs = [pf.ensemble_kalman_filter(key, *problem, 2000) for key in keys]
+            else:
+                runs = [getattr(pf.exact, name)(*problem)]
+        if said:
+            # The model is linear, so only rounding can be to blame.
+            assert pf.PrecisionWarning in [each.category for each in said], (number, said[0].message)
+            continue
+        quiet += 1
+        values = np.array([run.log_likelihood for run in runs], float)
+        errors = (np.array([run.mean for run in runs], float).mean(axis=0) - means) / sds
+        if name == "ensemble":
+            assert_within_errors(values.mean(), total, values.std(ddof=1) / 8**0.5, cap=1, rounding=0.3)
+            assert np.abs(errors).max() < 0.3, number
+        else:
+            assert abs(values[0] - total) < 0.025, number
+            assert np.abs(errors).max() < 0.025, number
+    assert quiet >= 15

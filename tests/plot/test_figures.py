@@ -104,3 +104,9 @@ def test_a_date_axis_names_the_year_of_its_first_mark_once(first, days):
     ax.figure.canvas.draw()
     text = ax.get_xticklabels()[0].get_text() + ax.xaxis.get_offset_text().get_text()
     assert text.count(str(num2date(ax.get_xticks()[0]).year)) == 1
+
+
+def test_a_name_that_starts_with_an_underscore_stays_in_the_legend():
+    forecast = pf.forecast(KEY, MODEL, PHI, MONTHLY, 2, num_paths=50, scenarios={"_low": pf.Scenario()})
+    labels = [text.get_text() for text in pf.plot.forecast(forecast).get_legend().get_texts()]
+    assert any(label.startswith("_low, median") for label in labels)

@@ -89,8 +89,8 @@ def _lay_out(weights: Array, num_offspring: int | Array) -> tuple[Position, Posi
 def _ends_in_float64(masses: Array, num_offspring: Array) -> Position:
     """Where each block ends."""
     sums = running_sums(masses.astype(jnp.float64))
-    total = sums[..., -1:]
-    ends = jnp.where(sums == total, num_offspring, jnp.minimum(sums * (num_offspring / total), num_offspring))
+    total, count = sums[..., -1:], jnp.asarray(num_offspring, sums.dtype)
+    ends = jnp.where(sums == total, count, jnp.minimum(sums * (count / total), count))
     whole = jnp.floor(ends)
     return whole.astype(jnp.int32), jnp.minimum(ends - whole, _BELOW_ONE).astype(jnp.float32)
 

@@ -108,7 +108,7 @@ def residual(seed: Seed, weights: Array, num_offspring: int) -> Array:
     # Rounded to a grid, at random and so without bias, a length of 0.9999999 has the floor 1.
     scaled = fraction * _RESIDUAL_GRID
     dither = uniforms(child_seed(seed, 0), jnp.int32(0), 0)[0]
-    ticks = jnp.floor(scaled).astype(jnp.int32) + (scaled - jnp.floor(scaled) > dither)
+    ticks = jnp.floor(scaled).astype(jnp.int32) + (scaled - jnp.floor(scaled) > dither).astype(jnp.int32)
     whole, ticks = materialise((whole + ticks // _RESIDUAL_GRID, ticks % _RESIDUAL_GRID))
     # Laid end to end, the lengths' fractional parts pass a whole number wherever the ticks wrap.
     wraps = prefix_counts((ticks < jnp.pad(ticks[:-1], (1, 0))).astype(counting_type(len(weights))))
@@ -167,7 +167,7 @@ def uniform_indices(seed: Seed, count: int, limit: Array | int) -> Array:
     span = jnp.full(count, limit, jnp.uint32)
     middle = high * span
     carry = middle + lax.mulhi(low, span) < middle
-    return materialise((lax.mulhi(high, span) + carry).astype(jnp.int32))
+    return materialise((lax.mulhi(high, span) + carry.astype(jnp.uint32)).astype(jnp.int32))
 
 
 def independent_points_below(seed: Seed, positions: Position, count: Array | int, most: int) -> Array:
@@ -185,7 +185,7 @@ def independent_points_below(seed: Seed, positions: Position, count: Array | int
 
     def compare_pair(pair: Array, below: Array) -> Array:
         for slot, place in enumerate(uniforms(places, whole, pair)):
-            below += (2 * pair + slot < within) & (place < fraction)
+            below += ((2 * pair + slot < within) & (place < fraction)).astype(below.dtype)
         return below
 
     return lax.fori_loop(jnp.int32(0), (within.max() + 1) // 2, compare_pair, before)

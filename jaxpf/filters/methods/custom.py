@@ -10,7 +10,7 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.base.checks import require_same_state
+from jaxpf.base.checks import call_traced, require_same_state
 from jaxpf.base.columns import assemble, disassemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, length_of, record, row, static
@@ -123,19 +123,23 @@ class Custom(Bootstrap):
         """See `ParticleModel`."""
         step = self._step(params, (self.first_observation, jnp.int32(0)))
         key = stock_keys(seed, 0)
-        particles, log_weights = self.kind.start(key, step, num_particles)
+        particles, log_weights = call_traced("kind.start", self.kind.start, key, step, num_particles)
         require_same_state(step.initial(key, num_particles), particles, "kind.start")
         return Start(_as_columns(particles), _one_each(log_weights, particles, "kind.start"))
 
     def look_ahead(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Array | None:
         """See `ParticleModel`."""
-        scores = self.kind.look_ahead(self._step(params, inputs), assemble(particles))
+        scores = call_traced(
+            "kind.look_ahead", self.kind.look_ahead, self._step(params, inputs), assemble(particles)
+        )
         return None if scores is None else _one_each(scores, particles, "kind.look_ahead")
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
         """See `ParticleModel`."""
         before = assemble(particles)
-        after, log_weights, *extras = self.kind.move(stock_keys(seed, 0), self._step(params, inputs), before)
+        after, log_weights, *extras = call_traced(
+            "kind.move", self.kind.move, stock_keys(seed, 0), self._step(params, inputs), before
+        )
         require_same_state(before, after, "kind.move")
         log_weights = _one_each(log_weights, particles, "kind.move")
         return Move(disassemble(after, particles), log_weights, True, *extras)

@@ -49,6 +49,33 @@ def analyse_locally(
     return jax.vmap(at_place, (1, 0, 0), 1)(anomalies, jnp.asarray(columns), jnp.asarray(weights, float))
 
 
+def without_growth(updated: Array, before: Array) -> Array:
+    """The members, narrowed in any entry that is wider than it was before the update.
+
+    Inflation makes up for an update's loss of spread. Where the data say nothing, it would only compound.
+    """
+    mean = updated.mean(axis=0, keepdims=True)
+    new, old = updated.var(axis=0, keepdims=True), before.var(axis=0, keepdims=True)
+    share = jnp.where(new > old, old, 1) / jnp.where(new > old, new, 1)
+    return mean + (updated - mean) * jnp.sqrt(share)
+
+
+def shrunk_covariance(errors: Array) -> Array:
+    """The covariance of centred rows, with its correlations shrunk as far as they may be chance.
+
+    This is the estimator of Schäfer and Strimmer (2005). It is positive definite with few rows too.
+    """
+    variances = jnp.mean(errors**2, axis=0)
+    squares = errors**2 / jnp.where(variances > 0, variances, 1)[None]
+    covariance = errors.T @ errors / len(errors)
+    is_pair = ~jnp.eye(len(variances), dtype=bool) & (variances > 0)[:, None] & (variances > 0)[None]
+    sds = jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    signal = jnp.where(is_pair, (covariance / sds[:, None] / sds[None]) ** 2, 0).sum()
+    fourth = (jnp.sum(squares.sum(axis=1) ** 2) - jnp.sum(squares**2)) / len(errors)
+    share = jnp.clip((fourth - signal) / len(errors) / jnp.where(signal > 0, signal, 1), 0, 1)
+    return jnp.where(is_pair, 1 - share, 1) * covariance
+
+
 def log_density(spread: Array, innovation: Array, taper: np.ndarray | None) -> Array:
     """The innovation's log density under N(0, I + spread' spread), tapered if asked, less its constant."""
     if taper is not None:

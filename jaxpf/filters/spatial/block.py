@@ -19,6 +19,7 @@ from jax import Array
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, length_of
+from jaxpf.checks.approximation import Reference
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.resampling.schemes import systematic, take
 from jaxpf.engine.weights import reweight
@@ -43,6 +44,7 @@ class Blocks(FilterKind):
 
     blocks: int | tuple[tuple[int, ...], ...]
     approximate: ClassVar[bool] = True
+    _causes: ClassVar[str] = "The blocks depend on one another: put strongly coupled places in one."
 
     def __init__(self, blocks: BlockChoice) -> None:
         if not isinstance(blocks, Iterable) or getattr(blocks, "ndim", None) == 0:
@@ -56,7 +58,7 @@ class Blocks(FilterKind):
                 f"{blocks!r}."
             ) from None
 
-    def move(self, key: Array, step: Step, particles: PyTree) -> tuple[PyTree, Array, dict[str, Array]]:
+    def move(self, key: Array, step: Step, particles: PyTree) -> tuple[PyTree, Array, dict[str, PyTree]]:
         """Propagate, and resample each block. Every particle then has the same weight."""
         size = length_of(particles)
         owners = self._owners(count_places(particles, step.y, "The block filter"))
@@ -71,7 +73,12 @@ class Blocks(FilterKind):
         ancestors = jnp.where(invalid.any(), jnp.arange(size, dtype=jnp.int32)[None], ancestors)
         ancestors = materialise(ancestors[owners])
         resampled = jax.tree.map(lambda leaf: jax.vmap(take, (1, 0), 1)(leaf, ancestors), moved)
-        extras = {"ess": weights.ess.min(), "block_ess": weights.ess, "block_log_likelihoods": terms}
+        extras: dict[str, PyTree] = {
+            "ess": weights.ess.min(),
+            "block_ess": weights.ess,
+            "block_log_likelihoods": terms,
+        }
+        extras["reference"] = Reference.of(log_weights.sum(axis=0))
         return resampled, jnp.where(invalid, jnp.nan, jnp.nansum(terms)), extras
 
     def _owners(self, count: int) -> np.ndarray:

@@ -11,30 +11,34 @@ from the model: exactly if its observation is Gaussian, and else by simulation.
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxpf.base.checks import require_same_state
+from jaxpf.base.checks import call_traced, require_same_state
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, is_float, length_of, rows, structure
+from jaxpf.checks.approximation import Reference
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.filters.methods.custom import FilterKind, Step
 from jaxpf.filters.spatial import analysis
 from jaxpf.statespace.gaussian import without_missing
 from jaxpf.statespace.observations import any_observed, count_places, require_like_data
+from jaxpf.tracing.jaxprs import depends_on_argument
 from jaxpf.tracing.noise import Driven, polynomial_degree
 
 _METHODS = ("perturbed", "square_root")
 # A taper's covariances may be indefinite by this much, as on a ring that it nearly spans.
 _MIN_EIGENVALUE = -0.05
 _DRAWS = 16
+_MAX_ENTRIES = 2**20
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -54,6 +58,10 @@ class Ensemble(FilterKind):
     repair: Callable[[PyTree], PyTree] | None
     _taper: bytes | None = dataclasses.field(repr=False)
     approximate: ClassVar[bool] = True
+    _causes: ClassVar[str] = (
+        "The state and the observation are far from jointly Gaussian, as with small counts, heavy tails, a "
+        "wrapped angle or noise that multiplies the state; or `inflation` or `localisation` is too strong."
+    )
 
     def __init__(
         self,
@@ -78,7 +86,7 @@ class Ensemble(FilterKind):
             _taper=None if localisation is None else _checked_taper(localisation).tobytes(),
         )
 
-    def move(self, key: Array, step: Step, particles: PyTree) -> tuple[PyTree, Array]:
+    def move(self, key: Array, step: Step, particles: PyTree) -> tuple[PyTree, Array, dict[str, PyTree]]:
         """Propagate and update. Every member has the same weight, which is the observation's likelihood."""
         if length_of(particles) < 2:
             raise ValueError("An ensemble needs at least two members to have a covariance.")
@@ -89,7 +97,8 @@ class Ensemble(FilterKind):
         invalid = invalid_particles(moved)
         is_used = any_observed(step.y) & ~invalid.any()
         terms = jnp.full(len(invalid), jnp.where(is_used, log_likelihood, 0))
-        return choose(is_used & jnp.isfinite(log_likelihood), updated, moved), terms
+        extras = {"reference": Reference.of(step.weigh(moved))}
+        return choose(is_used & jnp.isfinite(log_likelihood), updated, moved), terms, extras
 
     def _update(self, key: Array, step: Step, members: PyTree) -> tuple[PyTree, Array]:
         size = length_of(members)
@@ -105,7 +114,7 @@ class Ensemble(FilterKind):
         deviations = jnp.where(present[None], deviations, 0)
         whitened = jax.scipy.linalg.solve_triangular(root, deviations.T, lower=True).T
         innovation, spread = whitened[0], whitened[1:] / math.sqrt(size - 1)
-        constant = jnp.log(jnp.diagonal(root)).sum() + math.log(2 * math.pi) / 2 * present.sum()
+        constant = jnp.log(jnp.diagonal(root)).sum() + math.log(2 * math.pi) / 2 * present.sum(dtype=float)
 
         noise = None
         if self.method == "perturbed":
@@ -118,6 +127,8 @@ class Ensemble(FilterKind):
             anomalies = analysis.analyse(anomalies[:, 0], spread, innovation, noise)[:, None]
         else:
             anomalies = analysis.analyse_locally(anomalies, spread, innovation, noise, taper)
+        if self.inflation > 1:
+            anomalies = analysis.without_growth(anomalies, table)
         if self.rotate:
             anomalies = analysis.rotated(turn_key, anomalies.reshape(size, -1)).reshape(table.shape)
         updated = self._as_states(_like(mean + anomalies, members), members)
@@ -133,7 +144,7 @@ class Ensemble(FilterKind):
 
         states = jax.tree.map(in_type, updated, before)
         if self.repair is not None:
-            states = assemble(map_without_keys(self.repair, states))
+            states = assemble(map_without_keys(partial(call_traced, "repair", self.repair), states))
             require_same_state(rows(before, 0), rows(states, 0), "repair")
         return states
 
@@ -191,44 +202,59 @@ def _as_vector(y: PyTree, places: int) -> Array:
 
 def _predicted_observations(key: Array, step: Step, members: PyTree, places: int) -> tuple[Array, Array]:
     """Each member's mean observation as a vector, and the covariance about it."""
-    centre = jax.tree.map(_typical, members)
     sample = step.model.sample_observation
     if sample is None:
-        return _from_density(step, members, centre, places)
+        return _from_density(step, members, places)
 
     def draw(key: Array, x: PyTree) -> Array:
-        require_like_data(drawn := sample(key, x, step.params, step.ctx), step.y)
+        require_like_data(
+            drawn := call_traced("sample_observation", sample, key, x, step.params, step.ctx), step.y
+        )
         return _as_vector(drawn, places)
 
     def driven(x: PyTree) -> Driven:
         return Driven(lambda key: draw(key, x), jax.random.key(0), "sample_observation")
 
-    if not (at_centre := driven(centre)).gaussian:
+    if not (first := driven(rows(members, 0))).gaussian:
         return _by_simulation(key, draw, members)
-    nothing = jnp.zeros(at_centre.size)
-    loading = jax.jacfwd(at_centre)(nothing)
-    return jax.vmap(lambda x: driven(x)(nothing))(members), loading @ loading.T
+    nothing = jnp.zeros(first.size)
+
+    def covariance(x: PyTree) -> Array:
+        loading = jax.jacfwd(driven(x))(nothing)
+        return loading @ loading.T
+
+    return jax.vmap(lambda x: driven(x)(nothing))(members), _averaged(covariance, members)
 
 
-def _typical(leaf: Array) -> Array:
-    mean = leaf.mean(axis=0, dtype=float)
-    return (mean if is_float(leaf) else jnp.round(mean)).astype(leaf.dtype)
+def _averaged(covariance: Callable[[PyTree], Array], members: PyTree) -> Array:
+    """The members' mean of the error's covariance. Most often it is the same for all."""
+    first, size = rows(members, 0), length_of(members)
+    if not depends_on_argument(covariance, first):
+        return covariance(first)
+    # There may be no room for a matrix for each member.
+    blank = jnp.zeros_like(covariance(first))
+    batch = max(n for n in range(1, min(size, _MAX_ENTRIES // blank.size + 1) + 1) if size % n == 0)
+    batches = jax.tree.map(lambda leaf: leaf.reshape(-1, batch, *leaf.shape[1:]), members)
+    return (
+        lax.scan(lambda total, own: (total + jax.vmap(covariance)(own).sum(axis=0), None), blank, batches)[0]
+        / size
+    )
 
 
 def _by_simulation(
     key: Array, draw: Callable[[Array, PyTree], Array], members: PyTree
 ) -> tuple[Array, Array]:
-    """The moments of simulated observations, whose components' errors are taken to be uncorrelated."""
+    """The moments of simulated observations."""
     keys = jax.random.split(key, (_DRAWS, length_of(members)))
     draws = jax.vmap(lambda own: jax.vmap(draw)(own, members))(keys)
     # The means hold a part of the error's variance, which this leaves out.
-    variances = draws.var(axis=0).mean(axis=0)
+    errors = (draws - draws.mean(axis=0, keepdims=True)).reshape(-1, draws.shape[-1])
     # A count stands for a unit interval, which keeps one that is surely zero from being exact.
     are_whole = (draws == jnp.round(draws)).all(axis=(0, 1))
-    return draws.mean(axis=0), jnp.diag(variances + jnp.where(are_whole, 1 / 12, 0))
+    return draws.mean(axis=0), analysis.shrunk_covariance(errors) + jnp.diag(jnp.where(are_whole, 1 / 12, 0))
 
 
-def _from_density(step: Step, members: PyTree, centre: PyTree, places: int) -> tuple[Array, Array]:
+def _from_density(step: Step, members: PyTree, places: int) -> tuple[Array, Array]:
     """A Gaussian density's curvature is its precision, and one Newton step finds its mean."""
 
     def log_density(y: Array, x: PyTree) -> Array:
@@ -246,4 +272,6 @@ def _from_density(step: Step, members: PyTree, centre: PyTree, places: int) -> t
     def covariance(x: PyTree) -> Array:
         return jnp.linalg.inv(-jax.hessian(log_density)(y, x))
 
-    return jax.vmap(lambda x: y + covariance(x) @ jax.grad(log_density)(y, x))(members), covariance(centre)
+    return jax.vmap(lambda x: y + covariance(x) @ jax.grad(log_density)(y, x))(members), _averaged(
+        covariance, members
+    )

@@ -172,7 +172,7 @@ class _Gibbs(Chains):
         travel = choose(started, point - state.points, jnp.zeros_like(point)) / 2**0.5
         tuning = state.tuning.adapted(travel, acceptance - _AIMED_ACCEPTANCE, iteration)
         tuning = choose((iteration < self.num_warmup) & started, tuning, state.tuning)
-        invalid = jnp.where(started, invalid, 0) + (status == Status.INVALID)
+        invalid = jnp.where(started, invalid, 0) + (status == Status.INVALID).astype(jnp.int32)
         draw = Draw(point, acceptance, invalid, started, None, path.states if self.keeps_paths else None)
         return _GibbsState(point, path, started, tuning), draw
 

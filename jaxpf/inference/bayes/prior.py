@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.base.checks import layout
+from jaxpf.base.checks import call_traced, layout
 from jaxpf.base.compiling import full_precision, model_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
@@ -32,7 +32,7 @@ class Prior:
     @full_precision
     def __call__(self, point: Array) -> Array:
         """The log density of a point; NaN where the function is NaN or ``+inf``."""
-        value = scalar(self.function(self.target.at(point)), "log_prior")
+        value = scalar("log_prior", self.function, self.target.at(point))
         return jnp.where(value < jnp.inf, value + self.target.transform.log_jacobian(point), jnp.nan)
 
 
@@ -83,7 +83,7 @@ def _sampled(seed: Seed, prior: Prior, *, sample_prior: Callable[[Array], PyTree
     wanted = {name: named(target.params)[name] for name in target.transform.names}
 
     def one(key: Array) -> tuple[Array, Array]:
-        drawn = sample_prior(key)
+        drawn = call_traced("sample_prior", sample_prior, key)
         values = {name: named(drawn).get(name) for name in wanted}
         if jax.tree.map(jnp.shape, values) != jax.tree.map(jnp.shape, wanted):
             raise ModelError(

@@ -38,13 +38,15 @@ class Tuning(NamedTuple):
         """After seeing a chain's deviation from its centre, and how far acceptance was above its aim."""
         rate = forgetting(iteration)
         covariance = (1 - rate) * self.covariance + rate * jnp.outer(deviation, deviation)
-        return Tuning(covariance, self.log_scale + 2 * excess_acceptance / (iteration + 4) ** 0.6)
+        return Tuning(
+            covariance, self.log_scale + 2 * excess_acceptance / jnp.asarray(iteration + 4, float) ** 0.6
+        )
 
     def after_noisy_move(
         self, deviation: Array, accepted: Array, iteration: Array, num_warmup: ArrayLike
     ) -> "Tuning":
         """`adapted` for a pseudo-marginal chain. After warm-up it stays as it is."""
-        tuning = self.adapted(deviation, accepted - _AIMED_ACCEPTANCE, iteration)
+        tuning = self.adapted(deviation, accepted.astype(float) - _AIMED_ACCEPTANCE, iteration)
         slack = _EARLY_SLACK * jnp.maximum(1 - 2 * iteration / jnp.maximum(num_warmup, 1), 0)
         lowest, highest = _FINAL_LOG_SCALES
         tuning = tuning._replace(log_scale=jnp.clip(tuning.log_scale, lowest - slack, highest + slack))
@@ -58,7 +60,7 @@ def first_tuning(units: Array) -> Tuning:
 
 def forgetting(iteration: Array) -> Array:
     """The newest iteration's weight. An old one's falls as the cube, which forgets a poor start."""
-    return 4 / (iteration + 20)
+    return 4 / jnp.asarray(iteration + 20, float)
 
 
 def tuning_for(points: Array) -> Tuning:

@@ -241,7 +241,8 @@ class _Nested(ParticleModel):
                 child_seed(own, 2), proposed, log_priors(points) + filters.log_likelihood.value
             )
             points, filters = choose(accepted, (candidates, fresh), (points, filters))
-            tally = Tally(tally.proposed + 1, tally.accepted + accepted, tally.invalid + jnp.isnan(proposed))
+            taken, invalid = accepted.astype(jnp.int32), jnp.isnan(proposed).astype(jnp.int32)
+            tally = Tally(tally.proposed + 1, tally.accepted + taken, tally.invalid + invalid)
             return Carried(points, Load(filters, tally))
 
         return lax.while_loop(is_needed, propose, particles)
@@ -285,7 +286,7 @@ class _Replicates(Job):
         state, info = engine.step(root, model, None, self.settings, state, (index, state.resample))
         points, tally = state.particles.state, state.particles.extra.tally
         drawn = systematic(seed_for(root, Purpose.OBSERVE, index), state.weights.scaled, len(points))
-        totals = jax.tree.map(jnp.sum, tally._replace(invalid=tally.invalid + info.invalid))
+        totals = jax.tree.map(jnp.sum, tally._replace(invalid=tally.invalid + info.invalid.astype(jnp.int32)))
         return state, _Kept(points[drawn], state.log_likelihood.value, info.ess, totals)
 
     def inspect(self, state: engine.FilterState, done: int) -> None:

@@ -78,7 +78,7 @@ def mle(
         search = search_for(objective, target.start(), _TOLERANCE)
         fit = conclude(method, search, lambda: derivative_free(search), replicates=2)
     announce(fit)
-    if seem_large((problem.panel or problem).values, np):
-        # Outside a batch, it checks its precision.
+    if own is None or seem_large((problem.panel or problem).values, np):
+        # Outside a batch, it checks its approximation and its precision.
         recursion(model, fit.params, data)
     return fit

@@ -98,7 +98,8 @@ class IF2(Job):
         """One pass over the data."""
         iteration = iteration + self.earlier
         length = self.target.problem.length
-        shrinkage = self.walk.cooling ** ((iteration + jnp.arange(length) / length) / _COOLING_ITERATIONS)
+        passes = jnp.asarray(iteration, float) + jnp.arange(length, dtype=float) / length
+        shrinkage = self.walk.cooling ** (passes / _COOLING_ITERATIONS)
         seed = child_seed(seed_for(self.root, Purpose.ITERATE, iteration), number)
         scales, held = row((self.walk.scales, self.held), number)
         target, walk = self.target.with_params(held), dataclasses.replace(self.walk, scales=scales)

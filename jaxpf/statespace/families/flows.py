@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpf import random
-from jaxpf.base.checks import require_count
+from jaxpf.base.checks import call_traced, require_count
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.statespace.model import Context
@@ -68,7 +68,8 @@ def rates(flows: Sequence[Flow], x: Amounts, params: PyTree, ctx: Context, key: 
     """Each flow's rate, shaped like its compartments: with its noise if given a key, NaN if negative."""
     values = []
     for number, flow in enumerate(flows):
-        rate = jnp.asarray(evaluate(flow.rate, params, x, params, ctx), float)
+        rate = call_traced(f"The rate of {flow}", evaluate, flow.rate, params, x, params, ctx)
+        rate = jnp.asarray(rate, float)
         shape = x[ends_of(flow)[0]].shape
         try:
             rate = jnp.broadcast_to(jnp.where(rate >= 0, rate, jnp.nan), shape)
@@ -76,7 +77,8 @@ def rates(flows: Sequence[Flow], x: Amounts, params: PyTree, ctx: Context, key: 
             message = f"The rate of {flow} has shape {rate.shape}, but its compartments have {shape}."
             raise ModelError(message) from None
         if key is not None and flow.noise is not None:
-            sigma = jnp.broadcast_to(evaluate(flow.noise, params, x, params, ctx), shape)
+            noise = call_traced(f"The noise of {flow}", evaluate, flow.noise, params, x, params, ctx)
+            sigma = jnp.broadcast_to(noise, shape)
             rate *= random.gamma_white_noise(jax.random.fold_in(key, number), sigma, ctx.dt) / ctx.dt
         values.append(rate)
     return values

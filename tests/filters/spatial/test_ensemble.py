@@ -93,7 +93,8 @@ def test_counts_stay_whole_and_not_negative():
     model, params = pf.models.sir(1000, 0.25), {"beta": 2.0, "gamma": 1.0, "rho": 0.5, "k": 20.0}
     params |= {"susceptible": 0.9, "infected": 10.0}
     truth = pf.simulate(KEY, model, params, 15)
-    result = pf.ensemble_kalman_filter(KEY, model, params, truth.observations, 500)
+    with pytest.warns(pf.ApproximationWarning, match="small counts"):
+        result = pf.ensemble_kalman_filter(KEY, model, params, truth.observations, 500)
     assert all(leaf.dtype == jnp.int32 and (leaf >= 0).all() for leaf in result.particles.values())
     assert np.abs(result.mean["S"] - truth.states["S"]).max() < 4.5 * np.sqrt(result.variance["S"].max())
 
@@ -126,3 +127,65 @@ def test_every_updated_member_is_repaired():
     np.testing.assert_allclose(repaired.particles, np.abs(plain.particles), atol=1e-6)
     with pytest.raises(pf.ModelError, match="`repair` changed the shape"):
         pf.ensemble_kalman_filter(KEY, model, phi, ys, 50, repair=lambda x: x[None])
+
+
+@pytest.mark.slow
+def test_simulated_errors_keep_their_correlation():
+    covariance = np.array([[1, 0.9], [0.9, 1]])
+
+    def observe(key, x, params, ctx):
+        # The uniform draw hides from the filter that the law is normal.
+        return x + np.linalg.cholesky(covariance) @ norm.ppf(jax.random.uniform(key, (2,), minval=1e-7))
+
+    linear = pf.models.linear_gaussian(
+        initial_mean=np.zeros(2),
+        initial_covariance=1.0,
+        transition_matrix=0.5 * np.eye(2),
+        transition_covariance=0.1,
+        observation_matrix=np.eye(2),
+        observation_covariance=covariance,
+    )
+    model, ys = linear.replace(sample_observation=observe), [[1, 1.2], [np.nan, -1], [0, 0.5]]
+    exact = pf.exact.kalman_filter(linear, {}, ys)
+    assert_is_kalman(lambda key: pf.ensemble_kalman_filter(key, model, {}, ys, 2000), exact)
+
+
+def test_correlations_that_are_chance_are_dropped():
+    errors = np.random.default_rng(0).normal(size=(100, 200)).astype("float32")
+    covariance = jax.jit(analysis.shrunk_covariance)(errors)
+    # The plain estimate is singular, and its correlations reach 0.4.
+    assert np.abs(covariance - np.diag(np.mean(errors**2, axis=0))).max() < 0.04
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_sampler", [True, False])
+def test_an_error_that_depends_on_the_state_has_its_mean_variance(has_sampler):
+    model = pf.Model.from_distributions(
+        lambda params, ctx: pf.random.Normal(0.0, 1.0),
+        lambda x, params, ctx: pf.random.Normal(0.0, 1.0),
+        lambda x, params, ctx: pf.random.Normal(x, jnp.sqrt(1 + x**2)),
+    )
+    model = model if has_sampler else model.replace(sample_observation=None)
+    # The observation's variance is 1 + E(1 + x^2).
+    results = replicate(lambda key: pf.ensemble_kalman_filter(key, model, {}, [3.0], 2000), 40)
+    assert_mean(results.mean[:, 0], 1, 0.003)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "square_root", "localisation": np.eye(2)},
+        slow({"localisation": [[1, 0.01], [0.01, 1]]}),
+        slow({"method": "square_root"}),
+    ],
+)
+def test_inflation_does_not_compound_where_there_are_no_data(options):
+    model = pf.Model(
+        initial=lambda key, params, ctx: jax.random.normal(key, (2,)),
+        transition=lambda key, x, params, ctx: x + jnp.array([1.0, 0.0]) * jax.random.normal(key, (2,)),
+        log_observation=lambda y, x, params, ctx: norm.logpdf(y, x),
+    )
+    ys = np.zeros((60, 2))
+    ys[1:, 1] = np.nan
+    variances = pf.ensemble_kalman_filter(KEY, model, {}, ys, 200, inflation=1.05, **options).variance[:, 1]
+    np.testing.assert_allclose(variances, variances[0], rtol=0.01)
