@@ -87,7 +87,10 @@ def gaussian_findings(case: Case, result: Any) -> Iterator[Finding]:
     if not is_traced(result) and np.isnan(result.log_likelihood):
         step = int(np.isnan(result.conditional_log_likelihoods).argmax())
         headline = f"The Kalman filter met NaN {where(case, step)}"
-        guess = "A coefficient is not finite, a covariance is not positive definite, or there is no mode."
+        guess = (
+            "A coefficient is not finite, a covariance is not positive definite, or there is no mode that "
+            "the working precision can resolve."
+        )
         origin = jax.tree.map(jnp.zeros_like, row(result.mean, 0))
         yield Finding("running", "problem", invalid(case, headline, step, origin, guess=guess))
 

@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.records import PyTree, rows, structure
 from jaxpf.checks.findings import Case
-from jaxpf.checks.precision import EPSILON
+from jaxpf.checks.precision import EPSILON, seem_large
 from jaxpf.exact.kalman import KalmanResult, kept_entries, solve_gaussian, user_moments
 from jaxpf.exact.solving import Recursion, assimilate_all
 from jaxpf.exact.tangents import ByAutodiff, normal_sampler
@@ -107,7 +107,8 @@ def _laplace(case: Case) -> tuple[KalmanResult, Array]:
     sds = jnp.sqrt(jnp.diagonal(filtered.covariance, axis1=1, axis2=2))
     coarseness = EPSILON * jnp.max(jnp.abs(filtered.mean) / jnp.where(sds > 0, sds, jnp.inf), axis=1)
     result = KalmanResult(total, terms, *moments(filtered), *moments(predicted))
-    return result, jnp.linalg.norm(lax.stop_gradient(coarseness))
+    # A density does not show how finely it resolves the data, so large ones always get a closer look.
+    return result, jnp.linalg.norm(lax.stop_gradient(coarseness)) + jnp.where(seem_large(values), 0.01, 0)
 
 
 def _entries_read(function: Callable[[PyTree], PyTree], x: PyTree) -> np.ndarray:

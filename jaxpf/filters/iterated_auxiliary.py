@@ -234,7 +234,9 @@ def _tempered(log_weights: Array, usable: Array) -> Array:
     """The weights, raised to the largest power that leaves enough particles to regress on."""
     centred = jnp.where(usable, log_weights - jnp.max(log_weights, where=usable, initial=-jnp.inf), 0)
     candidates = jnp.where(usable[None], jnp.exp(jnp.outer(jnp.array(_POWERS), centred)), 0)
-    enough = candidates.sum(axis=1) ** 2 >= _MIN_ESS * usable.sum() * jnp.sum(candidates**2, axis=1)
+    enough = candidates.sum(axis=1) ** 2 >= _MIN_ESS * usable.sum(dtype=float) * jnp.sum(
+        candidates**2, axis=1
+    )
     chosen = candidates[jnp.argmax(enough)]
     return chosen / jnp.maximum(chosen.sum(), 1)
 

@@ -22,6 +22,7 @@ from jaxpf.filters.methods.rao_blackwellised import state_moments
 from jaxpf.filters.options import METHODS, chosen, is_approximate, looks_ahead
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.results import FilterResult, History
+from jaxpf.filters.spatial.ensemble import Ensemble
 from jaxpf.statespace.dynamics import advance
 from jaxpf.statespace.model import require_field
 from jaxpf.statespace.observations import require_like_data
@@ -98,6 +99,12 @@ class Recorder:
         }
         integrated = self.problem.filter.rao_blackwellised
         saved["mean"], saved["variance"] = state_moments(after.particles, weights.scaled, integrated, shards)
+        if isinstance(self.problem.filter.kind, Ensemble):
+            # Far from zero the sum loses digits. Beside an ensemble's update, a second pass costs little.
+            first = saved["mean"]
+            rest = jax.tree.map(lambda x, mean: x.astype(mean.dtype) - mean[None], assemble(states), first)
+            shift, saved["variance"] = summaries.moments(rest, weights.scaled)
+            saved["mean"] = jax.tree.map(jnp.add, first, shift)
         if looks_ahead(self.problem.filter):
             saved |= {"resampled": info.selection.resampled, "lookahead_ess": info.selection.ess}
         if self.problem.filter.kind and info.notes is not None:

@@ -258,7 +258,9 @@ def _project(
 
         def observe(key: Array, x: Carried) -> PyTree:
             given = x.state, *branch.params_at(updated(params, x.extra), ctx)
-            return sample and guard_counts(lambda key: call_traced("sample_observation", sample, key, *given), key)
+            return sample and guard_counts(
+                lambda key: call_traced("sample_observation", sample, key, *given), key
+            )
 
         drawn = map_particles(observe, seed_for(seed, Purpose.OBSERVE, index), size, paths)
         invalid = invalid_particles((paths.state, drawn)).sum()

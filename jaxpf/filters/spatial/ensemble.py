@@ -109,8 +109,8 @@ class Ensemble(FilterKind):
         y = _as_vector(step.y, places)
         present = ~jnp.isnan(y)
         root = jnp.linalg.cholesky(without_missing(covariance, present))
-        expected = predicted.mean(axis=0)
-        deviations = jnp.vstack([y - expected, self.inflation * (predicted - expected[None])])
+        first, shift, errors = _centred(predicted)
+        deviations = jnp.vstack([y[None] - first - shift, self.inflation * errors])
         deviations = jnp.where(present[None], deviations, 0)
         whitened = jax.scipy.linalg.solve_triangular(root, deviations.T, lower=True).T
         innovation, spread = whitened[0], whitened[1:] / math.sqrt(size - 1)
@@ -121,17 +121,17 @@ class Ensemble(FilterKind):
             noise = jax.random.normal(noise_key, spread.shape)
             noise -= noise.mean(axis=0, keepdims=True)
         table = _table(members, places)
-        mean = table.mean(axis=0, keepdims=True)
-        anomalies = self.inflation * (table - mean)
+        first, shift, forecast = _centred(table)
+        anomalies = self.inflation * forecast
         if taper is None:
             anomalies = analysis.analyse(anomalies[:, 0], spread, innovation, noise)[:, None]
         else:
             anomalies = analysis.analyse_locally(anomalies, spread, innovation, noise, taper)
         if self.inflation > 1:
-            anomalies = analysis.without_growth(anomalies, table)
+            anomalies = analysis.without_growth(anomalies, forecast)
         if self.rotate:
             anomalies = analysis.rotated(turn_key, anomalies.reshape(size, -1)).reshape(table.shape)
-        updated = self._as_states(_like(mean + anomalies, members), members)
+        updated = self._as_states(_like(first + (shift + anomalies), members), members)
         return updated, analysis.log_density(spread, innovation, taper) - constant
 
     def _as_states(self, updated: PyTree, before: PyTree) -> PyTree:
@@ -179,6 +179,13 @@ def _checked_taper(localisation: ArrayLike) -> np.ndarray:
             "`localisation` must be positive semi-definite, as pf.places.taper of a short radius is."
         )
     return taper
+
+
+def _centred(members: Array) -> tuple[Array, Array, Array]:
+    """The first member, the mean less that, and the anomalies. Far from zero, a plain mean loses digits."""
+    differences = members - members[:1]
+    shift = differences.mean(axis=0, keepdims=True)
+    return members[:1], shift, differences - shift
 
 
 def _table(batch: PyTree, places: int) -> Array:

@@ -184,7 +184,7 @@ def as_stages(x: PyTree, later: Mapping[str, Sequence[str]]) -> PyTree:
         total, before = x[name].astype(float), parts.sum(axis=0)
         is_cut = (total >= 0) & (before - total > _ROUNDING_SLACK * jnp.abs(parts).sum(axis=0))
         share = total / jnp.where(is_cut, before, 1)
-        cut = {stage: (share * x[stage]).astype(x[stage].dtype) for stage in stages}
+        cut = {stage: (share * x[stage].astype(float)).astype(x[stage].dtype) for stage in stages}
         kept = {stage: jnp.where(is_cut, cut[stage], x[stage]) for stage in stages}
         x = x | kept | {name: x[name] - sum(kept.values())}
     return x
