@@ -48,7 +48,8 @@ def hoisted(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Callab
     A custom derivative may not close over them.
     """
     program = Program(function, *arguments)
-    jaxpr = program.jaxpr.jaxpr
+    # In JAX 0.12 a jaxpr holds its constants' values, which would leak. This copy has none.
+    jaxpr = program.jaxpr.jaxpr.replace(constvars=program.jaxpr.jaxpr.constvars)
     layout = program.layout
     traced = [value if is_traced(value) else None for value in program.jaxpr.consts]
     fixed = [None if is_traced(value) else value for value in program.jaxpr.consts]
