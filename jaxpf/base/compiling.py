@@ -1,6 +1,7 @@
 """How a program is compiled: with exact matrix products, and either to run fast or to compile soon."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -50,6 +51,7 @@ class Jitted(Generic[_Arguments, _Result]):
         self, function: Callable[_Arguments, _Result], options: Callable[[], dict[str, Any]], *static: str
     ) -> None:
         self._function, self._static = function, static
+        self._names = list(inspect.signature(function).parameters)
         self._options = functools.cache(lambda: tuple(options().items()))
         functools.update_wrapper(self, function)
 
@@ -59,7 +61,9 @@ class Jitted(Generic[_Arguments, _Result]):
     def jitted_for(self, *arguments: Any, **keywords: Any) -> Any:
         """The jitted function that a call would use. A caller in a hurry may keep it."""
         options = self._options() if get_opaque_trace_state() == _no_trace() else ()
-        return jitted_for(self._function, (arguments, keywords), self._static, options)
+        given = dict(zip(self._names, arguments, strict=False)) | keywords
+        static = {name: given.get(name) for name in self._static}
+        return jitted_for(self._function, (arguments, keywords), static, options)
 
     def trace(self, *arguments: Any) -> jax.stages.Traced:
         """Trace the function, unless that has been done for such arguments."""

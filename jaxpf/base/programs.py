@@ -2,7 +2,7 @@
 
 JAX keeps a jitted function's programs, and the static parts of their arguments, as long as the function
 lives. Each program holds hundreds of memory maps, and Linux ends a process that has 65,530. So every
-structure of arguments gets a jitted function of its own here, which can be dropped.
+program gets a jitted function of its own here, which can be dropped.
 
 To tell when a model has been discarded, JAX must not hold the user's object. A model's pytree therefore
 holds a `Handle`, with a copy of the model and a weak reference to the original.
@@ -32,6 +32,8 @@ class Handle:
 
     model: Any
     owner: Callable[[], object] = dataclasses.field(compare=False)
+    notes: dict[str, Any] = dataclasses.field(compare=False, default_factory=dict)
+    """What has been learnt of the model. A model need not be hashable, so it cannot be a cache's key."""
 
     def __reduce__(self) -> tuple:
         """A model that is pickled or copied deeply gets a new handle."""
@@ -55,51 +57,43 @@ def static_model(cls: type[_Model]) -> type[_Model]:
 
 
 @dataclasses.dataclass
-class _Entry:
+class _Program:
     jitted: Any
     handles: list[Handle]
-    num_programs: int = 0
-    last_used: int = 0
+    last_used: int
 
 
-_entries: dict[Hashable, _Entry] = {}
+_programs: dict[Hashable, _Program] = {}
 # A model that is built anew for each call comes back after it was dropped. From then on it is kept.
 _dropped: collections.deque[Handle] = collections.deque(maxlen=16)
 _clock = itertools.count()
-_lock = threading.RLock()
+_lock = threading.Lock()
 
 
-def jitted_for(function: Callable, arguments: Any, static: tuple[str, ...], options: tuple) -> Any:
-    """``jax.jit`` of a function, for arguments of this structure and these pairs of compiler options."""
-    key = function, static, options, jax.tree.structure(arguments)
-    if (entry := _entries.get(key)) is None:
-
-        @functools.wraps(function)
-        def counted(*arguments: Any, **keywords: Any) -> Any:
-            _note_program(key)
-            return function(*arguments, **keywords)
-
-        jitted = jax.jit(counted, static_argnames=static, compiler_options=dict(options) or None)
+def jitted_for(function: Callable, arguments: Any, static: dict[str, Hashable], options: tuple) -> Any:
+    """``jax.jit`` of a function for such arguments, these static ones, and pairs of compiler options."""
+    leaves, structure = jax.tree.flatten(arguments)
+    key = function, options, structure, *static.items(), *(getattr(leaf, "shape", ()) for leaf in leaves)
+    if (program := _programs.get(key)) is None:
+        own = functools.wraps(function)(functools.partial(function))
+        jitted = jax.jit(own, static_argnames=tuple(static), compiler_options=dict(options) or None)
         with _lock:
-            handles = [handle for handle in _handles_in(key[-1]) if handle not in _dropped]
-            entry = _entries[key] = _Entry(jitted, handles)
-    entry.last_used = next(_clock)
-    return entry.jitted
+            handles = [handle for handle in _handles_in(structure) if handle not in _dropped]
+            program = _programs[key] = _Program(jitted, handles, next(_clock))
+            _drop_unused()
+    program.last_used = next(_clock)
+    return program.jitted
 
 
-def _note_program(key: Hashable) -> None:
-    """Count a program that is being traced, and make room for it."""
-    with _lock:
-        if key in _entries:
-            _entries[key].num_programs += 1
-        in_use = [handle for entry in _entries.values() for handle in entry.handles if handle.owner()]
-        count = 0
-        for other, entry in sorted(_entries.items(), key=lambda item: -item[1].last_used):
-            discarded = [handle for handle in entry.handles if not (handle.owner() or handle in in_use)]
-            _dropped.extend(handle for handle in discarded if handle not in _dropped)
-            count += 0 if discarded else entry.num_programs
-            if discarded or count > MAX_PROGRAMS:
-                del _entries[other]
+def _drop_unused() -> None:
+    in_use = [handle for program in _programs.values() for handle in program.handles if handle.owner()]
+    count = 0
+    for key, program in sorted(_programs.items(), key=lambda item: -item[1].last_used):
+        discarded = [handle for handle in program.handles if not (handle.owner() or handle in in_use)]
+        _dropped.extend(handle for handle in discarded if handle not in _dropped)
+        count += not discarded
+        if discarded or count > MAX_PROGRAMS:
+            del _programs[key]
 
 
 def _handles_in(static: Any) -> Iterator[Handle]:

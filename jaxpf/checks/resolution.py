@@ -4,7 +4,6 @@ These depend on values, which a compiled program does not show. So they are judg
 """
 
 import contextlib
-import weakref
 from collections.abc import Iterator
 
 import jax
@@ -13,6 +12,7 @@ from jax import Array
 
 from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.errors import option
+from jaxpf.base.programs import handle_of
 from jaxpf.base.records import PyTree, is_traced, row
 from jaxpf.checks.data import first_step
 from jaxpf.checks.findings import Case, Finding
@@ -26,7 +26,6 @@ from jaxpf.tracing.jaxprs import tags_in
 # A share of a population is seldom whole, so only a size of a person or two can change by this much.
 _HARMFUL_ROUNDING = 0.25
 _SAME_PHASE = 1e-3
-_TAGS: weakref.WeakKeyDictionary[Model, tuple[set[str], set[str]]] = weakref.WeakKeyDictionary()
 
 
 def resolution_findings(case: Case) -> Iterator[Finding]:
@@ -37,9 +36,11 @@ def resolution_findings(case: Case) -> Iterator[Finding]:
     model, params, timeline, values = case
     if not timeline.is_whole or is_traced((timeline.observations, timeline.stop)):
         return
+    yield from size_findings(model, params, timeline.start)
+    if not (delays_by_shares(model) or any(_periods(model, params, timeline.start, values))):
+        return
     gaps = np.asarray(timeline.observations.dt)[: timeline.stop]
     remedy = f"Build the series with {option('gaps', 'fill')}, and with missing values back to `t0`."
-    yield from size_findings(model, params, timeline.start)
     yield from share_findings(model, gaps, remedy)
     yield from season_findings(model, params, timeline.start, values, gaps)
 
@@ -59,12 +60,10 @@ def season_findings(
     model: Model, params: PyTree, ctx: Context, values: PyTree, gaps: np.ndarray
 ) -> Iterator[Finding]:
     """A seasonal curve that every step, or every observation, reads at the same phase."""
-    if model not in _TAGS:
-        _TAGS[model] = transition_tags(model, params, ctx), _observation_tags(model, params, ctx, values)
     steps = gaps / np.maximum(np.ceil(gaps / (model.max_dt or np.inf) - _SAME_PHASE), 1)
     # The first gap, from t0, lies between no two readings of an observation.
-    for tags, lengths in zip(_TAGS[model], (steps, gaps[1:]), strict=True):
-        for period in sorted(float(tag.removeprefix(PERIOD)) for tag in tags if tag.startswith(PERIOD)):
+    for periods, lengths in zip(_periods(model, params, ctx, values), (steps, gaps[1:]), strict=True):
+        for period in periods:
             cycles = lengths[lengths > 0] / period
             if len(cycles) > 1 and np.abs(cycles - np.maximum(np.round(cycles), 1)).max() < _SAME_PHASE:
                 message = (
@@ -73,6 +72,16 @@ def season_findings(
                     "for months; or, in a transition, shorten the steps with `max_dt`."
                 )
                 yield Finding("data", "problem", message)
+
+
+def _periods(model: Model, params: PyTree, ctx: Context, values: PyTree) -> list[list[float]]:
+    """Those of the seasonal curves in the transition, and of those in the observation's density."""
+    if "periods" not in (notes := handle_of(model).notes):
+        found = transition_tags(model, params, ctx), _observation_tags(model, params, ctx, values)
+        notes["periods"] = [
+            sorted(float(tag.removeprefix(PERIOD)) for tag in own if tag.startswith(PERIOD)) for own in found
+        ]
+    return notes["periods"]
 
 
 def transition_tags(model: Model, params: PyTree, ctx: Context) -> set[str]:

@@ -1,6 +1,6 @@
 """Values that a model must not return, and the guard that keeps a count from hiding one.
 
-An integer has no NaN, so the value of its type that is farthest from zero stands for one. Arithmetic would
+An integer has no NaN, so the most negative value of its type stands for one. Arithmetic would
 make a plausible count of that, so `guard_counts` writes it only once the user's function has returned, and
 writes it again after every later step.
 """
@@ -25,14 +25,14 @@ MAX_FLOAT32_COUNT = 2**24
 
 
 def invalid_integer(dtype: DTypeLike) -> np.integer:
-    """The integer that stands for NaN: the most negative one, as in R, or the largest unsigned one."""
+    """The integer that stands for NaN: the most negative one, as in R."""
     limits = jnp.iinfo(jax.dtypes.canonicalize_dtype(dtype))
-    return limits.dtype.type(limits.min or limits.max)
+    return limits.dtype.type(limits.min)
 
 
 def has_invalid_integer(values: PyTree) -> bool:
-    """Whether an array's type has an integer that stands for NaN. In a uint8, 255 is too usual a value."""
-    return jnp.issubdtype(values.dtype, jnp.integer) and values.dtype != jnp.uint8
+    """Whether an array's type has an integer that stands for NaN. An unsigned one uses all its values."""
+    return jnp.issubdtype(values.dtype, jnp.signedinteger)
 
 
 def mark_invalid(where: Array, values: Array) -> Array:
@@ -61,7 +61,7 @@ def guard_counts(function: Callable[..., PyTree], key: Array, *state: PyTree) ->
     can_hold = [is_float(kind) or has_invalid_integer(kind) for kind in kinds]
     if casts_draws and not any(can_hold):
         warn(
-            "A uint8 has no value for NaN, so an invalid draw would pass for a count. Use int32.",
+            "An unsigned integer has no value for NaN, so an invalid draw would pass for a count. Use int32.",
             PrecisionWarning,
         )
     inherited = [_is_invalid(leaf) for leaf in jax.tree.leaves(state) if has_invalid_integer(leaf)]

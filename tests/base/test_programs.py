@@ -1,6 +1,7 @@
 """Compiled programs last as long as their model, and no longer."""
 
 import copy
+import dataclasses
 import gc
 import pickle
 import weakref
@@ -100,3 +101,19 @@ def test_a_model_that_has_been_used_can_be_copied_and_pickled():
     doubled(model, 1.0)
     for other in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         assert jax.tree.structure(other) == jax.tree.structure(model)
+
+
+@dataclasses.dataclass
+class Shrink:
+    """Since it is not frozen, it cannot be hashed."""
+
+    factor: float
+
+    def __call__(self, key, x, params, ctx):
+        return self.factor * x
+
+
+def test_a_models_functions_need_not_be_hashable():
+    model = pf.Model(lambda key, params, ctx: 4.0, Shrink(0.5), lambda y, x, params, ctx: -((y - x) ** 2))
+    for _ in range(2):
+        assert pf.particle_filter(KEY, model, {}, [1.0, 3.0], 2).log_likelihood == pytest.approx(-5)

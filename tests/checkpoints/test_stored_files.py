@@ -105,7 +105,7 @@ def test_a_stored_online_filter_goes_on_as_one_that_never_stopped(name, tmp_path
     loaded, never_stopped = pf.OnlineFilter.load(path, model, **functions), calls.started_online(name)
     never_stopped.save(tmp_path / "new")
     old, new = (archive.read_archive(each, "OnlineFilter") for each in (path, tmp_path / "new"))
-    assert new.metadata == old.metadata
+    assert new.metadata == {"period": None, "are_counts": new.metadata["are_counts"]} | old.metadata
     assert_same_contents(new.arrays, old.arrays)
 
     for live in (loaded, never_stopped):

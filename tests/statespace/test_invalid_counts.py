@@ -48,7 +48,7 @@ def test_nothing_in_a_step_hides_an_invalid_count(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["int8", "int16", "uint16", "uint32"])
+@pytest.mark.parametrize("dtype", ["int8", "int16"])
 def test_nor_does_another_type_or_a_draw_too_large_for_it(dtype):
     good, *bad = guarded(add, jnp.ones((), dtype), [0.0, -1.0, 1e10])
     assert good == 1
@@ -60,7 +60,7 @@ def test_a_byte_hands_its_nan_to_another_entry_or_warns():
     x = jnp.uint8(1), jnp.zeros(())
     other = guarded(lambda key, x, rate: (add(key, x[0], rate), x[1]), x, [1.0, -1.0])[1]
     np.testing.assert_array_equal(other, [0, np.nan])
-    with pytest.warns(pf.PrecisionWarning, match="uint8"):
+    with pytest.warns(pf.PrecisionWarning, match="unsigned"):
         guarded(add, x[0], [1.0])
 
 
@@ -119,3 +119,10 @@ def test_a_feynman_kac_model_is_guarded_too():
     )
     with pytest.raises(pf.ModelError, match="`transition` returned NaN"):
         pf.particle_filter(KEY, model, {}, [1.0, -1.0], 4)
+
+
+def test_an_unsigned_state_may_have_all_its_bits_set():
+    model = pf.Model(
+        lambda key, params, ctx: jnp.uint32(2**32 - 1), lambda key, x, *_: x, lambda y, *_: -(y**2)
+    )
+    assert pf.log_likelihood(KEY, model, {}, [1.0, 2.0], 2) == pytest.approx(-5)
