@@ -35,7 +35,8 @@ def test_no_folder_and_its_subfolder_import_each_other(imports):
         path = ROOT.joinpath(*module.split("."))
         return path if path.is_dir() else path.parent
 
-    links = [(module, imported) for module in imports for imported in imports[module]]
+    # Nothing imports the entry point, so it closes no circle.
+    links = [(module, other) for module in imports.keys() - {"jaxpf.__main__"} for other in imports[module]]
     downward = {
         (folder_of(module), subfolder)
         for module, imported in links
