@@ -140,7 +140,8 @@ class TestOnACpu:
     """`make test-accelerator` runs far more tests this way."""
 
     @pytest.fixture(autouse=True, scope="class")
-    def _accelerators_program(self):
+    @classmethod
+    def _accelerators_program(cls):
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("JAXPF_PROGRAM", "accelerator")
             jax.clear_caches()

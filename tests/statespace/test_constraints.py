@@ -91,7 +91,7 @@ def test_a_bad_start_is_explained(constraint, value, cause):
 
 def test_a_box_on_a_covariance_is_refused():
     model = observed_directly(lambda y, params: -y * params["Q"].sum(), {"Q": pf.positive_definite})
-    with pytest.raises(ValueError, match="`box` cannot draw 'Q'"):
+    with pytest.raises(ValueError, match="A box cannot draw 'Q'"):
         pf.mle(KEY, model, {"Q": np.eye(2)}, [1.0], 2, box={"Q": (0.1, 1)})
 
 
