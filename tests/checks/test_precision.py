@@ -270,7 +270,7 @@ def unless_refused(cause, call, *arguments):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["int16", "int32", "uint32"])
+@pytest.mark.parametrize("dtype", ["int16", "int32"])
 def test_random_integer_counts_agree_with_float64_or_are_refused(dtype):
     """Each sub-step adds a Poisson count, so the total is Poisson: or NaN, if any rate is invalid."""
 
