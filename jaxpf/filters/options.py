@@ -13,7 +13,7 @@ import jax
 from jax import Array
 
 from jaxpf.base.names import suggestion
-from jaxpf.base.records import PyTree, is_traced
+from jaxpf.base.records import PyTree
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Priority, Settings, make_settings
 from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.proposals import Proposal
@@ -131,7 +131,7 @@ class Filter:
         """A threshold and a twisting are traced, so that new ones need no new compilation."""
         given = chosen(self)
         traced = {"proposal"} if isinstance(self.proposal, Twisting) else set()
-        traced |= {"ess_threshold"} if "ess_threshold" in against_quasi_random(self) else set()
+        traced |= {"ess_threshold"} if "ess_threshold" in given and _has_threshold(self) else set()
         rest = tuple((name, value) for name, value in given.items() if name not in traced)
         return [{name: given[name] for name in traced}], rest
 
@@ -241,5 +241,9 @@ def against_quasi_random(filter: Filter) -> list[str]:
     """The options that are set, and that a quasi-random filter could not honour."""
     names = ["move", "rao_blackwellised", "kind", "resampling"]
     names += ["resample_every"] * (filter.resample_every != 1)
-    names += ["ess_threshold"] * (is_traced(filter.ess_threshold) or filter.ess_threshold != 1)
+    names += ["ess_threshold"] * _has_threshold(filter)
     return list(chosen(filter, names))
+
+
+def _has_threshold(filter: Filter) -> bool:
+    return isinstance(filter.ess_threshold, jax.core.Tracer) or bool(filter.ess_threshold != 1)

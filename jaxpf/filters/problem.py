@@ -1,5 +1,6 @@
 """A model, its data and the filter, as one pytree that compiled programs take; and its memory."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Collection
@@ -238,7 +239,9 @@ def make_problem(
     settings = settings_of(filter, num_particles)
     if filter.quasi_random != "auto" and filter.ess_threshold is not DEFAULT_THRESHOLD:
         # The settings hold it. Here it would make a second program of the same filter.
-        filter = filter.replace(ess_threshold=DEFAULT_THRESHOLD)
+        # `replace` would check the options again, which a small filter notices.
+        filter = copy.copy(filter)
+        vars(filter)["ess_threshold"] = DEFAULT_THRESHOLD
     if isinstance(data, Panel):
         if isinstance(model, FeynmanKac) or isinstance(filter.proposal, Twisting):
             raise TypeError(
