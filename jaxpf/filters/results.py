@@ -193,7 +193,7 @@ def _working_ess(result: FilterResult) -> np.ndarray:
 def _shares_kept(result: FilterResult) -> np.ndarray:
     """The share of the effective sample that each observation left."""
     ess, count = _working_ess(result), len(result.log_weights)
-    return np.minimum(ess / np.append(count, np.where(result.resampled, count, ess)[:-1]), 1)
+    return np.minimum(ess / np.append(np.float64(count), np.where(result.resampled, count, ess)[:-1]), 1)
 
 
 def is_sharp(result: FilterResult) -> bool:
