@@ -21,17 +21,21 @@ from .base.errors import (
 from .engine.feynman_kac import FeynmanKac
 from .engine.shards import device_mesh
 from .engine.step import Status
-from .examination.check import check
-from .examination.report import CheckReport
-from .filters.approximate import block_filter, ensemble_kalman_filter
+from .examination.check import CheckReport, check
 from .filters.guide_learning import learn_lookahead
 from .filters.iterated_auxiliary import iterated_auxiliary_filter
 from .filters.methods.custom import FilterKind, Step
+from .filters.methods.guided import Proposal
 from .filters.methods.look_ahead import Guide
-from .filters.methods.proposals import Proposal
 from .filters.methods.twisted import Twisting
 from .filters.options import Filter, FilterOptions
-from .filters.particle_filter import estimate_memory, log_likelihood, particle_filter
+from .filters.particle_filter import (
+    block_filter,
+    ensemble_kalman_filter,
+    estimate_memory,
+    log_likelihood,
+    particle_filter,
+)
 from .filters.results import FilterResult
 from .filters.spatial.block import Blocks
 from .filters.spatial.ensemble import Ensemble
@@ -53,8 +57,8 @@ from .io.panels import read_panel, read_releases
 from .io.reader import read_series
 from .online.live import OnlineFilter
 from .series.covariates import Covariates
+from .series.grid import every
 from .series.panel import Panel
-from .series.resets import every
 from .series.series import Series
 from .simulation.simulate import Simulation, simulate
 from .smoothing.smooth import Smoothed, smooth

@@ -22,9 +22,9 @@ from jaxpf.base.records import PyTree, is_traced, rows
 from jaxpf.engine.step import Status
 from jaxpf.filters.batches import count_workers, on_cores
 from jaxpf.filters.checking import after_filter, explain_invalid
+from jaxpf.filters.costs import settled
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, chosen, learnt, portable, refuse
 from jaxpf.filters.problem import Problem, check_problem, make_problem, unit_run
-from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import as_levels
 from jaxpf.inference.maximum import exact_mle
 from jaxpf.inference.maximum.fit import Fit

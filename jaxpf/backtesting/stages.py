@@ -8,10 +8,9 @@ import numpy as np
 from jaxpf.base.checks import has_same_shapes
 from jaxpf.base.records import PyTree, length_of, rows
 from jaxpf.series.by_name import by_unit, listed
-from jaxpf.series.calendar import Times, are_dates, as_dates, spell
+from jaxpf.series.calendar import Times, are_dates, as_dates, rounding_error, spell
 from jaxpf.series.panel import Panel, ordered_like
 from jaxpf.series.series import Series, as_series, clock_of, reclocked, spread_over
-from jaxpf.series.times import rounding_error
 
 
 class Window(NamedTuple):

@@ -15,11 +15,10 @@ from jaxpf.checks.findings import Case, Finding
 from jaxpf.checks.resolution import transition_tags
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import ParticleModel
-from jaxpf.engine.invalid import invalid_particles, with_nan
+from jaxpf.engine.invalid import MAX_FLOAT32_COUNT, invalid_particles, with_nan
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
-from jaxpf.statespace.counts import limit_advice
 from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.families.systems import HasRequirements, Requirement
 from jaxpf.statespace.integrators import RUNGE_KUTTA
@@ -65,6 +64,19 @@ def invalid(case: Case, headline: str, step: int, before: PyTree, state: str = "
                 break
     state = state and f"\n  state: {state}"
     return f"{headline}.{cause}{state}\n  parameters: {printed(case.params)}"
+
+
+def limit_advice(*states: PyTree) -> str:
+    """A line for an error message, if a limit on counts may be why these states failed."""
+    leaves = jax.tree.leaves(states)
+    if any(leaf.dtype == np.float32 and (np.abs(leaf) > MAX_FLOAT32_COUNT / 2).any() for leaf in leaves):
+        return (
+            "\nfloat32 holds counts exactly only below 16,777,216, and larger ones are made NaN. Keep them "
+            "as integers, as pf.compartment_model does, or turn on jax_enable_x64."
+        )
+    if any(with_nan(leaf) is not leaf for leaf in leaves):
+        return "\nAn integer stands for NaN here: a rate or size was invalid, or a count too big."
+    return ""
 
 
 def recursion_findings(case: Case, terms: Array, state_before: Callable[[int], PyTree]) -> Iterator[Finding]:

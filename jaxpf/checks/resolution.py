@@ -10,17 +10,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpf.base.compiling import unoptimised_jit
+from jaxpf.base.compiling import handle_of, unoptimised_jit
 from jaxpf.base.errors import option
-from jaxpf.base.programs import handle_of
 from jaxpf.base.records import PyTree, is_traced, row
 from jaxpf.checks.data import first_step
 from jaxpf.checks.findings import Case, Finding
 from jaxpf.series.skips import are_even
-from jaxpf.statespace.counts import rounding_message
 from jaxpf.statespace.curves import PERIOD
 from jaxpf.statespace.families.waiting import delays_by_shares
 from jaxpf.statespace.model import Context, Model
+from jaxpf.statespace.parameters import rounding_message
 from jaxpf.tracing.jaxprs import tags_in
 
 # A share of a population is seldom whole, so only a size of a person or two can change by this much.

@@ -14,11 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.base.checks import call_traced, require_same_state
-from jaxpf.base.programs import static_model
+from jaxpf.base.compiling import static_model
 from jaxpf.base.records import PyTree, length_of, record
-from jaxpf.engine.dead_particles import map_log_density
 from jaxpf.engine.invalid import as_log_density, guard_counts
-from jaxpf.engine.vectorise import map_particles
+from jaxpf.engine.vectorise import map_log_density, map_particles
 from jaxpf.tracing.keys import Seed
 
 

@@ -100,6 +100,20 @@ def _is_invalid(values: PyTree) -> Array:
     return ~(values < jnp.inf) if is_float(values) else values == invalid_integer(values.dtype)
 
 
+def nan_as_infinity(values: Array) -> Array:
+    """The values with ``+inf`` for NaN, which no maximum passes over.
+
+    From 4,096 entries, XLA's `max` and `min` on a CPU pass over NaN, and give -inf if all are NaN.
+    """
+    return jnp.where(jnp.isnan(values), jnp.inf, values)
+
+
+def highest(values: Array, axis: int | None = None) -> Array:
+    """The maximum of some log densities: NaN if one is NaN or ``+inf``, at any size."""
+    maximum = nan_as_infinity(values).max(axis)
+    return jnp.where(maximum == jnp.inf, jnp.nan, maximum)
+
+
 def as_log_density(value: ArrayLike, function: str) -> Array:
     """What a user's function returned, as one float."""
     require_scalar(value, function)

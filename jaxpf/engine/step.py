@@ -12,13 +12,13 @@ from jax import Array, lax
 
 from jaxpf.base.compiling import exact_products, full_precision
 from jaxpf.base.records import PyTree, length_of
-from jaxpf.engine.dead_particles import without_the_dead
 from jaxpf.engine.feynman_kac import Move, ParticleModel
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.quasi_random import QuasiSeed, part_seed
 from jaxpf.engine.selection import Lineage, Selection, is_due, select, states_of
 from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE, Shards
+from jaxpf.engine.vectorise import without_the_dead
 from jaxpf.engine.weights import (
     CompensatedSum,
     FilterState,

@@ -6,8 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import unoptimised_jit
-from jaxpf.base.nans import allowing_nan
+from jaxpf.base.compiling import allowing_nan, unoptimised_jit
 from jaxpf.base.records import PyTree, is_key, rows
 from jaxpf.engine.invalid import has_invalid_integer, invalid_integer
 from jaxpf.engine.shards import ONE_DEVICE, Shards

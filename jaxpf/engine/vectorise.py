@@ -5,9 +5,13 @@ program runs along the particles (see `jaxpf.tracing.flat.values`).
 
 With ``JAXPF_VMAP=plain`` in the environment there is no rewrite, and particles get JAX's own keys. That is
 the reference against which the rewrite is tested, and the way out on a JAX whose programs it cannot read.
+
+A model's derivative is often infinite or NaN at a particle of weight zero, and zero times that is NaN. So
+under differentiation, and only then, the model is shown a copy of a live particle in its place.
 """
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable
 from functools import partial
@@ -19,11 +23,11 @@ from jax import Array, lax
 
 from jaxpf.base.columns import one_particle
 from jaxpf.base.compiling import full_precision
-from jaxpf.base.records import PyTree, rows
+from jaxpf.base.records import PyTree, choose, is_float, row, rows
 from jaxpf.engine.quasi_random import NUM_COORDINATES, Ledger, QuasiSeed
 from jaxpf.tracing.flat.run import draws_gamma, reads_key_words, run_flat
 from jaxpf.tracing.flat.values import KeyKindError, strongly_typed
-from jaxpf.tracing.jaxprs import Program
+from jaxpf.tracing.jaxprs import Program, hoisted
 from jaxpf.tracing.keys import OpenKey, Seed, particle_keys, stock_keys
 
 
@@ -106,3 +110,36 @@ def _traced(function: Callable[..., PyTree], particles: PyTree) -> Program:
 def _traced_with(keys: Callable[..., Array], function: Callable[..., PyTree], particles: PyTree) -> Program:
     zero = np.uint32(0)
     return Program(function, jax.eval_shape(keys, (zero, zero), zero), *one_particle(particles))
+
+
+def without_the_dead(particles: PyTree, alive: Array) -> PyTree:
+    """The particles. For their derivative, those that are not alive become copies of one that is."""
+    return jax.tree.map(lambda leaf: _revived(leaf, alive) if is_float(leaf) else leaf, particles)
+
+
+def map_log_density(log_density: Callable[[PyTree], Array], particles: PyTree) -> Array:
+    """Each particle's log density, with a derivative of zero wherever that is not finite."""
+    apply, constants = hoisted(functools.partial(map_without_keys, log_density), particles)
+
+    def carefully(constants: PyTree, particles: PyTree) -> Array:
+        values = apply(*lax.stop_gradient((constants, particles)))
+        finite = jnp.isfinite(values)
+        return jnp.where(finite, apply(constants, _with_copies(particles, finite)), values)
+
+    guarded = jax.custom_jvp(apply)
+    guarded.defjvp(lambda primals, tangents: jax.jvp(carefully, primals, tangents))
+    return guarded(constants, particles)
+
+
+def _with_copies(particles: PyTree, alive: Array) -> PyTree:
+    return choose(alive, particles, rows(row(lax.stop_gradient(particles), jnp.argmax(alive)), None))
+
+
+@jax.custom_jvp
+def _revived(values: Array, alive: Array) -> Array:
+    return values
+
+
+@_revived.defjvp
+def _revive(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _with_copies(*primals), choose(primals[1], tangents[0], jnp.zeros_like(tangents[0]))

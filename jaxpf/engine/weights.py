@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.nans import nan_as_infinity
 from jaxpf.base.records import PyTree
+from jaxpf.engine.invalid import nan_as_infinity
 from jaxpf.engine.resampling.schemes import take
 from jaxpf.engine.shards import ONE_DEVICE, Shards
 from jaxpf.tracing.fusion import materialise, particle_sum

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.errors import ModelError
-from jaxpf.base.nans import highest
 from jaxpf.base.records import PyTree, record, static
 from jaxpf.checks.failures import recursion_findings
 from jaxpf.checks.findings import Case
+from jaxpf.engine.invalid import highest
 from jaxpf.engine.weights import CompensatedSum
 from jaxpf.exact.solving import Recursion, solve
 from jaxpf.series import frames

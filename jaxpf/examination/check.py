@@ -1,6 +1,8 @@
 """Examining a model that has just been written."""
 
 import dataclasses
+import html
+import textwrap
 import warnings
 from collections.abc import Hashable, Iterator
 
@@ -10,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import require_count
+from jaxpf.base.compiling import allowing_nan
 from jaxpf.base.errors import ModelError, PrecisionWarning, ZeroLikelihoodWarning
-from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, rows
 from jaxpf.checks.densities import law_findings
 from jaxpf.checks.draws import draw_findings
@@ -19,12 +21,12 @@ from jaxpf.checks.findings import Finding
 from jaxpf.checks.precision import precision_findings
 from jaxpf.checks.runs import findings_before
 from jaxpf.checks.sampled import SampledStates, spread_steps
-from jaxpf.examination import fit, gradient, parameters
-from jaxpf.examination.report import CheckReport
+from jaxpf.examination import fit, parameters
 from jaxpf.filters.options import Filter
 from jaxpf.filters.particle_filter import particle_filter
 from jaxpf.filters.problem import make_problem
 from jaxpf.inference.target import require_concrete
+from jaxpf.series import frames
 from jaxpf.series.long_intervals import has_value
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, as_series
@@ -34,8 +36,65 @@ from jaxpf.statespace.panels.each import by_parameter, of_unit
 from jaxpf.statespace.parameters import complete_for_units
 from jaxpf.tracing.keys import as_key
 
+_WIDTH = 100
+_FURTHER_LINES = textwrap.TextWrapper(_WIDTH, initial_indent=" " * 9, subsequent_indent=" " * 11)
 _REPLICATES = 12
 _SAMPLED = 32
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class CheckReport:
+    """A report on a model, as `check` returns it. Print it to read it.
+
+    Attributes:
+        findings: Each with a ``topic``, a ``message``, and a ``level``: "ok", "note" or "problem".
+        log_likelihood: The estimate at the given parameters; NaN if the model does not run.
+        num_particles: About how many particles give that a variance of 1; None if it could not be measured.
+        idle_parameters: The parameters that have no effect on the likelihood here.
+        least_likely: The steps, from 0, of the observations that the model expects least.
+    """
+
+    findings: tuple[Finding, ...]
+    log_likelihood: float = float("nan")
+    num_particles: int | None = None
+    idle_parameters: tuple[str, ...] = ()
+    least_likely: tuple[int, ...] = ()
+
+    @property
+    def problems(self) -> tuple[Finding, ...]:
+        """The findings that make results wrong."""
+        return tuple(finding for finding in self.findings if finding.level == "problem")
+
+    @property
+    def passed(self) -> bool:
+        """Whether no finding is a problem."""
+        return not self.problems
+
+    def summary(self) -> str:
+        """The findings in plain words, problems first."""
+        count = len(self.problems)
+        lines = [f"Found {count} problem{'s' * (count > 1)}." if count else "Found no problem."]
+        for topic, level, message in sorted(self.findings, key=lambda finding: finding.level != "problem"):
+            first, *others = f"{topic.capitalize()}: {message}".splitlines()
+            label = level.upper() if level == "problem" else level
+            lines += textwrap.wrap(first, _WIDTH, initial_indent=f"{label:<9}", subsequent_indent=" " * 9)
+            lines += map(_FURTHER_LINES.fill, others)
+        return "\n".join(lines)
+
+    def to_dataframe(self) -> frames.DataFrame:
+        """A pandas table of the findings."""
+        topics, levels, messages = zip(*self.findings, strict=True)
+        return frames.table({"level": levels, "message": messages}, {"topic": topics})
+
+    def _repr_html_(self) -> str:
+        # pandas would cut the messages short.
+        cell = '<td style="text-align: left">{}</td>'
+        cells = ("".join(cell.format(html.escape(text)) for text in finding) for finding in self.findings)
+        rows = "".join(f"<tr>{row}</tr>" for row in cells)
+        return f"<p><strong>{self.summary().splitlines()[0]}</strong></p><table>{rows}</table>"
+
+    def __repr__(self) -> str:
+        return self.summary()
 
 
 @allowing_nan
@@ -129,16 +188,15 @@ def _check_series(keys: Array, model: Model, params: PyTree, data: PyTree, count
         steps = spread_steps(problem.length)
         sampled = SampledStates(jnp.asarray(steps), rows(runs[0].statistic, steps))
         enough = Finding("precision", "ok", f"{jnp.result_type(float)} is enough.")
-        idle, about_parameters = parameters.examine(quiet, params, complete)
+        idle, about_parameters = parameters.idle_parameters(quiet, params, complete)
+        effective = [name for name in parameters.innermost(params) if name not in idle]
         findings = [
             *findings_before(problem.case(complete)),
             *draw_findings(case, sampled),
             *law_findings(case, sampled, parameters.nearby(model, complete)),
             next(precision_findings(case, sampled), enough),
             *about_parameters,
-            *gradient.examine(
-                quiet, [name for name in parameters.innermost(params) if name not in idle], complete
-            ),
+            *parameters.gradient_findings(quiet, effective, complete),
         ]
     least_likely, about_data = fit.surprises(runs[0], series)
     values = np.array([[run.log_likelihood] for run in runs], float)

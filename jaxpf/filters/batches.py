@@ -17,8 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.capacity import one_blas_thread, usable_cores
-from jaxpf.base.compiling import Jitted, tuned_jit
-from jaxpf.base.nans import allowing_nan
+from jaxpf.base.compiling import Jitted, allowing_nan, tuned_jit
 from jaxpf.base.records import PyTree, is_key, is_traced, length_of, rows
 from jaxpf.engine.batching import batch_rows, equal_batch_size, in_batches
 from jaxpf.engine.hardware import hardware

@@ -1,8 +1,8 @@
 """What a filter gives the checks after it has run. Those before a run are in `Problem.checked`."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,10 @@ from jax import Array, lax
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import model_jit, unoptimised_jit
 from jaxpf.base.errors import ModelError, option
-from jaxpf.base.records import PyTree, is_traced, row, rows
+from jaxpf.base.records import PyTree, is_key, is_traced, row, rows, structure
 from jaxpf.checks.approximation import approximation_findings
 from jaxpf.checks.densities import filter_findings
-from jaxpf.checks.failures import find_offender, invalid, printed, where
+from jaxpf.checks.failures import find_offender, invalid, limit_advice, printed, where
 from jaxpf.checks.findings import Finding, report
 from jaxpf.checks.precision import has_large_numbers, seem_large, seems_coarse
 from jaxpf.checks.resolution import resolution_findings
@@ -23,13 +23,11 @@ from jaxpf.checks.runs import after_run
 from jaxpf.checks.sampled import NOTHING_SAMPLED, SampledStates, Sampling, spread_steps
 from jaxpf.engine.run import Forgetful, Observer, follow
 from jaxpf.engine.step import FilterState, Status
-from jaxpf.filters.memo import remembered
 from jaxpf.filters.methods.look_ahead import Guide
 from jaxpf.filters.options import Filter, is_approximate, looks_ahead, settings_of, uses_densities
 from jaxpf.filters.problem import Problem, unit_run
 from jaxpf.series.by_name import listed
 from jaxpf.series.panel import Panel
-from jaxpf.statespace.counts import limit_advice
 from jaxpf.statespace.families.waiting import delays_by_shares
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.observations import all_observed
@@ -40,6 +38,8 @@ from jaxpf.tracing.keys import Seed, root_seed, unit_key
 _PILOT_PARTICLES = 64
 # The units of a panel share their model, so its densities are tested on the first few.
 _TESTED_UNITS = 8
+_MAX_ANSWERS = 64
+_answers: dict[Hashable, Any] = {}
 
 
 class RunOutcome(NamedTuple):
@@ -233,3 +233,19 @@ def explain_invalid(root: Seed, problem: Problem, params: PyTree, start: FilterS
 
 def _either(suspects: Mapping[str, object]) -> str:
     return " or ".join(name for name, present in suspects.items() if present)
+
+
+def remembered(name: Hashable, arguments: PyTree, trial: Callable[[], Any]) -> Any:
+    """The answer of a trial, which is made once for a name and equal arguments. None is not kept."""
+    fingerprints = tuple(map(_fingerprint, jax.tree.leaves(arguments)))
+    question = name, structure(arguments), jnp.result_type(float), fingerprints
+    if (answer := _answers.get(question)) is None:
+        if len(_answers) >= _MAX_ANSWERS:
+            _answers.clear()
+        answer = _answers[question] = trial()
+    return answer
+
+
+def _fingerprint(leaf: Array) -> Hashable:
+    array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    return array.shape, array.dtype, hash(array.tobytes())

@@ -2,6 +2,8 @@
 
 Prices are for one particle and one observation, in nanoseconds on a CPU's core. Only their ratios are used,
 and nothing is ever timed, so that a key always leads to the same choices.
+
+For work that is too short to pay for a trial, the same traces also settle ``quasi_random="auto"``.
 """
 
 import jax
@@ -16,12 +18,16 @@ from jaxpf.engine.resampling.ordering import MAX_CELL_ENTRIES, state_entries
 from jaxpf.engine.vectorise import count_quasi_draws
 from jaxpf.filters.methods.look_ahead import Guide
 from jaxpf.filters.methods.twisted import Twisting
-from jaxpf.filters.problem import Problem
+from jaxpf.filters.options import against_quasi_random, settings_of
+from jaxpf.filters.problem import Problem, check_problem
 from jaxpf.tracing.keys import root_seed
 from jaxpf.tracing.prices import price_of_function
 
 # The price of a step for which `Hardware.compilation` is given.
 _USUAL_STEP = 20.0
+_MIN_PARTICLES = 16
+# Beyond these, the gains that were measured did not pay for a sort.
+_MAX_ENTRIES, _MAX_DRAWS = 4, 16
 
 
 @record
@@ -111,3 +117,31 @@ def _traced_dimensions(problem: Problem, params: PyTree) -> Dimensions:
     return Dimensions(
         size, entries, draws, only, price_of_function(transition, key, x), price_of_function(density, x)
     )
+
+
+def settled(problem: Problem, params: PyTree, answer: bool | None = None) -> Problem:
+    """The problem with ``"auto"`` decided: by a given answer, or where the filter nearly always gains."""
+    if problem.filter.quasi_random != "auto" or against_quasi_random(problem.filter):
+        return problem
+    if answer is None:
+        check_problem(problem, params)
+        found = dimensions_of(problem, params)
+        is_small = (
+            may_gain(problem, found) and found.only and max(found.entries, found.steps * found.draws) <= 2
+        )
+        answer = is_small and problem.settings.num_particles >= _MIN_PARTICLES**found.entries
+    return with_quasi_random(problem) if answer else problem
+
+
+def may_gain(problem: Problem, dimensions: Dimensions) -> bool:
+    """Whether the quasi-random filter is allowed, and worth a trial."""
+    is_open = problem.filter.quasi_random == "auto" and not against_quasi_random(problem.filter)
+    is_small = 0 < dimensions.steps * dimensions.draws <= _MAX_DRAWS and dimensions.entries <= _MAX_ENTRIES
+    settings = problem.settings
+    return is_open and is_small and settings.num_particles >= _MIN_PARTICLES and settings.shards.count == 1
+
+
+def with_quasi_random(problem: Problem) -> Problem:
+    """The same filter, with quasi-random draws."""
+    count = problem.settings.num_particles
+    return problem.replace(settings=settings_of(problem.filter.replace(quasi_random=True), count))

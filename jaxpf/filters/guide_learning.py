@@ -11,8 +11,7 @@ from jax import Array, lax
 
 from jaxpf.base.capacity import host_bytes, one_blas_thread, require_room
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import tuned_jit
-from jaxpf.base.nans import allowing_nan
+from jaxpf.base.compiling import allowing_nan, tuned_jit
 from jaxpf.base.records import PyTree, is_traced, record, rows
 from jaxpf.engine.feynman_kac import Move
 from jaxpf.engine.run import Forgetful, follow

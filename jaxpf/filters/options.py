@@ -17,8 +17,8 @@ from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Priority, Settings, make_settings
 from jaxpf.filters.methods.custom import FilterKind
+from jaxpf.filters.methods.guided import Proposal
 from jaxpf.filters.methods.look_ahead import Guide
-from jaxpf.filters.methods.proposals import Proposal
 from jaxpf.filters.methods.resample_move import Kernel
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.spatial.block import BlockChoice, Blocks

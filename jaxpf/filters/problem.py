@@ -44,11 +44,11 @@ from jaxpf.filters.options import (
 from jaxpf.series.long_intervals import check_intervals
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import as_series, clock_of
+from jaxpf.statespace.dynamics import Score
 from jaxpf.statespace.model import Model, require_model, silenced
 from jaxpf.statespace.observations import fill_values
 from jaxpf.statespace.panels.each import advice_on_each, of_unit, stacked, without_unit
 from jaxpf.statespace.parameters import as_arrays, complete_for_units, complete_params
-from jaxpf.statespace.scoring import Score
 from jaxpf.statespace.stack import Stack, stack_of
 from jaxpf.statespace.timeline import Timeline, make_timeline
 from jaxpf.tracing.jaxprs import largest_intermediate

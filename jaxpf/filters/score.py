@@ -13,10 +13,10 @@ from jaxpf.base.records import PyTree, is_float
 from jaxpf.filters.methods.look_ahead import Guide
 from jaxpf.filters.options import METHODS, chosen
 from jaxpf.filters.problem import Problem
+from jaxpf.statespace.dynamics import Score
 from jaxpf.statespace.families.linear import LinearSystem
 from jaxpf.statespace.families.systems import system_behind
 from jaxpf.statespace.model import Model, require_field
-from jaxpf.statespace.scoring import Score
 from jaxpf.tracing.count_scores import draws_counts
 from jaxpf.tracing.influence import NOISE, Influence, follow, join
 from jaxpf.tracing.jaxprs import Program, hoisted

@@ -29,20 +29,19 @@ from jaxpf.engine.invalid import guard_counts, invalid_particles
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.checking import after_filter
+from jaxpf.filters.costs import settled
 from jaxpf.filters.options import FilterOptions, as_filter, chosen, refuse
 from jaxpf.filters.problem import Problem, check_problem, make_problem
-from jaxpf.filters.quasi_choice import settled
 from jaxpf.filters.recorder import as_levels
 from jaxpf.forecasting.origins import Origin, as_draws, as_origin, draw_from, filtered_states, is_filtered
 from jaxpf.forecasting.results import Forecast, Prediction
 from jaxpf.forecasting.scenarios import Branch, Scenario, forecast_grid, make_branch
-from jaxpf.series.calendar import Times, are_dates
+from jaxpf.series.calendar import Times, are_dates, as_times
 from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates, extended, require_coverage, timed_columns
 from jaxpf.series.grid import make_grid
 from jaxpf.series.panel import Panel
 from jaxpf.series.skips import UNEVEN, Skip
-from jaxpf.series.times import as_times
 from jaxpf.statespace.dynamics import advance, reset_accumulators
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.panels.by_member import ByMember, gather

@@ -23,11 +23,11 @@ from jaxpf.filters.batches import map_batch
 from jaxpf.filters.checking import explain_invalid
 from jaxpf.filters.problem import Problem
 from jaxpf.filters.results import FilterResult
+from jaxpf.series.calendar import typical_gap
 from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.labels import Labels
 from jaxpf.series.series import as_series, clock_of
-from jaxpf.series.times import typical_gap
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.panels.by_member import ByMember
 from jaxpf.statespace.parameters import as_arrays

@@ -21,13 +21,13 @@ from jaxpf.base.errors import CheckpointError, warn
 from jaxpf.base.records import PyTree
 from jaxpf.base.stored_names import STORED_NAMES
 from jaxpf.filters.assembly import companions
+from jaxpf.filters.costs import settled
 from jaxpf.filters.methods.custom import FilterKind
+from jaxpf.filters.methods.guided import Proposal
 from jaxpf.filters.methods.look_ahead import Guide
-from jaxpf.filters.methods.proposals import Proposal
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import METHODS, Filter, chosen, learnt
 from jaxpf.filters.problem import Problem
-from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.dependence import one_particle_of
 from jaxpf.inference.filter_choice import may_choose
 from jaxpf.inference.target import Target

@@ -20,13 +20,12 @@ from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree
 from jaxpf.engine.hardware import hardware
 from jaxpf.filters.batches import lanes, map_batch, run_batches
-from jaxpf.filters.costs import dimensions_of, effort_of
+from jaxpf.filters.costs import dimensions_of, effort_of, may_gain, with_quasi_random
 from jaxpf.filters.guide_learning import ROUNDS, judged_variances, learn_guide
 from jaxpf.filters.iterated_auxiliary import flat_twisting, learn_twisting
 from jaxpf.filters.methods.look_ahead import Guide
 from jaxpf.filters.options import METHODS, chosen
 from jaxpf.filters.problem import Problem, check_problem, filters_in_memory
-from jaxpf.filters.quasi_choice import may_gain, with_quasi_random
 from jaxpf.tracing.keys import Purpose, Seed, child_seed, seed_for
 
 # So many log-likelihoods of a filter, with axes (parameters, run, unit).

@@ -19,10 +19,9 @@ from numpy.typing import ArrayLike
 
 from jaxpf.base.capacity import host_bytes, require_room
 from jaxpf.base.checks import require_count
-from jaxpf.base.compiling import tuned_jit
+from jaxpf.base.compiling import allowing_nan, tuned_jit
 from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning, warn
 from jaxpf.base.names import named, require_one_array, suggestion, updated
-from jaxpf.base.nans import allowing_nan
 from jaxpf.base.progress import progress_bar
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, rows, static
 from jaxpf.engine.batching import batch_rows, equal_batch_size
@@ -32,9 +31,9 @@ from jaxpf.engine.shards import as_shards
 from jaxpf.engine.summaries import pool_replicates
 from jaxpf.filters.batches import MIN_TASKS, count_workers, max_at_once, on_cores, uses_threads
 from jaxpf.filters.checking import after_filter, explain_invalid
+from jaxpf.filters.costs import settled
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, is_approximate
 from jaxpf.filters.problem import Problem, check_problem, make_problem
-from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.filter_choice import Chooser, Demand, choose_filter, scout
 from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames

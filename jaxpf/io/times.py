@@ -1,10 +1,12 @@
 """The times that a table's columns tell: one column, or a year and its parts, and then a time of day."""
 
+import contextlib
 import datetime
 import re
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 from jaxpf.base.errors import DataError, option
 from jaxpf.io import dates
@@ -15,7 +17,6 @@ from jaxpf.io.numbers import read_numbers, rough_numbers
 from jaxpf.io.options import Options, or_as_they_come
 from jaxpf.io.order import LASTS
 from jaxpf.io.table import Table
-from jaxpf.series.zones import in_utc, is_zone
 
 # What makes a date with a year, in order of preference.
 PARTS_OF_A_YEAR = (("month", "day"), ("week",), ("day of the year",), ("month",), ("quarter",), ("day",))
@@ -25,6 +26,12 @@ PARTS_OF_A_DAY = {"hour": 24, "minute": 59, "second": 59}
 _LETTERS = {"quarter": "q|qtr ?|t", "month": "m", "week": "w|wk ?|week ?|kw ?"}
 _CLOCK = r"(\d\d?)[:.h]([0-5]\d)(?:[:.]((?:[0-5]\d|60)(?:[.,]\d+)?))? ?([ap]m)? ?(?:z|([-+])(\d\d):?(\d\d)?)?"
 _DIGIT_FORMATS = {6: ("%y%m%d", "%d%m%y", "%m%d%y", "%m%Y"), 8: ("%d%m%Y", "%m%d%Y")}
+# By the hours ahead of UTC. A name that several zones share has its meaning in North America or Europe.
+_NAMES = {0: "Z UTC GMT WET", 1: "BST WEST CET MEZ", 2: "CEST MESZ EET", 3: "EEST", 10: "AEST", 11: "AEDT"}
+_NAMES |= {-3: "ADT", -4: "AST EDT", -5: "EST CDT", -6: "CST MDT", -7: "MST PDT", -8: "PST AKDT", -9: "AKST"}
+_HOURS = {name: str(hours) for hours, names in _NAMES.items() for name in names.split()}
+_OFFSET = re.compile(r"(?:UTC|GMT)?([-+]?)(\d\d??):?(\d\d)?(?:\.0)?")
+_PLAINLY = re.compile(r"(?:UTC|GMT)[-+][\d:]+|[-+]\d\d:\d\d|(?:Africa|America|Asia|Australia|Europe|US)/.+")
 
 
 def parse_time(table: Table, columns: list[int], options: Options) -> np.ndarray:
@@ -248,3 +255,22 @@ def _whole_numbers(table: Table, column: int, part: str, largest: float = np.inf
 
 def _is_no(part: str) -> str:
     return f"is no {part}. Correct it, or name the time's columns with {option('time')}."
+
+
+def is_zone(text: str) -> bool:
+    """Whether text can only be a zone, unlike an offset such as -5."""
+    return text in _HOURS or bool(_PLAINLY.fullmatch(text))
+
+
+def in_utc(local: np.ndarray, zones: list[str]) -> np.ndarray:
+    """NaT where a zone is unknown. The rows' order tells the two readings of a repeated hour apart."""
+
+    found = np.full(len(local), np.datetime64("NaT", "us"))
+    for name, rows in pd.Series(zones).groupby(np.array(zones, object)).indices.items():
+        if offset := _OFFSET.fullmatch(_HOURS.get(name, name)):
+            name = f"{offset[1] or '+'}{offset[2]:0>2}:{offset[3] or '00'}"
+        # pandas would take a number for a date, and an abbreviation for a place whose clock changes.
+        if local.dtype.kind == "M" and (offset or "/" in name):
+            with contextlib.suppress(LookupError, ValueError):
+                found[rows] = pd.DatetimeIndex(local[rows]).tz_localize(name, "infer").tz_convert(None)
+    return found

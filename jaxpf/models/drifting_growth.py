@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 from jaxpf import random
 from jaxpf.base.records import PyTree
 from jaxpf.statespace.constraints import positive, unit_interval
-from jaxpf.statespace.distributions import DrawFrom, LogDensityOf
-from jaxpf.statespace.model import Context, Model
+from jaxpf.statespace.model import Context, DrawFrom, LogDensityOf, Model
 
 _DEFAULTS = {"persistence": 0.8, "growth_sd": 0.1, "brake": 0.01, "k": 100.0}
 _OWN_DEFAULTS = {

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxpf import random
 from jaxpf.base.records import PyTree
-from jaxpf.series.resets import every
+from jaxpf.series.grid import every
 from jaxpf.statespace.constraints import interval, positive, unit_interval
 from jaxpf.statespace.families.compartments import RandomWalk, compartment_model
 from jaxpf.statespace.families.flows import Flow, Quantity

@@ -17,15 +17,14 @@ from jaxpf.checks.findings import report
 from jaxpf.checks.model import model_findings
 from jaxpf.online.storage import Progress
 from jaxpf.series import matching
-from jaxpf.series.calendar import Times, as_dates, spell
+from jaxpf.series.calendar import Times, as_dates, rounding_error, spell
 from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates, covariate_headers, extended, with_headers
+from jaxpf.series.grid import Accumulators
 from jaxpf.series.labels import Labels
 from jaxpf.series.long_intervals import MIN_GAPS, long_gaps, unscheduled, warn_of_interval
-from jaxpf.series.resets import Accumulators
 from jaxpf.series.series import Series, as_observations
 from jaxpf.series.skips import UNEVEN, find_skip
-from jaxpf.series.times import rounding_error
 from jaxpf.statespace.model import Context, Model
 
 

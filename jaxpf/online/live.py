@@ -35,14 +35,13 @@ from jaxpf.online.bundle import bundled
 from jaxpf.online.intervals import Interval, interval, timeline_of
 from jaxpf.online.steps import Running, State, Update, audit, first_state, make_setup, step_bundled
 from jaxpf.online.storage import Progress, Recent
-from jaxpf.series.calendar import Times, are_dates, as_dates, make_calendar, period_of
+from jaxpf.series.calendar import Times, are_dates, as_dates, as_times, make_calendar, period_of
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.labels import Labels
 from jaxpf.series.long_intervals import has_value
 from jaxpf.series.matching import headers_of, shared_out
 from jaxpf.series.series import Series, clock_of
 from jaxpf.series.skips import UNEVEN, Skip
-from jaxpf.series.times import as_times
 from jaxpf.statespace.families.waiting import delays_by_shares
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.parameters import complete_params

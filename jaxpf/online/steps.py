@@ -20,6 +20,7 @@ from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
 from jaxpf.engine.step import FilterState
 from jaxpf.filters.checking import RunOutcome, after_filter
+from jaxpf.filters.costs import settled
 from jaxpf.filters.methods.rao_blackwellised import state_moments
 from jaxpf.filters.options import (
     Filter,
@@ -32,7 +33,6 @@ from jaxpf.filters.options import (
     uses_densities,
 )
 from jaxpf.filters.problem import Problem
-from jaxpf.filters.quasi_choice import settled
 from jaxpf.online.bundle import Bundle, bundled
 from jaxpf.online.intervals import Interval, timeline_of
 from jaxpf.statespace.model import Model, require_model

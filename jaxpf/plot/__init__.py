@@ -10,8 +10,7 @@ if importlib.util.find_spec("matplotlib") is None:
 
 from jaxpf.plot.backtests import calibration, fans, scores
 from jaxpf.plot.diagnostics import ancestry, conditional_log_likelihoods, ess, pit
-from jaxpf.plot.parameters import profile, surface, trace
-from jaxpf.plot.posteriors import pairs, prior_and_posterior
+from jaxpf.plot.parameters import pairs, prior_and_posterior, profile, surface, trace
 from jaxpf.plot.series import forecast, states
 
 __all__ = [

@@ -9,8 +9,7 @@ from jaxpf.backtesting.results import Backtest
 from jaxpf.base.checks import require_count
 from jaxpf.base.records import PyTree
 from jaxpf.plot import style
-from jaxpf.plot.small_multiples import small_multiples
-from jaxpf.plot.style import COLOURS, GREY, PALE, axes, entry_to_draw, finish, line_style
+from jaxpf.plot.style import COLOURS, GREY, PALE, axes, entry_to_draw, finish, line_style, small_multiples
 from jaxpf.series.by_name import by_unit
 from jaxpf.series.frames import entries
 from jaxpf.series.series import as_series, clock_of

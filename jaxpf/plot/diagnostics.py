@@ -7,8 +7,7 @@ from scipy import stats
 from jaxpf.exact.hidden_markov import StateProbabilities
 from jaxpf.exact.kalman import KalmanResult
 from jaxpf.filters.results import FilterResult
-from jaxpf.plot.small_multiples import small_multiples
-from jaxpf.plot.style import COLOURS, PALE, axes, entry_to_draw, finish, time_axes
+from jaxpf.plot.style import COLOURS, PALE, axes, entry_to_draw, finish, small_multiples, time_axes
 from jaxpf.series.frames import entries
 
 _MAX_LINEAGES = 200

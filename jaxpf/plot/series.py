@@ -9,8 +9,17 @@ from jaxpf.base.records import PyTree
 from jaxpf.exact.kalman import KalmanResult
 from jaxpf.filters.results import FilterResult
 from jaxpf.forecasting.results import Forecast
-from jaxpf.plot.small_multiples import small_multiples
-from jaxpf.plot.style import GREY, draw_band, entry_to_draw, finish, in_legend, line_style, literal, time_axes
+from jaxpf.plot.style import (
+    GREY,
+    draw_band,
+    entry_to_draw,
+    finish,
+    in_legend,
+    line_style,
+    literal,
+    small_multiples,
+    time_axes,
+)
 from jaxpf.series.frames import entries, joined
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.smoothing.smooth import Smoothed

@@ -14,9 +14,8 @@ from jax import Array, lax
 
 from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.columns import assemble
-from jaxpf.base.compiling import full_precision, tuned_jit
+from jaxpf.base.compiling import allowing_nan, full_precision, tuned_jit
 from jaxpf.base.errors import ConvergenceWarning, ModelError, ZeroLikelihoodWarning, warn
-from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, describe, is_traced, rows, tree_bytes
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries

@@ -10,8 +10,7 @@ from jax import Array
 
 from jaxpf.base.export import as_arviz
 from jaxpf.base.names import named
-from jaxpf.base.notebook import html_table
-from jaxpf.base.records import PyTree, describe, is_traced, record, rows
+from jaxpf.base.records import PyTree, describe, html_table, is_traced, record, rows
 from jaxpf.series import frames
 
 

@@ -12,7 +12,16 @@ import numpy as np
 from jaxpf.base.alignment import is_pandas
 from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree, is_traced
-from jaxpf.series.calendar import Times, are_dates, make_calendar, period_of, sorted_dates, spell
+from jaxpf.series.calendar import (
+    Times,
+    are_dates,
+    as_times,
+    make_calendar,
+    period_of,
+    sorted_dates,
+    spell,
+    typical_gap,
+)
 from jaxpf.series.covariates import (
     Covariates,
     covariate_headers,
@@ -25,7 +34,6 @@ from jaxpf.series.covariates import (
 from jaxpf.series.labels import Labels
 from jaxpf.series.matching import has_dates, headers_of, in_one_order
 from jaxpf.series.skips import grid_positions
-from jaxpf.series.times import as_times, typical_gap
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -14,10 +14,9 @@ from jaxpf.base.alignment import is_pandas
 from jaxpf.base.errors import DataError, DataWarning, warn
 from jaxpf.base.records import is_traced
 from jaxpf.series import matching
-from jaxpf.series.calendar import are_dates, sorted_dates, spell
+from jaxpf.series.calendar import are_dates, as_times, rounding_error, sorted_dates, spell
 from jaxpf.series.labels import Labels
 from jaxpf.series.matching import Headers, has_dates, header_of, on_same_rows
-from jaxpf.series.times import as_times, rounding_error
 
 INTERPOLATIONS = ("linear", "constant", "backward")
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpf.series.calendar import Calendar, are_dates, as_dates, make_calendar, spell
-from jaxpf.series.times import typical_gap
+from jaxpf.series.calendar import Calendar, are_dates, as_dates, make_calendar, spell, typical_gap
 
 
 @dataclasses.dataclass(frozen=True)

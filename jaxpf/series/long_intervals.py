@@ -11,7 +11,7 @@ from jaxpf.base.errors import DataWarning, option, warn
 from jaxpf.base.records import PyTree, is_traced, rows
 from jaxpf.series.calendar import spell
 from jaxpf.series.clock import Clock
-from jaxpf.series.resets import Accumulators, as_accumulators
+from jaxpf.series.grid import Accumulators, as_accumulators
 from jaxpf.series.skips import UNEVEN
 
 MIN_GAPS = 3

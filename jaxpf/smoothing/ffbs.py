@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.columns import assemble
-from jaxpf.base.nans import highest
 from jaxpf.base.records import PyTree, rows
+from jaxpf.engine.invalid import highest
 from jaxpf.engine.resampling.schemes import take, take_particles, uniforms, unsorted_draws
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import FilterState, Info

@@ -29,9 +29,9 @@ from jaxpf.engine.step import FilterState, Status
 from jaxpf.engine.summaries import moments
 from jaxpf.filters.batches import over_panel
 from jaxpf.filters.checking import RunOutcome, after_filter, after_unit, follow_and_sample
+from jaxpf.filters.costs import settled
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import Problem, check_problem, make_problem, require_memory
-from jaxpf.filters.quasi_choice import settled
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.panel import Panel

@@ -10,10 +10,9 @@ from jax import Array, lax
 from jaxpf.base.checks import has_same_shapes, layout
 from jaxpf.base.columns import assemble, one_particle
 from jaxpf.base.errors import ModelError
-from jaxpf.base.nans import nan_as_infinity
 from jaxpf.base.records import PyTree, choose, describe, length_of, rows
-from jaxpf.engine.dead_particles import map_log_density
-from jaxpf.engine.vectorise import map_without_keys
+from jaxpf.engine.invalid import nan_as_infinity
+from jaxpf.engine.vectorise import map_log_density, map_without_keys
 from jaxpf.statespace.model import Context, Model
 from jaxpf.tracing.flat.axes import for_a_branch
 from jaxpf.tracing.platforms import branch

@@ -10,15 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpf.base.errors import DataWarning, warn
 from jaxpf.base.names import named
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, is_traced
 from jaxpf.series.matching import by_column
-from jaxpf.statespace.counts import warn_if_fractional
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import Each, by_parameter, in_order, is_each
 
 # A parameter may come from a fit, which gives no whole numbers.
 _HARMLESS_FRACTION = 0.01
+# What float32 leaves of a share times a population.
+_ARITHMETIC = 1e-6
 
 
 def complete_params(model: Model, params: PyTree, columns: Sequence[str] | None = None) -> PyTree:
@@ -112,3 +114,23 @@ def _remedy(path: jax.tree_util.KeyPath, leaf: object) -> str:
         return " Make its class a pytree, with jax.tree_util.register_dataclass."
     is_field = path and isinstance(path[-1], jax.tree_util.GetAttrKey)
     return " A class may hold it in a static field." if is_field else ""
+
+
+def rounding_message(subject: str, size: PyTree, tolerance: float) -> str | None:
+    """What to say if rounding a compartment's initial size changes it by more than this share."""
+    if is_traced(size) or (values := np.ravel(size)).dtype.kind != "f":
+        return None
+    values = values[np.isfinite(values) & (values > 0)]
+    changed = values[np.abs(values - np.round(values)) > tolerance * values + _ARITHMETIC]
+    if not changed.size:
+        return None
+    return (
+        f"The compartment {subject} {changed[0]:.7g}, which is rounded to {np.round(changed[0]):.0f}: "
+        "kind='binomial' counts individuals. Give a whole number, or use kind='diffusion' or 'skeleton'."
+    )
+
+
+def warn_if_fractional(subject: str, size: PyTree, tolerance: float = _ARITHMETIC) -> None:
+    """Warn of the `rounding_message`, if there is one."""
+    if message := rounding_message(subject, size, tolerance):
+        warn(message, DataWarning)

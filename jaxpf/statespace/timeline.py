@@ -14,8 +14,7 @@ from jaxpf.base.errors import DataWarning, option, warn
 from jaxpf.base.records import PyTree, record, row, rows, static
 from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import is_assumed, read_at
-from jaxpf.series.grid import Grid, make_grid, power_of_two
-from jaxpf.series.resets import Accumulators
+from jaxpf.series.grid import Accumulators, Grid, make_grid, power_of_two
 from jaxpf.series.skips import Skip, find_skip
 from jaxpf.statespace.model import Context, Model
 from jaxpf.tracing.loops import repeat, repeat_up_to

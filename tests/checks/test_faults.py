@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpf as pf
-from jaxpf.base.nans import highest
+from jaxpf.engine.invalid import highest
 from tests.support import AR1, KEY, PHI, slow
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")

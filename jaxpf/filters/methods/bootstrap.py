@@ -8,10 +8,9 @@ from jax import Array
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, record, row
 from jaxpf.engine.feynman_kac import Move, ParticleModel, Start
-from jaxpf.statespace.dynamics import advance, draw_initial
+from jaxpf.statespace.dynamics import Score, advance, draw_initial, scored_advance, scored_initial
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.observations import any_observed, log_densities
-from jaxpf.statespace.scoring import Score, scored_advance, scored_initial
 from jaxpf.statespace.timeline import Timeline
 from jaxpf.tracing.keys import Seed
 

@@ -24,7 +24,7 @@ from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, require_one_array, suggestion, updated, with_absent
 from jaxpf.base.records import PyTree, describe, is_traced, rows
 from jaxpf.statespace import constraints as sets
-from jaxpf.statespace.distributions import is_distribution, sample_of
+from jaxpf.statespace.model import is_distribution, sample_of
 from jaxpf.statespace.panels.each import Each, of_unit, stacked
 from jaxpf.statespace.transform import constraint_groups, with_real_values
 from jaxpf.tracing.influence import Influence, follow, join

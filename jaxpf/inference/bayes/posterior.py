@@ -14,8 +14,7 @@ from jaxpf.base.checks import call_traced, require_count
 from jaxpf.base.errors import ConvergenceWarning, warn
 from jaxpf.base.export import as_arviz
 from jaxpf.base.names import named, updated
-from jaxpf.base.notebook import html_table
-from jaxpf.base.records import PyTree, describe, record, rows, static
+from jaxpf.base.records import PyTree, describe, html_table, record, rows, static
 from jaxpf.filters.options import Filter
 from jaxpf.inference.bayes.laws import Laws
 from jaxpf.inference.bayes.mixing import MAX_R_HAT, effective_size, r_hat, tail_size

@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.checks import call_traced, layout
-from jaxpf.base.compiling import full_precision, model_jit
+from jaxpf.base.compiling import full_precision, handle_of, model_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
-from jaxpf.base.programs import handle_of
 from jaxpf.base.records import PyTree, choose, describe, record, static
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.bayes.laws import Laws, PriorLaws, checked_laws, names_read

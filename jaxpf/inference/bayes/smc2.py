@@ -15,8 +15,8 @@ from jax.sharding import Mesh
 
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
+from jaxpf.base.compiling import allowing_nan
 from jaxpf.base.errors import InterruptedWarning, option, warn
-from jaxpf.base.nans import allowing_nan
 from jaxpf.base.records import PyTree, choose, record, row
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import FeynmanKac, Move, ParticleModel, Start

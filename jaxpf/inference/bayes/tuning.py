@@ -14,9 +14,9 @@ from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.filters.batches import over_batch
 from jaxpf.filters.checking import after_filter, explain_invalid
+from jaxpf.filters.costs import settled
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import Problem, make_problem
-from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.filter_choice import growth_for, replicates
 from jaxpf.inference.target import require_concrete
 from jaxpf.statespace.model import Model

@@ -17,15 +17,14 @@ from jaxpf.base.names import suggestion, updated
 from jaxpf.base.records import PyTree, is_traced
 from jaxpf.engine.invalid import invalid_integer
 from jaxpf.statespace.constraints import Constraint, positive, unit_interval
-from jaxpf.statespace.counts import warn_if_fractional
-from jaxpf.statespace.distributions import DrawFrom, LogDensityOf
 from jaxpf.statespace.families import flows as moving
 from jaxpf.statespace.families import waiting
 from jaxpf.statespace.families.flows import Amounts, Flow, Quantity, counts_of, ends_of, evaluate
 from jaxpf.statespace.families.systems import Requirement, model_of
 from jaxpf.statespace.families.waiting import Delay
 from jaxpf.statespace.integrators import runge_kutta_change, runge_kutta_slopes
-from jaxpf.statespace.model import Context, Model
+from jaxpf.statespace.model import Context, DrawFrom, LogDensityOf, Model
+from jaxpf.statespace.parameters import warn_if_fractional
 
 _KINDS = ("binomial", "diffusion", "skeleton")
 _SCALES = {"log": positive, "logit": unit_interval}

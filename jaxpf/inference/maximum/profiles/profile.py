@@ -13,14 +13,13 @@ from numpy.typing import ArrayLike
 from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import InterruptedWarning, ProfileWarning, warn
-from jaxpf.base.notebook import html_table
 from jaxpf.base.progress import progress_bar
-from jaxpf.base.records import PyTree, describe, record, rows, static
+from jaxpf.base.records import PyTree, describe, html_table, record, rows, static
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.filters.checking import after_filter
+from jaxpf.filters.costs import settled
 from jaxpf.filters.options import Filter, FilterOptions, as_filter
 from jaxpf.filters.problem import make_problem
-from jaxpf.filters.quasi_choice import settled
 from jaxpf.inference.adaptive_likelihood import AdaptiveLikelihood
 from jaxpf.inference.checkpoints import settled_for
 from jaxpf.inference.filter_likelihood import checked_budget
