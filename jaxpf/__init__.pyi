@@ -1,5 +1,5 @@
 # The public names. Each is imported when it is first used.
-from . import datasets, exact, models, online, places, plot, random, samplers, scores
+from . import datasets, exact, models, online, places, plot, probes, random, samplers, scores
 from .backtesting.backtest import backtest
 from .backtesting.results import Backtest
 from .base.errors import (
@@ -22,11 +22,13 @@ from .engine.feynman_kac import FeynmanKac
 from .engine.shards import device_mesh
 from .engine.step import Status
 from .examination.check import CheckReport, check
+from .examination.probing import Probed, probe, synthetic_log_likelihood
 from .filters.guide_learning import learn_lookahead
 from .filters.iterated_auxiliary import iterated_auxiliary_filter
 from .filters.methods.custom import FilterKind, Step
 from .filters.methods.guided import Proposal
 from .filters.methods.look_ahead import Guide
+from .filters.methods.synthetic import Synthetic
 from .filters.methods.twisted import Twisting
 from .filters.options import Filter, FilterOptions
 from .filters.particle_filter import (
@@ -109,6 +111,7 @@ __all__ = [
     "Panel",
     "Posterior",
     "PrecisionWarning",
+    "Probed",
     "Profile",
     "ProfileWarning",
     "Proposal",
@@ -120,6 +123,7 @@ __all__ = [
     "Status",
     "Step",
     "Surface",
+    "Synthetic",
     "Twisting",
     "ZeroLikelihoodWarning",
     "backtest",
@@ -151,6 +155,8 @@ __all__ = [
     "positive",
     "positive_definite",
     "posterior",
+    "probe",
+    "probes",
     "profile",
     "random",
     "read_panel",
@@ -165,6 +171,7 @@ __all__ = [
     "smc2",
     "smooth",
     "spline",
+    "synthetic_log_likelihood",
     "tune_num_particles",
     "unit_interval",
 ]

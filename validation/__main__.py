@@ -22,6 +22,7 @@ from validation import (
     spatial,
     static,
     streaming,
+    synthetic,
     waiting,
 )
 from validation.common import Outcome
@@ -74,6 +75,8 @@ CHECKS = {
         spatial.ring_fit,
         spatial.lorenz,
         waiting.waiting_times,
+        synthetic.ricker_fits,
+        synthetic.ricker_probes,
         influenza.submitted_scores,
         influenza.flusight,
         static.sonar,

@@ -43,6 +43,13 @@ def mark_invalid(where: Array, values: Array) -> Array:
     return jnp.where(where, jnp.nan, values) if is_float(values) else values
 
 
+def marked(flags: Array, particles: PyTree) -> PyTree:
+    """The particles, with `mark_invalid` on every entry of those that are flagged."""
+    return jax.tree.map(
+        lambda leaf: mark_invalid(jnp.expand_dims(flags, range(1, leaf.ndim)), leaf), particles
+    )
+
+
 def with_nan(values: PyTree) -> PyTree:
     """A finished array for a message or a table: as floats, if it holds the integer that stands for NaN."""
     is_array = isinstance(values, jax.Array | np.ndarray | np.generic) and has_invalid_integer(values)

@@ -16,6 +16,7 @@ from jaxpf.filters.methods.guided import Guided
 from jaxpf.filters.methods.look_ahead import Guide, InStages, LookingAhead
 from jaxpf.filters.methods.rao_blackwellised import RaoBlackwellised
 from jaxpf.filters.methods.resample_move import ResampleMove
+from jaxpf.filters.methods.synthetic import Simulating, Synthetic
 from jaxpf.filters.methods.twisted import Twisted, Twisting
 from jaxpf.filters.options import METHODS, Filter, chosen
 from jaxpf.statespace.dynamics import has_sub_steps
@@ -30,6 +31,8 @@ def assemble_filter(filter: Filter, plain: Bootstrap, values: PyTree) -> Particl
     if not chosen(filter, METHODS):
         return plain
     fields = plain.model, plain.timeline, plain.fill_values, row(values, 0)
+    if isinstance(filter.kind, Synthetic):
+        return Simulating(*fields[:3], values, filter.kind)
     if filter.kind:
         return Custom(*fields, filter.kind)
     guess = None if isinstance(filter.lookahead, Guide) else filter.lookahead
@@ -50,6 +53,8 @@ def assemble_filter(filter: Filter, plain: Bootstrap, values: PyTree) -> Particl
 
 def require_suitable(filter: Filter, model: Model, timeline: Timeline) -> None:
     """Refuse a model that lacks what this filter needs."""
+    if isinstance(filter.kind, Synthetic):
+        require_field(model, "sample_observation", "Simulating probes", "A filter works without it.")
     if getattr(filter.proposal, "sample", None):
         instead = "proposal='linearised' needs no density, if the model's draws are normal."
         require_field(model, "log_transition", "A pf.Proposal", instead)
@@ -69,7 +74,7 @@ def require_suitable(filter: Filter, model: Model, timeline: Timeline) -> None:
         )
 
 
-def companions(filter: Filter) -> Companions:
+def companions(filter: Filter, model: object) -> Companions:
     """The user's functions among the options, to be checked with the model's."""
     key = jax.random.key(0, impl="threefry2x32")
     # Each as (function, params, ctx, x, y).
@@ -79,8 +84,11 @@ def companions(filter: Filter) -> Companions:
         "proposal.sample_initial": lambda sample, params, ctx, x, y: sample(key, y, params, ctx),
         "proposal.log_initial": lambda density, params, ctx, x, y: density(x, y, params, ctx),
         "lookahead": lambda guess, params, ctx, x, y: guess(y, x, params, ctx),
+        "sample_observation": lambda sample, params, ctx, x, y: sample(key, x, params, ctx),
         "move": lambda kernel, params, ctx, x, y: kernel(key, x, lambda _: jnp.zeros(()), params),
     }
     given = {name: getattr(filter.proposal, name.removeprefix("proposal."), None) for name in calls}
     given |= {"lookahead": filter.lookahead, "move": filter.move}
+    if isinstance(filter.kind, Synthetic) and isinstance(model, Model):
+        given["sample_observation"] = model.sample_observation
     return {name: partial(calls[name], function) for name, function in given.items() if callable(function)}

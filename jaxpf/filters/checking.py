@@ -24,6 +24,7 @@ from jaxpf.checks.sampled import NOTHING_SAMPLED, SampledStates, Sampling, sprea
 from jaxpf.engine.run import Forgetful, Observer, follow
 from jaxpf.engine.step import FilterState, Status
 from jaxpf.filters.methods.look_ahead import Guide
+from jaxpf.filters.methods.synthetic import Synthetic, checked_probes, why_singular
 from jaxpf.filters.options import Filter, is_approximate, looks_ahead, settings_of, uses_densities
 from jaxpf.filters.problem import Problem, unit_run
 from jaxpf.series.by_name import listed
@@ -33,7 +34,7 @@ from jaxpf.statespace.model import Model
 from jaxpf.statespace.observations import all_observed
 from jaxpf.statespace.panels.by_member import gather
 from jaxpf.statespace.panels.each import of_unit
-from jaxpf.tracing.keys import Seed, root_seed, unit_key
+from jaxpf.tracing.keys import Purpose, Seed, root_seed, seed_for, unit_key
 
 _PILOT_PARTICLES = 64
 # The units of a panel share their model, so its densities are tested on the first few.
@@ -178,6 +179,12 @@ def _failure_findings(problem: Problem, params: PyTree, outcome: RunOutcome) -> 
         assert outcome.key is not None
         yield Finding("running", "problem", explain_invalid(root_seed(outcome.key), problem, params))
         return
+    if isinstance(problem.filter.kind, Synthetic):
+        message = (
+            "A probe is the same in every simulation, and the data's differs, so the log-likelihood is -inf."
+        )
+        yield Finding("likelihood", "problem", message)
+        return
     place = where(problem.case(params), int(outcome.failed_step), with_observation=True)
     message = (
         f"Every particle has likelihood zero {place}, so the log-likelihood is -inf. Check that observation "
@@ -191,8 +198,11 @@ def explain_invalid(root: Seed, problem: Problem, params: PyTree, start: FilterS
     problem, params = lax.stop_gradient((problem, params))
     if problem.panel:
         number = int(model_jit()(Problem.evaluate)(problem, root, params)[1].argmax())
-        own = root_seed(unit_key(root, number)), problem.unit(number), of_unit(params, number)
+        own: PyTree = root_seed(unit_key(root, number)), problem.unit(number), of_unit(params, number)
         return f"In the unit {problem.panel.names[number]!r}: {explain_invalid(*own)}"
+    if isinstance(kind := problem.filter.kind, Synthetic):
+        own = seed_for(root, Purpose.START), problem.case(params), kind, problem.settings.num_particles
+        return f"{why_singular(checked_probes(*own))}\n  parameters: {printed(params)}"
     offender = find_offender(root, problem.particle_model, problem.inputs, params, problem.settings, start)
     parameters = f"\n  parameters: {printed(params)}"
     if offender.bad_start:

@@ -25,6 +25,8 @@ from jaxpf.tracing.prices import price_of_function
 
 # The price of a step for which `Hardware.compilation` is given.
 _USUAL_STEP = 20.0
+# That of a probe of the synthetic likelihood, which may sort or regress.
+_PROBE = 30.0
 _MIN_PARTICLES = 16
 # Beyond these, the gains that were measured did not pay for a sort.
 _MAX_ENTRIES, _MAX_DRAWS = 4, 16
@@ -81,7 +83,8 @@ def _filter_price(problem: Problem, dimensions: Dimensions) -> float:
     """`price_of` a problem's own filter."""
     guide, proposal = problem.filter.lookahead, problem.filter.proposal
     stages = guide.num_stages if isinstance(guide, Guide) else 0
-    return price_of(dimensions, stages, proposal, problem.settings.quasi_random)
+    probing = _PROBE * len(getattr(problem.filter.kind, "probes", ()))
+    return probing + price_of(dimensions, stages, proposal, problem.settings.quasi_random)
 
 
 def effort_of(problem: Problem, params: PyTree, count: float, together: int = 1) -> float:

@@ -20,6 +20,7 @@ from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.guided import Proposal
 from jaxpf.filters.methods.look_ahead import Guide
 from jaxpf.filters.methods.resample_move import Kernel
+from jaxpf.filters.methods.synthetic import Synthetic
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.spatial.block import BlockChoice, Blocks
 from jaxpf.statespace.model import Context
@@ -31,6 +32,7 @@ QuasiRandom: TypeAlias = bool | Literal["auto"] | None
 
 # The options that replace the bootstrap filter's way of propagating and weighting.
 METHODS = ("proposal", "lookahead", "move", "rao_blackwellised", "kind")
+_NEED_NO_STATES = ("mle", "posterior", "pmmh", "profile", "likelihood_surface", "log_likelihood")
 _RESAMPLING = ("ess_threshold", "resample_every", "resampling", "priority", "on_invalid")
 
 
@@ -51,8 +53,8 @@ class Filter:
             `Guide` that `learn_lookahead` gives.
         move: For resample-move, an MCMC kernel ``(key, x, log_target, params) -> x``.
         rao_blackwellised: Whether to integrate out the linear part of a `conditionally_linear` model.
-        kind: In place of those four, `Blocks`, `Ensemble` or a `FilterKind` of your own. The keyword
-            ``blocks=20`` is short for ``kind=Blocks(20)``.
+        kind: In place of those four, `Blocks`, `Ensemble`, `Synthetic` or a `FilterKind` of your own. The
+            keyword ``blocks=20`` is short for ``kind=Blocks(20)``.
         ess_threshold: Resample when the effective sample size falls below this share of the
             particles. 1 resamples always, and 0 never.
         resample_every: Resample after every so many steps instead.
@@ -204,6 +206,8 @@ def as_filter(
     if not isinstance(whole := keywords.pop("filter", None), Filter | None):
         raise TypeError(f"`filter` must be a pf.Filter, not {whole!r}. Pass a kind of your own as `kind`.")
     filter = Filter(**keywords) if whole is None else whole.replace(**keywords)
+    if isinstance(filter.kind, Synthetic) and caller.__name__ not in _NEED_NO_STATES:
+        raise ValueError(f"The synthetic likelihood follows no states. Only {_NEED_NO_STATES} take it.")
     if quasi_random and filter.quasi_random is None:
         return filter.replace(quasi_random=quasi_random)
     return filter
@@ -258,7 +262,8 @@ def is_approximate(filter: Filter) -> bool:
 
 def require_unbiased(filter: Filter, caller: str) -> None:
     """Refuse an approximate filter, for an algorithm that is exact only with an unbiased likelihood."""
-    if is_approximate(filter):
+    # The mean of a synthetic likelihood's estimates is itself the target of Price and others (2018).
+    if is_approximate(filter) and not isinstance(filter.kind, Synthetic):
         raise ValueError(
             f"{caller} is exact only with an unbiased likelihood, and that of {type(filter.kind).__name__} "
             "is biased: leave out `kind` or `blocks`. pf.likelihood_surface, pf.mle and pf.profile take it."

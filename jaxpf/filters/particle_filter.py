@@ -123,7 +123,9 @@ def particle_filter(
     """
     given: dict[str, Any] = locals() | {"quasi_random": None if quasi_random is False else quasi_random}
     keywords = Filter(**{field.name: given[field.name] for field in dataclasses.fields(Filter)})
-    filter = keywords if filter is None else as_filter(particle_filter, chosen(keywords) | {"filter": filter})
+    filter = keywords
+    if given["filter"] is not None or kind is not None:
+        filter = as_filter(particle_filter, chosen(keywords) | {"filter": given["filter"]})
     saving = Saving(as_levels(quantiles), bool(predictions), statistic, bool(history), bool(diagnostics))
     key = as_key(key)
     data = data if isinstance(data, Panel) else as_series(data)

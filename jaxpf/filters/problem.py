@@ -220,7 +220,7 @@ class Problem:
                 raise ModelError(f"{error}{advice_on_each(params, self.panel.names)}") from error.__cause__
         if isinstance(self.model, Model) and self.timeline is not None:
             require_suitable(self.filter, self.model, self.timeline)
-            before_run(self.case(params), self.varied, companions(self.filter))
+            before_run(self.case(params), self.varied, companions(self.filter, self.model))
         require_memory(self, params)
         return self.particle_model
 

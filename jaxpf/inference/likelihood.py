@@ -15,6 +15,7 @@ from jaxpf.base.names import named
 from jaxpf.base.records import PyTree
 from jaxpf.checks.precision import coarse_data
 from jaxpf.engine.summaries import pool_replicates
+from jaxpf.filters.methods.synthetic import Synthetic
 from jaxpf.filters.options import is_approximate
 from jaxpf.inference.relabelling import relabellings
 from jaxpf.inference.target import ParameterSpace, Target
@@ -63,10 +64,12 @@ class Likelihood(Objective):
     ) -> None:
         super().__init__(target, jnp.result_type(float), account, max_iterations)
         self.seed = seed
-        self.is_unbiased = not is_approximate(target.problem.filter)
+        # The synthetic likelihood is no sum over the observations, and its bias shrinks with its noise.
+        is_synthetic = isinstance(target.problem.filter.kind, Synthetic)
+        self.is_unbiased = is_synthetic or not is_approximate(target.problem.filter)
         self._names = target.problem.panel.names if target.problem.panel else ()
         self.coarseness = coarse_data(target.problem.values) if target.problem.timeline else None
-        self._bar, self._length = bar, target.problem.length
+        self._bar, self._length = bar, target.problem.length * (not is_synthetic)
         self.use_space(target)
 
     @abc.abstractmethod

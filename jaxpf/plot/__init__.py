@@ -9,7 +9,7 @@ if importlib.util.find_spec("matplotlib") is None:
     raise ImportError("Figures need matplotlib: pip install matplotlib.")
 
 from jaxpf.plot.backtests import calibration, fans, scores
-from jaxpf.plot.diagnostics import ancestry, conditional_log_likelihoods, ess, pit
+from jaxpf.plot.diagnostics import ancestry, conditional_log_likelihoods, ess, pit, probes
 from jaxpf.plot.parameters import pairs, prior_and_posterior, profile, surface, trace
 from jaxpf.plot.series import forecast, states
 
@@ -23,6 +23,7 @@ __all__ = [
     "pairs",
     "pit",
     "prior_and_posterior",
+    "probes",
     "profile",
     "scores",
     "states",

@@ -1,4 +1,4 @@
-"""How a filter fared."""
+"""How a filter, or a model, fared."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,8 +6,9 @@ from scipy import stats
 
 from jaxpf.exact.hidden_markov import StateProbabilities
 from jaxpf.exact.kalman import KalmanResult
+from jaxpf.examination.probing import Probed
 from jaxpf.filters.results import FilterResult
-from jaxpf.plot.style import COLOURS, PALE, axes, entry_to_draw, finish, small_multiples, time_axes
+from jaxpf.plot.style import COLOURS, PALE, axes, entry_to_draw, finish, literal, small_multiples, time_axes
 from jaxpf.series.frames import entries
 
 _MAX_LINEAGES = 200
@@ -142,3 +143,31 @@ def ancestry(result: FilterResult, *, name: str | None = None, ax: Axes | None =
     first, *_ = ax.plot(times, lines, color=COLOURS[0], lw=0.7, alpha=0.6)
     first.set_label("ancestors of the last particles")
     return finish(ax, name)
+
+
+@small_multiples
+def probes(result: Probed, *, ax: Axes | None = None) -> Axes:
+    """Each probe of the data beside its distribution over the simulations, with its p-value.
+
+    Every probe is drawn in standard deviations from the simulations' mean, so that they share one axis.
+
+    Args:
+        result: From `probe`.
+        ax: The axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    >>> pf.plot.probes(pf.probe(key, model, params, data))  # doctest: +SKIP
+    """
+    simulated, ax = np.array(list(result.simulated.values()), float).T, axes(ax)
+    centre, spread = simulated.mean(axis=0), np.where(np.ptp(simulated, axis=0), simulated.std(axis=0), 1)
+    places = -np.arange(len(centre))
+    for tail, width in ((0.025, 3), (0.25, 9)):
+        low, high = (np.quantile(simulated, [tail, 1 - tail], axis=0) - centre) / spread
+        label = f"{1 - 2 * tail:.0%} of simulations"
+        ax.hlines(places, low, high, COLOURS[0], lw=width, alpha=0.5, label=label)
+    ax.plot((list(result.observed.values()) - centre) / spread, places, "D", color=COLOURS[1], label="data")
+    ax.set_yticks(places, [f"{literal(name)}, p = {p:.2g}" for name, p in result.p_values.items()])
+    ax.set_xlabel("standard deviations from the simulations' mean")
+    return finish(ax, f"all together, p = {result.p_value:.2g}")

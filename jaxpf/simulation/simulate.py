@@ -16,7 +16,7 @@ from jaxpf.checks.findings import Case
 from jaxpf.checks.precision import seems_coarse
 from jaxpf.checks.runs import after_run, before_run
 from jaxpf.checks.sampled import SimulatedStates, spread_steps
-from jaxpf.engine.invalid import guard_counts
+from jaxpf.engine.invalid import guard_counts, invalid_particles, marked
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
@@ -29,7 +29,7 @@ from jaxpf.statespace.panels.each import by_parameter, each_in, of_unit, stacked
 from jaxpf.statespace.parameters import complete_for_units, complete_params
 from jaxpf.statespace.stack import over_stack, stack_of
 from jaxpf.statespace.timeline import Timeline, make_timeline
-from jaxpf.tracing.keys import Purpose, as_key, root_seed, seed_for, unit_key
+from jaxpf.tracing.keys import Purpose, Seed, as_key, root_seed, seed_for, unit_key
 from jaxpf.tracing.loops import checkpointed_scan
 
 
@@ -133,24 +133,32 @@ def _simulate(
     model: Model, params: PyTree, timeline: Timeline, _: PyTree, key: Array
 ) -> tuple[Simulation, SimulatedStates]:
     before_run(Case(model, params, timeline))
+    initial, *series = simulate_many(seed_for(root_seed(key), Purpose.SIMULATE), model, params, timeline, 1)
+    states, observations = rows(series, (slice(None), 0))
+    # With one path, each state is compared with the one before it.
+    steps = spread_steps(length_of(states))
+    pairs = rows(states, np.stack([steps, np.abs(steps - 1) % length_of(states)], axis=1))
+    simulation = Simulation(states, observations, row(initial, 0))
+    return simulation, SimulatedStates(jnp.asarray(steps), pairs, seems_coarse(pairs))
+
+
+def simulate_many(
+    root: Seed, model: Model, params: PyTree, timeline: Timeline, count: int
+) -> tuple[PyTree, PyTree, PyTree]:
+    """The initial states of so many series; and their states and observations, with axes (time, series)."""
     sample = model.sample_observation
     assert sample is not None
-    root = seed_for(root_seed(key), Purpose.SIMULATE)
 
     def observe_next(x: PyTree, index: Array) -> tuple[PyTree, PyTree]:
         x = advance(seed_for(root, Purpose.MOVE, index), model, params, timeline, index, x)
         ctx = row(timeline.observations, index)
         seed = seed_for(root, Purpose.OBSERVE, index)
         y = map_particles(
-            lambda key, x: guard_counts(lambda key: sample(key, x, params, ctx), key), seed, 1, x
+            lambda key, x: guard_counts(lambda key: sample(key, x, params, ctx), key), seed, count, x
         )
-        return x, row(assemble((x, y)), 0)
+        # Under jit nothing is raised, so a state that has failed must not pass for one that is seen.
+        return x, assemble((x, marked(invalid_particles(x), y)))
 
-    initial = draw_initial(seed_for(root, Purpose.START), model, params, timeline, 1)
+    initial = draw_initial(seed_for(root, Purpose.START), model, params, timeline, count)
     indices = jnp.asarray(timeline.observations.index)
-    _, (states, observations) = checkpointed_scan(observe_next, initial, indices)
-    # With one path, each state is compared with the one before it.
-    steps = spread_steps(length_of(states))
-    pairs = rows(states, np.stack([steps, np.abs(steps - 1) % length_of(states)], axis=1))
-    simulation = Simulation(states, observations, row(assemble(initial), 0))
-    return simulation, SimulatedStates(jnp.asarray(steps), pairs, seems_coarse(pairs))
+    return assemble(initial), *checkpointed_scan(observe_next, initial, indices)[1]
