@@ -16,16 +16,16 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import full_precision, tuned_jit
 from jaxpf.base.records import PyTree, record, row, static
 from jaxpf.engine import step as engine
-from jaxpf.engine.invalid import invalid_particles
+from jaxpf.engine.invalid import guard_counts, invalid_particles
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.exact.kalman import KalmanResult
 from jaxpf.exact.solving import LaidOut
 from jaxpf.filters.problem import Problem
-from jaxpf.forecasting.origins import GaussianState
 from jaxpf.statespace.dynamics import advance
-from jaxpf.statespace.observations import require_like_data
+from jaxpf.statespace.gaussian import GaussianState
+from jaxpf.statespace.observations import draw_like
 from jaxpf.tracing.keys import Purpose, Seed, child_seed, root_seed, seed_for
 
 
@@ -98,12 +98,7 @@ def issue_all(
             y, ctx = row((truth, timeline.observations), index)
 
             def observe(key: Array, x: PyTree) -> PyTree:
-                assert model.sample_observation is not None
-                require_like_data(
-                    drawn := call_traced("sample_observation", model.sample_observation, key, x, params, ctx),
-                    y,
-                )
-                return drawn
+                return guard_counts(lambda key: draw_like(y, model, key, x, params, ctx), key)
 
             drawn = assemble(map_particles(observe, seed_for(seed, Purpose.OBSERVE, ahead), count, paths))
             return paths, jax.tree.map(query.summarise, drawn, query.happens(drawn), y)

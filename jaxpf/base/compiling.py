@@ -111,7 +111,7 @@ def _drop_unused() -> None:
 
 
 def _handles_in(static: Any) -> Iterator[Handle]:
-    """Those in the structure of a pytree, at any depth."""
+    """The handles in the structure of a pytree, at any depth."""
     if isinstance(static, Handle):
         yield static
     elif isinstance(static, jax.tree_util.PyTreeDef):

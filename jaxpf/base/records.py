@@ -2,6 +2,7 @@
 
 import dataclasses
 import html
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -106,6 +107,31 @@ def rows(tree: PyTree, index: Any) -> PyTree:
 def length_of(tree: PyTree) -> int:
     """The length of the first axis, which the leaves share: the number of particles, or a series' length."""
     return int(jax.tree.leaves(tree)[0].shape[0])
+
+
+def _is_number(leaf: Any) -> bool:
+    return not is_key(leaf)
+
+
+def entries_of(tree: PyTree, is_chosen: Callable[[Any], bool] = _is_number) -> Array:
+    """The chosen leaves of a pytree as one vector of floats. By default, those are all but its keys."""
+    parts = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree) if is_chosen(leaf)]
+    return jnp.concatenate(parts or [jnp.zeros(0)])
+
+
+def with_entries(tree: PyTree, entries: Array, is_chosen: Callable[[Any], bool] = _is_number) -> PyTree:
+    """The inverse of `entries_of`, given a pytree of the same form."""
+    leaves = []
+    for leaf in jax.tree.leaves(tree):
+        if is_chosen(leaf):
+            leaf, entries = entries[: leaf.size].reshape(leaf.shape).astype(leaf.dtype), entries[leaf.size :]
+        leaves.append(leaf)
+    return structure(tree).unflatten(leaves)
+
+
+def reals_of(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """A pytree's real numbers as a vector, and the function that puts others in their place."""
+    return entries_of(tree, is_float), lambda reals: with_entries(tree, reals, is_float)
 
 
 def html_table(result: Any, table: Any = None, /, **facts: Any) -> str | None:

@@ -7,7 +7,6 @@ inequality bounds it, and right densities fail about once in a million tests. A 
 does not matter, just as it does not to a Metropolis step.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpf.base.records import PyTree, is_key, rows
+from jaxpf.base.records import PyTree, entries_of, rows
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.statespace.gaussian import matmul
 
@@ -67,7 +66,7 @@ def compare(
     """Draw so many times from each law. Only the draws that ``counts`` accepts are judged."""
     keys = jax.random.split(key, (2, _LEARNED + count))
     both = jax.vmap(first.sample)(keys[0]), jax.vmap(second.sample)(keys[1])
-    learned = [as_vectors(rows(drawn, slice(_LEARNED)))[:, :_MAX_ENTRIES] for drawn in both]
+    learned = [jax.vmap(entries_of)(rows(drawn, slice(_LEARNED)))[:, :_MAX_ENTRIES] for drawn in both]
     draws = jax.tree.map(lambda one, other: jnp.concatenate([one[_LEARNED:], other[_LEARNED:]]), *both)
     is_second = jnp.arange(2 * count) >= count
 
@@ -77,7 +76,7 @@ def compare(
     log_odds = under_second - under_first
     is_judged = is_valid & ~jnp.isnan(log_odds)
     chance = jax.nn.sigmoid(jnp.where(is_judged, log_odds, 0))
-    leanings = _leanings(as_vectors(draws)[:, :_MAX_ENTRIES], *learned)
+    leanings = _leanings(jax.vmap(entries_of)(draws)[:, :_MAX_ENTRIES], *learned)
     functions = jnp.column_stack([jnp.ones_like(chance), 2 * chance - 1, leanings])
     functions = jnp.where(is_judged[:, None], functions, 0)
     return Evidence(
@@ -96,12 +95,6 @@ def judge(evidence: Evidence) -> DensityVerdict:
     is_beyond = (jnp.abs(pooled.sums) > jnp.maximum(bound, _FORGIVEN * num_draws[:, None])).any(axis=0)
     impossible = pooled.num_impossible[-1].astype(float) > _MAX_IMPOSSIBLE * num_draws[-1]
     return DensityVerdict(impossible, is_beyond[:2].any(), is_beyond[2:].any())
-
-
-def as_vectors(draws: PyTree) -> Array:
-    """The numbers of each draw, in a row."""
-    leaves = [leaf for leaf in jax.tree.leaves(draws) if not is_key(leaf)]
-    return jnp.hstack([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])).astype(float) for leaf in leaves])
 
 
 def _leanings(draws: Array, first: Array, second: Array) -> Array:

@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.compiling import full_precision, model_jit
 from jaxpf.base.records import PyTree, choose, is_traced, rows
 from jaxpf.checks.failures import where
 from jaxpf.checks.findings import Case, Finding
 from jaxpf.statespace.dynamics import reset_accumulators
+from jaxpf.statespace.gaussian import GaussianState
 from jaxpf.statespace.model import Context
 from jaxpf.statespace.timeline import over_interval
+from jaxpf.tracing.keys import root_seed
 
 # The error in the log-likelihood that is worth a warning: of one observation, and of the average one.
 _TOLERANCE = 0.5
@@ -82,12 +83,11 @@ def gaussian_law_findings(case: Case, result: Any) -> Iterator[Finding]:
     surprises = np.resize(np.argsort(terms)[:_TESTED], (_TESTED, 1)) - np.arange(_WINDOW)
     starts = np.append(surprises.clip(0), np.linspace(0, len(terms) - 1, _TESTED).astype(int))
     steps = starts[:, None] + np.arange(_WINDOW)
-    size = sum(leaf[0].size for leaf in jax.tree.leaves(result.mean))
-    roots = _roots(np.asarray(result.covariance[starts - 1], float).reshape(-1, size, size))
+    laws = rows(GaussianState(result.mean, result.covariance), starts - 1)
     # As long as a panel's padded timeline, so that its units share a program.
     padded = np.arange(len(case.timeline.num_steps)).clip(max=len(terms) - 1)
     whole = case._replace(values=rows(jax.device_get(case.values), padded))
-    draws = _windows(whole, steps.clip(max=len(terms) - 1), rows(result.mean, starts - 1), roots)
+    draws = _windows(whole, steps.clip(max=len(terms) - 1), laws)
     totals, ess = (np.asarray(each, float) for each in draws)
     # A later term is the difference of two totals, so it needs the earlier one to be sound.
     is_usable = (steps < len(terms)) & (np.insert(ess[:, :-1], 0, _DRAWS, axis=1) >= _MIN_ESS)
@@ -102,27 +102,14 @@ def gaussian_law_findings(case: Case, result: Any) -> Iterator[Finding]:
     yield from approximation_findings(case, steps[is_usable], terms[steps[is_usable]], reference, causes)
 
 
-def _roots(covariances: np.ndarray) -> np.ndarray:
-    """Square roots that allow singular matrices, and entries in any units."""
-    sds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).clip(0))[..., None]
-    units = np.where(sds > 0, sds, 1)
-    values, vectors = np.linalg.eigh(np.nan_to_num(covariances / units / units.mT))
-    return sds * vectors * np.sqrt(values.clip(0))[:, None]
-
-
 @model_jit()
 @full_precision
-def _windows(case: Case, steps: Array, means: PyTree, roots: PyTree) -> Reference:
+def _windows(case: Case, steps: Array, laws: GaussianState) -> Reference:
     """The estimates for each row of steps so far, from a Gaussian law of the state before the first."""
     model, params, timeline, _ = case = case.silenced()
 
     def window(own: PyTree) -> Reference:
-        key, steps, mean, root = own
-        centre, unravel = ravel_pytree(mean)
-
-        def start(key: Array) -> PyTree:
-            drawn = unravel((centre + root @ jax.random.normal(key, centre.shape)).astype(centre.dtype))
-            return choose(steps[0] == 0, model.initial(key, params, timeline.start), drawn)
+        key, steps, law = own
 
         def observe(states: PyTree, index: Array) -> tuple[PyTree, Array]:
             def take_step(step: Array, ctx: Context, states: PyTree) -> PyTree:
@@ -133,8 +120,11 @@ def _windows(case: Case, steps: Array, means: PyTree, roots: PyTree) -> Referenc
             return states, jax.vmap(case.density_at(index, states))(states)
 
         start_key, move_key = jax.random.split(key)
-        densities = lax.scan(observe, jax.vmap(start)(jax.random.split(start_key, _DRAWS)), steps)[1]
+        keys = jax.random.split(start_key, _DRAWS)
+        initial = jax.vmap(lambda key: model.initial(key, params, timeline.start))(keys)
+        first = choose(steps[0] == 0, initial, law.draw(root_seed(start_key), _DRAWS))
+        densities = lax.scan(observe, first, steps)[1]
         # A Gaussian's tail may leave the model's range.
         return Reference.of(jnp.where(jnp.isnan(densities), -jnp.inf, densities).cumsum(axis=0))
 
-    return lax.map(window, (jax.random.split(jax.random.key(0), len(steps)), steps, means, roots))
+    return lax.map(window, (jax.random.split(jax.random.key(0), len(steps)), steps, laws))

@@ -20,10 +20,17 @@ from jax import Array, lax
 from jaxpf.base.checks import call_traced
 from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, choose, is_key, length_of, row, rows, structure
-from jaxpf.checks.agreement import DensityVerdict, Evidence, Law, as_vectors, compare, judge
-from jaxpf.checks.findings import Case, Finding
-from jaxpf.checks.sampled import MAX_STEPS, SampledStates
+from jaxpf.base.records import (
+    PyTree,
+    choose,
+    entries_of,
+    length_of,
+    row,
+    rows,
+    with_entries,
+)
+from jaxpf.checks.agreement import DensityVerdict, Evidence, Law, compare, judge
+from jaxpf.checks.findings import MAX_STEPS, Case, Finding, SampledStates
 from jaxpf.engine.invalid import as_log_density
 from jaxpf.statespace import gaussian
 from jaxpf.statespace.dynamics import LastStep, reset_accumulators
@@ -70,7 +77,7 @@ def filter_findings(
     case: Case, sampled: SampledStates, proposal: Any, move: Callable[..., PyTree] | None
 ) -> Iterator[Finding]:
     """What is wrong with the densities that a filter's proposal, or its MCMC move, relies on."""
-    if getattr(proposal, "sample", None):
+    if proposal:
         verdict = jax.device_get(_against_proposal(case, sampled, proposal))
         if verdict.wrong or verdict.incomplete:
             yield Finding("proposal", "problem", _WRONG_PROPOSAL)
@@ -107,7 +114,7 @@ def across_states(case: Case, sampled: SampledStates, count: int = _DRAWS) -> De
         choice_key, key = jax.random.split(key)
         # A narrow transition tells most states apart outright. One that it does not is a harder test.
         x_next = last.sample(choice_key, x)
-        vectors = as_vectors(states)
+        vectors = jax.vmap(entries_of)(states)
         scores = jax.vmap(lambda other: last.log_density(x_next, other))(states)
         scores = jnp.where((vectors != vectors[:1]).any(axis=1) & ~jnp.isnan(scores), scores, -jnp.inf)
         other = row(states, jnp.where(is_near, jnp.argmax(scores), length_of(states) - 1))
@@ -159,7 +166,7 @@ def _moves_noiseless_entry(case: Case, sampled: SampledStates, move: Callable[..
         keys = jax.random.split(key, (2, _DRAWS))
         drawn = jax.vmap(law.sample)(keys[0])
         moved = jax.vmap(lambda key, x: move(key, x, law.log_density, case.params))(keys[1], drawn)
-        drawn, moved = as_vectors(drawn), as_vectors(moved)
+        drawn, moved = map(jax.vmap(entries_of), (drawn, moved))
         return (drawn == drawn[:1]).all(axis=0), (moved != drawn).any(axis=0)
 
     is_noiseless, is_moved = jax.vmap(trial)(*next_steps(sampled, case.timeline))
@@ -221,9 +228,8 @@ def _verdicts(
         changed = case._replace(params=choose(of_states, case.params, nearby))
         other = _law(changed, part, step, row(states, jnp.where(of_states, -1, 0)))
         is_taken = case.last_step(step).taken | (part != "transition")
-        return compare(first, law, other, _MORE_DRAWS, lambda _: is_taken), *_against_normal(
-            second, law, is_taken
-        )
+        between = compare(first, law, other, _MORE_DRAWS, lambda _: is_taken)
+        return between, *_against_normal(second, law, is_taken)
 
     keys, steps, states = next_steps(sampled, case.timeline)
     if part == "observation":
@@ -261,7 +267,7 @@ def _against_normal(key: Array, law: Law, is_taken: Array) -> tuple[Evidence, Ar
     """Compare a law with a normal one like it. Whole numbers are spread over the units around them."""
     first, second = jax.random.split(key)
     drawn = jax.vmap(law.sample)(jax.random.split(first, _LEARNED))
-    vectors = as_vectors(drawn)
+    vectors = jax.vmap(entries_of)(drawn)
     size = vectors.shape[1]
     if size > _MAX_ENTRIES:
         return compare(second, law, law, 1), jnp.array(True)
@@ -273,11 +279,10 @@ def _against_normal(key: Array, law: Law, is_taken: Array) -> tuple[Evidence, Ar
     ordered = jnp.sort(vectors, axis=0)
     has_atoms = ((ordered[2:] == ordered[:-2]).any(axis=0) & ~is_whole).any()
     is_full = jnp.linalg.eigvalsh(jnp.nan_to_num(covariance / jnp.outer(sds, sds)))[0] > _MIN_EIGENVALUE
-    restore = _restorer(rows(drawn, 0))
 
     def spread_out(key: Array) -> Array:
         draw_key, jitter_key = jax.random.split(key)
-        vector = as_vectors(rows(jax.tree.map(jnp.asarray, law.sample(draw_key)), None))[0]
+        vector = entries_of(law.sample(draw_key))
         return vector + jnp.where(is_whole, 0.999, 0) * (jax.random.uniform(jitter_key, (size,)) - 0.5)
 
     def snapped(vector: Array) -> Array:
@@ -287,7 +292,7 @@ def _against_normal(key: Array, law: Law, is_taken: Array) -> tuple[Evidence, Ar
     def counts(vector: Array) -> Array:
         return is_taken & ((snapped(vector) >= ordered[0]) & (snapped(vector) <= ordered[-1])).all()
 
-    own = Law(spread_out, lambda vector: law.log_density(restore(snapped(vector))))
+    own = Law(spread_out, lambda vector: law.log_density(with_entries(rows(drawn, 0), snapped(vector))))
     normal = Law(
         lambda key: gaussian.draw(key, mean, covariance),
         lambda vector: gaussian.log_density(vector, mean, covariance),
@@ -303,17 +308,3 @@ def _against_normal(key: Array, law: Law, is_taken: Array) -> tuple[Evidence, Ar
         jnp.where(is_taken, impossible * 2 * _MORE_DRAWS, 0).astype(jnp.int32),
     )
     return evidence, is_full & (ordered[0] < ordered[-1]).all()
-
-
-def _restorer(like: PyTree) -> Callable[[Array], PyTree]:
-    """The inverse of `as_vectors`, for one draw."""
-
-    def restore(vector: Array) -> PyTree:
-        leaves = []
-        for leaf in jax.tree.leaves(like):
-            if not is_key(leaf):
-                leaf, vector = vector[: leaf.size].reshape(leaf.shape).astype(leaf.dtype), vector[leaf.size :]
-            leaves.append(leaf)
-        return structure(like).unflatten(leaves)
-
-    return restore

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import model_jit, unoptimised_jit
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, row, rows
+from jaxpf.checks.data import transition_tags
 from jaxpf.checks.findings import Case, Finding
-from jaxpf.checks.resolution import transition_tags
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import ParticleModel
 from jaxpf.engine.invalid import MAX_FLOAT32_COUNT, invalid_particles, with_nan

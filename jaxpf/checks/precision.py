@@ -25,8 +25,7 @@ from jax.flatten_util import ravel_pytree
 from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.names import named
 from jaxpf.base.records import PyTree, is_float, is_traced, length_of, rows, structure
-from jaxpf.checks.findings import Case, Finding
-from jaxpf.checks.sampled import SampledStates, SimulatedStates
+from jaxpf.checks.findings import Case, Finding, SampledStates, SimulatedStates
 from jaxpf.series.frames import entries
 from jaxpf.statespace.model import Model
 from jaxpf.tracing.jaxprs import constants_of
@@ -81,7 +80,7 @@ class _Steps(NamedTuple):
     rounding: Array
     """The root mean square of what float32 would drop."""
     bias: Array
-    """Its mean."""
+    """The mean of what float32 would drop."""
 
     @property
     def scale(self) -> Array:

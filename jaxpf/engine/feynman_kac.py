@@ -16,7 +16,7 @@ from jax import Array
 from jaxpf.base.checks import call_traced, require_same_state
 from jaxpf.base.compiling import static_model
 from jaxpf.base.records import PyTree, length_of, record
-from jaxpf.engine.invalid import as_log_density, guard_counts
+from jaxpf.engine.invalid import guard_counts, log_density_from
 from jaxpf.engine.vectorise import map_log_density, map_particles
 from jaxpf.tracing.keys import Seed
 
@@ -126,9 +126,7 @@ class OneByOne(ParticleModel):
             return x_next
 
         def log_potential(pair: tuple[PyTree, PyTree]) -> Array:
-            return as_log_density(
-                call_traced("log_potential", self.model.log_potential, *pair, params, inputs), "log_potential"
-            )
+            return log_density_from("log_potential", self.model.log_potential, *pair, params, inputs)
 
         moved = map_particles(propagate, seed, length_of(particles), particles)
         return Move(moved, map_log_density(log_potential, (moved, particles)))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxpf.base.checks import require_scalar
+from jaxpf.base.checks import call_traced, require_scalar
 from jaxpf.base.errors import PrecisionWarning, warn
 from jaxpf.base.records import PyTree, is_float, length_of
 from jaxpf.tracing.counts import Flagged, Summands, follow_counts
@@ -125,3 +125,8 @@ def as_log_density(value: ArrayLike, function: str) -> Array:
     """What a user's function returned, as one float."""
     require_scalar(value, function)
     return jnp.asarray(value, float)
+
+
+def log_density_from(name: str, function: Callable[..., ArrayLike], *arguments: PyTree) -> Array:
+    """Call a log density of the user's, which an error names if it cannot be traced or is not a scalar."""
+    return as_log_density(call_traced(name, function, *arguments), name)

@@ -5,18 +5,18 @@ changes them. A copy of particle j then weighs W_j / (N b_j). Those weights are 
 renormalised: their sum enters the likelihood, which is what keeps it unbiased.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.checks import call_traced
 from jaxpf.base.records import PyTree, record
 from jaxpf.engine.exchange import resample_across
-from jaxpf.engine.invalid import as_log_density
+from jaxpf.engine.invalid import log_density_from
 from jaxpf.engine.resampling.ordering import pool_derivatives, resample_in_order
 from jaxpf.engine.resampling.schemes import SCHEMES, conditional, take, take_particles
-from jaxpf.engine.settings import Priority, Settings
+from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import Shards
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.engine.weights import (
@@ -70,7 +70,7 @@ class Lineage(NamedTuple):
 
     @classmethod
     def of(cls, weights: Weights) -> "Lineage":
-        """That of particles which are as they were."""
+        """The lineage of particles that have not been resampled."""
         everyone = jnp.arange(len(weights.log), dtype=jnp.int32)
         return cls(weights.log, everyone, jnp.array(False), jnp.zeros_like(weights.log, bool))
 
@@ -113,7 +113,8 @@ def select(
         ess = scores.ess
         due = is_due(settings, scores.ess, state.steps_taken)
     if settings.priority is not None:
-        wanted = _priorities(settings.priority, scores.log, particles)
+        priority = functools.partial(log_density_from, "priority", settings.priority)
+        wanted = map_without_keys(priority, scores.log, states_of(particles))
         scores, refused = _rescore(scores, wanted, settings.shards, zero_allowed=False)
         invalid = refused if invalid is None else invalid | refused
     if settings.schedule == "every":
@@ -156,14 +157,6 @@ def select(
         # What a conditional returns is copied, where a choice made outside it fuses with the next pass.
         log_weights = unless_differentiated(jnp.where(due, 0, weights.log), log_weights)
     return Selection(parents, log_weights, ancestors, due, scores, ess, invalid)
-
-
-def _priorities(priority: Priority, log_weights: Array, particles: PyTree) -> Array:
-    return map_without_keys(
-        lambda *own: as_log_density(call_traced("priority", priority, *own), "priority"),
-        log_weights,
-        states_of(particles),
-    )
 
 
 def _rescore(

@@ -21,9 +21,9 @@ from jaxpf.checks.failures import gaussian_findings
 from jaxpf.checks.findings import Case, Finding
 from jaxpf.checks.precision import EPSILON, GaussianRun, doubled
 from jaxpf.exact.solving import Recursion, assimilate_all, solve
-from jaxpf.exact.square_root import Belief, Tangent, predict, smooth, update, update_factors
+from jaxpf.exact.square_root import Belief, Moments, Tangent, predict, smooth, update, update_factors
 from jaxpf.exact.tangents import ByAutodiff, FromCoefficients
-from jaxpf.exact.zero_variance import Change, Changes, lost_derivatives
+from jaxpf.exact.zero_variance import Changes, lost_derivatives
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.series import Series, clock_of
@@ -192,10 +192,9 @@ def solve_gaussian(recursion: Recursion, model: Model, params: PyTree, data: PyT
     def review(case: Case, given: PyTree, series: Series, result: KalmanResult, guess: Array) -> PyTree:
         def repeat() -> KalmanResult:
             # The caller's own parameters have not been rounded.
-            precise, values = doubled(
-                (complete_params(model, given, clock_of(series).columns), series.values)
-            )
-            return recursion(model, precise, make_timeline(clock_of(series), model), values)[0]
+            precise = doubled(complete_params(model, given, clock_of(series).columns))
+            timeline = make_timeline(clock_of(series), model)
+            return recursion(model, precise, timeline, doubled(series.values))[0]
 
         def findings() -> Iterator[Finding]:
             yield from gaussian_findings(case, result)
@@ -234,7 +233,7 @@ def without_padding(case: Case) -> Case:
 
 def _kalman(case: Case, maps: FromCoefficients | ByAutodiff, smoothing: bool) -> tuple[KalmanResult, Array]:
     """The result, and a generous guess at its rounding error, in standard deviations."""
-    _, params, timeline, values = case = without_padding(case)
+    _, params, timeline, _ = case = without_padding(case)
     like, start = maps.initial(params, timeline.start)
 
     def take_step(_: Array, ctx: Context, so_far: Tangent) -> Tangent:
@@ -257,7 +256,7 @@ def _kalman(case: Case, maps: FromCoefficients | ByAutodiff, smoothing: bool) ->
     total, terms, (predicted, updated, intervals, coarseness) = assimilate_all(assimilate, start, case)
     changes = Changes(jnp.zeros(()), None, None)
     if isinstance(maps, FromCoefficients):
-        changes = lost_derivatives(maps, like, params, timeline, values, predicted, updated, smoothing)
+        changes = lost_derivatives(case, maps, like, predicted, updated, smoothing)
     if smoothing:
         updated = _smoothed(updated, intervals)
     moments = jax.vmap(functools.partial(in_user_form, like))
@@ -279,14 +278,13 @@ def _smoothed(filtered: Belief, intervals: Tangent) -> Belief:
     return jax.tree.map(functools.partial(jnp.append, axis=0), earlier, rows(filtered, slice(-1, None)))
 
 
-def in_user_form(like: PyTree, belief: Belief, change: Change | None = None) -> tuple[PyTree, PyTree, Array]:
+def in_user_form(
+    like: PyTree, law: Belief | Moments, change: Moments | None = None
+) -> tuple[PyTree, PyTree, Array]:
     """The mean, the variance and the covariance of a state in the user's form."""
-    mean = belief.mean + (0 if change is None else change.mean)
-    return user_moments(like, mean, belief.covariance + (0 if change is None else change.covariance))
-
-
-def user_moments(like: PyTree, mean: Array, covariance: Array) -> tuple[PyTree, PyTree, Array]:
-    """`in_user_form`, from a flat mean and a covariance."""
+    mean, covariance = law.mean, law.covariance
+    if change is not None:
+        mean, covariance = mean + change.mean, covariance + change.covariance
     unravel = ravel_pytree(like)[1]
     variance = unravel(jnp.diagonal(covariance))
     return unravel(mean), variance, variance if getattr(like, "shape", None) == () else covariance

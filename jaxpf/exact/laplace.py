@@ -6,7 +6,6 @@ scale, and a state of hundreds of entries, which no particle filter could follow
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,25 +16,20 @@ from jax.flatten_util import ravel_pytree
 from jaxpf.base.records import PyTree, rows, structure
 from jaxpf.checks.findings import Case
 from jaxpf.checks.precision import EPSILON, seem_large
-from jaxpf.exact.kalman import KalmanResult, kept_entries, solve_gaussian, user_moments
+from jaxpf.exact.kalman import KalmanResult, in_user_form, kept_entries, solve_gaussian
 from jaxpf.exact.solving import Recursion, assimilate_all
-from jaxpf.exact.tangents import ByAutodiff, normal_sampler
+from jaxpf.exact.square_root import Moments
+from jaxpf.exact.tangents import ByAutodiff
 from jaxpf.statespace.model import Context, Model, require_model
 from jaxpf.statespace.observations import density_or_zero, fill_values
 from jaxpf.statespace.timeline import over_interval
 from jaxpf.tracing.jaxprs import depends_on_argument
 
-_NAME = "The Laplace filter"
 _MAX_STEPS = 50
 # Twice the rise that a Newton step promises: small enough to be trusted, and to end the search.
 _TRUSTED = 0.25
 _ARRIVED = 0.01
 _STEP_SIZES = 12
-
-
-class _Moments(NamedTuple):
-    mean: Array
-    covariance: Array
 
 
 def laplace_filter(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
@@ -70,26 +64,24 @@ def laplace_filter(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
 
 def _laplace(case: Case) -> tuple[KalmanResult, Array]:
     model, params, timeline, values = case
-    like, start = ByAutodiff(model, None, _NAME).initial(params, timeline.start)
+    maps = ByAutodiff(model, None, "The Laplace filter")
+    like, start = maps.initial(params, timeline.start)
     unravel = ravel_pytree(like)[1]
     fill_value = fill_values(values)
     seen = _entries_read(lambda x: model.log_observation(fill_value, x, params, timeline.start), like)
 
-    def take_step(step: Array, ctx: Context, law: _Moments) -> _Moments:
-        sampler, num_draws, _ = normal_sampler(
-            model, "transition", law.mean, lambda x: (unravel(x), params, ctx), _NAME
-        )
-        draws = jnp.zeros(num_draws)
+    def take_step(step: Array, ctx: Context, law: Moments) -> Moments:
+        sampler, draws, _ = maps.sampler("transition", law.mean, like, params, ctx)
         mean, tangent = jax.linearize(lambda x, z: ravel_pytree(sampler(x, z))[0], law.mean, draws)
         # The model's own tangent stands for its Jacobian, which is mostly zeros if the state is large.
         times_jacobian = jax.vmap(tangent, (0, None))
-        loading = jax.vmap(tangent, (None, 0))(jnp.zeros_like(mean), jnp.eye(num_draws))
+        loading = jax.vmap(tangent, (None, 0))(jnp.zeros_like(mean), jnp.eye(len(draws)))
         propagated = times_jacobian(times_jacobian(law.covariance, draws).T, draws)
-        return _Moments(mean, propagated + loading.T @ loading)
+        return Moments(mean, propagated + loading.T @ loading)
 
-    def assimilate(law: _Moments, y: PyTree, ctx: Context) -> tuple[_Moments, Array, PyTree]:
+    def assimilate(law: Moments, y: PyTree, ctx: Context) -> tuple[Moments, Array, PyTree]:
         kept = kept_entries(timeline, ctx.index, like)
-        law = _Moments(law.mean * kept, law.covariance * jnp.outer(kept, kept))
+        law = Moments(law.mean * kept, law.covariance * jnp.outer(kept, kept))
         predicted = over_interval(timeline, ctx.index, take_step, law)
 
         def log_density(params: PyTree, entries: Array) -> Array:
@@ -101,9 +93,9 @@ def _laplace(case: Case) -> tuple[KalmanResult, Array]:
         filtered, term = _update(log_density, params, predicted, seen)
         return filtered, term, (predicted, filtered)
 
-    first = _Moments(start.mean, start.covariance)
+    first = Moments(start.mean, start.covariance)
     total, terms, (predicted, filtered) = assimilate_all(assimilate, first, case)
-    moments = jax.vmap(lambda law: user_moments(like, *law))
+    moments = jax.vmap(lambda law: in_user_form(like, law))
     sds = jnp.sqrt(jnp.diagonal(filtered.covariance, axis1=1, axis2=2))
     coarseness = EPSILON * jnp.max(jnp.abs(filtered.mean) / jnp.where(sds > 0, sds, jnp.inf), axis=1)
     result = KalmanResult(total, terms, *moments(filtered), *moments(predicted))
@@ -126,14 +118,14 @@ def _entries_read(function: Callable[[PyTree], PyTree], x: PyTree) -> np.ndarray
 
 
 def _update(
-    log_density: Callable[[PyTree, Array], Array], params: PyTree, whole: _Moments, seen: np.ndarray
-) -> tuple[_Moments, Array]:
+    log_density: Callable[[PyTree, Array], Array], params: PyTree, whole: Moments, seen: np.ndarray
+) -> tuple[Moments, Array]:
     """The mode is sought in the entries that the density reads, and the others follow by regression.
 
     Those entries are m + P a, so P may be singular. At the mode, the *pull* a is the log density's gradient.
     """
     across = whole.covariance[seen]
-    prior = _Moments(whole.mean[seen], across[:, seen])
+    prior = Moments(whole.mean[seen], across[:, seen])
     pull, has_arrived = _find_mode(log_density, *lax.stop_gradient((params, prior)))
     # One more step has the mode's derivative.
     pull += _newton_step(log_density, params, prior, pull)[0]
@@ -145,17 +137,17 @@ def _update(
     covariance = covariance.at[seen].set(narrowed).T.at[seen].set(narrowed)
     term = _log_joint(log_density, params, prior, pull) - jnp.log(jnp.abs(jnp.diagonal(factors[0]))).sum() / 2
     is_concave = (jnp.diagonal(narrowed[:, seen]) >= -EPSILON * jnp.diagonal(prior.covariance)).all()
-    law = _Moments(whole.mean + pull @ across, (covariance + covariance.T) / 2)
+    law = Moments(whole.mean + pull @ across, (covariance + covariance.T) / 2)
     return law, jnp.where(has_arrived & is_concave, term, jnp.nan)
 
 
-def _log_joint(log_density: Callable[..., Array], params: PyTree, prior: _Moments, pull: Array) -> Array:
+def _log_joint(log_density: Callable[..., Array], params: PyTree, prior: Moments, pull: Array) -> Array:
     shift = prior.covariance @ pull
     return log_density(params, prior.mean + shift) - pull @ shift / 2
 
 
 def _newton_step(
-    log_density: Callable[..., Array], params: PyTree, prior: _Moments, pull: Array
+    log_density: Callable[..., Array], params: PyTree, prior: Moments, pull: Array
 ) -> tuple[Array, Array]:
     """Newton's change of ``pull``, and the one that follows the gradient."""
     x = prior.mean + prior.covariance @ pull
@@ -164,7 +156,7 @@ def _newton_step(
     return jnp.linalg.solve(jnp.eye(len(x)) - hessian @ prior.covariance, gradient), gradient
 
 
-def _find_mode(log_density: Callable[..., Array], params: PyTree, prior: _Moments) -> tuple[Array, Array]:
+def _find_mode(log_density: Callable[..., Array], params: PyTree, prior: Moments) -> tuple[Array, Array]:
     def take_step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         pull, _, count = carry
         step, gradient = _newton_step(log_density, params, prior, pull)

@@ -28,6 +28,13 @@ class Belief(NamedTuple):
         return matmul(self.root, self.root.T)
 
 
+class Moments(NamedTuple):
+    """The mean and the covariance of a flat vector, or what to add to them."""
+
+    mean: Array
+    covariance: Array
+
+
 class Tangent(NamedTuple):
     """A noisy map near a point: ``value + matrix @ (x - point) + noise @ z``, z being standard normal."""
 

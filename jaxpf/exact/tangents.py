@@ -7,15 +7,16 @@ state in the user's form, and ``point`` a flat one.
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.base.checks import call_traced
+from jaxpf.base.checks import call_traced, layout
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree
+from jaxpf.base.records import PyTree, is_float
 from jaxpf.exact.square_root import Belief, Tangent, triangular_root
 from jaxpf.statespace.families.linear import LinearSystem, flat_observation
 from jaxpf.statespace.gaussian import covariance_root, without_missing
@@ -60,56 +61,51 @@ class ByAutodiff:
 
     def initial(self, params: PyTree, ctx: Context) -> tuple[PyTree, Belief]:
         """The initial mean in the user's form, and the initial law."""
-        like, start = self._tangent("initial", jnp.zeros(0), lambda _: (params, ctx))
+        like, start = self._tangent("initial", jnp.zeros(0), None, params, ctx)
         return like, Belief(start.value, triangular_root(start.noise))
 
     def transition(self, point: Array, like: PyTree, params: PyTree, ctx: Context) -> Tangent:
         """One step, near a point."""
-        unravel = ravel_pytree(like)[1]
-        return self._tangent("transition", point, lambda x: (unravel(x), params, ctx))[1]
+        return self._tangent("transition", point, like, params, ctx)[1]
 
     def observation(
         self, point: Array, like: PyTree, y: PyTree, params: PyTree, ctx: Context
     ) -> tuple[Tangent, Array]:
         """The observation near a point, and ``y`` less its value there, as a vector."""
-        unravel = ravel_pytree(like)[1]
-        expected, view = self._tangent("sample_observation", point, lambda x: (unravel(x), params, ctx))
+        expected, view = self._tangent("sample_observation", point, like, params, ctx)
         require_like_data(expected, y)
-        return view, subtracted(y, expected, self.residual)
+        return view, self.difference(y, expected)
 
-    def _tangent(self, name: str, point: Array, inputs: Callable[[Array], PyTree]) -> tuple[PyTree, Tangent]:
-        """One of the model's samplers without noise, and its tangent; it takes ``inputs(x)`` after a key."""
-        sampler, num_draws, result = normal_sampler(self.model, name, point, inputs, self.needed_by)
-        jacobians = jax.jacfwd(lambda x, z: ravel_pytree(sampler(x, z))[0], (0, 1))(
-            point, jnp.zeros(num_draws)
-        )
+    def sampler(self, name: str, point: Array, like: PyTree, *given: PyTree) -> tuple[Any, Array, PyTree]:
+        """One of the model's samplers, as a function of a flat state and of its normal draws.
+
+        With it come draws that are all zero, and its result for those at ``point``. ``given`` are the
+        parameters and the context. ``like`` is None for ``initial``, which takes no state.
+        """
+        unravel = ravel_pytree(like)[1]
+
+        def driven(x: Array) -> Driven:
+            sample, state = getattr(self.model, name), [] if like is None else [unravel(x)]
+            return Driven(lambda key: call_traced(name, sample, key, *state, *given), jax.random.key(0), name)
+
+        at_point = driven(point)
+        result = at_point(draws := jnp.zeros(at_point.size))
+        if not (at_point.only_normal and all(map(is_float, jax.tree.leaves(layout(result))))):
+            raise ModelError(
+                f"{self.needed_by} needs `{name}` to return real numbers, and to draw only with "
+                "jax.random.normal, outside any loop or branch. pf.particle_filter takes any model."
+            )
+        return lambda x, draws: driven(x)(draws), draws, result
+
+    def difference(self, y: PyTree, expected: PyTree) -> Array:
+        """An observation less what was expected, as a vector; zero where it is missing."""
+        # The caller's function must not see NaN, which would reach the gradient.
+        filled = jax.tree.map(lambda value, other: jnp.where(jnp.isnan(value), other, value), y, expected)
+        subtract = self.residual or functools.partial(jax.tree.map, jnp.subtract)
+        return ravel_pytree(call_traced("residual", subtract, filled, expected))[0]
+
+    def _tangent(self, name: str, point: Array, *given: PyTree) -> tuple[PyTree, Tangent]:
+        """The result of a `sampler` without noise, and its tangent."""
+        sampler, draws, result = self.sampler(name, point, *given)
+        jacobians = jax.jacfwd(lambda x, z: ravel_pytree(sampler(x, z))[0], (0, 1))(point, draws)
         return result, Tangent(ravel_pytree(result)[0], *jacobians)
-
-
-def normal_sampler(
-    model: Model, name: str, point: Array, inputs: Callable[[Array], PyTree], needed_by: str
-) -> tuple[Callable[[Array, Array], PyTree], int, PyTree]:
-    """A sampler as a function of a flat state and its draws; their number; its result without them."""
-
-    def driven(x: Array) -> Driven:
-        return Driven(
-            lambda key: call_traced(name, getattr(model, name), key, *inputs(x)), jax.random.key(0), name
-        )
-
-    at_point = driven(point)
-    result = at_point(jnp.zeros(at_point.size))
-    is_real = all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in jax.tree.leaves(result))
-    if not (at_point.only_normal and is_real):
-        raise ModelError(
-            f"{needed_by} needs `{name}` to return real numbers, and to draw only with "
-            "jax.random.normal, outside any loop or branch. pf.particle_filter takes any model."
-        )
-    return lambda x, draws: driven(x)(draws), at_point.size, result
-
-
-def subtracted(y: PyTree, expected: PyTree, residual: Callable[[PyTree, PyTree], PyTree] | None) -> Array:
-    """An observation less what was expected, as a vector; zero where it is missing."""
-    # The caller's function must not see NaN, which would reach the gradient.
-    filled = jax.tree.map(lambda value, other: jnp.where(jnp.isnan(value), other, value), y, expected)
-    subtract = residual or functools.partial(jax.tree.map, jnp.subtract)
-    return ravel_pytree(call_traced("residual", subtract, filled, expected))[0]

@@ -19,7 +19,7 @@ from jaxpf.exact import kalman
 from jaxpf.exact.kalman import KalmanResult, solve_gaussian
 from jaxpf.exact.solving import Recursion, assimilate_all
 from jaxpf.exact.square_root import Belief, Tangent, predict, update
-from jaxpf.exact.tangents import normal_sampler, subtracted
+from jaxpf.exact.tangents import ByAutodiff
 from jaxpf.statespace.gaussian import matmul
 from jaxpf.statespace.model import Context, Model, require_field, require_model
 from jaxpf.statespace.observations import require_like_data
@@ -58,25 +58,22 @@ def unscented_kalman_filter(
 
 def _unscented(case: Case, residual: Callable[[PyTree, PyTree], PyTree] | None) -> tuple[KalmanResult, Array]:
     model, params, timeline, _ = case
+    maps = ByAutodiff(model, residual, _NAME)
     nothing = Belief(jnp.zeros(0), jnp.zeros((0, 0)))
-    like, start = _regressed(model, "initial", nothing, lambda _: (params, timeline.start))
-    unravel = ravel_pytree(like)[1]
+    like, start = _regressed(maps, "initial", nothing, None, params, timeline.start)
     standard = Belief(jnp.zeros(len(start.value)), jnp.eye(len(start.value)))
 
     def take_step(_: Array, ctx: Context, belief: Belief) -> Belief:
-        _, step = _regressed(model, "transition", belief, lambda x: (unravel(x), params, ctx))
-        return predict(standard, step)
+        return predict(standard, _regressed(maps, "transition", belief, like, params, ctx)[1])
 
     def assimilate(belief: Belief, y: PyTree, ctx: Context) -> tuple[Belief, Array, PyTree]:
         kept = kalman.kept_entries(timeline, ctx.index, like)
         belief = Belief(belief.mean * kept, belief.root * kept[:, None])
         predicted = over_interval(timeline, ctx.index, take_step, belief)
-        central, view = _regressed(
-            model, "sample_observation", predicted, lambda x: (unravel(x), params, ctx), residual
-        )
+        central, view = _regressed(maps, "sample_observation", predicted, like, params, ctx)
         require_like_data(central, y)
         present = ~jnp.isnan(ravel_pytree(y)[0])
-        innovation = subtracted(y, ravel_pytree(central)[1](view.value), residual)
+        innovation = maps.difference(y, ravel_pytree(central)[1](view.value))
         # The update is made on the standardised state, which needs no inverse of a singular root.
         change, term = update(standard, view, innovation, present)
         mean = predicted.mean + matmul(predicted.root, change.mean)
@@ -90,23 +87,17 @@ def _unscented(case: Case, residual: Callable[[PyTree, PyTree], PyTree] | None) 
     return result, jnp.linalg.norm(lax.stop_gradient(coarseness))
 
 
-def _regressed(
-    model: Model,
-    name: str,
-    belief: Belief,
-    inputs: Callable[[Array], PyTree],
-    residual: Callable[[PyTree, PyTree], PyTree] | None = None,
-) -> tuple[PyTree, Tangent]:
+def _regressed(maps: ByAutodiff, name: str, belief: Belief, *given: PyTree) -> tuple[PyTree, Tangent]:
     """A sampler at the mean, and its regression on the standardised state. The noise holds the rest."""
-    sampler, num_draws, central = normal_sampler(model, name, belief.mean, inputs, _NAME)
+    sampler, draws, central = maps.sampler(name, belief.mean, *given)
     entries = len(belief.mean)
-    size = entries + num_draws
+    size = entries + len(draws)
     reach = math.sqrt(max(size, 3))
 
     def deviation(point: Array) -> Array:
         result = sampler(belief.mean + matmul(belief.root, point[:entries]), point[entries:])
-        if residual:
-            return subtracted(result, central, residual)
+        if maps.residual and name == "sample_observation":
+            return maps.difference(result, central)
         return ravel_pytree(result)[0] - ravel_pytree(central)[0]
 
     above, below = (jax.vmap(deviation, out_axes=1)(sign * reach * jnp.eye(size)) for sign in (1, -1))

@@ -12,26 +12,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpf.base.records import PyTree, rows
-from jaxpf.exact.square_root import Belief, Tangent, update_factors
+from jaxpf.checks.findings import Case
+from jaxpf.exact.square_root import Belief, Moments, Tangent, update_factors
 from jaxpf.exact.tangents import FromCoefficients
 from jaxpf.statespace.gaussian import covariance_root, matmul, solve_lower, without_missing
 from jaxpf.statespace.model import Context
-from jaxpf.statespace.timeline import Timeline, over_interval
-
-
-class Change(NamedTuple):
-    """What to add to a mean and a covariance."""
-
-    mean: Array
-    covariance: Array
+from jaxpf.statespace.timeline import over_interval
 
 
 class Changes(NamedTuple):
     """What to add to a run's results, by time."""
 
     terms: Array
-    predicted: Change | None
-    updated: Change | None
+    predicted: Moments | None
+    updated: Moments | None
 
 
 class _Information(NamedTuple):
@@ -47,27 +41,20 @@ class _Information(NamedTuple):
 
 
 def lost_derivatives(
-    maps: FromCoefficients,
-    like: Array,
-    params: PyTree,
-    timeline: Timeline,
-    values: Array,
-    predicted: Belief,
-    filtered: Belief,
-    smoothing: bool,
+    case: Case, maps: FromCoefficients, like: Array, predicted: Belief, filtered: Belief, smoothing: bool
 ) -> Changes:
     """Zeros with those derivatives, given a run's beliefs."""
-    system = maps.system
+    (_, params, timeline, values), system = case, maps.system
     identity = jnp.eye(like.size)
 
     def take_step(_: Array, ctx: Context, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
         step = system.transition_map(like.shape, params, ctx)
         return matmul(step.matrix, so_far[0]), _sandwich(step.matrix, so_far[1]) + _left_out(step.covariance)
 
-    def assimilate(change: Change, inputs: PyTree) -> tuple[Change, PyTree]:
+    def assimilate(change: Moments, inputs: PyTree) -> tuple[Moments, PyTree]:
         y, ctx, belief = inputs
         transition, covariance = over_interval(timeline, ctx.index, take_step, (identity, change.covariance))
-        before = Change(matmul(transition, change.mean), covariance)
+        before = Moments(matmul(transition, change.mean), covariance)
         present = ~jnp.isnan(y).reshape(-1)
         view, residual = maps.observation(belief.mean, like, y, params, ctx)
         observation = system.observation_map(like.shape, params, ctx)
@@ -75,7 +62,7 @@ def lost_derivatives(
         after, term, information = _update(before, belief, view, noise, residual, present)
         return after, (Changes(term, before, after), _Information(transition, *information))
 
-    start = Change(jnp.zeros(like.size), _left_out(system.initial_moments(params, timeline.start)[1]))
+    start = Moments(jnp.zeros(like.size), _left_out(system.initial_moments(params, timeline.start)[1]))
     changes, information = lax.scan(assimilate, start, (values, timeline.observations, predicted))[1]
     if smoothing:
         changes = changes._replace(updated=_smoothed(changes.updated, filtered, information))
@@ -93,8 +80,8 @@ def _sandwich(matrix: Array, covariance: Array) -> Array:
 
 
 def _update(
-    before: Change, belief: Belief, view: Tangent, noise: Array, residual: Array, present: Array
-) -> tuple[Change, Array, tuple[Array, Array, Array]]:
+    before: Moments, belief: Belief, view: Tangent, noise: Array, residual: Array, present: Array
+) -> tuple[Moments, Array, tuple[Array, Array, Array]]:
     """The changes in an update and its log density, worked out on the standardised observation."""
     spread, gain, _ = update_factors(belief, view, present)
     identity = jnp.eye(len(spread))
@@ -120,17 +107,19 @@ def _update(
     seen, gain, standardised = lax.stop_gradient((seen, gain, standardised))
     kept = jnp.eye(len(mean)) - matmul(matmul(gain + more_gain, inverse), seen)
     score, precision = matmul(seen.T, standardised + pull), _sandwich(seen.T, inverse)
-    return Change(mean, covariance), term, (score, precision, kept)
+    return Moments(mean, covariance), term, (score, precision, kept)
 
 
-def _smoothed(changes: Change, filtered: Belief, information: _Information) -> Change:
+def _smoothed(changes: Moments, filtered: Belief, information: _Information) -> Moments:
     """The changes in the smoothed moments, to first order. This form inverts no covariance of the state."""
 
-    def step_back(later: tuple[Array, Array], inputs: PyTree) -> tuple[tuple[Array, Array], Change]:
+    def step_back(later: tuple[Array, Array], inputs: PyTree) -> tuple[tuple[Array, Array], Moments]:
         score, precision = later
         change, belief, own = inputs
         covariance = lax.stop_gradient(belief.covariance) + change.covariance
-        moved = Change(change.mean + matmul(covariance, score), covariance - _sandwich(covariance, precision))
+        moved = Moments(
+            change.mean + matmul(covariance, score), covariance - _sandwich(covariance, precision)
+        )
         back = lax.stop_gradient(own.transition.T)
         score = matmul(back, own.score + matmul(own.kept.T, score))
         precision = _sandwich(back, own.precision + _sandwich(own.kept.T, precision))

@@ -17,10 +17,9 @@ from jaxpf.base.errors import ModelError, PrecisionWarning, ZeroLikelihoodWarnin
 from jaxpf.base.records import PyTree, rows
 from jaxpf.checks.densities import law_findings
 from jaxpf.checks.draws import draw_findings
-from jaxpf.checks.findings import Finding
+from jaxpf.checks.findings import Finding, SampledStates, spread_steps
 from jaxpf.checks.precision import precision_findings
 from jaxpf.checks.runs import findings_before
-from jaxpf.checks.sampled import SampledStates, spread_steps
 from jaxpf.examination import fit, parameters
 from jaxpf.filters.options import Filter
 from jaxpf.filters.particle_filter import particle_filter

@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxpf.base.compiling import model_jit, unoptimised_jit
 from jaxpf.base.names import named, updated
-from jaxpf.base.records import PyTree, is_float
+from jaxpf.base.records import PyTree, is_float, reals_of
 from jaxpf.checks.findings import Finding
+from jaxpf.filters.methods.bootstrap import Score
 from jaxpf.filters.problem import Problem
-from jaxpf.filters.score import reals_of, step_scores
+from jaxpf.filters.score import step_scores
 from jaxpf.inference.dependence import follow_parameters
-from jaxpf.statespace.dynamics import Score
 from jaxpf.statespace.model import Model, constrained_names
 from jaxpf.statespace.transform import make_transform
 from jaxpf.tracing.keys import child_seed, root_seed
@@ -23,7 +23,7 @@ _RUNS, _GRADIENT_PARTICLES, _MAX_NAMES = 8, 256, 8
 
 
 def idle_parameters(problem: Problem, given: PyTree, params: PyTree) -> tuple[tuple[str, ...], list[Finding]]:
-    """Those of the caller's parameters that have no effect, and the findings on them."""
+    """The caller's parameters that have no effect, and the findings on them."""
     names = innermost(given)
     if not names:
         return (), []

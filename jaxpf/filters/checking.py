@@ -1,8 +1,8 @@
 """What a filter gives the checks after it has run. Those before a run are in `Problem.checked`."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,14 @@ from jax import Array, lax
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import model_jit, unoptimised_jit
 from jaxpf.base.errors import ModelError, option
-from jaxpf.base.records import PyTree, is_key, is_traced, row, rows, structure
+from jaxpf.base.records import PyTree, is_key, is_traced, row, rows
 from jaxpf.checks.approximation import approximation_findings
+from jaxpf.checks.data import resolution_findings
 from jaxpf.checks.densities import filter_findings
 from jaxpf.checks.failures import find_offender, invalid, limit_advice, printed, where
-from jaxpf.checks.findings import Finding, report
+from jaxpf.checks.findings import NOTHING_SAMPLED, Finding, SampledStates, Sampling, report, spread_steps
 from jaxpf.checks.precision import has_large_numbers, seem_large, seems_coarse
-from jaxpf.checks.resolution import resolution_findings
 from jaxpf.checks.runs import after_run
-from jaxpf.checks.sampled import NOTHING_SAMPLED, SampledStates, Sampling, spread_steps
 from jaxpf.engine.run import Forgetful, Observer, follow
 from jaxpf.engine.step import FilterState, Status
 from jaxpf.filters.methods.look_ahead import Guide
@@ -40,7 +39,8 @@ _PILOT_PARTICLES = 64
 # The units of a panel share their model, so its densities are tested on the first few.
 _TESTED_UNITS = 8
 _MAX_ANSWERS = 64
-_answers: dict[Hashable, Any] = {}
+# The findings on densities, by the values that they were tested at.
+_answers: dict[Hashable, tuple[Finding, ...]] = {}
 
 
 class RunOutcome(NamedTuple):
@@ -99,9 +99,8 @@ def kind_findings(problem: Problem, params: PyTree, result: PyTree) -> Iterator[
     causes = getattr(problem.filter.kind, "_causes", None)
     if causes and not is_traced(result) and not result.status:
         terms, reference = result.conditional_log_likelihoods, result.extras["reference"]
-        yield from approximation_findings(
-            problem.case(params), np.arange(len(terms)), terms, reference, causes
-        )
+        steps = np.arange(len(terms))
+        yield from approximation_findings(problem.case(params), steps, terms, reference, causes)
 
 
 def after_unit(
@@ -129,9 +128,8 @@ def after_panel(key: Array, problem: Problem, params: PyTree, panel: Panel, outc
 
     def check(number: int, _: PyTree) -> None:
         if status[number] or sampled.is_suspect[number] or uses_densities(problem.filter):
-            after_unit(
-                key, problem, params, number, RunOutcome(*rows((sampled, status, failed_step), number))
-            )
+            outcome = RunOutcome(*rows((sampled, status, failed_step), number))
+            after_unit(key, problem, params, number, outcome)
         elif isinstance(problem.model, Model) and (number == 0 or delays_by_shares(problem.model)):
             report(resolution_findings(problem.unit(number).case(of_unit(params, number))))
 
@@ -166,11 +164,14 @@ def _density_findings(problem: Problem, params: PyTree, outcome: RunOutcome) -> 
         return ()
     # A twisting is no function of the user's.
     proposal = filter.proposal if getattr(filter.proposal, "sample", None) else None
-    return remembered(
-        (proposal, filter.move),
-        (problem.model, params, problem.values),
-        lambda: tuple(filter_findings(problem.case(params), sampled, proposal, filter.move)),
-    )
+    leaves, layout = jax.tree.flatten((problem.model, params, problem.values))
+    question = proposal, filter.move, layout, jnp.result_type(float), *map(_fingerprint, leaves)
+    if (answer := _answers.get(question)) is None:
+        if len(_answers) >= _MAX_ANSWERS:
+            _answers.clear()
+        answer = tuple(filter_findings(problem.case(params), sampled, proposal, filter.move))
+        _answers[question] = answer
+    return answer
 
 
 def _failure_findings(problem: Problem, params: PyTree, outcome: RunOutcome) -> Iterator[Finding]:
@@ -243,17 +244,6 @@ def explain_invalid(root: Seed, problem: Problem, params: PyTree, start: FilterS
 
 def _either(suspects: Mapping[str, object]) -> str:
     return " or ".join(name for name, present in suspects.items() if present)
-
-
-def remembered(name: Hashable, arguments: PyTree, trial: Callable[[], Any]) -> Any:
-    """The answer of a trial, which is made once for a name and equal arguments. None is not kept."""
-    fingerprints = tuple(map(_fingerprint, jax.tree.leaves(arguments)))
-    question = name, structure(arguments), jnp.result_type(float), fingerprints
-    if (answer := _answers.get(question)) is None:
-        if len(_answers) >= _MAX_ANSWERS:
-            _answers.clear()
-        answer = _answers[question] = trial()
-    return answer
 
 
 def _fingerprint(leaf: Array) -> Hashable:

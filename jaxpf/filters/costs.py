@@ -39,7 +39,7 @@ class Dimensions:
     size: int = static()
     """The numbers in a state."""
     entries: int = static()
-    """Those that a quasi-random filter would order by."""
+    """The entries that a quasi-random filter would order by."""
     draws: int = static()
     """The draws of one transition that it can serve."""
     only: bool = static()
@@ -51,7 +51,10 @@ class Dimensions:
 
 
 def dimensions_of(problem: Problem, params: PyTree) -> Dimensions:
-    """Those of a series, or of a panel's longest unit, whose model has been checked. Nothing is compiled."""
+    """The dimensions of a series, or of a panel's longest unit, whose model has been checked.
+
+    Nothing is compiled.
+    """
     problem, params = problem.typical(params)
     found = _traced_dimensions.eval_shape(problem.plain, params)
     if (timeline := problem.timeline) is None:
@@ -117,9 +120,8 @@ def _traced_dimensions(problem: Problem, params: PyTree) -> Dimensions:
     x = one_particle(particles)
     size, entries = (len(state_entries(each)) for each in (particles, model.order_by(particles)))
     draws, only = count_quasi_draws(transition, particles)
-    return Dimensions(
-        size, entries, draws, only, price_of_function(transition, key, x), price_of_function(density, x)
-    )
+    prices = price_of_function(transition, key, x), price_of_function(density, x)
+    return Dimensions(size, entries, draws, only, *prices)
 
 
 def settled(problem: Problem, params: PyTree, answer: bool | None = None) -> Problem:
@@ -129,10 +131,9 @@ def settled(problem: Problem, params: PyTree, answer: bool | None = None) -> Pro
     if answer is None:
         check_problem(problem, params)
         found = dimensions_of(problem, params)
-        is_small = (
-            may_gain(problem, found) and found.only and max(found.entries, found.steps * found.draws) <= 2
-        )
-        answer = is_small and problem.settings.num_particles >= _MIN_PARTICLES**found.entries
+        is_small = found.only and max(found.entries, found.steps * found.draws) <= 2
+        has_enough = problem.settings.num_particles >= _MIN_PARTICLES**found.entries
+        answer = may_gain(problem, found) and is_small and has_enough
     return with_quasi_random(problem) if answer else problem
 
 

@@ -12,13 +12,13 @@ from jax import Array, lax
 from jaxpf.base.capacity import host_bytes, one_blas_thread, require_room
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import allowing_nan, tuned_jit
-from jaxpf.base.records import PyTree, is_traced, record, rows
+from jaxpf.base.records import PyTree, entries_of, is_traced, record, rows, with_entries
 from jaxpf.engine.feynman_kac import Move
 from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.filters.costs import Dimensions, dimensions_of, price_of
 from jaxpf.filters.methods.guide_fitting import Pilot, fit_guide, flat_guide, thinned
-from jaxpf.filters.methods.look_ahead import Guide, InStages, entries_of, with_entries
+from jaxpf.filters.methods.look_ahead import Guide, InStages
 from jaxpf.filters.options import Filter, settings_of
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.statespace.model import Model, require_model
@@ -180,10 +180,8 @@ class _Noting(InStages):
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: PyTree) -> Move:
         move = super().move(seed, particles, params, inputs)
-        before = self.at_start(particles, *inputs)
-        return move._replace(
-            notes=[assemble(map_without_keys(entries_of, x)) for x in (before, move.particles)]
-        )
+        both = self.at_start(particles, *inputs), move.particles
+        return move._replace(notes=[assemble(map_without_keys(entries_of, x)) for x in both])
 
 
 @tuned_jit()
@@ -205,9 +203,8 @@ def _entries_read(problem: Problem, params: PyTree, particles: PyTree, entries: 
 
     def at_observation(index: Array) -> Array:
         density, own = problem.case(params).density_at(index, particles), entries[index, 0]
-        changed = jnp.where(
-            jnp.eye(size + 1, size, dtype=bool), jnp.where(own == 0, 1, own / 2)[None], own[None]
-        )
+        others = jnp.where(own == 0, 1, own / 2)
+        changed = jnp.where(jnp.eye(size + 1, size, dtype=bool), others[None], own[None])
         values = jax.vmap(lambda row: density(with_entries(like, row)))(changed)
         return (values[:-1] != values[-1]) & ~jnp.isnan(values[-1])
 

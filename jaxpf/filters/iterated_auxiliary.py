@@ -21,10 +21,10 @@ from jax.sharding import Mesh
 from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import full_precision, model_jit
-from jaxpf.base.records import PyTree, choose, is_float, row
+from jaxpf.base.records import PyTree, choose, entries_of, is_float, row
 from jaxpf.engine import step as engine
 from jaxpf.engine.vectorise import map_without_keys
-from jaxpf.filters.methods.twisted import Twisted, Twisting, count_real_entries, no_twisting, real_entries
+from jaxpf.filters.methods.twisted import Twisted, Twisting, count_real_entries, no_twisting
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, refuse, settings_of
 from jaxpf.filters.particle_filter import particle_filter
 from jaxpf.filters.problem import Problem, make_problem
@@ -110,12 +110,9 @@ def iterated_auxiliary_filter(
     problem = make_problem(require_model(model), as_series(data), num_particles, _LEARNER)
     if learning_particles is not None:
         learning_particles = require_count(learning_particles, "learning_particles", least=2)
-    twisting = _learn(
-        root_seed(key),
-        *lax.stop_gradient((problem, problem.complete(params))),
-        require_count(max_iterations, "max_iterations"),
-        learners=learning_particles,
-    )
+    fixed = lax.stop_gradient((problem, problem.complete(params)))
+    max_fits = require_count(max_iterations, "max_iterations")
+    twisting = _learn(root_seed(key), *fixed, max_fits, learners=learning_particles)
     saving: dict[str, Any] = {"quantiles": quantiles, "predictions": predictions, "statistic": statistic}
     saving |= {"history": history, "diagnostics": diagnostics}
     twisted = filter.replace(proposal=twisting)
@@ -125,9 +122,8 @@ def iterated_auxiliary_filter(
 
 def learn_twisting(root: Seed, problem: Problem, params: PyTree) -> Twisting:
     """The twisting for a problem's model and series, from pilots of a fixed size."""
-    return _learn(
-        root, problem.plain.silenced().resized(_MAX_LEARNERS // 4), params, _MAX_FITS, learners=None
-    )
+    pilot = problem.plain.silenced().resized(_MAX_LEARNERS // 4)
+    return _learn(root, pilot, params, _MAX_FITS, learners=None)
 
 
 def flat_twisting(problem: Problem, params: PyTree) -> Twisting:
@@ -205,12 +201,10 @@ def _fit_twisting(
             return kernel.log_mass(reset_accumulators(twisted.timeline, coming, x))
 
         def describe(x: PyTree) -> tuple[Array, Array, Array]:
-            future, gradient = _value_and_gradient(log_future, x)
-            return (
-                real_entries(x),
-                future,
-                gradient + jnp.where(index >= 0, _value_and_gradient(density, x)[1], 0),
-            )
+            future, of_future = jax.value_and_grad(log_future, allow_int=True)(x)
+            of_density = entries_of(jax.grad(density, allow_int=True)(x), is_float)
+            gradient = entries_of(of_future, is_float) + jnp.where(index >= 0, of_density, 0)
+            return entries_of(x, is_float), future, gradient
 
         points, futures, gradients = assemble(map_without_keys(describe, particles))
         usable = jnp.isfinite(log_weights + futures) & jnp.isfinite(points + gradients).all(axis=1)
@@ -236,25 +230,12 @@ def _initial_floor(twisted: Twisted, params: PyTree, fitted: Twisting, history: 
     return jnp.log(_UNTWISTED_SHARE) + kernel.log_mass(None)
 
 
-def _value_and_gradient(function: Callable[[PyTree], Array], x: PyTree) -> tuple[Array, Array]:
-    leaves = jax.tree.leaves(x)
-
-    def of_reals(reals: list[Array]) -> Array:
-        remaining = iter(reals)
-        return function(jax.tree.map(lambda leaf: next(remaining) if is_float(leaf) else leaf, x))
-
-    value, gradients = jax.value_and_grad(of_reals)([leaf for leaf in leaves if is_float(leaf)])
-    return value, real_entries(gradients)
-
-
 def _tempered(log_weights: Array, usable: Array) -> Array:
     """The weights, raised to the largest power that leaves enough particles to regress on."""
     centred = jnp.where(usable, log_weights - jnp.max(log_weights, where=usable, initial=-jnp.inf), 0)
     candidates = jnp.where(usable[None], jnp.exp(jnp.outer(jnp.array(_POWERS), centred)), 0)
-    enough = candidates.sum(axis=1) ** 2 >= _MIN_ESS * usable.sum(dtype=float) * jnp.sum(
-        candidates**2, axis=1
-    )
-    chosen = candidates[jnp.argmax(enough)]
+    min_ess = _MIN_ESS * usable.sum(dtype=float)
+    chosen = candidates[jnp.argmax(candidates.sum(axis=1) ** 2 >= min_ess * jnp.sum(candidates**2, axis=1))]
     return chosen / jnp.maximum(chosen.sum(), 1)
 
 

@@ -161,7 +161,7 @@ class ChosenFilter(Filter):
     origin: tuple[object, ...] = dataclasses.field(default=(), kw_only=True)
 
     def tree_flatten(self) -> tuple[list[PyTree], tuple[tuple[str, Any], ...]]:
-        """Those of a `Filter`, and the origin."""
+        """The parts of a `Filter`, with the origin among the static ones."""
         traced, rest = super().tree_flatten()
         return traced, (*rest, ("origin", self.origin))
 

@@ -21,7 +21,7 @@ from jaxpf.base.alignment import axes_of, matched, square
 from jaxpf.base.checks import require_count
 from jaxpf.base.compiling import allowing_nan, tuned_jit
 from jaxpf.base.records import PyTree, is_traced, rows
-from jaxpf.checks.sampled import SampledStates
+from jaxpf.checks.findings import SampledStates
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.run import Forgetful
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Priority

@@ -17,7 +17,7 @@ from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.checks import call_traced
 from jaxpf.base.compiling import model_jit
 from jaxpf.base.errors import ModelError, option
-from jaxpf.base.records import PyTree, is_traced, length_of, record, row, static, tree_bytes
+from jaxpf.base.records import PyTree, is_traced, length_of, record, row, rows, static, tree_bytes
 from jaxpf.checks.findings import Case
 from jaxpf.checks.runs import before_run
 from jaxpf.engine import step as engine
@@ -28,8 +28,8 @@ from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.settings import DEFAULT_THRESHOLD, Settings
 from jaxpf.engine.shards import ONE_DEVICE, Shards, as_shards
 from jaxpf.filters.assembly import assemble_filter, companions, require_suitable
-from jaxpf.filters.methods.bootstrap import Bootstrap
-from jaxpf.filters.methods.look_ahead import Guide, guide_of_unit, require_units
+from jaxpf.filters.methods.bootstrap import Bootstrap, Score
+from jaxpf.filters.methods.look_ahead import Guide, require_units
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import (
     METHODS,
@@ -44,7 +44,6 @@ from jaxpf.filters.options import (
 from jaxpf.series.long_intervals import check_intervals
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import as_series, clock_of
-from jaxpf.statespace.dynamics import Score
 from jaxpf.statespace.model import Model, require_model, silenced
 from jaxpf.statespace.observations import fill_values
 from jaxpf.statespace.panels.each import advice_on_each, of_unit, stacked, without_unit
@@ -138,9 +137,9 @@ class Problem:
         threshold = float(self.settings.ess_threshold)
         if not (self.settings.quasi_random or threshold == DEFAULT_THRESHOLD or is_approximate(filter)):
             filter = filter.replace(ess_threshold=threshold)
-        return (
-            ChosenFilter(**vars(filter), origin=_origin(self.model, self.data)) if learnt(filter) else filter
-        )
+        if not learnt(filter):
+            return filter
+        return ChosenFilter(**vars(filter), origin=_origin(self.model, self.data))
 
     @property
     def data(self) -> PyTree:
@@ -167,12 +166,9 @@ class Problem:
         return own.replace(varied=(), batch_shards=ONE_DEVICE, panel=None)
 
     def _filter_of(self, number: int | Array) -> Filter:
-        guide = self.filter.lookahead
-        return (
-            self.filter.replace(lookahead=guide_of_unit(guide, number))
-            if isinstance(guide, Guide)
-            else self.filter
-        )
+        if not isinstance(guide := self.filter.lookahead, Guide):
+            return self.filter
+        return self.filter.replace(lookahead=dataclasses.replace(rows(guide, number), units=()))
 
     def typical(self, params: PyTree) -> tuple["Problem", PyTree]:
         """One filter and its parameters: these, or those of a panel's longest unit."""
@@ -341,9 +337,7 @@ def _one_particle(case: Case) -> tuple[PyTree, Array]:
     _, params, timeline, values = case
     key = jax.random.key(0)
     inputs = row(values, 0) if timeline is None else timeline.start
-    x = call_traced(
-        "initial", model.initial, key, params, *(() if isinstance(model, FeynmanKac) else [inputs])
-    )
+    x = call_traced("initial", model.initial, key, params, *([] if timeline is None else [inputs]))
     # An array made from the parameters alone is shared by the particles, and is not counted.
     largest = largest_intermediate(
         lambda key, x: call_traced("transition", model.transition, key, x, params, inputs), key, x

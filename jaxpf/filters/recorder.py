@@ -24,8 +24,7 @@ from jaxpf.filters.problem import Problem
 from jaxpf.filters.results import FilterResult, History
 from jaxpf.filters.spatial.ensemble import Ensemble
 from jaxpf.statespace.dynamics import advance
-from jaxpf.statespace.model import require_field
-from jaxpf.statespace.observations import require_like_data
+from jaxpf.statespace.observations import draw_like
 from jaxpf.tracing.keys import Purpose, Seed, child_seed, particle_keys, seed_for
 
 
@@ -177,7 +176,6 @@ class Recorder:
     def _transform(self, states: PyTree, weights: Array, index: Array) -> PyTree:
         """Each component's predictive distribution function at its value. Ties are split at random."""
         plain = self.problem.bootstrap
-        sample = require_field(plain.model, "sample_observation", "`pit`", "")
         y, ctx = row((self.problem.values, plain.timeline.observations), index)
         seed = seed_for(self.root, Purpose.OBSERVE, index)
         leaves = jax.tree.leaves(y)
@@ -185,9 +183,7 @@ class Recorder:
         ties = structure(y).unflatten(map(jax.random.uniform, keys, map(jnp.shape, leaves)))
 
         def rank(key: Array, x: PyTree) -> PyTree:
-            drawn = call_traced("sample_observation", sample, key, x, self.params, ctx)
-            require_like_data(drawn, y)
-            return jax.tree.map(_rank, drawn, y, ties)
+            return jax.tree.map(_rank, draw_like(y, plain.model, key, x, self.params, ctx), y, ties)
 
         return summaries.moments(map_particles(rank, child_seed(seed, 1), len(weights), states), weights)[0]
 

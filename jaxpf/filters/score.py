@@ -1,19 +1,19 @@
 """Choosing the estimator of the score, once a derivative is asked for. No value depends on it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.errors import ModelWarning, warn
-from jaxpf.base.records import PyTree, is_float
+from jaxpf.base.records import PyTree, is_float, reals_of
+from jaxpf.filters.methods.bootstrap import Score
 from jaxpf.filters.methods.look_ahead import Guide
 from jaxpf.filters.options import METHODS, chosen
 from jaxpf.filters.problem import Problem
-from jaxpf.statespace.dynamics import Score
 from jaxpf.statespace.families.linear import LinearSystem
 from jaxpf.statespace.families.systems import system_behind
 from jaxpf.statespace.model import Model, require_field
@@ -32,10 +32,8 @@ _MARGIN = 4
 
 def can_score(problem: Problem) -> bool:
     """Whether the filter moves its particles by the model's own transition, as a `Score` needs."""
-    others = set(chosen(problem.filter, METHODS)) - {
-        "lookahead" * isinstance(problem.filter.lookahead, Guide)
-    }
-    return isinstance(problem.model, Model) and not others
+    methods = chosen(problem.filter, METHODS).values()
+    return isinstance(problem.model, Model) and all(isinstance(method, Guide) for method in methods)
 
 
 def with_score(
@@ -50,9 +48,7 @@ def with_score(
     # A model that closes over a traced value cannot wait for a derivative to be asked for.
     if jax.tree.leaves(closed_over):
         return for_derivative(root, problem, params)
-    return with_derivative_of(lambda *given: apply(closed_over, *given), for_derivative)(
-        root, problem, params
-    )
+    return with_derivative_of(functools.partial(apply, closed_over), for_derivative)(root, problem, params)
 
 
 def scored(root: Seed, problem: Problem, params: PyTree, score: str) -> Problem:
@@ -68,10 +64,11 @@ def scored(root: Seed, problem: Problem, params: PyTree, score: str) -> Problem:
     has_counts = draws_counts(two_draws, key, params)
     if not can_score(problem):
         if has_counts:
-            message = (
-                "With this filter, the gradient leaves out what the parameters do through the model's counts."
+            warn(
+                "With this filter, the gradient leaves out what the parameters do through the model's "
+                "counts. Use the bootstrap filter, or a learnt look-ahead.",
+                ModelWarning,
             )
-            warn(f"{message} Use the bootstrap filter, or a learnt look-ahead.", ModelWarning)
         return problem
     if score == "fisher" and not has_counts:
         require_field(model, "log_transition", "score='fisher'", "It also works for the counts of pf.random.")
@@ -102,25 +99,13 @@ def _paths_are_noisier(root: Seed, problem: Problem, params: PyTree) -> Array:
     pilot, params = lax.stop_gradient((problem.plain.silenced().resized(_PILOT_PARTICLES), params))
     reals = reals_of(params)[0]
 
+    seed, direction = seed_for(root, Purpose.CHOOSE), jnp.where(reals == 0, 1, reals)
+
     def size(uses_density: Array) -> Array:
-        own = pilot.replace(score=Score(uses_density))
-        return jnp.sum(
-            step_scores(seed_for(root, Purpose.CHOOSE), own, params, jnp.where(reals == 0, 1, reals)) ** 2
-        )
+        return jnp.sum(step_scores(seed, pilot.replace(score=Score(uses_density)), params, direction) ** 2)
 
     along_paths, by_density = jax.vmap(size)(jnp.array([False, True]))
     return jnp.isfinite(by_density) & ~(along_paths <= _MARGIN * by_density)
-
-
-def reals_of(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
-    """A pytree's real numbers as a vector, and the function that puts others in their place."""
-    reals, unravel = ravel_pytree([leaf for leaf in jax.tree.leaves(tree) if is_float(leaf)])
-
-    def rebuild(vector: Array) -> PyTree:
-        remaining = iter(unravel(vector))
-        return jax.tree.map(lambda leaf: next(remaining) if is_float(leaf) else leaf, tree)
-
-    return reals, rebuild
 
 
 def _unless_at_zero_variance(problem: Problem, params: PyTree) -> PyTree:
@@ -130,24 +115,19 @@ def _unless_at_zero_variance(problem: Problem, params: PyTree) -> PyTree:
     """
     if not isinstance(problem.model, Model) or (system := system_behind(problem.model, LinearSystem)) is None:
         return params
-    ctx, (reals, rebuild) = (
-        lax.stop_gradient(problem.bootstrap.timeline.start),
-        reals_of(lax.stop_gradient(params)),
-    )
+    ctx = lax.stop_gradient(problem.bootstrap.timeline.start)
+    reals, rebuild = reals_of(lax.stop_gradient(params))
 
     def zero_variances(reals: Array) -> Array:
         mean, first = system.initial_moments(rebuild(reals), ctx)
-        variances = jnp.diagonal(
-            jnp.stack([first, system.transition_map(mean.shape, rebuild(reals), ctx).covariance]), 0, 1, 2
-        )
+        later = system.transition_map(mean.shape, rebuild(reals), ctx).covariance
+        variances = jnp.diagonal(jnp.stack([first, later]), 0, 1, 2)
         return jnp.sum(variances, where=variances == 0)
 
     def marked(leaf: Array, change: Array) -> Array:
-        return (
-            _scaled_derivative(leaf, jnp.where(change == 0, 1, jnp.nan).astype(leaf.dtype))
-            if is_float(leaf)
-            else leaf
-        )
+        if not is_float(leaf):
+            return leaf
+        return _scaled_derivative(leaf, jnp.where(change == 0, 1, jnp.nan).astype(leaf.dtype))
 
     return jax.tree.map(marked, params, rebuild(jax.grad(zero_variances)(reals)))
 

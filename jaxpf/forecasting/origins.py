@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.compiling import tuned_jit
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, suggestion, updated
-from jaxpf.base.records import PyTree, describe, is_traced, length_of, record, rows
+from jaxpf.base.records import PyTree, describe, is_traced, length_of, rows
 from jaxpf.engine.invalid import mark_invalid
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
@@ -28,7 +27,7 @@ from jaxpf.series.clock import Clock
 from jaxpf.series.covariates import Covariates
 from jaxpf.series.labels import Labels
 from jaxpf.series.series import as_series, clock_of
-from jaxpf.statespace.gaussian import matmul
+from jaxpf.statespace.gaussian import GaussianState
 from jaxpf.statespace.panels.by_member import ByMember
 from jaxpf.statespace.parameters import as_arrays
 from jaxpf.tracing.keys import Purpose, Seed, child_seed, seed_for, stock_keys
@@ -45,25 +44,6 @@ class Origin(NamedTuple):
     labels: Labels
     law: PyTree
     """Particles and their log weights, or a `GaussianState`; None if the data have yet to be filtered."""
-
-
-@record
-class GaussianState:
-    """The law of a state, as one step of a `KalmanResult` has it."""
-
-    mean: PyTree
-    covariance: Array
-
-    def draw(self, seed: Seed, count: int) -> PyTree:
-        """Draw so many states."""
-        mean, unravel = ravel_pytree(self.mean)
-        covariance = jnp.atleast_2d(self.covariance)
-        sds = jnp.sqrt(jnp.diagonal(covariance))
-        units = jnp.where(sds > 0, sds, 1)
-        variances, eigenvectors = jnp.linalg.eigh(covariance / jnp.outer(units, units))
-        root = sds[:, None] * eigenvectors * jnp.sqrt(jnp.maximum(variances, 0))[None]
-        noise = jax.random.normal(stock_keys(seed, 0), (count, len(mean)))
-        return jax.vmap(unravel)(mean[None] + matmul(noise, root.T))
 
 
 def is_filtered(origin: PyTree) -> bool:

@@ -19,9 +19,8 @@ from jaxpf.base.archive import FilePath
 from jaxpf.base.checks import has_same_shapes, layout, require_count
 from jaxpf.base.errors import ImpossibleObservationError, ModelError
 from jaxpf.base.records import PyTree, describe, is_traced
-from jaxpf.checks.data import notices_gaps, skip_findings
+from jaxpf.checks.data import notices_gaps, season_findings, share_findings, size_findings, skip_findings
 from jaxpf.checks.findings import report
-from jaxpf.checks.resolution import season_findings, share_findings, size_findings
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
 from jaxpf.filters.checking import explain_invalid
@@ -380,11 +379,8 @@ class OnlineFilter:
         if is_later and len(gaps) > 1 and delays_by_shares(self._model):
             report(share_findings(self._model, np.array(gaps[-2:]), "Give None for each skipped period."))
         if taken == _SEASON_JUDGED:
-            report(
-                season_findings(
-                    self._model, self._params, self._context(now), records.rows(y, None), np.array(gaps)
-                )
-            )
+            values, ctx = records.rows(y, None), self._context(now)
+            report(season_findings(self._model, self._params, ctx, values, np.array(gaps)))
         return now, update, check
 
     def _standstill(self, now: Progress) -> Interval:

@@ -43,8 +43,9 @@ class ByName(Mapping[Any, _Item]):
         return len(self._names)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, _Item]], Any]:
-        """The items and the names, for JAX."""
-        return [(jax.tree_util.DictKey(name), item) for name, item in self._items.items()], self._names
+        """The items with their keys, and the static part, for JAX."""
+        keyed = [(jax.tree_util.DictKey(name), item) for name, item in self._items.items()]
+        return keyed, self.tree_flatten()[1]
 
     def tree_flatten(self) -> tuple[list[_Item], Any]:
         """The items and the names, without the keys."""

@@ -204,11 +204,6 @@ def of_rows(
     return table
 
 
-def is_assumed(table: Covariates | None) -> bool:
-    """Whether a table's rows are a file's, and nobody has said how to read between them."""
-    return table is not None and table._is_assumed
-
-
 def extended(table: Covariates, later: Covariates, since: float) -> Covariates:
     """A table as far as it matters from ``since``, with ``later`` taking over at its first time."""
     shapes = [{name: column.shape[1:] for name, column in each.values.items()} for each in (table, later)]

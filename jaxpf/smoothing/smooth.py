@@ -21,8 +21,7 @@ from jaxpf.base.records import PyTree, describe, is_traced, record, rows, static
 from jaxpf.checks.agreement import DensityVerdict
 from jaxpf.checks.densities import across_states, in_words
 from jaxpf.checks.failures import printed
-from jaxpf.checks.findings import Finding
-from jaxpf.checks.sampled import SampledStates
+from jaxpf.checks.findings import Finding, SampledStates
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.run import Forgetful
 from jaxpf.engine.step import FilterState, Status

@@ -6,6 +6,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxpf.base.records import PyTree, record
+from jaxpf.tracing.keys import Seed, stock_keys
 
 # A library call for each particle's small matrix costs far more than its arithmetic.
 MAX_UNROLLED = 4
@@ -89,3 +93,22 @@ def log_density(value: Array, mean: Array, covariance: Array, present: Array | N
     whiten = solve_lower(covariance_root(covariance), jnp.eye(len(covariance), dtype=covariance.dtype))
     constant = jnp.log(jnp.diagonal(whiten)).sum() - 0.5 * math.log(2 * math.pi) * count
     return constant - 0.5 * jnp.sum(matmul(whiten, residual) ** 2)
+
+
+@record
+class GaussianState:
+    """The law of a state, as one step of a `KalmanResult` has it."""
+
+    mean: PyTree
+    covariance: Array
+
+    def draw(self, seed: Seed, count: int) -> PyTree:
+        """Draw so many states."""
+        mean, unravel = ravel_pytree(self.mean)
+        covariance = jnp.atleast_2d(self.covariance)
+        sds = jnp.sqrt(jnp.diagonal(covariance))
+        units = jnp.where(sds > 0, sds, 1)
+        variances, eigenvectors = jnp.linalg.eigh(covariance / jnp.outer(units, units))
+        root = sds[:, None] * eigenvectors * jnp.sqrt(jnp.maximum(variances, 0))[None]
+        noise = jax.random.normal(stock_keys(seed, 0), (count, len(mean)))
+        return jax.vmap(unravel)((mean[None] + matmul(noise, root.T)).astype(mean.dtype))

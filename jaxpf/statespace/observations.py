@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.checks import has_same_shapes, layout
+from jaxpf.base.checks import call_traced, has_same_shapes, layout
 from jaxpf.base.columns import assemble, one_particle
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, describe, length_of, rows
@@ -50,6 +50,14 @@ def require_like_data(drawn: PyTree, y: PyTree) -> None:
             f"`sample_observation` returns {describe(layout(drawn))}, but an observation is "
             f"{describe(layout(y))}."
         )
+
+
+def draw_like(y: PyTree, model: Model, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
+    """Simulate an observation of one state, which must be shaped like the real one ``y``."""
+    assert model.sample_observation is not None
+    drawn = call_traced("sample_observation", model.sample_observation, key, x, params, ctx)
+    require_like_data(drawn, y)
+    return drawn
 
 
 def _fill(model: Model, y: PyTree, fill_value: PyTree, x: PyTree, params: PyTree, ctx: Context) -> PyTree:

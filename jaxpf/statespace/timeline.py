@@ -13,7 +13,7 @@ from jax import Array
 from jaxpf.base.errors import DataWarning, option, warn
 from jaxpf.base.records import PyTree, record, row, rows, static
 from jaxpf.series.clock import Clock
-from jaxpf.series.covariates import is_assumed, read_at
+from jaxpf.series.covariates import read_at
 from jaxpf.series.grid import Accumulators, Grid, make_grid, power_of_two
 from jaxpf.series.skips import Skip, find_skip
 from jaxpf.statespace.model import Context, Model
@@ -102,7 +102,7 @@ def _make_timeline(
     timeline = lay_out(grid, functools.partial(read_at, clock.covariates))
     is_idle = clock.labels.rows is not None and not clock.labels.are_gaps_settled
     skip = None if max_dt else find_skip(clock.times, clock.labels)
-    may_lag = not max_dt and is_assumed(clock.covariates)
+    may_lag = not max_dt and clock.covariates is not None and clock.covariates._is_assumed
     return dataclasses.replace(timeline, skip=skip, may_lag=may_lag, has_idle_dates=is_idle)
 
 

@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
 from jaxpf.base.errors import ModelWarning, warn
 from jaxpf.base.records import PyTree
 from jaxpf.tracing import primitives
-from jaxpf.tracing.jaxprs import Program, bind, equations, evaluate
+from jaxpf.tracing.jaxprs import Program, bind, equations, evaluate, rebuilt_scan
 from jaxpf.tracing.primitives import COUNT_SAMPLERS, body_of, jitted_name
 
 
@@ -55,7 +55,8 @@ def _equation(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], Array
     if name in primitives.PLAIN_CALLS:
         return _run(body_of(equation), operands)
     if name == primitives.SCAN:
-        return _scan(equation, operands)
+        *results, terms = rebuilt_scan(equation, operands, lambda *given: jax.tree.leaves(_run(*given)))
+        return results, terms.sum()
     if name == primitives.COND and not primitives.depends_on_platform(equation):
         (bodies,) = primitives.parameters(equation)
         return lax.switch(operands[0], [lambda body=body: _run(body, operands[1:]) for body in bodies])
@@ -64,19 +65,6 @@ def _equation(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], Array
         ModelWarning,
     )
     return bind(equation, operands), None
-
-
-def _scan(equation: JaxprEqn, operands: list[Any]) -> tuple[list[Any], Array]:
-    fixed, carried = primitives.scan_sizes(equation)
-    length, reverse, unroll = primitives.parameters(equation)
-
-    def step(carry: list[Any], rows: list[Any]) -> PyTree:
-        results, term = _run(body_of(equation), [*operands[:fixed], *carry, *rows])
-        return results[:carried], (results[carried:], term)
-
-    varying = operands[fixed:]
-    last, rows = lax.scan(step, varying[:carried], varying[carried:], length, reverse, unroll)
-    return last + rows[0], rows[1].sum()
 
 
 def _log_power(base: Array, power: Array) -> Array:

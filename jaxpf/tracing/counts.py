@@ -18,7 +18,16 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxpf.base.records import PyTree, is_float, is_key
 from jaxpf.tracing import primitives
-from jaxpf.tracing.jaxprs import Program, bind, equations, evaluate, propagate, result_of, types_of
+from jaxpf.tracing.jaxprs import (
+    Program,
+    bind,
+    equations,
+    evaluate,
+    propagate,
+    rebuilt_scan,
+    result_of,
+    types_of,
+)
 from jaxpf.tracing.primitives import COUNT_SAMPLERS, PLAIN_CALLS, body_of, jitted_name
 
 
@@ -77,10 +86,7 @@ def _run_flagged(jaxpr: ClosedJaxpr, arguments: Sequence[Any], casts: Collection
     def rule(equation: JaxprEqn, given: list[Any]) -> list[Flagged]:
         name, operands = equation.primitive.name, list(map(_as_flagged, given))
         values, flags = [each.value for each in operands], [each.is_nan for each in operands]
-        is_call = name in PLAIN_CALLS and jitted_name(equation) not in (
-            *COUNT_SAMPLERS,
-            primitives.GAMMA_SAMPLER,
-        )
+        is_call = name in PLAIN_CALLS and jitted_name(equation) not in primitives.SAMPLERS
         is_flagged = any(flag is not None for flag in flags)
         is_arithmetic = is_call and is_flagged and not any(map(is_key, types_of(equation.invars)))
         if is_arithmetic or (is_call and _may_set_flag(equation)):
@@ -131,21 +137,13 @@ def _may_set_flag(equation: JaxprEqn) -> bool:
     return any(_narrows(each) or jitted_name(each) == primitives.STOCK_POISSON for each in inside)
 
 
-def _run_body(body: ClosedJaxpr, *operands: Flagged) -> list[Flagged]:
+def _run_body(body: ClosedJaxpr, operands: list[Flagged]) -> list[Flagged]:
     return list(map(_filled, _run_flagged(body, operands, _summands_of(body)[1])))
 
 
 def _scan(equation: JaxprEqn, operands: list[Flagged]) -> list[Flagged]:
-    fixed, carried = primitives.scan_sizes(equation)
-    length, reverse, unroll = primitives.parameters(equation)
-
-    def step(carry: list[Flagged], rows: list[Flagged]) -> tuple[list[Flagged], list[Flagged]]:
-        results = _run_body(body_of(equation), *operands[:fixed], *carry, *rows)
-        return results[:carried], results[carried:]
-
-    varying = list(map(_filled, operands[fixed:]))
-    last, stacked = lax.scan(step, varying[:carried], varying[carried:], length, reverse, unroll)
-    return last + stacked
+    fixed, _ = primitives.scan_sizes(equation)
+    return rebuilt_scan(equation, [*operands[:fixed], *map(_filled, operands[fixed:])], _run_body)
 
 
 def _while(equation: JaxprEqn, operands: list[Flagged]) -> list[Flagged]:
@@ -154,8 +152,8 @@ def _while(equation: JaxprEqn, operands: list[Flagged]) -> list[Flagged]:
     if test.out_avals[0].shape:
         return []
     return lax.while_loop(
-        lambda carry: _run_body(test, *operands[:for_test], *carry)[0].value,
-        lambda carry: _run_body(body, *operands[for_test : for_test + for_body], *carry),
+        lambda carry: _run_body(test, operands[:for_test] + carry)[0].value,
+        lambda carry: _run_body(body, operands[for_test : for_test + for_body] + carry),
         list(map(_filled, operands[for_test + for_body :])),
     )
 
@@ -164,7 +162,7 @@ def _cond(equation: JaxprEqn, operands: list[Flagged]) -> list[Flagged]:
     if primitives.depends_on_platform(equation):
         return []
     (bodies,), index = primitives.parameters(equation), _filled(operands[0])
-    results = lax.switch(index.value, [functools.partial(_run_body, body, *operands[1:]) for body in bodies])
+    results = lax.switch(index.value, [functools.partial(_run_body, body, operands[1:]) for body in bodies])
     return [Flagged(value, is_nan | index.is_nan) for value, is_nan in results]
 
 

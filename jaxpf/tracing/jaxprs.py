@@ -10,21 +10,13 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxpf.base.compiling import full_precision
 from jaxpf.base.records import PyTree, is_float, is_traced, structure, tree_bytes
-from jaxpf.tracing.primitives import (
-    ERF_INV,
-    NORMAL_SAMPLER,
-    PLAIN_CALLS,
-    TAG,
-    body_of,
-    jitted_name,
-    parameters,
-)
+from jaxpf.tracing import primitives
 
 Rule: TypeAlias = Callable[[JaxprEqn, list[Any]], Any]
 
@@ -77,16 +69,18 @@ def uses_primitive(jaxpr: Jaxpr | ClosedJaxpr, *names: str) -> bool:
 def tags_in(function: Callable[..., PyTree], *arguments: PyTree) -> set[str]:
     """The names that a function gives to values with ``checkpoint_name``."""
     inside = equations(Program(function, *arguments).jaxpr)
-    return {parameters(equation)[0] for equation in inside if equation.primitive.name == TAG}
+    return {
+        primitives.parameters(equation)[0] for equation in inside if equation.primitive.name == primitives.TAG
+    }
 
 
 def is_normal_draw(equation: JaxprEqn) -> bool:
     """Whether an equation is a call of ``jax.random.normal`` for real numbers."""
     return (
-        jitted_name(equation) == NORMAL_SAMPLER
+        primitives.jitted_name(equation) == primitives.NORMAL_SAMPLER
         and len(equation.invars) == len(equation.outvars) == 1
         and is_float(result_of(equation))
-        and uses_primitive(body_of(equation), ERF_INV)
+        and uses_primitive(primitives.body_of(equation), primitives.ERF_INV)
     )
 
 
@@ -111,6 +105,20 @@ def evaluate(closed: ClosedJaxpr, arguments: Sequence[Any], rule: Rule) -> list[
     """Run a jaxpr, with ``rule(equation, operands)`` listing each equation's results."""
     values = dict(zip([*closed.constvars, *closed.invars], [*closed.consts, *arguments], strict=True))
     return _walk(closed, values, rule, lambda atom: atom.val if isinstance(atom, Literal) else values[atom])
+
+
+def rebuilt_scan(equation: JaxprEqn, operands: list[Any], run_body: Callable[..., list[Any]]) -> list[Any]:
+    """A scan's results, with ``run_body(jaxpr, operands)`` for its body. Any further results are stacked."""
+    fixed, carried = primitives.scan_sizes(equation)
+    length, reverse, unroll = primitives.parameters(equation)
+
+    def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = run_body(primitives.body_of(equation), [*operands[:fixed], *carry, *rows])
+        return results[:carried], results[carried:]
+
+    varying = operands[fixed:]
+    last, stacked = lax.scan(step, varying[:carried], varying[carried:], length, reverse, unroll)
+    return last + stacked
 
 
 def propagate(jaxpr: Jaxpr | ClosedJaxpr, inputs: Sequence[Any], rule: Rule, blank: Any = None) -> list[Any]:
@@ -149,21 +157,27 @@ def depends_on_argument(function: Callable[[PyTree], PyTree], argument: PyTree) 
     """Whether anything that a function does with its argument may reach its results."""
 
     def spread(equation: JaxprEqn, _: list[bool | None]) -> list[bool] | None:
-        return None if equation.primitive.name in PLAIN_CALLS else [True] * len(equation.outvars)
+        return None if equation.primitive.name in primitives.PLAIN_CALLS else [True] * len(equation.outvars)
 
     return any(propagate(Program(function, argument).jaxpr, [True] * len(jax.tree.leaves(argument)), spread))
 
 
-def largest_intermediate(function: Callable[..., PyTree], *arguments: PyTree) -> int:
-    """The most bytes that one operation makes from a function's arguments, rather than from constants."""
-    sizes = [0]
+def dependent_equations(function: Callable[..., PyTree], *arguments: PyTree) -> list[JaxprEqn]:
+    """The outermost equations that work on a function's arguments, rather than on constants alone."""
+    found = []
 
-    def measure(equation: JaxprEqn, _: list[bool | None]) -> list[bool]:
-        sizes.append(tree_bytes(types_of(equation.outvars)))
+    def note(equation: JaxprEqn, _: list[bool | None]) -> list[bool]:
+        found.append(equation)
         return [True] * len(equation.outvars)
 
-    propagate(Program(function, *arguments).jaxpr, [True] * len(jax.tree.leaves(arguments)), measure)
-    return max(sizes)
+    propagate(Program(function, *arguments).jaxpr, [True] * len(jax.tree.leaves(arguments)), note)
+    return found
+
+
+def largest_intermediate(function: Callable[..., PyTree], *arguments: PyTree) -> int:
+    """The most bytes that one operation makes from a function's arguments, rather than from constants."""
+    equations = dependent_equations(function, *arguments)
+    return max((tree_bytes(types_of(equation.outvars)) for equation in equations), default=0)
 
 
 def constants_of(function: Callable[..., PyTree], *arguments: PyTree) -> list[np.ndarray]:
@@ -173,8 +187,3 @@ def constants_of(function: Callable[..., PyTree], *arguments: PyTree) -> list[np
     constants = [*jaxpr.consts, *(atom.val for atom in atoms if isinstance(atom, Literal))]
     known = (value for value in constants if not is_traced(value))
     return [np.asarray(value) for value in known if getattr(jnp.result_type(value), "kind", "") in ("f", "i")]
-
-
-def closes_over_tracers(function: Callable[[], PyTree]) -> bool:
-    """Whether a function reads a value that a caller's ``jit``, ``vmap`` or ``grad`` hides."""
-    return is_traced(Program(function).jaxpr.consts)

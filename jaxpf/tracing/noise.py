@@ -123,8 +123,7 @@ def _check_keys(jaxpr: ClosedJaxpr, name: str, of_any_draw: bool = False) -> boo
 
 
 def _calls_a_sampler(equation: JaxprEqn) -> bool:
-    samplers = *primitives.COUNT_SAMPLERS, primitives.GAMMA_SAMPLER
-    return jitted_name(equation) in samplers and is_key(types_of(equation.invars)[0])
+    return jitted_name(equation) in primitives.SAMPLERS and is_key(types_of(equation.invars)[0])
 
 
 def _gives_keys(equation: JaxprEqn) -> bool:

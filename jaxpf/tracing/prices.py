@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxpf.base.records import PyTree
 from jaxpf.tracing import primitives
-from jaxpf.tracing.jaxprs import Program, propagate, types_of
+from jaxpf.tracing.jaxprs import dependent_equations, types_of
 
 _ARITHMETIC, _FUNCTION, _RANDOM_WORD, _SAMPLER = 0.04, 0.5, 1.0, 5.0
 # The rounds of a loop whose length is not known, such as a rejection sampler's.
@@ -16,19 +15,12 @@ _USUAL_ROUNDS = 8
 
 def price_of_function(function: Callable[..., PyTree], *arguments: PyTree) -> float:
     """The price of what a function does with its arguments. What the particles share costs nothing."""
-    prices = []
-
-    def add(equation: JaxprEqn, _: list[bool | None]) -> list[bool]:
-        prices.append(_price(equation))
-        return [True] * len(equation.outvars)
-
-    propagate(Program(function, *arguments).jaxpr, [True] * len(jax.tree.leaves(arguments)), add)
-    return sum(prices)
+    return sum(map(_price, dependent_equations(function, *arguments)))
 
 
 def _price(equation: JaxprEqn) -> float:
     name, size = equation.primitive.name, max((kind.size for kind in types_of(equation.outvars)), default=0)
-    if primitives.jitted_name(equation) in (*primitives.COUNT_SAMPLERS, primitives.GAMMA_SAMPLER):
+    if primitives.jitted_name(equation) in primitives.SAMPLERS:
         return size * _SAMPLER
     if bodies := list(jaxprs_in_params(equation.params)):
         rounds = primitives.parameters(equation)[0] if name == primitives.SCAN else 1

@@ -40,6 +40,7 @@ COUNT_SAMPLERS = _names("_draw_binomial _draw_poisson _share _poisson")
 BINOMIAL_SAMPLER = "_draw_binomial"
 POISSON_SAMPLERS = _names("_draw_poisson _poisson")
 GAMMA_SAMPLER = "_gamma"
+SAMPLERS = COUNT_SAMPLERS | {GAMMA_SAMPLER}
 NORMAL_SAMPLER = "_normal"
 # It draws -1 for an invalid rate.
 STOCK_POISSON = "_poisson"

@@ -158,3 +158,11 @@ def test_revised_covariates_are_not_quietly_replaced_by_the_final_ones():
 
     with pytest.raises(ValueError, match="other values of the covariate 'u'"):
         pf.backtest(KEY, MODEL, PHI, series(9, 10.0), 10, releases=[series(3, 0.0)])
+
+
+def test_an_invalid_count_that_was_cast_to_an_integer_is_not_scored_as_zero():
+    def report(key, x, params, ctx):
+        return pf.random.poisson(key, x).astype(int)
+
+    with pytest.raises(pf.ModelError, match=r"NaN or \+inf in the forecast from time 1"):
+        pf.backtest(KEY, MODEL.replace(sample_observation=report), PHI, YS, 100, num_paths=100)

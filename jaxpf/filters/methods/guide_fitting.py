@@ -38,7 +38,7 @@ class Pilot(NamedTuple):
     after: np.ndarray
     """What each became in that stage."""
     log_densities: np.ndarray
-    """Those of each observation, with axes (observation, particle)."""
+    """The log densities of each observation, with axes (observation, particle)."""
     is_read: PyTree
     """Which entries they depend on. Others that move with those would share the credit, and mislead."""
 

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpf.base.checks import call_traced, require_same_state
+from jaxpf.base.checks import require_same_state
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine.feynman_kac import Move, Start
-from jaxpf.engine.invalid import as_log_density, guard_counts
+from jaxpf.engine.invalid import as_log_density, guard_counts, log_density_from
 from jaxpf.engine.quasi_random import part_seed
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_log_density, map_particles, map_without_keys
@@ -230,7 +230,7 @@ def _propose_initial(
     assert model.log_initial is not None
     x = guard_counts(lambda key: proposal.sample_initial(key, y, params, ctx), key)
     require_same_state(model.initial(key, params, ctx), x, "proposal.sample_initial")
-    wanted = as_log_density(call_traced("log_initial", model.log_initial, x, params, ctx), "log_initial")
+    wanted = log_density_from("log_initial", model.log_initial, x, params, ctx)
     proposed = as_log_density(proposal.log_initial(x, y, params, ctx), "proposal.log_initial")
     return x, _log_ratio(wanted, proposed)
 

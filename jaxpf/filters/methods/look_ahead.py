@@ -5,17 +5,15 @@ particles are resampled by their weight times a *guide* g(x), and a copy's weigh
 So the weighted particles keep the filtering law, and the likelihood is unbiased for any positive guide.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.columns import one_particle
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, choose, is_key, length_of, record, row, rows, static, structure
+from jaxpf.base.records import PyTree, choose, entries_of, length_of, record, row, static
 from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.selection import states_of
@@ -65,31 +63,11 @@ class Guide:
         return f"Guide({self.centre.shape[-3]} observations, num_stages={self.num_stages})"
 
 
-def guide_of_unit(guide: Guide, number: int | Array) -> Guide:
-    """The guide of one of a panel's units."""
-    return dataclasses.replace(rows(guide, number), units=())
-
-
 def require_units(guide: Guide, units: tuple[Any, ...]) -> None:
     """Refuse a guide that was learnt on other units, or on the same in another order."""
     if units != guide.units:
         own, given = (f"the units {listed(each)}" if each else "one series" for each in (guide.units, units))
         raise ValueError(f"This `lookahead` was learnt on {own}, and the data are {given}. Learn it again.")
-
-
-def entries_of(x: PyTree) -> Array:
-    """One state's numbers as a vector."""
-    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(x) if not is_key(leaf)])
-
-
-def with_entries(x: PyTree, entries: Array) -> PyTree:
-    """The inverse of `entries_of`, given a state of the same form."""
-    leaves = jax.tree.leaves(x)
-    parts = jnp.split(entries, np.cumsum([0 if is_key(leaf) else leaf.size for leaf in leaves])[:-1])
-    pairs = zip(leaves, parts, strict=True)
-    return structure(x).unflatten(
-        leaf if is_key(leaf) else part.reshape(leaf.shape).astype(leaf.dtype) for leaf, part in pairs
-    )
 
 
 def features_of(entries: Any, power: Any, offset: Any, library: Any = jnp) -> Any:

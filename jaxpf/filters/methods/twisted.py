@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxpf.base.columns import one_particle
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, is_float, length_of, record, row
+from jaxpf.base.records import PyTree, entries_of, is_float, length_of, record, row
 from jaxpf.engine.feynman_kac import Start
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles, map_without_keys
@@ -57,13 +57,8 @@ def no_twisting(length: int, size: int) -> Twisting:
     return Twisting(zeros, zeros, jnp.zeros((length + 1, size, size)), jnp.zeros(length + 1))
 
 
-def real_entries(x: PyTree) -> Array:
-    """One state's floating-point entries as a vector."""
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x) if is_float(leaf)], dtype=float)
-
-
 def count_real_entries(particles: PyTree) -> int:
-    """The length of `real_entries` for one of these particles."""
+    """The number of floating-point entries in one of these particles."""
     return sum(leaf.size for leaf in jax.tree.leaves(one_particle(particles)) if is_float(leaf))
 
 
@@ -133,5 +128,5 @@ class Twisted(Guided):
 
 def log_psi(psi: Twisting, x: PyTree) -> Array:
     """The log of one row's Gaussian term."""
-    offset = real_entries(x) - psi.centre
+    offset = entries_of(x, is_float) - psi.centre
     return jnp.sum(psi.slope * offset) - 0.5 * jnp.sum(matmul(psi.curvature_root, offset) ** 2)

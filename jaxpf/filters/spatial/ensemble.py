@@ -30,7 +30,7 @@ from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.filters.methods.custom import FilterKind, Step
 from jaxpf.filters.spatial import analysis
 from jaxpf.statespace.gaussian import without_missing
-from jaxpf.statespace.observations import any_observed, count_places, require_like_data
+from jaxpf.statespace.observations import any_observed, count_places, draw_like
 from jaxpf.tracing.jaxprs import depends_on_argument
 from jaxpf.tracing.noise import Driven, polynomial_degree
 
@@ -209,15 +209,11 @@ def _as_vector(y: PyTree, places: int) -> Array:
 
 def _predicted_observations(key: Array, step: Step, members: PyTree, places: int) -> tuple[Array, Array]:
     """Each member's mean observation as a vector, and the covariance about it."""
-    sample = step.model.sample_observation
-    if sample is None:
+    if step.model.sample_observation is None:
         return _from_density(step, members, places)
 
     def draw(key: Array, x: PyTree) -> Array:
-        require_like_data(
-            drawn := call_traced("sample_observation", sample, key, x, step.params, step.ctx), step.y
-        )
-        return _as_vector(drawn, places)
+        return _as_vector(draw_like(step.y, step.model, key, x, step.params, step.ctx), places)
 
     def driven(x: PyTree) -> Driven:
         return Driven(lambda key: draw(key, x), jax.random.key(0), "sample_observation")
@@ -242,10 +238,8 @@ def _averaged(covariance: Callable[[PyTree], Array], members: PyTree) -> Array:
     blank = jnp.zeros_like(covariance(first))
     batch = max(n for n in range(1, min(size, _MAX_ENTRIES // blank.size + 1) + 1) if size % n == 0)
     batches = jax.tree.map(lambda leaf: leaf.reshape(-1, batch, *leaf.shape[1:]), members)
-    return (
-        lax.scan(lambda total, own: (total + jax.vmap(covariance)(own).sum(axis=0), None), blank, batches)[0]
-        / size
-    )
+    total, _ = lax.scan(lambda total, own: (total + jax.vmap(covariance)(own).sum(0), None), blank, batches)
+    return total / size
 
 
 def _by_simulation(
@@ -279,6 +273,5 @@ def _from_density(step: Step, members: PyTree, places: int) -> tuple[Array, Arra
     def covariance(x: PyTree) -> Array:
         return jnp.linalg.inv(-jax.hessian(log_density)(y, x))
 
-    return jax.vmap(lambda x: y + covariance(x) @ jax.grad(log_density)(y, x))(members), _averaged(
-        covariance, members
-    )
+    means = jax.vmap(lambda x: y + covariance(x) @ jax.grad(log_density)(y, x))(members)
+    return means, _averaged(covariance, members)

@@ -83,10 +83,6 @@ class ByMember(ByName[Any]):
         facts += [f"failed: {listed(list(self.failures))}"] if self.failures else []
         return f"ByMember({', '.join(facts)})"
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
-        """See `ByName`."""
-        return super().tree_flatten_with_keys()[0], self.tree_flatten()[1]
-
     def tree_flatten(self) -> tuple[list[Any], Any]:
         """See `ByName`."""
         return list(self._items.values()), (self._names, tuple(self.failures.items()))
