@@ -74,6 +74,7 @@ OTHERS = {
     "stock_samplers": cliffs.stock_samplers,
     "samplers": mechanistic.samplers,
     "builder": mechanistic.builder,
+    "gillespie": mechanistic.gillespie,
 }
 
 

@@ -96,3 +96,23 @@ def builder() -> bool:
         f"  {ours / hand:.2f} times the time; target at most 1.2: {'met' if ours <= 1.2 * hand else 'MISSED'}"
     )
     return True
+
+
+def gillespie() -> bool:
+    """Exact events beside binomial steps, on an SIR epidemic that reaches most people."""
+    print(f"\nSIR over 20 weeks in daily steps, {PARTICLES:,} particles, ms a filter")
+    for population in (30, 300):
+        params = {
+            "beta": 2.0,
+            "gamma": 1.0,
+            "rho": 0.5,
+            "k": 10.0,
+            "susceptible": 0.9,
+            "infected": population / 30,
+        }
+        models = [pf.models.sir(population, 1 / 7, kind) for kind in ("gillespie", "binomial")]
+        data = pf.simulate(jax.random.key(0), models[0], params, 20).observations
+        exact, stepped = 1e3 * _median_seconds(models, params, data, 5)
+        ratio = f"{exact / stepped:.1f} times"
+        print(f"  {population:6,} people: Gillespie {exact:6.0f}, binomial {stepped:4.0f}, {ratio}")
+    return True

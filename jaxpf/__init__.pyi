@@ -21,6 +21,7 @@ from .base.errors import (
 from .engine.feynman_kac import FeynmanKac
 from .engine.shards import device_mesh
 from .engine.step import Status
+from .examination.benchmarks import Benchmarks, benchmarks
 from .examination.check import CheckReport, check
 from .examination.probing import Probed, probe, synthetic_log_likelihood
 from .filters.guide_learning import learn_lookahead
@@ -43,6 +44,7 @@ from .filters.spatial.block import Blocks
 from .filters.spatial.ensemble import Ensemble
 from .forecasting.forecast import forecast
 from .forecasting.hub import hub_table
+from .forecasting.nowcast import Nowcast, nowcast
 from .forecasting.results import Forecast
 from .forecasting.scenarios import Scenario
 from .inference.bayes.particle_gibbs import particle_gibbs
@@ -67,7 +69,9 @@ from .smoothing.smooth import Smoothed, smooth
 from .statespace.constraints import interval, positive, positive_definite, simplex, unit_interval
 from .statespace.curves import seasonal, spline
 from .statespace.families.compartments import RandomWalk, compartment_model
+from .statespace.families.events import Gillespie
 from .statespace.families.flows import Flow
+from .statespace.families.ode import ODE
 from .statespace.families.waiting import Delay
 from .statespace.integrators import euler_maruyama, runge_kutta
 from .statespace.model import Context, Model
@@ -77,8 +81,10 @@ from .statespace.panels.each import Each
 __version__: str
 
 __all__ = [
+    "ODE",
     "ApproximationWarning",
     "Backtest",
+    "Benchmarks",
     "Blocks",
     "ByMember",
     "CheckReport",
@@ -100,12 +106,14 @@ __all__ = [
     "Fit",
     "Flow",
     "Forecast",
+    "Gillespie",
     "Guide",
     "ImpossibleObservationError",
     "InterruptedWarning",
     "Model",
     "ModelError",
     "ModelWarning",
+    "Nowcast",
     "OnlineFilter",
     "PairingWarning",
     "Panel",
@@ -127,6 +135,7 @@ __all__ = [
     "Twisting",
     "ZeroLikelihoodWarning",
     "backtest",
+    "benchmarks",
     "block_filter",
     "check",
     "compartment_model",
@@ -146,6 +155,7 @@ __all__ = [
     "log_likelihood",
     "mle",
     "models",
+    "nowcast",
     "online",
     "particle_filter",
     "particle_gibbs",

@@ -34,6 +34,24 @@ class Fault(NamedTuple):
 
 FAULTS = [
     Fault(
+        "an event that falls after the end of its step",
+        "(hazard > 0) & (left > 0)",
+        "(hazard > 0)",
+        "statespace/families/test_events.py::test_the_law_is_that_of_the_master_equation",
+    ),
+    Fault(
+        "a synthetic likelihood without its probes' correlations in the determinant",
+        "jnp.log(pivots * sds).sum()",
+        "jnp.log(sds).sum()",
+        "examination/test_probing.py::test_under_jit_and_vmap_it_is_the_likelihood_of_normal_probes",
+    ),
+    Fault(
+        "a reporting delay that is a day too long",
+        "_convolution(system.delay, past,",
+        "_convolution(system.delay, past - 1,",
+        "forecasting/test_nowcast.py::test_exponential_growth_gives_the_reproduction_number_of_euler_and_lotka",
+    ),
+    Fault(
         "stages that forget the weights of the copies they made",
         "selection._replace(log_weights=selection.log_weights + move.log_potentials)",
         "selection._replace(log_weights=0 * selection.log_weights + move.log_potentials)",

@@ -150,7 +150,9 @@ CALLS = {
     "guided": lambda: pf.log_likelihood(KEY, VOLATILITY, SV, YS, 64, proposal="linearised"),
     "panel": lambda: pf.particle_filter(KEY, LINEAR, PHI, pf.Panel({"a": YS, "b": YS[:3]}), 64),
     "counts": lambda: pf.particle_filter(KEY, SIR, RATES, pf.simulate(KEY, SIR, RATES, 3).observations, 64),
-    "compartments": lambda: [epidemic(kind) for kind in ("binomial", "diffusion", "skeleton")],
+    "compartments": lambda: [
+        epidemic(kind) for kind in ("binomial", "diffusion", "skeleton", "gillespie", "ode")
+    ],
     "ensemble": lambda: pf.ensemble_kalman_filter(KEY, SIR, RATES, [10, 20], 20, inflation=1.05),
     "gaussian": lambda: [
         pf.exact.kalman_smoother(LINEAR, PHI, YS),

@@ -13,7 +13,7 @@ import jaxpf as pf
 from validation.common import Outcome, at_least, at_most, reported, within
 
 TRUTH = {"log_r": 3.8, "sigma": 0.3, "phi": 10.0}
-# Wood's own start.
+# There the map has regular cycles, and little noise.
 _START = {"log_r": 2.8, "sigma": float(np.exp(-2.3)), "phi": float(np.exp(1.79))}
 _LENGTH, _RUN_IN, _SERIES = 50, 50, 10
 

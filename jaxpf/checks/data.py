@@ -27,6 +27,7 @@ from jaxpf.series.series import SEVERAL_SERIES
 from jaxpf.series.skips import Skip, are_even, skip_remedy
 from jaxpf.statespace.curves import PERIOD
 from jaxpf.statespace.families.waiting import delays_by_shares
+from jaxpf.statespace.integrators import FAILURE
 from jaxpf.statespace.model import Context, Model
 from jaxpf.statespace.parameters import rounding_message
 from jaxpf.tracing.jaxprs import largest_intermediate, reads_argument, tags_in
@@ -225,6 +226,12 @@ def _periods(model: Model, params: PyTree, ctx: Context, values: PyTree) -> list
 def transition_tags(model: Model, params: PyTree, ctx: Context) -> set[str]:
     """The tags that curves and integrators leave in the trace of a model's transition."""
     return tags_in(lambda params, ctx: first_step(model, params, ctx, ctx), params, ctx)
+
+
+def failure_causes(model: Model, params: PyTree, ctx: Context) -> str:
+    """What the parts of a model's transition say of why they may give NaN."""
+    tags = sorted(transition_tags(model, params, ctx))
+    return " ".join(tag.removeprefix(FAILURE) for tag in tags if tag.startswith(FAILURE))
 
 
 def _observation_tags(model: Model, params: PyTree, ctx: Context, values: PyTree) -> set[str]:

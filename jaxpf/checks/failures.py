@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import model_jit, unoptimised_jit
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, row, rows
-from jaxpf.checks.data import transition_tags
+from jaxpf.checks.data import failure_causes
 from jaxpf.checks.findings import Case, Finding
 from jaxpf.engine import step as engine
 from jaxpf.engine.feynman_kac import ParticleModel
@@ -21,7 +21,6 @@ from jaxpf.engine.settings import Settings
 from jaxpf.engine.shards import WHOLE
 from jaxpf.statespace.dynamics import reset_accumulators
 from jaxpf.statespace.families.systems import HasRequirements, Requirement
-from jaxpf.statespace.integrators import RUNGE_KUTTA
 from jaxpf.statespace.model import Context
 from jaxpf.statespace.timeline import over_interval
 from jaxpf.tracing.keys import Seed
@@ -51,10 +50,8 @@ def invalid(case: Case, headline: str, step: int, before: PyTree, state: str = "
 
     It names the coefficient of a ready-made family that was invalid, or else gives the ``guess``.
     """
-    if case.timeline is not None and RUNGE_KUTTA in transition_tags(
-        case.model, case.params, case.timeline.start
-    ):
-        guess = f"{guess} A Runge-Kutta step gives NaN if it is unstable: try a lower `max_dt`.".lstrip()
+    if case.timeline is not None:
+        guess = f"{guess} {failure_causes(case.model, case.params, case.timeline.start)}".strip()
     cause = guess and f" {guess}"
     if isinstance(getattr(case.model.transition, "__self__", None), HasRequirements):
         initial, *later = jax.device_get(_requirements(case, step, before))

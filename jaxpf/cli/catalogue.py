@@ -26,6 +26,8 @@ class Entry(NamedTuple):
     """Where a fit may start, from the values that are present."""
     published: Mapping[str, float] = {}
     """Values that serve unless others are given."""
+    example: Mapping[str, float] = {}
+    """Options with which to build it for a listing, where 1 for each that is required would not do."""
 
 
 def _variances(ys: np.ndarray) -> dict[str, float]:
@@ -45,6 +47,7 @@ CATALOGUE = {
     "sir": Entry(models.sir),
     "seir": Entry(models.seir),
     "outbreak": Entry(models.outbreak),
+    "renewal": Entry(models.renewal, example={"generation_sd": 1, "delay_sd": 1}),
     "measles": Entry(models.measles, published=models.LONDON_MEASLES_PARAMS),
     "cholera": Entry(models.cholera, published=models.DACCA_CHOLERA_PARAMS),
 }
@@ -99,7 +102,8 @@ def list_models(request: Request) -> None:
 
 def _facts(entry: Entry) -> dict[str, Any]:
     options = inspect.signature(entry.build).parameters
-    model = entry.build(**{name: 1 for name, option in options.items() if option.default is option.empty})
+    required = {name: 1 for name, option in options.items() if option.default is option.empty}
+    model = entry.build(**required, **entry.example)
     constrained = [each for key in model.constraints for each in constrained_names(key)]
     return {
         "description": (inspect.getdoc(entry.build) or "").partition("\n")[0],

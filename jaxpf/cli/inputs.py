@@ -52,7 +52,7 @@ def load(request: Request, guess: bool = False) -> LeadingArguments:
     entry = catalogue.find_entry(request.model)
     options = model_options(request)
     params = given_params(request, entry)
-    data = None if request.data is None else _read(request)
+    data = None if request.data is None else read_data(request)
     if data is not None:
         columns = [jax.tree.leaves(series.values)[0] for series in by_unit(data).values()]
         values = np.concatenate(columns, dtype=float)
@@ -195,7 +195,8 @@ def _literal(text: str) -> float | str:
     return int(value) if value.is_integer() else value
 
 
-def _read(request: Request) -> Series | Panel:
+def read_data(request: Request) -> Series | Panel:
+    """The command's DATA."""
     options = row_options(request) | request.chosen("unit", "epoch", "gaps", "repeats", "sheet", "max_bytes")
     if request.data in _BUNDLED and not Path(request.data).exists():
         if options or request.t0 or request.by or request.wide:

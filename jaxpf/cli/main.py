@@ -165,6 +165,20 @@ def forecast(**given: Any) -> None:
 
 
 @main.command()
+@click.argument("data")
+@shared.text("--generation", "MEAN:SD", "The generation interval; or shares for 1,2,... days.", required=True)
+@shared.text("--delay", "MEAN:SD", "From infection to report; or shares for 0,1,... days.", required=True)
+@shared.text("--completeness", "A,B,C", "The share that is in so far of each of the last counts.")
+@click.option("--horizon", type=click.IntRange(0), default=14, help="How many days to forecast.")
+@shared.run
+@shared.results
+@shared.file
+def nowcast(**given: Any) -> None:
+    """From daily cases, estimate the reproduction number, complete the latest counts, and forecast."""
+    _run("states", "nowcast", given | {"model": "renewal"})
+
+
+@main.command()
 @shared.model
 @click.argument("data", default="-")
 @shared.filtering(10_000)

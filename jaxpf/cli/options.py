@@ -82,15 +82,18 @@ free = _all(
     repeated("--free", "NAME", "A parameter to estimate; by default, all with a start."),
     repeated("--each", "NAME", "A parameter of which each unit of a panel has its own."),
 )
+run = _all(
+    click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0),
+    click.option(
+        "--strict", is_flag=True, help="Exit with 3 after a warning, or a fit that has not converged."
+    ),
+)
 model = _all(
     click.argument("model"),
     repeated("--param", "NAME=VALUE", "A parameter, or NAME.UNIT for one unit's. Commas make a vector."),
     text("--params", "FILE", "Parameters from JSON, such as `fit --json` prints."),
     repeated("--option", "NAME=VALUE", "An argument that builds the model."),
-    click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0),
-    click.option(
-        "--strict", is_flag=True, help="Exit with 3 after a warning, or a fit that has not converged."
-    ),
+    run,
 )
 rows = _all(
     repeated("--column", "NAME", "The observations; several make a vector."),

@@ -1,4 +1,4 @@
-"""The commands about states: check, simulate, filter and forecast."""
+"""The commands about states: check, simulate, filter, forecast and nowcast."""
 
 import functools
 from typing import Any
@@ -15,7 +15,7 @@ from jaxpf.cli import inputs
 from jaxpf.cli.draws import read_draws
 from jaxpf.cli.messages import WARNING_STATUS, tell
 from jaxpf.cli.options import Request
-from jaxpf.cli.output import DrawPanel, as_text, panels_of, print_json, report
+from jaxpf.cli.output import DrawPanel, as_text, check_destinations, panels_of, print_json, report
 from jaxpf.series.by_name import by_unit
 from jaxpf.series.frames import entries
 from jaxpf.series.series import clock_of
@@ -23,6 +23,7 @@ from jaxpf.series.series import clock_of
 LEVELS = (0.05, 0.5, 0.95)
 _HISTORY_IN_HORIZONS = 5
 _MIN_HISTORY = 30
+_SHOWN_DAYS = 14
 
 
 def _first(result: PyTree) -> PyTree:
@@ -129,6 +130,34 @@ def forecast(request: Request) -> None:
         table = pf.hub_table(result, **hub).set_index("reference_date")
         facts["table"], shown = table, table.shape[1]
     report(request, facts, as_text(table.iloc[:, :shown]), table, *panels)
+
+
+def nowcast(request: Request) -> None:
+    """The ``nowcast`` command."""
+    check_destinations(request)
+    laws: dict[str, Any] = {}
+    for name in ("generation", "delay"):
+        if ":" in request[name]:
+            laws[name], laws[f"{name}_sd"] = inputs.numbers(request[name], ":", f"--{name}", 2)
+        elif len(shares := inputs.numbers(request[name], ",", f"--{name}")) > 1:
+            laws[name] = shares
+        else:
+            raise ValueError(f"--{name} takes MEAN:SD, or shares that are joined by commas.")
+    latest = inputs.numbers(request.completeness, ",", "--completeness") if request.completeness else []
+    model, data = pf.models.renewal(**laws), inputs.read_data(request)
+    result = pf.nowcast(jax.random.key(request.seed), model, data, request.horizon, completeness=latest)
+    table = result.to_dataframe()
+    cases = table.columns[0].removesuffix("_mean")
+    # The states' columns have a prefix if the data's has one of their names.
+    states = ["state_" * ("state_R_mean" in table) + name for name in ("R", "infections")]
+
+    def draw(name: str, ax: Any) -> None:
+        pf.plot.forecast(result, data if name == cases else None, name=name, ax=ax)
+
+    shown = table[[f"{name}_q{level}" for name in (states[0], cases) for level in (0.025, 0.5, 0.975)]]
+    summary = as_text(shown if isinstance(data, pf.Panel) else shown.tail(request.horizon + _SHOWN_DAYS))
+    panels = panels_of(request, [*states, cases], draw)
+    report(request, {"table": table, "notes": data.notes}, summary, table, *panels)
 
 
 def _scenario_of(result: PyTree, name: str) -> PyTree:

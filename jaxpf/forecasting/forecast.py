@@ -21,11 +21,11 @@ from jaxpf.base.compiling import full_precision, model_jit
 from jaxpf.base.errors import ModelError, PairingWarning, option, warn
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, describe, is_traced, length_of, row, rows, tree_bytes
-from jaxpf.checks.data import skip_findings
+from jaxpf.checks.data import failure_causes, skip_findings
 from jaxpf.checks.findings import report
 from jaxpf.checks.model import future_findings, model_findings
 from jaxpf.engine import summaries
-from jaxpf.engine.invalid import guard_counts, invalid_particles
+from jaxpf.engine.invalid import guard_counts, invalid_particles, marked
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.checking import after_filter
@@ -182,6 +182,7 @@ def _from_origin(
         if not is_traced(invalid) and np.any(invalid):
             step = int(np.argmax(np.asarray(invalid) > 0))
             guess = " A rate may be invalid, or too fast for `max_dt`." * (model.max_dt is not None)
+            guess = f"{guess} {failure_causes(model, params, branch.start)}".rstrip()
             raise ModelError(
                 f"The model returned NaN or +inf for {invalid[step]} of {count} paths at time "
                 f"{clock.times[step]:.15g}{f', in the scenario {name!r}' if name else ''}.{guess}\n"
@@ -263,7 +264,9 @@ def _project(
 
         drawn = map_particles(observe, seed_for(seed, Purpose.OBSERVE, index), size, paths)
         invalid = invalid_particles((paths.state, drawn)).sum()
-        return paths, (summarise(paths.state), sample and summarise(drawn), invalid)
+        # Under jit nothing is raised, so the paths that are left must not pass for the forecast.
+        hidden, drawn = marked(invalid[None] > 0, (paths.state, drawn))
+        return paths, (summarise(hidden), sample and summarise(drawn), invalid)
 
     def by_path(part: Prediction) -> Prediction:
         return dataclasses.replace(part, paths=jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), part.paths))

@@ -9,6 +9,7 @@ from jaxpf.models.volatility import stochastic_volatility
 from jaxpf.statespace.families.conditionally_linear import conditionally_linear
 from jaxpf.statespace.families.finite import finite_state
 from jaxpf.statespace.families.linear import linear_gaussian
+from jaxpf.statespace.families.renewal import renewal
 
 __all__ = [
     "DACCA_CHOLERA_PARAMS",
@@ -24,6 +25,7 @@ __all__ = [
     "measles",
     "outbreak",
     "outbreak_by_age",
+    "renewal",
     "reproduction_number",
     "seir",
     "sir",

@@ -15,7 +15,7 @@ from jaxpf import random
 from jaxpf.base.records import PyTree
 from jaxpf.series.grid import every
 from jaxpf.statespace.constraints import interval, positive, unit_interval
-from jaxpf.statespace.families.compartments import RandomWalk, compartment_model
+from jaxpf.statespace.families.compartments import Kind, RandomWalk, compartment_model
 from jaxpf.statespace.families.flows import Flow, Quantity
 from jaxpf.statespace.model import Context, Model
 
@@ -32,7 +32,7 @@ _STRAY_REPORTS = 0.1
 
 
 @functools.lru_cache(maxsize=32)
-def sir(population: int, max_dt: float, kind: str = "binomial") -> Model:
+def sir(population: int, max_dt: float, kind: Kind = "binomial") -> Model:
     """A closed epidemic: S to I at the rate ``beta`` I / population, and I to R at ``gamma``.
 
     On average, with ``cases`` counting the moves from I to R since the last report::
@@ -45,7 +45,7 @@ def sir(population: int, max_dt: float, kind: str = "binomial") -> Model:
     Args:
         population: The number of people, N.
         max_dt: The longest step, in the series' unit of time, which is also that of the rates.
-        kind: ``"binomial"``, ``"diffusion"`` or ``"skeleton"``, as in `compartment_model`.
+        kind: As in `compartment_model`, such as ``"gillespie"`` or ``"ode"``.
 
     Parameters of the model:
         beta: The rate of infectious contacts. The basic reproduction number is beta / gamma.
@@ -69,7 +69,7 @@ def sir(population: int, max_dt: float, kind: str = "binomial") -> Model:
 
 
 @functools.lru_cache(maxsize=32)
-def seir(population: int, max_dt: float, kind: str = "binomial") -> Model:
+def seir(population: int, max_dt: float, kind: Kind = "binomial") -> Model:
     """As `sir`, but the infected first wait in E, which they leave at the rate ``sigma``.
 
     E starts empty. On average, with ``cases`` counting the moves from I to R since the last report::
@@ -83,7 +83,7 @@ def seir(population: int, max_dt: float, kind: str = "binomial") -> Model:
     Args:
         population: The number of people, N.
         max_dt: The longest step, in the series' unit of time, which is also that of the rates.
-        kind: ``"binomial"``, ``"diffusion"`` or ``"skeleton"``, as in `compartment_model`.
+        kind: As in `compartment_model`, such as ``"gillespie"`` or ``"ode"``.
 
     Parameters of the model:
         sigma: The rate of becoming infectious: 1 / sigma is the mean latent period.
@@ -98,7 +98,7 @@ def seir(population: int, max_dt: float, kind: str = "binomial") -> Model:
     return _epidemic(population, max_dt, kind, latent=True)
 
 
-def _epidemic(population: int, max_dt: float, kind: str, *, latent: bool) -> Model:
+def _epidemic(population: int, max_dt: float, kind: Kind, *, latent: bool) -> Model:
     if not population > 0:
         raise ValueError(f"`population` must be positive, not {population}.")
 
@@ -125,7 +125,7 @@ def _epidemic(population: int, max_dt: float, kind: str, *, latent: bool) -> Mod
 
 
 @functools.lru_cache(maxsize=32)
-def outbreak(population: int, max_dt: float, year: float = 1.0, kind: str = "binomial") -> Model:
+def outbreak(population: int, max_dt: float, year: float = 1.0, kind: Kind = "binomial") -> Model:
     """SEIR with births and deaths, whose ``beta`` and ``rho`` take random walks.
 
     With N the population, and ``cases`` counting the moves from E to I since the last report::
@@ -145,7 +145,7 @@ def outbreak(population: int, max_dt: float, year: float = 1.0, kind: str = "bin
         population: The number of people, N.
         max_dt: The longest step, in the series' unit of time, which is also that of the rates.
         year: The length of a year in that unit.
-        kind: ``"binomial"``, ``"diffusion"`` or ``"skeleton"``, as in `compartment_model`.
+        kind: As in `compartment_model`, such as ``"gillespie"`` or ``"ode"``.
 
     Parameters of the model:
         beta, rho: The contact rate and the share of cases reported, at ``t0``.

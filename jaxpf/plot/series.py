@@ -65,7 +65,7 @@ def states(
     ends = [np.flatnonzero(np.isclose(saved, end, atol=1e-6)) for end in (tail, 1 - tail)]
     if isinstance(result, Smoothed) and result.paths is not None:
         band = np.quantile(entries(result.paths, "state", 2)[name].astype(float), [tail, 1 - tail], axis=0)
-    elif isinstance(result, FilterResult) and all(map(len, ends)):
+    elif isinstance(result, FilterResult | Smoothed) and all(map(len, ends)):
         band = entries(result.quantiles, "state", 2)[name].T[[ends[0][0], ends[1][0]]]
     else:
         reach = special.ndtri(1 - tail) * np.sqrt(entries(result.variance, "state")[name])
@@ -96,7 +96,7 @@ def forecast(
     each time by itself, and not for whole paths.
 
     Args:
-        result: From `forecast`.
+        result: From `forecast` or `nowcast`.
         data: Observations to draw as points, such as those that were filtered.
         name: An entry of the observations, or else of the state; by default, the only observation.
         last: Draw only so many of the latest data, to leave the fan more room.
@@ -121,7 +121,9 @@ def forecast(
     name = entry_to_draw(seen if name is None and seen else everything, name)
     ax, times = time_axes(ax, clock)
     tails = sorted({round(min(q, 1 - q), 6) for q in result.levels.tolist()} - {0.5})
-    for number, (label, each) in enumerate([("forecast", result), *result.scenarios.items()]):
+    for number, (label, each) in enumerate(
+        [(type(result).__name__.lower(), result), *result.scenarios.items()]
+    ):
         draws = paths(each)[1][name].astype(float)
         style = line_style(number)
         for depth, tail in enumerate(tails[: 1 if number else None]):

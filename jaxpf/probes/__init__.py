@@ -140,5 +140,9 @@ def _regression(response: Array, terms: Sequence[Array]) -> Array:
     scales = _or_one(jnp.abs(table).max(axis=0))
     scaled = table / scales[None]
     products = jnp.matmul(scaled.T, scaled, precision="highest")
-    coefficients = jnp.linalg.solve(products[1:, 1:] + _RIDGE * jnp.eye(len(terms)), products[1:, 0])
-    return coefficients * scales[0] / scales[1:]
+    system = products[1:] + _RIDGE * jnp.eye(len(terms), len(terms) + 1, k=1)
+    # Gauss-Jordan elimination. LAPACK's batched solves can hang when two threads make them at once.
+    for index in range(len(terms)):
+        row = system[index] / system[index, index + 1]
+        system = (system - jnp.outer(system[:, index + 1], row)).at[index].set(row)
+    return system[:, 0] * scales[0] / scales[1:]

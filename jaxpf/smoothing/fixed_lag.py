@@ -5,6 +5,7 @@ The price is the bias of ignoring later data (Kitagawa and Sato 2001).
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +15,33 @@ from jaxpf.base.records import PyTree
 from jaxpf.engine.resampling.schemes import take_particles
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import FilterState, Info
-from jaxpf.engine.summaries import moments
+from jaxpf.engine.summaries import moments, quantiles
 from jaxpf.smoothing.ffbs import count_distinct
 from jaxpf.tracing.platforms import branch
 
 
-@dataclasses.dataclass(frozen=True)
+class Summary(NamedTuple):
+    """What a smoother tells of a step."""
+
+    mean: PyTree
+    variance: PyTree
+    quantiles: PyTree
+    distinct_ancestors: Array
+
+
+def summarise(states: PyTree, weights: Array, levels: Array | None, distinct: Array) -> Summary:
+    """That of weighted states. It has no quantiles unless there are levels."""
+    return Summary(
+        *moments(states, weights), None if levels is None else quantiles(states, weights, levels), distinct
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class FixedLag:
     """An observer whose memory is a ring of lag + 1 states a particle, and which ancestor each was."""
 
     lag: int
+    levels: Array | None = None
 
     def start(self, state: FilterState) -> PyTree:
         """The ring, its slots being the second axis."""
@@ -39,8 +57,8 @@ class FixedLag:
         ring = jax.tree.map(lambda slots, new: slots.at[:, slot].set(new), ring, self._entry(after))
         return ring, self._summarise(ring, after, before.steps_taken - self.lag)
 
-    def finish(self, last: FilterState, ring: PyTree, saved: PyTree) -> tuple[PyTree, PyTree, Array]:
-        """The means, variances and numbers of distinct ancestors, for every step."""
+    def finish(self, last: FilterState, ring: PyTree, saved: PyTree) -> Summary:
+        """The `Summary` of every step."""
         steps = last.steps_taken - self.lag + jnp.arange(self.lag, dtype=jnp.int32)
         recent = lax.map(lambda step: self._summarise(ring, last, step), steps)
         return jax.tree.map(lambda early, late: jnp.concatenate([early[self.lag :], late]), saved, recent)
@@ -48,6 +66,6 @@ class FixedLag:
     def _entry(self, state: FilterState) -> tuple[PyTree, Array]:
         return states_of(state.particles), jnp.arange(len(state.weights.log), dtype=jnp.int32)
 
-    def _summarise(self, ring: PyTree, state: FilterState, step: Array) -> tuple[PyTree, PyTree, Array]:
+    def _summarise(self, ring: PyTree, state: FilterState, step: Array) -> Summary:
         states, origins = jax.tree.map(lambda slots: slots[:, step % (self.lag + 1)], ring)
-        return *moments(states, state.weights.scaled), count_distinct(origins, len(origins))
+        return summarise(states, state.weights.scaled, self.levels, count_distinct(origins, len(origins)))

@@ -5,7 +5,7 @@ filter's stored particles, so that the later observations count too.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -25,18 +25,18 @@ from jaxpf.checks.findings import Finding, SampledStates
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.run import Forgetful
 from jaxpf.engine.step import FilterState, Status
-from jaxpf.engine.summaries import moments
 from jaxpf.filters.batches import over_panel
 from jaxpf.filters.checking import RunOutcome, after_filter, after_unit, follow_and_sample
 from jaxpf.filters.costs import settled
 from jaxpf.filters.options import FilterOptions, as_filter
 from jaxpf.filters.problem import Problem, check_problem, make_problem, require_memory
+from jaxpf.filters.recorder import as_levels
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, as_series, clock_of
 from jaxpf.smoothing import ffbs
-from jaxpf.smoothing.fixed_lag import FixedLag
+from jaxpf.smoothing.fixed_lag import FixedLag, Summary, summarise
 from jaxpf.statespace.dynamics import has_sub_steps
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.by_member import gather, unpadded
@@ -63,6 +63,8 @@ class Smoothed:
         status: A `Status`, as an integer array. Unless it is OK, the moments are NaN.
         failed_step: The first step with that status, from 0; -1 if all went well.
         method: The method that was used.
+        quantiles: On request, with axes (time, level).
+        levels: The levels of ``quantiles``.
     """
 
     paths: PyTree
@@ -73,11 +75,13 @@ class Smoothed:
     status: Array
     failed_step: Array
     method: str = static()
+    quantiles: PyTree = None
+    levels: Array | None = None
     _clock: Clock | None = static(default=None)
 
     def to_dataframe(self) -> frames.DataFrame:
-        """A pandas table by time: each entry's mean and standard deviation, and `distinct_ancestors`."""
-        states = frames.summary_columns(self.mean, self.variance, None, None, "state")
+        """A pandas table by time: each entry's moments and any quantiles, and `distinct_ancestors`."""
+        states = frames.summary_columns(self.mean, self.variance, self.quantiles, self.levels, "state")
         return frames.by_time(self._clock, states | {"distinct_ancestors": self.distinct_ancestors})
 
     def __repr__(self) -> str:
@@ -95,6 +99,7 @@ def smooth(
     num_paths: int | None = None,
     lag: int | None = None,
     num_moves: int = 1,
+    quantiles: Sequence[float] | None = None,
     **options: Unpack[FilterOptions],
 ) -> Any:
     """Estimate each hidden state from the observations after it as well as before.
@@ -118,6 +123,7 @@ def smooth(
             least that default. Fixed-lag smoothing gives no paths.
         lag: How many later observations fixed-lag smoothing looks at.
         num_moves: FFBS's Metropolis steps for each state of a path. More help with narrow transitions.
+        quantiles: Levels at which to give quantiles of the state, by any method.
         **options: A `Filter` as ``filter``, or any of its fields, except ``move``,
             ``rao_blackwellised`` and a ``kind`` that is not particlewise. There is no ``mesh``.
 
@@ -141,7 +147,7 @@ def smooth(
     problem = make_problem(model, data, num_particles, as_filter(smooth, options))
     params = problem.complete(params)
     chosen = _choose_method(problem, method, lag)
-    problem = settled(problem, params)
+    problem, levels = settled(problem, params), as_levels(quantiles)
     if chosen == "fixed_lag":
         if num_paths is not None:
             raise ValueError("Fixed-lag smoothing gives moments and no paths: leave out `num_paths`.")
@@ -152,16 +158,16 @@ def smooth(
         num_moves = require_count(num_moves, "num_moves") if chosen == "backward" else 0
         program, sizes = _paths, [num_paths, num_moves]
     if not isinstance(data, Panel):
-        result, checked = program(key, problem, params, *sizes)
+        result, checked = program(key, problem, params, levels, *sizes)
         result, findings = _reviewed(problem, params, result, checked, method)
         outcome = RunOutcome(checked.sampled, result.status, result.failed_step, key)
         after_filter(problem, params, outcome, findings)
         return dataclasses.replace(result, _clock=clock_of(as_series(data)))
-    results, all_checked = over_panel(program, key, problem, params, sizes=tuple(sizes))
+    results, all_checked = over_panel(program, key, problem, params, levels, sizes=tuple(sizes))
 
     def result_of(number: int, series: Series) -> Smoothed:
         paths = jax.tree.map(lambda leaf: leaf[:, :, : len(series)], results.paths)
-        result = unpadded(dataclasses.replace(results, paths=paths), number, series, ["paths"])
+        result = unpadded(dataclasses.replace(results, paths=paths), number, series, ["paths", "levels"])
         checked = rows(all_checked, number)
         result, findings = _reviewed(problem, of_unit(params, number), result, checked, method)
         outcome = RunOutcome(checked.sampled, result.status, result.failed_step)
@@ -242,16 +248,18 @@ def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
 
 
 @tuned_jit("lag")
-def _fixed_lag(key: Array, problem: Problem, params: PyTree, lag: int) -> tuple[Smoothed, _Checked]:
-    lagging = FixedLag(min(lag, problem.length - 1))
+def _fixed_lag(
+    key: Array, problem: Problem, params: PyTree, levels: PyTree, lag: int
+) -> tuple[Smoothed, _Checked]:
+    lagging = FixedLag(min(lag, problem.length - 1), levels)
     last, ring, saved, sampled = follow_and_sample(root_seed(key), problem, params, lagging)
-    return _result(last, None, lagging.finish(last, ring, saved), "fixed_lag"), _Checked(sampled)
+    return _result(last, None, lagging.finish(last, ring, saved), levels, "fixed_lag"), _Checked(sampled)
 
 
 @tuned_jit("num_paths", "num_moves")
 @full_precision
 def _paths(
-    key: Array, problem: Problem, params: PyTree, num_paths: int, num_moves: int
+    key: Array, problem: Problem, params: PyTree, levels: PyTree, num_paths: int, num_moves: int
 ) -> tuple[Smoothed, _Checked]:
     """FFBS, or without moves genealogy tracing."""
     root = root_seed(key)
@@ -273,15 +281,19 @@ def _paths(
         failed_step=jnp.where(invalid.any(), invalid.argmax().astype(jnp.int32), last.failed_step),
     )
     paths = assemble(jax.tree.map(lambda leaf: jnp.swapaxes(leaf[:, :num_paths], 0, 1), traced.states))
-    mean, variance = lax.map(lambda states: moments(states, jnp.ones(count)), traced.states)
     distinct = lax.map(lambda positions: ffbs.count_distinct(positions, size), traced.positions)
+    summary = lax.map(
+        lambda step: summarise(step[0], jnp.ones(count), levels, step[1]), (traced.states, distinct)
+    )
     method = "backward" if num_moves else "ancestral"
     checked = _Checked(sampled, verdict, invalid.any())
-    return _result(last, paths, (mean, variance, distinct), method), checked
+    return _result(last, paths, summary, levels, method), checked
 
 
-def _result(last: FilterState, paths: PyTree, summary: tuple[PyTree, PyTree, Array], method: str) -> Smoothed:
+def _result(last: FilterState, paths: PyTree, summary: Summary, levels: PyTree, method: str) -> Smoothed:
     *estimates, distinct = summary
-    mean, variance = jax.tree.map(lambda leaf: jnp.where(last.status == Status.OK, leaf, jnp.nan), estimates)
-    value = last.log_likelihood.value
-    return Smoothed(paths, mean, variance, distinct, value, last.status, last.failed_step, method)
+    mean, variance, bands = jax.tree.map(
+        lambda leaf: jnp.where(last.status == Status.OK, leaf, jnp.nan), estimates
+    )
+    outcome = last.log_likelihood.value, last.status, last.failed_step
+    return Smoothed(paths, mean, variance, distinct, *outcome, method, bands, levels)

@@ -14,8 +14,8 @@ from jaxpf.statespace.model import Context
 Field = Callable[[PyTree, PyTree, Context], PyTree]
 Transition = Callable[[Array, PyTree, PyTree, Context], PyTree]
 
-# The tag by which a failure is traced to the integrator.
-RUNGE_KUTTA = "jaxpf.runge_kutta"
+# A tag that starts with this says why a transition may give NaN.
+FAILURE = "jaxpf.failure: "
 # An instability soon outgrows this share of the state, and rounding at an equilibrium never does.
 _LARGE_SWING = 0.3
 
@@ -83,10 +83,8 @@ def runge_kutta_slopes(derivative: Field, x: PyTree, params: PyTree, ctx: Contex
     """k1 to k4 of one step."""
 
     def derivative_after(lapse: Array, stage: PyTree) -> PyTree:
-        extra = ctx.t_remainder + lapse
-        t = ctx.t + extra
-        later = dataclasses.replace(ctx, t=t, t_remainder=extra - (t - ctx.t))
-        return derivative(jax.tree.map(lambda value, rise: value + lapse * rise, x, stage), params, later)
+        moved = jax.tree.map(lambda value, rise: value + lapse * rise, x, stage)
+        return derivative(moved, params, later_by(ctx, lapse))
 
     stages = [derivative(x, params, ctx)]
     for lapse in (ctx.dt / 2, ctx.dt / 2, ctx.dt):
@@ -96,8 +94,20 @@ def runge_kutta_slopes(derivative: Field, x: PyTree, params: PyTree, ctx: Contex
 
 def runge_kutta_change(slopes: list[PyTree], dt: Array) -> PyTree:
     """What a step with these slopes adds to the state."""
-    dt = checkpoint_name(dt, RUNGE_KUTTA)
+    dt = failing_with(dt, "A Runge-Kutta step gives NaN if it is unstable: try a lower `max_dt`.")
     return jax.tree.map(lambda a, b, c, d: dt / 6 * (a + 2 * (b + c) + d), *slopes)
+
+
+def later_by(ctx: Context, lapse: Array) -> Context:
+    """The context at a time within its step."""
+    extra = ctx.t_remainder + lapse
+    t = ctx.t + extra
+    return dataclasses.replace(ctx, t=t, t_remainder=extra - (t - ctx.t))
+
+
+def failing_with(value: Array, cause: str) -> Array:
+    """The value. A sentence is left in the trace, for the error that follows if the run meets NaN."""
+    return checkpoint_name(value, FAILURE + cause)
 
 
 def _is_unstable(x: PyTree, slopes: list[PyTree], dt: Array) -> Array:

@@ -126,7 +126,7 @@ def rounding_message(subject: str, size: PyTree, tolerance: float) -> str | None
         return None
     return (
         f"The compartment {subject} {changed[0]:.7g}, which is rounded to {np.round(changed[0]):.0f}: "
-        "kind='binomial' counts individuals. Give a whole number, or use kind='diffusion' or 'skeleton'."
+        "this kind counts individuals. Give a whole number, or use kind='diffusion' or 'skeleton'."
     )
 
 

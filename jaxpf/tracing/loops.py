@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
-from jaxpf.base.records import PyTree, choose, length_of, row, rows, structure, tree_bytes
+from jaxpf.base.records import PyTree, choose, is_float, length_of, row, rows, structure, tree_bytes
 from jaxpf.tracing.jaxprs import hoisted
 
 Step: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
@@ -77,6 +78,31 @@ def with_derivative_of(function: Callable[..., PyTree], twin: Callable[..., PyTr
     replaced = jax.custom_jvp(function)
     replaced.defjvp(derivative, symbolic_zeros=True)
     return replaced
+
+
+def in_forward_mode(function: Callable[[], PyTree]) -> PyTree:
+    """``function()``, whose derivative in either mode comes from its Jacobian, found in forward mode.
+
+    That serves a loop of unknown length, which has no reverse. It costs a pass for each number that varies.
+    """
+    apply, constants = hoisted(function)
+
+    def linearised(constants: PyTree) -> PyTree:
+        moving = {
+            place: value for place, value in enumerate(constants) if value is not None and is_float(value)
+        }
+        point, unravel = ravel_pytree(moving)
+
+        def at(point: Array) -> PyTree:
+            return (apply([unravel(point).get(place, value) for place, value in enumerate(constants)]),) * 2
+
+        fixed = lax.stop_gradient(point)
+        jacobians, values = jax.jacfwd(at, has_aux=True)(fixed)
+        return jax.tree.map(
+            lambda value, jacobian: value + jnp.dot(jacobian, point - fixed), values, jacobians
+        )
+
+    return with_derivative_of(apply, linearised)(constants)
 
 
 def repeat(body: Callable[[Array, PyTree], PyTree], carry: PyTree, count: int) -> PyTree:

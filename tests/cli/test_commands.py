@@ -187,3 +187,18 @@ def test_the_benchmark_judges_an_answer_by_its_own_noise(values, verdict):
     answers = itertools.cycle(values)
     trial = trials.Trial("name", 1, lambda key: next(answers), expected=1.0, slack=0.01, widest=0.5)
     assert trials.measure(trial)["verdict"] == verdict
+
+
+def test_nowcast_gives_the_librarys_result(monkeypatch):
+    monkeypatch.setattr(startup, "prepare", lambda: None)
+    counts = np.random.default_rng(0).poisson(50, 25)
+    cases = pd.Series(counts, pd.date_range("2024-01-01", periods=25, name="date"), name="cases")
+    cases.to_csv("cases.csv")
+    words = "nowcast cases.csv --generation 4:2 --delay 0.5,0.5 --completeness 0.9,0.5 --horizon 3 --seed 1"
+    done = CliRunner().invoke(main, f"{words} --out R.csv --plot R.png".split(), catch_exceptions=False)
+    assert done.exit_code == 0, done.stderr
+    assert "2024-01-28" in done.stdout
+    assert Path("R.png").stat().st_size
+    own = pf.nowcast(KEY, pf.models.renewal(4, [0.5, 0.5], 2), cases, 3, completeness=[0.9, 0.5])
+    np.testing.assert_allclose(pd.read_csv("R.csv").iloc[:, 1:], own.to_dataframe())
+    assert "takes MEAN:SD" in CliRunner().invoke(main, words.replace("4:2", "4").split()).stderr

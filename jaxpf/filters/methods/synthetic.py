@@ -161,9 +161,15 @@ def score(probes: PyTree) -> Array:
     table -= table[1:].mean(axis=0, keepdims=True)
     sds = table[1:].std(axis=0, ddof=1)
     table /= sds[None]
-    root = jnp.linalg.qr(table[1:] / math.sqrt(count - 1), mode="r")
-    gaps = jax.scipy.linalg.solve_triangular(root, table[0], trans="T")
-    pivots = jnp.abs(jnp.diagonal(root))
+
+    def take_out(rest: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+        """A step of Gram and Schmidt's, which loses half as many digits as the covariance would."""
+        pivot = jnp.sqrt(jnp.sum(rest[1:, index] ** 2) / (count - 1))
+        column = rest[:, index] / pivot
+        shares = jnp.sum(column[1:, None] * rest[1:], axis=0) / (count - 1)
+        return rest - jnp.outer(column, shares), (column[0], pivot)
+
+    gaps, pivots = jax.lax.scan(take_out, table, jnp.arange(size))[1]
     value = -jnp.sum(gaps**2 + math.log(2 * math.pi)) / 2 - jnp.log(pivots * sds).sum()
     # Where no simulation differs from the others, as when all die out, data that do differ are impossible.
     is_impossible = ((sds == 0) & jnp.isinf(table[0])).any()

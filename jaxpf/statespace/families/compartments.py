@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,18 @@ from jaxpf.engine.invalid import invalid_integer
 from jaxpf.statespace.constraints import Constraint, positive, unit_interval
 from jaxpf.statespace.families import flows as moving
 from jaxpf.statespace.families import waiting
+from jaxpf.statespace.families.events import Gillespie, run_events
 from jaxpf.statespace.families.flows import Amounts, Flow, Quantity, counts_of, ends_of, evaluate
+from jaxpf.statespace.families.ode import ODE, solve_step
 from jaxpf.statespace.families.systems import Requirement, model_of
 from jaxpf.statespace.families.waiting import Delay
 from jaxpf.statespace.integrators import runge_kutta_change, runge_kutta_slopes
 from jaxpf.statespace.model import Context, DrawFrom, LogDensityOf, Model
 from jaxpf.statespace.parameters import warn_if_fractional
 
-_KINDS = ("binomial", "diffusion", "skeleton")
+Kind: TypeAlias = str | Gillespie | ODE
+
+_KINDS = ("binomial", "gillespie", "diffusion", "skeleton", "ode")
 _SCALES = {"log": positive, "logit": unit_interval}
 _ROUNDING = "rounding"
 # Where (r dt)^2 dt (largest slope - smallest) is this share of a compartment that empties at the rate r, a
@@ -62,7 +66,7 @@ def compartment_model(
     observation: Callable[[Amounts, PyTree, Context], PyTree],
     *,
     max_dt: float,
-    kind: str = "binomial",
+    kind: Kind = "binomial",
     drifts: Mapping[str, RandomWalk] | None = None,
     resets: Mapping[str, Any] | None = None,
     constraints: Mapping[Any, Constraint] | None = None,
@@ -72,18 +76,20 @@ def compartment_model(
 ) -> Model:
     """Build a model whose state is a dict of compartments, accumulators and drifting parameters.
 
-    In a step of length dt, each individual in a compartment leaves with chance 1 - exp(-r dt), where r is
-    the sum of its flows' rates, and takes a flow in proportion to its rate. A flow without a source
-    brings a Poisson number, of mean rate dt.
+    By default, in a step of length dt each individual in a compartment leaves with chance 1 - exp(-r dt),
+    where r is the sum of its flows' rates, and takes a flow in proportion to its rate. A flow without a
+    source brings a Poisson number, of mean rate dt.
 
     Args:
         compartments: ``{name: initial size}``. A size is a number or an array, a parameter's
-            name, or a function ``(params, ctx)``. The binomial kind rounds it.
-        flows: The `Flow` between them. All rates are taken at the start of a step.
+            name, or a function ``(params, ctx)``. The kinds that count individuals round it.
+        flows: The `Flow` between them. The binomial and diffusion kinds take all rates at a step's start.
         observation: ``(x, params, ctx) -> distribution``, such as `pf.random.NegativeBinomial`.
         max_dt: The longest step.
-        kind: ``"binomial"`` for whole numbers, kept as integers; ``"diffusion"`` for normal
-            flows of the same mean and variance; ``"skeleton"`` for the differential equation.
+        kind: ``"binomial"`` for whole numbers, kept as integers; ``"gillespie"`` or a `Gillespie` for
+            those with exact event times; ``"diffusion"`` for normal flows of the binomial's mean and
+            variance; ``"skeleton"`` for the differential equation, by Runge-Kutta steps; ``"ode"`` or an
+            `ODE` for that equation under an adaptive solver, stiff or not.
         drifts: ``{parameter: RandomWalk}``. The value given for it is where it starts.
         resets: ``{count: schedule}``, for counts that do not start again at each observation.
         constraints, defaults: As in `Model`.
@@ -109,8 +115,9 @@ def compartment_model(
     >>> int(states["alive"][-1] + states["deaths"].sum())
     1000
     """
-    if kind not in _KINDS:
-        raise ValueError(f"`kind` must be one of {list(_KINDS)}, not {kind!r}.")
+    if not (kind in _KINDS or isinstance(kind, Gillespie | ODE)):
+        raise ValueError(f"`kind` must be one of {list(_KINDS)}, a pf.Gillespie or a pf.ODE, not {kind!r}.")
+    kind = Gillespie() if kind == "gillespie" else ODE() if kind == "ode" else kind
     count = None if places is None else require_count(places, "places")
     if strays := [flow for flow in flows if not isinstance(flow, Flow)]:
         raise TypeError(f"`flows` must be a list of pf.Flow, but holds {strays[0]!r}.")
@@ -124,7 +131,7 @@ def compartment_model(
         advice = suggestion(unknown[0], system.accumulators)
         raise ValueError(f"`resets` names {unknown[0]!r}, which no flow counts. {advice}")
     for name, size in sizes.items():
-        if kind == "binomial" and not (callable(size) or isinstance(size, str)):
+        if system.is_whole and not (callable(size) or isinstance(size, str)):
             warn_if_fractional(f"{name!r} starts at", size)
     accumulators = [*system.accumulators, *by_shares, *map(waiting.begun_of, by_shares)]
     return model_of(
@@ -146,7 +153,7 @@ class _System:
     flows: tuple[Flow, ...]
     observation: Callable[..., PyTree]
     drifts: dict[str, RandomWalk]
-    kind: str
+    kind: Kind
     places: int | None
     delays: dict[str, Delay]
     """The delays that are given by shares. The Erlang delays have become compartments."""
@@ -160,6 +167,11 @@ class _System:
     @functools.cached_property
     def staged(self) -> tuple[Flow, ...]:
         return waiting.staged(self.flows)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the amounts are integers."""
+        return self.kind == "binomial" or isinstance(self.kind, Gillespie)
 
     @property
     def stocks(self) -> tuple[str, ...]:
@@ -184,19 +196,19 @@ class _System:
     @property
     def compensated(self) -> tuple[str, ...]:
         """The entries that rounding cannot harm, for the check of precision."""
-        return () if self.kind == "binomial" else (*self.stocks, *self.firsts, _ROUNDING)
+        return () if self.is_whole else (*self.stocks, *self.firsts, _ROUNDING)
 
     @property
     def rounded_parameters(self) -> dict[str, str]:
         """The parameters that are rounded to an initial size, by the compartment that starts at each."""
         named = {name: size for name, size in self.compartments.items() if isinstance(size, str)}
-        return named if self.kind == "binomial" else {}
+        return named if self.is_whole else {}
 
     @property
     def rounded_functions(self) -> list[str]:
         """The compartments whose initial size is a function's value, rounded."""
         computed = (name for name, size in self.compartments.items() if callable(size))
-        return [name for name in computed if name not in self.queues and self.kind == "binomial"]
+        return [name for name in computed if name not in self.queues and self.is_whole]
 
     def unrounded_sizes(self, params: PyTree, ctx: Context) -> Amounts:
         """The initial sizes, as they were given."""
@@ -230,7 +242,7 @@ class _System:
         for name, delay in self.delays.items():
             x |= waiting.first_reports(name, delay, x, params, ctx)
         x |= {name: self._by_place(name, jnp.asarray(params[name], float)) for name in self.drifts}
-        if self.kind == "binomial":
+        if self.is_whole:
             return x
         return x | {_ROUNDING: {name: jnp.zeros_like(x[name]) for name in self.stocks}}
 
@@ -249,17 +261,25 @@ class _System:
         """Here a compartment's name stands for its first stage, though the user's functions see totals."""
         noise_key, move_key, drift_key = jax.random.split(key, 3)
         seen = self._totals(x)
-        if self.kind == "skeleton":
+        if self.kind == "skeleton" or isinstance(self.kind, ODE):
             # Read, though unused, so that the same parameters serve every kind.
             for spread in (*(flow.noise for flow in self.flows), *(walk.sd for walk in self.drifts.values())):
                 evaluate(spread, params, seen, params, ctx)
+        if isinstance(self.kind, ODE):
+            origin, rest, _ = self._solve(self.kind, x, params, ctx)
+            return self._add_reals(x | origin, rest)
+        if self.kind == "skeleton":
             changes, limits = self._integrate(x, params, ctx)
             changes |= {
                 name: jnp.where(each.is_broken, jnp.nan, changes[name]) for name, each in limits.items()
             }
             return self._add_reals(x, changes)
-        amounts = {name: x[name] for name in (*self.stocks, *self.accumulators)}
-        rate = moving.rates(self.staged, seen, params, ctx, noise_key)
+        amounts, noises = self._amounts(x), moving.noises(noise_key, self.staged, seen, params, ctx)
+        if isinstance(self.kind, Gillespie):
+            rates = functools.partial(self._rates, x, params, ctx=ctx, noises=noises)
+            moved = run_events(self.kind, move_key, self.staged, rates, amounts, ctx.dt)[0]
+            return moved | self._drift(drift_key, x, params, ctx)
+        rate = self._rates(x, params, amounts, ctx, noises)
         rate = waiting.punctual(self.staged, rate, self.stages, ctx.dt)
         if self.kind == "binomial":
             moves = moving.binomial_moves(move_key, self.staged, amounts, rate, ctx.dt)
@@ -283,7 +303,15 @@ class _System:
                 require_amount(f"The initial size of {name!r}", size)
         if role != "transition":
             return found
-        params, seen = self._drifted(x, params), self._as_seen(x)
+        params, x = self._drifted(x, params), waiting.as_stages(x, self.later)
+        if isinstance(self.kind, Gillespie):
+            # The rates are judged where the events stopped, since one may have turned invalid on the way.
+            rates = functools.partial(self._rates, x, params, ctx=ctx)
+            _, last, limits = run_events(
+                self.kind, jax.random.key(0), self.staged, rates, self._amounts(x), ctx.dt
+            )
+            x |= last
+        seen = self._totals(x)
         for flow in self.flows:
             for what, given in {"rate": flow.rate, "noise": flow.noise}.items():
                 if given is not None:
@@ -291,11 +319,16 @@ class _System:
         for name, delay in self.delays.items():
             shares = waiting.shares_of(delay, params, ctx)
             require_amount(f"The shares of {name!r}, which may sum to 1 at most,", shares)
+        if isinstance(self.kind, Gillespie | ODE):
+            return found | (
+                limits if isinstance(self.kind, Gillespie) else self._solve(self.kind, x, params, ctx)[2]
+            )
         if self.kind == "skeleton":
-            limits = self._integrate(waiting.as_stages(x, self.later), params, ctx)[1]
+            limits = self._integrate(x, params, ctx)[1]
         else:
-            rates = moving.rates(self.staged, seen, params, ctx, None)
-            chances = waiting.chances_to_leave(self.staged, rates, self.stages, ctx.dt)
+            chances = waiting.chances_to_leave(
+                self.staged, self._rates(x, params, {}, ctx), self.stages, ctx.dt
+            )
             limits = {
                 name: Requirement(each, (each > waiting.MAX_CHANCE).any()) for name, each in chances.items()
             }
@@ -314,7 +347,7 @@ class _System:
 
     def _initial_size(self, name: str, params: PyTree, ctx: Context) -> Array:
         size = evaluate(self.compartments[name], params, params, ctx)
-        if self.kind != "binomial":
+        if not self.is_whole:
             real = jnp.asarray(float(size) if isinstance(size, int) else size, float)
             return jnp.where(real >= 0, real, jnp.nan)
         invalid = int(invalid_integer(int))
@@ -337,21 +370,31 @@ class _System:
     def _drifted(self, x: PyTree, params: PyTree) -> PyTree:
         return updated(params, {name: x[name] for name in self.drifts})
 
+    def _amounts(self, x: PyTree) -> Amounts:
+        return {name: x[name] for name in (*self.stocks, *self.accumulators)}
+
+    def _rates(
+        self, x: PyTree, params: PyTree, amounts: Amounts, ctx: Context, noises: PyTree = None
+    ) -> list[Array]:
+        """The rates once a step has moved ``x`` to these amounts."""
+        rates = moving.rates(self.staged, self._totals(x | amounts), params, ctx)
+        return rates if noises is None else jax.tree.map(jnp.multiply, rates, noises)
+
+    def _solve(self, kind: ODE, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
+        return solve_step(kind, self.staged, functools.partial(self._rates, x, params), self._amounts(x), ctx)
+
     def _integrate(self, x: PyTree, params: PyTree, ctx: Context) -> tuple[Amounts, dict[str, Requirement]]:
         """The skeleton's changes in one step, and whether that is too long for each source of a flow.
 
         It may outlast the mean stay in a plain compartment whose flows in and out nearly balance.
         """
-        amounts = {name: x[name] for name in (*self.stocks, *self.accumulators)}
         sources = dict.fromkeys(flow.source for flow in self.staged if flow.source is not None)
         chances = []
 
         def derivatives(amounts: Amounts, params: PyTree, ctx: Context) -> Amounts:
-            rates = moving.rates(self.staged, self._totals(x | amounts), params, ctx, None)
+            rates = self._rates(x, params, amounts, ctx)
             chances.append(waiting.chances_to_leave(self.staged, rates, sources, ctx.dt))
-            speeds = zip(self.staged, rates, strict=True)
-            moves = [rate if flow.source is None else rate * amounts[flow.source] for flow, rate in speeds]
-            return moving.net_changes(self.staged, moves, amounts)
+            return moving.net_changes(self.staged, moving.speeds(self.staged, rates, amounts), amounts)
 
         def limit(name: str) -> Requirement:
             chance = functools.reduce(jnp.maximum, (each[name] for each in chances))
@@ -362,7 +405,7 @@ class _System:
             is_broken = (chance > waiting.MAX_CHANCE) & (is_rough | (name in self.stages))
             return Requirement(chance, is_broken.any())
 
-        slopes = runge_kutta_slopes(derivatives, amounts, params, ctx)
+        slopes = runge_kutta_slopes(derivatives, self._amounts(x), params, ctx)
         changes = runge_kutta_change(slopes, ctx.dt)
         return changes, {name: limit(name) for name in sources}
 

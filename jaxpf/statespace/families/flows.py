@@ -36,7 +36,8 @@ class Flow:
         stages: With k of them, the stay in the source is Erlang: its mean is still 1 / rate, and its variance
             1 / (k rate^2). The source is their total, and the state gains each, as ``E_1``, ``E_2``.
             Newcomers, and those there at ``t0``, start in the first; a scenario that cuts the total cuts them
-            all. A step may last 1 / (k rate) at most, and random kinds lose that share of the variance.
+            all. Unless the kind is ``"gillespie"`` or ``"ode"``, a step may last 1 / (k rate) at most, and
+            a random one loses that share of the variance.
 
     >>> infection = Flow("S", "I", lambda x, params, ctx: params["beta"] * x["I"] / 1000, count="cases")
     >>> print(infection)
@@ -64,10 +65,10 @@ def evaluate(quantity: Quantity | None, params: PyTree, *arguments: PyTree) -> P
     return params[quantity] if isinstance(quantity, str) else quantity
 
 
-def rates(flows: Sequence[Flow], x: Amounts, params: PyTree, ctx: Context, key: Array | None) -> list[Array]:
-    """Each flow's rate, shaped like its compartments: with its noise if given a key, NaN if negative."""
+def rates(flows: Sequence[Flow], x: Amounts, params: PyTree, ctx: Context) -> list[Array]:
+    """Each flow's rate, shaped like its compartments; NaN if it is negative."""
     values = []
-    for number, flow in enumerate(flows):
+    for flow in flows:
         rate = call_traced(f"The rate of {flow}", evaluate, flow.rate, params, x, params, ctx)
         rate = jnp.asarray(rate, float)
         shape = x[ends_of(flow)[0]].shape
@@ -76,12 +77,27 @@ def rates(flows: Sequence[Flow], x: Amounts, params: PyTree, ctx: Context, key: 
         except ValueError:
             message = f"The rate of {flow} has shape {rate.shape}, but its compartments have {shape}."
             raise ModelError(message) from None
-        if key is not None and flow.noise is not None:
-            noise = call_traced(f"The noise of {flow}", evaluate, flow.noise, params, x, params, ctx)
-            sigma = jnp.broadcast_to(noise, shape)
-            rate *= random.gamma_white_noise(jax.random.fold_in(key, number), sigma, ctx.dt) / ctx.dt
         values.append(rate)
     return values
+
+
+def noises(key: Array, flows: Sequence[Flow], x: Amounts, params: PyTree, ctx: Context) -> list[Array | int]:
+    """What gamma white noise multiplies each flow's rate by, in one step."""
+    factors: list[Array | int] = [1] * len(flows)
+    for number, flow in enumerate(flows):
+        if flow.noise is not None:
+            noise = call_traced(f"The noise of {flow}", evaluate, flow.noise, params, x, params, ctx)
+            sigma = jnp.broadcast_to(noise, x[ends_of(flow)[0]].shape)
+            factors[number] = (
+                random.gamma_white_noise(jax.random.fold_in(key, number), sigma, ctx.dt) / ctx.dt
+            )
+    return factors
+
+
+def speeds(flows: Sequence[Flow], rate: Sequence[Array], x: Amounts) -> list[Array]:
+    """How many take each flow in a unit of time, on average."""
+    pairs = zip(flows, rate, strict=True)
+    return [own if flow.source is None else own * x[flow.source].astype(float) for flow, own in pairs]
 
 
 def binomial_moves(
@@ -119,13 +135,18 @@ def diffusion_moves(
     return moves
 
 
-def net_changes(flows: Sequence[Flow], moves: Sequence[Array], like: Mapping[str, Array]) -> Amounts:
+def net_changes(
+    flows: Sequence[Flow],
+    moves: Sequence[Array],
+    like: Mapping[str, Array],
+    total: Callable[..., Array] = sum,
+) -> Amounts:
     """What these moves add to each compartment and accumulator."""
-    changes = {name: jnp.zeros_like(value) for name, value in like.items()}
+    terms = {name: [jnp.zeros_like(value)] for name, value in like.items()}
     for flow, move in zip(flows, moves, strict=True):
         for name in (*ends_of(flow), *counts_of(flow)):
-            changes[name] += -move if name == flow.source else move
-    return changes
+            terms[name].append(-move if name == flow.source else move)
+    return {name: total(own) for name, own in terms.items()}
 
 
 def _exits(flows: Sequence[Flow]) -> dict[str, list[int]]:

@@ -35,8 +35,8 @@ class Delay:
     Attributes:
         count: The accumulator that counts the events.
         mean: The mean wait, given like a flow's rate.
-        stages: The number of stages of the wait. Its variance is mean^2 / stages. A step may last
-            mean / stages at most, and random kinds lose that share of the variance.
+        stages: The number of stages of the wait. Its variance is mean^2 / stages. The step is limited as
+            for a `Flow` with stages.
         shares: The shares that are reported at the event's own observation, at the next, and so on: numbers,
             a parameter's name, or a function ``(params, ctx)``. They may sum to less than 1. The result is
             the expected number of reports, which need not be whole. The observations must be evenly spaced,

@@ -170,7 +170,7 @@ def test_a_negative_rate_or_an_overflow_is_never_a_plausible_count():
         ({"Sus": 1}, pf.Flow("Suz", None, 1), {}, "Did you mean 'Sus'"),
         ({"A": 1}, pf.Flow("A", "A", 1), {}, "two different ends"),
         ({"A": 1}, pf.Flow("A", None, 1, count="A"), {}, "different names"),
-        ({"A": 1}, pf.Flow("A", None, 1), {"kind": "gillespie"}, "`kind` must be"),
+        ({"A": 1}, pf.Flow("A", None, 1), {"kind": "exact"}, "`kind` must be"),
         ({"A": np.ones(2), "B": 0}, pf.Flow("A", "B", 1), {}, "must have one shape"),
         ({"A": np.ones(2)}, pf.Flow("A", None, jnp.ones(3)), {}, r"has shape \(3,\)"),
         ({"A": 1}, pf.Flow("A", None, "mu"), {}, "parameter 'mu'"),
