@@ -114,11 +114,8 @@ def _fitted(y: np.ndarray, p: int, q: int, are_counts: bool) -> dict[str, float]
     # The difference is taken in the nearer tail.
     far, near = special.log_ndtr(np.where(low > 0, [-high, -low], [low, high]))
     rounded = np.sum(near + np.log(-np.expm1(far - near)))
-    return {
-        "negative binomial AR": _maximised(_negative_binomial_loss, 3, seen)[0],
-        **found,
-        "log-ARMA, rounded": rounded,
-    }
+    autoregression = _maximised(_negative_binomial_loss, 3, seen)[0]
+    return {"negative binomial AR": autoregression, **found, "log-ARMA, rounded": rounded}
 
 
 def _maximised(loss: Callable[..., Array], size: int, *data: PyTree) -> tuple[float, np.ndarray]:

@@ -41,12 +41,8 @@ class Probed:
     def to_dataframe(self) -> frames.DataFrame:
         """A pandas table by probe: the data's value, the simulations' quantiles, and the p-value."""
         levels, values = (0.025, 0.5, 0.975), list(self.simulated.values())
-        columns: PyTree = {f"simulated_q{level}": np.quantile(values, level, axis=1) for level in levels}
-        columns = {
-            "observed": list(self.observed.values()),
-            **columns,
-            "p_value": list(self.p_values.values()),
-        }
+        columns: PyTree = {"observed": list(self.observed.values()), "p_value": list(self.p_values.values())}
+        columns |= {f"simulated_q{level}": np.quantile(values, level, axis=1) for level in levels}
         return frames.table(columns, {"probe": list(self.observed)})
 
     def __repr__(self) -> str:

@@ -89,21 +89,17 @@ def nowcast(
         raise ModelError("pf.nowcast needs a model made by pf.models.renewal, with its functions unchanged.")
     if is_traced((key, data)):
         raise TypeError("pf.nowcast runs in NumPy, so it cannot run under jit, vmap or grad.")
+    horizon, count = require_count(horizon, "horizon", 0), require_count(num_paths, "num_paths", 2)
     if isinstance(data, Panel):
-        options: PyTree = {"completeness": completeness, "quantiles": quantiles, "num_paths": num_paths}
-        return gather(
-            data, lambda unit, own: nowcast(unit_key(root_seed(key), unit), model, own, horizon, **options)
-        )
+        options: PyTree = {"completeness": completeness, "quantiles": quantiles, "num_paths": count}
+        keys = unit_key(root_seed(key), np.arange(len(data)))
+        return gather(data, lambda unit, own: nowcast(keys[unit], model, own, horizon, **options))
     series = as_series(data)
-    daily, shares = _by_day(
-        series, np.array(completeness, float, ndmin=1), require_count(horizon, "horizon", 0)
-    )
+    daily, shares = _by_day(series, np.array(completeness, float, ndmin=1), horizon)
     posterior = PathPosterior(system, daily.values, shares)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     with one_blas_thread():
-        unknowns, (sd, size, kept), has_converged = posterior.draw(
-            rng, require_count(num_paths, "num_paths", 2)
-        )
+        unknowns, (sd, size, kept), has_converged = posterior.draw(rng, count)
     if not has_converged:
         warn(
             "The law of the infections has not converged. Leave out any long run of zeros.",
@@ -120,9 +116,7 @@ def nowcast(
         parts = np.mean, np.var, lambda leaf, axis: np.quantile(leaf, levels, axis).T, lambda leaf, _: leaf.T
         return Prediction(*(jax.tree.map(lambda leaf, part=part: part(leaf, 1), draws) for part in parts))
 
-    params = {"R_sd": sd, "k": size, "persistence": kept} | dict(
-        zip(WEEKDAYS, week[1:] - week[0], strict=True)
-    )
+    params = dict(zip(WEEKDAYS, week[1:] - week[0], strict=True), R_sd=sd, k=size, persistence=kept)
     clock = clock_of(daily)
     clock = dataclasses.replace(clock, labels=clock.labels.noting(columns=clock_of(series).columns))
     return Nowcast(summarised(states), summarised(final), jax.device_put(levels), {}, clock, 1.0, params)

@@ -93,12 +93,9 @@ class Simulating(Bootstrap):
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
         """Give every particle the synthetic likelihood as its weight."""
-        probes = _probed(
-            seed, Case(self.model, params, self.timeline, self.values), self.kind, num_particles
-        )[0]
-        return Start(
-            super().start(seed, params, num_particles).particles, jnp.full(num_particles, score(probes))
-        )
+        case = Case(self.model, params, self.timeline, self.values)
+        value = score(_probed(seed, case, self.kind, num_particles)[0])
+        return super().start(seed, params, num_particles)._replace(log_weights=jnp.full(num_particles, value))
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
         """Nothing is left to do."""
