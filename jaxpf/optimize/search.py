@@ -208,7 +208,8 @@ class Search(Generic[Kind]):
             blank, every = Mode.unmeasured(mode.point, mode.axes), np.ones(len(mode.point), bool)
             self.mode = blank._replace(on_boundary=every, loss=0.0, relative_error=0.0, noise=mode.noise)
             return None
-        surface, is_over = None, False
+        surface: ResponseSurface | ScoreSurface | None = None
+        is_over = False
         while True:
             is_due = (is_over | (next_look <= len(objective.path))) & ~released
             # On a short budget, such a coordinate is only said to be undetermined.
@@ -224,18 +225,19 @@ class Search(Generic[Kind]):
                     return int(axis)
             if is_over:
                 return None
-            surface = surface or self._surface_for(mode)
+            # The preference changes only with the filter, when a response surface forgets its values anyway.
+            if not isinstance(surface, ScoreSurface) and self._prefers_scores(mode.axes.shape[1]):
+                surface = ScoreSurface(objective, mode)
+            surface = surface or self.surface(objective, self.rng, mode)
             is_over = surface.advance(aim)
             self.mode = mode = surface.mode
 
-    def _surface_for(self, mode: Mode) -> ResponseSurface | ScoreSurface:
+    def _prefers_scores(self, size: int) -> bool:
         """A response surface takes values as the coordinates squared, in each of several rounds."""
-        objective, size = self.objective, mode.axes.shape[1]
+        objective = self.objective
         is_slow = self.surface.min_points(size) * objective.effort > SETTINGS.surface_effort
-        by_scores = is_slow and self.surface is ResponseSurface and not objective.suits_bfgs
-        if by_scores and can_score(objective, size):
-            return ScoreSurface(objective, mode)
-        return self.surface(objective, self.rng, mode)
+        is_plain = self.surface is ResponseSurface and not objective.suits_bfgs
+        return is_slow and is_plain and can_score(objective, size)
 
     def _aim(self, work: float, needs_errors: bool) -> Aim:
         """The tolerance while that is cheap. As the work mounts, up to four times it, and at last six."""

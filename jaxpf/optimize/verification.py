@@ -38,6 +38,8 @@ def verified(objective: Objective, mode: Mode) -> tuple[Mode, np.ndarray | None]
     reach[:, known] = _reach(objective, mode, offsets, falls.ravel()).reshape(2, -1)
     is_shallow, widths = np.zeros(len(known), bool), np.ones(len(known))
     is_shallow[known] = falls.mean(axis=0) + 2 * noise < _MIN_FALL
+    # A steep fall on one side alone is a cliff or a bend in the ridge, which `reach` has allowed for.
+    falls = np.minimum(falls, np.maximum(falls.min(axis=0), _MAX_FALL))
     # The root of the fall is nearly linear even where the log-likelihood is skewed.
     widths[known] = np.clip(np.sqrt(_FALL) / np.maximum(np.sqrt(falls).mean(axis=0), 1e-9), 0, 3)
     if mode.is_from_scores:

@@ -5,6 +5,7 @@ import pytest
 
 from jaxpf.optimize.mode import Mode
 from jaxpf.optimize.objective import Values
+from jaxpf.optimize.scoring import fisher_scoring
 from jaxpf.optimize.verification import verified
 from tests.optimize.support import Noisy, search_of
 
@@ -24,6 +25,18 @@ class Regression(Noisy):
         terms = -((RESPONSES - points @ DESIGN.T) ** 2) / 2
         terms += self.noise / self.num_terms**0.5 * self.rng.normal(size=terms.shape)
         return Values(terms.sum(axis=1), terms, terms.sum(axis=1, keepdims=True))
+
+
+class PaysForPrecision(Regression):
+    """Its values start cheap, and cost as the inverse of their variance."""
+
+    def __init__(self, noise):
+        super().__init__()
+        self.noise = self.first_noise = noise
+
+    @property
+    def cost(self):
+        return 1e5 * (self.first_noise / self.noise) ** 2
 
 
 class Interval(Noisy):
@@ -47,6 +60,30 @@ def test_scoring_finds_a_correlated_maximum_and_its_errors_with_few_values():
     np.testing.assert_allclose(np.sqrt(np.diag(mode.covariance)), errors, rtol=0.25)
     # The derivative-free approach alone would take more.
     assert objective.account.spent / objective.cost < 30 * 12**2 / 2
+
+
+def test_a_search_whose_values_become_expensive_finishes_by_scores():
+    search = search_of(PaysForPrecision(noise=2.0), np.linalg.lstsq(DESIGN, RESPONSES)[0])
+    search.restart(search.mode.point, np.linalg.cholesky(np.linalg.inv(DESIGN.T @ DESIGN)))
+    assert not search._prefers_scores(12)
+    search.finish()
+    assert search.mode.is_from_scores
+
+
+@pytest.mark.parametrize(("noise", "buys_precision"), [(3.0, True), (60.0, False)])
+def test_scoring_buys_no_precision_where_the_noise_marks_a_poor_point(noise, buys_precision):
+    objective, maximum = PaysForPrecision(noise), np.linalg.lstsq(DESIGN, RESPONSES)[0]
+    found = fisher_scoring(objective, maximum, np.full(12, 0.02))
+    assert (objective.noise < noise) == found.is_clear == buys_precision
+
+
+def test_a_cliff_on_one_side_does_not_make_a_ridge_of_a_clear_maximum():
+    mode = Mode.unmeasured(np.zeros(1), np.eye(1))._replace(covariance=np.eye(1), noise=0.05)
+    objective = Noisy(lambda a: -(a**2) / 2 - 400 * np.maximum(a - 1.3, 0) ** 2, 1, noise=0.05)
+    mode, _ = verified(objective, mode._replace(is_from_scores=True))
+    assert not mode.on_ridge.any()
+    assert mode.covariance[0, 0] ** 0.5 == pytest.approx(1, rel=0.25)
+    assert mode.reach[1, 0] < mode.reach[0, 0]
 
 
 def test_a_higher_peak_elsewhere_in_an_interval_is_found():
