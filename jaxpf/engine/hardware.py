@@ -37,6 +37,13 @@ class Hardware(NamedTuple):
     memory: float
     """In bytes; infinite where the system does not tell."""
 
+    def shares_steps(self, num_particles: float) -> bool:
+        """Whether independent filters of this size are faster under ``vmap`` than in turn.
+
+        A batch shares each step's fixed cost, but resamples at every step, whether or not that is due.
+        """
+        return self.is_wide or num_particles <= self.small_filter / 4
+
     def narrowed(self, fill: float) -> "Hardware":
         """An accelerator that a search may fill with only so many particles."""
         if not self.is_wide:

@@ -67,7 +67,8 @@ def run_batches(program: Jitted, fixed: tuple, batch: PyTree, size: int, workers
 
 def map_batch(function: Callable[..., PyTree], problem: Problem, params: PyTree, *batch: PyTree) -> PyTree:
     """``jax.vmap`` of a function that runs such a filter, over the devices and a batch at a time."""
-    most = max_at_once(problem, params)
+    is_shared = hardware(problem.batch_shards).shares_steps(problem.settings.num_particles)
+    most = max_at_once(problem, params) if is_shared else 1
     return problem.batch_shards.spread(functools.partial(in_batches, function, most), *batch)
 
 

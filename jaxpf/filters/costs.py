@@ -93,11 +93,10 @@ def _filter_price(problem: Problem, dimensions: Dimensions) -> float:
 def effort_of(problem: Problem, params: PyTree, count: float, together: int = 1) -> float:
     """The time of one log-likelihood with so many particles, in compilations.
 
-    A step's fixed cost is that of a small filter. Filters that run together share it, unless a CPU orders
-    them.
+    A step's fixed cost is that of a small filter. Filters that run side by side share it.
     """
     device, dimensions = hardware(problem.batch_shards), dimensions_of(problem, params)
-    is_shared = not problem.settings.quasi_random or device.is_wide
+    is_shared = device.is_wide or (device.shares_steps(count) and not problem.settings.quasi_random)
     charged = count + device.small_filter / (together if is_shared else 1)
     price = problem.num_steps / dimensions.steps * _filter_price(problem, dimensions)
     return charged * price / (_USUAL_STEP * device.compilation)

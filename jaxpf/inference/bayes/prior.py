@@ -99,7 +99,7 @@ def make_prior(target: Target, log_prior: LogPrior, check_start: bool = True) ->
     prior = Prior(target, log_prior)
     start = describe(target.params)
     try:
-        value = float(model_jit()(Prior.__call__)(prior, jnp.asarray(target.start())))
+        value = float(unoptimised_jit()(Prior.__call__)(prior, jnp.asarray(target.start())))
     except KeyError as error:
         raise ModelError(f"`log_prior` reads {error}, which is not among {start}.") from error
     if check_start and not np.isfinite(value):
@@ -158,8 +158,7 @@ def drawn_point(prior: Prior, names: Sequence[str], params: PyTree, key: Array) 
     return prior.target.transform.unconstrain(prior.function.draw(key, names, params)).astype(float)
 
 
-@model_jit()
-@full_precision
+@unoptimised_jit()
 def _drawn(seed: Seed, prior: Prior) -> Array:
     assert isinstance(prior.function, Laws)
     names, keys = list(prior.function.entries), stock_keys(seed, jnp.arange(_DRAWS_A_ROUND))

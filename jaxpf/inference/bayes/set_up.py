@@ -21,7 +21,7 @@ from jaxpf.tracing.keys import Seed
 _RUNS = 64
 _MAX_ITERATIONS = 300
 # A variance near 1 gives the most for the time. It is higher away from the mode, where it is measured.
-_AIMED_VARIANCE = 0.7
+AIMED_VARIANCE = 0.7
 _MIN_PARTICLES = 64
 # A filter for a whole posterior is tried at so many of its points.
 ANCHORS = 4
@@ -47,14 +47,14 @@ def measured_units(root: Seed, prior: Prior, point: np.ndarray) -> np.ndarray:
 
 def filter_at_mode(root: Seed, prior: Prior, evaluations: int, together: int) -> tuple[Target, np.ndarray]:
     """A filter whose log-likelihood has a variance a little under 1 at the posterior mode, and that mode."""
-    target, start, aim = prior.target, prior.target.start(), math.sqrt(2 * _AIMED_VARIANCE)
+    target, start, aim = prior.target, prior.target.start(), math.sqrt(2 * AIMED_VARIANCE)
     objective = AdaptiveLikelihood(root, target, True, checked_budget(None, target.problem), _MAX_ITERATIONS)
     objective.log_prior = lambda points: _log_priors(prior, points)
     search = search_for(objective, start, tolerance=1)
     try:
         if search.approach().value == -math.inf:
             objective.refuse_start(start)
-        demand = Demand(evaluations, _AIMED_VARIANCE, together=together)
+        demand = Demand(evaluations, AIMED_VARIANCE, together=together)
         if trial := objective.try_filters(search.mode.point, demand):
             objective.use(trial.problem)
         noise = objective.reduce_noise(search.mode.point, aim, _RUNS)
@@ -66,7 +66,7 @@ def filter_at_mode(root: Seed, prior: Prior, evaluations: int, together: int) ->
             f"No mode with a precise enough likelihood was found, with {objective.num_particles:,} "
             f"particles. Give {option('num_particles')}, a better start or a proposal."
         )
-    growth = growth_for(noise**2 / _AIMED_VARIANCE, objective.problem.settings.quasi_random)
+    growth = growth_for(noise**2 / AIMED_VARIANCE, objective.problem.settings.quasi_random)
     count = max(round(growth * objective.num_particles), _MIN_PARTICLES)
     return target.with_problem(objective.problem.resized(count)), search.mode.point.astype(start.dtype)
 

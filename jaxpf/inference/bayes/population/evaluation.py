@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.compiling import full_precision, model_jit, tuned_jit
+from jaxpf.base.compiling import full_precision, model_jit, tuned_jit, unoptimised_jit
 from jaxpf.base.records import PyTree
 from jaxpf.exact.solving import LaidOut
 from jaxpf.filters.batches import lanes, run_batches
@@ -82,7 +82,7 @@ class Evaluator:
         return np.where(is_usable, mean, 0).astype(float), np.where(is_usable, variance, 1).astype(float)
 
 
-@model_jit()
+@unoptimised_jit()
 def _log_priors(prior: Prior, points: Array) -> Array:
     def one(point: Array) -> Array:
         # Far enough out, a value rounds onto its bound, where the model need not be defined.

@@ -26,7 +26,7 @@ from jaxpf.inference.bayes.population.mixture import count_parameters
 from jaxpf.inference.bayes.population.proposal import FittedProposal, units_of
 from jaxpf.inference.bayes.population.weights import kish_size, resampled
 from jaxpf.inference.bayes.prior import draw_from_laws
-from jaxpf.inference.bayes.set_up import ANCHORS, precise_filter, round_count
+from jaxpf.inference.bayes.set_up import AIMED_VARIANCE, ANCHORS, precise_filter, round_count
 from jaxpf.inference.filter_choice import Demand, growth_for
 from jaxpf.tracing.keys import Purpose, Seed, seed_for
 
@@ -174,7 +174,10 @@ class Stages:
             if variance <= _MAX_VARIANCE / (1 + state.failures):
                 break
             # It is to last while the power triples, since each change costs a compilation.
-            aim, settings = max(1 / (3 * state.power) ** 2, 1), self.evaluator.target.problem.settings
+            aim, settings = (
+                max(1 / (3 * state.power) ** 2, 1) * AIMED_VARIANCE,
+                self.evaluator.target.problem.settings,
+            )
             growth = growth_for(variance / state.power**2 / aim, settings.quasi_random)
             # If a small filter will do, a better one would save less than its trials cost.
             if chooses := not change and growth * settings.num_particles > CPU.small_filter:

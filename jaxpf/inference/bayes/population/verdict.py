@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.compiling import model_jit
+from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.errors import InterruptedWarning, option, warn
 from jaxpf.base.records import PyTree, rows
 from jaxpf.inference.bayes import mixing
@@ -98,7 +98,7 @@ def _count_invalid(draws: Points) -> int:
     return int(np.sum(np.isnan(draws.log_prior + draws.log_likelihood) & ~is_negligible))
 
 
-@model_jit()
+@unoptimised_jit()
 def _near_rounding(target: Target, points: np.ndarray) -> Array:
     """Which coordinates have over 1% of their draws within a tenth of where they would round onto a bound."""
     back = jax.vmap(jax.vmap(lambda point: target.transform.unconstrain(target.at(1.1 * point))))
