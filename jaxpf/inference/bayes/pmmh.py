@@ -34,6 +34,8 @@ from jaxpf.statespace.model import Model
 from jaxpf.tracing.keys import as_key, root_seed
 
 _USUAL_ITERATIONS = 1500
+# A caller who gives the particles and less warm-up than this is relying on the start.
+_WARMUP_TO_START_APART = 200
 
 
 def pmmh(
@@ -69,9 +71,10 @@ def pmmh(
 
     Args:
         key, model, data: As in `particle_filter`.
-        params: The start, and the values of the parameters that are not free.
+        params: The values of the parameters that are not free, and the point around which the chains start,
+            a few standard errors apart. With ``num_particles`` and under 200 warm-up steps, they start at it.
         num_particles: By default, the filter and its size are chosen for a log-likelihood variance a little
-            under 1 at the posterior's mode, and the chains start a few standard errors from ``params``.
+            under 1 at the posterior's mode.
         prior: ``{name: distribution}`` for the free parameters, as in `posterior`.
         log_prior: In its place, ``(params) -> scalar``: a log density on the natural scale, up to a constant.
         free: With ``log_prior``, the names to sample. By default, all that ``params`` gives.
@@ -124,6 +127,8 @@ def pmmh(
     elif not saved:
         demand = Demand(work[0], 1.0, keeps_count=True, together=num_chains)
         target = target.with_problem(choose_filter(root_seed(key), target.problem, [target.params], demand))
+        if num_chains > 1 and require_count(num_warmup, "num_warmup", least=0) >= _WARMUP_TO_START_APART:
+            origin = starts_apart(root_seed(key), make_prior(target, log_prior), origin, num_chains)
     arguments = key, make_prior(target, log_prior), origin, num_warmup, num_chains, bool(paths)
     job: PseudoMarginal
     if panel and not all((points := unit_points(target, panel.names)).shared):

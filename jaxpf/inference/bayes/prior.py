@@ -1,6 +1,7 @@
 """A caller's prior, moved to the unconstrained scale, and points drawn from it."""
 
 import contextlib
+import difflib
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.checks import call_traced, layout
-from jaxpf.base.compiling import full_precision, handle_of, model_jit
+from jaxpf.base.compiling import full_precision, handle_of, model_jit, unoptimised_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree, choose, describe, record, static
@@ -70,7 +71,11 @@ def target_and_prior(
         raise TypeError(f"`log_prior` must be a function of the parameters, not {log_prior!r}.")
     names = free_names(free if prior is None else list(prior), params, complete)
     complete = with_real_values(complete, names)
-    if (unread := _hyperparameters(problem, complete, log_prior)) and isinstance(problem.model, Model):
+    # A name like that of a parameter which was left at its default is more likely misspelt.
+    defaulted = set(named(complete)) - set(named(params)) - set(names)
+    unread = _hyperparameters(problem, complete, log_prior)
+    unread = {name for name in unread if prior or not difflib.get_close_matches(name, defaulted)}
+    if unread and isinstance(problem.model, Model):
         # The checks take a parameter that has a default for one that is spelt right.
         model = problem.model.replace(defaults=dict.fromkeys(unread, math.nan) | dict(problem.model.defaults))
         problem = problem.replace(model=handle_of(model, owner=problem.model).model)

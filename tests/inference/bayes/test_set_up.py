@@ -50,10 +50,11 @@ def test_a_chosen_filter_is_precise_enough_and_is_kept_on_resuming(tmp_path):
 
 
 @pytest.mark.slow
-def test_chains_start_apart_and_so_show_a_second_mode():
+@pytest.mark.parametrize("count", [None, 100])
+def test_chains_start_apart_and_so_show_a_second_mode(count):
     model, _, ys, prior = quadrature.two_modes().inference
     with pytest.warns(pf.ConvergenceWarning, match="R-hat"):
-        posterior = pf.pmmh(KEY, model, {"a": 0.1}, ys, prior=prior)
+        posterior = pf.pmmh(KEY, model, {"a": 0.1}, ys, count, prior=prior)
     assert not posterior.converged
     assert set(np.sign(posterior.samples["a"][:, -1]).tolist()) == {-1, 1}
 
@@ -80,3 +81,9 @@ def test_a_check_in_double_precision_leaves_a_numpy_constant_usable():
     posterior = pf.pmmh(KEY, model, {"a": 0.5}, cases, 2, log_prior=flat, num_samples=4, num_warmup=4)
     assert np.isfinite(posterior.log_likelihood).all()
     assert jax.jit(lambda x: x / sizes)(jnp.ones(2)).dtype == jnp.float32
+
+
+def test_a_misspelt_name_that_a_log_prior_reads_is_no_hyperparameter():
+    start = {"phi": 0.5, "sigma_xx": 1.0}
+    with pytest.raises(pf.ModelError, match="Did you mean 'sigma_x'"):
+        pf.pmmh(KEY, pf.models.ar1(), start, [1.0, 2.0], 10, log_prior=lambda params: -params["sigma_xx"])

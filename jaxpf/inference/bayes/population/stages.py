@@ -20,7 +20,7 @@ from numpy.random import Generator
 from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.hardware import CPU, hardware
-from jaxpf.inference.bayes.mixing import MAX_PARETO_K, pareto_k
+from jaxpf.inference.bayes.mixing import MAX_PARETO_K, effective_size, pareto_k
 from jaxpf.inference.bayes.population.evaluation import Evaluator, Points, joined, merged
 from jaxpf.inference.bayes.population.mixture import count_parameters
 from jaxpf.inference.bayes.population.proposal import FittedProposal, units_of
@@ -223,8 +223,7 @@ class Stages:
         new = self._frozen_proposal(state).moved(rng, self.evaluator, anywhere, np.ones(count))
         state = state._replace(draws=joined([state.draws, new]), evaluations=state.evaluations + count)
         weights = state.draws.log_weights()
-        is_fast = kish_size(weights) > _MIN_RELATIVE_EFFICIENCY * state.efficiency * len(weights)
-        if len(weights) < _JUDGED_FROM or (is_fast and pareto_k(weights) <= MAX_PARETO_K):
+        if len(weights) < _JUDGED_FROM or self._weights_serve(state, weights):
             return state
         if (failures := state.failures + 1) == _ATTEMPTS:
             return state._replace(stage=Phase.CHAINS, failures=failures)
@@ -233,6 +232,14 @@ class Stages:
         heavy = rows(state.draws, resampled(rng, weights, extra) if extra else slice(0))
         population, draws = joined([state.population, heavy]), rows(state.draws, slice(0))
         return state._replace(stage=Phase.TEMPERING, failures=failures, population=population, draws=draws)
+
+    def _weights_serve(self, state: RunState, weights: np.ndarray) -> bool:
+        """Whether they are reliable, and not much slower than the last round's chains were where slowest."""
+        points = state.population.points
+        chains = points.reshape(-1, self.evaluator.size, points.shape[1]).swapaxes(0, 1)
+        efficiency = np.fmin(effective_size(chains).min() / len(points), state.efficiency)
+        is_fast = kish_size(weights) > _MIN_RELATIVE_EFFICIENCY * efficiency * len(weights)
+        return is_fast and pareto_k(weights) <= MAX_PARETO_K
 
     def _run_chains(self, rng: Generator, state: RunState) -> RunState:
         proposal, (done, count) = self._frozen_proposal(state), state.chains.log_prior.shape
