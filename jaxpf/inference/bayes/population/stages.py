@@ -36,8 +36,9 @@ _MAX_MOVES = 100
 _MAX_PRIOR_ROUNDS = 32
 # The points that a proposal is fitted to, in a round and at the end.
 _FITTED_POINTS = (1024, 4096)
-# Both samplers do best if the log-likelihood has a variance near 1, and lose a quarter at this one.
-_MAX_VARIANCE = 2.0
+# Both samplers do best if the log-likelihood has a variance a little under 1. The most that is borne in a
+# round of tempering, and at its end, from which on most of the filters are run.
+_MAX_VARIANCES = (2.0, 1.2)
 # In one round, the filter changes at most so often, and its particles grow by at most this factor each time.
 _MAX_CHANGES, _MAX_GROWTH = 3, 8
 _NOISE_POINTS = 48
@@ -171,7 +172,7 @@ class Stages:
         for change in range(_MAX_CHANGES if self._demand else 0):
             variance = self._noise(rng, starts.points, state.power)
             state = state._replace(evaluations=state.evaluations + 2 * _NOISE_POINTS)
-            if variance <= _MAX_VARIANCE / (1 + state.failures):
+            if variance <= _MAX_VARIANCES[bool(state.power == 1)] / (1 + state.failures):
                 break
             # It is to last while the power triples, since each change costs a compilation.
             aim, settings = (
