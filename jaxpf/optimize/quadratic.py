@@ -129,7 +129,8 @@ def local_quadratic(
         covariance = _inverse(design.T @ weighted)
         projection = precision - weighted @ covariance @ weighted.T
         residuals = projection @ (values - level)
-        leverages = np.maximum(np.diag(projection), np.finfo(float).tiny)
+        # Where the quadratic passes through a point whatever its value, this is rounding, of either sign.
+        leverages = np.maximum(np.diag(projection), 1e-9 * np.diag(precision))
         deviations = np.abs(residuals) / np.sqrt(leverages)
         limit = SETTINGS.outlying * max(1.5 * float(np.median(deviations)), 1)
         # A filter that lost the state is far too low, and must be set aside before it passes for noise.
