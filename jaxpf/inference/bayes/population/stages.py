@@ -36,9 +36,9 @@ _MAX_MOVES = 100
 _MAX_PRIOR_ROUNDS = 32
 # The points that a proposal is fitted to, in a round and at the end.
 _FITTED_POINTS = (1024, 4096)
-# Both samplers do best if the log-likelihood has a variance a little under 1. The most that is borne in a
-# round of tempering, and at its end, from which on most of the filters are run.
-_MAX_VARIANCES = (2.0, 1.2)
+# Both samplers do best if the log-likelihood has a variance a little under 1. Tempering bears more than the
+# draws do, which take most of the filters.
+_MAX_VARIANCES = (2.0, 1.5)
 # In one round, the filter changes at most so often, and its particles grow by at most this factor each time.
 _MAX_CHANGES, _MAX_GROWTH = 3, 8
 _NOISE_POINTS = 48
@@ -169,10 +169,13 @@ class Stages:
 
     def _with_filter(self, rng: Generator, state: RunState, starts: Points) -> tuple[RunState, Points]:
         """Change the filter while this one is too noisy for the power, and give the starts its estimates."""
+        is_drawing = bool(state.stage == Phase.IMPORTANCE)
         for change in range(_MAX_CHANGES if self._demand else 0):
             variance = self._noise(rng, starts.points, state.power)
             state = state._replace(evaluations=state.evaluations + 2 * _NOISE_POINTS)
-            if variance <= _MAX_VARIANCES[bool(state.power == 1)] / (1 + state.failures):
+            # A quasi-random filter's variance falls faster than its time grows, so half as much is best.
+            variance *= 2 if is_drawing and self.evaluator.target.problem.settings.quasi_random else 1
+            if variance <= _MAX_VARIANCES[is_drawing] / (1 + state.failures):
                 break
             # It is to last while the power triples, since each change costs a compilation.
             aim, settings = (
@@ -181,7 +184,7 @@ class Stages:
             )
             growth = growth_for(variance / state.power**2 / aim, settings.quasi_random)
             # If a small filter will do, a better one would save less than its trials cost.
-            if chooses := not change and growth * settings.num_particles > CPU.small_filter:
+            if chooses := not (change or is_drawing) and growth * settings.num_particles > CPU.small_filter:
                 # The better half of the population is nearest to where the run is going.
                 order = np.argsort(-(starts.log_prior + starts.log_likelihood))
                 anchors = starts.points[order[np.arange(ANCHORS) * len(order) // (2 * ANCHORS)]]
@@ -221,7 +224,15 @@ class Stages:
     def _draw(self, rng: Generator, state: RunState) -> RunState:
         count = max(_DRAWS_A_STEP, self.evaluator.size)
         anywhere = np.tile(state.population.points[0], (count, 1))
-        new = self._frozen_proposal(state).moved(rng, self.evaluator, anywhere, np.ones(count))
+        proposal, evaluator = self._frozen_proposal(state), self.evaluator
+        new = proposal.moved(rng, evaluator, anywhere, np.ones(count))
+        if not len(state.draws.points):
+            # The noise that counts is that at the heaviest draws, which a population under-represents.
+            heaviest = rows(new, np.argsort(-new.log_weights())[:_NOISE_POINTS])
+            state = self._with_filter(rng, state, heaviest)[0]
+        if self.evaluator is not evaluator:
+            new = proposal.moved(rng, self.evaluator, anywhere, np.ones(count))
+            state = state._replace(evaluations=state.evaluations + count)
         state = state._replace(draws=joined([state.draws, new]), evaluations=state.evaluations + count)
         weights = state.draws.log_weights()
         if len(weights) < _JUDGED_FROM or self._weights_serve(state, weights):
