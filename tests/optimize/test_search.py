@@ -39,6 +39,17 @@ def test_the_errors_of_a_gradient_include_the_bias_of_a_quadratic():
     assert quadratic.plain_quadratic(offsets[1:], values[1:], 0.03).gradient[0] < -0.15
 
 
+def test_lost_filters_in_a_long_thin_design_leave_the_quadratic_finite():
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        offsets = rng.normal(size=(40, 3))
+        values = -np.sum(offsets**2, axis=1) / 2 + 0.1 * rng.normal(size=40)
+        values[:12] -= 10 ** rng.uniform(0, 12, 12)
+        design = offsets * [30, 1, 1], values, np.arange(40) // 4
+        sizes = quadratic.local_quadratic(*design, quadratic.Sizes(0.1), 0.07, 3)[1]
+        assert np.isfinite(quadratic.local_quadratic(*design, sizes, 0.07, 1)[0].curvature).all()
+
+
 @pytest.mark.parametrize(
     ("own", "level", "tilt", "most_error"), [(0.3, 0, 0, 0.12), (0.03, 0.3, 0, 0.02), (0.03, 0.3, 0.1, 0.04)]
 )
