@@ -46,7 +46,7 @@ class ResponseSurface:
     """
 
     def __init__(self, objective: Objective, rng: np.random.Generator, mode: Mode) -> None:
-        self.mode = Mode.unmeasured(mode.point, mode.axes)
+        self.mode = self._most_precise = Mode.unmeasured(mode.point, mode.axes)
         self._objective = objective
         self._rng = rng
         self._point = mode.point
@@ -107,6 +107,7 @@ class ResponseSurface:
             quadratic, self._point, self._axes, noise, self._objective.space.bounded, is_last
         )
         self.mode = mode if is_settled else mode._replace(loss=math.inf)
+        self._most_precise = min(self.mode, self._most_precise, key=lambda each: each.loss)
         self._axes = axes
         self._radius = float(np.clip(self._best_radius(), self._radius / 2, 1.5 * self._radius))
         if (
@@ -158,7 +159,8 @@ class ResponseSurface:
 
     def _gives_up(self, failure: str) -> bool:
         if is_over := self._setbacks >= SETTINGS.max_setbacks:
-            self.mode = self.mode._replace(failure=failure)
+            # The last round may be the one that some lost filters spoilt.
+            self.mode = self.mode._replace(failure=failure) if failure else self._most_precise
         return is_over
 
     def _sample(self) -> float:

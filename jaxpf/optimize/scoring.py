@@ -48,11 +48,16 @@ def can_score(objective: Objective, size: int) -> bool:
 
 
 def fisher_scoring(objective: Objective, point: np.ndarray, steps: np.ndarray) -> Candidate:
-    """Take steps until the gradient is lost in its noise, when the maximum is clear, or until they fail."""
+    """Take steps until the gradient is lost in its noise, when the maximum is clear, or until they fail.
+
+    Steps that have led onto a plateau are taken back.
+    """
     size, replicates = len(point), SETTINGS.replicates // 2
     axes, behind, failures, reach = np.diag(steps), [point], 0, math.inf
     centres: list[np.ndarray] = []
     levels: list[float] = []
+    # An axis this long has lost its effect, as a wave's phase does when its amplitude goes to zero.
+    lost = np.maximum(SETTINGS.max_stretch**2 * steps, 2 * objective.space.units(point))
     while True:
         here = objective(np.tile(point, (replicates, 1)))
         centres.append(here.total)
@@ -60,6 +65,8 @@ def fisher_scoring(objective: Objective, point: np.ndarray, steps: np.ndarray) -
         if noise == math.inf or failures > 2:
             return Candidate(point, axes, value, noise)
         objective.record(point, value)
+        if (np.linalg.norm(axes, axis=1) > lost)[~objective.space.bounded].any():
+            return Candidate(behind[0], np.diag(steps), -math.inf, noise)
         independent = np.sum(here.terms.var(axis=0, ddof=1)) ** 0.5 / objective.temper
         reach = max(min(reach, _REACH * independent), 1)
         axes = narrowed(axes, objective.longest / 2 / reach)
@@ -77,7 +84,8 @@ def fisher_scoring(objective: Objective, point: np.ndarray, steps: np.ndarray) -
         levels.append(value)
         has_stalled = len(levels) > 4 and np.mean(levels[-2:]) < np.mean(levels[-5:-3]) + noise / 2
         is_shaped = information[-1] < SETTINGS.max_stretch
-        axes = axes @ vectors / np.sqrt(information)
+        # One difference that reaches over a cliff must not shrink an axis beyond recovery.
+        axes = axes @ vectors / np.sqrt(np.minimum(information, SETTINGS.max_stretch**6))
         if is_shaped and gain < (0.5 + size * variance / 4) * (4 if has_stalled else 1):
             if noise > _HOPELESS_NOISE:
                 return Candidate(point, axes, value, noise)

@@ -151,7 +151,8 @@ class Search(Generic[Kind]):
         self, start: np.ndarray, steps: np.ndarray, runs: list[Candidate]
     ) -> tuple[np.ndarray, np.ndarray]:
         """A point that is about as plausible as the start, and its scales."""
-        bounded, best = self.objective.space.bounded, runs[0].point
+        # A run that saw no maximum may have drifted any distance along a plateau.
+        bounded, best = self.objective.space.bounded, runs[0].point if runs[0].is_clear else start
         spread = np.where(bounded, 1, np.maximum(np.abs(best - start) / 2, steps)) * min(len(runs) / 2, 1.5)
         other = np.where(bounded, start, (start + best) / 2) + spread * self.rng.standard_normal(len(start))
         scales = measure_scales(self.objective, other)

@@ -9,12 +9,16 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy import stats
+from jax.scipy import special, stats
 from jax.typing import ArrayLike
 
 from jaxpf.base.records import record
+from jaxpf.random import masses
 from jaxpf.random.continuous import gamma
 from jaxpf.random.distributions import Normal, aligned, checked
+
+# Beyond this the usual formulas cancel in float32, and a density is found from the mass of a count.
+_LARGE_SHAPE = 100
 
 
 @record
@@ -76,7 +80,11 @@ class Beta:
     def log_prob(self, y: ArrayLike) -> Array:
         """The log density of each entry of ``y``: ``-inf`` off the support, NaN if the law is invalid."""
         y, a, b = aligned(y, self.a, self.b)
-        return checked(stats.beta.logpdf(y, a, b), y, (y >= 0) & (y <= 1), _are_positive(a, b))
+        is_narrow = (a + b > _LARGE_SHAPE) & (jnp.minimum(a, b) > 1) & (y > 0) & (y < 1)
+        safe = jnp.where(is_narrow, y, 0.5)
+        narrow = masses.binomial(a, a + b, safe) + jnp.log(a / (a + b) * b / (safe * (1 - safe)))
+        density = jnp.where(is_narrow, narrow, stats.beta.logpdf(y, a, b))
+        return checked(density, y, (y >= 0) & (y <= 1), _are_positive(a, b))
 
 
 @record
@@ -103,7 +111,10 @@ class Gamma:
     def log_prob(self, y: ArrayLike) -> Array:
         """The log density of each entry of ``y``: ``-inf`` off the support, NaN if the law is invalid."""
         y, shape, rate = aligned(y, self.shape, self.rate)
-        density = stats.gamma.logpdf(y, shape, scale=1 / rate)
+        is_narrow = (shape > _LARGE_SHAPE) & (y > 0)
+        safe = jnp.where(is_narrow, y, 1)
+        narrow = masses.poisson(shape, rate * safe) + jnp.log(shape / safe)
+        density = jnp.where(is_narrow, narrow, stats.gamma.logpdf(y, shape, scale=1 / rate))
         return checked(density, y, (y >= 0) & (y < jnp.inf), _are_positive(shape, rate))
 
 
@@ -210,7 +221,10 @@ class StudentT:
     def log_prob(self, y: ArrayLike) -> Array:
         """The log density of each entry of ``y``; NaN if the law is invalid."""
         y, df, mean, scale = aligned(y, self.df, self.mean, self.scale)
-        return jnp.where(_are_positive(df, scale), stats.t.logpdf(y, df, mean, scale), jnp.nan)
+        # The difference of two log gammas would lose every digit when df is large.
+        log_width = special.betaln(df / 2, 0.5) + jnp.log(df) / 2 + jnp.log(scale)
+        density = -(df + 1) / 2 * jnp.log1p(((y - mean) / scale) ** 2 / df) - log_width
+        return jnp.where(_are_positive(df, scale), density, jnp.nan)
 
 
 def _are_positive(*values: Array) -> Array:

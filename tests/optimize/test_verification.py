@@ -77,6 +77,16 @@ def test_scoring_buys_no_precision_where_the_noise_marks_a_poor_point(noise, buy
     assert (objective.noise < noise) == found.is_clear == buys_precision
 
 
+def test_a_difference_across_a_cliff_does_not_freeze_a_coordinate_of_scoring():
+    class Cliff(Regression):
+        def evaluate(self, points, leaders=None):
+            terms = super().evaluate(points).terms - 1e30 * (points[:, :1] < -0.3)
+            return Values(terms.sum(axis=1), terms, terms.sum(axis=1, keepdims=True))
+
+    found = fisher_scoring(Cliff(), np.zeros(12), np.full(12, 0.5))
+    assert np.linalg.norm(found.axes, axis=1).min() > 1e-6
+
+
 def test_a_cliff_on_one_side_does_not_make_a_ridge_of_a_clear_maximum():
     mode = Mode.unmeasured(np.zeros(1), np.eye(1))._replace(covariance=np.eye(1), noise=0.05)
     objective = Noisy(lambda a: -(a**2) / 2 - 400 * np.maximum(a - 1.3, 0) ** 2, 1, noise=0.05)

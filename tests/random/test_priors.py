@@ -9,12 +9,12 @@ from tests.support import KEY
 # Each law's reference, and some settings.
 CASES = {
     Uniform: (lambda lower, upper: stats.uniform(lower, upper - lower), [(-1, 3), (100, 101)]),
-    Beta: (stats.beta, [(0.05, 2), (20, 1.5), (1, 500)]),
-    Gamma: (lambda shape, rate: stats.gamma(shape, scale=1 / rate), [(0.3, 2), (40, 0.1)]),
+    Beta: (stats.beta, [(0.05, 2), (20, 1.5), (1, 500), (3e5, 1e6)]),
+    Gamma: (lambda shape, rate: stats.gamma(shape, scale=1 / rate), [(0.3, 2), (40, 0.1), (2**20, 4)]),
     InverseGamma: (lambda shape, scale: stats.invgamma(shape, scale=scale), [(2.5, 0.025), (0.5, 3)]),
     Exponential: (lambda rate: stats.expon(scale=1 / rate), [(0.1,), (30,)]),
     HalfNormal: (lambda sd: stats.halfnorm(scale=sd), [(0.1,), (30,)]),
-    StudentT: (stats.t, [(1, 0, 1), (7, -3, 0.2)]),
+    StudentT: (stats.t, [(1, 0, 1), (7, -3, 0.2), (1e9, 0, 1)]),
 }
 
 
