@@ -19,6 +19,7 @@ from jaxpf.filters.problem import Problem, bytes_needed, filters_in_memory
 from jaxpf.inference.filter_choice import Chooser, Contender, Demand, growth_for
 from jaxpf.inference.filter_likelihood import FilterLikelihood
 from jaxpf.inference.target import ParameterSpace, Target
+from jaxpf.optimize.settings import SETTINGS
 from jaxpf.tracing.keys import Seed
 
 # The most by which the particles or the repeats grow at once. The repeats end at its square.
@@ -103,6 +104,12 @@ class AdaptiveLikelihood(FilterLikelihood):
             return False
         if self.use_given_particles():
             return True
+        # More particles may cure a likelihood of zero, but only make a NaN likelier.
+        if (
+            noise == math.inf
+            and np.isnan(self.evaluate(np.tile(point, (SETTINGS.replicates, 1))).total).any()
+        ):
+            return False
         factor = min(factor, _MAX_GROWTH**2)
         is_short = ahead * self.effort * factor < self.share
         can_average = noise < _MAX_AVERAGED_NOISE and self.repeats * factor <= _MAX_SPARING_REPEATS
