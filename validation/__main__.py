@@ -83,6 +83,7 @@ CHECKS = {
         renewal.renewal_calibration,
         renewal.renewal_time,
         synthetic.ricker_fits,
+        synthetic.ricker_posteriors,
         synthetic.ricker_probes,
         influenza.submitted_scores,
         influenza.flusight,

@@ -73,6 +73,32 @@ def ricker_fits() -> Iterator[Outcome]:
         yield reported(f"{name}: root mean square error, in standard errors", np.nanmean(own**2) ** 0.5)
 
 
+def ricker_posteriors() -> Iterator[Outcome]:
+    """As Wood did: 500 simulations for each value, and flat priors on the log scale, here between bounds."""
+    bounds = {"log_r": (2.0, 5.0), "sigma": (-3.0, -0.2), "phi": (1.5, 3.0)}
+    model = RICKER.replace(
+        constraints={},
+        initial=lambda key, p, ctx: _initial(key, _natural(p), ctx),
+        transition=lambda key, x, p, ctx: _step(key, x, _natural(p)),
+        log_observation=lambda y, x, p, ctx: RICKER.log_observation(y, x, _natural(p), ctx),
+        sample_observation=lambda key, x, p, ctx: RICKER.sample_observation(key, x, _natural(p), ctx),
+    )
+    prior = {name: pf.random.Uniform(*own) for name, own in bounds.items()}
+    truth, scores = TRUTH | {name: np.log(TRUTH[name]) for name in ("sigma", "phi")}, []
+    for number in range(_SERIES):
+        ys, key = series(number), jax.random.key(100 + number)
+        options = {"prior": prior, "min_ess": 200, "kind": pf.Synthetic(woods_probes(ys))}
+        draws = pf.posterior(key, model, {}, ys, 500, **options).samples
+        scores.append([(draws[name].mean() - truth[name]) / draws[name].std() for name in TRUTH])
+    for name, own in zip(TRUTH, np.transpose(scores), strict=True):
+        yield at_least(f"{name}: series within 2 posterior SDs", 8, np.sum(np.abs(own) < 2))
+        yield reported(f"{name}: root mean square error, in posterior SDs", np.mean(own**2) ** 0.5)
+
+
+def _natural(params: Any) -> Any:
+    return {"log_r": params["log_r"], "sigma": jnp.exp(params["sigma"]), "phi": jnp.exp(params["phi"])}
+
+
 def ricker_probes() -> Iterator[Outcome]:
     """The test keeps its level on the model's own series, and rejects those of two other models."""
 
