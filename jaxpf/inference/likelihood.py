@@ -65,11 +65,11 @@ class Likelihood(Objective):
         super().__init__(target, jnp.result_type(float), account, max_iterations)
         self.seed = seed
         # The synthetic likelihood is no sum over the observations, and its bias shrinks with its noise.
-        is_synthetic = isinstance(target.problem.filter.kind, Synthetic)
-        self.is_unbiased = is_synthetic or not is_approximate(target.problem.filter)
+        self.is_synthetic = isinstance(target.problem.filter.kind, Synthetic)
+        self.is_unbiased = self.is_synthetic or not is_approximate(target.problem.filter)
         self._names = target.problem.panel.names if target.problem.panel else ()
         self.coarseness = coarse_data(target.problem.values) if target.problem.timeline else None
-        self._bar, self._length = bar, target.problem.length * (not is_synthetic)
+        self._bar, self._length = bar, target.problem.length * (not self.is_synthetic)
         self.use_space(target)
 
     @abc.abstractmethod

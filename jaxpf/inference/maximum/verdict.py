@@ -20,6 +20,7 @@ from jaxpf.optimize.settings import SETTINGS, accepted_loss
 _MIN_ITERATIONS = 20
 _LEVEL = 0.5
 _BIASED = "The filter is approximate, so the estimate has a bias that its errors leave out."
+_SYNTHETIC = "A synthetic likelihood's standard errors can be far too small. pf.posterior shows its spread."
 
 
 def conclude(method: str, search: Search[Likelihood], stages: Callable[[], None], replicates: int) -> Fit:
@@ -43,6 +44,8 @@ def conclude(method: str, search: Search[Likelihood], stages: Callable[[], None]
     mode, verdict = _judge(search, fresh, stopped)
     if not objective.is_unbiased and stopped != INTERRUPTED:
         verdict = verdict._replace(message=f"{verdict.message} {_BIASED}".strip())
+    if objective.is_synthetic and stopped != INTERRUPTED:
+        verdict = verdict._replace(message=f"{verdict.message} {_SYNTHETIC}".strip())
     value, noise = objective.pooled(fresh)
     path = Iterate(*map(np.array, zip(*objective.path, (mode.point, value), strict=True)))
     return make_fit(method, objective, mode, verdict, path, float(value), float(noise))
