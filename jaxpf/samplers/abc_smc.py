@@ -19,6 +19,7 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, static
 from jaxpf.engine.feynman_kac import Move, Start
+from jaxpf.engine.invalid import log_density_from
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.settings import make_settings
 from jaxpf.engine.step import FilterState, Info
@@ -28,7 +29,7 @@ from jaxpf.samplers.kernels import RandomWalkMetropolis, SplitDensity
 from jaxpf.samplers.metropolis import square_root
 from jaxpf.samplers.moves import Moved, move_until, unmoved
 from jaxpf.samplers.results import Outcome, SamplerResult
-from jaxpf.samplers.space import Constraints, PriorLaw, Space, make_prior, scalar
+from jaxpf.samplers.space import Constraints, PriorLaw, Space, make_prior
 from jaxpf.series.long_intervals import check_intervals
 from jaxpf.series.series import as_series, clock_of
 from jaxpf.simulation.simulate import simulate
@@ -145,7 +146,7 @@ class _Comparison:
         if self.summary is not None:
             observed, drawn = (call_traced("summary", self.summary, each) for each in (observed, drawn))
         if self.distance is not None:
-            return scalar("distance", self.distance, drawn, observed)
+            return log_density_from("distance", self.distance, drawn, observed)
         _require_alike(drawn, observed)
         drawn, observed = (ravel_pytree(part)[0].astype(float) for part in (drawn, observed))
         # Missing data are left out, but a summary that they have made NaN is a fault.

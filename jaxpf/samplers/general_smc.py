@@ -16,6 +16,7 @@ from jaxpf import random
 from jaxpf.base.checks import call_traced, require_count, require_same_state
 from jaxpf.base.records import PyTree, choose, length_of, record, static
 from jaxpf.engine.feynman_kac import Move, Start
+from jaxpf.engine.invalid import log_density_from
 from jaxpf.engine.selection import Carried, is_due
 from jaxpf.engine.settings import Settings, make_settings
 from jaxpf.engine.step import FilterState, Info
@@ -23,7 +24,7 @@ from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.samplers.driver import Fields, SmcSampler, Stage, StepInputs, sample
 from jaxpf.samplers.metropolis import log_posterior, square_root
 from jaxpf.samplers.results import Outcome, SamplerResult
-from jaxpf.samplers.space import Constraints, PriorLaw, Space, make_prior, scalar
+from jaxpf.samplers.space import Constraints, PriorLaw, Space, make_prior
 from jaxpf.tracing.keys import Seed
 
 _FREEDOM = 4  # The degrees of freedom of the Student-t steps.
@@ -180,14 +181,14 @@ class _GivenKernels(_ImportanceSampler):
         def propose(key: Array, particle: Carried) -> tuple[PyTree, Array]:
             x = call_traced("sample_forward", self.sample_forward, key, particle.state, step)
             require_same_state(particle.state, x, "sample_forward")
-            backward = scalar("log_backward", self.log_backward, particle.state, x, step)
-            forward = scalar("log_forward", self.log_forward, x, particle.state, step)
+            backward = log_density_from("log_backward", self.log_backward, particle.state, x, step)
+            forward = log_density_from("log_forward", self.log_forward, x, particle.state, step)
             return x, backward - particle.extra - forward
 
         return self._advance(seed, particles, inputs, propose)
 
     def _log_target(self, x: PyTree, step: Array) -> Array:
-        return scalar("log_target", self.log_target, x, step)
+        return log_density_from("log_target", self.log_target, x, step)
 
     def review(self, stage: Stage, state: FilterState, info: Info) -> tuple[Stage, Fields]:
         return stage._replace(resample=is_due(self.schedule, info.ess, state.steps_taken)), {}
@@ -238,4 +239,4 @@ class _Population(_ImportanceSampler):
         return {"log_evidence": stage.own[1], "log_evidence_error": jnp.sqrt(variance)}
 
     def _log_target(self, x: PyTree, step: Array) -> Array:
-        return log_posterior(self.initial(x), scalar("log_likelihood", self.log_likelihood, x))
+        return log_posterior(self.initial(x), log_density_from("log_likelihood", self.log_likelihood, x))

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxpf.base.checks import call_traced, layout, require_scalar
+from jaxpf.base.checks import call_traced, layout
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import WHOLE, FrozenMapping, named, suggestion
 from jaxpf.base.records import PyTree, describe, is_traced, rows
+from jaxpf.engine.invalid import log_density_from
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.samplers.metropolis import covariance_of
 from jaxpf.statespace.constraints import SUM_TOLERANCE, Constraint, Simplex, simplex_for
@@ -40,7 +40,7 @@ class PriorLaw:
     constraints: Mapping[str | tuple[str, ...], Constraint]
 
     def __call__(self, x: PyTree) -> Array:
-        return scalar("log_prior", self.log_density, x)
+        return log_density_from("log_prior", self.log_density, x)
 
     def draw(self, seed: Seed, count: int) -> tuple[PyTree, Array]:
         """So many draws, and which of them show that the prior's parts disagree."""
@@ -95,12 +95,6 @@ def _with_simplices_decided(sample: Callable, constraints: Mapping) -> Mapping:
 
 def _drawn(sample: Callable[[Array], PyTree], key: Array) -> PyTree:
     return with_static_leaves(call_traced("sample_prior", sample, key))
-
-
-def scalar(name: str, function: Callable[..., ArrayLike], *arguments: PyTree) -> Array:
-    """The one number that a function of the user's returns, as a float."""
-    require_scalar(value := call_traced(name, function, *arguments), name)
-    return jnp.asarray(value, float)
 
 
 class Space:

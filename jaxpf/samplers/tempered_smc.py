@@ -24,6 +24,7 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, choose, is_traced, length_of, record, row, static
 from jaxpf.engine import summaries
 from jaxpf.engine.feynman_kac import Move, Start
+from jaxpf.engine.invalid import log_density_from
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.settings import make_settings
 from jaxpf.engine.step import FilterState, Info
@@ -32,7 +33,7 @@ from jaxpf.samplers.driver import Fields, SmcSampler, Stage, StepInputs, sample
 from jaxpf.samplers.kernels import SplitDensity
 from jaxpf.samplers.moves import MoveChoice, Moved, Mover, chain_variance, make_mover, unmoved
 from jaxpf.samplers.results import Outcome, SamplerResult
-from jaxpf.samplers.space import Constraints, PriorLaw, make_prior, scalar
+from jaxpf.samplers.space import Constraints, PriorLaw, make_prior
 from jaxpf.series.series import as_series
 from jaxpf.statespace.observations import any_observed, fill_values
 from jaxpf.tracing.keys import Seed
@@ -301,11 +302,11 @@ class _GeometricPath(SmcSampler):
 
     def _term(self, x: PyTree, index: Array | int) -> Array:
         if self.data is None:
-            return scalar("log_likelihood", self.log_likelihood, x)
+            return log_density_from("log_likelihood", self.log_likelihood, x)
         y = row(self.data, index)
         seen = any_observed(y)
         y = choose(seen, y, fill_values(self.data))
-        return jnp.where(seen, scalar("log_likelihood", self.log_likelihood, x, y), 0)
+        return jnp.where(seen, log_density_from("log_likelihood", self.log_likelihood, x, y), 0)
 
     def _density(self, place: _PathPosition) -> SplitDensity:
         def evaluate(key: Array, x: PyTree) -> _LogFactors:

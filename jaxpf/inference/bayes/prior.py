@@ -16,12 +16,12 @@ from jaxpf.base.compiling import full_precision, handle_of, model_jit, unoptimis
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
 from jaxpf.base.records import PyTree, choose, describe, record, static
+from jaxpf.engine.invalid import log_density_from
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.bayes.laws import Laws, PriorLaws, checked_laws, names_read
 from jaxpf.inference.bayes.random_walk import FIRST_STEP, accepts, tuning_for
 from jaxpf.inference.dependence import follow_parameters
 from jaxpf.inference.target import Target, require_concrete, target_of
-from jaxpf.samplers.space import scalar
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.transform import free_names, make_transform, with_real_values
 from jaxpf.tracing.keys import Seed, child_seed, particle_keys, stock_keys
@@ -46,7 +46,7 @@ class Prior:
     @full_precision
     def __call__(self, point: Array) -> Array:
         """The log density of a point; NaN where the function is NaN or ``+inf``."""
-        value = scalar("log_prior", self.function, self.target.at(point))
+        value = log_density_from("log_prior", self.function, self.target.at(point))
         return jnp.where(value < jnp.inf, value + self.target.transform.log_jacobian(point), jnp.nan)
 
 

@@ -171,17 +171,15 @@ class Stages:
         """Change the filter while this one is too noisy for the power, and give the starts its estimates."""
         is_drawing = bool(state.stage == Phase.IMPORTANCE)
         for change in range(_MAX_CHANGES if self._demand else 0):
+            settings = self.evaluator.target.problem.settings
             variance = self._noise(rng, starts.points, state.power)
             state = state._replace(evaluations=state.evaluations + 2 * _NOISE_POINTS)
             # A quasi-random filter's variance falls faster than its time grows, so half as much is best.
-            variance *= 2 if is_drawing and self.evaluator.target.problem.settings.quasi_random else 1
+            variance *= 2 if is_drawing and settings.quasi_random else 1
             if variance <= _MAX_VARIANCES[is_drawing] / (1 + state.failures):
                 break
             # It is to last while the power triples, since each change costs a compilation.
-            aim, settings = (
-                max(1 / (3 * state.power) ** 2, 1) * AIMED_VARIANCE,
-                self.evaluator.target.problem.settings,
-            )
+            aim = max(1 / (3 * state.power) ** 2, 1) * AIMED_VARIANCE
             growth = growth_for(variance / state.power**2 / aim, settings.quasi_random)
             # If a small filter will do, a better one would save less than its trials cost.
             if chooses := not (change or is_drawing) and growth * settings.num_particles > CPU.small_filter:
