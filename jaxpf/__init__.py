@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Lazy, so that the command line can answer without JAX, and the library run without pandas.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -40,10 +40,6 @@ def arguments(function: Any) -> list[inspect.Parameter]:
     return [each.replace(annotation=each.empty) for each in listed if each.name not in ("self", "cls")]
 
 
-def signature(function: Any) -> str:
-    return str(inspect.Signature(arguments(function))) if function else ""
-
-
 def is_result(kind: Any) -> bool:
     """Users read results, and never build them."""
     return (

@@ -8,32 +8,29 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from manual.names import calls, members, namespaces, signature
+from manual.names import calls, members, namespaces
 
 ROOT = Path(__file__).parents[1]
 INDEX = ROOT / "docs/api.md"
 _OPENING = """# API reference
 
-`help(pf.name)` gives each argument and field, as does the site that `make docs` builds.
-`**options` are the [filter's](filtering.md#options), and [`mesh`](scaling.md)."""
+The reference for each name is its docstring, which gives the method, its paper, the arguments, the result and
+an example. Follow a link below, or call `help(pf.name)`. Wherever a function takes `**options`, they are the
+[options of the filter](filtering.md#options)."""
 
 
-def index(linked: bool = False) -> str:
-    """A row for each name. On the site, each is ``linked`` to its docstring."""
+def index(for_site: bool = False) -> str:
+    """Each name with its docstring's summary, linked to the whole: on the site, or else in the source."""
     lines = [_OPENING]
     for space, values in namespaces().items():
-        lines += ["", f"## {space}", "", "| name | what it is |", "|---|---|"]
+        lines += ["", f"## {space}", ""]
         for name, value in _in_order(values):
             summary = " ".join(_docstring(name, value).split("\n\n")[0].split()).replace("``", "`")
-            own, *parts = (
-                f"`{each.removeprefix(name + '.')}{signature(function)}`"
-                for each, function in calls(name, value).items()
-            )
-            if linked:
-                own = f"{{py:obj}}`{name} <{_module(space, value)}.{name}>`"
-            elif parts:
-                summary += f" It has {', '.join(parts)}."
-            lines.append(f"| {own} | {summary} |")
+            if for_site:
+                link = f"{{py:obj}}`{name} <{_module(space, value)}.{name}>`"
+            else:
+                link = f"[`{name}`](../{_source(name, value).relative_to(ROOT).as_posix()})"
+            lines.append(f"- {link}: {summary}")
     return "\n".join([*lines, ""])
 
 
@@ -73,16 +70,20 @@ def _in_order(values: dict[str, Any]) -> list[tuple[str, Any]]:
 
 
 def _docstring(name: str, value: Any) -> str:
-    return inspect.getdoc(value) or "" if callable(value) else _constants()[name]
+    return inspect.getdoc(value) or "" if callable(value) else _constants()[name][0]
+
+
+def _source(name: str, value: Any) -> Path:
+    return Path(inspect.getfile(inspect.unwrap(value))) if callable(value) else _constants()[name][1]
 
 
 @functools.cache
-def _constants() -> dict[str, str]:
-    """The string that follows each module-level assignment, which Python itself does not keep."""
+def _constants() -> dict[str, tuple[str, Path]]:
+    """The string that follows each module-level assignment, which Python does not keep, and its file."""
     found = {}
     for path in (ROOT / "jaxpf").rglob("*.py"):
         for pair in itertools.pairwise(ast.parse(path.read_text(encoding="utf-8")).body):
             match pair:
                 case ast.Assign([ast.Name(name)]), ast.Expr(ast.Constant(str(text))):
-                    found[name] = text
+                    found[name] = text, path
     return found

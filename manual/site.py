@@ -64,7 +64,7 @@ def _adapt_page(app: Sphinx, name: str, source: list[str]) -> None:
         source[0] = source[0].replace(f"](../{path}", f"]({own}.md")
     if name == "api":
         source[0] = "\n".join(
-            [reference.index(linked=True), _toctree([f"reference/{stem}" for stem in reference.pages()])]
+            [reference.index(for_site=True), _toctree([f"reference/{stem}" for stem in reference.pages()])]
         )
 
 
