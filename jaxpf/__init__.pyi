@@ -24,6 +24,7 @@ from .engine.step import Status
 from .examination.benchmarks import Benchmarks, benchmarks
 from .examination.check import CheckReport, check
 from .examination.probing import Probed, probe, synthetic_log_likelihood
+from .filters.approximate import block_filter, ensemble_kalman_filter
 from .filters.guide_learning import learn_lookahead
 from .filters.iterated_auxiliary import iterated_auxiliary_filter
 from .filters.methods.custom import FilterKind, Step
@@ -32,13 +33,7 @@ from .filters.methods.look_ahead import Guide
 from .filters.methods.synthetic import Synthetic
 from .filters.methods.twisted import Twisting
 from .filters.options import Filter, FilterOptions
-from .filters.particle_filter import (
-    block_filter,
-    ensemble_kalman_filter,
-    estimate_memory,
-    log_likelihood,
-    particle_filter,
-)
+from .filters.particle_filter import estimate_memory, log_likelihood, particle_filter
 from .filters.results import FilterResult
 from .filters.spatial.block import Blocks
 from .filters.spatial.ensemble import Ensemble

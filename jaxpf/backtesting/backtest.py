@@ -15,10 +15,10 @@ from jax import Array
 from jaxpf.backtesting.issuing import Query, issue_all
 from jaxpf.backtesting.results import Backtest, scored
 from jaxpf.backtesting.stages import BacktestStage, Window, from_final_data, from_releases
-from jaxpf.base.checks import require_count, require_share
+from jaxpf.base.checks import require_concrete, require_count, require_share
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
-from jaxpf.base.records import PyTree, is_traced, rows
+from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.step import Status
 from jaxpf.filters.batches import count_workers, on_cores
 from jaxpf.filters.checking import after_filter, explain_invalid
@@ -104,8 +104,7 @@ def backtest(
     require_field(require_model(model), "sample_observation", "pf.backtest", "pf.forecast can give states.")
     key = as_key(key)
     data = data if isinstance(data, Panel) else as_series(data)
-    if is_traced((key, data, params)):
-        raise TypeError("pf.backtest ranks its scores on the host, so it cannot run under jit, vmap or grad.")
+    require_concrete("backtest", key, data, params)
     if refit_every is None and free is not None:
         raise ValueError("`free` names the parameters to refit: give `refit_every` too.")
     filter = _checked_filter(as_filter(backtest, options), num_particles, recursion)

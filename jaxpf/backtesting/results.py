@@ -11,8 +11,9 @@ from jaxpf import scores
 from jaxpf.backtesting.baselines import Naive, naive_forecast
 from jaxpf.backtesting.issuing import Query
 from jaxpf.backtesting.stages import Window
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, describe, length_of, record, static, structure
+from jaxpf.base.records import PyTree, length_of, record, static, structure
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 from jaxpf.series.series import Series, clock_of

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpf.base.columns import assemble, disassemble
+from jaxpf.base.display import describe
 from jaxpf.base.errors import CheckpointError
 from jaxpf.base.files import FilePath, replacing
-from jaxpf.base.records import PyTree, describe, is_key, structure
+from jaxpf.base.records import PyTree, is_key, structure
 from jaxpf.base.stored_names import named_leaves
 
 FORMAT_VERSION = 3

@@ -1,14 +1,15 @@
-"""Checks of what a user's functions return, worded for that user."""
+"""Checks of a caller's arguments, and of what the caller's functions return."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError, option
-from jaxpf.base.records import PyTree, describe, structure
+from jaxpf.base.records import PyTree, is_traced, structure
 
 
 def call_traced(name: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -82,3 +83,16 @@ def require_count(value: Any, name: str, least: int = 1) -> int:
     if count < least:
         raise ValueError(f"{option(name)} must be at least {least}, not {count}.")
     return count
+
+
+def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+    """Refuse a value of an option that is none of its choices."""
+    if value not in choices:
+        raise ValueError(f"{option(name)} must be one of {list(choices)}, not {value!r}.")
+
+
+def require_concrete(caller: str, *arguments: PyTree, remedy: str = "") -> None:
+    """Refuse traced arguments, for a public function that does some of its work on the host."""
+    if is_traced(arguments):
+        fault = f"pf.{caller} steers its run from Python, so it cannot run under jit, vmap or grad."
+        raise TypeError(f"{fault} {remedy}".rstrip())

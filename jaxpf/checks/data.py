@@ -19,9 +19,11 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import layout
-from jaxpf.base.compiling import handle_of, unoptimised_jit
+from jaxpf.base.compiling import unoptimised_jit
+from jaxpf.base.display import describe
 from jaxpf.base.errors import option
-from jaxpf.base.records import PyTree, describe, is_traced, rows
+from jaxpf.base.programs import handle_of
+from jaxpf.base.records import PyTree, is_traced, rows
 from jaxpf.checks.findings import Case, Finding
 from jaxpf.series.series import SEVERAL_SERIES
 from jaxpf.series.skips import Skip, are_even, skip_remedy

@@ -30,7 +30,8 @@ from jaxpf.base.records import (
     with_entries,
 )
 from jaxpf.checks.agreement import DensityVerdict, Evidence, Law, compare, judge
-from jaxpf.checks.findings import MAX_STEPS, Case, Finding, SampledStates
+from jaxpf.checks.findings import Case, Finding
+from jaxpf.checks.sampled_states import MAX_STEPS, SampledStates
 from jaxpf.engine.invalid import as_log_density
 from jaxpf.statespace import gaussian
 from jaxpf.statespace.dynamics import LastStep, reset_accumulators

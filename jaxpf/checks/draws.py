@@ -12,7 +12,8 @@ from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, row, rows
 from jaxpf.checks.densities import next_steps
-from jaxpf.checks.findings import Case, Finding, SampledStates
+from jaxpf.checks.findings import Case, Finding
+from jaxpf.checks.sampled_states import SampledStates
 from jaxpf.series.frames import entries
 from jaxpf.tracing.jaxprs import constants_of
 from jaxpf.tracing.noise import check_keys

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import model_jit, unoptimised_jit
-from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, row, rows
+from jaxpf.base.display import describe
+from jaxpf.base.records import PyTree, choose, is_traced, length_of, row, rows
 from jaxpf.checks.data import failure_causes
 from jaxpf.checks.findings import Case, Finding
 from jaxpf.engine import step as engine

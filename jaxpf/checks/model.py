@@ -13,9 +13,10 @@ from typing import Any, TypeAlias
 import jax
 
 from jaxpf.base.checks import has_same_shapes, layout, require_same_state
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, suggestion
-from jaxpf.base.records import PyTree, describe
+from jaxpf.base.records import PyTree
 from jaxpf.checks.findings import Finding
 from jaxpf.statespace.model import Context, Model, constrained_names
 from jaxpf.statespace.observations import has_a_term_a_place

@@ -25,7 +25,8 @@ from jax.flatten_util import ravel_pytree
 from jaxpf.base.compiling import unoptimised_jit
 from jaxpf.base.names import named
 from jaxpf.base.records import PyTree, is_float, is_traced, length_of, rows, structure
-from jaxpf.checks.findings import Case, Finding, SampledStates, SimulatedStates
+from jaxpf.checks.findings import Case, Finding
+from jaxpf.checks.sampled_states import SampledStates, SimulatedStates
 from jaxpf.series.frames import entries
 from jaxpf.statespace.model import Model
 from jaxpf.tracing.jaxprs import constants_of

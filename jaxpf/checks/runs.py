@@ -4,9 +4,10 @@ from collections.abc import Collection, Iterable, Iterator
 
 from jaxpf.base.records import row
 from jaxpf.checks.data import data_findings, resolution_findings
-from jaxpf.checks.findings import Case, Finding, SampledStates, report
+from jaxpf.checks.findings import Case, Finding, report
 from jaxpf.checks.model import Companions, model_findings
 from jaxpf.checks.precision import GaussianRun, precision_findings
+from jaxpf.checks.sampled_states import SampledStates
 
 
 def findings_before(

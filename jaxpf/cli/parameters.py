@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxpf as pf
-from jaxpf.base.records import describe
+from jaxpf.base.display import describe
 from jaxpf.cli import inputs
 from jaxpf.cli.draws import MAX_DRAWS, write_draws
 from jaxpf.cli.messages import tell

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.base.checks import call_traced, require_same_state
-from jaxpf.base.compiling import static_model
+from jaxpf.base.programs import static_model
 from jaxpf.base.records import PyTree, length_of, record
 from jaxpf.engine.invalid import guard_counts, log_density_from
 from jaxpf.engine.vectorise import map_log_density, map_particles

@@ -7,7 +7,7 @@ from typing import TypeAlias
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxpf.base.checks import require_count
+from jaxpf.base.checks import require_choice, require_count
 from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree, is_traced, record, static
 from jaxpf.engine.resampling.schemes import SCHEMES
@@ -89,8 +89,7 @@ def make_settings(
             f"{option('num_particles')} can be at most {MAX_PARTICLES:,}, the range of an index, not "
             f"{num_particles:,}. Average the likelihoods of several smaller filters."
         )
-    if resampling not in SCHEMES:
-        raise ValueError(f"`resampling` must be one of {list(SCHEMES)}, not {resampling!r}.")
+    require_choice(resampling, "resampling", SCHEMES)
     if on_invalid not in ("raise", "drop"):
         raise ValueError(f"`on_invalid` must be 'raise' or 'drop', not {on_invalid!r}.")
     if not (priority is None or callable(priority) or priority == "sqrt"):

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxpf.base.compiling import handle_of
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, choose, describe, is_traced, record, rows, static
+from jaxpf.base.programs import handle_of
+from jaxpf.base.records import PyTree, choose, is_traced, record, rows, static
 from jaxpf.checks.approximation import gaussian_law_findings
 from jaxpf.checks.failures import gaussian_findings
 from jaxpf.checks.findings import Case, Finding

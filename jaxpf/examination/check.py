@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.checks import require_count
+from jaxpf.base.checks import require_concrete, require_count
 from jaxpf.base.compiling import allowing_nan
 from jaxpf.base.errors import ModelError, PrecisionWarning, ZeroLikelihoodWarning
 from jaxpf.base.records import PyTree, rows
 from jaxpf.checks.densities import law_findings
 from jaxpf.checks.draws import draw_findings
-from jaxpf.checks.findings import Finding, SampledStates, spread_steps
+from jaxpf.checks.findings import Finding
 from jaxpf.checks.precision import precision_findings
 from jaxpf.checks.runs import findings_before
+from jaxpf.checks.sampled_states import SampledStates, spread_steps
 from jaxpf.examination import fit, parameters
 from jaxpf.filters.options import Filter
 from jaxpf.filters.particle_filter import particle_filter
 from jaxpf.filters.problem import make_problem
-from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames
 from jaxpf.series.long_intervals import has_value
 from jaxpf.series.panel import Panel

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxpf.base.records import describe, rows
+from jaxpf.base.display import describe
+from jaxpf.base.records import rows
 from jaxpf.checks.findings import Finding
 from jaxpf.filters.results import FilterResult, is_sharp, place_of, tail_areas
 from jaxpf.inference.filter_choice import growth_for

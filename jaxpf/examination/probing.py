@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxpf.base.checks import require_count
+from jaxpf.base.checks import require_concrete, require_count
 from jaxpf.base.records import PyTree, record
 from jaxpf.filters.methods.synthetic import Probes, Synthetic, checked_probes
 from jaxpf.filters.options import Filter
 from jaxpf.filters.particle_filter import log_likelihood
 from jaxpf.filters.problem import Problem, check_problem, make_problem, unit_run
-from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames
 from jaxpf.series.panel import Panel
 from jaxpf.statespace.model import Model, require_model

@@ -17,9 +17,10 @@ from jaxpf.checks.approximation import approximation_findings
 from jaxpf.checks.data import resolution_findings
 from jaxpf.checks.densities import filter_findings
 from jaxpf.checks.failures import find_offender, invalid, limit_advice, printed, where
-from jaxpf.checks.findings import NOTHING_SAMPLED, Finding, SampledStates, Sampling, report, spread_steps
+from jaxpf.checks.findings import Finding, report
 from jaxpf.checks.precision import has_large_numbers, seem_large, seems_coarse
 from jaxpf.checks.runs import after_run
+from jaxpf.checks.sampled_states import NOTHING_SAMPLED, SampledStates, Sampling, spread_steps
 from jaxpf.engine.run import Forgetful, Observer, follow
 from jaxpf.engine.step import FilterState, Status
 from jaxpf.filters.methods.look_ahead import Guide

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.capacity import host_bytes, one_blas_thread, require_room
+from jaxpf.base.checks import require_concrete
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import allowing_nan, tuned_jit
-from jaxpf.base.records import PyTree, entries_of, is_traced, record, rows, with_entries
+from jaxpf.base.records import PyTree, entries_of, record, rows, with_entries
 from jaxpf.engine.feynman_kac import Move
 from jaxpf.engine.run import Forgetful, follow
 from jaxpf.engine.vectorise import map_without_keys
@@ -70,11 +71,7 @@ def learn_lookahead(key: Array, model: Model, params: PyTree, data: PyTree) -> G
     True
     """
     problem = make_problem(require_model(model), data, _MIN_PARTICLES, _LEARNER)
-    if is_traced((key, problem, params)):
-        raise TypeError(
-            "pf.learn_lookahead steers its run from Python, so it cannot run under jit, vmap or grad. Learn "
-            "the guide outside, and pass it in."
-        )
+    require_concrete("learn_lookahead", key, problem, params, remedy="Learn the guide outside, and pass it.")
     return learn_guide(root_seed(as_key(key)), problem, problem.complete(by_parameter(params)), judges=True)
 
 

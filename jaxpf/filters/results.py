@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpf.base.records import PyTree, describe, html_table, is_traced, record, static
+from jaxpf.base.display import describe, html_table
+from jaxpf.base.records import PyTree, is_traced, record, static
 from jaxpf.engine.step import Status
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.series import frames

@@ -18,9 +18,10 @@ from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.checks import call_traced, require_count
 from jaxpf.base.columns import assemble, one_particle
 from jaxpf.base.compiling import full_precision, model_jit
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError, PairingWarning, option, warn
 from jaxpf.base.names import updated
-from jaxpf.base.records import PyTree, describe, is_traced, length_of, row, rows, tree_bytes
+from jaxpf.base.records import PyTree, is_traced, length_of, row, rows, tree_bytes
 from jaxpf.checks.data import failure_causes, skip_findings
 from jaxpf.checks.findings import report
 from jaxpf.checks.model import future_findings, model_findings

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpf.base.checks import require_count
+from jaxpf.base.checks import require_choice, require_count
 from jaxpf.base.errors import option
 from jaxpf.base.names import suggestion
 from jaxpf.filters.recorder import as_levels
@@ -63,8 +63,7 @@ def hub_table(
     # Imported here because it is slow to load.
     import pandas as pd
 
-    if output_type not in _OUTPUT_TYPES:
-        raise ValueError(f"{option('output_type')} must be one of {_OUTPUT_TYPES}, not {output_type!r}.")
+    require_choice(output_type, "output_type", _OUTPUT_TYPES)
     places = _places(forecast, location, name)
     dates = {place: _dates(own) for place, (own, _) in places.items()}
     if reference_date is None and len(firsts := {own[0] for own in dates.values()}) > 1:

@@ -10,9 +10,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpf.base.capacity import one_blas_thread
-from jaxpf.base.checks import require_count
+from jaxpf.base.checks import require_concrete, require_count
 from jaxpf.base.errors import ConvergenceWarning, DataWarning, ModelError, option, warn
-from jaxpf.base.records import PyTree, is_traced, record
+from jaxpf.base.records import PyTree, record
 from jaxpf.exact.renewal_path import PathPosterior
 from jaxpf.filters.recorder import as_levels
 from jaxpf.forecasting.results import Forecast, Prediction
@@ -87,8 +87,7 @@ def nowcast(
     key, levels = as_key(key), np.asarray(as_levels(quantiles))
     if (system := system_behind(require_model(model), Renewal)) is None:
         raise ModelError("pf.nowcast needs a model made by pf.models.renewal, with its functions unchanged.")
-    if is_traced((key, data)):
-        raise TypeError("pf.nowcast runs in NumPy, so it cannot run under jit, vmap or grad.")
+    require_concrete("nowcast", key, data)
     horizon, count = require_count(horizon, "horizon", 0), require_count(num_paths, "num_paths", 2)
     if isinstance(data, Panel):
         options: PyTree = {"completeness": completeness, "quantiles": quantiles, "num_paths": count}

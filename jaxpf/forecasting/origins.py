@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.compiling import tuned_jit
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, suggestion, updated
-from jaxpf.base.records import PyTree, describe, is_traced, length_of, rows
+from jaxpf.base.records import PyTree, is_traced, length_of, rows
 from jaxpf.engine.invalid import mark_invalid
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of

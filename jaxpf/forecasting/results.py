@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.display import describe
 from jaxpf.base.names import suggestion
-from jaxpf.base.records import PyTree, describe, record, static
+from jaxpf.base.records import PyTree, record, static
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 

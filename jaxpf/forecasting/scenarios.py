@@ -15,9 +15,10 @@ from jax.typing import ArrayLike
 
 from jaxpf.base.alignment import axes_of, matched
 from jaxpf.base.checks import call_traced, has_same_shapes, layout
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import FrozenMapping, attributes, named, suggestion, updated
-from jaxpf.base.records import PyTree, choose, describe, record, static
+from jaxpf.base.records import PyTree, choose, record, static
 from jaxpf.engine.invalid import mark_invalid
 from jaxpf.series.calendar import Times, spell
 from jaxpf.series.clock import Clock

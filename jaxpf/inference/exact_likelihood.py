@@ -8,8 +8,9 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxpf.base.compiling import tuned_jit
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, describe
+from jaxpf.base.records import PyTree
 from jaxpf.engine.hardware import CPU
 from jaxpf.exact.deterministic import is_deterministic, trajectory
 from jaxpf.exact.hidden_markov import forward

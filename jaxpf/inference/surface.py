@@ -18,12 +18,13 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from jaxpf.base.capacity import host_bytes, require_room
-from jaxpf.base.checks import require_count
+from jaxpf.base.checks import require_concrete, require_count
 from jaxpf.base.compiling import allowing_nan, tuned_jit
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError, ZeroLikelihoodWarning, warn
 from jaxpf.base.names import named, require_one_array, suggestion, updated
 from jaxpf.base.progress import progress_bar
-from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, rows, static
+from jaxpf.base.records import PyTree, choose, is_traced, length_of, record, rows, static
 from jaxpf.engine.batching import batch_rows, equal_batch_size
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.hardware import hardware
@@ -35,7 +36,6 @@ from jaxpf.filters.costs import settled
 from jaxpf.filters.options import Filter, FilterOptions, as_filter, is_approximate
 from jaxpf.filters.problem import Problem, check_problem, make_problem
 from jaxpf.inference.filter_choice import Chooser, Demand, choose_filter, scout
-from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames
 from jaxpf.series.by_name import listed
 from jaxpf.statespace.model import Model

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.checks import require_concrete
 from jaxpf.base.compiling import model_jit
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import WHOLE, named, updated
-from jaxpf.base.records import PyTree, describe, is_traced, record
+from jaxpf.base.records import PyTree, record
 from jaxpf.filters.batches import map_batch
 from jaxpf.filters.checking import explain_invalid
 from jaxpf.filters.problem import Problem, check_problem
@@ -130,12 +132,6 @@ def make_target(
     require_concrete(caller, key, problem, params)
     complete = problem.complete(params)
     return target_of(problem, complete, free_names(free, params, complete))
-
-
-def require_concrete(caller: str, *arguments: PyTree) -> None:
-    """Refuse traced arguments."""
-    if is_traced(arguments):
-        raise TypeError(f"pf.{caller} steers its run from Python, so it cannot run under jit, vmap or grad.")
 
 
 def target_of(problem: Problem, params: PyTree, names: Sequence[str]) -> Target:

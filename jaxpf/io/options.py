@@ -4,6 +4,7 @@ import types
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
+from jaxpf.base.checks import require_choice
 from jaxpf.base.errors import DataError, option
 from jaxpf.series.covariates import INTERPOLATIONS
 
@@ -28,8 +29,8 @@ class Options(types.SimpleNamespace):
     def __init__(self, **given: object) -> None:
         super().__init__(**given)
         for name, choices in CHOICES.items():
-            if (value := getattr(self, name)) is not None and value not in choices:
-                raise ValueError(f"{option(name)} must be one of {list(choices)}, not {value!r}.")
+            if (value := getattr(self, name)) is not None:
+                require_choice(value, name, choices)
         if not isinstance(self.where, Mapping | None):
             raise TypeError(f"`where` must map a column's name to a value, and cannot be {self.where!r}.")
         vars(self).update(covariates=as_tuple(self.covariates), missing=as_tuple(self.missing))

@@ -10,9 +10,10 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxpf.base.checks import layout
+from jaxpf.base.display import describe
 from jaxpf.base.errors import DataWarning, ModelError, option, warn
 from jaxpf.base.names import suggestion
-from jaxpf.base.records import PyTree, describe, length_of, rows, structure
+from jaxpf.base.records import PyTree, length_of, rows, structure
 from jaxpf.checks.findings import report
 from jaxpf.checks.model import model_findings
 from jaxpf.online.storage import Progress

@@ -16,9 +16,10 @@ from jax.sharding import Mesh
 
 from jaxpf.base import records
 from jaxpf.base.archive import FilePath
-from jaxpf.base.checks import has_same_shapes, layout, require_count
+from jaxpf.base.checks import has_same_shapes, layout, require_concrete, require_count
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ImpossibleObservationError, ModelError
-from jaxpf.base.records import PyTree, describe, is_traced
+from jaxpf.base.records import PyTree
 from jaxpf.checks.data import notices_gaps, season_findings, share_findings, size_findings, skip_findings
 from jaxpf.checks.findings import report
 from jaxpf.engine import step as engine
@@ -104,8 +105,7 @@ class OnlineFilter:
         mesh: Mesh | None = None,
         **options: Unpack[FilterOptions],
     ) -> None:
-        if is_traced((key, params)):
-            raise TypeError("pf.OnlineFilter cannot run under jit, vmap or grad: use pf.online.step there.")
+        require_concrete("OnlineFilter", key, params, remedy="Use pf.online.step there.")
         self._key = as_key(key)
         self._model = require_model(model)
         self._filter = as_filter(OnlineFilter, options)

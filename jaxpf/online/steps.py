@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import model_jit, tuned_jit
 from jaxpf.base.records import PyTree, record, row, rows
-from jaxpf.checks.findings import MAX_STEPS, SampledStates, some_of
 from jaxpf.checks.precision import seem_large, seems_coarse
+from jaxpf.checks.sampled_states import MAX_STEPS, SampledStates, some_of
 from jaxpf.engine import step as engine
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.settings import Settings

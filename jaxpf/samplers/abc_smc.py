@@ -16,8 +16,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpf.base.checks import call_traced, has_same_shapes, layout, require_count, require_share
 from jaxpf.base.columns import assemble
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, choose, describe, is_traced, length_of, record, static
+from jaxpf.base.records import PyTree, choose, is_traced, length_of, record, static
 from jaxpf.engine.feynman_kac import Move, Start
 from jaxpf.engine.invalid import log_density_from
 from jaxpf.engine.selection import Carried

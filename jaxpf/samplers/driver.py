@@ -15,8 +15,9 @@ from jax import Array, lax
 from jaxpf.base.capacity import device_bytes, require_room
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import allowing_nan, full_precision, tuned_jit
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ConvergenceWarning, ModelError, ZeroLikelihoodWarning, warn
-from jaxpf.base.records import PyTree, describe, is_traced, rows, tree_bytes
+from jaxpf.base.records import PyTree, is_traced, rows, tree_bytes
 from jaxpf.engine import step as engine
 from jaxpf.engine import summaries
 from jaxpf.engine.feynman_kac import ParticleModel

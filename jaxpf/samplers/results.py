@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpf.base.display import describe, html_table
 from jaxpf.base.export import as_arviz
 from jaxpf.base.names import named
-from jaxpf.base.records import PyTree, describe, html_table, is_traced, record, rows
+from jaxpf.base.records import PyTree, is_traced, record, rows
 from jaxpf.series import frames
 
 

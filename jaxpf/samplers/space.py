@@ -11,9 +11,10 @@ from jax import Array
 
 from jaxpf.base.checks import call_traced, layout
 from jaxpf.base.columns import assemble
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import WHOLE, FrozenMapping, named, suggestion
-from jaxpf.base.records import PyTree, describe, is_traced, rows
+from jaxpf.base.records import PyTree, is_traced, rows
 from jaxpf.engine.invalid import log_density_from
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.samplers.metropolis import covariance_of

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpf.base.alignment import is_pandas
+from jaxpf.base.checks import require_choice
 from jaxpf.base.errors import DataError, DataWarning, warn
 from jaxpf.base.records import is_traced
 from jaxpf.series import matching
@@ -38,8 +39,7 @@ class Covariates:
     def __init__(
         self, times: ArrayLike, values: Mapping[str, ArrayLike], interpolation: str = "linear"
     ) -> None:
-        if interpolation not in INTERPOLATIONS:
-            raise ValueError(f"`interpolation` must be one of {list(INTERPOLATIONS)}, not {interpolation!r}.")
+        require_choice(interpolation, "interpolation", INTERPOLATIONS)
         if not is_traced(times) and are_dates(times):
             remedy = "With dates, give a dated frame as `covariates`."
             raise TypeError(f"pf.Covariates takes numbers for times. {remedy}")

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxpf.base.checks import layout
 from jaxpf.base.columns import one_particle
+from jaxpf.base.display import describe, html_table
 from jaxpf.base.errors import option
-from jaxpf.base.records import PyTree, describe, html_table, structure
+from jaxpf.base.records import PyTree, structure
 from jaxpf.series import frames
 from jaxpf.series.by_name import ByName, listed
 from jaxpf.series.covariates import Covariates, in_order_of, require_coverage, with_headers

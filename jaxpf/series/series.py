@@ -13,7 +13,8 @@ import numpy as np
 from jaxpf.base.alignment import axes_of, matched
 from jaxpf.base.checks import layout
 from jaxpf.base.columns import one_particle
-from jaxpf.base.records import PyTree, describe, html_table, is_traced, length_of, rows
+from jaxpf.base.display import describe, html_table
+from jaxpf.base.records import PyTree, is_traced, length_of, rows
 from jaxpf.series import frames
 from jaxpf.series.by_name import ByName
 from jaxpf.series.clock import Clock, Times, make_clock, times_and_labels, with_covariates

@@ -12,9 +12,10 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import full_precision, model_jit
 from jaxpf.base.records import PyTree, is_traced, length_of, record, row, rows, static
 from jaxpf.checks.failures import simulation_findings
-from jaxpf.checks.findings import Case, SimulatedStates, spread_steps
+from jaxpf.checks.findings import Case
 from jaxpf.checks.precision import seems_coarse
 from jaxpf.checks.runs import after_run, before_run
+from jaxpf.checks.sampled_states import SimulatedStates, spread_steps
 from jaxpf.engine.invalid import guard_counts, invalid_particles, marked
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.series import frames

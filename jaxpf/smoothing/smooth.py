@@ -13,15 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.base.checks import require_count
+from jaxpf.base.checks import require_choice, require_count
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import full_precision, tuned_jit
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, describe, is_traced, record, rows, static
+from jaxpf.base.records import PyTree, is_traced, record, rows, static
 from jaxpf.checks.agreement import DensityVerdict
 from jaxpf.checks.densities import across_states, in_words
 from jaxpf.checks.failures import printed
-from jaxpf.checks.findings import Finding, SampledStates
+from jaxpf.checks.findings import Finding
+from jaxpf.checks.sampled_states import SampledStates
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.engine.run import Forgetful
 from jaxpf.engine.step import FilterState, Status
@@ -234,8 +236,7 @@ def backward_obstacle(problem: Problem) -> str | None:
 
 
 def _choose_method(problem: Problem, method: str, lag: int | None) -> str:
-    if method not in _METHODS:
-        raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
+    require_choice(method, "method", _METHODS)
     ffbs.require_true_parents(problem.filter, "pf.smooth")
     obstacle = backward_obstacle(problem)
     if method == "auto":

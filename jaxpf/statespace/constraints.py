@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.records import describe
+from jaxpf.base.display import describe
 
 # On the scale of correlations.
 _MAX_ASYMMETRY = 1e-4

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import require_count
-from jaxpf.base.compiling import handle_of, static_model
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import FrozenMapping
+from jaxpf.base.programs import handle_of, static_model
 from jaxpf.base.records import PyTree, record, structure
 from jaxpf.series.grid import Accumulators, as_accumulators
 from jaxpf.statespace.constraints import Constraint

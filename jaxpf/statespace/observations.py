@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxpf.base.checks import call_traced, has_same_shapes, layout
 from jaxpf.base.columns import assemble, one_particle
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
-from jaxpf.base.records import PyTree, choose, describe, length_of, rows
+from jaxpf.base.records import PyTree, choose, length_of, rows
 from jaxpf.engine.invalid import nan_as_infinity
 from jaxpf.engine.vectorise import map_log_density, map_without_keys
 from jaxpf.statespace.model import Context, Model

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpf.base.compiling import handle_of, model_jit
+from jaxpf.base.compiling import model_jit
+from jaxpf.base.programs import handle_of
 from jaxpf.base.records import PyTree, is_traced, length_of, record, rows, static
 from jaxpf.series.clock import Clock
 from jaxpf.series.grid import power_of_two

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError, option
 from jaxpf.base.names import named, suggestion, updated
-from jaxpf.base.records import PyTree, describe, is_traced
+from jaxpf.base.records import PyTree, is_traced
 from jaxpf.statespace.constraints import Bounds, Constraint, PositiveDefinite, Simplex, real, simplex_for
 from jaxpf.statespace.model import constrained_names
 from jaxpf.statespace.panels.each import Each, by_parameter, each_in, of_unit

@@ -13,7 +13,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxpf as pf
-from jaxpf.base import compiling
+from jaxpf.base import programs
 from jaxpf.base.compiling import model_jit
 from tests.support import KEY, slow
 
@@ -87,7 +87,7 @@ def test_a_model_in_use_compiles_once_and_one_that_is_built_anew_at_most_twice(c
 
 
 def test_the_programs_that_were_used_longest_ago_go_first(monkeypatch, compilations):
-    monkeypatch.setattr(compiling, "MAX_PROGRAMS", 2)
+    monkeypatch.setattr(programs, "MAX_PROGRAMS", 2)
     first, second, third = new_model(), new_model(), new_model()
     for model in (first, second, first, third, first):
         doubled(model, 1.0)

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxpf.base.checks import call_traced, require_same_state
+from jaxpf.base.checks import call_traced, require_choice, require_same_state
 from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, is_float, length_of, rows, structure
@@ -72,8 +72,7 @@ class Ensemble(FilterKind):
         rotate: bool | None = None,
         repair: Callable[[PyTree], PyTree] | None = None,
     ) -> None:
-        if method not in _METHODS:
-            raise ValueError(f"`method` must be one of {list(_METHODS)}, not {method!r}.")
+        require_choice(method, "method", _METHODS)
         if not 1 <= inflation < math.inf:
             raise ValueError(f"`inflation` multiplies the spread, so it is at least 1, not {inflation}.")
         if not (repair is None or callable(repair)):

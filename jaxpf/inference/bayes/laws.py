@@ -20,9 +20,10 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpf import random
 from jaxpf.base.checks import call_traced
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, require_one_array, suggestion, updated, with_absent
-from jaxpf.base.records import PyTree, describe, is_traced, rows
+from jaxpf.base.records import PyTree, is_traced, rows
 from jaxpf.statespace import constraints as sets
 from jaxpf.statespace.model import is_distribution, sample_of
 from jaxpf.statespace.panels.each import Each, of_unit, stacked

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import call_traced, require_count
+from jaxpf.base.display import describe, html_table
 from jaxpf.base.errors import ConvergenceWarning, warn
 from jaxpf.base.export import as_arviz
 from jaxpf.base.names import named, updated
-from jaxpf.base.records import PyTree, describe, html_table, record, rows, static
+from jaxpf.base.records import PyTree, record, rows, static
 from jaxpf.filters.options import Filter
 from jaxpf.inference.bayes.laws import Laws
 from jaxpf.inference.bayes.mixing import MAX_R_HAT, effective_size, r_hat, tail_size

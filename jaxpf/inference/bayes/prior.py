@@ -11,17 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpf.base.checks import call_traced, layout
-from jaxpf.base.compiling import full_precision, handle_of, model_jit, unoptimised_jit
+from jaxpf.base.checks import call_traced, layout, require_concrete
+from jaxpf.base.compiling import full_precision, model_jit, unoptimised_jit
+from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import named, updated
-from jaxpf.base.records import PyTree, choose, describe, record, static
+from jaxpf.base.programs import handle_of
+from jaxpf.base.records import PyTree, choose, record, static
 from jaxpf.engine.invalid import log_density_from
 from jaxpf.filters.problem import Problem
 from jaxpf.inference.bayes.laws import Laws, PriorLaws, checked_laws, names_read
 from jaxpf.inference.bayes.random_walk import FIRST_STEP, accepts, tuning_for
 from jaxpf.inference.dependence import follow_parameters
-from jaxpf.inference.target import Target, require_concrete, target_of
+from jaxpf.inference.target import Target, target_of
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.transform import free_names, make_transform, with_real_values
 from jaxpf.tracing.keys import Seed, child_seed, particle_keys, stock_keys

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxpf.base.checks import require_count
+from jaxpf.base.checks import require_concrete, require_count
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.feynman_kac import FeynmanKac
@@ -18,7 +18,6 @@ from jaxpf.filters.costs import settled
 from jaxpf.filters.options import FilterOptions, as_filter, require_unbiased
 from jaxpf.filters.problem import Problem, make_problem
 from jaxpf.inference.filter_choice import growth_for, replicates
-from jaxpf.inference.target import require_concrete
 from jaxpf.statespace.model import Model
 from jaxpf.tracing.keys import Purpose, as_key, child_seed, root_seed, seed_for
 

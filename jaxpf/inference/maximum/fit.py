@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import require_count
+from jaxpf.base.display import describe
 from jaxpf.base.names import named
-from jaxpf.base.records import PyTree, describe, record, static
+from jaxpf.base.records import PyTree, record, static
 from jaxpf.filters.options import Filter
 from jaxpf.inference.likelihood import in_chunks
 from jaxpf.inference.maximum.if2 import Iterate, Walk

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpf.base.display import describe, html_table
 from jaxpf.base.errors import warn
-from jaxpf.base.records import PyTree, describe, html_table, is_traced, rows
+from jaxpf.base.records import PyTree, is_traced, rows
 from jaxpf.series import frames
 from jaxpf.series.by_name import ByName, listed
 from jaxpf.series.series import Series, clock_of

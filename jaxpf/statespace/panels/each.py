@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpf.base.checks import has_same_shapes
+from jaxpf.base.display import describe
 from jaxpf.base.names import named
-from jaxpf.base.records import PyTree, describe, is_traced, record, rows
+from jaxpf.base.records import PyTree, is_traced, record, rows
 from jaxpf.series.by_name import ByName, listed
 
 

@@ -11,10 +11,11 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from jaxpf.base.archive import FilePath
-from jaxpf.base.checks import require_count
+from jaxpf.base.checks import require_concrete, require_count
+from jaxpf.base.display import describe, html_table
 from jaxpf.base.errors import InterruptedWarning, ProfileWarning, warn
 from jaxpf.base.progress import progress_bar
-from jaxpf.base.records import PyTree, describe, html_table, record, rows, static
+from jaxpf.base.records import PyTree, record, rows, static
 from jaxpf.engine.feynman_kac import FeynmanKac
 from jaxpf.filters.checking import after_filter
 from jaxpf.filters.costs import settled
@@ -31,7 +32,6 @@ from jaxpf.inference.maximum.profiles.mcap import MIN_POINTS, Adjusted, adjusted
 from jaxpf.inference.maximum.profiles.walk import RawProfile, walk_profile
 from jaxpf.inference.maximum.searches import needs_iterated_filtering
 from jaxpf.inference.maximum.starts import Box, as_box, with_box_names
-from jaxpf.inference.target import require_concrete
 from jaxpf.series import frames
 from jaxpf.statespace.model import Model
 from jaxpf.statespace.panels.each import by_parameter

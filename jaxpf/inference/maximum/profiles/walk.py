@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from jaxpf.base.display import describe
 from jaxpf.base.names import named
-from jaxpf.base.records import describe
 from jaxpf.inference.adaptive_likelihood import AdaptiveLikelihood
 from jaxpf.inference.likelihood import in_chunks
 from jaxpf.inference.maximum.by_units import search_for
