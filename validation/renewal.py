@@ -78,7 +78,7 @@ def renewal_coverage() -> Iterator[Outcome]:
 def renewal_calibration() -> Iterator[Outcome]:
     """On the model's own series, with parameters from the priors, the truth has uniform ranks."""
     rng, ranks = np.random.default_rng(0), []
-    model = pf.models.renewal([0.3, 0.5, 0.2], [0.2, 0.5, 0.3])
+    model = pf.models.renewal([0.3, 0.5, 0.2], [0.2, 0.5, 0.3], population=np.inf)
     shares = np.append(np.ones(28), [0.6, 0.3])
     like = pf.Series(np.zeros(30), covariates={"completeness": shares})
     for key in jax.random.split(jax.random.key(0), 80):

@@ -4,6 +4,7 @@ Each forecast is summarised at once, and only the summaries are kept.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import full_precision, tuned_jit
 from jaxpf.base.records import PyTree, record, row, static
 from jaxpf.engine import step as engine
-from jaxpf.engine.invalid import guard_counts, invalid_particles
+from jaxpf.engine.invalid import invalid_particles
 from jaxpf.engine.resampling.schemes import systematic, take_particles
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.vectorise import map_particles, map_without_keys
@@ -96,10 +97,7 @@ def issue_all(
             index = jnp.minimum(origin + 1 + ahead, problem.length - 1)
             paths = advance(seed_for(seed, Purpose.MOVE, ahead), model, params, timeline, index, paths)
             y, ctx = row((truth, timeline.observations), index)
-
-            def observe(key: Array, x: PyTree) -> PyTree:
-                return guard_counts(lambda key: draw_like(y, model, key, x, params, ctx), key)
-
+            observe = partial(draw_like, y, model, params=params, ctx=ctx)
             drawn = assemble(map_particles(observe, seed_for(seed, Purpose.OBSERVE, ahead), count, paths))
             return paths, jax.tree.map(query.summarise, drawn, query.happens(drawn), y)
 

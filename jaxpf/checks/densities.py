@@ -24,6 +24,7 @@ from jaxpf.base.records import (
     PyTree,
     choose,
     entries_of,
+    is_float,
     length_of,
     row,
     rows,
@@ -32,10 +33,10 @@ from jaxpf.base.records import (
 from jaxpf.checks.agreement import DensityVerdict, Evidence, Law, compare, judge
 from jaxpf.checks.findings import Case, Finding
 from jaxpf.checks.sampled_states import MAX_STEPS, SampledStates
-from jaxpf.engine.invalid import as_log_density
+from jaxpf.engine.invalid import as_log_density, as_real
 from jaxpf.statespace import gaussian
 from jaxpf.statespace.dynamics import LastStep, reset_accumulators
-from jaxpf.statespace.observations import all_observed, require_like_data
+from jaxpf.statespace.observations import all_observed, draw_observation, require_like_data
 from jaxpf.statespace.timeline import Timeline
 
 _DRAWS = 128
@@ -253,11 +254,16 @@ def _law(case: Case, part: str, step: Array, x: PyTree) -> Law:
     ctx = row(timeline.observations, step)
 
     def sample(key: Array) -> PyTree:
-        drawn = call_traced("sample_observation", model.sample_observation, key, x, params, ctx)
         # The density may count on the data's type, as when it indexes by them.
-        return jax.tree.map(lambda y, like: jnp.asarray(y, jnp.result_type(y, like.dtype)), drawn, values)
+        drawn = draw_observation(model, key, x, params, ctx)
+        return jax.tree.map(lambda y, like: _in_type_of(like, y), drawn, values)
 
     return Law(sample, lambda y: _total(model.log_observation(y, x, params, ctx)))
+
+
+def _in_type_of(data: Array, drawn: Array) -> Array:
+    drawn = jnp.asarray(drawn)
+    return (as_real(drawn) if is_float(data) else drawn).astype(jnp.result_type(drawn, data.dtype))
 
 
 def _total(terms: PyTree) -> Array:

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxpf.base.checks import call_traced, require_scalar
 from jaxpf.base.errors import PrecisionWarning, warn
-from jaxpf.base.records import PyTree, is_float, length_of
+from jaxpf.base.records import PyTree, is_float, is_key, length_of
 from jaxpf.tracing.counts import Flagged, Summands, follow_counts
 from jaxpf.tracing.flat.axes import LONG_AXIS, entry_by_entry
 from jaxpf.tracing.fusion import materialise
@@ -56,6 +56,13 @@ def with_nan(values: PyTree) -> PyTree:
     if is_array and (is_nan := _is_invalid(np.asarray(values))).any():
         return np.where(is_nan, np.nan, np.asarray(values))
     return values
+
+
+def as_real(values: Array) -> Array:
+    """An array as floats, with NaN for the integer that stands for it, and for a key."""
+    if has_invalid_integer(values):
+        return jnp.where(_is_invalid(values), jnp.nan, values.astype(float))
+    return jnp.full(values.shape, jnp.nan) if is_key(values) else values.astype(float)
 
 
 def guard_counts(function: Callable[..., PyTree], key: Array, *state: PyTree) -> PyTree:

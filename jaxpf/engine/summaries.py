@@ -7,8 +7,8 @@ from jax.typing import ArrayLike
 
 from jaxpf.base.columns import assemble
 from jaxpf.base.compiling import allowing_nan, unoptimised_jit
-from jaxpf.base.records import PyTree, is_key, rows
-from jaxpf.engine.invalid import has_invalid_integer, invalid_integer
+from jaxpf.base.records import PyTree, rows
+from jaxpf.engine.invalid import as_real
 from jaxpf.engine.shards import ONE_DEVICE, Shards
 from jaxpf.tracing.flat.axes import entry_by_entry
 from jaxpf.tracing.fusion import materialise, particle_sum
@@ -33,7 +33,7 @@ def moments(particles: PyTree, weights: Array, shards: Shards = ONE_DEVICE) -> t
         variance = average((values - jnp.expand_dims(mean, axis)) ** 2)
         return jnp.stack([mean, variance]).reshape(2, *leaf.shape[1:])
 
-    both = jax.tree.map(lambda leaf: of_leaf(_as_real(leaf)), particles)
+    both = jax.tree.map(lambda leaf: of_leaf(as_real(leaf)), particles)
     mean, variance = rows(both, 0), rows(both, 1)
     return assemble(mean), assemble(variance)
 
@@ -49,7 +49,7 @@ def quantiles(particles: PyTree, weights: Array, levels: Array) -> PyTree:
         return values[jnp.where(levels >= 1, last_alive, jnp.minimum(position, last_alive))]
 
     def of_leaf(leaf: Array) -> Array:
-        entries = _as_real(leaf).reshape(leaf.shape[0], -1)
+        entries = as_real(leaf).reshape(leaf.shape[0], -1)
         return jax.vmap(of_entry, 1, 1)(entries).reshape(-1, *leaf.shape[1:])
 
     return assemble(jax.tree.map(of_leaf, particles))
@@ -89,9 +89,3 @@ def pool_replicates(values: ArrayLike, are_unbiased: bool) -> tuple[Array, Array
     else:
         estimates, errors = values.mean(axis=-1), values.std(axis=-1, ddof=1) / values.shape[-1] ** 0.5
     return estimates.sum(axis=-1), jnp.sqrt(jnp.sum(errors**2, axis=-1))
-
-
-def _as_real(leaf: Array) -> Array:
-    if has_invalid_integer(leaf):
-        return jnp.where(leaf == invalid_integer(leaf.dtype), jnp.nan, leaf.astype(float))
-    return jnp.full(leaf.shape, jnp.nan) if is_key(leaf) else leaf.astype(float)

@@ -15,7 +15,7 @@ from jaxpf import random
 from jaxpf.base.checks import require_count
 from jaxpf.base.errors import warn
 from jaxpf.base.records import PyTree, record
-from jaxpf.filters.methods.synthetic import Synthetic
+from jaxpf.filters.options import follows_states
 from jaxpf.series import frames
 from jaxpf.series.by_name import by_unit
 from jaxpf.series.panel import Panel
@@ -73,7 +73,7 @@ def benchmarks(data: PyTree, fit: Any = None, *, order: tuple[int, int] = (2, 2)
     >>> round(pf.benchmarks(pf.datasets.nile(), order=(1, 1)).log_likelihoods["log-ARMA"])
     -639
     """
-    if isinstance(getattr(getattr(fit, "filter", None), "kind", None), Synthetic):
+    if not follows_states(getattr(fit, "filter", None)):
         raise ValueError("A synthetic likelihood is not on the data's scale. Filter at the fit's `params`.")
     p, q = (require_count(each, "order", 0) for each in order)
     units = by_unit(data if isinstance(data, Panel) else as_series(data)).values()

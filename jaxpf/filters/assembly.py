@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,10 @@ from jaxpf.base.records import PyTree, row
 from jaxpf.checks.model import Companions
 from jaxpf.engine.feynman_kac import ParticleModel
 from jaxpf.filters.methods.bootstrap import Bootstrap
-from jaxpf.filters.methods.custom import Custom
 from jaxpf.filters.methods.guided import Guided
 from jaxpf.filters.methods.look_ahead import Guide, InStages, LookingAhead
 from jaxpf.filters.methods.rao_blackwellised import RaoBlackwellised
 from jaxpf.filters.methods.resample_move import ResampleMove
-from jaxpf.filters.methods.synthetic import Simulating, Synthetic
 from jaxpf.filters.methods.twisted import Twisted, Twisting
 from jaxpf.filters.options import METHODS, Filter, chosen
 from jaxpf.statespace.dynamics import has_sub_steps
@@ -30,11 +29,9 @@ def assemble_filter(filter: Filter, plain: Bootstrap, values: PyTree) -> Particl
     """The bootstrap filter, with the parts that the options replace."""
     if not chosen(filter, METHODS):
         return plain
-    fields = plain.model, plain.timeline, plain.fill_values, row(values, 0)
-    if isinstance(filter.kind, Synthetic):
-        return Simulating(*fields[:3], values, filter.kind)
     if filter.kind:
-        return Custom(*fields, filter.kind)
+        return filter.kind._for_engine(plain, values)
+    fields = plain.model, plain.timeline, plain.fill_values, row(values, 0)
     guess = None if isinstance(filter.lookahead, Guide) else filter.lookahead
     if filter.rao_blackwellised and (system := system_behind(plain.model, ConditionalSystem)):
         return RaoBlackwellised(*fields, None, guess, system)
@@ -53,8 +50,6 @@ def assemble_filter(filter: Filter, plain: Bootstrap, values: PyTree) -> Particl
 
 def require_suitable(filter: Filter, model: Model, timeline: Timeline) -> None:
     """Refuse a model that lacks what this filter needs."""
-    if isinstance(filter.kind, Synthetic):
-        require_field(model, "sample_observation", "Simulating probes", "A filter works without it.")
     if getattr(filter.proposal, "sample", None):
         instead = "proposal='linearised' needs no density, if the model's draws are normal."
         require_field(model, "log_transition", "A pf.Proposal", instead)
@@ -74,8 +69,10 @@ def require_suitable(filter: Filter, model: Model, timeline: Timeline) -> None:
         )
 
 
-def companions(filter: Filter, model: object) -> Companions:
+def companions(filter: Filter, model: Any, values: PyTree) -> Companions:
     """The user's functions among the options, to be checked with the model's."""
+    if filter.kind:
+        return filter.kind._companions(model, values)
     key = jax.random.key(0, impl="threefry2x32")
     # Each as (function, params, ctx, x, y).
     calls: dict[str, Callable[..., PyTree]] = {
@@ -84,11 +81,8 @@ def companions(filter: Filter, model: object) -> Companions:
         "proposal.sample_initial": lambda sample, params, ctx, x, y: sample(key, y, params, ctx),
         "proposal.log_initial": lambda density, params, ctx, x, y: density(x, y, params, ctx),
         "lookahead": lambda guess, params, ctx, x, y: guess(y, x, params, ctx),
-        "sample_observation": lambda sample, params, ctx, x, y: sample(key, x, params, ctx),
         "move": lambda kernel, params, ctx, x, y: kernel(key, x, lambda _: jnp.zeros(()), params),
     }
     given = {name: getattr(filter.proposal, name.removeprefix("proposal."), None) for name in calls}
     given |= {"lookahead": filter.lookahead, "move": filter.move}
-    if isinstance(filter.kind, Synthetic) and isinstance(model, Model):
-        given["sample_observation"] = model.sample_observation
     return {name: partial(calls[name], function) for name, function in given.items() if callable(function)}

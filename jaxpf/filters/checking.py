@@ -24,7 +24,6 @@ from jaxpf.checks.sampled_states import NOTHING_SAMPLED, SampledStates, Sampling
 from jaxpf.engine.run import Forgetful, Observer, follow
 from jaxpf.engine.step import FilterState, Status
 from jaxpf.filters.methods.look_ahead import Guide
-from jaxpf.filters.methods.synthetic import Synthetic, checked_probes, why_singular
 from jaxpf.filters.options import Filter, is_approximate, looks_ahead, settings_of, uses_densities
 from jaxpf.filters.problem import Problem, unit_run
 from jaxpf.series.by_name import listed
@@ -97,7 +96,7 @@ def after_filter(
 
 def kind_findings(problem: Problem, params: PyTree, result: PyTree) -> Iterator[Finding]:
     """Whether the block or the ensemble filter was far from the plain weighting of its own particles."""
-    causes = getattr(problem.filter.kind, "_causes", None)
+    causes = problem.filter.kind and problem.filter.kind._causes
     if causes and not is_traced(result) and not result.status:
         terms, reference = result.conditional_log_likelihoods, result.extras["reference"]
         steps = np.arange(len(terms))
@@ -181,14 +180,8 @@ def _failure_findings(problem: Problem, params: PyTree, outcome: RunOutcome) -> 
         assert outcome.key is not None
         yield Finding("running", "problem", explain_invalid(root_seed(outcome.key), problem, params))
         return
-    if isinstance(problem.filter.kind, Synthetic):
-        message = (
-            "A probe is the same in every simulation, and the data's differs, so the log-likelihood is -inf."
-        )
-        yield Finding("likelihood", "problem", message)
-        return
     place = where(problem.case(params), int(outcome.failed_step), with_observation=True)
-    message = (
+    message = (problem.filter.kind and problem.filter.kind._when_impossible) or (
         f"Every particle has likelihood zero {place}, so the log-likelihood is -inf. Check that observation "
         "and the parameters, or use more particles."
     )
@@ -202,11 +195,11 @@ def explain_invalid(root: Seed, problem: Problem, params: PyTree, start: FilterS
         number = int(model_jit()(Problem.evaluate)(problem, root, params)[1].argmax())
         own: PyTree = root_seed(unit_key(root, number)), problem.unit(number), of_unit(params, number)
         return f"In the unit {problem.panel.names[number]!r}: {explain_invalid(*own)}"
-    if isinstance(kind := problem.filter.kind, Synthetic):
-        own = seed_for(root, Purpose.START), problem.case(params), kind, problem.settings.num_particles
-        return f"{why_singular(checked_probes(*own))}\n  parameters: {printed(params)}"
+    case, parameters = problem.case(params), f"\n  parameters: {printed(params)}"
+    seed, size = seed_for(root, Purpose.START), problem.settings.num_particles
+    if problem.filter.kind and (cause := problem.filter.kind._explain_invalid(seed, case, size)):
+        return cause + parameters
     offender = find_offender(root, problem.particle_model, problem.inputs, params, problem.settings, start)
-    parameters = f"\n  parameters: {printed(params)}"
     if offender.bad_start:
         return f"`log_initial` or the initial proposal returned NaN or an infinite weight.{parameters}"
     if not offender.number:
@@ -236,8 +229,7 @@ def explain_invalid(root: Seed, problem: Problem, params: PyTree, start: FilterS
         if not all_observed(row(problem.values, step)):
             hint = "The observation is partly missing: return one term a component, which reads that alone."
             advice = f"{hint}\n{advice}"
-    case = problem.case(params)
-    count = f"{offender.number} of {problem.settings.num_particles} particles"
+    count = f"{offender.number} of {size} particles"
     headline = f"{culprit} for {count} {where(case, step, with_observation=True)}"
     message = invalid(case, headline, step, offender.before, state)
     return f"{message}\n{advice}{limit_advice(offender.before, offender.after)}"

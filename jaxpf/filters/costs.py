@@ -11,15 +11,14 @@ import numpy as np
 
 from jaxpf.base.columns import one_particle
 from jaxpf.base.compiling import model_jit
-from jaxpf.base.records import PyTree, is_traced, record, row, static
-from jaxpf.engine.feynman_kac import FeynmanKac
+from jaxpf.base.records import PyTree, is_traced, record, static
 from jaxpf.engine.hardware import hardware
 from jaxpf.engine.resampling.ordering import MAX_CELL_ENTRIES, state_entries
 from jaxpf.engine.vectorise import count_quasi_draws
 from jaxpf.filters.methods.look_ahead import Guide
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import against_quasi_random, settings_of
-from jaxpf.filters.problem import Problem, check_problem
+from jaxpf.filters.problem import Problem, check_problem, one_particle_of
 from jaxpf.tracing.keys import root_seed
 from jaxpf.tracing.prices import price_of_function
 
@@ -106,20 +105,18 @@ def effort_of(problem: Problem, params: PyTree, count: float, together: int = 1)
 def _traced_dimensions(problem: Problem, params: PyTree) -> Dimensions:
     model, key = problem.particle_model, jax.random.key(0)
     particles = model.start(root_seed(key), params, 1).particles
-    inputs = row(problem.values, 0) if problem.timeline is None else problem.timeline.start
+    functions = one_particle_of(problem)
 
     def transition(key: jax.Array, x: PyTree) -> PyTree:
-        return problem.model.transition(key, x, params, inputs)
-
-    def density(x: PyTree) -> PyTree:
-        if isinstance(problem.model, FeynmanKac):
-            return problem.model.log_potential(x, x, params, inputs)
-        return problem.model.log_observation(problem.bootstrap.fill_values, x, params, inputs)
+        return functions.transition(key, x, params)
 
     x = one_particle(particles)
     size, entries = (len(state_entries(each)) for each in (particles, model.order_by(particles)))
     draws, only = count_quasi_draws(transition, particles)
-    prices = price_of_function(transition, key, x), price_of_function(density, x)
+    prices = (
+        price_of_function(transition, key, x),
+        price_of_function(lambda x: functions.log_potential(x, params), x),
+    )
     return Dimensions(size, entries, draws, only, *prices)
 
 

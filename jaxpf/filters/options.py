@@ -20,7 +20,6 @@ from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.guided import Proposal
 from jaxpf.filters.methods.look_ahead import Guide
 from jaxpf.filters.methods.resample_move import Kernel
-from jaxpf.filters.methods.synthetic import Synthetic
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.spatial.block import BlockChoice, Blocks
 from jaxpf.statespace.model import Context
@@ -206,7 +205,7 @@ def as_filter(
     if not isinstance(whole := keywords.pop("filter", None), Filter | None):
         raise TypeError(f"`filter` must be a pf.Filter, not {whole!r}. Pass a kind of your own as `kind`.")
     filter = Filter(**keywords) if whole is None else whole.replace(**keywords)
-    if isinstance(filter.kind, Synthetic) and caller.__name__ not in _NEED_NO_STATES:
+    if not follows_states(filter) and caller.__name__ not in _NEED_NO_STATES:
         raise ValueError(f"The synthetic likelihood follows no states. Only {_NEED_NO_STATES} take it.")
     if quasi_random and filter.quasi_random is None:
         return filter.replace(quasi_random=quasi_random)
@@ -260,10 +259,15 @@ def is_approximate(filter: Filter) -> bool:
     return filter.kind is not None and filter.kind.approximate
 
 
+def follows_states(filter: Filter | None) -> bool:
+    """Whether it estimates the states and each observation's likelihood, as all but the synthetic kind do."""
+    return filter is None or filter.kind is None or filter.kind._follows_states
+
+
 def require_unbiased(filter: Filter, caller: str) -> None:
     """Refuse an approximate filter, for an algorithm that is exact only with an unbiased likelihood."""
     # The mean of a synthetic likelihood's estimates is itself the target of Price and others (2018).
-    if is_approximate(filter) and not isinstance(filter.kind, Synthetic):
+    if is_approximate(filter) and follows_states(filter):
         raise ValueError(
             f"{caller} is exact only with an unbiased likelihood, and that of {type(filter.kind).__name__} "
             "is biased: leave out `kind` or `blocks`. pf.likelihood_surface, pf.mle and pf.profile take it."

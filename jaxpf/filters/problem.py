@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Collection
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -216,7 +216,7 @@ class Problem:
                 raise ModelError(f"{error}{advice_on_each(params, self.panel.names)}") from error.__cause__
         if isinstance(self.model, Model) and self.timeline is not None:
             require_suitable(self.filter, self.model, self.timeline)
-            before_run(self.case(params), self.varied, companions(self.filter, self.model))
+            before_run(self.case(params), self.varied, companions(self.filter, self.model, self.values))
         require_memory(self, params)
         return self.particle_model
 
@@ -244,6 +244,35 @@ class Problem:
             return in_batches(one, units_at_once(self, params, budget), jnp.arange(len(self.panel)))
         state, _ = self.run(root, params)
         return state.log_likelihood.value, state.status, state.failed_step
+
+
+class OneParticle(NamedTuple):
+    """A model's functions at its first step, whether it is a `Model` or a `FeynmanKac` model."""
+
+    initial: Callable[[Array, PyTree], PyTree]
+    transition: Callable[[Array, PyTree, PyTree], PyTree]
+    log_potential: Callable[[PyTree, PyTree], PyTree]
+
+
+def one_particle_of(problem: Problem | Case) -> OneParticle:
+    """The functions ``(key, params)``, ``(key, x, params)`` and ``(x, params)``."""
+    model = problem.model
+    values = problem.values
+    if isinstance(model, FeynmanKac):
+        return OneParticle(
+            model.initial,
+            lambda key, x, params: model.transition(key, x, params, row(values, 0)),
+            lambda x, params: model.log_potential(x, x, params, row(values, 0)),
+        )
+    timeline = problem.timeline
+    assert timeline is not None
+    return OneParticle(
+        lambda key, params: model.initial(key, params, timeline.start),
+        lambda key, x, params: model.transition(key, x, params, timeline.start),
+        lambda x, params: model.log_observation(
+            fill_values(values), x, params, row(timeline.observations, 0)
+        ),
+    )
 
 
 def unit_run(key: Array, problem: Problem, params: PyTree, number: int) -> tuple[Array, Problem, PyTree]:
@@ -333,14 +362,11 @@ def bytes_needed(problem: Problem, params: PyTree, kept_steps: int = 0) -> int:
 @model_jit()
 def _one_particle(case: Case) -> tuple[PyTree, Array]:
     """A state, and as many bytes as the largest array on the way to the next. JAX remembers their shapes."""
-    model: Any = case.model
-    _, params, timeline, values = case
-    key = jax.random.key(0)
-    inputs = row(values, 0) if timeline is None else timeline.start
-    x = call_traced("initial", model.initial, key, params, *([] if timeline is None else [inputs]))
+    functions, key = one_particle_of(case), jax.random.key(0)
+    x = call_traced("initial", functions.initial, key, case.params)
     # An array made from the parameters alone is shared by the particles, and is not counted.
     largest = largest_intermediate(
-        lambda key, x: call_traced("transition", model.transition, key, x, params, inputs), key, x
+        lambda key, x: call_traced("transition", functions.transition, key, x, case.params), key, x
     )
     return x, jnp.zeros(largest, "uint8")
 

@@ -13,7 +13,7 @@ from jaxpf.base.checks import call_traced
 from jaxpf.base.columns import assemble
 from jaxpf.base.records import PyTree, is_traced, record, row, static, structure
 from jaxpf.engine import summaries
-from jaxpf.engine.invalid import invalid_particles
+from jaxpf.engine.invalid import as_real, invalid_particles
 from jaxpf.engine.selection import states_of
 from jaxpf.engine.step import FilterState, Info, Status
 from jaxpf.engine.vectorise import map_particles
@@ -190,4 +190,4 @@ class Recorder:
 
 def _rank(drawn: Array, value: Array, tie: Array) -> Array:
     below = jnp.where(drawn == value, tie, (drawn < value).astype(tie.dtype))
-    return jnp.where(jnp.isnan(value) | jnp.isnan(drawn), jnp.nan, below)
+    return jnp.where(jnp.isnan(value) | jnp.isnan(as_real(drawn)), jnp.nan, below)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.capacity import device_bytes, require_room
-from jaxpf.base.checks import call_traced, require_count
+from jaxpf.base.checks import require_count
 from jaxpf.base.columns import assemble, one_particle
 from jaxpf.base.compiling import full_precision, model_jit
 from jaxpf.base.display import describe
@@ -26,7 +26,7 @@ from jaxpf.checks.data import failure_causes, skip_findings
 from jaxpf.checks.findings import report
 from jaxpf.checks.model import future_findings, model_findings
 from jaxpf.engine import summaries
-from jaxpf.engine.invalid import guard_counts, invalid_particles, marked
+from jaxpf.engine.invalid import invalid_particles, marked
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.checking import after_filter
@@ -45,6 +45,7 @@ from jaxpf.series.panel import Panel
 from jaxpf.series.skips import UNEVEN, Skip
 from jaxpf.statespace.dynamics import advance, reset_accumulators
 from jaxpf.statespace.model import Context, Model, require_model
+from jaxpf.statespace.observations import draw_observation
 from jaxpf.statespace.panels.by_member import ByMember, gather
 from jaxpf.statespace.panels.each import by_parameter, of_unit
 from jaxpf.statespace.parameters import complete_for_units, complete_params
@@ -245,7 +246,6 @@ def _project(
 
     lifted = model.replace(transition=transition)
     timeline = dataclasses.replace(branch.timeline, resets={})
-    sample = model.sample_observation
     size = length_of(start)
 
     def summarise(part: PyTree) -> Prediction:
@@ -258,16 +258,13 @@ def _project(
         ctx = row(timeline.observations, index)
 
         def observe(key: Array, x: Carried) -> PyTree:
-            given = x.state, *branch.params_at(updated(params, x.extra), ctx)
-            return sample and guard_counts(
-                lambda key: call_traced("sample_observation", sample, key, *given), key
-            )
+            return draw_observation(model, key, x.state, *branch.params_at(updated(params, x.extra), ctx))
 
         drawn = map_particles(observe, seed_for(seed, Purpose.OBSERVE, index), size, paths)
         invalid = invalid_particles((paths.state, drawn)).sum()
         # Under jit nothing is raised, so the paths that are left must not pass for the forecast.
         hidden, drawn = marked(invalid[None] > 0, (paths.state, drawn))
-        return paths, (summarise(hidden), sample and summarise(drawn), invalid)
+        return paths, (summarise(hidden), model.sample_observation and summarise(drawn), invalid)
 
     def by_path(part: Prediction) -> Prediction:
         return dataclasses.replace(part, paths=jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), part.paths))

@@ -11,6 +11,7 @@ from jax import Array
 from jaxpf.base.display import describe
 from jaxpf.base.names import suggestion
 from jaxpf.base.records import PyTree, record, static
+from jaxpf.engine.invalid import as_real
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
 
@@ -125,7 +126,7 @@ class Forecast:
         statistic = statistic or (lambda states, reports: states if reports is None else reports)
         changed = self.scenarios[scenario]._map(statistic)
         baseline = self._map(statistic)
-        changes = jax.tree.map(lambda new, old: new.astype(float) - old.astype(float), changed, baseline)
+        changes = jax.tree.map(lambda new, old: as_real(new) - as_real(old), changed, baseline)
         return Difference(
             jax.tree.map(lambda leaf: leaf.mean(axis=0), changes),
             jax.tree.map(lambda leaf: leaf.std(axis=0, ddof=1) / len(leaf) ** 0.5, changes),

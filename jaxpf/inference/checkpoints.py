@@ -25,11 +25,9 @@ from jaxpf.filters.costs import settled
 from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.filters.methods.guided import Proposal
 from jaxpf.filters.methods.look_ahead import Guide
-from jaxpf.filters.methods.synthetic import Synthetic
 from jaxpf.filters.methods.twisted import Twisting
 from jaxpf.filters.options import METHODS, Filter, chosen, learnt
-from jaxpf.filters.problem import Problem
-from jaxpf.inference.dependence import one_particle_of
+from jaxpf.filters.problem import Problem, one_particle_of
 from jaxpf.inference.filter_choice import may_choose
 from jaxpf.inference.target import Target
 from jaxpf.tracing.keys import as_key
@@ -212,11 +210,9 @@ def _probes(target: Target, log_prior: Callable[[PyTree], Array] | None) -> dict
         params = problem.typical(params)[1]
         x = functions.transition(second, functions.initial(first, params), params)
         results: PyTree = {"probe": (x, functions.log_potential(x, params), prior)}
-        for name, companion in companions(problem.filter, problem.model).items():
+        for name, companion in companions(problem.filter, problem.model, problem.values).items():
             plain = problem.bootstrap
             results[name] = companion(params, plain.timeline.start, x, plain.fill_values)
-        if isinstance(kind := problem.filter.kind, Synthetic):
-            results["probes"] = kind._of(problem.values)
         if callable(priority := problem.filter.priority):
             results["priority"] = priority(-1.0 - number, x)
         return {name: _sums(result) for name, result in results.items()}

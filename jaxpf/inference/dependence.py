@@ -5,45 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-from jax import Array
 
 from jaxpf.base.names import named, updated
-from jaxpf.base.records import PyTree, row
-from jaxpf.engine.feynman_kac import FeynmanKac
-from jaxpf.filters.problem import Problem
+from jaxpf.base.records import PyTree
+from jaxpf.filters.problem import Problem, one_particle_of
 from jaxpf.inference.target import Target
-from jaxpf.statespace.observations import fill_values
 from jaxpf.tracing.influence import NOISE, Influence, follow, join, settle
 from jaxpf.tracing.jaxprs import Program
-
-
-class OneParticle(NamedTuple):
-    """A model's functions at its first step, whichever kind it is."""
-
-    initial: Callable[[Array, PyTree], PyTree]
-    transition: Callable[[Array, PyTree, PyTree], PyTree]
-    log_potential: Callable[[PyTree, PyTree], PyTree]
-
-
-def one_particle_of(problem: Problem) -> OneParticle:
-    """The functions ``(key, params)``, ``(key, x, params)`` and ``(x, params)``."""
-    model = problem.model
-    values = problem.values
-    if isinstance(model, FeynmanKac):
-        return OneParticle(
-            model.initial,
-            lambda key, x, params: model.transition(key, x, params, row(values, 0)),
-            lambda x, params: model.log_potential(x, x, params, row(values, 0)),
-        )
-    timeline = problem.timeline
-    assert timeline is not None
-    return OneParticle(
-        lambda key, params: model.initial(key, params, timeline.start),
-        lambda key, x, params: model.transition(key, x, params, timeline.start),
-        lambda x, params: model.log_observation(
-            fill_values(values), x, params, row(timeline.observations, 0)
-        ),
-    )
 
 
 class Dependence(NamedTuple):

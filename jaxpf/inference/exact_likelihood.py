@@ -17,8 +17,7 @@ from jaxpf.exact.hidden_markov import forward
 from jaxpf.exact.kalman import kalman_filter
 from jaxpf.exact.solving import LaidOut
 from jaxpf.filters.batches import count_workers, run_batches
-from jaxpf.filters.problem import Problem
-from jaxpf.inference.dependence import one_particle_of
+from jaxpf.filters.problem import Problem, one_particle_of
 from jaxpf.inference.likelihood import Likelihood
 from jaxpf.inference.target import Target
 from jaxpf.inference.unit_points import at_point

@@ -14,9 +14,9 @@ from tqdm import tqdm
 from jaxpf.base.names import named
 from jaxpf.base.records import PyTree
 from jaxpf.checks.precision import coarse_data
+from jaxpf.engine.batching import batch_rows
 from jaxpf.engine.summaries import pool_replicates
-from jaxpf.filters.methods.synthetic import Synthetic
-from jaxpf.filters.options import is_approximate
+from jaxpf.filters.options import follows_states, is_approximate
 from jaxpf.inference.relabelling import relabellings
 from jaxpf.inference.target import ParameterSpace, Target
 from jaxpf.inference.unit_points import UnitPoints, unit_points
@@ -65,7 +65,7 @@ class Likelihood(Objective):
         super().__init__(target, jnp.result_type(float), account, max_iterations)
         self.seed = seed
         # The synthetic likelihood is no sum over the observations, and its bias shrinks with its noise.
-        self.is_synthetic = isinstance(target.problem.filter.kind, Synthetic)
+        self.is_synthetic = not follows_states(target.problem.filter)
         self.is_unbiased = self.is_synthetic or not is_approximate(target.problem.filter)
         self._names = target.problem.panel.names if target.problem.panel else ()
         self.coarseness = coarse_data(target.problem.values) if target.problem.timeline else None
@@ -148,6 +148,5 @@ class Likelihood(Objective):
 
 def in_chunks(function: Callable[[np.ndarray], PyTree], points: np.ndarray) -> PyTree:
     """A compiled function of a batch of points, for any number of them. Its result may be a pytree."""
-    numbers = np.minimum(np.arange(-(-len(points) // _CHUNK) * _CHUNK), len(points) - 1)
-    chunks = points.astype(jnp.result_type(float))[numbers.reshape(-1, _CHUNK)]
+    chunks = points.astype(jnp.result_type(float))[batch_rows(len(points), _CHUNK)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *map(function, chunks))

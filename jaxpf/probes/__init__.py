@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpf.base.checks import require_count
+from jaxpf.base.linear_algebra import gauss_jordan
 from jaxpf.base.records import PyTree
 
 __all__ = [
@@ -140,9 +141,5 @@ def _regression(response: Array, terms: Sequence[Array]) -> Array:
     scales = _or_one(jnp.abs(table).max(axis=0))
     scaled = table / scales[None]
     products = jnp.matmul(scaled.T, scaled, precision="highest")
-    system = products[1:] + _RIDGE * jnp.eye(len(terms), len(terms) + 1, k=1)
-    # Gauss-Jordan elimination. LAPACK's batched solves can hang when two threads make them at once.
-    for index in range(len(terms)):
-        row = system[index] / system[index, index + 1]
-        system = (system - jnp.outer(system[:, index + 1], row)).at[index].set(row)
-    return system[:, 0] * scales[0] / scales[1:]
+    coefficients = gauss_jordan(products[1:, 1:] + _RIDGE * jnp.eye(len(terms)), products[1:, :1])
+    return coefficients[:, 0] * scales[0] / scales[1:]

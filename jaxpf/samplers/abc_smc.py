@@ -20,7 +20,7 @@ from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, is_traced, length_of, record, static
 from jaxpf.engine.feynman_kac import Move, Start
-from jaxpf.engine.invalid import log_density_from
+from jaxpf.engine.invalid import as_real, guard_counts, has_invalid_integer, log_density_from
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.settings import make_settings
 from jaxpf.engine.step import FilterState, Info
@@ -140,10 +140,16 @@ class _Comparison:
             observed = self.data.values
             drawn = simulate(key, self.simulator, params, self.data).observations
             _require_alike(drawn, observed)
-            drawn = jax.tree.map(_missing_like, drawn, observed)
+            shown = jax.tree.map(_missing_like, drawn, observed)
         else:
-            observed = self.data
-            drawn = call_traced("simulator", self.simulator, key, params)
+            observed, simulator = self.data, self.simulator
+            shown = drawn = guard_counts(lambda key: call_traced("simulator", simulator, key, params), key)
+        # The integer that stands for NaN would only seem to be far from the data.
+        counts = filter(has_invalid_integer, map(jnp.asarray, jax.tree.leaves(drawn)))
+        has_failed = jnp.array([jnp.isnan(as_real(leaf)).any() for leaf in counts], bool).any()
+        return jnp.where(has_failed, jnp.nan, self._distance(shown, observed))
+
+    def _distance(self, drawn: PyTree, observed: PyTree) -> Array:
         if self.summary is not None:
             observed, drawn = (call_traced("summary", self.summary, each) for each in (observed, drawn))
         if self.distance is not None:

@@ -7,6 +7,7 @@ itself leaves target(x') / K(x' | x): population Monte Carlo (Cappe, Guillin, Ma
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxpf import random
 from jaxpf.base.checks import call_traced, require_count, require_same_state
 from jaxpf.base.records import PyTree, choose, length_of, record, static
 from jaxpf.engine.feynman_kac import Move, Start
-from jaxpf.engine.invalid import log_density_from
+from jaxpf.engine.invalid import guard_counts, log_density_from
 from jaxpf.engine.selection import Carried, is_due
 from jaxpf.engine.settings import Settings, make_settings
 from jaxpf.engine.step import FilterState, Info
@@ -179,7 +180,8 @@ class _GivenKernels(_ImportanceSampler):
         step = inputs[1].steps_taken
 
         def propose(key: Array, particle: Carried) -> tuple[PyTree, Array]:
-            x = call_traced("sample_forward", self.sample_forward, key, particle.state, step)
+            move = partial(call_traced, "sample_forward", self.sample_forward)
+            x = guard_counts(lambda key, x: move(key, x, step), key, particle.state)
             require_same_state(particle.state, x, "sample_forward")
             backward = log_density_from("log_backward", self.log_backward, particle.state, x, step)
             forward = log_density_from("log_forward", self.log_forward, x, particle.state, step)

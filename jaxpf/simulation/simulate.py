@@ -16,7 +16,7 @@ from jaxpf.checks.findings import Case
 from jaxpf.checks.precision import seems_coarse
 from jaxpf.checks.runs import after_run, before_run
 from jaxpf.checks.sampled_states import SimulatedStates, spread_steps
-from jaxpf.engine.invalid import guard_counts, invalid_particles, marked
+from jaxpf.engine.invalid import invalid_particles, marked
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.series import frames
 from jaxpf.series.clock import Clock
@@ -24,6 +24,7 @@ from jaxpf.series.panel import Panel
 from jaxpf.series.series import Series, as_series, clock_of
 from jaxpf.statespace.dynamics import advance, draw_initial
 from jaxpf.statespace.model import Model, require_field, require_model
+from jaxpf.statespace.observations import draw_observation
 from jaxpf.statespace.panels.by_member import ByMember, gather, on_host, unpadded
 from jaxpf.statespace.panels.each import by_parameter, each_in, of_unit, stacked
 from jaxpf.statespace.parameters import complete_for_units, complete_params
@@ -146,16 +147,12 @@ def simulate_many(
     root: Seed, model: Model, params: PyTree, timeline: Timeline, count: int
 ) -> tuple[PyTree, PyTree, PyTree]:
     """The initial states of so many series; and their states and observations, with axes (time, series)."""
-    sample = model.sample_observation
-    assert sample is not None
 
     def observe_next(x: PyTree, index: Array) -> tuple[PyTree, PyTree]:
         x = advance(seed_for(root, Purpose.MOVE, index), model, params, timeline, index, x)
         ctx = row(timeline.observations, index)
         seed = seed_for(root, Purpose.OBSERVE, index)
-        y = map_particles(
-            lambda key, x: guard_counts(lambda key: sample(key, x, params, ctx), key), seed, count, x
-        )
+        y = map_particles(lambda key, x: draw_observation(model, key, x, params, ctx), seed, count, x)
         # Under jit nothing is raised, so a state that has failed must not pass for one that is seen.
         return x, assemble((x, marked(invalid_particles(x), y)))
 

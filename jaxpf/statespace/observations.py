@@ -12,7 +12,7 @@ from jaxpf.base.columns import assemble, one_particle
 from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, length_of, rows
-from jaxpf.engine.invalid import nan_as_infinity
+from jaxpf.engine.invalid import guard_counts, nan_as_infinity
 from jaxpf.engine.vectorise import map_log_density, map_without_keys
 from jaxpf.statespace.model import Context, Model
 from jaxpf.tracing.flat.axes import for_a_branch
@@ -53,11 +53,16 @@ def require_like_data(drawn: PyTree, y: PyTree) -> None:
         )
 
 
+def draw_observation(model: Model, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
+    """Simulate an observation of one state, marking invalid counts; None if the model has no sampler."""
+    if (sample := model.sample_observation) is None:
+        return None
+    return guard_counts(lambda key: call_traced("sample_observation", sample, key, x, params, ctx), key)
+
+
 def draw_like(y: PyTree, model: Model, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
-    """Simulate an observation of one state, which must be shaped like the real one ``y``."""
-    assert model.sample_observation is not None
-    drawn = call_traced("sample_observation", model.sample_observation, key, x, params, ctx)
-    require_like_data(drawn, y)
+    """`draw_observation`, which must be shaped like the real one ``y``. An invalid count is marked."""
+    require_like_data(drawn := draw_observation(model, key, x, params, ctx), y)
     return drawn
 
 

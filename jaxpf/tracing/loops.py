@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
+from typing import NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, is_float, length_of, row, rows, structure, tree_bytes
 from jaxpf.tracing.jaxprs import hoisted
 
@@ -158,3 +159,12 @@ def _conditional_tree(
         return lax.cond(start < count, subtree, lambda c: c, carry)
 
     return repeat(branch, carry, -(-span // width))
+
+
+def without_derivative(values: Array, reason: str) -> Array:
+    """The values. An attempt to differentiate them raises a `ModelError` that gives the reason."""
+
+    def refuse(*_: PyTree) -> NoReturn:
+        raise ModelError(reason)
+
+    return with_derivative_of(lambda values: values, refuse)(values)

@@ -126,3 +126,57 @@ def test_an_unsigned_state_may_have_all_its_bits_set():
         lambda key, params, ctx: jnp.uint32(2**32 - 1), lambda key, x, *_: x, lambda y, *_: -(y**2)
     )
     assert pf.log_likelihood(KEY, model, {}, [1.0, 2.0], 2) == pytest.approx(-5)
+
+
+def reported(key, rate):
+    return pf.random.poisson(key, rate).astype(int)
+
+
+# Its sampler fails at a negative rate, and its density never does.
+REPORTING = pf.Model(
+    lambda key, params, ctx: jnp.zeros(()),
+    lambda key, x, params, ctx: jax.random.normal(key),
+    lambda y, x, params, ctx: jax.scipy.stats.norm.logpdf(y, 3 + x),
+    lambda key, x, params, ctx: reported(key, params["rate"]),
+)
+
+
+@pytest.mark.parametrize("ys", [np.array([2, 3]), np.array([2.0, 3.0])])
+def test_an_invalid_report_gives_no_probability_integral_transform(ys):
+    good, bad = (
+        pf.particle_filter(KEY, REPORTING, {"rate": rate}, ys, 50, diagnostics=True).pit
+        for rate in (3.0, -1.0)
+    )
+    assert ((good > 0) & (good < 1)).all()
+    assert np.isnan(bad).all()
+
+
+def test_an_invalid_report_fails_the_ensemble_filter():
+    with pytest.raises(pf.ModelError, match="returned NaN"):
+        pf.ensemble_kalman_filter(KEY, REPORTING, {"rate": -1.0}, [2.0, 3.0], 20)
+
+
+@pytest.mark.parametrize(
+    "simulator", [lambda key, params: reported(key, params["rate"])[None], slow(REPORTING)]
+)
+def test_an_invalid_report_fails_abc(simulator):
+    prior = (lambda key: {"rate": jax.random.normal(key)}), (lambda params: -(params["rate"] ** 2) / 2)
+    with pytest.raises(pf.ModelError, match="was NaN"):
+        pf.samplers.abc(KEY, *prior, simulator, np.array([2.0]), 50, max_steps=2)
+
+
+def test_an_invalid_count_fails_a_move():
+    model = pf.Model(
+        lambda key, params, ctx: jnp.int32(1), lambda key, x, params, ctx: x, lambda y, x, params, ctx: 0.0
+    )
+    with pytest.raises(pf.ModelError, match="`move` returned NaN"):
+        pf.particle_filter(KEY, model, {}, [1.0, 1.0], 8, move=lambda key, x, *_: reported(key, -1.0))
+
+
+def test_a_failed_integer_state_is_shown_as_nan():
+    model = REPORTING.replace(
+        initial=lambda key, params, ctx: jnp.int32(1),
+        transition=lambda key, x, params, ctx: add(key, x, params["rate"]),
+    )
+    shown = repr(jax.jit(lambda: pf.simulate(KEY, model, {"rate": -1.0}, 2))())
+    assert shown == "Simulation(states=[nan, nan], observations=[nan, nan], initial_state=1)"

@@ -14,7 +14,9 @@ from jaxpf.base.checks import call_traced, require_same_state
 from jaxpf.base.columns import assemble, disassemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, length_of, record, row, static
-from jaxpf.engine.feynman_kac import Move, Start
+from jaxpf.checks.findings import Case
+from jaxpf.checks.model import Companions
+from jaxpf.engine.feynman_kac import Move, ParticleModel, Start
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.filters.methods.bootstrap import Bootstrap, Inputs
 from jaxpf.statespace.dynamics import advance, draw_initial
@@ -93,6 +95,12 @@ class FilterKind:
 
     particlewise: ClassVar[bool] = False
     approximate: ClassVar[bool] = False
+    # The private members are for the package's own kinds. This one is False if only a likelihood is given.
+    _follows_states: ClassVar[bool] = True
+    # Why the kind may be far from the plain weighting of its particles, if its `extras` let that be judged.
+    _causes: ClassVar[str] = ""
+    # What to say of a likelihood of zero, in place of naming the observation.
+    _when_impossible: ClassVar[str] = ""
 
     def start(self, key: Array, step: Step, num_particles: int) -> tuple[PyTree, Array]:
         """The particles at ``t0`` and their log weights. ``step`` is that of the first observation."""
@@ -110,6 +118,18 @@ class FilterKind:
         """
         moved = step.propagate(key, particles)
         return moved, step.weigh(moved)
+
+    def _for_engine(self, plain: Bootstrap, values: PyTree) -> ParticleModel:
+        """This kind as the engine runs it, on the observations ``values``."""
+        return Custom(plain.model, plain.timeline, plain.fill_values, row(values, 0), self)
+
+    def _companions(self, model: Model, values: PyTree) -> Companions:
+        """The user's functions that this kind calls and a bootstrap filter does not."""
+        return {}
+
+    def _explain_invalid(self, seed: Seed, case: Case, count: int) -> str:
+        """The cause of a NaN, if it is not to be found by repeating the filter's steps."""
+        return ""
 
 
 @record

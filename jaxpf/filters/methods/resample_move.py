@@ -9,6 +9,7 @@ from jax import Array
 from jaxpf.base.checks import require_same_state
 from jaxpf.base.records import PyTree, length_of, record, row, static
 from jaxpf.engine.feynman_kac import Move, ParticleModel, Start
+from jaxpf.engine.invalid import guard_counts
 from jaxpf.engine.selection import Carried
 from jaxpf.engine.vectorise import map_particles
 from jaxpf.filters.methods.bootstrap import Inputs
@@ -57,7 +58,7 @@ class ResampleMove(ParticleModel):
                     require_field(model, "log_transition", "`log_target`", "A Gibbs step need not call it.")
                     return last.log_density(candidate, before) + density(candidate)
 
-                moved = self.kernel(key, x, log_target, params)
+                moved = guard_counts(lambda key, x: self.kernel(key, x, log_target, params), key, x)
                 require_same_state(x, moved, "move")
                 return moved
 

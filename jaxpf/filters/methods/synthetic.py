@@ -22,12 +22,14 @@ from jaxpf.base.names import FrozenMapping
 from jaxpf.base.records import PyTree, length_of, record, rows, static
 from jaxpf.checks.failures import simulation_findings
 from jaxpf.checks.findings import Case, report
-from jaxpf.engine.feynman_kac import Move, Start
+from jaxpf.checks.model import Companions
+from jaxpf.engine.feynman_kac import Move, ParticleModel, Start
 from jaxpf.engine.invalid import invalid_particles
 from jaxpf.filters.methods.bootstrap import Bootstrap, Inputs
 from jaxpf.filters.methods.custom import FilterKind
 from jaxpf.series.frames import entries
 from jaxpf.simulation.simulate import simulate_many
+from jaxpf.statespace.model import Model, require_field
 from jaxpf.statespace.observations import require_like_data
 from jaxpf.tracing.keys import Seed
 
@@ -61,6 +63,10 @@ class Synthetic(FilterKind):
 
     probes: Probes = None
     approximate = True
+    _follows_states = False
+    _when_impossible = (
+        "A probe is the same in every simulation, and the data's differs, so the log-likelihood is -inf."
+    )
 
     def __post_init__(self) -> None:
         given = _USUAL if self.probes is None else [self.probes] if callable(self.probes) else self.probes
@@ -76,6 +82,23 @@ class Synthetic(FilterKind):
 
     def __repr__(self) -> str:
         return f"Synthetic({', '.join(map(str, self.probes))})"  # type: ignore[arg-type]
+
+    def _for_engine(self, plain: Bootstrap, values: PyTree) -> ParticleModel:
+        return Simulating(plain.model, plain.timeline, plain.fill_values, values, self)
+
+    def _companions(self, model: Model, values: PyTree) -> Companions:
+        sample = require_field(model, "sample_observation", "Simulating probes", "A filter works without it.")
+        key = jax.random.key(0, impl="threefry2x32")
+        return {
+            "sample_observation": lambda params, ctx, x, y: sample(key, x, params, ctx),
+            "probes": lambda *_: self._of(values),
+        }
+
+    def _explain_invalid(self, seed: Seed, case: Case, count: int) -> str:
+        probes = checked_probes(seed, case, self, count)
+        fixed = [name for name, values in probes.items() if not np.ptp(values[1:])]
+        cause = f"{fixed} are the same in every simulation" if fixed else "one is a combination of others"
+        return f"The probes have no normal density, since {cause}. Leave such probes out."
 
     def _of(self, y: PyTree) -> dict[str, Array]:
         assert isinstance(self.probes, Mapping)
@@ -136,13 +159,6 @@ def checked_probes(seed: Seed, case: Case, kind: Synthetic, count: int) -> dict[
                 "model can give, and with NaN for a missing value."
             )
     return found
-
-
-def why_singular(probes: Mapping[str, np.ndarray]) -> str:
-    """What to say of finite probes whose synthetic likelihood is NaN."""
-    constant = [name for name, values in probes.items() if not np.ptp(values[1:])]
-    cause = f"{constant} are the same in every simulation" if constant else "one is a combination of others"
-    return f"The probes have no normal density, since {cause}. Leave such probes out."
 
 
 def score(probes: PyTree) -> Array:

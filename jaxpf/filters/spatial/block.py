@@ -9,7 +9,7 @@ import collections
 import dataclasses
 import operator
 from collections.abc import Iterable
-from typing import ClassVar, NoReturn, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ import numpy as np
 from jax import Array
 
 from jaxpf.base.checks import require_count
-from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, length_of
 from jaxpf.checks.approximation import Reference
 from jaxpf.engine.invalid import invalid_particles
@@ -27,7 +26,9 @@ from jaxpf.filters.methods.custom import FilterKind, Step
 from jaxpf.statespace.observations import count_places
 from jaxpf.tracing.fusion import materialise
 from jaxpf.tracing.keys import child_seed, root_seed
+from jaxpf.tracing.loops import without_derivative
 
+_NO_GRADIENT = "The block filter has no gradient. pf.mle's default search needs none."
 BlockChoice: TypeAlias = int | Iterable[Iterable[int]]
 
 
@@ -44,7 +45,7 @@ class Blocks(FilterKind):
 
     blocks: int | tuple[tuple[int, ...], ...]
     approximate: ClassVar[bool] = True
-    _causes: ClassVar[str] = "The blocks depend on one another: put strongly coupled places in one."
+    _causes = "The blocks depend on one another: put strongly coupled places in one."
 
     def __init__(self, blocks: BlockChoice) -> None:
         if not isinstance(blocks, Iterable) or getattr(blocks, "ndim", None) == 0:
@@ -64,7 +65,7 @@ class Blocks(FilterKind):
         owners = self._owners(count_places(particles, step.y, "The block filter"))
         move_key, resample_key = jax.random.split(key)
         moved = step.propagate(move_key, particles)
-        log_weights = _block_sums(_without_gradient(step.weigh_places(moved)).T, owners)
+        log_weights = _block_sums(without_derivative(step.weigh_places(moved), _NO_GRADIENT).T, owners)
         weights, terms, _ = jax.vmap(reweight, (None, 0))(jnp.zeros(size), log_weights)
         seeds = child_seed(root_seed(resample_key), jnp.arange(len(terms)))
         ancestors = jax.vmap(lambda seed, own: systematic(seed, own, size))(seeds, weights.scaled)
@@ -105,13 +106,3 @@ def _block_sums(terms: Array, owners: np.ndarray) -> Array:
     positions = np.minimum((np.cumsum(sizes) - sizes)[:, None] + slots, len(owners) - 1)
     table = np.argsort(owners, kind="stable")[positions]
     return jnp.where((slots < sizes[:, None])[..., None], materialise(terms)[table], 0).sum(axis=1)
-
-
-@jax.custom_jvp
-def _without_gradient(terms: Array) -> Array:
-    return terms
-
-
-@_without_gradient.defjvp
-def _refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
-    raise ModelError("The block filter has no gradient. pf.mle's default search needs none.")

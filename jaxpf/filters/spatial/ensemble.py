@@ -25,7 +25,7 @@ from jaxpf.base.columns import assemble
 from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree, choose, is_float, length_of, rows, structure
 from jaxpf.checks.approximation import Reference
-from jaxpf.engine.invalid import invalid_particles
+from jaxpf.engine.invalid import as_real, invalid_particles
 from jaxpf.engine.vectorise import map_without_keys
 from jaxpf.filters.methods.custom import FilterKind, Step
 from jaxpf.filters.spatial import analysis
@@ -58,7 +58,7 @@ class Ensemble(FilterKind):
     repair: Callable[[PyTree], PyTree] | None
     _taper: bytes | None = dataclasses.field(repr=False)
     approximate: ClassVar[bool] = True
-    _causes: ClassVar[str] = (
+    _causes = (
         "The state and the observation are far from jointly Gaussian, as with small counts, heavy tails, a "
         "wrapped angle or noise that multiplies the state; or `inflation` or `localisation` is too strong."
     )
@@ -190,7 +190,7 @@ def _centred(members: Array) -> tuple[Array, Array, Array]:
 def _table(batch: PyTree, places: int) -> Array:
     """A batch of states or observations, with axes (member, place, entry)."""
     leaves = jax.tree.leaves(batch)
-    return jnp.concatenate([leaf.reshape(len(leaf), places, -1).astype(float) for leaf in leaves], axis=2)
+    return jnp.concatenate([as_real(leaf).reshape(len(leaf), places, -1) for leaf in leaves], axis=2)
 
 
 def _like(table: Array, batch: PyTree) -> PyTree:

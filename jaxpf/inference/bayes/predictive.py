@@ -11,7 +11,7 @@ from jaxpf.base.errors import ZeroLikelihoodWarning, option, warn
 from jaxpf.base.names import updated
 from jaxpf.base.records import PyTree, length_of, record, rows
 from jaxpf.engine.hardware import hardware
-from jaxpf.engine.invalid import guard_counts, mark_invalid
+from jaxpf.engine.invalid import mark_invalid
 from jaxpf.filters.batches import lanes, map_batch, run_batches
 from jaxpf.filters.options import Filter, settings_of
 from jaxpf.filters.problem import Problem, bytes_needed
@@ -19,6 +19,7 @@ from jaxpf.inference.bayes.set_up import ANCHORS, precise_filter
 from jaxpf.inference.filter_choice import Demand
 from jaxpf.inference.target import Target
 from jaxpf.smoothing.ffbs import generation, trace_back
+from jaxpf.statespace.observations import draw_observation
 from jaxpf.statespace.panels.each import Each, of_unit, stacked
 from jaxpf.tracing.keys import Purpose, Seed, child_seed, seed_for, stock_keys
 
@@ -79,7 +80,8 @@ def predict(root: Seed, target: Target, draws: PyTree, num_particles: int | None
 @full_precision
 def _paths(root: Seed, problem: Problem, params: PyTree, unit: Array, batch: tuple[Array, PyTree]) -> PyTree:
     series = problem.unit(unit) if problem.panel else problem
-    sample = getattr(problem.model, "sample_observation", None)
+    model: PyTree = problem.model
+    has_sampler = getattr(model, "sample_observation", None)
 
     def one(number: Array, draw: PyTree) -> tuple[Predictive, Array]:
         seed, own = child_seed(root, number), of_unit(stacked(updated(params, draw)), unit)
@@ -88,12 +90,9 @@ def _paths(root: Seed, problem: Problem, params: PyTree, unit: Array, batch: tup
         )
         traced = trace_back(seed_for(seed, Purpose.SMOOTH), generations, last, 1, None)
         states = assemble(rows(traced.states, jnp.s_[:, 0]))
-
-        def observe(key: Array, x: PyTree, ctx: PyTree) -> PyTree:
-            return guard_counts(lambda key: sample(key, x, own, ctx), key)  # type: ignore[misc]
-
+        observe = jax.vmap(lambda key, x, ctx: draw_observation(model, key, x, own, ctx))
         keys = stock_keys(seed_for(seed, Purpose.OBSERVE), jnp.arange(series.length))
-        observations = sample and jax.vmap(observe)(keys, states, series.bootstrap.timeline.observations)
+        observations = has_sampler and observe(keys, states, series.bootstrap.timeline.observations)
         failed = last.status != 0
         states, observations = jax.tree.map(lambda leaf: mark_invalid(failed, leaf), (states, observations))
         return Predictive(states, observations, terms), failed

@@ -31,7 +31,7 @@ from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.filters.batches import child_seeds
 from jaxpf.filters.methods.bootstrap import Bootstrap
 from jaxpf.filters.options import METHODS, chosen
-from jaxpf.inference.dependence import one_particle_of
+from jaxpf.filters.problem import one_particle_of
 from jaxpf.inference.long_run import Job
 from jaxpf.inference.target import Target
 from jaxpf.inference.unit_points import UnitPoints

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpf.base.checks import require_count
-from jaxpf.base.errors import ModelError
 from jaxpf.base.records import PyTree
 from jaxpf.engine.invalid import mark_invalid
 from jaxpf.statespace.families.flows import Amounts, Flow, net_changes, speeds
 from jaxpf.statespace.families.systems import Requirement
 from jaxpf.statespace.integrators import failing_with
+from jaxpf.tracing.loops import without_derivative
+
+_NO_GRADIENT = (
+    "kind='gillespie' has no gradient for what its rates depend on. kind='binomial' has one, and the default "
+    "search of pf.mle needs none."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +64,8 @@ def run_events(
         for hazard in hazards:
             ends.append(total + (jnp.cumsum(hazard).reshape(hazard.shape) if hazard.ndim else hazard))
             total = ends[-1].ravel()[-1]
-        total = _without_derivative(total)
+        # Counts have a derivative of zero, which would pass for the likelihood's.
+        total = without_derivative(total, _NO_GRADIENT)
         when, which = jax.random.uniform(jax.random.fold_in(key, count), (2,))
         left -= jnp.where(total == 0, jnp.inf, -jnp.log1p(-when) / total)
         left = jnp.where((total >= 0) & (total < jnp.inf), left, jnp.nan)
@@ -84,17 +89,3 @@ def run_events(
     moved = {name: mark_invalid(has_failed | (amount < 0), amount) for name, amount in last.items()}
     pace = jnp.round(count.astype(float) * dt / (dt - left))
     return moved, last, {rule: Requirement(pace, left > 0)}
-
-
-@jax.custom_jvp
-def _without_derivative(total: Array) -> Array:
-    """Counts have a derivative of zero, which would pass for the likelihood's."""
-    return total
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(*_: PyTree) -> NoReturn:
-    raise ModelError(
-        "kind='gillespie' has no gradient for what its rates depend on. kind='binomial' has one, and the "
-        "default search of pf.mle needs none."
-    )

@@ -1,6 +1,7 @@
 """Daily cases from the renewal equation, with a reproduction number that drifts."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +25,19 @@ _COVERED = 0.999
 
 
 def renewal(
-    generation: ArrayLike, delay: ArrayLike, generation_sd: float | None = None, delay_sd: float | None = None
+    generation: ArrayLike,
+    delay: ArrayLike,
+    generation_sd: float | None = None,
+    delay_sd: float | None = None,
+    *,
+    population: float = 1e9,
 ) -> Model:
     """Daily cases from a drifting reproduction number, seen through a delay and weekday effects.
 
     With g and d the shares of the generation interval and of the delay, and Z standard normal::
 
         trend_t = persistence trend_(t-1) + (1 - persistence) R_sd Z
-        log R_t = log R_(t-1) + trend_t
+        log R_t = log R_(t-1) + trend_t - I_(t-1) / population
         I_t = R_t (g_1 I_(t-1) + g_2 I_(t-2) + ...)
         y_t ~ NegativeBinomial(mean = completeness_t weekday_t (d_0 I_t + d_1 I_(t-1) + ...), size = k)
 
@@ -43,6 +49,10 @@ def renewal(
         generation: The shares of generation intervals of 1, 2, ... days; or their mean, with its sd.
         delay: The shares that are reported 0, 1, ... days after infection; or the mean, with its sd.
         generation_sd, delay_sd: Standard deviations, for gamma laws that are rounded to whole days.
+        population: The size of the pool that infections use up, which lowers R and so ends any growth. The
+            default is too large to affect real data, and only keeps a simulation finite: give a town's size
+            to simulate its waves, or ``inf`` for a pure random walk. `pf.nowcast` does not read it, and takes
+            any depletion for a part of the drift in R.
 
     Parameters of the model, which all have defaults from which to start a fit:
         R_sd: How far log R drifts. Over many days, n, its change has the standard deviation R_sd sqrt(n).
@@ -65,9 +75,10 @@ def renewal(
     >>> renewal(5, [0.2, 0.5, 0.3], generation_sd=2).defaults["R_sd"]
     0.05
     """
-    system = Renewal(
-        _shares("generation", generation, generation_sd, 1), _shares("delay", delay, delay_sd, 0)
-    )
+    if not population > 0:
+        raise ValueError(f"`population` must be positive, not {population}.")
+    laws = _shares("generation", generation, generation_sd, 1), _shares("delay", delay, delay_sd, 0)
+    system = Renewal(*laws, float(population))
     defaults = _DEFAULTS | dict.fromkeys(WEEKDAYS, 0.0)
     constraints = dict.fromkeys(_DEFAULTS, positive) | {"persistence": unit_interval}
     return model_of(system, max_dt=1, constraints=constraints, defaults=defaults)
@@ -90,10 +101,11 @@ def _shares(name: str, given: ArrayLike, sd: float | None, first_day: int) -> np
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Renewal:
-    """The two laws, as shares by day. Its methods are the model's functions."""
+    """The generation interval and the delay, as shares by day. The methods are the model's functions."""
 
     generation: np.ndarray
     delay: np.ndarray
+    population: float
 
     @property
     def memory(self) -> int:
@@ -111,8 +123,9 @@ class Renewal:
         is_day = failing_with(jnp.abs(ctx.dt - 1) < 1e-3, "A renewal model's times must be whole days apart.")
         shock = jnp.where(is_day, params["R_sd"], jnp.nan) * jax.random.normal(key)
         trend = params["persistence"] * x["trend"] + (1 - params["persistence"]) * shock
-        latest = x["log_R"] + trend + _log_sum(self.generation, x["recent"])
-        return _state(x["log_R"] + trend, trend, jnp.append(latest, x["recent"][:-1]))
+        log_R = x["log_R"] + trend - jnp.exp(x["recent"][0] - math.log(self.population))
+        latest = log_R + _log_sum(self.generation, x["recent"])
+        return _state(log_R, trend, jnp.append(latest, x["recent"][:-1]))
 
     def log_observation(self, y: PyTree, x: PyTree, params: PyTree, ctx: Context) -> Array:
         return self._reports(x, params, ctx).log_prob(y)

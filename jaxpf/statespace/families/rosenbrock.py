@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpf.base.linear_algebra import gauss_jordan
+
 _GAMMA = 0.25
 # For each stage, the weights of the earlier ones in its point, and in its right-hand side.
 _LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895)
@@ -53,23 +55,11 @@ class Rodas(diffrax.AbstractAdaptiveSolver):
             return (t1 - t0) * jnp.append(terms.vf(point[-1], point[:-1], args), 1.0)
 
         start, stages = jnp.append(y0, t0), list[Array]()
-        inverse = _inverse(jnp.eye(len(start)) / _GAMMA - jax.jacfwd(change)(start))
+        identity = jnp.eye(len(start))
+        # What leaves a compartment enters at most one other, so the matrix is diagonally dominant.
+        inverse = gauss_jordan(identity / _GAMMA - jax.jacfwd(change)(start), identity)
         for weights in _STAGES:
             move, known = (sum(w * stage for w, stage in zip(own, stages, strict=True)) for own in weights)
             stages.append(jnp.sum(inverse * (change(start + move) + known)[None], axis=1))
         y1, error = (start + (move + stages[-1]))[:-1], stages[-1][:-1]
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
-def _inverse(matrix: Array) -> Array:
-    """By Gauss-Jordan elimination, since LAPACK's batched solves can hang when two threads make them at once.
-
-    What leaves a compartment enters at most one other, so the diagonal rules and no row need be exchanged.
-    """
-
-    def eliminate(index: Array, system: Array) -> Array:
-        row = system[index] / system[index, index]
-        return (system - jnp.outer(system[:, index], row)).at[index].set(row)
-
-    size = len(matrix)
-    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]

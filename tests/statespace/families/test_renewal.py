@@ -46,3 +46,21 @@ def test_what_is_no_law_is_refused(arguments):
 def test_times_that_are_not_whole_days_are_refused():
     with pytest.raises(pf.ModelError, match="whole days apart"):
         pf.simulate(KEY, MODEL, {}, pf.Series([1, 2], [0.5, 1.0]))
+
+
+@pytest.mark.parametrize("options", [{}, {"population": 1e5}])
+def test_a_year_at_the_defaults_stays_within_the_population(options):
+    model = pf.models.renewal(5, 7, 2, 3, **options)
+    runs = jax.jit(jax.vmap(lambda key: pf.simulate(key, model, {}, 365)))(jax.random.split(KEY, 200))
+    assert np.isfinite(runs.observations).all()
+    assert runs.states["infections"].max() < options.get("population", 1e9)
+
+
+def test_depletion_lowers_log_R_by_the_share_that_is_infected():
+    model = pf.models.renewal(GENERATION, DELAY, population=2000)
+    path = pf.simulate(KEY, model, {}, 12).states
+    np.testing.assert_allclose(
+        np.diff(path["log_R"]), path["trend"][1:] - path["infections"][:-1] / 2000, atol=1e-5
+    )
+    with pytest.raises(ValueError, match="`population` must be positive"):
+        pf.models.renewal(GENERATION, DELAY, population=0)
