@@ -67,9 +67,9 @@ class Backtest:
         num_forecasts: How many were scored: those with a value, and an earlier one to persist.
         persistence: The scores of the latest value, on the same forecasts.
         mean: Each forecast's mean, with axes (origin, horizon). NaN beyond the data.
-        lower: Its interval's lower end.
-        upper: The upper end.
-        probability: With an ``event``, its probability.
+        lower: The lower end of each forecast's central interval.
+        upper: The upper end of that interval.
+        probability: With an ``event``, the probability that each forecast gave to it.
         wis: The mean weighted interval score of the quantiles.
         dispersion, overprediction, underprediction: The parts of ``wis``. They are NaN unless the levels
             bound central intervals.
@@ -79,7 +79,7 @@ class Backtest:
             axis. It should be near the level.
         baseline: The scores of the latest value with past changes as its spread.
         quantiles: Each forecast's quantiles, with axes (origin, horizon, ..., level).
-        observed: The values that they are scored against, with axes (origin, horizon).
+        observed: The values that the forecasts are scored against, with axes (origin, horizon).
         levels: The levels of the quantiles.
         fits: With ``refit_every``, each `Fit` in turn.
     """

@@ -99,7 +99,7 @@ def _first_row(series: Series, start: Times | None) -> int:
 
 
 def _head(series: Series, values: PyTree) -> Series:
-    """These values at a series' first times."""
+    """A series of these values, at the first times of another."""
     return reclocked(series, values, times=series.times[: length_of(values)])
 
 

@@ -16,7 +16,7 @@ def call_traced(name: str, function: Callable[..., PyTree], *arguments: PyTree) 
     """Call a function of the user's on traced values, and name it if it cannot take them."""
     try:
         return function(*arguments)
-    # JAX's errors of tracing are of these two kinds, as are NumPy's complaints of a tracer.
+    # JAX's errors of tracing are of these two kinds, as are NumPy's errors on meeting a tracer.
     except (TypeError, IndexError) as error:
         cause = str(error).partition("\n")[0]
         subject = name if " " in name else f"`{name}`"

@@ -64,7 +64,7 @@ class ModelWarning(RuntimeWarning):
 
 
 class PrecisionWarning(RuntimeWarning):
-    """float32 is too coarse for the state or the data: centre them, or turn on x64."""
+    """Rounding to float32 is too coarse for the state or the data: centre them, or turn on x64."""
 
 
 class ApproximationWarning(RuntimeWarning):
@@ -72,7 +72,7 @@ class ApproximationWarning(RuntimeWarning):
 
 
 class DepletionWarning(RuntimeWarning):
-    """Some smoothed estimates rest on very few particles."""
+    """Some smoothed estimates rest on very few distinct particles, so their variances are too small."""
 
 
 class PairingWarning(RuntimeWarning):

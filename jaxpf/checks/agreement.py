@@ -48,11 +48,11 @@ class DensityVerdict(NamedTuple):
     """How some densities fail, if they do."""
 
     impossible: Array
-    """They rule out their own samplers' draws, or have no value there."""
+    """The densities rule out their own samplers' draws, or have no value there."""
     wrong: Array
-    """Their values are wrong."""
+    """The densities' values are wrong."""
     incomplete: Array
-    """The draws tell the laws apart better than they do: they leave something out."""
+    """The draws tell the laws apart better than the densities do, which therefore leave something out."""
 
     @property
     def fails(self) -> Array:

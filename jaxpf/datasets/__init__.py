@@ -127,7 +127,9 @@ def _read(name: str) -> np.ndarray:
 
 
 def flusight() -> Panel:
-    """The admissions from February 2022 to 2024-04-27, with the revisions that the season was scored on.
+    """FluSight's weekly influenza hospital admissions in the United States, from February 2022 to 2024-04-27.
+
+    The counts have the revisions that the season's forecasts were scored on.
 
     Returns:
         A `Panel` of 50 states, the District of Columbia and Puerto Rico, by their FIPS codes, with time in
@@ -209,7 +211,7 @@ def twenty_towns_covariates() -> dict[str, Covariates]:
 
 
 def twenty_towns_params() -> dict[str, Each]:
-    """The paper's estimates, for `pf.models.measles`. Their log-likelihoods sum to -40345.7.
+    """The published estimates for `twenty_towns` under `pf.models.measles`, with log-likelihood -40345.7.
 
     Returns:
         ``{name: Each}``, with a value for each town.
@@ -244,13 +246,13 @@ def _towns_table(name: str) -> DataFrame:
 
 
 def path(name: str) -> Path:
-    """Where a bundled file is, to read it as one of your own.
+    """Find a bundled file, so that it can be read as one of your own.
 
     Args:
         name: The file's name, as ``data/CREDITS.md`` lists it.
 
     Returns:
-        Its path.
+        The file's path.
 
     >>> path("nile.csv").read_text().splitlines()[0]
     'year,flow'

@@ -32,7 +32,12 @@ from jaxpf.tracing.loops import checkpointed_scan
 
 
 class Status(enum.IntEnum):
-    """How a run ended. Results hold it as an integer array, which survives ``jit``.
+    """How a filter's run ended. Results hold it as an integer array, which survives ``jit``.
+
+    Attributes:
+        OK: The run reached the end of the data.
+        ZERO_LIKELIHOOD: Every particle had likelihood zero at some step. The log-likelihood is ``-inf``.
+        INVALID: The model returned NaN or ``+inf``. The log-likelihood is NaN.
 
     >>> import jaxpf as pf
     >>> pf.Status(1).name
@@ -41,9 +46,7 @@ class Status(enum.IntEnum):
 
     OK = 0
     ZERO_LIKELIHOOD = 1
-    """Every particle had likelihood zero at some step. The log-likelihood is ``-inf``."""
     INVALID = 2
-    """The model returned NaN or ``+inf``. The log-likelihood is NaN."""
 
 
 class Info(NamedTuple):

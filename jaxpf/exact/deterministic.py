@@ -50,9 +50,9 @@ def trajectory(model: Model, params: PyTree, data: PyTree) -> Trajectory:
     ``grad``.
 
     Args:
-        model: One whose ``initial`` and ``transition`` make no draw, such as a `compartment_model`'s
+        model: A model whose ``initial`` and ``transition`` make no draw, such as a `compartment_model`'s
             skeleton.
-        params: Its parameters.
+        params: The model's parameters.
         data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
 
     Returns:

@@ -78,8 +78,8 @@ def forward(model: Model, params: PyTree, data: PyTree) -> StateProbabilities:
     recursion composes with ``jit``, ``vmap`` and ``grad``.
 
     Args:
-        model: One from `pf.models.finite_state`, with its ``initial`` and ``transition`` unchanged.
-        params: Its parameters.
+        model: A `pf.models.finite_state` model, with its ``initial`` and ``transition`` unchanged.
+        params: The model's parameters.
         data: A `Series`, or observations at times 1, 2, ... NaN is a missing value. A `Panel` gives a
             `ByMember`.
 
@@ -109,8 +109,8 @@ def forward_backward(model: Model, params: PyTree, data: PyTree) -> StateProbabi
     at the last time, and goes back by b(i) = sum_j A[i, j] g(y' | j) b'(j).
 
     Args:
-        model: One from `pf.models.finite_state`, with its ``initial`` and ``transition`` unchanged.
-        params: Its parameters.
+        model: A `pf.models.finite_state` model, with its ``initial`` and ``transition`` unchanged.
+        params: The model's parameters.
         data: A `Series`, or observations at times 1, 2, ... NaN is a missing value. A `Panel` gives a
             `ByMember`.
 
@@ -140,8 +140,8 @@ def viterbi(model: Model, params: PyTree, data: PyTree) -> ViterbiPath:
     walk back along the best choices. The state at ``t0`` is summed over, and is no part of the path.
 
     Args:
-        model: One from `pf.models.finite_state`, with its ``initial`` and ``transition`` unchanged.
-        params: Its parameters.
+        model: A `pf.models.finite_state` model, with its ``initial`` and ``transition`` unchanged.
+        params: The model's parameters.
         data: A `Series`, or observations at times 1, 2, ... NaN is a missing value. A `Panel` gives a
             `ByMember`.
 

@@ -51,11 +51,11 @@ class KalmanResult:
         log_likelihood: The log-likelihood of the series.
         conditional_log_likelihoods: The log-likelihood of each observation, given the earlier ones.
         mean: The state's mean given the observations so far; from a smoother, given them all.
-        variance: The variance of each entry.
-        covariance: The covariance.
+        variance: The variance of each of the state's entries, given the same observations as ``mean``.
+        covariance: The state's covariance, given those observations.
         predicted_mean: The state's mean, given only the earlier observations.
-        predicted_variance: The variance of each entry.
-        predicted_covariance: The covariance.
+        predicted_variance: The variance of each entry, given only the earlier observations.
+        predicted_covariance: The state's covariance, given only the earlier observations.
     """
 
     log_likelihood: Array
@@ -93,7 +93,7 @@ def kalman_filter(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
 
     Args:
         model: `ar1`, `local_level` or any model from `linear_gaussian`, with its functions unchanged.
-        params: Its parameters.
+        params: The model's parameters.
         data: A `Series`, or observations at times 1, 2, ... NaN is a missing value. A `Panel` gives a
             `ByMember`.
 
@@ -122,7 +122,7 @@ def kalman_smoother(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
 
     Args:
         model: `ar1`, `local_level` or any model from `linear_gaussian`, with its functions unchanged.
-        params: Its parameters.
+        params: The model's parameters.
         data: A `Series`, or observations at times 1, 2, ... NaN is a missing value. A `Panel` gives a
             `ByMember`.
 
@@ -152,9 +152,9 @@ def extended_kalman_filter(
     `ApproximationWarning` says when it is far from what the model's draws and ``log_observation`` give.
 
     Args:
-        model: One whose ``initial``, ``transition`` and ``sample_observation`` return real numbers, and
-            draw only with ``jax.random.normal``, outside any loop or branch.
-        params: Its parameters.
+        model: A model whose ``initial``, ``transition`` and ``sample_observation`` return real numbers,
+            and draw only with ``jax.random.normal``, outside any loop or branch.
+        params: The model's parameters.
         data: A `Series`, or observations at times 1, 2, ... NaN is a missing value. A `Panel` gives a
             `ByMember`.
         residual: ``(y, predicted) -> difference``, in place of subtraction: to wrap angles, say.

@@ -43,9 +43,9 @@ def laplace_filter(model: Model, params: PyTree, data: PyTree) -> KalmanResult:
     is known well beside what one observation says of it. It is checked as the extended filter's is.
 
     Args:
-        model: One whose ``initial`` and ``transition`` return real numbers, and draw only with
+        model: A model whose ``initial`` and ``transition`` return real numbers, and draw only with
             ``jax.random.normal``, outside any loop or branch.
-        params: Its parameters.
+        params: The model's parameters.
         data: A `Series`, or observations at times 1, 2, ... NaN is a missing value.
 
     Returns:
@@ -122,7 +122,7 @@ def _update(
 ) -> tuple[Moments, Array]:
     """The mode is sought in the entries that the density reads, and the others follow by regression.
 
-    Those entries are m + P a, so P may be singular. At the mode, the *pull* a is the log density's gradient.
+    Those entries are m + P a, so P may be singular. The weights a, ``pull``, end as the gradient of g.
     """
     across = whole.covariance[seen]
     prior = Moments(whole.mean[seen], across[:, seen])

@@ -34,20 +34,20 @@ class PathLaw(NamedTuple):
 
     mean: np.ndarray
     sds: np.ndarray
-    """Those of each day's log expected count."""
+    """The standard deviation of each day's log expected count."""
     log_density: float = -np.inf
-    """That of the point, by the evidence's lower bound."""
+    """The log posterior density of the point, by the evidence's lower bound."""
     has_converged: bool = False
 
 
 class PathPosterior:
-    """It takes a count for every day, and each one's completeness, which is 0 if it is missing or to come."""
+    """The posterior, given each day's count and its completeness, which is 0 if it is missing or to come."""
 
     def __init__(self, system: Renewal, counts: np.ndarray, completeness: np.ndarray) -> None:
         self.days, past = len(counts), system.memory + 1
         self.seen = np.flatnonzero(completeness)
         self.counts, self.offsets = counts[self.seen], np.log(completeness[self.seen])
-        # The lattice's, which is about a posterior standard deviation.
+        # The lattice's spacing is about a posterior standard deviation.
         self.spacing = np.clip(4 / len(self.seen) ** 0.5, 0.2, 0.6)
         before = np.column_stack([np.ones(past), np.arange(1 - past, 1), np.zeros((past, 7))])
         # From the unknowns to the log infections, those up to t0 first.
@@ -66,7 +66,7 @@ class PathPosterior:
         return infections, log_R, np.log(self.reported @ infections) + self.weekday @ unknowns
 
     def jacobians(self, unknowns: np.ndarray) -> tuple[sparse.sparray, sparse.sparray]:
-        """Those of log R, and of the log expected counts that were seen."""
+        """The Jacobians of log R, and of the log expected counts that were seen."""
         infections = self.curves(unknowns)[0]
         of_infections = sparse.diags_array(infections) @ self.to_path
         earlier = sparse.diags_array(1 / (self.earlier @ infections)) @ self.earlier @ of_infections

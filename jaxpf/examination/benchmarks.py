@@ -31,8 +31,9 @@ class Benchmarks:
     """The maximised likelihoods that `benchmarks` returns.
 
     Attributes:
-        log_likelihoods: By the model's name. They are of the data as given, and so on one scale.
-        aics: Akaike's criterion for each.
+        log_likelihoods: Each model's maximised log-likelihood, by its name. All are of the data as given,
+            and so on one scale.
+        aics: Akaike's information criterion for each model.
     """
 
     log_likelihoods: dict[str, float]

@@ -46,9 +46,11 @@ class CheckReport:
     """A report on a model, as `check` returns it. Print it to read it.
 
     Attributes:
-        findings: Each with a ``topic``, a ``message``, and a ``level``: "ok", "note" or "problem".
+        findings: The results. Each has a ``topic``, a ``message``, and a ``level``, which is "ok", "note" or
+            "problem".
         log_likelihood: The estimate at the given parameters; NaN if the model does not run.
-        num_particles: About how many particles give that a variance of 1; None if it could not be measured.
+        num_particles: About how many particles give that estimate a variance of 1; None if that could not
+            be measured.
         idle_parameters: The parameters that have no effect on the likelihood here.
         least_likely: The steps, from 0, of the observations that the model expects least.
     """

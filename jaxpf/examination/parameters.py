@@ -1,4 +1,4 @@
-"""Which parameters have no effect on the likelihood, and which estimator of the score serves the others."""
+"""Finding the parameters that have no effect on the likelihood, and the best estimator of the score."""
 
 import jax
 import jax.numpy as jnp

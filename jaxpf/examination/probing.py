@@ -29,7 +29,7 @@ class Probed:
         p_values: For each probe, twice the share of the series in the data's tail. Of many, some are small
             by chance.
         observed: Each probe's value for the data.
-        simulated: Its value for each simulation.
+        simulated: Each probe's value for each simulation.
     """
 
     p_value: float

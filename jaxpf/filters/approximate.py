@@ -31,7 +31,7 @@ def block_filter(
     predictions: bool = False,
     statistic: Callable[[PyTree, Array], PyTree] | None = None,
 ) -> Any:
-    """Filter many coupled places, resampling each block of them by its own observations.
+    """Run the block particle filter, which resamples each block of places by its own observations.
 
     **Its likelihood is biased**, however many particles it has, unless the blocks are independent or there
     is only one. It is the sum over blocks b and times t of
@@ -43,9 +43,9 @@ def block_filter(
 
     Args:
         key, params, num_particles, quantiles, predictions, statistic: As in `particle_filter`.
-        model: One whose state and observation have a leading axis of places in every array, and whose
+        model: A model whose state and observation have a leading axis of places in every array, and whose
             ``log_observation`` gives one term a place.
-        data: With axes (time, place, ...). `Panel.side_by_side` makes it from a series for each place.
+        data: Data with axes (time, place, ...). `Panel.side_by_side` makes them from a panel of places.
         blocks: How many blocks of consecutive places, as equal as can be; or lists of the places' numbers.
 
     Returns:
@@ -84,7 +84,7 @@ def ensemble_kalman_filter(
     quantiles: Sequence[float] | None = None,
     predictions: bool = False,
 ) -> Any:
-    """Filter a large, nearly Gaussian state, by shifting an ensemble towards each observation.
+    """Run the ensemble Kalman filter, for a large state that is nearly Gaussian.
 
     With h the members' mean observations, R the error's covariance and C the ensemble's covariances, the gain
     is K = C_xh inv(C_hh + R), and the observation's likelihood is N(y; mean h, C_hh + R). It tends to

@@ -116,7 +116,7 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
 
 
 def child_seeds(seed: Seed, count: int) -> Seed:
-    """So many children of a seed."""
+    """The first ``count`` children of a seed."""
     return child_seed(seed, jnp.arange(count))
 
 

@@ -24,7 +24,7 @@ from jaxpf.tracing.prices import price_of_function
 
 # The price of a step for which `Hardware.compilation` is given.
 _USUAL_STEP = 20.0
-# That of a probe of the synthetic likelihood, which may sort or regress.
+# The price of a probe of the synthetic likelihood, which may sort or regress.
 _PROBE = 30.0
 _MIN_PARTICLES = 16
 # Beyond these, the gains that were measured did not pay for a sort.

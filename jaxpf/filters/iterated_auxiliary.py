@@ -74,7 +74,7 @@ def iterated_auxiliary_filter(
     mesh: Mesh | None = None,
     **options: Unpack[FilterOptions],
 ) -> FilterResult:
-    """A filter with far less noise in its likelihood, for models with Gaussian transitions.
+    """Run the iterated auxiliary particle filter, a low-variance filter for Gaussian transitions.
 
     It learns functions psi_t(x) close to p(y_t, ..., y_T | x_t = x), and runs the filter that is
     twisted by them. The particles follow the smoothing law, so ``mean`` and ``variance`` may be

@@ -1,6 +1,6 @@
 """The choice of filter: one object that checks itself, and the keywords that are its shorthand.
 
-Every algorithm turns its keywords into a `Filter` at the door, and hands that on whole. It then
+Every algorithm turns its keywords into a `Filter` on entry, and hands that on whole. It then
 either honours each option, or refuses it by name.
 """
 
@@ -130,7 +130,14 @@ class Filter:
             refuse(self, ["lookahead"], "A twisting is its own look-ahead")
 
     def replace(self, **changes: Any) -> "Filter":
-        """A copy with some fields changed, checked as a new one is."""
+        """Make a copy with some fields changed, which is checked as a new filter is.
+
+        Args:
+            **changes: New values, by the fields' names.
+
+        Returns:
+            A new `Filter`. This one is unchanged.
+        """
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
@@ -169,7 +176,11 @@ _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Filter)}
 
 
 class FilterOptions(TypedDict, total=False):
-    """The keywords that choose a filter: a whole `Filter`, and any of its fields."""
+    """The keywords by which every algorithm chooses its filter, as a type for ``**options``.
+
+    ``filter`` is a whole `Filter`. Each of the others is a field of `Filter`, and overrides that field,
+    except ``blocks``, which is short for ``kind=Blocks(blocks)``.
+    """
 
     filter: Filter | None
     proposal: AnyProposal

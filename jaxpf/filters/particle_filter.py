@@ -79,7 +79,7 @@ def particle_filter(
     diagnostics: bool = False,
     mesh: Mesh | None = None,
 ) -> Any:
-    """Estimate the hidden states and the likelihood.
+    """Run a particle filter, to estimate the hidden states and the likelihood.
 
     At each observation, weighted particles (x_t^i, W_t^i) stand for p(x_t | y_1, ..., y_t). In the
     bootstrap filter, the default, the likelihood's estimate is
@@ -92,8 +92,11 @@ def particle_filter(
         params: The parameters, as any pytree.
         data: A `Series`, a `Panel`, or an array of observations at times 1, 2, ... NaN is missing.
         num_particles: The number of particles.
-        filter: A `Filter`. The arguments from ``ess_threshold`` to ``quasi_random`` are its fields,
-        and override it unless they are at their defaults.
+        filter: A `Filter`, which chooses the method. By default it is the bootstrap filter. The next eleven
+            arguments are its fields, and override it unless they are at their defaults.
+        ess_threshold, resample_every, resampling, priority: When and how to resample, as in `Filter`.
+        proposal, lookahead, move, rao_blackwellised, kind: How to propagate and weight, as in `Filter`.
+        on_invalid, quasi_random: What to do with NaN, and whether to draw quasi-randomly, as in `Filter`.
         quantiles: Levels at which to save quantiles of the state.
         predictions: Whether to save the state's moments before each observation.
         statistic: A function ``(particles, weights)`` to save at each step. Weights sum to 1.
@@ -161,7 +164,9 @@ def log_likelihood(
     mesh: Mesh | None = None,
     **options: Unpack[FilterOptions],
 ) -> Array:
-    """The log-likelihood of `particle_filter` alone, for ``jit``, ``vmap`` and ``grad``.
+    """Estimate the log-likelihood by a particle filter, in a form for ``jit``, ``vmap`` and ``grad``.
+
+    The estimate is that of `particle_filter`, without the states' summaries.
 
     Its exponential is unbiased, so the log itself is low by about half its variance. Its gradient
     is a consistent estimate of the score, provided that the parameters reach the states through
@@ -219,7 +224,7 @@ def estimate_memory(
     history: bool = False,
     mesh: Mesh | None = None,
 ) -> int:
-    """About how many bytes a bootstrap filter takes on each device. Nothing is compiled or run.
+    """Estimate the memory that a bootstrap filter takes on each device. Nothing is compiled or run.
 
     For each particle, it counts three copies of the state, a few working words, and the largest
     array that ``transition`` makes.
@@ -228,7 +233,7 @@ def estimate_memory(
         model, params, data, num_particles, history, mesh: As in `particle_filter`.
 
     Returns:
-        The bytes that a run is refused for lacking.
+        A number of bytes. A run is refused if a device has less than this.
 
     >>> import jaxpf as pf
     >>> pf.estimate_memory(pf.models.ar1(), {"phi": 0.6}, [1.0], 100_000_000) / 1e9

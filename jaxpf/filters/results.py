@@ -29,7 +29,7 @@ class History:
 
     Attributes:
         particles: The weighted particles, before resampling.
-        log_weights: Their normalised log weights.
+        log_weights: The particles' normalised log weights.
         ancestors: Each particle's parent among the previous step's.
     """
 
@@ -48,15 +48,15 @@ class FilterResult:
         ess: The effective sample size after weighting.
         resampled: Whether that step's particles were resampled before moving on.
         mean: The state's mean, given the observations so far.
-        variance: The variance of each of its entries.
+        variance: The variance of each of the state's entries.
         particles: The last step's particles.
-        log_weights: Their normalised log weights.
+        log_weights: The normalised log weights of those particles.
         status: A `Status`, as an integer array.
         failed_step: The first step with that status, from 0; -1 if all went well.
         num_invalid: With ``on_invalid="drop"``, the particles dropped at each step.
-        quantiles: On request, with axes (time, level).
+        quantiles: On request, the state's quantiles, with axes (time, level).
         predicted_mean: On request, the state's mean given only the earlier observations.
-        predicted_variance: On request, its variance.
+        predicted_variance: On request, the state's variance given only the earlier observations.
         statistic: On request, the caller's function of each step's particles.
         history: On request, every step's particles.
         lookahead_ess: With a look-ahead, the effective sample size of the weights times it.
@@ -67,7 +67,7 @@ class FilterResult:
         pit: With ``diagnostics`` and a ``sample_observation``, each value's probability integral
             transform under its prediction. They are uniform if the model is right.
         levels: The levels of ``quantiles``.
-        twisting: From `iterated_auxiliary_filter`, what it learnt.
+        twisting: From `iterated_auxiliary_filter`, the twisting functions that it learnt.
         quasi_random: Whether the quasi-random filter ran.
         extras: What a ``kind`` kept of each step, by name.
 

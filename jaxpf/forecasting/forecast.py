@@ -88,9 +88,9 @@ def forecast(
         times: Future times or dates; or a whole number, for so many of the usual gaps between observations.
             There may be a million.
         num_paths: How many futures to simulate. All are kept.
-        quantiles: The levels to summarise them at.
-        covariates: The future ones: a frame with dates, a dict of columns with a row for each of ``times``,
-            or `Covariates`. They take over from the origin's at their first time.
+        quantiles: The levels at which to summarise the paths.
+        covariates: The future covariates: a frame with dates, a dict of columns with a row for each of
+            ``times``, or `Covariates`. They take over from the origin's at their first time.
         scenarios: ``{name: Scenario}``. Each shares its random numbers with the baseline.
         posterior: A `Posterior`, or ``{name: draws}`` as from `Fit.draws`; each path takes one draw. With
             data as the origin, each draw gets its own filter. A finished filter's states know nothing of the

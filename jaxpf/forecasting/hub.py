@@ -38,7 +38,7 @@ def hub_table(
     dated by its last day.
 
     Args:
-        forecast: From `forecast`, of a series with dates. Each unit of a panel is a location, and so is
+        forecast: The `Forecast` of a series with dates. Each unit of a panel is a location, and so is
             each column of a series with several.
         target: The hub's name for what is forecast, such as ``"wk inc flu hosp"``.
         reference_date: The date of horizon 0. By default it is the first that is forecast, as at FluSight.

@@ -64,7 +64,7 @@ def nowcast(
 
     Args:
         key: A JAX random key.
-        model: One from `pf.models.renewal`.
+        model: A model from `pf.models.renewal`.
         data: A `Series` or a `Panel` of daily counts. Days may be missing. A negative count, as of a
             correction, is taken for missing, with a warning.
         horizon: How many days to forecast.

@@ -103,7 +103,7 @@ def draw_states(seed: Seed, particles: PyTree, weights: Array, count: int) -> Py
 
 @functools.partial(jax.jit, static_argnames="count")
 def draw_from(seed: Seed, law: PyTree, count: int) -> PyTree:
-    """So many states from an `Origin`'s law."""
+    """Draw ``count`` states from an `Origin`'s law."""
     if isinstance(law, GaussianState):
         return law.draw(seed, count)
     particles, log_weights = law

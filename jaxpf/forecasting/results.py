@@ -42,9 +42,9 @@ class Difference:
 
     Attributes:
         mean: The expected effect.
-        standard_error: Its Monte Carlo error, from the number of paths. It is not the effect's uncertainty,
-            which ``quantiles`` shows, and which covers the parameters' only if the forecast had a
-            ``posterior``.
+        standard_error: The Monte Carlo error of ``mean``, from the number of paths. It is not the effect's
+            uncertainty. That is shown by ``quantiles``, and covers the uncertainty of the parameters only if
+            the forecast had a ``posterior``.
         quantiles: The quantiles of the paths' differences, the level being the first axis.
     """
 

@@ -99,7 +99,7 @@ class FilterLikelihood(Likelihood):
 
     @property
     def num_particles(self) -> int:
-        """Those of one filter."""
+        """The number of particles in one filter."""
         return self.problem.settings.num_particles
 
     @property

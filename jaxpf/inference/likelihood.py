@@ -47,7 +47,7 @@ class Likelihood(Objective):
     """What the exact and the estimated likelihoods share.
 
     Attributes:
-        seed: That of a search's own random numbers.
+        seed: The seed of a search's own random numbers.
         coarseness: Why float32 cannot hold the data, if it cannot.
         view: None unless the data are a panel.
         held: Fixed parameters that are passed as the free ones are, so freeing them compiles nothing.
@@ -110,7 +110,7 @@ class Likelihood(Objective):
         self.max_temper = math.sqrt(len(self.units)) if self.is_unbiased else _MAX_APPROXIMATE_TEMPER
 
     def arguments(self, points: np.ndarray) -> tuple[PyTree, PyTree]:
-        """Those of `at_point`: what is fixed, and what varies, for each point and then each unit."""
+        """The arguments of `at_point`: what is fixed, and what varies, for each point and then each unit."""
         if self.view:
             own = self.view.points.of(self.view.whole(points), self.units).astype(self.dtype)
             return self.view.points, (np.tile(self.units, len(points)), np.concatenate(own))

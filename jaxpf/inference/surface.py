@@ -55,13 +55,13 @@ class Surface:
 
     Attributes:
         log_likelihood: The log of the mean likelihood over the replicates.
-        standard_error: Its Monte Carlo error; NaN with a single replicate.
+        standard_error: The Monte Carlo error of ``log_likelihood``; NaN with a single replicate.
         best: All the parameters at the point of highest likelihood.
         status: Each point's worst `Status` over the replicates.
         grid: The values along each axis.
         quasi_random: Whether the quasi-random filter ran.
         num_particles: The size of each filter.
-        filter: Its options, to give to other functions as ``filter``.
+        filter: The `Filter` that ran, to give to other functions as ``filter``.
     """
 
     log_likelihood: Array

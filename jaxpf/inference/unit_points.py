@@ -78,7 +78,7 @@ def at_point(problem: Problem, fixed: PyTree, varied: PyTree) -> tuple[Problem, 
 
 
 def unit_points(space: ParameterSpace, units: Sequence[Any]) -> UnitPoints:
-    """Those of a panel's free parameters."""
+    """Make the `UnitPoints` of a panel's free parameters."""
     size = len(space.transform.labels)
     numbers = {str(name): number for number, name in enumerate(units)}
     tables: dict[Block, np.ndarray] = {}

@@ -1,4 +1,4 @@
-"""Which of a table's columns tell the time.
+"""Choosing the columns of a table that tell the time.
 
 A column is the time if the caller names it, or if its name and its values both say so. Dates that are written
 out need no name. Where only the name or only the values say so, the caller is asked.

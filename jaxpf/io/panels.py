@@ -36,7 +36,7 @@ def read_panel(path: Source, by: ColumnNames | None = None, **options: Any) -> P
     Args:
         path: As in `read_series`.
         by: The column of the names; or several, which are joined by ", ". A wide table needs none.
-        **options: Those of `read_series`. With a column for each unit, ``columns`` picks the units.
+        **options: The options of `read_series`. With a column for each unit, ``columns`` picks the units.
 
     Returns:
         A `Panel`, with its units in the order of the file.
@@ -61,7 +61,7 @@ def read_releases(
         path: As in `read_series`.
         released: The column of those dates, often called ``as_of`` or ``issue``.
         by: As in `read_panel`, if the file holds several series.
-        **options: Those of `read_series`.
+        **options: The options of `read_series`.
 
     Returns:
         ``{date: data}`` from first to last, each a `Series`, or with ``by`` a `Panel`.

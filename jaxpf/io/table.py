@@ -22,7 +22,7 @@ class Table:
 
     Attributes:
         lines: Each row's line in the file, from 1.
-        empty_lines: Those of the empty rows that might be missing values.
+        empty_lines: The lines of the empty rows that might be missing values.
         levels: The cells of each row of the header, if it has several.
         header_lines: The line of the names and those that repeat it; none if there are no names.
         notes: What was done or assumed.

@@ -53,8 +53,8 @@ def growth(usual: ArrayLike, memory: float = 0.98) -> Model:
         persistence, growth_sd: How much of the trend lasts a step, and the size of its changes.
         brake: How strongly a rise slows the trend.
         k: The counts' size: their variance is mean + mean^2 / k.
-        own_persistence, own_growth_sd: With many places, the same for each one's own rate.
-        level_sd, own_level_sd: The size of the jumps that they share, and of their own.
+        own_persistence, own_growth_sd: With many places, the same for each place's own growth rate.
+        level_sd, own_level_sd: The size of the jumps that the places share, and of each place's own.
         catch_up: How strongly a place's lead slows it.
 
     Returns:
@@ -91,7 +91,7 @@ def reproduction_number(growth: ArrayLike, mean: float, sd: float) -> Array:
     Args:
         growth: The change in the log count in one step, such as a filter's ``quantiles["growth"]``.
         mean: The mean generation interval, in steps: 3 / 7 for three days, with weekly counts.
-        sd: Its standard deviation, in steps.
+        sd: The generation interval's standard deviation, in steps.
 
     Returns:
         The reproduction number for each rate.

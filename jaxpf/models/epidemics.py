@@ -33,7 +33,7 @@ _STRAY_REPORTS = 0.1
 
 @functools.lru_cache(maxsize=32)
 def sir(population: int, max_dt: float, kind: Kind = "binomial") -> Model:
-    """A closed epidemic: S to I at the rate ``beta`` I / population, and I to R at ``gamma``.
+    """The SIR model of a closed epidemic: S to I at the rate ``beta`` I / N, and I to R at ``gamma``.
 
     On average, with ``cases`` counting the moves from I to R since the last report::
 
@@ -70,7 +70,7 @@ def sir(population: int, max_dt: float, kind: Kind = "binomial") -> Model:
 
 @functools.lru_cache(maxsize=32)
 def seir(population: int, max_dt: float, kind: Kind = "binomial") -> Model:
-    """As `sir`, but the infected first wait in E, which they leave at the rate ``sigma``.
+    """The SEIR model: `sir` with a latent compartment E, which the infected leave at the rate ``sigma``.
 
     E starts empty. On average, with ``cases`` counting the moves from I to R since the last report::
 
@@ -207,7 +207,7 @@ def outbreak_by_age(
         max_dt: The longest step, in the series' unit of time, which is also that of the rates.
         year: The length of a year in that unit.
         child_share: The share of the population who are children at ``t0``.
-        childhood: Its mean length, in years.
+        childhood: The mean length of childhood, in years.
 
     Parameters of the model, beside those of `outbreak`:
         adult_contact: The contact rate of a pair with an adult in it, relative to that of two children.

@@ -45,7 +45,7 @@ def local_level(initial_mean: float, initial_variance: float | None = None) -> M
 
     Args:
         initial_mean: The level's mean at ``t0``.
-        initial_variance: Its variance; by default, the parameter ``observation_variance``.
+        initial_variance: The level's variance at ``t0``; by default, the parameter ``observation_variance``.
 
     Parameters of the model:
         level_variance: The variance that the level gains in one unit of time.

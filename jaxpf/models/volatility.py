@@ -15,10 +15,10 @@ from jaxpf.statespace.model import Context, Model
 
 @functools.cache
 def stochastic_volatility() -> Model:
-    """Returns y ~ N(0, beta^2 exp(h)), where h' ~ N(phi h, sigma^2) from a stationary start.
+    """The stochastic volatility model: returns y ~ N(0, beta^2 exp(h)), where h' ~ N(phi h, sigma^2).
 
     The state h is the log of the variance, relative to beta^2, and starts at N(0, sigma^2 / (1 - phi^2)).
-    The returns have mean 0, so subtract theirs first.
+    The returns have mean 0, so centre the data first.
 
     Parameters of the model:
         phi: The persistence of the log variance, in (-1, 1).

@@ -19,7 +19,10 @@ _TIME, _LENGTH, _REMAINDER, _COUNT, _COVARIATES = range(5)
 
 @record
 class Interval:
-    """The times and covariates of the steps from one observation to the next. `interval` makes it."""
+    """The times and covariates of the steps from one observation to the next.
+
+    `interval` makes it, and `init` and `step` take it. It is a pytree with no public field.
+    """
 
     # One array, since each is sent to the device apart. The first row is the observation's.
     _table: np.ndarray

@@ -71,7 +71,7 @@ class OnlineFilter:
         key, model, params, num_particles, mesh: As in `particle_filter`.
         t0: The time of the initial state: by default 0, or that of a `Series` given first.
         unit: With a date as ``t0``, the unit of time. Updates may then give dates.
-        covariates: Those known so far, or a dict of their values at ``t0``.
+        covariates: The covariates known so far, or a dict of their values at ``t0``.
         interpolation: For such a dict and those of later updates, as in `Covariates`.
         revisable: How many of the latest observations `revise` may correct. It keeps the particles
             of each.
@@ -133,8 +133,8 @@ class OnlineFilter:
         Args:
             y: An observation, an array of them, or a `Series`. NaN, None or an absent name is missing.
                 Columns are matched by name with the first that had names.
-            time: Its time, or one for each. By default they follow on, a unit apart.
-            covariates: A dict of their values at ``time``, or a table that takes over from its first time.
+            time: The observation's time, or one for each. By default they follow on, a unit apart.
+            covariates: A dict of the values at ``time``, or a table that takes over from its first time.
                 If a dict gives the filter's first values, they are taken to have held since ``t0``.
 
         Returns:
@@ -155,7 +155,8 @@ class OnlineFilter:
 
         Args:
             y: An observation or an array of them, as in `update`; but an absent name keeps its value.
-            time: Its time, or one for each. By default they are a frame's dates, or else the latest ones.
+            time: The observation's time, or one for each. By default the times are a frame's dates, or else
+                the latest ones.
 
         >>> import jax, jaxpf as pf
         >>> live = pf.OnlineFilter(jax.random.key(0), pf.models.ar1(), {"phi": 0.6}, 100_000, revisable=2)

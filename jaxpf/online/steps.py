@@ -64,7 +64,11 @@ class Running(NamedTuple):
 
 @record
 class State:
-    """A filter between two observations, as `init` and `step` return it."""
+    """A filter between two observations, as `init` and `step` return it.
+
+    It is a pytree that holds the weighted particles, the key and the filter's options, so it can be the carry
+    of ``jax.lax.scan``. Its properties summarise the filtering law.
+    """
 
     _setup: Setup
     _state: FilterState
@@ -110,7 +114,7 @@ class State:
 
 @record
 class Update:
-    """What one observation did.
+    """What an online filter made of one observation, or of each in a batch.
 
     Attributes:
         conditional_log_likelihood: The log-likelihood of the observation, given the earlier ones.

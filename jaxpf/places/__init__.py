@@ -22,8 +22,11 @@ def great_circle(longitude: ArrayLike, latitude: ArrayLike) -> np.ndarray:
     """The distances in kilometres between places on the Earth.
 
     Args:
-        longitude: Each place's, in degrees.
-        latitude: The same.
+        longitude: Each place's longitude, in degrees.
+        latitude: Each place's latitude, in degrees.
+
+    Returns:
+        A square matrix of the great-circle distances, by the haversine formula.
 
     >>> round(float(great_circle([0, 0], [50, 51])[0, 1]))
     111
@@ -42,6 +45,9 @@ def ring(count: int) -> np.ndarray:
     Args:
         count: How many places.
 
+    Returns:
+        A square matrix of the numbers of steps between the places, the shorter way round.
+
     >>> ring(5)[0].tolist()
     [0, 1, 2, 2, 1]
     """
@@ -56,8 +62,11 @@ def gravity(population: ArrayLike, distances: ArrayLike) -> np.ndarray:
     Between different places, V_uv = (mean d / d_uv) p_u p_v / (mean p)^2. The diagonal is zero.
 
     Args:
-        population: Each place's, p.
+        population: Each place's population, p.
         distances: A square matrix, d. Its mean is over the pairs of different places.
+
+    Returns:
+        The square matrix V.
 
     References:
         Xia, Bjornstad and Grenfell (2004), Measles metapopulation dynamics: a gravity model for
@@ -81,8 +90,11 @@ def exchange(values: Array, weights: ArrayLike) -> Array:
     """What each place gains by mixing with the others: the sum over v of W_uv (values_v - values_u).
 
     Args:
-        values: With the place as the first axis, such as each one's share that is infectious.
+        values: An array with the place as its first axis, such as each place's share that is infectious.
         weights: A square matrix W, such as `gravity` times a parameter.
+
+    Returns:
+        An array shaped like ``values``.
 
     >>> exchange(jnp.array([1.0, 0.0]), [[0, 0.25], [0.25, 0]]).tolist()
     [-0.25, 0.25]
@@ -93,13 +105,16 @@ def exchange(values: Array, weights: ArrayLike) -> Array:
 
 
 def taper(distances: ArrayLike, radius: float) -> np.ndarray:
-    """Gaspari and Cohn's weights, for the ``localisation`` of `ensemble_kalman_filter`.
+    """Gaspari and Cohn's covariance taper, for the ``localisation`` of `ensemble_kalman_filter`.
 
-    They fall much as exp(-d^2 / (2 radius^2)) does, and are zero from 3.64 radii on.
+    The weights fall much as exp(-d^2 / (2 radius^2)) does, and are zero from 3.64 radii on.
 
     Args:
-        distances: A square matrix.
-        radius: In the same unit.
+        distances: A square matrix of the distances between the places.
+        radius: The taper's length scale, in the unit of the distances.
+
+    Returns:
+        A matrix of weights from 0 to 1, shaped like ``distances``.
 
     References:
         Gaspari and Cohn (1999), Construction of correlation functions in two and three dimensions,

@@ -37,6 +37,12 @@ _RIDGE = 1e-6
 def mean(y: PyTree) -> Array:
     """The mean of the observations ``y``.
 
+    Args:
+        y: The observations, with time as the first axis, and NaN for a missing value.
+
+    Returns:
+        The mean of each component.
+
     >>> float(mean(jnp.array([1.0, jnp.nan, 3.0])))
     2.0
     """
@@ -44,27 +50,62 @@ def mean(y: PyTree) -> Array:
 
 
 def sd(y: PyTree) -> Array:
-    """The standard deviation of the observations ``y``, with their number as the divisor."""
+    """The standard deviation of the observations ``y``, with their number as the divisor.
+
+    Args:
+        y: The observations, with time as the first axis, and NaN for a missing value.
+
+    Returns:
+        The standard deviation of each component.
+    """
     return _by_component(jnp.nanstd, y)
 
 
 def zeros(y: PyTree) -> Array:
-    """The number of the observations ``y`` that are 0, which tells of fade-outs."""
+    """The number of the observations ``y`` that are 0, which tells of fade-outs.
+
+    Args:
+        y: The observations, with time as the first axis, and NaN for a missing value.
+
+    Returns:
+        The count for each component, as a float.
+    """
     return _by_component(lambda y: jnp.sum(y == 0, dtype=float), y)
 
 
 def peak(y: PyTree) -> Array:
-    """The largest of the observations ``y``, and the first row that has it."""
+    """The largest of the observations ``y``, and the first row that has it.
+
+    Args:
+        y: The observations, with time as the first axis, and NaN for a missing value.
+
+    Returns:
+        Those two numbers, for each component.
+    """
     return _by_component(lambda y: jnp.array([jnp.nanmax(y), jnp.nanargmax(y).astype(float)]), y)
 
 
 def quantiles(levels: Sequence[float]) -> Probe:
-    """Make the probe of the observations' quantiles at some ``levels``, from 0 to 1."""
+    """Make the probe of the observations' quantiles.
+
+    Args:
+        levels: The quantiles' levels, from 0 to 1.
+
+    Returns:
+        A probe with a value for each level.
+    """
     return lambda y: _by_component(lambda y: jnp.nanquantile(y, jnp.asarray(levels, float)), y)
 
 
 def autocovariances(lags: Sequence[int]) -> Probe:
-    """Make the probe of the autocovariances at some ``lags``. That at lag 0 is the variance."""
+    """Make the probe of the series' autocovariances. The one at lag 0 is the variance.
+
+    Args:
+        lags: The lags, in rows.
+
+    Returns:
+        A probe with a value for each lag.
+    """
 
     def of_component(y: Array) -> Array:
         centred = y - jnp.nanmean(y)
@@ -74,7 +115,14 @@ def autocovariances(lags: Sequence[int]) -> Probe:
 
 
 def autocorrelations(lags: Sequence[int]) -> Probe:
-    """Make the probe of the autocorrelations at some ``lags``. They are 0 for a series that never changes."""
+    """Make the probe of the series' autocorrelations, which are 0 for a series that never changes.
+
+    Args:
+        lags: The lags, in rows.
+
+    Returns:
+        A probe with a value for each lag.
+    """
     return lambda y: _by_component(lambda y: autocovariances(lags)(y / _or_one(jnp.nanstd(y))), y)
 
 
@@ -89,6 +137,9 @@ def autoregression(lags: Sequence[int], powers: Sequence[int]) -> Probe:
 
     Returns:
         A probe with a value for each term.
+
+    References:
+        Wood (2010), Statistical inference for noisy nonlinear ecological dynamic systems, Nature 466.
     """
 
     def of_component(y: Array) -> Array:
@@ -109,6 +160,9 @@ def marginal(reference: PyTree, order: int = 3) -> Probe:
 
     Returns:
         A probe with a value for each power. For the reference itself they are 1, 0, 0, ...
+
+    References:
+        Wood (2010), Statistical inference for noisy nonlinear ecological dynamic systems, Nature 466.
     """
 
     def of_component(*pair: Array) -> Array:

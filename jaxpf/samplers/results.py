@@ -56,8 +56,8 @@ class Steps:
     Attributes:
         log_evidence: The log normalising constant of that step's target.
         ess: The effective sample size after weighting.
-        acceptance_rate: The share of its MCMC steps that moved; NaN if it took none.
-        num_moves: How many each particle took.
+        acceptance_rate: The share of that step's MCMC proposals that were accepted; NaN if it made none.
+        num_moves: How many MCMC steps each particle took.
         temperature: From `tempering`, the power of the likelihood.
         tolerance: From `abc`, the largest distance that is accepted.
         mean: From `ibis`, the posterior mean.
@@ -82,19 +82,20 @@ class SamplerResult:
         log_evidence: The log marginal likelihood; NaN if the run stopped short of it. From `abc`, the
             log chance that a simulation from the prior is within ``tolerance``.
         particles: The parameters, the particle being the first axis.
-        log_weights: Their normalised log weights.
+        log_weights: The particles' normalised log weights.
         mean: The weighted mean.
         variance: The variance of each entry.
         ess: The effective size of the weights. Particles from one chain count as several.
         status: An `Outcome`, as an integer array.
         num_steps: How many steps were taken.
         num_invalid: The proposals that gave NaN, and were rejected.
-        history: `Steps`.
-        log_evidence_error: From waste-free SMC and population Monte Carlo, its standard error.
+        history: The record of each step, as `Steps`.
+        log_evidence_error: From waste-free SMC and population Monte Carlo, the standard error of
+            ``log_evidence``.
         best: From `tempering`, the parameters of the highest likelihood that any particle had.
-        best_log_likelihood: That likelihood's log.
-        tolerance: From `abc`, the one reached.
-        num_simulations: From `abc`, how many it took.
+        best_log_likelihood: From `tempering`, the log-likelihood at ``best``.
+        tolerance: From `abc`, the tolerance that was reached.
+        num_simulations: From `abc`, the number of simulations that were run.
 
     The expectation of ``f`` is estimated by the sum of ``exp(log_weights) * f(particles)``.
 

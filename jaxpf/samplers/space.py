@@ -44,7 +44,7 @@ class PriorLaw:
         return log_density_from("log_prior", self.log_density, x)
 
     def draw(self, seed: Seed, count: int) -> tuple[PyTree, Array]:
-        """So many draws, and which of them show that the prior's parts disagree."""
+        """Make ``count`` draws, and flag those which show that the prior's parts disagree."""
         particles = map_particles(lambda key: _drawn(self.sample, key), seed, count)
         if not jax.tree.leaves(particles):
             raise ModelError("`sample_prior` returned nothing. Does it lack a `return`?")

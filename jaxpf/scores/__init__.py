@@ -34,9 +34,9 @@ class ScoreParts(NamedTuple):
     """The three parts of a weighted interval score, which sum to it.
 
     Attributes:
-        dispersion: The price of the intervals' widths.
-        overprediction: The price of intervals which lie above the value.
-        underprediction: The price of intervals which lie below it.
+        dispersion: The penalty for the intervals' widths.
+        overprediction: The penalty for intervals which lie above the value.
+        underprediction: The penalty for intervals which lie below it.
     """
 
     dispersion: Any
@@ -47,7 +47,7 @@ class ScoreParts(NamedTuple):
 def weighted_interval_score(
     y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike, *, log: bool = False
 ) -> Any:
-    """The mean over the levels tau of 2 max(tau (y - q), (tau - 1)(y - q)).
+    """The weighted interval score: the mean over the levels tau of 2 max(tau (y - q), (tau - 1)(y - q)).
 
     With a median and central intervals, it is the score that forecasting hubs rank by. With many even levels,
     it tends to the CRPS.
@@ -76,7 +76,7 @@ def weighted_interval_score(
 def interval_score_parts(
     y: ArrayLike, quantiles: ArrayLike, levels: ArrayLike, *, log: bool = False
 ) -> ScoreParts:
-    """`weighted_interval_score` as the price of the intervals' widths, and of missing on each side.
+    """Split `weighted_interval_score` into the penalties for the intervals' widths and for each kind of miss.
 
     Args:
         y, quantiles, log: As in `weighted_interval_score`.
@@ -84,6 +84,10 @@ def interval_score_parts(
 
     Returns:
         `ScoreParts`, each with a value for each forecast.
+
+    References:
+        Bracher, Ray, Gneiting and Reich (2021), Evaluating epidemic forecasts in an interval format, PLOS
+        Computational Biology 17.
 
     >>> [round(float(part), 2) for part in interval_score_parts(10, [4, 6, 8], [0.25, 0.5, 0.75])]
     [0.67, 0.0, 2.67]
@@ -117,6 +121,10 @@ def crps(y: ArrayLike, draws: ArrayLike) -> Any:
 
     Returns:
         A score for each forecast.
+
+    References:
+        Gneiting and Raftery (2007), Strictly proper scoring rules, prediction, and estimation, Journal of the
+        American Statistical Association 102.
 
     >>> float(crps(0, [1, 3]))
     1.0
@@ -159,7 +167,7 @@ def coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Any:
     Args:
         y: What happened.
         lower: The intervals' lower ends.
-        upper: Their upper ends.
+        upper: The intervals' upper ends.
 
     Returns:
         A share for each component.
@@ -174,9 +182,10 @@ def coverage(y: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Any:
 
 
 def auc(happened: ArrayLike, ranking: ArrayLike) -> Any:
-    """The chance that an event was ranked above a non-event, over the first axis. Here higher is better.
+    """The area under the ROC curve, over the first axis. Unlike the other scores, higher is better.
 
-    Ties count half. It is NaN without both an event and a non-event.
+    It is the chance that an event was ranked above a non-event, with ties counting half. It is NaN unless
+    there is both an event and a non-event.
 
     Args:
         happened: True or false, or NaN to leave a case out.

@@ -36,7 +36,10 @@ from jaxpf.tracing.loops import checkpointed_scan
 
 @record
 class Simulation:
-    """One simulated series.
+    """One simulated series, as `simulate` returns it.
+
+    Under ``jit`` a failure raises nothing, and gives NaN. In an array of integers, the most negative value
+    of the type stands for NaN; tables and the ``repr`` show it as such.
 
     Attributes:
         states: The state at each observation time.
@@ -79,7 +82,7 @@ def simulate(key: Array, model: Model, params: PyTree, length_or_series: int | S
     Args:
         key: A JAX random key.
         model: A `Model` with a ``sample_observation``.
-        params: Its parameters.
+        params: The model's parameters.
         length_or_series: The number of observations, or a `Series` or `Panel` whose times and covariates
             to use.
 

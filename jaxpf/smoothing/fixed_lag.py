@@ -30,7 +30,7 @@ class Summary(NamedTuple):
 
 
 def summarise(states: PyTree, weights: Array, levels: Array | None, distinct: Array) -> Summary:
-    """That of weighted states. It has no quantiles unless there are levels."""
+    """The `Summary` of weighted states. It has no quantiles unless there are levels."""
     return Summary(
         *moments(states, weights), None if levels is None else quantiles(states, weights, levels), distinct
     )

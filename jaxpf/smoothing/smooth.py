@@ -59,13 +59,13 @@ class Smoothed:
     Attributes:
         paths: Equally weighted draws, with axes (path, time). Fixed-lag smoothing has none.
         mean: The state's mean at each observation.
-        variance: The variance of each of its entries.
-        distinct_ancestors: How many different particles each of those rests on.
-        log_likelihood: The filter's estimate.
+        variance: The variance of each of the state's entries.
+        distinct_ancestors: How many different particles the estimate at each time rests on.
+        log_likelihood: The forward filter's estimate of the log-likelihood.
         status: A `Status`, as an integer array. Unless it is OK, the moments are NaN.
         failed_step: The first step with that status, from 0; -1 if all went well.
         method: The method that was used.
-        quantiles: On request, with axes (time, level).
+        quantiles: On request, the state's quantiles, with axes (time, level).
         levels: The levels of ``quantiles``.
     """
 

@@ -1,4 +1,4 @@
-"""Which of a function's results are made of count draws, and which of a NaN that an integer has hidden.
+"""Following count draws through a function, with any NaN that a cast to an integer has hidden.
 
 A cast to an integer turns NaN into 0. So the cast sets a flag, which travels beside the value as the NaN
 would have: through arithmetic and loops, but not out of the side of a ``where`` that is not taken.

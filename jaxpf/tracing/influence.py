@@ -1,4 +1,4 @@
-"""Which named inputs reach each output of a program, and what they pass through on the way."""
+"""Following named inputs to a program's outputs, and noting what they pass through on the way."""
 
 import functools
 import operator

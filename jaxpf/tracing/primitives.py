@@ -138,7 +138,7 @@ _PARAMETERS = {
 
 
 def parameters(equation: JaxprEqn) -> list[Any]:
-    """Those of an equation's parameters that we read, in the order of the table above."""
+    """The parameters of an equation that we read, in the order of the table above."""
     return [_Parameters(equation.params)[name] for name in _PARAMETERS[equation.primitive.name]]
 
 

@@ -33,7 +33,7 @@ class Step:
 
     Attributes:
         model: The `Model`.
-        params: Its parameters.
+        params: The model's parameters.
         y: The observation. Missing components are NaN.
         ctx: The observation's `Context`.
     """
@@ -46,22 +46,52 @@ class Step:
     _index: Array
 
     def initial(self, key: Array, num_particles: int) -> PyTree:
-        """Particles from the initial law."""
+        """Draw particles from the model's initial law.
+
+        Args:
+            key: A JAX random key.
+            num_particles: How many to draw.
+
+        Returns:
+            The particles at ``t0``.
+        """
         timeline = self._bootstrap.timeline
         return assemble(draw_initial(root_seed(key), self.model, self.params, timeline, num_particles))
 
     def propagate(self, key: Array, particles: PyTree) -> PyTree:
-        """The particles after the model's transition to this observation, with any sub-steps and resets."""
+        """Move the particles to this observation by the model's transition, with any sub-steps and resets.
+
+        Args:
+            key: A JAX random key.
+            particles: The particles, with the particle as the first axis of every array.
+
+        Returns:
+            The particles at the observation's time.
+        """
         timeline = self._bootstrap.timeline
         states = _as_columns(particles)
         return assemble(advance(root_seed(key), self.model, self.params, timeline, self._index, states))
 
     def weigh(self, particles: PyTree) -> Array:
-        """Each particle's log density of the observation, without its missing components."""
+        """Evaluate the observation's log density, without its missing components, for each particle.
+
+        Args:
+            particles: The particles, with the particle as the first axis of every array.
+
+        Returns:
+            A vector with one value for each particle.
+        """
         return self._bootstrap.weigh(_as_columns(particles), self.params, (self.y, self._index))
 
     def weigh_places(self, particles: PyTree) -> Array:
-        """The log density at each place, which is the observation's leading axis, by (particle, place)."""
+        """Evaluate the observation's log density at each place, which is its leading axis.
+
+        Args:
+            particles: The particles, with the particle as the first axis of every array.
+
+        Returns:
+            An array with axes (particle, place).
+        """
         return log_densities_by_place(self.model, self.y, _as_columns(particles), self.params, self.ctx)
 
 
@@ -95,7 +125,7 @@ class FilterKind:
 
     particlewise: ClassVar[bool] = False
     approximate: ClassVar[bool] = False
-    # The private members are for the package's own kinds. This one is False if only a likelihood is given.
+    # What is private is for the package's own kinds. This is False for one that gives only a likelihood.
     _follows_states: ClassVar[bool] = True
     # Why the kind may be far from the plain weighting of its particles, if its `extras` let that be judged.
     _causes: ClassVar[str] = ""
@@ -103,18 +133,44 @@ class FilterKind:
     _when_impossible: ClassVar[str] = ""
 
     def start(self, key: Array, step: Step, num_particles: int) -> tuple[PyTree, Array]:
-        """The particles at ``t0`` and their log weights. ``step`` is that of the first observation."""
+        """Draw the initial particles. By default they come from the model's initial law.
+
+        Args:
+            key: A JAX random key.
+            step: The `Step` of the first observation.
+            num_particles: How many to draw.
+
+        Returns:
+            The particles at ``t0``, and a vector of their log importance weights.
+        """
         return step.initial(key, num_particles), jnp.zeros(num_particles)
 
     def look_ahead(self, step: Step, particles: PyTree) -> Array | None:
-        """Log scores that multiply the weights in resampling, and are then divided out; or None."""
+        """Score the particles before resampling, as the auxiliary particle filter does.
+
+        The scores multiply the weights in resampling, and are then divided out.
+
+        Args:
+            step: The `Step` of the coming observation.
+            particles: The particles at the previous observation.
+
+        Returns:
+            A log score for each particle; or None, the default, to resample by the weights alone.
+        """
         return None
 
     def move(self, key: Array, step: Step, particles: PyTree) -> tuple[PyTree, ...]:
-        """The particles at the observation, and what to add to each particle's log weight.
+        """Propagate the particles to the observation, and weight them.
 
-        A dict may follow, which a `FilterResult` keeps by step as ``extras``. Its "ess" replaces the
-        engine's.
+        Args:
+            key: A JAX random key.
+            step: The `Step` of the observation.
+            particles: The particles at the previous observation, after any resampling.
+
+        Returns:
+            The new particles, and what to add to each one's log weight. A dict may follow, which a
+            `FilterResult` keeps by step as ``extras``. An entry "ess" in it replaces the usual effective
+            sample size.
         """
         moved = step.propagate(key, particles)
         return moved, step.weigh(moved)
@@ -140,7 +196,7 @@ class Custom(Bootstrap):
     kind: FilterKind = static()
 
     def start(self, seed: Seed, params: PyTree, num_particles: int) -> Start:
-        """See `ParticleModel`."""
+        """Draw the initial particles by the kind's `FilterKind.start`, and check their shapes."""
         step = self._step(params, (self.first_observation, jnp.int32(0)))
         key = stock_keys(seed, 0)
         particles, log_weights = call_traced("kind.start", self.kind.start, key, step, num_particles)
@@ -148,14 +204,14 @@ class Custom(Bootstrap):
         return Start(_as_columns(particles), _one_each(log_weights, particles, "kind.start"))
 
     def look_ahead(self, particles: PyTree, params: PyTree, inputs: Inputs) -> Array | None:
-        """See `ParticleModel`."""
+        """The kind's log scores for resampling, if it has any."""
         scores = call_traced(
             "kind.look_ahead", self.kind.look_ahead, self._step(params, inputs), assemble(particles)
         )
         return None if scores is None else _one_each(scores, particles, "kind.look_ahead")
 
     def move(self, seed: Seed, particles: PyTree, params: PyTree, inputs: Inputs) -> Move:
-        """See `ParticleModel`."""
+        """Propagate and weight the particles by the kind's `FilterKind.move`, and check their shapes."""
         before = assemble(particles)
         after, log_weights, *extras = call_traced(
             "kind.move", self.kind.move, stock_keys(seed, 0), self._step(params, inputs), before

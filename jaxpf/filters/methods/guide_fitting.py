@@ -40,7 +40,7 @@ class Pilot(NamedTuple):
     log_densities: np.ndarray
     """The log densities of each observation, with axes (observation, particle)."""
     is_read: PyTree
-    """Which entries they depend on. Others that move with those would share the credit, and mislead."""
+    """Which entries the densities read. A regression on others that are correlated with these misleads."""
 
 
 def flat_guide(length: int, stages: int, size: int) -> Guide:

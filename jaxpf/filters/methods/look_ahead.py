@@ -39,11 +39,11 @@ class Guide:
 
     Attributes:
         centre: The features of a usual particle at the start of each stage.
-        slope: The gradient there of the log density of the coming data.
-        curvature_root: A square root of minus its Hessian.
+        slope: The gradient at ``centre`` of the log density of the coming data.
+        curvature_root: A square root of minus the Hessian of that log density.
         power: For each entry x of the state, its feature: 1 for x, 0.5 for sqrt(x + ``offset``), and 0 for
             log(x + ``offset``).
-        offset: What keeps those two smooth at zero.
+        offset: For each entry, the shift that keeps its root or its log smooth at zero.
         units: The names of a panel's units, and empty for a series.
     """
 

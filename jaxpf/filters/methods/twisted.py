@@ -36,9 +36,9 @@ class Twisting:
 
     Attributes:
         centre: The state about which each row is expanded.
-        slope: The gradient of its log there.
-        curvature_root: A square root of minus the Hessian of its log.
-        log_floor: The log of a constant that is added to it, which bounds the weights.
+        slope: The gradient of the log of each twisting function at its centre.
+        curvature_root: A square root of minus the Hessian of that log.
+        log_floor: The log of a constant that is added to each function, which bounds the weights.
 
     References:
         Guarniero, Johansen and Lee (2017), The iterated auxiliary particle filter, Journal of the

@@ -34,7 +34,7 @@ BlockChoice: TypeAlias = int | Iterable[Iterable[int]]
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Blocks(FilterKind):
-    """The filter of `block_filter`, as a ``kind``. Any algorithm's keyword ``blocks`` is short for it.
+    """The block particle filter of `block_filter`, as a ``kind``. The keyword ``blocks`` is short for it.
 
     Args:
         blocks: How many blocks of consecutive places, as equal as can be; or lists of the places' numbers.
@@ -60,7 +60,17 @@ class Blocks(FilterKind):
             ) from None
 
     def move(self, key: Array, step: Step, particles: PyTree) -> tuple[PyTree, Array, dict[str, PyTree]]:
-        """Propagate, and resample each block. Every particle then has the same weight."""
+        """Propagate the particles, and resample each block by its own observations.
+
+        Args:
+            key: A JAX random key.
+            step: The `Step` of the observation.
+            particles: The particles at the previous observation, after any resampling.
+
+        Returns:
+            The resampled particles; their log weights, which all equal the observation's log-likelihood; and
+            a dict with each block's terms and effective sample size.
+        """
         size = length_of(particles)
         owners = self._owners(count_places(particles, step.y, "The block filter"))
         move_key, resample_key = jax.random.split(key)

@@ -43,7 +43,7 @@ _MAX_ENTRIES = 2**20
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Ensemble(FilterKind):
-    """The filter of `ensemble_kalman_filter`, as a ``kind``: for a surface, a fit or a backtest.
+    """The filter of `ensemble_kalman_filter`, as the ``kind`` of a likelihood surface, a fit or a backtest.
 
     Args:
         method, inflation, localisation, rotate, repair: As in `ensemble_kalman_filter`.
@@ -86,7 +86,17 @@ class Ensemble(FilterKind):
         )
 
     def move(self, key: Array, step: Step, particles: PyTree) -> tuple[PyTree, Array, dict[str, PyTree]]:
-        """Propagate and update. Every member has the same weight, which is the observation's likelihood."""
+        """Propagate the ensemble, and shift it towards the observation by the Kalman update.
+
+        Args:
+            key: A JAX random key.
+            step: The `Step` of the observation.
+            particles: The particles at the previous observation, after any resampling.
+
+        Returns:
+            The updated ensemble; its log weights, which all equal the observation's log-likelihood; and a
+            dict with the importance-sampling estimate by which the approximation is checked.
+        """
         if length_of(particles) < 2:
             raise ValueError("An ensemble needs at least two members to have a covariance.")
         move_key, update_key = jax.random.split(key)

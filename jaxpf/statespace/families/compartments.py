@@ -45,7 +45,7 @@ class RandomWalk:
     On that scale, a step of length dt adds sd sqrt(dt) Z, where Z is standard normal.
 
     Attributes:
-        sd: Its standard deviation over one unit of time: a number or a parameter's name.
+        sd: The walk's standard deviation over one unit of time: a number or a parameter's name.
         scale: ``"log"`` for a positive parameter, or ``"logit"`` for a share.
 
     >>> RandomWalk("rho_sd", "logit")
@@ -83,7 +83,7 @@ def compartment_model(
     Args:
         compartments: ``{name: initial size}``. A size is a number or an array, a parameter's
             name, or a function ``(params, ctx)``. The kinds that count individuals round it.
-        flows: The `Flow` between them. The binomial and diffusion kinds take all rates at a step's start.
+        flows: A list of `Flow`. The binomial and diffusion kinds take all rates at a step's start.
         observation: ``(x, params, ctx) -> distribution``, such as `pf.random.NegativeBinomial`.
         max_dt: The longest step.
         kind: ``"binomial"`` for whole numbers, kept as integers; ``"gillespie"`` or a `Gillespie` for
@@ -290,7 +290,7 @@ class _System:
         return moved | self._drift(drift_key, x, params, ctx)
 
     def requirements(self, role: str, x: PyTree, params: PyTree, ctx: Context) -> dict[str, Requirement]:
-        """See `HasRequirements`."""
+        """What the coefficients of one part of the model must satisfy: see `HasRequirements`."""
         found = {}
 
         def require_amount(subject: str, amount: PyTree) -> None:

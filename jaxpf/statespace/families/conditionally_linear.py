@@ -31,33 +31,33 @@ class ConditionalSystem:
         return LinearSystem(bound)
 
     def initial(self, key: Array, params: PyTree, ctx: Context) -> PyTree:
-        """See `Model`."""
+        """Draw the state at ``t0``."""
         first, second = jax.random.split(key)
         u = self.chain.initial(first, params, ctx)
         return {NONLINEAR: u, LINEAR: self.given(u).initial(second, params, ctx)}
 
     def transition(self, key: Array, x: PyTree, params: PyTree, ctx: Context) -> PyTree:
-        """See `Model`."""
+        """Draw the next state."""
         first, second = jax.random.split(key)
         u = self.chain.transition(first, x[NONLINEAR], params, ctx)
         return {NONLINEAR: u, LINEAR: self.given(u).transition(second, x[LINEAR], params, ctx)}
 
     def log_transition(self, x_next: PyTree, x: PyTree, params: PyTree, ctx: Context) -> Array:
-        """See `Model`."""
+        """The log density of the next state, given ``x``."""
         assert self.chain.log_transition is not None
         linear = self.given(x_next[NONLINEAR]).log_transition(x_next[LINEAR], x[LINEAR], params, ctx)
         return linear + self.chain.log_transition(x_next[NONLINEAR], x[NONLINEAR], params, ctx)
 
     def log_observation(self, y: Array, x: PyTree, params: PyTree, ctx: Context) -> Array:
-        """See `Model`."""
+        """The log density of an observation."""
         return self.given(x[NONLINEAR]).log_observation(y, x[LINEAR], params, ctx)
 
     def sample_observation(self, key: Array, x: PyTree, params: PyTree, ctx: Context) -> Array:
-        """See `Model`."""
+        """Draw an observation of the state."""
         return self.given(x[NONLINEAR]).sample_observation(key, x[LINEAR], params, ctx)
 
     def requirements(self, role: str, x: PyTree, params: PyTree, ctx: Context) -> dict[str, Requirement]:
-        """See `HasRequirements`. The matrices are those of the nonlinear state before the step."""
+        """What the coefficients must satisfy, at the nonlinear state before the step."""
         return self.given(x[NONLINEAR]).requirements(role, x[LINEAR], params, ctx)
 
 
@@ -86,13 +86,13 @@ def conditionally_linear(
         initial: ``(key, params, ctx) -> u``.
         transition: ``(key, u, params, ctx) -> u``.
         initial_mean: The mean of x at ``t0``: a scalar or a vector, which sets its shape.
-        initial_covariance: Its covariance.
-        transition_matrix: F.
-        transition_covariance: Q.
-        observation_matrix: H. The observation is a scalar unless it has two axes.
-        observation_covariance: R.
-        transition_offset: b.
-        observation_offset: d.
+        initial_covariance: The covariance of x at ``t0``.
+        transition_matrix: The matrix F of the transition.
+        transition_covariance: The covariance Q of the transition's noise.
+        observation_matrix: The observation's matrix H. The observation is a scalar unless H has two axes.
+        observation_covariance: The covariance R of the observation's error.
+        transition_offset: The offset b of the transition.
+        observation_offset: The offset d of the observation.
         log_transition: ``(u_next, u, params, ctx) -> scalar``, for methods that need the density.
         **settings: Other fields of `Model`, such as ``constraints``.
 

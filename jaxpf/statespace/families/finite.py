@@ -40,24 +40,24 @@ class Chain:
         return _normalised(matrix)
 
     def initial(self, key: Array, params: PyTree, ctx: Context) -> Array:
-        """See `Model`."""
+        """Draw the state at ``t0``."""
         return _draw(key, jnp.cumsum(self.initial_probabilities(params, ctx)))
 
     def log_initial(self, x: Array, params: PyTree, ctx: Context) -> Array:
-        """See `Model`."""
+        """The log density of the state at ``t0``."""
         return log_probability(self.initial_probabilities(params, ctx))[x]
 
     def transition(self, key: Array, x: Array, params: PyTree, ctx: Context) -> Array:
-        """See `Model`."""
+        """Draw the next state."""
         drawn = _draw(key, jnp.cumsum(self.transition_matrix(params, ctx), axis=1)[x])
         return jnp.where(x < 0, x, drawn)
 
     def log_transition(self, x_next: Array, x: Array, params: PyTree, ctx: Context) -> Array:
-        """See `Model`."""
+        """The log density of the next state, given ``x``."""
         return log_probability(self.transition_matrix(params, ctx))[x, x_next]
 
     def requirements(self, role: str, x: Array, params: PyTree, ctx: Context) -> dict[str, Requirement]:
-        """See `HasRequirements`."""
+        """What the coefficients of one part of the model must satisfy: see `HasRequirements`."""
         found = {}
         for name in (name for name in self.coefficients if name.startswith(role)):
             value = systems.read_coefficient(self.coefficients[name], params, ctx)

@@ -29,8 +29,8 @@ class Flow:
     Attributes:
         source: The compartment left; None for births or arrivals.
         target: The compartment entered; None for deaths.
-        rate: For each individual in the source, or in total if there is none. A number, a
-            parameter's name, or a function ``(x, params, ctx)``.
+        rate: The rate for each individual in the source, or in total if there is no source. It is a number,
+            a parameter's name, or a function ``(x, params, ctx)``.
         count: The name of an accumulator that counts this flow between observations, or several names.
         noise: The intensity of gamma white noise on the rate, given like a rate.
         stages: With k of them, the stay in the source is Erlang: its mean is still 1 / rate, and its variance

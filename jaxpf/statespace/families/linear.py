@@ -60,36 +60,36 @@ class LinearSystem:
         return self._map("observation", jnp.atleast_2d(matrix), matrix.shape[:-1], params, ctx)
 
     def initial(self, key: Array, params: PyTree, ctx: Context) -> Array:
-        """See `Model`."""
+        """Draw the state at ``t0``."""
         return gaussian.draw(key, *self.initial_moments(params, ctx))
 
     def log_initial(self, x: Array, params: PyTree, ctx: Context) -> Array:
-        """See `Model`."""
+        """The log density of the state at ``t0``."""
         return gaussian.log_density(x, *self.initial_moments(params, ctx))
 
     def transition(self, key: Array, x: Array, params: PyTree, ctx: Context) -> Array:
-        """See `Model`."""
+        """Draw the next state."""
         step = self.transition_map(x.shape, params, ctx)
         return gaussian.draw(key, step.mean(x), step.covariance)
 
     def log_transition(self, x_next: Array, x: Array, params: PyTree, ctx: Context) -> Array:
-        """See `Model`."""
+        """The log density of the next state, given ``x``."""
         step = self.transition_map(x.shape, params, ctx)
         return gaussian.log_density(x_next, step.mean(x), step.covariance)
 
     def sample_observation(self, key: Array, x: Array, params: PyTree, ctx: Context) -> Array:
-        """See `Model`."""
+        """Draw an observation of the state."""
         view = self.observation_map(x.shape, params, ctx)
         return gaussian.draw(key, view.mean(x), view.covariance)
 
     def log_observation(self, y: Array, x: Array, params: PyTree, ctx: Context) -> Array:
-        """See `Model`. Missing entries are integrated out, correlated or not."""
+        """The log density of an observation. Missing entries are integrated out, correlated or not."""
         view = self.observation_map(x.shape, params, ctx)
         y = flat_observation(y, view)
         return gaussian.log_density(y, view.mean(x), view.covariance, ~jnp.isnan(y))
 
     def requirements(self, role: str, x: Array, params: PyTree, ctx: Context) -> dict[str, Requirement]:
-        """See `HasRequirements`."""
+        """What the coefficients of one part of the model must satisfy: see `HasRequirements`."""
         found = {}
         for name in (name for name in self.coefficients if name.startswith(role)):
             value = self._read(name, params, ctx)
@@ -155,13 +155,13 @@ def linear_gaussian(
 
     Args:
         initial_mean: The state's mean at ``t0``: a scalar or a vector, which sets the state's shape.
-        initial_covariance: Its covariance.
-        transition_matrix: F.
-        transition_covariance: Q.
-        observation_matrix: H. The observation is a scalar unless it has two axes.
-        observation_covariance: R.
-        transition_offset: b.
-        observation_offset: d.
+        initial_covariance: The state's covariance at ``t0``.
+        transition_matrix: The matrix F of the transition.
+        transition_covariance: The covariance Q of the transition's noise.
+        observation_matrix: The observation's matrix H. The observation is a scalar unless H has two axes.
+        observation_covariance: The covariance R of the observation's error.
+        transition_offset: The offset b of the transition.
+        observation_offset: The offset d of the observation.
         constraints: As in `Model`.
         defaults: As in `Model`.
 

@@ -44,7 +44,7 @@ class ODE:
             Otherwise it is Diffrax's explicit ``Tsit5``, which is faster with many compartments.
         tolerance: The relative error of each amount in one of the solver's steps. By default it is 1e-5 in
             float32, and 1e-8 in float64.
-        max_steps: The most of those in a step of the model. More are an error, or under ``jit`` NaN.
+        max_steps: The most solver steps in one step of the model. More are an error, or under ``jit`` NaN.
 
     >>> ODE(tolerance=1e-4)
     ODE(stiff=True, tolerance=0.0001, max_steps=4096)

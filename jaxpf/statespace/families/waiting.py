@@ -97,7 +97,7 @@ def begun_of(delay: str) -> str:
 
 
 def delays_by_shares(model: Model) -> list[str]:
-    """Their names. They are read from the accumulators, which stay when a model's functions are wrapped."""
+    """The names of a model's delays by shares, read from its accumulators, which survive any wrapping."""
     return [name for name in model.accumulators if begun_of(name) in model.accumulators]
 
 

@@ -85,12 +85,12 @@ class ByMember(ByName[Any]):
         return f"ByMember({', '.join(facts)})"
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
-        """See `ByName`."""
+        """The results, and the names and failures, for JAX."""
         return list(self._items.values()), (self._names, tuple(self.failures.items()))
 
     @classmethod
     def tree_unflatten(cls, rest: Any, items: Sequence[Any]) -> Self:
-        """See `ByName`."""
+        """The inverse of `tree_flatten`."""
         rebuilt = super().tree_unflatten(rest[0], items)
         rebuilt.failures = dict(rest[1])
         return rebuilt

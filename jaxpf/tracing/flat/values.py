@@ -36,7 +36,7 @@ class Split(NamedTuple):
 
 
 class Wide(NamedTuple):
-    """Any other array."""
+    """An array that is too large to split, and is worked on with the particles last."""
 
     array: Array
 
