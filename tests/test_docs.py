@@ -26,15 +26,29 @@ def test_a_pages_code_prints_and_draws_what_the_page_shows(page):
         if block["image"]:
             assert len(figures) == 1
         if block["printed"] is not None:
-            # The numbers depend on the machine's rounding, but a verdict should not.
             assert VERDICTS.findall(printed) == VERDICTS.findall(block["printed"])
-            assert printed
+            assert worked_pages.disagreements(printed, block["printed"], block["errors"]) == []
+
+
+@pytest.mark.parametrize(
+    ("printed", "errors", "count"),
+    [
+        ("q0.5 mean -1.25, n 1,000", None, 0),
+        ("q0.5 mean -1.26, n 1,000", None, 1),
+        ("q0.5 mean -1.31, n 1,000", "mean: 0.01 0", 0),
+        ("q0.5 mean -1.33, n 1,001", "mean: 0.01 0", 2),
+        ("q0.5 mean 1.25, n 1,900", "mean: 0.01 | n: 200", 1),
+        ("q0.5 mean nan", "mean: 0.01 | n: 200", 2),
+    ],
+)
+def test_a_printed_number_may_move_only_by_its_monte_carlo_error(printed, errors, count):
+    assert len(worked_pages.disagreements(printed, "q0.5 mean -1.25, n 1,000", errors)) == count
 
 
 def test_links_from_outside_the_site_resolve():
-    for page in ROOT.glob("*.md"):
+    for page in [*ROOT.glob("*.md"), ROOT / "docs/api.md"]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
-            assert (ROOT / target).exists(), target
+            assert (page.parent / target).exists(), target
 
 
 def test_every_citation_is_in_the_bibliography():
