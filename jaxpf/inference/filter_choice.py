@@ -186,9 +186,8 @@ class Chooser:
     def relearnt(self, problem: Problem, params: PyTree) -> Problem:
         """The same filter, with what was learnt for it learnt again at other parameters."""
         if isinstance(guide := problem.filter.lookahead, Guide):
-            return problem.with_options(
-                lookahead=learn_guide(next(self._seeds), problem, params, guide.num_stages)
-            )
+            guide = learn_guide(next(self._seeds), problem, params, guide.num_stages)
+            return problem.with_options(lookahead=guide)
         return problem.with_options(proposal=learn_twisting(next(self._seeds), problem, params))
 
     def _pays(self, name: str, problem: Problem, params: PyTree, demand: Demand, count: float) -> bool:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxpf.base.compiling import full_precision, model_jit, tuned_jit, unoptimised_jit
 from jaxpf.base.records import PyTree
 from jaxpf.exact.solving import LaidOut
-from jaxpf.filters.batches import lanes, run_batches
+from jaxpf.filters.batches import lanes, run_batches, uses_threads
 from jaxpf.inference.bayes.prior import Prior, drawn_point
 from jaxpf.inference.exact_likelihood import Recursion
 from jaxpf.inference.target import Target
@@ -47,6 +47,11 @@ def merged(flags: np.ndarray, new: Points, old: Points) -> Points:
     return Points(*(np.where(flags, first.T, second.T).T for first, second in zip(new, old, strict=True)))
 
 
+def distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The squared distances, in the others' standard deviations, with axes (point, other)."""
+    return np.sum(((points[:, None] - others) / (others.std(axis=0) + 1e-30)) ** 2, axis=-1)
+
+
 @dataclasses.dataclass(frozen=True)
 class Evaluator:
     """Runs its programs on batches of one size, so that each compiles once.
@@ -55,23 +60,33 @@ class Evaluator:
         target: That of the prior, or a copy with another filter.
         size: The points of the population, which an accelerator takes in one call.
         recursion: The exact likelihood, if that is used in place of a filter.
+        sites: Points at which the filter's guide or twisting was learnt again, since what was learnt at one
+            point is noisy a few standard deviations away. Any other point gets the nearest site's filter.
+        local: The target with each site's filter. They all share one program.
     """
 
     prior: Prior
     target: Target
     size: int
     recursion: Recursion | None
+    sites: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    local: tuple[Target, ...] = ()
 
     def __call__(self, rng: np.random.Generator, points: np.ndarray, log_proposal: np.ndarray) -> Points:
         """Each point gets a new filter, unless the prior rules it out."""
         points = points.astype(jnp.result_type(float))
         log_prior = run_batches(_log_priors, (self.prior,), points, self.size, 1)
         log_likelihood = np.full_like(log_prior, -np.inf)
-        if (possible := np.isfinite(log_prior)).any():
-            batch = rng.integers(2**32, size=(possible.sum(), 2), dtype=np.uint32), points[possible]
-            sizes = lanes(self.target.problem, self.target.params, self.size)
-            fixed = self.recursion and jax.tree_util.Partial(self.recursion), jax.device_put(self.target)
-            log_likelihood[possible] = run_batches(_log_likelihoods, fixed, batch, *sizes)
+        problem, targets = self.target.problem, self.local or [self.target]
+        sizes = lanes(
+            problem, self.target.params, self.size // (1 if uses_threads(problem) else len(targets))
+        )
+        nearest = distances(points, self.sites).argmin(axis=1) if self.local else 0
+        for number, target in enumerate(targets):
+            if (own := np.isfinite(log_prior) & (nearest == number)).any():
+                batch = rng.integers(2**32, size=(own.sum(), 2), dtype=np.uint32), points[own]
+                fixed = self.recursion and jax.tree_util.Partial(self.recursion), jax.device_put(target)
+                log_likelihood[own] = run_batches(_log_likelihoods, fixed, batch, *sizes)
         return Points(points, log_prior, log_likelihood, log_proposal.astype(points.dtype))
 
     def pooled_moments(self, names: tuple[str, ...], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

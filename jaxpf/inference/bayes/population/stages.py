@@ -20,14 +20,16 @@ from numpy.random import Generator
 from jaxpf.base.errors import option
 from jaxpf.base.records import PyTree, rows
 from jaxpf.engine.hardware import CPU, hardware
+from jaxpf.filters.options import learnt
 from jaxpf.inference.bayes.mixing import MAX_PARETO_K, effective_size, pareto_k
-from jaxpf.inference.bayes.population.evaluation import Evaluator, Points, joined, merged
+from jaxpf.inference.bayes.population import noise
+from jaxpf.inference.bayes.population.evaluation import Evaluator, Points, distances, joined, merged
 from jaxpf.inference.bayes.population.mixture import count_parameters
 from jaxpf.inference.bayes.population.proposal import FittedProposal, units_of
 from jaxpf.inference.bayes.population.weights import kish_size, resampled
 from jaxpf.inference.bayes.prior import draw_from_laws
 from jaxpf.inference.bayes.set_up import AIMED_VARIANCE, ANCHORS, precise_filter, round_count
-from jaxpf.inference.filter_choice import Demand, growth_for
+from jaxpf.inference.filter_choice import Chooser, Demand, growth_for
 from jaxpf.tracing.keys import Purpose, Seed, seed_for
 
 # The share of its effective size that a population keeps when the power is raised.
@@ -41,7 +43,7 @@ _FITTED_POINTS = (1024, 4096)
 _MAX_VARIANCES = (2.0, 1.5)
 # In one round, the filter changes at most so often, and its particles grow by at most this factor each time.
 _MAX_CHANGES, _MAX_GROWTH = 3, 8
-_NOISE_POINTS = 48
+_SITES = 8
 # Importance sampling is tried with so many proposals. From so many draws on, one fails by its Pareto k, or by
 # having only this share of the efficiency that the moves had.
 _ATTEMPTS = 2
@@ -69,7 +71,8 @@ class RunState(NamedTuple):
         population: Equally weighted points of the prior times the likelihood to the ``power``.
         draws: Independent draws of the frozen proposal.
         chains: With axes (iteration, chain).
-        anchors, trial_particles, aim: What any filter was chosen from: points, a count and a variance.
+        anchors, trial_particles, aim: What any filter was chosen from: points, a count and a variance. Any
+            points after the first `ANCHORS` are the sites at which it was learnt again.
         num_particles: The filter's size, if that has been changed since.
         failures: The proposals with which importance sampling has failed.
         efficiency: The effective draws for each evaluation in the last round of moves.
@@ -99,6 +102,7 @@ class Stages:
         # What a population is worth: an independent point for each chain, and each parameter of a component.
         self._worth = evaluator.size + count_parameters(units_of(evaluator.target.transform))
         self._frozen: FittedProposal | None = None
+        self._is_precise = False
 
     def start(self) -> RunState:
         """The state before anything is drawn."""
@@ -117,12 +121,26 @@ class Stages:
 
     def use_filter(self, state: RunState, chooses: bool = True) -> None:
         """Take a state's filter. The choice is repeatable, so a checkpoint need not hold what it learnt."""
-        target = self.evaluator.target
+        target, local = self.evaluator.target, self.evaluator.local
+        anchors, sites = np.split(state.anchors, [ANCHORS])
         if chooses and self._demand and state.trial_particles:
             first, demand = self.evaluator.prior.target, self._demand._replace(variance=float(state.aim))
-            target = precise_filter(self.root, first, int(state.trial_particles), state.anchors, demand)
-        problem = target.problem.resized(int(state.num_particles) or target.num_particles)
-        self.evaluator = dataclasses.replace(self.evaluator, target=target.with_problem(problem))
+            target, local = precise_filter(self.root, first, int(state.trial_particles), anchors, demand), ()
+        if len(sites) and not local:
+            chooser = Chooser(seed_for(self.root, Purpose.LEARN), target.problem, True)
+            local = tuple(
+                target.with_problem(chooser.relearnt(target.problem, target.at(at))) for at in sites
+            )
+        count = int(state.num_particles) or target.num_particles
+        target, *resized = (each.with_problem(each.problem.resized(count)) for each in (target, *local))
+        self.evaluator = dataclasses.replace(self.evaluator, target=target, sites=sites, local=tuple(resized))
+
+    def hidden_variance(self, state: RunState) -> float:
+        """The log-likelihood's variance where it might hide some of the posterior; 0 if known to be small."""
+        if self._is_precise or self.evaluator.recursion:
+            return 0
+        draws = rows(state.draws, slice(_DRAWS_A_STEP))
+        return noise.worst_variance(self.rng(int(state.steps) + 2), self.evaluator, draws)
 
     def _from_prior(self, rng: Generator, state: RunState) -> RunState:
         prior, count = self.evaluator.prior, 4 * int(self._worth)
@@ -169,14 +187,20 @@ class Stages:
 
     def _with_filter(self, rng: Generator, state: RunState, starts: Points) -> tuple[RunState, Points]:
         """Change the filter while this one is too noisy for the power, and give the starts its estimates."""
-        is_drawing = bool(state.stage == Phase.IMPORTANCE)
+        is_drawing, self._is_precise = bool(state.stage == Phase.IMPORTANCE), False
         for change in range(_MAX_CHANGES if self._demand else 0):
+            is_learnt = state.trial_particles and learnt(self.evaluator.target.problem.filter)
+            if state.power == 1 and is_learnt and not self.evaluator.local:
+                anchors = _stored(np.vstack([state.anchors, _far_apart(starts.points)]))
+                self.use_filter(state := state._replace(anchors=anchors), chooses=False)
+                starts = self._estimated_again(rng, starts)
             settings = self.evaluator.target.problem.settings
-            variance = self._noise(rng, starts.points, state.power)
-            state = state._replace(evaluations=state.evaluations + 2 * _NOISE_POINTS)
+            variance = noise.noise_variance(rng, self.evaluator, starts.points, state.power)
+            state = state._replace(evaluations=state.evaluations + 2 * noise.NOISE_POINTS)
             # A quasi-random filter's variance falls faster than its time grows, so half as much is best.
             variance *= 2 if is_drawing and settings.quasi_random else 1
             if variance <= _MAX_VARIANCES[is_drawing] / (1 + state.failures):
+                self._is_precise = is_drawing
                 break
             # It is to last while the power triples, since each change costs a compilation.
             aim = max(1 / (3 * state.power) ** 2, 1) * AIMED_VARIANCE
@@ -191,18 +215,12 @@ class Stages:
                 )
             count = 0 if chooses else round_count(min(growth, _MAX_GROWTH) * settings.num_particles)
             self.use_filter(state := state._replace(num_particles=count), chooses)
-            fresh = self.evaluator(rng, starts.points, starts.log_proposal)
-            starts = merged(np.isfinite(fresh.log_likelihood), fresh, starts)
+            starts = self._estimated_again(rng, starts)
         return state, starts
 
-    def _noise(self, rng: Generator, points: np.ndarray, power: float) -> float:
-        """The variance of this power of the likelihood on the log scale, from two filters at some points."""
-        tried = np.repeat(rng.choice(points, _NOISE_POINTS, replace=False), 2, axis=0)
-        pairs = self.evaluator(rng, tried, np.zeros(len(tried))).log_likelihood.reshape(-1, 2)
-        with np.errstate(invalid="ignore", over="ignore"):
-            # A likelihood of zero counts as very noisy. NaN does not, since more particles would not cure it.
-            squares = np.fmin((power * np.diff(pairs)[:, 0]) ** 2 / 2, 16)
-        return float(np.mean(squares * ~np.isnan(pairs).any(axis=1)))
+    def _estimated_again(self, rng: Generator, starts: Points) -> Points:
+        fresh = self.evaluator(rng, starts.points, starts.log_proposal)
+        return merged(np.isfinite(fresh.log_likelihood), fresh, starts)
 
     def _move(self, rng: Generator, proposal: FittedProposal, here: Points, state: RunState) -> PyTree:
         """One pseudo-marginal step of each chain, and the sizes that were tried."""
@@ -224,10 +242,9 @@ class Stages:
         anywhere = np.tile(state.population.points[0], (count, 1))
         proposal, evaluator = self._frozen_proposal(state), self.evaluator
         new = proposal.moved(rng, evaluator, anywhere, np.ones(count))
-        if not len(state.draws.points):
-            # The noise that counts is that at the heaviest draws, which a population under-represents.
-            heaviest = rows(new, np.argsort(-new.log_weights())[:_NOISE_POINTS])
-            state = self._with_filter(rng, state, heaviest)[0]
+        if self._demand and not len(state.draws.points):
+            state = state._replace(evaluations=state.evaluations + count)
+            state = self._with_filter(rng, state, noise.possibly_heaviest(rng, evaluator, new))[0]
         if self.evaluator is not evaluator:
             new = proposal.moved(rng, self.evaluator, anywhere, np.ones(count))
             state = state._replace(evaluations=state.evaluations + count)
@@ -262,6 +279,15 @@ class Stages:
             here = self._move(rng, proposal, here, state)[0]
             visited.append(rows(here, None))
         return state._replace(chains=joined(visited), evaluations=state.evaluations + length * count)
+
+
+def _far_apart(points: np.ndarray) -> np.ndarray:
+    """The most central point, and then each that is furthest from those before it."""
+    gaps = distances(points, points)
+    chosen = [gaps.sum(axis=1).argmin()]
+    while len(chosen) < _SITES:
+        chosen.append(gaps[chosen].min(axis=0).argmax())
+    return points[chosen]
 
 
 def _stored(tree: PyTree) -> PyTree:

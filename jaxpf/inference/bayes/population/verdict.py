@@ -24,6 +24,7 @@ _CHAINS, _MIN_LENGTH = 4, 1000
 _WARMUP_SHARE = 0.2
 # Beside the largest.
 _NEGLIGIBLE_WEIGHT = 1e-6
+_MAX_HIDDEN_VARIANCE = 4
 
 
 def kept_draws(stages: Stages, state: RunState, min_ess: int) -> tuple[Points, np.ndarray | None]:
@@ -60,6 +61,11 @@ def as_posterior(stages: Stages, state: RunState, min_ess: int, ending: str, dat
     elif ending == "exhausted":
         messages.append(
             f"It gave up {when}. Raise {option('max_evaluations')}, or any {option('num_particles')}."
+        )
+    elif (variance := stages.hidden_variance(state)) > _MAX_HIDDEN_VARIANCE:
+        messages.append(
+            f"In part of the posterior the log-likelihood's variance is {variance:.0f} or more, so the draws "
+            f"may miss that part. Give a larger {option('num_particles')} than {target.num_particles:,}."
         )
     if copies is not None and k > mixing.MAX_PARETO_K:
         messages.append(f"Pareto k is {k:.2f}: a few weights rule the rest, and the draws cannot be trusted.")

@@ -1,3 +1,5 @@
+import dataclasses
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -6,11 +8,12 @@ import pytest
 from scipy import stats
 
 import jaxpf as pf
-from jaxpf.inference.bayes.population import stages
+from jaxpf.inference.bayes.population import driver, stages
 from jaxpf.random import Beta, LogNormal, Normal, Uniform
 from tests.checkpoints.calls import ctrl_c_after
 from tests.support import KEY, ar1_series, assert_within_errors, observed_directly, slow
-from validation.posteriors import quadrature
+from validation.data import MissingDataError
+from validation.posteriors import analyses, quadrature
 
 
 def assert_exact(result, solved):
@@ -97,6 +100,43 @@ def test_a_noisy_filter_is_replaced_and_a_resumed_run_takes_the_same_one(tmp_pat
     for change in ({"prior": {"phi": Normal(0, 1)}}, {"num_particles": 64}):
         with pytest.raises(pf.CheckpointError, match=r"another (model or prior|`num_particles`)"):
             pf.posterior(KEY, pf.models.ar1(), params, ys, **options | change)
+
+
+def noisy_above(threshold):
+    """The likelihood is 1 everywhere. Above the threshold, one particle's log estimate has variance 16."""
+    return pf.Model(
+        lambda key, p, ctx: jnp.zeros(()),
+        lambda key, x, p, ctx: jax.random.normal(key),
+        lambda y, x, p, ctx: jnp.where(p["a"] > threshold, 4 * x - 8, 0.0),
+    )
+
+
+def test_a_part_that_noise_hides_from_the_weights_is_reported():
+    options = {"prior": {"a": Normal(0, 1)}, "quasi_random": False, "min_ess": 400}
+    with pytest.warns(pf.ConvergenceWarning, match="part of the posterior.*num_particles"):
+        result = pf.posterior(KEY, noisy_above(1.0), {}, [0.0], 1, **options)
+    assert not result.converged
+    assert pf.posterior(KEY, noisy_above(np.inf), {}, [0.0], 1, **options).converged
+
+
+@pytest.mark.slow
+def test_a_guide_is_learnt_again_across_the_posterior(monkeypatch):
+    made = []
+    monkeypatch.setattr(
+        driver, "Stages", lambda *arguments: made.append(stages.Stages(*arguments)) or made[0]
+    )
+    try:
+        analyses.boarding_school().posterior(0, min_ess=400)
+    except MissingDataError as reason:
+        pytest.skip(str(reason))
+    evaluator, ends = made[0].evaluator, np.log([[2.6, 1.15, 9], [4.4, 2.5, 9]])
+    assert evaluator.local
+
+    def variances(evaluator):
+        values = evaluator(np.random.default_rng(0), np.repeat(ends, 200, axis=0), np.zeros(400))
+        return values.log_likelihood.reshape(2, -1).var(axis=1)
+
+    assert variances(evaluator).max() < min(2, variances(dataclasses.replace(evaluator, local=())).max())
 
 
 def test_a_run_that_gives_up_says_so():
