@@ -26,9 +26,10 @@ from jaxpf.inference.unit_points import at_point
 from jaxpf.optimize.objective import Account, Values
 from jaxpf.tracing.keys import Purpose, Seed, seed_for
 
-# In compilations, which makes a few minutes; and the units of a panel beyond which it grows.
+# In compilations, which makes a few minutes; and the units of a panel, or the coordinates, beyond which it
+# grows.
 _DEFAULT_BUDGET = 300
-_BUDGETED_UNITS = 25
+_BUDGETED_UNITS, _BUDGETED_COORDINATES = 25, 8
 # Calls are no wider than lets the budget pay for so many.
 _MIN_CALLS = 300
 
@@ -189,11 +190,15 @@ class FilterLikelihood(Likelihood):
         super().record(point, value)
 
 
-def checked_budget(budget: float | None, problem: Problem, particles: float = 0) -> float:
-    """A caller's budget. The default is at least enough to take so many particles through the data."""
+def checked_budget(budget: float | None, problem: Problem, particles: float = 0, size: int = 1) -> float:
+    """A caller's budget, or the default for a search in ``size`` coordinates.
+
+    The default is at least enough to take so many particles through the data.
+    """
     if budget is None:
+        growth = len(problem.panel) / _BUDGETED_UNITS if problem.panel else size / _BUDGETED_COORDINATES
         usual = _DEFAULT_BUDGET * hardware(problem.batch_shards).compilation
-        return max(usual * max(len(problem.panel or ()) / _BUDGETED_UNITS, 1), particles * problem.num_steps)
+        return max(usual * max(growth, 1), particles * problem.num_steps)
     if not budget > 0:
         raise ValueError(f"`budget` must be a positive number of particle-steps, not {budget}.")
     return float(budget)

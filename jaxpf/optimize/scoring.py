@@ -108,9 +108,9 @@ def fisher_scoring(objective: Objective, point: np.ndarray, steps: np.ndarray) -
 def sharpened(objective: Objective, point: np.ndarray, noise: float, factor: float) -> bool:
     """`Objective.sharpen`, as far as leaves enough of the budget to finish. Scoring can bear some noise."""
     ahead = _VALUES_TO_FINISH * max(len(point), 5)
-    return (most := objective.values_left / ahead) > 2 and objective.sharpen(
-        point, noise, min(factor, most), ahead
-    )
+    # Averaged scores gain as much from more values as from more particles, and the checks stay cheaper.
+    most = objective.values_left / (2 * ahead)
+    return most > 2 and objective.sharpen(point, noise, min(factor, most), ahead)
 
 
 def measure_scores(

@@ -167,8 +167,9 @@ def mle(
     replicates = require_count(replicates, "replicates", 2)
     _check_choice(method, refine, asked, optimizer)
     uses_gradient = "gradient" in (method, refine) or optimizer is not None
-    budget = checked_budget(budget, problem, _BUDGETED_FILTERS * (num_particles or count * uses_gradient))
     target = make_target("mle", key, problem, with_box_names(by_parameter(params), box), free)
+    particles = _BUDGETED_FILTERS * (num_particles or count * uses_gradient)
+    budget = checked_budget(budget, problem, particles, len(target.transform.labels))
     if uses_gradient:
         searches.require_gradient(target)
     if method == "auto" and (asked or refine != "auto"):
