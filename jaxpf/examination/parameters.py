@@ -11,7 +11,7 @@ from jaxpf.base.records import PyTree, is_float, reals_of
 from jaxpf.checks.findings import Finding
 from jaxpf.filters.methods.bootstrap import Score
 from jaxpf.filters.problem import Problem
-from jaxpf.filters.score import step_scores
+from jaxpf.filters.score import has_forward_mode, step_scores
 from jaxpf.inference.dependence import follow_parameters
 from jaxpf.statespace.model import Model, constrained_names
 from jaxpf.statespace.transform import make_transform
@@ -110,6 +110,9 @@ def gradient_findings(problem: Problem, names: list[str], params: PyTree) -> lis
     names = [name for name in names if all(map(is_float, jax.tree.leaves(named(params)[name])))][:_MAX_NAMES]
     if not names:
         return []
+    if not has_forward_mode(problem, params):
+        message = "Its noise was not measured, since a `custom_vjp` in the model has no forward mode."
+        return [Finding("gradient", "note", message)]
     reach, count = follow_parameters(problem, params, names), problem.settings.num_particles
     estimators = {"pathwise": False} | ({"fisher": True} if problem.bootstrap.model.log_transition else {})
     zeros = jax.tree.map(np.zeros_like, params)

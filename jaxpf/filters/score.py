@@ -19,10 +19,11 @@ from jaxpf.statespace.families.systems import system_behind
 from jaxpf.statespace.model import Model, require_field
 from jaxpf.tracing.count_scores import draws_counts
 from jaxpf.tracing.influence import NOISE, Influence, follow, join
-from jaxpf.tracing.jaxprs import Program, hoisted
-from jaxpf.tracing.keys import Purpose, Seed, seed_for
+from jaxpf.tracing.jaxprs import Program, hoisted, uses_primitive
+from jaxpf.tracing.keys import Purpose, Seed, root_seed, seed_for
 from jaxpf.tracing.loops import with_derivative_of
 from jaxpf.tracing.noise import polynomial_degree
+from jaxpf.tracing.primitives import CUSTOM_VJP
 
 SCORES = ("auto", "pathwise", "fisher")
 _PILOT_PARTICLES = 32
@@ -78,10 +79,20 @@ def scored(root: Seed, problem: Problem, params: PyTree, score: str) -> Problem:
     if uses_density and score == "auto" and not (reach.discrete or reach.thresholded):
         reals, rebuild = reals_of(x)
         is_linear = polynomial_degree(lambda v: model.transition(key, rebuild(v), params, ctx), reals) <= 1
-        uses_density = False if is_linear or has_counts else _paths_are_noisier(root, problem, params)
+        if is_linear or has_counts:
+            uses_density = False
+        elif has_forward_mode(problem, params):
+            uses_density = _paths_are_noisier(root, problem, params)
     if uses_density is False:
         return problem.replace(score=Score()) if has_counts else problem
     return problem.replace(score=Score(uses_density))
+
+
+def has_forward_mode(problem: Problem, params: PyTree) -> bool:
+    """Whether `step_scores` can run. A ``jax.custom_vjp``, such as Diffrax's default adjoint, prevents it."""
+    small = problem.plain.silenced().resized(_PILOT_PARTICLES)
+    program = Program(lambda params: small.evaluate(root_seed(jax.random.key(0)), params)[0], params)
+    return not uses_primitive(program.jaxpr, CUSTOM_VJP)
 
 
 def step_scores(root: Seed, problem: Problem, params: PyTree, direction: Array) -> Array:

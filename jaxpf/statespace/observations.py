@@ -47,9 +47,10 @@ def fill_values(values: PyTree) -> PyTree:
 def require_like_data(drawn: PyTree, y: PyTree) -> None:
     """Refuse a simulated observation that is not shaped like the real ones."""
     if not has_same_shapes(drawn, y):
+        is_column = any(jnp.shape(leaf) == (1,) for leaf in jax.tree.leaves(y))
         raise ModelError(
             f"`sample_observation` returns {describe(layout(drawn))}, but an observation is "
-            f"{describe(layout(y))}."
+            f"{describe(layout(y))}." + " For scalars, give a table's column and not the table." * is_column
         )
 
 

@@ -143,3 +143,20 @@ def test_check_says_when_no_gradient_serves():
         transition=lambda key, x, params, ctx: 1.0 * jax.random.bernoulli(key, params["phi"])
     )
     assert "No gradient serves for 'phi'" in message(switching, PHI)
+
+
+def test_a_model_with_no_forward_mode_has_a_gradient_and_can_be_checked():
+    reversed_only = jax.custom_vjp(jnp.tanh)
+    reversed_only.defvjp(lambda x: (jnp.tanh(x), x), lambda x, cotangent: (cotangent / jnp.cosh(x) ** 2,))
+
+    def model_of(bend):
+        return pf.Model.from_distributions(
+            lambda p, ctx: Normal(0, 1),
+            lambda x, p, ctx: Normal(bend(p["a"] * x), 1),
+            lambda x, p, ctx: Normal(x, 1),
+        )
+
+    arguments, gradient = ({"a": 0.5}, ar1_series(10), 200), jax.grad(pf.log_likelihood, 2)
+    expected = float(gradient(KEY, model_of(jnp.tanh), *arguments, score="fisher")["a"])
+    assert gradient(KEY, model_of(reversed_only), *arguments)["a"] == pytest.approx(expected, rel=1e-3)
+    assert "`custom_vjp`" in str(pf.check(KEY, model_of(reversed_only), *arguments[:2]))

@@ -87,6 +87,17 @@ def test_a_difference_across_a_cliff_does_not_freeze_a_coordinate_of_scoring():
     assert np.linalg.norm(found.axes, axis=1).min() > 1e-6
 
 
+def test_scoring_takes_back_steps_that_lead_onto_a_plateau():
+    class Saturating(Regression):
+        def evaluate(self, points, leaders=None):
+            below = np.linalg.lstsq(DESIGN, RESPONSES)[0][0] - 0.5 - np.exp(-points[:, :1])
+            return super().evaluate(np.hstack([below, points[:, 1:]]))
+
+    found = fisher_scoring(Saturating(), np.zeros(12), np.full(12, 0.1))
+    assert not found.is_clear
+    np.testing.assert_array_equal(found.point, 0)
+
+
 def test_a_cliff_on_one_side_does_not_make_a_ridge_of_a_clear_maximum():
     mode = Mode.unmeasured(np.zeros(1), np.eye(1))._replace(covariance=np.eye(1), noise=0.05)
     objective = Noisy(lambda a: -(a**2) / 2 - 400 * np.maximum(a - 1.3, 0) ** 2, 1, noise=0.05)
