@@ -105,8 +105,8 @@ def mle(
             the search settles for up to four times as much, and after about half a minute of a core for six.
         replicates: The number of filters that give each final log-likelihood.
         budget: The most particle-steps (particles times transitions) of all the searches but IF2. The
-            default is 3e10, or that of 2,000 filters of ``num_particles`` if it is more, and it grows with a
-            panel of over 25 units. On an H100, the 3e10 is a hundred times as large.
+            default is 3e10, or that of 2,000 filters of ``num_particles`` if it is more, and it grows with
+            over 8 free parameters, or a panel of over 25 units. On an H100, it is a hundred times as large.
         box: ``{name: (lower, upper)}``, from which starts are drawn uniformly.
         num_starts: The number of searches: by default 10 with a box, and otherwise 1.
         num_iterations: The number of passes over the data; 100 by default.
