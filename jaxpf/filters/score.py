@@ -19,11 +19,10 @@ from jaxpf.statespace.families.systems import system_behind
 from jaxpf.statespace.model import Model, require_field
 from jaxpf.tracing.count_scores import draws_counts
 from jaxpf.tracing.influence import NOISE, Influence, follow, join
-from jaxpf.tracing.jaxprs import Program, hoisted, uses_primitive
+from jaxpf.tracing.jaxprs import Program, has_custom_vjp, hoisted
 from jaxpf.tracing.keys import Purpose, Seed, root_seed, seed_for
 from jaxpf.tracing.loops import with_derivative_of
 from jaxpf.tracing.noise import polynomial_degree
-from jaxpf.tracing.primitives import CUSTOM_VJP
 
 SCORES = ("auto", "pathwise", "fisher")
 _PILOT_PARTICLES = 32
@@ -91,8 +90,7 @@ def scored(root: Seed, problem: Problem, params: PyTree, score: str) -> Problem:
 def has_forward_mode(problem: Problem, params: PyTree) -> bool:
     """Whether `step_scores` can run. A ``jax.custom_vjp``, such as Diffrax's default adjoint, prevents it."""
     small = problem.plain.silenced().resized(_PILOT_PARTICLES)
-    program = Program(lambda params: small.evaluate(root_seed(jax.random.key(0)), params)[0], params)
-    return not uses_primitive(program.jaxpr, CUSTOM_VJP)
+    return not has_custom_vjp(lambda own: small.evaluate(root_seed(jax.random.key(0)), own)[0], params)
 
 
 def step_scores(root: Seed, problem: Problem, params: PyTree, direction: Array) -> Array:

@@ -66,6 +66,11 @@ def uses_primitive(jaxpr: Jaxpr | ClosedJaxpr, *names: str) -> bool:
     return any(equation.primitive.name in names for equation in equations(jaxpr))
 
 
+def has_custom_vjp(function: Callable[..., PyTree], *arguments: PyTree) -> bool:
+    """Whether a function calls one whose derivative is defined for reverse mode alone."""
+    return uses_primitive(Program(function, *arguments).jaxpr, primitives.CUSTOM_VJP)
+
+
 def tags_in(function: Callable[..., PyTree], *arguments: PyTree) -> set[str]:
     """The names that a function gives to values with ``checkpoint_name``."""
     inside = equations(Program(function, *arguments).jaxpr)
