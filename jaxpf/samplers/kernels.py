@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxpf.base.checks import call_traced, require_same_state
 from jaxpf.base.records import PyTree, choose
+from jaxpf.engine.invalid import guard_counts
 from jaxpf.engine.selection import Carried
 from jaxpf.samplers.metropolis import metropolis_test
 from jaxpf.samplers.space import Space
@@ -138,9 +139,13 @@ class CustomKernel:
     def step(self, key: Array, walker: Walker) -> tuple[Walker, Decision]:
         """One call of the caller's function."""
         evaluate, combine = self.density
-        x = call_traced(
-            "move", self.function, key, walker.position, lambda x: combine(evaluate(key, x)), self.variance
-        )
+
+        def move(key: Array, x: PyTree) -> PyTree:
+            return call_traced(
+                "move", self.function, key, x, lambda x: combine(evaluate(key, x)), self.variance
+            )
+
+        x = guard_counts(move, key, walker.position)
         require_same_state(walker.position, x, "move")
         return Walker(x, evaluate(key, x)), Decision(_differ(x, walker.position), jnp.array(False))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TypeAlias
 
 import jax
@@ -15,7 +16,7 @@ from jaxpf.base.display import describe
 from jaxpf.base.errors import ModelError
 from jaxpf.base.names import WHOLE, FrozenMapping, named, suggestion
 from jaxpf.base.records import PyTree, is_traced, rows
-from jaxpf.engine.invalid import log_density_from
+from jaxpf.engine.invalid import guard_counts, log_density_from
 from jaxpf.engine.vectorise import map_particles, map_without_keys
 from jaxpf.samplers.metropolis import covariance_of
 from jaxpf.statespace.constraints import SUM_TOLERANCE, Constraint, Simplex, simplex_for
@@ -45,7 +46,7 @@ class PriorLaw:
 
     def draw(self, seed: Seed, count: int) -> tuple[PyTree, Array]:
         """Make ``count`` draws, and flag those which show that the prior's parts disagree."""
-        particles = map_particles(lambda key: _drawn(self.sample, key), seed, count)
+        particles = map_particles(partial(guard_counts, partial(_drawn, self.sample)), seed, count)
         if not jax.tree.leaves(particles):
             raise ModelError("`sample_prior` returned nothing. Does it lack a `return`?")
         densities = map_without_keys(self, particles)

@@ -218,7 +218,10 @@ class _GeometricPath(SmcSampler):
     ess_threshold: Array | float
     log_likelihood: Callable[..., Array] = static()
 
-    suspects = "`log_likelihood` returned NaN or +inf, or `log_prior` or a constraint ruled out a prior draw,"
+    suspects = (
+        "`sample_prior`, `move` or `log_likelihood` returned NaN or +inf, or `log_prior` or a constraint "
+        "ruled out a prior draw,"
+    )
 
     def start(self, seed: Seed, params: None, num_particles: int) -> Start:
         """Draw from the prior."""

@@ -173,6 +173,27 @@ def test_an_invalid_count_fails_a_move():
         pf.particle_filter(KEY, model, {}, [1.0, 1.0], 8, move=lambda key, x, *_: reported(key, -1.0))
 
 
+def _tempering(sample, move):
+    densities = (lambda n: pf.random.Poisson(3.0).log_prob(n)), (lambda n: -4.0 * (n - 2) ** 2)
+    return pf.samplers.tempering(KEY, sample, *densities, 200, move=lambda key, n, *_: move(key), num_moves=1)
+
+
+def _general_smc(sample, move):
+    def density(n, *_):
+        return pf.random.Poisson(3.0).log_prob(n)
+
+    kernels = {"sample_forward": lambda key, *_: move(key), "log_forward": density, "log_backward": density}
+    return pf.samplers.smc(KEY, sample, density, density, 200, num_steps=2, **kernels)
+
+
+@pytest.mark.parametrize("sampler", [_tempering, _general_smc])
+@pytest.mark.parametrize("rates", [(-1.0, 3.0), (3.0, -1.0)], ids=["prior", "move"])
+def test_an_invalid_count_fails_a_static_sampler(sampler, rates):
+    draws = [lambda key, rate=rate: jnp.maximum(reported(key, rate), 0) for rate in rates]
+    with pytest.raises(pf.ModelError, match="NaN"):
+        sampler(*draws)
+
+
 def test_a_failed_integer_state_is_shown_as_nan():
     model = REPORTING.replace(
         initial=lambda key, params, ctx: jnp.int32(1),
