@@ -55,6 +55,8 @@ class Demand(NamedTuple):
     """Whether the number of particles is given. Otherwise it is what gives that variance."""
     together: int = 1
     """How many filters run as one batch, and share a step's fixed cost."""
+    ceiling: float = math.inf
+    """The variance above which no saving of time makes up for more noise, as when a chain would stick."""
 
 
 class Contender(NamedTuple):
@@ -159,11 +161,12 @@ class Chooser:
         def count_of(trial: Contender) -> float:
             return given if demand.keeps_count else trial.count_for(demand.variance)
 
+        def variance_of(trial: Contender) -> float:
+            return trial.variance * (size / count_of(trial)) ** trial.power
+
         def loss(trial: Contender) -> float:
-            variance = trial.variance * (size / count_of(trial)) ** trial.power
-            return effort_of(trial.problem, params, count_of(trial), demand.together) * (
-                variance + demand.variance
-            )
+            effort = effort_of(trial.problem, params, count_of(trial), demand.together)
+            return effort * (variance_of(trial) + demand.variance)
 
         values = run(problem := problem if size == given else problem.resized(size), runs)
         power = _QUASI_RANDOM_POWER if problem.settings.quasi_random else 1
@@ -179,7 +182,8 @@ class Chooser:
             trial = Contender(other, variance, best.power if other.settings.quasi_random else 1)
             if other.settings.quasi_random != best.problem.settings.quasi_random:
                 best, trial = _with_powers(best, trial)
-            if loss(trial) < loss(best) and variance < math.inf:
+            is_too_noisy = variance_of(trial) > max(variance_of(best), demand.ceiling)
+            if loss(trial) < loss(best) and variance < math.inf and not is_too_noisy:
                 best, values = trial, others
         return best
 

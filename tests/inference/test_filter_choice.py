@@ -61,6 +61,17 @@ def test_a_chain_of_small_filters_on_a_long_series_is_not_given_quasi_random_dra
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpf.ConvergenceWarning")
+def test_a_chain_keeps_the_precision_for_which_its_count_was_tuned():
+    model, params = pf.models.stochastic_volatility(), {"phi": 0.975, "sigma": 0.165, "beta": 0.65}
+    ys = pf.simulate(KEY, model, params, 900).observations
+    count = pf.tune_num_particles(KEY, model, params, ys, quasi_random="auto")
+    chain = pf.pmmh(KEY, model, params, ys, count, log_prior=lambda params: 0.0, num_warmup=5, num_samples=5)
+    values = replicate(lambda key: pf.log_likelihood(key, model, params, ys, count, filter=chain.filter), 400)
+    assert values.var() < 1.5
+
+
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiler")
 def test_a_surface_learns_a_guide_which_other_data_do_without():
     model, params, ys = gene_expression()

@@ -125,7 +125,7 @@ def pmmh(
         target, mode = filter_at_mode(root_seed(key), make_prior(target, log_prior), *work)
         origin = starts_apart(root_seed(key), make_prior(target, log_prior), mode, num_chains)
     elif not saved:
-        demand = Demand(work[0], 1.0, keeps_count=True, together=num_chains)
+        demand = Demand(work[0], 1.0, keeps_count=True, together=num_chains, ceiling=1.0)
         target = target.with_problem(choose_filter(root_seed(key), target.problem, [target.params], demand))
         if num_chains > 1 and require_count(num_warmup, "num_warmup", least=0) >= _WARMUP_TO_START_APART:
             origin = starts_apart(root_seed(key), make_prior(target, log_prior), origin, num_chains)
