@@ -89,7 +89,9 @@ def _least_absolute_error(model: pf.Model, cases: np.ndarray) -> float:
     @functools.partial(jax.vmap, in_axes=1)
     def error(values: jax.Array) -> jax.Array:
         params = KNOWN | START | dict(zip(bounds, values, strict=True))
-        return abs(params["rho"] * pf.exact.trajectory(model, params, cases).states["cases"] - cases).mean()
+        reports = params["rho"] * pf.exact.trajectory(model, params, cases).states["cases"]
+        # A skeleton is NaN where its steps are unstable, and SciPy would take that for the minimum.
+        return jax.numpy.nan_to_num(abs(reports - cases).mean(), nan=1e9)
 
     search = optimize.differential_evolution(
         error, list(bounds.values()), maxiter=100, rng=0, polish=False, vectorized=True, updating="deferred"

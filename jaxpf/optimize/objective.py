@@ -138,8 +138,8 @@ class Objective(abc.ABC):
         if (needed := self.account.spent + count * self.cost) > self.account.budget:
             raise ExhaustedError(
                 f"The search stopped within its budget of {self.account.budget:.2g} particle-steps, since "
-                f"its next stage would take it to {needed:.2g}. Start again from the fit's `params` with a "
-                "larger `budget`."
+                f"its next stage would exceed that by {needed - self.account.budget:.2g}. Start again from "
+                "the fit's `params` with a larger `budget`."
             )
 
     def __call__(self, points: np.ndarray, leaders: np.ndarray | None = None) -> Values:
