@@ -160,7 +160,7 @@ def _best_stages(shares: np.ndarray, dimensions: Dimensions) -> int:
     """
     finest = shares.shape[1]
     # A stage's weights are seen before the next. Padding has none.
-    ratios = 1 / np.append(np.where(shares > 0, shares, 1).ravel()[1:], 1)
+    ratios = 1 / np.append(np.where(shares > 0, shares, 1).ravel()[1:], np.float64(1))
 
     def loss(count: int) -> float:
         joined = ratios.reshape(-1, finest // count)

@@ -79,7 +79,7 @@ def test_a_geometric_grid_gets_a_log_scale():
 
 
 def test_units_share_a_time_axis_whose_dates_do_not_collide():
-    dates = np.datetime64("2023-01-07") + 7 * np.arange(60)
+    dates = np.datetime64("2023-01-07") + np.timedelta64(7, "D") * np.arange(60)
     panel = pf.Panel({count: pf.Series(np.zeros(count), dates[:count]) for count in (60, 45, 40)})
     grid = pf.plot.states(pf.exact.kalman_filter(pf.models.ar1(), PHI, panel))
     grid[0].figure.canvas.draw()
@@ -99,7 +99,8 @@ def test_data_on_a_hidden_states_axis_are_named_in_the_legend():
     ("first", "days"), [("2021-03-06", 300), ("2021-12-20", 20), ("2021-03-06", 90), ("2021-01-01", 2000)]
 )
 def test_a_date_axis_names_the_year_of_its_first_mark_once(first, days):
-    series = pf.Series(np.zeros(11), np.datetime64(first) + days // 10 * np.arange(11), unit="day")
+    dates = np.datetime64(first) + np.timedelta64(days // 10, "D") * np.arange(11)
+    series = pf.Series(np.zeros(11), dates, unit="day")
     ax = pf.plot.states(pf.exact.kalman_filter(pf.models.ar1(), PHI, series))
     ax.figure.canvas.draw()
     text = ax.get_xticklabels()[0].get_text() + ax.xaxis.get_offset_text().get_text()

@@ -227,7 +227,7 @@ def test_units_columns_are_matched_by_name():
 
 
 def test_a_model_that_reads_the_time_warns_of_units_with_their_own_epochs():
-    dates = np.datetime64("2024-01-06") + 7 * np.arange(4)
+    dates = np.datetime64("2024-01-06") + np.timedelta64(7, "D") * np.arange(4)
     seasonal = AR1.replace(transition=lambda key, x, params, ctx: params["phi"] * x + ctx.phase(52))
 
     def trace(model, **options):
